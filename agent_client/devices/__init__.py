@@ -1,0 +1,18 @@
+"""The built-in kinds of device. To add one, write its file and list it here."""
+
+from agent_client.devices.base import Device
+from agent_client.devices.battery import Battery
+from agent_client.devices.generator import Generator
+from agent_client.devices.load import Load
+from agent_client.devices.renewable import Renewable
+from agent_client.devices.thermal_load import ThermalLoad
+
+__all__ = ["KINDS", "Device"]
+
+KINDS: dict[str, type[Device]] = {
+    "load": Load,
+    "renewable": Renewable,
+    "generator": Generator,
+    "battery": Battery,
+    "thermal_load": ThermalLoad,
+}

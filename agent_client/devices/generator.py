@@ -1,0 +1,131 @@
+"""A dispatchable plant with ramps: the paper's supplier."""
+
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous
+from agent_client.outlook import Outlook
+from agent_client.series import ZERO, Series
+from agent_client.stages import UNLIMITED, Problem, stages
+
+
+class Generator(Device):
+    """Injects `min_power <= p <= max_power`, where, with `dt` the step in hours::
+
+        p[t] = retention^dt * p[t-1] + r[t] + dt * disturbance[t]
+        -ramp_down * dt <= r <= ramp_up * dt
+
+    An hour costs `cost_fixed + cost_linear * p + cost_quadratic * p^2 + cost_curve(p)`, and `r`
+    costs `ramp_cost * r`, signed. Without `initial_power`, period 0 has no `r`.
+    """
+
+    kind: Literal["generator"]
+    min_power: Number = 0.0
+    max_power: Number | None = None
+    cost_fixed: Number = 0.0
+    cost_linear: Number = 0.0
+    cost_quadratic: Magnitude = 0.0
+    cost_curve: list[list[Number]] | None = Field(None, min_length=1, max_length=1000)
+    ramp_up: Magnitude | None = None
+    ramp_down: Magnitude | None = None
+    initial_power: Number | None = None
+    ramp_cost: Number = 0.0
+    retention: Retention = 1.0
+    disturbance: Series = ZERO
+
+    @field_validator("max_power")
+    @classmethod
+    def _above_minimum(cls, most: float | None, info: ValidationInfo) -> float | None:
+        least = info.data.get("min_power", most)
+        if most is not None and most < least:
+            raise ValueError(f"is {most:g}, below min_power ({least:g}); raise it")
+        return most
+
+    @field_validator("cost_curve")
+    @classmethod
+    def _convex(cls, points: list[list[float]] | None) -> list[list[float]] | None:
+        if points is None:
+            return None
+        if any(len(point) != 2 for point in points):
+            raise ValueError("must be a list of [power, cost] pairs")
+        if any(a[0] >= b[0] for a, b in pairwise(points)):
+            raise ValueError("must list its points by rising power, with no power twice")
+        slopes = [(b[1] - a[1]) / (b[0] - a[0]) for a, b in pairwise(points)]
+        for (before, after), point in zip(pairwise(slopes), points[1:], strict=False):
+            if after < before - 1e-9 * abs(before):
+                raise ValueError(
+                    f"is not convex: marginal cost falls from {before:g} to {after:g} at power "
+                    f"{point[0]:g}; remove that point or lower its cost"
+                )
+        return points
+
+    def size(self) -> float:
+        limit = self.max_power
+        if limit is None:
+            ends = [abs(power) for power, _ in self.cost_curve or []]
+            limit = max([abs(self.initial_power or 0), self.ramp_up or 0, *ends])
+        return max(abs(limit), abs(self.min_power))
+
+    def problem(self, outlook: Outlook) -> Problem:
+        dt = outlook.hours
+        ramps = (outlook.period > 0) | (self.initial_power is not None)
+        up, down = (
+            UNLIMITED if rate is None else np.where(ramps, rate * dt, UNLIMITED)
+            for rate in (self.ramp_up, self.ramp_down)
+        )
+        ramp_cost = ramps * self.ramp_cost / dt
+        table = stages(
+            len(outlook),
+            retention=self.retention**dt,
+            drift=dt * outlook.values(self.disturbance),
+            low=self.min_power,
+            high=UNLIMITED if self.max_power is None else self.max_power,
+            up_limit=up,
+            down_limit=down,
+            up_cost=ramp_cost,
+            down_cost=-ramp_cost,
+            fixed=self.cost_fixed,
+            linear=self.cost_linear,
+            quadratic=self.cost_quadratic,
+        )
+        curve = np.array(self.cost_curve or []).reshape(-1, 2)
+        return Problem(table, True, self.initial_power or 0.0, curve)
+
+    def model(self, outlook: Outlook) -> Model:
+        import cvxpy as cp
+
+        dt = outlook.hours
+        power = cp.Variable(len(outlook))
+        limits = [power >= self.min_power]
+        if self.max_power is not None:
+            limits.append(power <= self.max_power)
+
+        hourly = self.cost_fixed + self.cost_linear * power
+        if self.cost_quadratic:
+            hourly += self.cost_quadratic * cp.square(power)
+        points = self.cost_curve or [[0.0, 0.0]]
+        lines = [
+            a[1] + (b[1] - a[1]) / (b[0] - a[0]) * (power - a[0]) for a, b in pairwise(points)
+        ] or [points[0][1]]
+        hourly += cp.maximum(*lines) if len(lines) > 1 else lines[0]
+
+        before = previous(power, outlook, self.initial_power or 0.0)
+        ramp = power - cp.multiply(self.retention**dt, before)
+        ramp -= dt * outlook.values(self.disturbance)
+        ramps = (outlook.parent >= 0) | (self.initial_power is not None)
+        for sign, rate in ((1, self.ramp_up), (-1, self.ramp_down)):
+            if rate is not None and ramps.any():
+                limits.append(sign * ramp[ramps] <= rate * dt[ramps])
+        cost = cp.multiply(dt, hourly)
+        if self.ramp_cost:
+            cost += cp.multiply(self.ramp_cost * ramps, ramp)
+        return Model(power, -cost, limits)
+
+    def stuck(self, period: int) -> tuple[str, str]:
+        return "initial_power" if period == 0 else "ramp_up, ramp_down", (
+            f"no ramp keeps the power between min_power and max_power in period {period}; "
+            "widen those or the ramp limits, or change initial_power, retention or disturbance"
+        )

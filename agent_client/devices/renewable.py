@@ -1,0 +1,42 @@
+"""Wind or sun that can be curtailed."""
+
+from typing import Literal
+
+from pydantic import ValidationInfo, field_validator
+
+from agent_client.devices.base import Device, Model, Number
+from agent_client.outlook import Outlook
+from agent_client.series import ZERO, Levels, Magnitudes, place
+from agent_client.stages import Problem, power_only
+
+
+class Renewable(Device):
+    """Injects `must_take <= p <= available`, at `cost_linear` per unit of energy."""
+
+    kind: Literal["renewable"]
+    available: Magnitudes
+    must_take: Magnitudes = ZERO
+    cost_linear: Number = 0.0
+
+    @field_validator("must_take")
+    @classmethod
+    def _is_available(cls, must_take: Levels, info: ValidationInfo) -> Levels:
+        if "available" in info.data:
+            over = must_take.table > info.data["available"].table
+            if over.any():
+                raise ValueError(f"exceeds available{place(over)}; lower it or raise available")
+        return must_take
+
+    def size(self) -> float:
+        return float(self.available.table.max())
+
+    def problem(self, outlook: Outlook) -> Problem:
+        low, high = outlook.values(self.must_take), outlook.values(self.available)
+        return power_only(len(outlook), low=low, high=high, linear=self.cost_linear)
+
+    def model(self, outlook: Outlook) -> Model:
+        import cvxpy as cp
+
+        power = cp.Variable(len(outlook))
+        limits = [power >= outlook.values(self.must_take), power <= outlook.values(self.available)]
+        return Model(power, -cp.multiply(outlook.hours * self.cost_linear, power), limits)

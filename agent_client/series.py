@@ -1,0 +1,122 @@
+"""A device's series: a number for each period, public state and private state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, PlainSerializer, PlainValidator, ValidationInfo
+
+from protocol.arrays import Floats
+from protocol.market import LARGEST_NUMBER, Market
+
+FORMS = (
+    'a number, a list with one number a period, { file = "...", column = "..." }, '
+    "{ by_state = { ... } } or { by_private_state = { ... } }"
+)
+_AXES = {"by_state": 1, "by_private_state": 2}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What validating a device needs to know."""
+
+    market: Market
+    read_column: Callable[[str, str], list[float]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A series, validated."""
+
+    table: Floats  # By period, public state and private state. An axis of length 1 is constant.
+    written: Any  # As a scenario would state it, with files read in.
+
+    @classmethod
+    def constant(cls, value: float) -> "Levels":
+        return cls(np.full((1, 1, 1), value), value)
+
+
+def place(mask: Any) -> str:
+    """Where a table's first flagged entry is, for an error message."""
+    return f" in period {np.argwhere(mask)[0, 0]}" if len(mask) > 1 else ""
+
+
+def _number(value: object, where: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"has {value!r}{where}; write a number, without quotes")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"is {value}{where}; give a finite number")
+    if abs(value) > LARGEST_NUMBER:
+        raise ValueError(f"is beyond {LARGEST_NUMBER:g}{where}; use a larger unit")
+    return float(value)
+
+
+def _listed(values: list[Any], periods: int) -> Levels:
+    if len(values) != periods:
+        raise ValueError(
+            f"has {len(values)} values, but the market has {periods} periods; "
+            "give one value a period, or a single number"
+        )
+    numbers = [_number(value, f" in period {t}") for t, value in enumerate(values)]
+    return Levels(np.array(numbers).reshape(-1, 1, 1), numbers)
+
+
+def _by_state(key: str, branches: object, context: Context, chains: dict[str, Any]) -> Levels:
+    if key not in chains:
+        raise ValueError(f"nests {key} inside {key}; keep only the outer one")
+    if chains[key] is None:
+        block = "[uncertainty]" if key == "by_state" else "[agents.uncertainty]"
+        raise ValueError(f"uses {key}, which needs a valid {block} block; add one")
+    states = chains[key].states
+    if not isinstance(branches, dict) or set(branches) != set(states):
+        given = f", not {list(branches)}" if isinstance(branches, dict) else ""
+        raise ValueError(f"{key} must give a series for each of the states {states}{given}")
+    inner = {other: chain for other, chain in chains.items() if other != key}
+    parts = {}
+    for state in states:
+        try:
+            parts[state] = _parse(branches[state], context, inner)
+        except ValueError as error:
+            raise ValueError(f"state {state!r} {error}") from None
+    tables = np.broadcast_arrays(*(part.table for part in parts.values()))
+    written = {state: part.written for state, part in parts.items()}
+    return Levels(np.concatenate(tables, axis=_AXES[key]), {key: written})
+
+
+def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
+    if isinstance(value, list):
+        return _listed(value, context.market.periods)
+    if not isinstance(value, dict):
+        return Levels.constant(_number(value, ""))
+    if len(value) == 1 and (key := next(iter(value))) in _AXES:
+        return _by_state(key, value[key], context, chains)
+    if set(value) == {"file", "column"} and context.read_column:
+        if not all(isinstance(text, str) for text in value.values()):
+            raise ValueError("needs its file and column in quotes")
+        return _listed(context.read_column(value["file"], value["column"]), context.market.periods)
+    raise ValueError(f"has the keys {list(value)}; a series is {FORMS}")
+
+
+def _validate(value: object, info: ValidationInfo) -> Levels:
+    context = info.context
+    assert isinstance(context, Context)
+    private = (info.data or {}).get("uncertainty")
+    chains = {"by_state": context.market.uncertainty, "by_private_state": private}
+    return _parse(value, context, chains)
+
+
+def _magnitude(levels: Levels) -> Levels:
+    negative = levels.table < 0
+    if negative.any():
+        raise ValueError(
+            f"is {levels.table[negative][0]:g}{place(negative)}; "
+            "it is a magnitude, so give 0 or more"
+        )
+    return levels
+
+
+Series = Annotated[Levels, PlainValidator(_validate), PlainSerializer(lambda s: s.written)]
+Magnitudes = Annotated[Series, AfterValidator(_magnitude)]
+ZERO = Levels.constant(0.0)

@@ -1,0 +1,81 @@
+"""The control problem that every built-in device reduces to.
+
+In each slot a device moves one scalar state with two controls, ``up`` and ``down``::
+
+    state = retention * parent's state + drift + up_gain * up - down_gain * down
+    low <= state <= high
+    up, down >= 0 and up / up_limit + down / down_limit <= 1
+
+With ``d = state - target``, the slot's hourly cost is::
+
+    fixed + linear * d + quadratic * d^2 + curve(state) + up_cost * up + down_cost * down
+
+The power it injects is either the state (a generator) or ``down - up`` (a store).
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.arrays import Floats
+
+# Stands in for "no limit". Inputs stop at 1e12, so it never binds.
+UNLIMITED = 1e15
+
+STAGE = np.dtype(
+    [
+        (name, np.float64)
+        for name in (
+            *("retention", "drift", "low", "high"),
+            *("up_gain", "up_limit", "up_cost", "down_gain", "down_limit", "down_cost"),
+            *("target", "fixed", "linear", "quadratic"),
+        )
+    ]
+)
+Stages = NDArray[Any]
+
+
+def stages(slots: int, **fields: float | Floats) -> Stages:
+    """One stage a slot. Fields left out are 0, except gains (1) and state limits (none)."""
+    table = np.zeros(slots, STAGE)
+    defaults = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
+    for name, value in (defaults | fields).items():
+        table[name] = value
+    return table
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A device's stages over the slots of one auction."""
+
+    stages: Stages
+    power_is_state: bool
+    start: float = 0.0
+    # Convex, as rows of (state, cost). Its end segments extend without limit.
+    curve: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+
+    def segments(self) -> Floats:
+        """The curve as rows of (where a segment starts, its slope)."""
+        if len(self.curve) < 2:
+            return np.zeros((1, 2))
+        rise = np.diff(self.curve, axis=0)
+        slopes = np.maximum.accumulate(rise[:, 1] / rise[:, 0])
+        return np.column_stack([self.curve[:-1, 0], slopes])
+
+    def hourly_cost(self, state: Floats, up: Floats, down: Floats) -> Floats:
+        table = self.stages
+        off = state - table["target"]
+        cost: Floats = table["fixed"] + (table["linear"] + table["quadratic"] * off) * off
+        cost += table["up_cost"] * up + table["down_cost"] * down
+        if len(self.curve):
+            starts, slopes = self.segments().T
+            piece = np.maximum(np.searchsorted(starts, state, side="right") - 1, 0)
+            cost += self.curve[piece, 1] + slopes[piece] * (state - starts[piece])
+        return cost
+
+
+def power_only(slots: int, **fields: float | Floats) -> Problem:
+    """The problem of a device with no memory, whose state is just its power."""
+    return Problem(stages(slots, up_limit=UNLIMITED, down_limit=UNLIMITED, **fields), True)

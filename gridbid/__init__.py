@@ -1,0 +1,1 @@
+"""The experimenter's bench: the command line, scenarios, the launcher and results."""

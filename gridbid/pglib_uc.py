@@ -1,0 +1,92 @@
+"""Reads a day of the pglib-uc benchmark as a scenario, with commitment relaxed."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+LEFT_OUT = (
+    "Commitment is relaxed to keep the market convex. Left out: start-up costs, start-up and "
+    "shut-down ramps, minimum up and down times, and reserves."
+)
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, strict=True, defer_build=True)
+
+
+class _Point(_Record):
+    mw: float
+    cost: float
+
+
+class _Thermal(_Record):
+    must_run: Annotated[int, Field(ge=0, le=1)] | bool
+    power_output_minimum: float
+    power_output_maximum: float
+    ramp_up_limit: float
+    ramp_down_limit: float
+    power_output_t0: float
+    piecewise_production: list[_Point] = Field(min_length=1)
+
+
+class _Renewable(_Record):
+    power_output_minimum: list[float]
+    power_output_maximum: list[float]
+
+
+class _Day(_Record):
+    time_periods: int
+    demand: list[float]
+    thermal_generators: dict[str, _Thermal]
+    renewable_generators: dict[str, _Renewable] = {}
+
+
+def lower_envelope(points: list[tuple[float, float]]) -> list[list[float]]:
+    """The corners of the highest convex function that lies on or below every point."""
+    hull: list[list[float]] = []
+    for x, y in sorted(points):
+        if hull and x - hull[-1][0] <= 1e-12 * abs(x):
+            continue
+        while len(hull) > 1:
+            (x0, y0), (x1, y1) = hull[-2:]
+            if (y1 - y0) / (x1 - x0) < (y - y1) / (x - x1):
+                break
+            hull.pop()
+        hull.append([x, y])
+    return hull
+
+
+def _generator(name: str, unit: _Thermal) -> dict[str, Any]:
+    points = [(point.mw, point.cost) for point in unit.piecewise_production]
+    return {
+        "name": name,
+        "kind": "generator",
+        "min_power": unit.power_output_minimum if unit.must_run else 0.0,
+        "max_power": unit.power_output_maximum,
+        "ramp_up": unit.ramp_up_limit,
+        "ramp_down": unit.ramp_down_limit,
+        "initial_power": unit.power_output_t0,
+        "cost_curve": lower_envelope(points if unit.must_run else [(0.0, 0.0), *points]),
+    }
+
+
+def as_scenario(document: object) -> dict[str, Any]:
+    """The scenario for a parsed pglib-uc file. Raises pydantic's ValidationError."""
+    day = _Day.model_validate(document)
+    agents = [_generator(name, unit) for name, unit in day.thermal_generators.items()]
+    agents += [
+        {
+            "name": name,
+            "kind": "renewable",
+            "available": unit.power_output_maximum,
+            "must_take": unit.power_output_minimum,
+        }
+        for name, unit in day.renewable_generators.items()
+    ]
+    name = "demand"
+    while any(agent["name"] == name for agent in agents):
+        name += "_"
+    return {
+        "market": {"periods": day.time_periods, "power_unit": "MW", "currency": "USD"},
+        "agents": [{"name": name, "kind": "load", "demand": day.demand}, *agents],
+    }

@@ -1,0 +1,79 @@
+"""The slots of an auction: what is priced. A day is a chain of them, a price policy a tree."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from protocol.arrays import Floats, WireFloats, WireInts
+from protocol.market import Market, Strict
+
+MOST_SLOTS = 110_000
+UNKNOWN = -1
+
+
+class Slots(Strict):
+    """Parallel arrays, one entry a slot. Parents come before their children."""
+
+    parent: WireInts  # -1 for a slot that follows the present.
+    period: WireInts
+    hours: WireFloats
+    probability: WireFloats
+    state: WireInts  # Of the public chain, or UNKNOWN where one price serves every state.
+
+    @model_validator(mode="after")
+    def _a_forest(self) -> Self:
+        count = len(self.parent)
+        if not 0 < count <= MOST_SLOTS:
+            raise ValueError(f"an auction has 1 to {MOST_SLOTS} slots")
+        if any(len(a) != count for a in (self.period, self.hours, self.probability, self.state)):
+            raise ValueError("the slots' arrays differ in length")
+        if (self.parent < -1).any() or (self.parent >= np.arange(count)).any():
+            raise ValueError("a slot must come after its parent")
+        if (self.period < 0).any() or (self.state < UNKNOWN).any():
+            raise ValueError("a slot's period or state is negative")
+        if (self.weight <= 0).any() or (self.hours <= 0).any():
+            raise ValueError("a slot's duration and probability must be positive")
+        return self
+
+    def __len__(self) -> int:
+        return len(self.parent)
+
+    @property
+    def weight(self) -> Floats:
+        """Expected hours: what turns a slot's power into expected energy."""
+        return self.hours * self.probability
+
+
+def chain(market: Market, first: int, count: int, state: int) -> Slots:
+    """One slot for each of `count` periods, of which only the first has a known state."""
+    states = np.full(count, UNKNOWN if market.uncertainty else state)
+    states[0] = state
+    return Slots(
+        parent=np.arange(count) - 1,
+        period=first + np.arange(count),
+        hours=np.full(count, market.hours),
+        probability=np.ones(count),
+        state=states,
+    )
+
+
+def tree(market: Market, first: int, depth: int, state: int) -> Slots:
+    """One slot for each possible history of the public chain, period by period."""
+    matrix = market.chain.matrix
+    parents, states, chances = [np.array([-1])], [np.array([state])], [np.ones(1)]
+    offset = 0
+    for _ in range(depth - 1):
+        above, below = np.nonzero(matrix[states[-1]])
+        parents.append(offset + above)
+        offset += len(states[-1])
+        chances.append(chances[-1][above] * matrix[states[-1][above], below])
+        states.append(below)
+    period = first + np.repeat(np.arange(depth), [len(level) for level in states])
+    return Slots(
+        parent=np.concatenate(parents),
+        period=period,
+        hours=np.full(len(period), market.hours),
+        probability=np.concatenate(chances),
+        state=np.concatenate(states),
+    )
