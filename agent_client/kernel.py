@@ -4,20 +4,18 @@ Costs are convex and piecewise quadratic, so the derivative of a value function 
 polyline of (state, marginal cost) points, vertical past both ends. Adding costs adds polylines
 vertically. Choosing a control adds them horizontally.
 
-All compiled code stays in this file, because numba's disk cache only watches the file of the
-function that it compiled. Polylines are row ranges of one work array, so nothing allocates.
+Everything that `solve` calls stays in this file, because numba's disk cache only watches the file
+of the function that it compiled. Polylines are row ranges of one work array, so nothing
+allocates.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 
+from agent_client.compiled import entry, inner
 from agent_client.stages import Stages
 from protocol.arrays import Floats, Ints
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Columns of a solution. A policy row is the same with, in POWER's place, the state that the
 # slot would reach with no control.
@@ -26,20 +24,7 @@ DRIFTED = POWER
 MOST_CONTROL_POINTS = 6
 
 
-def _inner(function: Function) -> Function:
-    # Without reference counts, passing an array costs nothing.
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
-
-
-def _entry(function: Function) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-    except RuntimeError:  # No folder can be written to, so compile on every start.
-        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
-
-
-@_inner
+@inner
 def _between(key: float, key0: float, key1: float, value0: float, value1: float) -> float:
     """Interpolate from the nearer end, because the other may lie at UNLIMITED."""
     rate = (value1 - value0) / (key1 - key0)
@@ -48,7 +33,7 @@ def _between(key: float, key0: float, key1: float, value0: float, value1: float)
     return value1 - (key1 - key) * rate
 
 
-@_inner
+@inner
 def _read(table: Floats, first: int, end: int, row: int, by: int, key: float, column: int) -> float:
     """`column` where column `by` equals `key`, which lies just before `row`. Flat past the ends."""
     if row == first:
@@ -60,7 +45,7 @@ def _read(table: Floats, first: int, end: int, row: int, by: int, key: float, co
     )
 
 
-@_inner
+@inner
 def _append(work: Floats, first: int, end: int, state: float, marginal: float) -> int:
     """Add a point, unless it repeats the last. Rounding may not make the polyline fall."""
     if end > first:
@@ -73,7 +58,7 @@ def _append(work: Floats, first: int, end: int, state: float, marginal: float) -
     return end + 1
 
 
-@_inner
+@inner
 def _state_costs(
     work: Floats, first: int, stage: Any, segments: Floats, base: float, rise: float, scale: float
 ) -> int:
@@ -92,7 +77,7 @@ def _state_costs(
     return end
 
 
-@_inner
+@inner
 def _add_costs(work: Floats, a: int, a_end: int, b: int, b_end: int) -> int:
     """Write the vertical sum of two polylines after the first, over the first's states."""
     i, j, end = a, b, a_end
@@ -116,7 +101,7 @@ def _add_costs(work: Floats, a: int, a_end: int, b: int, b_end: int) -> int:
     return end
 
 
-@_inner
+@inner
 def _control_point(control: Floats, count: int, marginal: float, up: float, down: float) -> int:
     control[count, 0] = max(marginal, control[count - 1, 0]) if count else marginal
     control[count, 1] = up
@@ -124,7 +109,7 @@ def _control_point(control: Floats, count: int, marginal: float, up: float, down
     return count + 1
 
 
-@_inner
+@inner
 def _best_controls(control: Floats, stage: Any, base: float, rise: float, scale: float) -> int:
     """Write rows of (marginal cost of the state, best up, best down) and return their count.
 
@@ -165,9 +150,16 @@ def _best_controls(control: Floats, stage: Any, base: float, rise: float, scale:
     return count if count else _control_point(control, 0, 0.0, 0.0, 0.0)
 
 
-@_inner
+@inner
 def _choose(
-    work: Floats, a: int, a_end: int, control: Floats, count: int, stage: Any, policy: Floats, p: int
+    work: Floats,
+    a: int,
+    a_end: int,
+    control: Floats,
+    count: int,
+    stage: Any,
+    policy: Floats,
+    p: int,
 ) -> tuple[int, int]:
     """Write the horizontal sum after the polyline, and the policy from row `p`; return both ends.
 
@@ -201,9 +193,22 @@ def _choose(
     return end, p
 
 
-@_inner
-def _follow(policy: Floats, first: int, end: int, stage: Any, before: float, out: Floats) -> None:
-    drifted = stage.retention * before + stage.drift
+@inner
+def _allow_spill(work: Floats, first: int, end: int, spill: float) -> float:
+    """Widen the polyline, by two rows, where it crosses zero. Return the state there."""
+    row = first
+    while row < end and work[row, 1] <= 0.0:
+        row += 1
+    best = _read(work, first, end, row, 1, 0.0, 0)
+    for k in range(end - 1, row - 1, -1):
+        work[k + 2, 0], work[k + 2, 1] = work[k, 0] + spill, work[k, 1]
+    work[row, 0], work[row + 1, 0] = best, best + spill
+    work[row, 1] = work[row + 1, 1] = 0.0
+    return best
+
+
+@inner
+def _follow(policy: Floats, first: int, end: int, stage: Any, drifted: float, out: Floats) -> None:
     row = first
     while row < end and policy[row, DRIFTED] < drifted:
         row += 1
@@ -216,7 +221,7 @@ def _follow(policy: Floats, first: int, end: int, stage: Any, before: float, out
     out[STATE] = min(max(state, stage.low), stage.high)
 
 
-@_inner
+@inner
 def _slot_by_slot(
     stages: Stages,
     segments: Floats,
@@ -251,11 +256,11 @@ def _slot_by_slot(
     return True
 
 
-@_entry
+@entry
 def solve(
     stages: Stages,
     segments: Floats,
-    segment_ends: Ints,
+    segment_range: Ints,
     power_is_state: Ints,
     start: Floats,
     parent: Ints,
@@ -278,12 +283,13 @@ def solve(
     slots = len(parent)
     control = np.empty((MOST_CONTROL_POINTS, 3))
     rows = np.empty((slots, 2), np.int64)
+    spill_above = np.zeros(slots)
     # A stack of finished subtrees' value functions: where each starts, and whose child it is.
     starts = np.zeros(slots + 1, np.int64)
     owners = np.empty(slots, np.int64)
 
     for d in range(len(stages)):
-        table, pieces = stages[d], segments[segment_ends[d] : segment_ends[d + 1]]
+        table, pieces = stages[d], segments[segment_range[d, 0] : segment_range[d, 1]]
         on_state = power_is_state[d] != 0
         if on_state and _slot_by_slot(
             table, pieces, start[d], parent, base[d], rise[d], care, out[d]
@@ -312,11 +318,14 @@ def solve(
                 a, a_end = a_end, _add_costs(work, a, a_end, b, b_end)
 
             count = _best_controls(control, stage, power_level, power_slope, scale)
-            if 2 * a_end - a + count > len(work) or p + a_end - a + count > len(policy):
+            if 2 * a_end - a + count + 2 > len(work) or p + a_end - a + count > len(policy):
                 return False
             rows[n, 0] = p
             end, p = _choose(work, a, a_end, control, count, stage, policy, p)
             rows[n, 1] = p
+            if stage.spill > 0.0:
+                spill_above[n] = _allow_spill(work, a_end, end, stage.spill)
+                end += 2
 
             # Restate it in terms of the parent's state.
             top = starts[depth]
@@ -333,48 +342,8 @@ def solve(
 
         for n in range(slots):
             before = start[d] if parent[n] < 0 else out[d, parent[n], STATE]
-            _follow(policy, rows[n, 0], rows[n, 1], table[n], before, out[d, n])
+            drifted = table[n].retention * before + table[n].drift
+            drifted -= min(max(drifted - spill_above[n], 0.0), table[n].spill)
+            _follow(policy, rows[n, 0], rows[n, 1], table[n], drifted, out[d, n])
             out[d, n, POWER] = out[d, n, STATE] if on_state else out[d, n, DOWN] - out[d, n, UP]
     return True
-
-
-@_entry
-def tighten(stages: Stages, start: Floats, parent: Ints) -> None:
-    """Narrow state limits, in place, to states that can be reached and that have a future.
-
-    This keeps polylines short and finite. If limits conflict, the ones nearer in time win.
-    """
-    for d in range(len(stages)):
-        for n in range(len(parent) - 1, -1, -1):
-            stage = stages[d, n]
-            if parent[n] < 0 or stage.retention == 0.0:
-                continue
-            above = stages[d, parent[n]]
-            low = (stage.low - stage.drift - stage.up_gain * stage.up_limit) / stage.retention
-            high = (stage.high - stage.drift + stage.down_gain * stage.down_limit) / stage.retention
-            above.low = min(max(low, above.low), above.high)
-            above.high = min(max(high, above.low), above.high)
-        for n in range(len(parent)):
-            stage = stages[d, n]
-            low = high = start[d]
-            if parent[n] >= 0:
-                low, high = stages[d, parent[n]].low, stages[d, parent[n]].high
-            low = stage.retention * low + stage.drift - stage.down_gain * stage.down_limit
-            high = stage.retention * high + stage.drift + stage.up_gain * stage.up_limit
-            stage.low = min(max(stage.low, low), high)
-            stage.high = min(max(stage.high, low), high)
-
-
-@_entry
-def depth_first(parent: Ints) -> Ints:
-    """Each slot's place in a depth-first walk. Parents come before their children."""
-    size = np.ones(len(parent) + 1, np.int64)
-    for n in range(len(parent) - 1, -1, -1):
-        size[parent[n]] += size[n]
-    place = np.zeros(len(parent), np.int64)
-    free = np.zeros(len(parent) + 1, np.int64)  # The last entry serves the roots.
-    for n in range(len(parent)):
-        place[n] = free[parent[n]]
-        free[parent[n]] += size[n]
-        free[n] = place[n] + 1
-    return place

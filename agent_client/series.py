@@ -1,12 +1,11 @@
 """A device's series: a number for each period, public state and private state."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, PlainValidator, ValidationInfo, WithJsonSchema
 
 from protocol.arrays import Floats
 from protocol.market import LARGEST_NUMBER, Market
@@ -23,7 +22,6 @@ class Context:
     """What validating a device needs to know."""
 
     market: Market
-    read_column: Callable[[str, str], list[float]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +29,15 @@ class Levels:
     """A series, validated."""
 
     table: Floats  # By period, public state and private state. An axis of length 1 is constant.
-    written: Any  # As a scenario would state it, with files read in.
+    times: float | Floats = 1.0  # In a fleet, a column of factors, one for each device.
 
     @classmethod
     def constant(cls, value: float) -> "Levels":
-        return cls(np.full((1, 1, 1), value), value)
+        return cls(np.full((1, 1, 1), value))
+
+    @property
+    def peak(self) -> float | Floats:
+        return float(np.abs(self.table).max()) * abs(self.times)
 
 
 def place(mask: Any) -> str:
@@ -59,8 +61,9 @@ def _listed(values: list[Any], periods: int) -> Levels:
             f"has {len(values)} values, but the market has {periods} periods; "
             "give one value a period, or a single number"
         )
-    numbers = [_number(value, f" in period {t}") for t, value in enumerate(values)]
-    return Levels(np.array(numbers).reshape(-1, 1, 1), numbers)
+    if not all(type(value) is float and abs(value) <= LARGEST_NUMBER for value in values):
+        values = [_number(value, f" in period {t}") for t, value in enumerate(values)]
+    return Levels(np.array(values).reshape(-1, 1, 1))
 
 
 def _by_state(key: str, branches: object, context: Context, chains: dict[str, Any]) -> Levels:
@@ -81,8 +84,7 @@ def _by_state(key: str, branches: object, context: Context, chains: dict[str, An
         except ValueError as error:
             raise ValueError(f"state {state!r} {error}") from None
     tables = np.broadcast_arrays(*(part.table for part in parts.values()))
-    written = {state: part.written for state, part in parts.items()}
-    return Levels(np.concatenate(tables, axis=_AXES[key]), {key: written})
+    return Levels(np.concatenate(tables, axis=_AXES[key]))
 
 
 def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
@@ -92,14 +94,12 @@ def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
         return Levels.constant(_number(value, ""))
     if len(value) == 1 and (key := next(iter(value))) in _AXES:
         return _by_state(key, value[key], context, chains)
-    if set(value) == {"file", "column"} and context.read_column:
-        if not all(isinstance(text, str) for text in value.values()):
-            raise ValueError("needs its file and column in quotes")
-        return _listed(context.read_column(value["file"], value["column"]), context.market.periods)
     raise ValueError(f"has the keys {list(value)}; a series is {FORMS}")
 
 
 def _validate(value: object, info: ValidationInfo) -> Levels:
+    if isinstance(value, Levels):
+        return value
     context = info.context
     assert isinstance(context, Context)
     private = (info.data or {}).get("uncertainty")
@@ -117,6 +117,11 @@ def _magnitude(levels: Levels) -> Levels:
     return levels
 
 
-Series = Annotated[Levels, PlainValidator(_validate), PlainSerializer(lambda s: s.written)]
+Series = Annotated[
+    Levels,
+    PlainValidator(_validate),
+    WithJsonSchema({"type": ["number", "array", "object"], "format": "series"}),
+]
+OptionalSeries = Series | None
 Magnitudes = Annotated[Series, AfterValidator(_magnitude)]
 ZERO = Levels.constant(0.0)

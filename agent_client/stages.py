@@ -2,9 +2,10 @@
 
 In each slot a device moves one scalar state with two controls, ``up`` and ``down``::
 
-    state = retention * parent's state + drift + up_gain * up - down_gain * down
+    state = retention * parent's state + drift + up_gain * up - down_gain * down - spilled
     low <= state <= high
     up, down >= 0 and up / up_limit + down / down_limit <= 1
+    0 <= spilled <= spill
 
 With ``d = state - target``, the slot's hourly cost is::
 
@@ -13,7 +14,7 @@ With ``d = state - target``, the slot's hourly cost is::
 The power it injects is either the state (a generator) or ``down - up`` (a store).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ STAGE = np.dtype(
     [
         (name, np.float64)
         for name in (
-            *("retention", "drift", "low", "high"),
+            *("retention", "drift", "spill", "low", "high"),
             *("up_gain", "up_limit", "up_cost", "down_gain", "down_limit", "down_cost"),
             *("target", "fixed", "linear", "quadratic"),
         )
@@ -38,8 +39,12 @@ Stages = NDArray[Any]
 
 
 def stages(slots: int, **fields: float | Floats) -> Stages:
-    """One stage a slot. Fields left out are 0, except gains (1) and state limits (none)."""
-    table = np.zeros(slots, STAGE)
+    """One stage for each device and slot.
+
+    Fields left out are 0, except gains (1) and state limits (none).
+    """
+    shape = np.broadcast(np.empty((1, slots)), *fields.values()).shape
+    table = np.zeros(shape, STAGE)
     defaults = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
     for name, value in (defaults | fields).items():
         table[name] = value
@@ -48,32 +53,27 @@ def stages(slots: int, **fields: float | Floats) -> Stages:
 
 @dataclass(frozen=True)
 class Problem:
-    """A device's stages over the slots of one auction."""
+    """The stages of a device, or of a fleet of one kind, over the nodes of one auction."""
 
     stages: Stages
     power_is_state: bool
-    start: float = 0.0
+    start: float | Floats = 0.0
     # Convex, as rows of (state, cost). Its end segments extend without limit.
     curve: Floats = field(default_factory=lambda: np.zeros((0, 2)))
 
+    def altered(self, **fields: float | Floats) -> "Problem":
+        table = self.stages.copy()
+        for name, value in fields.items():
+            table[name] = value
+        return replace(self, stages=table)
+
     def segments(self) -> Floats:
-        """The curve as rows of (where a segment starts, its slope)."""
+        """The curve as rows of (where a segment starts, its slope, the cost there)."""
         if len(self.curve) < 2:
-            return np.zeros((1, 2))
+            return np.array([[0.0, 0.0, self.curve[:, 1].sum()]])
         rise = np.diff(self.curve, axis=0)
         slopes = np.maximum.accumulate(rise[:, 1] / rise[:, 0])
-        return np.column_stack([self.curve[:-1, 0], slopes])
-
-    def hourly_cost(self, state: Floats, up: Floats, down: Floats) -> Floats:
-        table = self.stages
-        off = state - table["target"]
-        cost: Floats = table["fixed"] + (table["linear"] + table["quadratic"] * off) * off
-        cost += table["up_cost"] * up + table["down_cost"] * down
-        if len(self.curve):
-            starts, slopes = self.segments().T
-            piece = np.maximum(np.searchsorted(starts, state, side="right") - 1, 0)
-            cost += self.curve[piece, 1] + slopes[piece] * (state - starts[piece])
-        return cost
+        return np.column_stack([self.curve[:-1, 0], slopes, self.curve[:-1, 1]])
 
 
 def power_only(slots: int, **fields: float | Floats) -> Problem:

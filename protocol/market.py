@@ -1,11 +1,22 @@
 """What everyone may know about a market: its clock and its public Markov chain."""
 
+from bisect import bisect_right
+from itertools import pairwise
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+)
 
-from protocol.arrays import Floats
+from protocol import clock
+from protocol.arrays import Floats, Ints
 
 MOST_PERIODS = 110_000
 MOST_STATES = 64
@@ -29,14 +40,25 @@ def _printable(name: str) -> str:
 
 
 Name = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
+# Grids number their buses as often as they name them.
+Bus = Annotated[
+    Name,
+    BeforeValidator(
+        lambda bus: str(bus) if type(bus) is int else bus, json_schema_input_type=str | int
+    ),
+]
 
 
 class MarkovChain(Strict):
     """A Markov chain whose state is seen at the start of each period."""
 
-    states: list[Name] = Field(min_length=1, max_length=MOST_STATES)
-    transition: list[list[Annotated[float, Field(ge=0, le=1)]]]
-    initial: str
+    states: list[Name] = Field(
+        min_length=1, max_length=MOST_STATES, description="The states' names."
+    )
+    transition: list[list[Annotated[float, Field(ge=0, le=1)]]] = Field(
+        description="Row i gives the chance of each state in the period after state i."
+    )
+    initial: str = Field(description="The state of period 0.")
 
     @field_validator("states")
     @classmethod
@@ -78,13 +100,98 @@ class MarkovChain(Strict):
         normalised: Floats = rows / rows.sum(axis=1, keepdims=True)
         return normalised
 
+    def long_run(self) -> Floats | None:
+        """The share of time in each state, or None unless every state can reach every other."""
+        count = len(self.states)
+        reach = (self.matrix > 0) | np.eye(count, dtype=bool)
+        if not np.linalg.matrix_power(reach, count).all():
+            return None
+        balance = self.matrix.T - np.eye(count)
+        balance[0] = 1
+        return np.linalg.solve(balance, np.eye(count)[0]).astype(float)
+
+
+class Uncertainty(MarkovChain):
+    """A chain as its owner knows it. No one else is told the path before it happens."""
+
+    realized: list[str] | None = Field(
+        None, description="The state of every period, in place of random draws."
+    )
+
+    @field_validator("realized")
+    @classmethod
+    def _possible(cls, path: list[str] | None, info: ValidationInfo) -> list[str] | None:
+        if path is None or not {"states", "transition", "initial"} <= set(info.data):
+            return path
+        states, rows = info.data["states"], info.data["transition"]
+        if path[:1] != [info.data["initial"]]:
+            raise ValueError(f"must begin with the initial state, {info.data['initial']!r}")
+        for period, (before, state) in enumerate(pairwise(path), 1):
+            if state not in states:
+                raise ValueError(f"has {state!r} in period {period}; choose from {states}")
+            if rows[states.index(before)][states.index(state)] == 0:
+                raise ValueError(
+                    f"goes from {before!r} to {state!r} in period {period}, which has "
+                    "probability 0; change the path or the transition"
+                )
+        return path
+
+    def check_length(self, periods: int) -> None:
+        if self.realized is not None and len(self.realized) != periods:
+            raise ValueError(
+                f"realized has {len(self.realized)} states, but the market has {periods} periods; "
+                "give one a period"
+            )
+
+    def law(self) -> MarkovChain:
+        return MarkovChain(states=self.states, transition=self.transition, initial=self.initial)
+
+    def draw(self, seed: int, path: int, periods: int) -> Ints:
+        """The state in each period of a path. It is the same in every mode."""
+        if self.realized is not None:
+            return np.array([self.states.index(state) for state in self.realized])
+        bounds = np.cumsum(self.matrix, axis=1)
+        rows = (bounds / bounds[:, -1:]).tolist()
+        states = [self.first]
+        for chance in np.random.default_rng([seed, path]).random(periods - 1).tolist():
+            states.append(bisect_right(rows[states[-1]], chance))
+        return np.array(states)
+
 
 class Market(Strict):
     """The public part of a scenario."""
 
-    periods: int = Field(ge=1, le=MOST_PERIODS)
-    step_minutes: float = Field(60.0, gt=0)
+    periods: int = Field(ge=1, le=MOST_PERIODS, description="How many periods the market has.")
+    step_minutes: float = Field(60.0, ge=1e-3, le=1e6, description="The length of a period.")
+    timezone: str | None = Field(None, description='An IANA name, such as "Europe/Berlin".')
+    start: str | None = Field(
+        None, description="When period 0 begins, such as 2024-03-31T00:00:00."
+    )
+    power_unit: Name | None = Field(
+        None, description='A label, such as "MW". Nothing is converted.'
+    )
+    currency: Name | None = Field(None, description='A label, such as "EUR".')
     uncertainty: MarkovChain | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _a_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            clock.zone(name)
+        return name
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _a_moment(cls, start: object, info: ValidationInfo) -> str | None:
+        if start is None:
+            return None
+        span = info.data.get("periods", 1) * info.data.get("step_minutes", 60)
+        return clock.moment(start, info.data.get("timezone"), span).isoformat()
+
+    def time(self, period: int) -> str:
+        """When a period begins. The market must have a start."""
+        assert self.start
+        return clock.later(self.start, self.timezone, period * self.step_minutes).isoformat()
 
     @property
     def hours(self) -> float:

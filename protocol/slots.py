@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import model_validator
 
 from protocol.arrays import Floats, WireFloats, WireInts
-from protocol.market import Market, Strict
+from protocol.market import Market, MarkovChain, Strict
 
 MOST_SLOTS = 110_000
+MOST_CELLS = 5_000_000  # Devices times the nodes that they plan over.
 UNKNOWN = -1
 
 
@@ -44,6 +45,9 @@ class Slots(Strict):
         """Expected hours: what turns a slot's power into expected energy."""
         return self.hours * self.probability
 
+    def head(self, count: int) -> "Slots":
+        return Slots.model_construct(None, **{name: array[:count] for name, array in self})
+
 
 def chain(market: Market, first: int, count: int, state: int) -> Slots:
     """One slot for each of `count` periods, of which only the first has a known state."""
@@ -77,3 +81,17 @@ def tree(market: Market, first: int, depth: int, state: int) -> Slots:
         probability=np.concatenate(chances),
         state=np.concatenate(states),
     )
+
+
+def level_sizes(law: MarkovChain, depth: int, state: int | None) -> list[int]:
+    """Nodes in each level of a tree from `state`, or the most from any state.
+
+    Counting stops, and the last count repeats, once a level is beyond all use.
+    """
+    follows = (law.matrix > 0).astype(float)
+    below, sizes = np.ones(len(follows)), []
+    for _ in range(depth):
+        sizes.append(int(below.max() if state is None else below[state]))
+        if below.max() < 1e300:
+            below = follows @ below
+    return sizes

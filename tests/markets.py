@@ -2,7 +2,16 @@
 
 import numpy as np
 
-KINDS = ["load", "renewable", "generator", "battery", "thermal_load"]
+KINDS = [
+    "load",
+    "renewable",
+    "generator",
+    "battery",
+    "thermal_load",
+    "ev",
+    "deferrable_load",
+    "grid",
+]
 
 
 def maybe(rng, chance):
@@ -75,6 +84,54 @@ def battery(rng, market, size, price):
         fields["wear_cost"] = price * rng.uniform(0, 0.1)
     if maybe(rng, 0.3):
         fields["final_energy"] = min(capacity, share * capacity * rng.random() + 0.1 * size)
+    if maybe(rng, 0.2):
+        fields["self_discharge"] = rng.uniform(0, 0.01)
+    if maybe(rng, 0.2):
+        fields["inflow"] = series(rng, market, 0, 1.5 * size)
+    if maybe(rng, 0.2):
+        fields["max_charge"] = size * rng.uniform(0.6, 1.5)
+    return fields
+
+
+def windows(rng, market):
+    """Starts, ends and hours of up to three windows, which may touch."""
+    starts, ends, at = [], [], 0
+    while at < market["periods"] and (not starts or (len(starts) < 3 and maybe(rng, 0.6))):
+        starts.append(int(rng.integers(at, market["periods"])))
+        at = int(rng.integers(starts[-1], market["periods"])) + 1
+        ends.append(at)
+    return starts, ends, (np.array(ends) - starts) * market["step_minutes"] / 60
+
+
+def ev(rng, market, size, price):
+    arrive, depart, hours = windows(rng, market)
+    comes_with = 6 * size * rng.random(len(hours))
+    due = np.minimum(comes_with + hours * size * rng.uniform(-0.2, 0.9, len(hours)), 6 * size)
+    return {
+        "max_power": size,
+        "max_discharge": size * float(rng.choice([0, 0.5, 1])),
+        "capacity": 6 * size,
+        "arrive": arrive,
+        "depart": depart,
+        "arrival_energy": comes_with.tolist(),
+        "departure_energy": np.maximum(due, 0).tolist(),
+        "charge_efficiency": rng.uniform(0.9, 1),
+        "wear_cost": price * rng.uniform(0, 0.1),
+    }
+
+
+def deferrable_load(rng, market, size, price):
+    start, end, hours = windows(rng, market)
+    energy = hours * size * rng.choice([0.1, 0.5, 1], len(hours))
+    return {"max_power": size, "start": start, "end": end, "energy": energy.tolist()}
+
+
+def grid(rng, market, size, price):
+    fields = {"price": series(rng, market, 0.5 * price, 2 * price), "max_import": size}
+    if maybe(rng, 0.7):
+        fields["max_export"] = series(rng, market, 0, size)
+    if maybe(rng, 0.5):
+        fields["export_price"] = series(rng, market, -0.2 * price, 0.5 * price)
     return fields
 
 
@@ -91,7 +148,9 @@ def thermal_load(rng, market, size, price):
         "comfort": [20, 24],
         "initial_temperature": rng.uniform(19, 25),
         "retention": retention,
-        "discomfort_cost": price * size * float(rng.choice([0, 0.02, 0.2, 2], p=[0.04, *[0.32] * 3])),
+        "discomfort_cost": price
+        * size
+        * float(rng.choice([0, 0.02, 0.2, 2], p=[0.04, *[0.32] * 3])),
         "utility": price * size * rng.uniform(0, 0.2),
     }
 
@@ -140,4 +199,6 @@ def random_market(seed, *, uncertain=False, backstop=True):
         agents.append({"name": "backstop", "kind": "generator", **dear})
         agents.append({"name": "sink", "kind": "generator", **sink})
     uncertainty = market.pop("uncertainty", None)
-    return {"market": market, "agents": agents} | ({"uncertainty": uncertainty} if uncertain else {})
+    return {"market": market, "agents": agents} | (
+        {"uncertainty": uncertainty} if uncertain else {}
+    )

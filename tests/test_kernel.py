@@ -24,7 +24,9 @@ def build(fields, public):
 def respond(built, outlook, base, rise):
     solver = Solver([built.problem(outlook)], outlook.parent, outlook.weight)
     power = solver.respond(base[None], rise[None])[0]
-    return power, -outlook.weight @ solver.hourly_costs()[0], solver.states()[0]
+    costs, breaches = solver.audit()
+    assert breaches.max() < 1e-9
+    return power, -outlook.weight @ costs[0], solver.states()[0]
 
 
 def compare(built, outlook, base, rise):

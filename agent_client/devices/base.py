@@ -2,18 +2,21 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.outlook import Outlook
+from agent_client.series import Context, Levels
 from agent_client.stages import Problem
-from protocol.market import LARGEST_NUMBER, MarkovChain, Name, Strict
+from protocol.arrays import Floats
+from protocol.market import LARGEST_NUMBER, Bus, Market, Name, Strict, Uncertainty
 
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 Magnitude = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
 Retention = Annotated[float, Field(ge=0, le=100)]
+Efficiency = Annotated[float, Field(ge=1e-6, le=1)]
 
 
 @dataclass(frozen=True)
@@ -25,32 +28,79 @@ class Model:
     constraints: list[Any]
 
 
-class Device(Strict):
-    """A kind of agent. Its fields are private, and it states its model twice."""
+class Participant(Strict):
+    """What every agent's table holds."""
 
-    name: Name
+    name: Name = Field(description="Any text, different for each agent.")
     kind: str
-    uncertainty: MarkovChain | None = None
+    bus: Bus | None = Field(None, description="Where it connects, in a market with a network.")
+    uncertainty: Uncertainty | None = Field(
+        None, description="Its own Markov chain, which no one else sees."
+    )
+
+    @field_validator("uncertainty")
+    @classmethod
+    def _covers(cls, chain: Uncertainty | None, info: ValidationInfo) -> Uncertainty | None:
+        if chain:
+            chain.check_length(market_of(info).periods)
+        return chain
+
+    def series(self) -> dict[str, Levels]:
+        return {name: value for name, value in self if isinstance(value, Levels)}
+
+    def label(self) -> str:
+        """Its kind, as results show it."""
+        return self.kind
+
+    def code(self) -> str:
+        """The source of any model that is not gridbid's own."""
+        return ""
+
+    def devices(self) -> int:
+        return 1
 
     @abstractmethod
-    def size(self) -> float:
-        """Its largest or typical power, or 0 if it has none. This sets its first bid's slope."""
+    def model(self, outlook: Outlook) -> Model:
+        """Its model in cvxpy, from its initial state, for the central check."""
+
+
+class Device(Participant):
+    """A built-in kind. It states its model twice: for the kernel and, independently, in cvxpy.
+
+    In a fleet, each number below may be a column with one row a device, so `size` and `problem`
+    use only operations that broadcast.
+    """
+
+    state_name: ClassVar[str | None] = None  # What its state is called, unless it is the power.
+
+    @abstractmethod
+    def size(self) -> float | Floats:
+        """Its largest or typical power. This sets its first bid's slope."""
 
     @abstractmethod
     def problem(self, outlook: Outlook) -> Problem:
         """The model for the kernel, from the device's initial state."""
 
-    @abstractmethod
-    def model(self, outlook: Outlook) -> Model:
-        """The same model in cvxpy, written independently, for the central check."""
-
-    def reading(self, state: Any) -> Any:
-        """The kernel's state in the user's terms, or None if it says no more than the power."""
+    def habit(self, outlook: Outlook) -> Problem | None:
+        """In greedy mode, what it solves in place of heeding prices. None if it heeds them."""
         return None
+
+    def price_ceiling(self, outlook: Outlook) -> float | Floats:
+        """The price above which no limit on its power would hold it back."""
+        return np.inf
+
+    def reading(self, state: Floats) -> Floats:
+        """The kernel's state in the user's terms."""
+        return state
 
     def stuck(self, period: int) -> tuple[str, str]:
         """The field to blame, and the remedy, when no control keeps it within its limits."""
         return "kind", f"cannot keep within its own limits in period {period}; widen them"
+
+
+def market_of(info: ValidationInfo) -> Market:
+    assert isinstance(info.context, Context)
+    return info.context.market
 
 
 def previous(variable: Any, outlook: Outlook, start: float) -> Any:

@@ -1,34 +1,48 @@
-"""Storage with losses and wear."""
+"""Storage with losses, wear and inflow."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, previous
+from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous
 from agent_client.outlook import Outlook
+from agent_client.series import ZERO, Magnitudes
 from agent_client.stages import Problem, stages
-
-Efficiency = Annotated[float, Field(gt=0, le=1)]
+from protocol.arrays import Floats
 
 
 class Battery(Device):
-    """Injects `discharge - charge`, where, with `dt` the step in hours::
+    """Injects `discharge - charge`, where::
 
-        e[t] = e[t-1] + dt * (charge * charge_efficiency - discharge / discharge_efficiency)
-        0 <= e <= capacity,  last e >= final_energy,  charge + discharge <= max_power
+        e[t] = (1 - self_discharge)^dt * e[t-1] + dt * (inflow[t] - spill)
+               + dt * (charge * charge_efficiency - discharge / discharge_efficiency)
+        0 <= e <= capacity,  last e >= final_energy,  0 <= spill <= inflow
+        charge / max_charge + discharge / max_power <= 1
 
-    Each unit of energy discharged costs `wear_cost`.
+    The last line lets it alternate within a period, but not do both at full power.
     """
 
+    state_name: ClassVar = "energy"
     kind: Literal["battery"]
-    max_power: Magnitude
-    capacity: Magnitude
-    initial_energy: Magnitude
-    final_energy: Magnitude | None = None
-    charge_efficiency: Efficiency = 1.0
-    discharge_efficiency: Efficiency = 1.0
-    wear_cost: Magnitude = 0.0
+    max_power: Magnitude = Field(description="Power. The most it discharges.")
+    max_charge: Magnitude | None = Field(
+        None, description="Power. The most it charges; max_power if left out."
+    )
+    capacity: Magnitude = Field(description="Energy. The most it holds.")
+    initial_energy: Magnitude = Field(description="Energy held before period 0.")
+    final_energy: Magnitude | None = Field(
+        None, description="Energy. The least it ends with; initial_energy if left out."
+    )
+    charge_efficiency: Efficiency = Field(1.0, description="The share of charge that is stored.")
+    discharge_efficiency: Efficiency = Field(
+        1.0, description="The share of drawn energy that reaches the grid."
+    )
+    wear_cost: Magnitude = Field(0.0, description="Cost per unit of energy discharged.")
+    self_discharge: Annotated[float, Field(ge=0, lt=1)] = Field(
+        0.0, description="The share of its energy lost in an hour."
+    )
+    inflow: Magnitudes = Field(ZERO, description="Power that fills it for free, or is spilled.")
 
     @field_validator("initial_energy", "final_energy")
     @classmethod
@@ -38,47 +52,76 @@ class Battery(Device):
             raise ValueError(f"is {energy:g}, above capacity ({capacity:g}); lower it")
         return energy
 
-    def size(self) -> float:
-        return self.max_power
+    @property
+    def _charging(self) -> float:
+        return self.max_power if self.max_charge is None else self.max_charge
 
-    def _least_energy(self, outlook: Outlook) -> Any:
-        final = self.initial_energy if self.final_energy is None else self.final_energy
-        return np.where(outlook.final, final, 0.0)
+    @property
+    def _final(self) -> float:
+        return self.initial_energy if self.final_energy is None else self.final_energy
+
+    def size(self) -> Floats:
+        return np.maximum(self.max_power, self._charging, dtype=float)
+
+    def _least_energy(self, outlook: Outlook) -> Floats:
+        """Enough that charging flat out reaches `final_energy`, even if a window ends sooner."""
+        dt, left = outlook.hours, outlook.periods_left
+        decay = np.log1p(-np.asarray(self.self_discharge)) * dt
+        with np.errstate(all="ignore"):
+            kept = np.where(decay < 0, np.expm1(decay * left) / np.expm1(decay), left)
+            gain = kept * dt * self._charging * self.charge_efficiency
+            gain = gain + outlook.sure_to_come(self.inflow, decay)
+            least = np.where(gain < self._final, (self._final - gain) / np.exp(decay * left), 0.0)
+        return least
 
     def problem(self, outlook: Outlook) -> Problem:
+        dt = outlook.hours
+        inflow = dt * outlook.values(self.inflow)
         table = stages(
             len(outlook),
-            retention=1.0,
+            retention=(1 - self.self_discharge) ** dt,
+            drift=inflow,
+            spill=inflow,
             low=self._least_energy(outlook),
             high=self.capacity,
-            up_gain=outlook.hours * self.charge_efficiency,
-            down_gain=outlook.hours / self.discharge_efficiency,
-            up_limit=self.max_power,
+            up_gain=dt * self.charge_efficiency,
+            down_gain=dt / self.discharge_efficiency,
+            up_limit=self._charging,
             down_limit=self.max_power,
             down_cost=self.wear_cost,
         )
         return Problem(table, False, self.initial_energy)
 
+    def habit(self, outlook: Outlook) -> Problem:
+        """It stands idle, unless it must charge to reach `final_energy`."""
+        return self.problem(outlook).altered(up_cost=1.0, down_cost=1.0)
+
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp
 
+        dt, inflow = outlook.hours, outlook.values(self.inflow)
         charge, discharge, energy = (cp.Variable(len(outlook), nonneg=True) for _ in range(3))
         stored = charge * self.charge_efficiency - discharge / self.discharge_efficiency
+        limits = [energy >= np.where(outlook.final, self._final, 0.0), energy <= self.capacity]
+        if inflow.any():
+            taken = cp.Variable(len(outlook), nonneg=True)
+            stored += taken
+            limits.append(taken <= inflow)
         before = previous(energy, outlook, self.initial_energy)
-        limits = [
-            energy == before + cp.multiply(outlook.hours, stored),
-            energy >= self._least_energy(outlook),
-            energy <= self.capacity,
-            charge + discharge <= self.max_power,
-        ]
-        wear = cp.multiply(outlook.hours * self.wear_cost, discharge)
-        return Model(discharge - charge, -wear, limits)
-
-    def reading(self, state: Any) -> Any:
-        return state
+        kept = cp.multiply((1 - self.self_discharge) ** dt, before)
+        limits.append(energy == kept + cp.multiply(dt, stored))
+        limits += shared_period(charge, self._charging, discharge, self.max_power)
+        return Model(discharge - charge, -cp.multiply(dt * self.wear_cost, discharge), limits)
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "final_energy", (
-            "cannot be reached from initial_energy by charging at max_power in every period; "
+            "cannot be reached from initial_energy by charging flat out in every period; "
             "lower it, or raise max_power"
         )
+
+
+def shared_period(charge: Any, most_charge: float, discharge: Any, most: float) -> list[Any]:
+    """cvxpy limits for a store that divides each period between charging and discharging."""
+    if most_charge and most:
+        return [charge * (most / most_charge) + discharge <= most]
+    return [charge <= most_charge, discharge <= most]

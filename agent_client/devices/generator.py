@@ -1,5 +1,6 @@
 """A dispatchable plant with ramps: the paper's supplier."""
 
+from functools import reduce
 from itertools import pairwise
 from typing import Literal
 
@@ -8,12 +9,13 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous
 from agent_client.outlook import Outlook
-from agent_client.series import ZERO, Series
+from agent_client.series import ZERO, Levels, OptionalSeries, Series, place
 from agent_client.stages import UNLIMITED, Problem, stages
+from protocol.arrays import Floats
 
 
 class Generator(Device):
-    """Injects `min_power <= p <= max_power`, where, with `dt` the step in hours::
+    """Injects `min_power <= p <= max_power`, where::
 
         p[t] = retention^dt * p[t-1] + r[t] + dt * disturbance[t]
         -ramp_down * dt <= r <= ramp_up * dt
@@ -23,25 +25,31 @@ class Generator(Device):
     """
 
     kind: Literal["generator"]
-    min_power: Number = 0.0
-    max_power: Number | None = None
-    cost_fixed: Number = 0.0
-    cost_linear: Number = 0.0
-    cost_quadratic: Magnitude = 0.0
-    cost_curve: list[list[Number]] | None = Field(None, min_length=1, max_length=1000)
-    ramp_up: Magnitude | None = None
-    ramp_down: Magnitude | None = None
-    initial_power: Number | None = None
-    ramp_cost: Number = 0.0
-    retention: Retention = 1.0
-    disturbance: Series = ZERO
+    min_power: Series = Field(ZERO, description="Power. The least it injects; may be negative.")
+    max_power: OptionalSeries = Field(None, description="Power. The most it injects.")
+    cost_fixed: Number = Field(0.0, description="Cost per hour.")
+    cost_linear: Series = Field(ZERO, description="Cost per unit of energy.")
+    cost_quadratic: Magnitude = Field(0.0, description="Cost per hour and squared unit of power.")
+    cost_curve: list[list[Number]] | None = Field(
+        None,
+        min_length=1,
+        max_length=1000,
+        description="Convex [power, cost per hour] points. The end segments extend outward.",
+    )
+    ramp_up: Magnitude | None = Field(None, description="Power per hour. The fastest rise.")
+    ramp_down: Magnitude | None = Field(None, description="Power per hour. The fastest fall.")
+    initial_power: Number | None = Field(None, description="Power before period 0.")
+    ramp_cost: Number = Field(0.0, description="Cost per unit of rise, earned back on a fall.")
+    retention: Retention = Field(1.0, description="The share of its power kept in an hour.")
+    disturbance: Series = Field(ZERO, description="Power per hour, added without being chosen.")
 
     @field_validator("max_power")
     @classmethod
-    def _above_minimum(cls, most: float | None, info: ValidationInfo) -> float | None:
-        least = info.data.get("min_power", most)
-        if most is not None and most < least:
-            raise ValueError(f"is {most:g}, below min_power ({least:g}); raise it")
+    def _above_minimum(cls, most: Levels | None, info: ValidationInfo) -> Levels | None:
+        if most is not None and "min_power" in info.data:
+            under = most.table < info.data["min_power"].table
+            if under.any():
+                raise ValueError(f"is below min_power{place(under)}; raise it")
         return most
 
     @field_validator("cost_curve")
@@ -62,12 +70,19 @@ class Generator(Device):
                 )
         return points
 
-    def size(self) -> float:
-        limit = self.max_power
-        if limit is None:
-            ends = [abs(power) for power, _ in self.cost_curve or []]
-            limit = max([abs(self.initial_power or 0), self.ramp_up or 0, *ends])
-        return max(abs(limit), abs(self.min_power))
+    def size(self) -> float | Floats:
+        if self.max_power is not None:
+            return np.maximum(self.max_power.peak, self.min_power.peak, dtype=float)
+        ends = [power for power, _ in self.cost_curve or []]
+        hints = [self.min_power.peak, self.initial_power, self.ramp_up, *ends]
+        most = reduce(np.maximum, [np.abs(hint) for hint in hints if hint is not None])
+        return np.where(most > 0, most, 1.0)
+
+    def price_ceiling(self, outlook: Outlook) -> float | Floats:
+        if self.max_power is not None or self.ramp_up is not None:
+            return np.inf
+        dearest = outlook.values(self.cost_linear) + self.problem(outlook).segments()[-1, 1]
+        return np.where(self.cost_quadratic > 0, np.inf, dearest)
 
     def problem(self, outlook: Outlook) -> Problem:
         dt = outlook.hours
@@ -81,29 +96,31 @@ class Generator(Device):
             len(outlook),
             retention=self.retention**dt,
             drift=dt * outlook.values(self.disturbance),
-            low=self.min_power,
-            high=UNLIMITED if self.max_power is None else self.max_power,
+            low=outlook.values(self.min_power),
+            high=UNLIMITED if self.max_power is None else outlook.values(self.max_power),
             up_limit=up,
             down_limit=down,
             up_cost=ramp_cost,
             down_cost=-ramp_cost,
             fixed=self.cost_fixed,
-            linear=self.cost_linear,
+            linear=outlook.values(self.cost_linear),
             quadratic=self.cost_quadratic,
         )
         curve = np.array(self.cost_curve or []).reshape(-1, 2)
-        return Problem(table, True, self.initial_power or 0.0, curve)
+        return Problem(
+            table, True, 0.0 if self.initial_power is None else self.initial_power, curve
+        )
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp
 
         dt = outlook.hours
         power = cp.Variable(len(outlook))
-        limits = [power >= self.min_power]
+        limits = [power >= outlook.values(self.min_power)]
         if self.max_power is not None:
-            limits.append(power <= self.max_power)
+            limits.append(power <= outlook.values(self.max_power))
 
-        hourly = self.cost_fixed + self.cost_linear * power
+        hourly = self.cost_fixed + cp.multiply(outlook.values(self.cost_linear), power)
         if self.cost_quadratic:
             hourly += self.cost_quadratic * cp.square(power)
         points = self.cost_curve or [[0.0, 0.0]]
@@ -125,7 +142,7 @@ class Generator(Device):
         return Model(power, -cost, limits)
 
     def stuck(self, period: int) -> tuple[str, str]:
-        return "initial_power" if period == 0 else "ramp_up, ramp_down", (
+        return "initial_power" if period == 0 else "ramp_up and ramp_down", (
             f"no ramp keeps the power between min_power and max_power in period {period}; "
             "widen those or the ramp limits, or change initial_power, retention or disturbance"
         )

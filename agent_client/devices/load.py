@@ -2,26 +2,31 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from agent_client.devices.base import Device, Magnitude, Model
 from agent_client.outlook import Outlook
 from agent_client.series import Magnitudes
 from agent_client.stages import Problem, power_only
+from protocol.arrays import Floats
 
 
 class Load(Device):
     """Consumes `demand`. With a `value`, it sheds any part at that cost per unit of energy."""
 
     kind: Literal["load"]
-    demand: Magnitudes
-    value: Magnitude | None = None
+    demand: Magnitudes = Field(description="Power that it consumes.")
+    value: Magnitude | None = Field(
+        None, description="Cost per unit of energy shed. If left out, it is never shed."
+    )
 
-    def size(self) -> float:
-        return float(self.demand.table.max())
+    def size(self) -> float | Floats:
+        return self.demand.peak
 
     def problem(self, outlook: Outlook) -> Problem:
         served = -outlook.values(self.demand)
-        high = served if self.value is None else 0.0
-        return power_only(len(outlook), low=served, high=high, target=served, linear=self.value or 0)
+        high, value = (served, 0.0) if self.value is None else (0.0, self.value)
+        return power_only(len(outlook), low=served, high=high, target=served, linear=value)
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp

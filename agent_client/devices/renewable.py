@@ -2,21 +2,22 @@
 
 from typing import Literal
 
-from pydantic import ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import Device, Model, Number
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Levels, Magnitudes, place
 from agent_client.stages import Problem, power_only
+from protocol.arrays import Floats
 
 
 class Renewable(Device):
     """Injects `must_take <= p <= available`, at `cost_linear` per unit of energy."""
 
     kind: Literal["renewable"]
-    available: Magnitudes
-    must_take: Magnitudes = ZERO
-    cost_linear: Number = 0.0
+    available: Magnitudes = Field(description="Power. The most it can inject.")
+    must_take: Magnitudes = Field(ZERO, description="Power that cannot be curtailed.")
+    cost_linear: Number = Field(0.0, description="Cost per unit of energy. A subsidy is negative.")
 
     @field_validator("must_take")
     @classmethod
@@ -27,8 +28,8 @@ class Renewable(Device):
                 raise ValueError(f"exceeds available{place(over)}; lower it or raise available")
         return must_take
 
-    def size(self) -> float:
-        return float(self.available.table.max())
+    def size(self) -> float | Floats:
+        return self.available.peak
 
     def problem(self, outlook: Outlook) -> Problem:
         low, high = outlook.values(self.must_take), outlook.values(self.available)

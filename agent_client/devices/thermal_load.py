@@ -1,9 +1,9 @@
 """A cooled or heated building: the paper's consumer."""
 
-from typing import Any, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous
 from agent_client.outlook import Outlook
@@ -13,22 +13,23 @@ from protocol.arrays import Floats
 
 
 class ThermalLoad(Device):
-    """Draws `0 <= d <= max_power`, where, with `a` the retention and `dt` the step in hours::
+    """Draws `0 <= d <= max_power`, where, with `a` the retention::
 
         x[t] = a^dt * x[t-1] + k * (heat_gain[t] - cooling * d[t]),  k = (a^dt - 1) / (a - 1)
 
     An hour is worth `utility - discomfort_cost * (x[t] - middle of comfort)^2`.
     """
 
+    state_name: ClassVar = "temperature"
     kind: Literal["thermal_load"]
-    heat_gain: Series
-    cooling: Number
-    max_power: Magnitude
-    comfort: list[Number]
-    initial_temperature: Number
-    retention: Retention = 1.0
-    discomfort_cost: Magnitude = 1.0
-    utility: Number = 0.0
+    heat_gain: Series = Field(description="Degrees gained in an hour from outside.")
+    cooling: Number = Field(description="Degrees removed per unit of energy. Negative heats.")
+    max_power: Magnitude = Field(description="Power. The most it draws.")
+    comfort: list[Number] = Field(description="Degrees, as [low, high]. It aims for the middle.")
+    initial_temperature: Number = Field(description="Degrees before period 0.")
+    retention: Retention = Field(1.0, description="The share of its temperature kept in an hour.")
+    discomfort_cost: Magnitude = Field(1.0, description="Cost per hour and squared degree.")
+    utility: Number = Field(0.0, description="What an hour at mid comfort is worth.")
 
     @field_validator("comfort")
     @classmethod
@@ -41,18 +42,15 @@ class ThermalLoad(Device):
         return self.max_power
 
     @property
-    def _sign(self) -> float:
+    def _sign(self) -> Floats:
         """The kernel's `up` must raise the state, so a cooler's state is minus its temperature."""
-        return -1.0 if self.cooling > 0 else 1.0
+        return np.where(self.cooling > 0, -1.0, 1.0)
 
     def _exposure(self, dt: Floats) -> Floats:
         """The `k` above, without cancellation near a = 1."""
-        if self.retention == 1:
-            return dt
-        if self.retention == 0:
-            return np.ones_like(dt)
-        exposure: Floats = np.expm1(dt * np.log(self.retention)) / (self.retention - 1)
-        return exposure
+        with np.errstate(divide="ignore", invalid="ignore"):
+            exposure = np.expm1(dt * np.log(self.retention)) / (self.retention - 1)
+        return np.where(self.retention == 1, dt, exposure)
 
     def problem(self, outlook: Outlook) -> Problem:
         exposure = self._exposure(outlook.hours)
@@ -67,6 +65,10 @@ class ThermalLoad(Device):
             fixed=-self.utility,
         )
         return Problem(table, False, self._sign * self.initial_temperature)
+
+    def habit(self, outlook: Outlook) -> Problem:
+        """It holds mid comfort as nearly as it can."""
+        return self.problem(outlook).altered(quadratic=1.0)
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp
@@ -83,7 +85,7 @@ class ThermalLoad(Device):
         hourly = self.utility - self.discomfort_cost * cp.square(excess)
         return Model(-draw, cp.multiply(dt, hourly), limits)
 
-    def reading(self, state: Any) -> Any:
+    def reading(self, state: Floats) -> Floats:
         return self._sign * state
 
     def stuck(self, period: int) -> tuple[str, str]:

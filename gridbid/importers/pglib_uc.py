@@ -1,8 +1,15 @@
 """Reads a day of the pglib-uc benchmark as a scenario, with commitment relaxed."""
 
+import json
+from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from gridbid.complaints import validated
+from gridbid.scenario import Draft
+from gridbid.text import read_text
+from protocol.errors import InputError
 
 LEFT_OUT = (
     "Commitment is relaxed to keep the market convex. Left out: start-up costs, start-up and "
@@ -70,9 +77,17 @@ def _generator(name: str, unit: _Thermal) -> dict[str, Any]:
     }
 
 
-def as_scenario(document: object) -> dict[str, Any]:
-    """The scenario for a parsed pglib-uc file. Raises pydantic's ValidationError."""
-    day = _Day.model_validate(document)
+def read(path: Path) -> Draft:
+    try:
+        document = json.loads(read_text(path, 128))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON: {error}") from None
+    if not isinstance(document, dict) or "thermal_generators" not in document:
+        raise InputError(f"{path}: has no thermal_generators, so it is not a pglib-uc day")
+    return Draft(_scenario(validated(_Day, document, str(path))), str(path), notes=[LEFT_OUT])
+
+
+def _scenario(day: _Day) -> dict[str, Any]:
     agents = [_generator(name, unit) for name, unit in day.thermal_generators.items()]
     agents += [
         {

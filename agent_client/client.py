@@ -1,0 +1,89 @@
+"""An agent process from start to end."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from agent_client.devices import Participant
+from agent_client.ledger import Owner
+from agent_client.link import Address, Link
+from protocol.errors import InputError, listing
+from protocol.journal import Journal
+from protocol.keys import KeyPair
+from protocol.market import Market
+from protocol.messages import End, Welcome
+
+log = logging.getLogger("gridbid")
+
+
+@dataclass(frozen=True)
+class Brief:
+    """All that one process is given: the public market, and its own agents."""
+
+    market: Market
+    members: list[Participant]
+    seeds: list[int]  # For each member's private draws.
+    fingerprint: str
+    keys: KeyPair
+
+
+def take_part(
+    brief: Brief, iso: Address, open_journal: Callable[[str], Journal], wait: float
+) -> End:
+    """Bid until the ISO ends the run. `open_journal` is given the ISO's name for that run."""
+    journal = host = owner = None
+    try:
+        with Link(iso, brief.keys, wait) as link:
+            # Loading the kernel can take long, so the link must already be showing signs of life.
+            from agent_client.host import Host
+
+            for message in link:
+                if isinstance(message, Welcome):
+                    _check_welcome(brief, message)
+                    if owner and owner.journal != message.journal:
+                        raise InputError("the ISO has begun a new run; start this agent again")
+                    journal = journal or open_journal(message.journal)
+                    owner = _claim(journal, brief, message)
+                    host = Host(brief.market, brief.members, brief.seeds, message.rows, journal)
+                    log.info("joined the market")
+                elif host and (reply := host.answer(message)):
+                    link.reply(reply)
+                    if isinstance(message, End):
+                        return message
+    finally:
+        if journal:
+            journal.close()
+    raise AssertionError("a link never runs dry")
+
+
+def _check_welcome(brief: Brief, welcome: Welcome) -> None:
+    names = [member.name for member in brief.members]
+    if welcome.agents != names:
+        raise InputError(
+            f"the ISO admitted this key as {listing(welcome.agents)}, not {listing(names)}; "
+            "make the names agree"
+        )
+    for field, theirs in welcome.market:
+        if theirs != getattr(brief.market, field):
+            raise InputError(f"the ISO's market has another {field}: {theirs}; make the two agree")
+
+
+def _claim(journal: Journal, brief: Brief, welcome: Welcome) -> Owner:
+    owner = Owner(
+        journal=welcome.journal,
+        fingerprint=brief.fingerprint,
+        market=brief.market,
+        agents=welcome.agents,
+        kinds=[member.label() for member in brief.members],
+    )
+    earlier = journal.read(Owner)
+    if earlier is None:
+        journal.write(0, owner)
+    elif earlier.journal != owner.journal:
+        raise InputError(f"{journal.path} belongs to another run; choose another --out")
+    elif earlier != owner:
+        raise InputError(
+            f"the data of {listing(owner.agents)} changed since this run began, so it cannot be "
+            "resumed; undo the change, or begin a new run"
+        )
+    return owner

@@ -1,0 +1,131 @@
+"""Devices that plan over the same outlook, bidding through one auction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent_client.ledger import Carry
+from agent_client.outlook import Outlook
+from agent_client.plans import Plan
+from protocol.arrays import Floats
+from protocol.bidding import Bidder, Quote
+from protocol.messages import Terms
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Bids, with a row for each agent and a column a slot."""
+
+    quantity: Floats
+    price: Floats | None = None
+    slope: Floats | None = None
+    unrest: float = 0.0
+
+
+@dataclass(frozen=True)
+class Account:
+    """A cohort's part of a ledger entry."""
+
+    utility: Floats
+    regret: Floats
+    readings: list[tuple[int, str, Floats]]
+    carry: Carry
+
+
+class Cohort:
+    """Either many agents of one device each, or one agent whose devices and nodes bid as a sum."""
+
+    def __init__(
+        self,
+        agents: int,
+        plan: Plan,
+        outlook: Outlook,
+        terms: Terms,
+        scale: float,
+        tail_prices: Floats | None,
+        basis: Carry | None,
+    ) -> None:
+        self._plan, self._outlook, self._terms = plan, outlook, terms
+        devices, self._priced = len(plan.size), len(outlook.slot)
+        self._summed = devices > agents or self._priced > len(terms.slots)
+        self._slot_starts = np.searchsorted(outlook.slot, np.arange(len(terms.slots)))
+        self._binding = int(np.searchsorted(outlook.slot, terms.binds))
+        self._base, self._rise = np.zeros((2, devices, len(outlook) if terms.tail else 0))
+        if tail_prices is not None and terms.tail and terms.costs:
+            # A supplier with no limit would itself hold the price down to its own cost.
+            self._base[:] = -np.minimum(tail_prices[:, None], plan.ceiling())
+
+        size, anchor = plan.size, np.zeros((devices, self._priced))
+        if basis and terms.origin is not None:
+            size = np.maximum(size, basis.size)
+            anchor = basis.power.reshape(devices, -1)[:, terms.origin[outlook.slot]]
+        self._bidder = Bidder(size, np.ascontiguousarray(anchor), scale, plan.slope_range)
+        self._power = self._whole = self._prices = anchor
+
+    def _respond(self, base: Floats, rise: Floats) -> Floats:
+        if self._terms.tail:
+            self._base[:, : self._priced], self._rise[:, : self._priced] = base, rise
+            base, rise = self._base, self._rise
+        self._whole = self._plan.respond(base, rise, costs=self._terms.costs)
+        return self._whole[:, : self._priced]
+
+    def _by_slot(self, values: Floats) -> Floats:
+        """Expected values in each slot, from those at its private nodes."""
+        if self._priced == len(self._slot_starts):
+            return values[:, : self._priced]
+        weighted = values[:, : self._priced] * self._outlook.share
+        return np.add.reduceat(weighted, self._slot_starts, axis=1)
+
+    def _by_agent(self, values: Floats) -> Floats:
+        return self._by_slot(values.sum(axis=0, keepdims=True) if self._summed else values)
+
+    def bid(self, prices: Floats, quote: Quote) -> Lines:
+        if self._summed:
+            prices = np.broadcast_to(prices[:, self._outlook.slot], self._power.shape)
+        self._prices = prices
+        if self._terms.bare:
+            self._power = self._respond(-prices, np.zeros(prices.shape))
+            return Lines(self._by_agent(self._power))
+        bidder = self._bidder
+        bidder.bid(self._respond, prices, quote)
+        self._power = bidder.quantity
+        if not self._summed:
+            return Lines(bidder.quantity, bidder.price, bidder.slope)
+        slope = self._by_agent(bidder.slope)
+        weight = self._outlook.weight[: self._priced]
+        distance = np.abs(bidder.price - prices) @ weight / weight.sum()
+        return Lines(
+            self._by_agent(bidder.quantity),
+            self._by_agent(bidder.slope * bidder.price) / slope,
+            slope,
+            float(np.average(distance, weights=bidder.size[:, 0])),
+        )
+
+    def check(self) -> None:
+        """Raises InputError if a device cannot keep within its own limits."""
+        if self._terms.costs:
+            self._plan.review(self._binding)
+
+    def settle(self, scale: float) -> Account:
+        review = self._plan.review(self._binding)
+        power = self._by_slot(self._power)
+        carry = Carry(state=review.carry, power=power, size=self._bidder.size)
+        regret = self._regret(review.utility, scale)
+        return Account(
+            self._by_agent(review.utility) * self._terms.slots.hours,
+            regret.sum(keepdims=True) if self._summed else regret,
+            [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
+            carry,
+        )
+
+    def _regret(self, utility: Floats, scale: float) -> Floats:
+        """How much more each device could have earned, had it simply taken the last prices."""
+        held = self._whole
+        prices = np.concatenate([self._prices, -self._base[:, self._priced :]], axis=1)
+        # Without a limit the best response may have no bound, so such a device looks only nearby.
+        unbounded = np.isfinite(self._plan.ceiling()[:, : self._priced])
+        rise = unbounded * 1e-3 * scale / self._bidder.size
+        self._respond(-self._prices - rise * self._power, rise)
+        gain = self._plan.review(0).utility - utility + prices * (self._whole - held)
+        regret: Floats = np.maximum(gain @ self._outlook.weight, 0)
+        return regret

@@ -1,0 +1,76 @@
+"""Demand that can wait."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from agent_client.devices.base import Device, Magnitude, Model, previous
+from agent_client.devices.windows import Energies, Periods, check_ends, one_each
+from agent_client.outlook import Outlook
+from agent_client.stages import Problem, stages
+
+
+class DeferrableLoad(Device):
+    """Consumes exactly `energy`, at up to `max_power`, in the periods `start <= t < end`.
+
+    For several jobs, give `start`, `end` and `energy` as lists.
+    """
+
+    state_name: ClassVar = "energy_served"
+    kind: Literal["deferrable_load"]
+    max_power: Magnitude = Field(description="Power. The most it draws.")
+    start: Periods = Field(description="The first period in which it may run.")
+    end: Periods = Field(description="The first period in which it must be done.")
+    energy: Energies = Field(description="Energy that the job takes.")
+
+    @field_validator("end")
+    @classmethod
+    def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
+        return check_ends(ends, "start", info)
+
+    @field_validator("energy")
+    @classmethod
+    def _for_each_job(cls, energies: list[float], info: ValidationInfo) -> list[float]:
+        return one_each(energies, "start", info)
+
+    def size(self) -> float:
+        return self.max_power
+
+    def problem(self, outlook: Outlook) -> Problem:
+        period, dt = outlook.period, outlook.hours
+        runs = goes_on = least = most = np.zeros(len(outlook))
+        for start, end, energy in zip(self.start, self.end, self.energy, strict=True):
+            within = (start <= period) & (period < end)
+            runs = runs + within
+            goes_on = goes_on + (within & (period > start))
+            least = least + within * np.maximum(
+                energy - (end - 1 - period) * dt * self.max_power, 0
+            )
+            most = most + within * energy
+        limit = runs * self.max_power
+        table = stages(len(dt), retention=goes_on, low=least, high=most, up_gain=dt, up_limit=limit)
+        return Problem(table, False)
+
+    def habit(self, outlook: Outlook) -> Problem:
+        """It runs as soon as it may."""
+        return self.problem(outlook).altered(linear=-1.0)
+
+    def model(self, outlook: Outlook) -> Model:
+        import cvxpy as cp
+
+        period = outlook.period
+        draw, served = cp.Variable(len(outlook), nonneg=True), cp.Variable(len(outlook))
+        allowed, limits = np.zeros(len(outlook)), []
+        for start, end, energy in zip(self.start, self.end, self.energy, strict=True):
+            allowed[(start <= period) & (period < end)] = self.max_power
+            limits.append(served[period == end - 1] == energy)
+        before = cp.multiply(~np.isin(period, self.start), previous(served, outlook, 0.0))
+        limits += [draw <= allowed, served == before + cp.multiply(outlook.hours, draw)]
+        return Model(-draw, 0 * draw, limits)
+
+    def stuck(self, period: int) -> tuple[str, str]:
+        return "energy", (
+            f"cannot be consumed by running flat out from period {period}; "
+            "lower it, end later, or raise max_power"
+        )

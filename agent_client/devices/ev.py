@@ -1,0 +1,117 @@
+"""An electric vehicle."""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator
+
+from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous
+from agent_client.devices.battery import shared_period
+from agent_client.devices.windows import Energies, Periods, check_ends, one_each
+from agent_client.outlook import Outlook
+from agent_client.stages import Problem, stages
+from protocol.arrays import Floats
+
+
+class ElectricVehicle(Device):
+    """A battery that is plugged in for the periods `arrive <= t < depart`.
+
+    It comes with `arrival_energy` and must leave with at least `departure_energy`. For several
+    windows, give each of those four fields as a list. While away, its energy reads 0.
+    """
+
+    state_name: ClassVar = "energy"
+    kind: Literal["ev"]
+    max_power: Magnitude = Field(description="Power. The most it charges.")
+    max_discharge: Magnitude = Field(0.0, description="Power. The most it gives back.")
+    capacity: Magnitude = Field(description="Energy. The most it holds.")
+    arrive: Periods = Field(description="The first period plugged in.")
+    depart: Periods = Field(description="The first period away again.")
+    arrival_energy: Energies = Field(description="Energy held on arrival.")
+    departure_energy: Energies = Field(description="Energy. The least it leaves with.")
+    charge_efficiency: Efficiency = Field(1.0, description="The share of charge that is stored.")
+    discharge_efficiency: Efficiency = Field(
+        1.0, description="The share of drawn energy that reaches the grid."
+    )
+    wear_cost: Magnitude = Field(0.0, description="Cost per unit of energy discharged.")
+
+    @field_validator("depart")
+    @classmethod
+    def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
+        return check_ends(ends, "arrive", info)
+
+    @field_validator("arrival_energy", "departure_energy")
+    @classmethod
+    def _fits(cls, energies: list[float], info: ValidationInfo) -> list[float]:
+        most = max(energies, default=0)
+        if most > (capacity := info.data.get("capacity", most)):
+            raise ValueError(f"is {most:g}, above capacity ({capacity:g}); lower it")
+        return one_each(energies, "arrive", info)
+
+    def _windows(self) -> Any:
+        fields = (self.arrive, self.depart, self.arrival_energy, self.departure_energy)
+        return zip(*fields, strict=True)
+
+    def size(self) -> Floats:
+        return np.maximum(self.max_power, self.max_discharge, dtype=float)
+
+    def problem(self, outlook: Outlook) -> Problem:
+        period, dt = outlook.period, outlook.hours
+        most_gain = dt * self.max_power * self.charge_efficiency
+        plugged = stays = brought = least = np.zeros(len(outlook))
+        for arrive, depart, comes_with, due in self._windows():
+            within = (arrive <= period) & (period < depart)
+            plugged = plugged + within
+            stays = stays + (within & (period > arrive))
+            brought = brought + (period == arrive) * comes_with
+            least = least + within * np.maximum(due - (depart - 1 - period) * most_gain, 0)
+        table = stages(
+            len(outlook),
+            retention=stays,
+            drift=brought,
+            low=least,
+            high=self.capacity,
+            up_gain=dt * self.charge_efficiency,
+            down_gain=dt / self.discharge_efficiency,
+            up_limit=plugged * self.max_power,
+            down_limit=plugged * self.max_discharge,
+            down_cost=self.wear_cost,
+        )
+        return Problem(table, False)
+
+    def habit(self, outlook: Outlook) -> Problem:
+        """It charges flat out from arrival until it holds what it needs."""
+        enough = sum(
+            ((arrive <= outlook.period) & (outlook.period < depart)) * np.maximum(comes_with, due)
+            for arrive, depart, comes_with, due in self._windows()
+        )
+        return self.problem(outlook).altered(linear=-1.0, down_limit=0.0, high=enough)
+
+    def model(self, outlook: Outlook) -> Model:
+        import cvxpy as cp
+
+        period, dt = outlook.period, outlook.hours
+        charge, discharge, energy = (cp.Variable(len(outlook), nonneg=True) for _ in range(3))
+        stored = charge * self.charge_efficiency - discharge / self.discharge_efficiency
+        carried = np.ones(len(outlook))
+        brought, due, away = np.zeros(len(outlook)), np.zeros(len(outlook)), carried.copy()
+        for arrive, depart, comes_with, leaves_with in self._windows():
+            away[(arrive <= period) & (period < depart)] = 0
+            carried[(period == arrive) | (period == depart)] = 0
+            brought[period == arrive] = comes_with
+            due[period == depart - 1] = leaves_with
+        before = cp.multiply(carried, previous(energy, outlook, 0.0)) + brought
+        limits = [
+            energy == before + cp.multiply(dt, stored),
+            energy >= due,
+            energy <= self.capacity,
+            cp.multiply(away, charge + discharge) <= 0,
+            *shared_period(charge, self.max_power, discharge, self.max_discharge),
+        ]
+        return Model(discharge - charge, -cp.multiply(dt * self.wear_cost, discharge), limits)
+
+    def stuck(self, period: int) -> tuple[str, str]:
+        return "departure_energy", (
+            f"cannot be reached by charging flat out from period {period}; "
+            "lower it, depart later, or raise max_power"
+        )

@@ -1,0 +1,46 @@
+"""Fields with one value for each of a device's windows of time."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidationInfo
+
+from agent_client.devices.base import Magnitude, market_of
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+Periods = Annotated[
+    list[Annotated[int, Field(ge=0)]],
+    Field(min_length=1),
+    BeforeValidator(_listed, json_schema_input_type=int | list[int]),
+]
+Energies = Annotated[
+    list[Magnitude], BeforeValidator(_listed, json_schema_input_type=float | list[float])
+]
+
+
+def one_each(values: list[Any], opening: str, info: ValidationInfo) -> list[Any]:
+    """A value for each window. A single one serves them all."""
+    count = len(info.data.get(opening, values))
+    if not values or len(values) not in (1, count):
+        raise ValueError(f"has {len(values)} values, but {opening} has {count}; give one for each")
+    return values * (count // len(values))
+
+
+def check_ends(ends: list[int], opening: str, info: ValidationInfo) -> list[int]:
+    """Windows run from `opening` up to, but not including, their end, one after another."""
+    starts, periods = info.data.get(opening), market_of(info).periods
+    ends = one_each(ends, opening, info)
+    for start, end, following in zip(starts or [], ends, [*(starts or [])[1:], None], strict=False):
+        if end <= start:
+            raise ValueError(
+                f"is {end}, not after {opening} ({start}); periods count on from 0 across "
+                "midnight, so give a later one"
+            )
+        if end > periods:
+            raise ValueError(f"is {end}, after the market's end ({periods}); lower it")
+        if following is not None and end > following:
+            raise ValueError(f"is {end}, after the next {opening} ({following}); lower it")
+    return ends

@@ -1,0 +1,48 @@
+"""Sorts a host's agents into those that can be solved together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from agent_client.devices import Device, Participant
+from agent_client.outlook import Outlook
+from agent_client.plans import KernelPlan, Plan
+from protocol.arrays import Floats, Ints
+from protocol.market import Market
+from protocol.messages import Terms
+
+
+@dataclass
+class Group:
+    """Agents with one outlook: those with no chain of their own, or a single agent."""
+
+    market: Market
+    rows: list[int]
+    members: list[Participant]
+    seed: int = 0
+    _draws: dict[int, Ints] = field(default_factory=dict)
+
+    def private_path(self, path: int) -> Ints | None:
+        chain = self.members[0].uncertainty
+        if chain and path not in self._draws:
+            self._draws = {path: chain.draw(self.seed, path, self.market.periods)}
+        return self._draws.get(path)
+
+    def plan(self, terms: Terms, carry: Floats | None) -> tuple[Plan, Outlook]:
+        chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
+        now = 0 if draws is None else int(draws[terms.slots.period[0]])
+        outlook = Outlook.of(
+            terms.slots, self.market, chain, now, branch=terms.branch, tail=terms.tail
+        )
+        devices = [member for member in self.members if isinstance(member, Device)]
+        return KernelPlan(devices, outlook, carry, greedy=terms.behaviour == "greedy"), outlook
+
+
+def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market) -> list[Group]:
+    shared, groups = Group(market, [], []), []
+    for row, member in enumerate(members):
+        if isinstance(member, Device) and not member.uncertainty:
+            shared.rows.append(row)
+            shared.members.append(member)
+        else:
+            groups.append(Group(market, [row], [member], seeds[row]))
+    return [shared, *groups] if shared.rows else groups

@@ -1,0 +1,141 @@
+"""The agents in one process: how they answer the ISO's calls, and what they write down."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent_client.cohort import Cohort
+from agent_client.devices import Participant
+from agent_client.groups import grouped
+from agent_client.ledger import Checkpoint, Closing, Entry
+from protocol.arrays import Floats
+from protocol.bidding import Quote
+from protocol.journal import Journal
+from protocol.market import Market
+from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Terms
+
+
+class Host:
+    """Knows nothing of sockets or modes. Each auction's terms say what it builds on."""
+
+    def __init__(
+        self,
+        market: Market,
+        members: Sequence[Participant],
+        seeds: Sequence[int],
+        price_rows: Sequence[int],
+        journal: Journal,
+    ) -> None:
+        self._groups = grouped(members, seeds, market)
+        self._price_rows = np.array(price_rows)
+        self._journal = journal
+        self._terms: Terms | None = None
+        self._cohorts: list[Cohort] = []
+        self._prices = self._power = np.zeros((0, 0))
+        self._scale = 1.0
+
+    def answer(self, call: Call) -> Bid | Ack | None:
+        """None for a call about an auction that this process never saw opened."""
+        if isinstance(call, Open):
+            self._open(call)
+            bid = self._bid(call, Quote(call.scale))
+            for cohort in self._cohorts:
+                cohort.check()
+            return bid
+        if isinstance(call, End):
+            self._journal.write(0, Closing(status=call.status, steps=call.steps))
+        elif self._terms is None:
+            return None
+        elif isinstance(call, Prices):
+            return self._bid(call, Quote(call.scale, call.pace, call.mix))
+        elif isinstance(call, Award):
+            self._settle(self._terms, cleared=call.cleared)
+            self._terms, self._cohorts = None, []
+        return Ack(run=call.run, seq=call.seq)
+
+    def _open(self, call: Open) -> None:
+        terms = self._terms = call.terms
+        self._cohorts = []
+        basis = before = None
+        if terms.basis is not None:
+            basis = self._journal.require(Checkpoint, terms.basis)
+        if terms.behaviour == "replay":
+            before = basis
+        elif terms.slots.period[0] > 0:
+            same = terms.basis == terms.step - 1
+            before = basis if same else self._journal.require(Checkpoint, terms.step - 1)
+        for index, group in enumerate(self._groups):
+            plan, outlook = group.plan(terms, before.cohorts[index].state if before else None)
+            tail = call.tail_prices
+            self._cohorts.append(
+                Cohort(
+                    len(group.rows),
+                    plan,
+                    outlook,
+                    terms,
+                    call.scale,
+                    None if tail is None else tail[self._price_rows[group.rows]],
+                    basis.cohorts[index] if basis else None,
+                )
+            )
+
+    def _bid(self, call: Open | Prices, quote: Quote) -> Bid:
+        assert self._terms
+        self._scale = quote.scale
+        self._prices = call.prices.reshape(-1, len(self._terms.slots))[self._price_rows]
+        if len(self._groups) == 1:
+            lines = [self._cohorts[0].bid(self._prices, quote)]
+        else:
+            lines = [
+                cohort.bid(self._prices[group.rows], quote)
+                for group, cohort in zip(self._groups, self._cohorts, strict=True)
+            ]
+        self._power = self._stacked([line.quantity for line in lines])
+        if self._terms.bare:
+            return Bid(run=call.run, seq=call.seq, quantity=self._power)
+        unrest = None
+        if any(line.unrest for line in lines):
+            unrest = self._stacked([np.full(len(line.quantity), line.unrest) for line in lines])
+        return Bid(
+            run=call.run,
+            seq=call.seq,
+            quantity=self._power,
+            price=self._stacked([line.price for line in lines if line.price is not None]),
+            slope=self._stacked([line.slope for line in lines if line.slope is not None]),
+            unrest=unrest,
+        )
+
+    def _stacked(self, parts: list[Floats]) -> Floats:
+        """The groups' rows, in the order of the agents."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((len(self._price_rows), *parts[0].shape[1:]))
+        for group, part in zip(self._groups, parts, strict=True):
+            whole[group.rows] = part
+        return whole
+
+    def _settle(self, terms: Terms, *, cleared: bool) -> None:
+        accounts = [cohort.settle(self._scale) for cohort in self._cohorts]
+        binds = terms.binds
+        readings = [
+            (group.rows[who], name, values[:binds])
+            for group, account in zip(self._groups, accounts, strict=True)
+            for who, name, values in account.readings
+        ]
+        entry = Entry(
+            cleared=cleared,
+            path=terms.path,
+            slots=terms.slots.head(binds) if binds else None,
+            prices=self._prices[:, :binds],
+            power=self._power[:, :binds],
+            utility=self._stacked([account.utility for account in accounts])[:, :binds],
+            regret=self._stacked([account.regret for account in accounts]),
+            reading_agents=[who for who, _, _ in readings],
+            reading_names=[name for _, name, _ in readings],
+            readings=np.array([values for _, _, values in readings]),
+        )
+        if terms.last or not cleared:
+            self._journal.write(terms.step, entry)
+        else:
+            checkpoint = Checkpoint(cohorts=[account.carry for account in accounts])
+            self._journal.write(terms.step, entry, checkpoint, forget=Checkpoint)

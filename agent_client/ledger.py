@@ -1,0 +1,46 @@
+"""What a host of agents keeps in its own journal. None of it is ever sent."""
+
+from protocol.arrays import WireFloats
+from protocol.market import Market, Strict
+from protocol.messages import Status
+from protocol.slots import Slots
+
+
+class Owner(Strict):
+    journal: str  # The ISO's name for the run.
+    fingerprint: str  # Of the agents' data.
+    market: Market
+    agents: list[str]
+    kinds: list[str]
+
+
+class Entry(Strict):
+    """The binding slots of one auction. Arrays have a row for each agent and a column a slot."""
+
+    cleared: bool
+    path: int | None = None
+    slots: Slots | None = None
+    prices: WireFloats
+    power: WireFloats
+    utility: WireFloats  # Over the whole slot, payments left out.
+    regret: WireFloats  # One an agent: how much more it could have earned at the final prices.
+    reading_agents: list[int]
+    reading_names: list[str]
+    readings: WireFloats  # One row for each of those names.
+
+
+class Carry(Strict):
+    """What one cohort takes from an auction to later ones."""
+
+    state: WireFloats
+    power: WireFloats  # By device and slot.
+    size: WireFloats
+
+
+class Checkpoint(Strict):
+    cohorts: list[Carry]
+
+
+class Closing(Strict):
+    status: Status
+    steps: int

@@ -1,0 +1,160 @@
+"""A host's two sockets to the ISO: joining, liveness and repeats."""
+
+import logging
+import secrets
+import time
+from collections.abc import Iterator
+from typing import Self
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from protocol import codec
+from protocol.errors import InputError, ParticipantLostError
+from protocol.keys import Key, KeyPair
+from protocol.market import Strict
+from protocol.messages import Ack, Bid, Call, Hello, Refusal, Welcome
+from protocol.pulse import Pulse, beat_interval
+
+log = logging.getLogger("gridbid")
+
+
+class Address(Strict):
+    """Where the ISO is, and the key that proves it."""
+
+    host: str
+    prices_port: int
+    bids_port: int
+    key: Key
+
+    def url(self, port: int) -> str:
+        return f"tcp://[{self.host}]:{port}" if ":" in self.host else f"tcp://{self.host}:{port}"
+
+
+class Link:
+    """Yields the ISO's welcomes and calls, each once. `reply` answers the last call."""
+
+    def __init__(self, iso: Address, keys: KeyPair, wait: float) -> None:
+        """`wait` is how many seconds the ISO may take to answer at all."""
+        self._iso, self._patience = iso, wait
+        self._session = secrets.token_hex(8)
+        self._run, self._seq, self._last_reply = "", -1, b""
+        self._spoke = 0.0
+        self._context = zmq.Context()
+        self._bids = self._socket(zmq.DEALER, keys)
+        self._prices = self._socket(zmq.SUB, keys)
+        self._prices.subscribe(b"")
+        self._refused = self._bids.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH)
+        self._poller = zmq.Poller()
+        for socket in (self._prices, self._bids, self._refused):
+            self._poller.register(socket, zmq.POLLIN)
+        self._pulse = Pulse(self._beat)
+
+    def _socket(self, kind: int, keys: KeyPair) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = self._context.socket(kind)
+        socket.curve_serverkey = self._iso.key.encode()
+        socket.curve_publickey = keys.public.encode()
+        socket.curve_secretkey = keys.secret.encode()
+        socket.maxmsgsize = codec.LARGEST_MESSAGE
+        socket.ipv6 = ":" in self._iso.host
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 30
+        socket.sndhwm, socket.linger = 32, 0
+        return socket
+
+    def __enter__(self) -> Self:
+        try:
+            self._prices.connect(self._iso.url(self._iso.prices_port))
+            self._bids.connect(self._iso.url(self._iso.bids_port))
+        except zmq.ZMQError as error:
+            self._context.destroy(0)
+            raise InputError(f"{self._iso.host!r} is not a usable host name ({error})") from None
+        self._pulse.start()
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._pulse.stop()
+        self._bids.disable_monitor()
+        self._bids.close(linger=0 if failure else 2000)  # The last reply has yet to leave.
+        self._context.destroy(0)
+
+    def _send(self, data: bytes) -> None:
+        self._spoke = time.monotonic()
+        try:
+            self._bids.send(data, zmq.NOBLOCK)
+        except zmq.Again:
+            log.debug("the ISO is not taking messages; it will ask again")
+
+    def _hello(self) -> None:
+        self._send(codec.encode(Hello(session=self._session, run=self._run)))
+
+    def _beat(self) -> None:
+        if time.monotonic() - self._spoke >= self._pulse.interval / 2:
+            self._hello()
+
+    def reply(self, message: Bid | Ack) -> None:
+        self._last_reply = codec.encode(message)
+        with self._pulse.lock:
+            self._send(self._last_reply)
+
+    def __iter__(self) -> Iterator[Welcome | Call]:
+        while True:
+            with self._pulse.lock:
+                message = self._next()
+            yield message
+
+    def _next(self) -> Welcome | Call:
+        heard = time.monotonic()
+        if not self._spoke:
+            self._hello()
+        while True:
+            for socket, _ in self._poller.poll(int(1000 * self._pulse.interval)):
+                if socket is self._refused:
+                    recv_monitor_message(socket)
+                    raise InputError(
+                        "the ISO has not admitted this agent's key; "
+                        "ask its operator to run `gridbid admit` with the public key"
+                    )
+                data = socket.recv() if socket is self._bids else socket.recv_multipart()[-1]
+                heard = time.monotonic()
+                if message := self._accept(data):
+                    return message
+            if time.monotonic() - self._spoke >= self._pulse.interval:
+                self._hello()
+            if time.monotonic() - heard > self._patience:
+                raise ParticipantLostError(self._silence())
+
+    def _accept(self, data: bytes) -> Welcome | Call | None:
+        try:
+            message = codec.decode(data)
+        except codec.VersionError as error:
+            raise InputError(f"cannot join the ISO: {error}; use matching releases") from None
+        except codec.MalformedError as error:
+            log.warning("dropped a message from the ISO: %s", error)
+            return None
+        if isinstance(message, Refusal):
+            raise ParticipantLostError(f"the ISO refuses this agent: {message.reason}")
+        if isinstance(message, Welcome) and message.run != self._run:
+            self._run, self._seq, self._last_reply = message.run, -1, b""
+            self._pulse.interval = beat_interval(message.grace)
+            self._patience = message.grace + 2 * self._pulse.interval
+            self._hello()
+            return message
+        if isinstance(message, Call) and message.run == self._run:
+            if message.seq > self._seq:
+                self._seq, self._last_reply = message.seq, b""
+                return message
+            if message.seq == self._seq and self._last_reply:
+                self._send(self._last_reply)
+        return None
+
+    def _silence(self) -> str:
+        where = f"the ISO at {self._iso.host}:{self._iso.prices_port}"
+        if self._run:
+            return (
+                f"{where} has gone: it was silent for {self._patience:.0f} s. "
+                "Start this agent again when the ISO resumes; its state is on disk"
+            )
+        return (
+            f"{where} did not answer in {self._patience:.0f} s; check that it runs, that both its "
+            "ports are open, and that this folder holds its current public key"
+        )

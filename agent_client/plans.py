@@ -1,0 +1,104 @@
+"""What the bidding loop needs of a solver, and the one that serves the built-in devices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from agent_client.devices import Device
+from agent_client.outlook import Outlook
+from agent_client.solver import Solver
+from protocol.arrays import Floats
+from protocol.bidding import EXACT_RANGE
+from protocol.errors import InputError
+
+LARGEST_BREACH = 1e-8
+
+
+@dataclass(frozen=True)
+class Review:
+    """A plan's last response, as its owner sees it."""
+
+    utility: Floats  # Per hour, by device and node.
+    readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
+    carry: Floats  # What the next period starts from.
+
+
+class Plan(Protocol):
+    """The control problems of some devices over one outlook."""
+
+    size: Floats
+    slope_range: float
+
+    def respond(self, base: Floats, rise: Floats, *, costs: bool = True) -> Floats:
+        """The power, by device and node, that minimises `cost + base * u + rise * u^2 / 2`."""
+
+    def ceiling(self) -> Floats:
+        """By device and node, the price above which the response would have no bound."""
+
+    def review(self, binding: int) -> Review:
+        """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
+
+
+def stuck_error(name: str, device: Device, period: int) -> InputError:
+    field, remedy = device.stuck(period)
+    return InputError(f"agent {name!r}: {field}: {remedy}")
+
+
+class KernelPlan:
+    """Built-in devices, and fleets of them, solved exactly."""
+
+    slope_range = EXACT_RANGE
+
+    def __init__(
+        self, devices: Sequence[Device], outlook: Outlook, carry: Floats | None, *, greedy: bool
+    ) -> None:
+        self._devices, self._outlook = devices, outlook
+        problems = [device.problem(outlook) for device in devices]
+        self._counts = [len(problem.stages) for problem in problems]
+        self._firsts = np.cumsum([0, *self._counts])
+        self.size = np.empty(self._firsts[-1])
+        for index, device in enumerate(devices):
+            self.size[self._rows(index)] = np.ravel(device.size())
+        self._truth = self._solver = Solver(problems, outlook.parent, outlook.weight, carry)
+        self._heeds: Floats | None = None
+        if greedy:
+            habits = [device.habit(outlook) for device in devices]
+            chosen = [habit or problem for habit, problem in zip(habits, problems, strict=True)]
+            self._solver = Solver(chosen, outlook.parent, outlook.weight, carry)
+            self._heeds = np.repeat([float(not habit) for habit in habits], self._counts)[:, None]
+
+    def _rows(self, index: int) -> slice:
+        return slice(self._firsts[index], self._firsts[index + 1])
+
+    def respond(self, base: Floats, rise: Floats, *, costs: bool = True) -> Floats:
+        if self._heeds is None:
+            return self._solver.respond(base, rise, costs=costs)
+        # A habit is as binding as a limit, so it holds even when costs are set aside.
+        power = self._solver.respond(base * self._heeds, rise * self._heeds)
+        if costs:
+            return power
+        return np.where(self._heeds, self._solver.respond(base, rise, costs=False), power)
+
+    def ceiling(self) -> Floats:
+        ceiling = np.empty((len(self.size), len(self._outlook)))
+        for index, device in enumerate(self._devices):
+            ceiling[self._rows(index)] = device.price_ceiling(self._outlook)
+        return ceiling
+
+    def review(self, binding: int) -> Review:
+        costs, breaches = self._truth.audit(self._solver.solution)
+        states = self._solver.states()
+        broken = ~(breaches[:, :binding] <= LARGEST_BREACH)
+        if broken.any():
+            node, row = np.argwhere(broken.T)[0]
+            device = self._devices[int(np.searchsorted(self._firsts, row, "right")) - 1]
+            raise stuck_error(device.name, device, int(self._outlook.period[node]))
+        readings = []
+        for index, device in enumerate(self._devices):
+            if device.state_name:
+                values = device.reading(states[self._rows(index)])
+                mean = values[0] if len(values) == 1 else values.mean(axis=0)
+                readings.append((index, device.state_name, mean))
+        return Review(-costs, readings, states[:, 0])

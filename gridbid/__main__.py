@@ -1,0 +1,3 @@
+from gridbid.cli import main
+
+main()

@@ -1,0 +1,148 @@
+"""The all-knowing planner: the same market as one cvxpy problem. It shares no solver with a run."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from agent_client.devices import Participant
+from agent_client.outlook import Outlook
+from gridbid.scenario import Scenario
+from iso_server.network import Network
+from iso_server.settings import ROLLING
+from protocol import slots as build
+from protocol.arrays import Floats
+
+AGREEMENT = 1e-5
+_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 400}
+
+
+@dataclass(frozen=True)
+class Optimum:
+    status: str
+    welfare: float | None
+    solver: str
+    prices: Floats | None = None  # By slot, in a market with one bus.
+
+
+def optimum(scenario: Scenario) -> Optimum:
+    """In a rolling mode, the mean over the same paths of what perfect foresight would reach."""
+    market, settings = scenario.market, scenario.settings
+    if settings.mode == "free-storage":
+        from gridbid.central_relaxed import relaxed_problem
+
+        return _solved(relaxed_problem(scenario))
+    if settings.mode not in ROLLING:
+        outlook = Outlook.of(build.tree(market, 0, market.periods, market.chain.first), market)
+        return _plan(scenario, [outlook] * len(scenario.agents))
+    paths = range(settings.first_path, settings.first_path + settings.paths)
+    found = [_plan(scenario, _hindsight(scenario, path)) for path in paths]
+    if failed := [each for each in found if each.welfare is None]:
+        return failed[0]
+    return Optimum(
+        "optimal", float(np.mean([each.welfare or 0 for each in found])), found[0].solver
+    )
+
+
+def _hindsight(scenario: Scenario, path: int) -> list[Outlook]:
+    market, periods = scenario.market, scenario.market.periods
+    slots = build.chain(market, 0, periods, 0)
+    if scenario.uncertainty:
+        drawn = scenario.uncertainty.draw(scenario.seed_for(None), path, periods)
+        slots = slots.model_copy(update={"state": drawn})
+    shared = Outlook.of(slots, market)
+
+    def own(agent: Participant) -> Outlook:
+        if not (chain := agent.uncertainty):
+            return shared
+        states = chain.draw(scenario.seed_for(agent.name), path, periods)
+        return Outlook(**vars(shared) | {"private": np.eye(len(chain.states))[states]})
+
+    return [own(agent) for agent in scenario.agents]
+
+
+def _plan(scenario: Scenario, outlooks: list[Outlook]) -> Optimum:
+    models = [
+        agent.model(outlook) for agent, outlook in zip(scenario.agents, outlooks, strict=True)
+    ]
+    power = cp.vstack([model.power for model in models])
+    if scenario.network:
+        balance = _power_flow(scenario.network, [agent.bus for agent in scenario.agents], power)
+    else:
+        balance = [cp.sum(power, axis=0) == 0]
+    welfare = cp.sum(cp.vstack([model.utility for model in models]) @ outlooks[0].probability)
+    limits = [limit for model in models for limit in model.constraints]
+    found = _solved(cp.Problem(cp.Maximize(welfare), balance + limits))
+    if scenario.network or found.welfare is None:
+        return found
+    prices = -np.asarray(balance[0].dual_value) / outlooks[0].weight
+    return Optimum(found.status, found.welfare, found.solver, prices)
+
+
+def _power_flow(network: Network, agent_buses: list[str | None], power: Any) -> list[Any]:
+    index = {name: bus for bus, name in enumerate(network.buses)}
+    slots = power.shape[1]
+
+    def at(names: list[Any]) -> Any:
+        where = ([index[name] for name in names], np.arange(len(names)))
+        return sparse.csr_array((np.ones(len(names)), where), (len(index), len(names)))
+
+    injection, limits = at(agent_buses) @ power, []
+    if lines := network.passive:
+        angle, flow = cp.Variable((len(index), slots)), cp.Variable((len(lines), slots))
+        leaving = at([line.from_bus for line in lines]) - at([line.to_bus for line in lines])
+        # Angles are scaled by the base, which keeps the coefficients near 1.
+        reactance = np.array([[line.reactance * line.tap_ratio] for line in lines])
+        shift = network.base_power * np.radians([[line.phase_shift] for line in lines])
+        limits.append(cp.multiply(reactance, flow) == leaving.T @ angle - shift)
+        if rated := [row for row, line in enumerate(lines) if line.limit is not None]:
+            rating = np.array([[lines[row].limit] for row in rated], float)
+            limits += [flow[rated] <= rating, flow[rated] >= -rating]
+        injection = injection - leaving @ flow
+    for link in network.links:
+        sent = cp.Variable((1, slots))
+        limits += [sent >= link.least, sent <= link.max_power]
+        injection = injection + (link.efficiency * at([link.to_bus]) - at([link.from_bus])) @ sent
+    return [injection == 0, *limits]
+
+
+def _solved(problem: Any) -> Optimum:
+    """HiGHS for a linear problem, because interior-point solvers can call one solved too soon."""
+    attempts: list[tuple[str, dict[str, Any]]] = [("CLARABEL", _CLARABEL), ("CLARABEL", {})]
+    if problem.is_qp():
+        attempts.insert(0 if problem.objective.expr.is_pwl() else 2, ("HIGHS", {}))
+    status = solver = "failed"
+    for solver, options in attempts:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                problem.solve(solver=solver, **options)
+        except cp.SolverError:
+            continue
+        status = problem.status
+        if status == cp.OPTIMAL:
+            return Optimum(status, float(problem.value), solver)
+        if status == cp.INFEASIBLE:
+            break
+    return Optimum(status, None, solver)
+
+
+def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
+    """The `central` entry of a run's summary."""
+    found, welfare = optimum(scenario), summary["welfare"]
+    rolling = scenario.settings.mode in ROLLING
+    entry: dict[str, Any] = {
+        "welfare": found.welfare,
+        "status": found.status,
+        "solver": found.solver,
+        "meaning": "perfect foresight" if rolling else "optimum",
+    }
+    if found.welfare is None or welfare is None:
+        return entry
+    # Welfare can cancel to nothing, and then what is traded sets the scale.
+    scale = max(abs(found.welfare), 1e-2 * summary["turnover"], 1e-9)
+    gap = (found.welfare - welfare) / scale
+    allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
+    return entry | {"gap": gap, "agrees": -allowed <= gap and (rolling or gap <= allowed)}

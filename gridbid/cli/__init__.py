@@ -1,0 +1,59 @@
+"""The command line. Each command imports what it needs, so that none pays for the others."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import typer
+
+from gridbid.cli import market
+from gridbid.cli.terminal import complain
+from protocol.errors import GridbidError
+
+app = typer.Typer(
+    help="Clear an electricity market across processes that share only prices and bids.",
+    epilog="Exit codes: 0 cleared, 2 bad input, 3 did not clear, 4 a participant was lost.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (market.run, market.convert):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"gridbid {version('gridbid')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: bool = typer.Option(False, "--version", callback=_version, help="Print the version."),
+) -> None:
+    pass
+
+
+def _terminated(*_: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminated)
+    signal.signal(signal.SIGINT, _terminated)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="gridbid")
+    except GridbidError as error:
+        complain(str(error))
+        sys.exit(error.exit_code)
+    except OSError as error:
+        complain(f"{error.filename or 'the system refused'}: {error.strerror}")
+        sys.exit(2)

@@ -1,0 +1,80 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+Input = Annotated[
+    str,
+    Argument(
+        metavar="INPUT",
+        help="A scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA network "
+        "(a CSV folder or .nc), or example:NAME.",
+    ),
+]
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Where results go.  [default: results, then results-2 and so on]"),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what --out already holds.")]
+Resume = Annotated[bool, Option("--resume", help="Go on from the last committed period.")]
+Report = Annotated[bool, Option(help="Write report.html.")]
+Processes = Annotated[
+    int | None,
+    Option(
+        min=1, metavar="N", help="Pack the agents into N processes.  [default: one each, up to 256]"
+    ),
+]
+Grace = Annotated[
+    float, Option(min=0.5, max=1e6, metavar="SECONDS", help="How long an agent may be silent.")
+]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
+]
+LeaveOut = Annotated[
+    list[str] | None,
+    Option(
+        metavar="FEATURE", help="Drop a feature of a grid model that a market cannot represent."
+    ),
+]
+
+Mode = Annotated[
+    str | None,
+    Option(metavar="M", help="plan, policy, lookahead, policy-lookahead, free-storage or greedy."),
+]
+Method = Annotated[
+    str | None, Option(metavar="NAME", help="adaptive (the default) or subgradient.")
+]
+Tolerance = Annotated[
+    float | None, Option(help="Imbalance and price gap allowed, as shares.  [default: 1e-6]")
+]
+MaxRounds = Annotated[int | None, Option(metavar="N", help="For each auction.  [default: 3000]")]
+Lookahead = Annotated[
+    int | None, Option(metavar="K", help="Periods in a window.  [default: 24; policy-lookahead: 4]")
+]
+Tail = Annotated[
+    int | None,
+    Option(metavar="N", help="Periods seen past a window at a frozen price.  [default: K]"),
+]
+Paths = Annotated[int | None, Option(metavar="N", help="Random paths to simulate.  [default: 1]")]
+Seed = Annotated[int | None, Option(metavar="S", help="Fixes every random draw.  [default: 0]")]
+StepSize = Annotated[
+    float | None, Option(help="Subgradient: price change per unit of imbalance.  [default: 0.1]")
+]
+StepRule = Annotated[
+    str | None, Option(metavar="RULE", help="Subgradient: constant (the default) or diminishing.")
+]
+Probe = Annotated[
+    float | None, Option(metavar="STEP", help="Measure consumers' du/dprice with this price step.")
+]
+
+_SETTINGS = (
+    *("mode", "method", "tolerance", "max_rounds", "lookahead", "tail", "paths", "seed"),
+    *("step_size", "step_rule", "probe"),
+)
+
+
+def settings(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's arguments that override the scenario's settings."""
+    return {name: arguments[name] for name in _SETTINGS if arguments.get(name) is not None}

@@ -1,0 +1,73 @@
+"""Commands that clear a market on this machine."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from gridbid.cli import flags
+from gridbid.cli.terminal import Display, conclude, say
+from gridbid.launch.nursery import Nursery
+from gridbid.results.folder import ResultFolder
+
+
+def run(
+    source: flags.Input,
+    out: flags.Out = None,
+    check: Annotated[
+        bool, Option("--check", help="Also solve centrally, and print the gap.")
+    ] = False,
+    mode: flags.Mode = None,
+    method: flags.Method = None,
+    tolerance: flags.Tolerance = None,
+    max_rounds: flags.MaxRounds = None,
+    processes: flags.Processes = None,
+    lookahead: flags.Lookahead = None,
+    tail: flags.Tail = None,
+    paths: flags.Paths = None,
+    seed: flags.Seed = None,
+    step_size: flags.StepSize = None,
+    step_rule: flags.StepRule = None,
+    probe: flags.Probe = None,
+    leave_out: flags.LeaveOut = None,
+    resume: flags.Resume = False,
+    overwrite: flags.Overwrite = False,
+    report: flags.Report = True,
+    grace: flags.Grace = 60.0,
+    cluster: flags.Cluster = None,
+) -> None:
+    """Clear a market, with the ISO and each agent in a process of its own."""
+    given = flags.settings(locals())
+    # The nursery loads its modules while this process reads the scenario.
+    with Nursery() as nursery, Display() as display:
+        from gridbid import importers, runner, scenario
+
+        if resume:
+            given = (
+                runner.remembered(ResultFolder.choose(out, resume=True)).get("flags", {}) | given
+            )
+        built = scenario.build(importers.read(source, leave_out or ()), given)
+        for note in built.notes:
+            display.note(note)
+        folder = ResultFolder.choose(out, resume=resume)
+        options = runner.Options(processes, check, report, resume, overwrite, grace, cluster, given)
+        summary = runner.run(built, folder, options, nursery, display)
+    raise Exit(conclude(summary, folder.path))
+
+
+def convert(
+    source: flags.Input,
+    out: Annotated[Path, Option(metavar="SCENARIO.toml", help="The scenario to write.")],
+    leave_out: flags.LeaveOut = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write any input as one self-contained scenario file."""
+    from gridbid import importers, scenario
+    from gridbid.saving import save
+
+    draft = importers.read(source, leave_out or ())
+    built = scenario.build(draft)
+    save(built.document, out, draft.notes, overwrite=overwrite)
+    for note in draft.notes:
+        say(note)
+    say(f"Wrote {out}, with {len(built.agents):,} agents.")

@@ -1,0 +1,105 @@
+"""What commands print. Users' text is never read as markup or as an escape sequence."""
+
+import logging
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+if TYPE_CHECKING:
+    from iso_server.server import Progress
+
+LOG_SECONDS = 2.0
+EXIT_CODES = {"cleared": 0, "not_cleared": 3, "infeasible": 3, "interrupted": 4}
+CTRL_C_EXIT = 130
+_ESCAPES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160)) if code != 10}
+
+
+def say(text: str, style: str = "", *, error: bool = False) -> None:
+    stream, text = sys.stderr if error else sys.stdout, text.translate(_ESCAPES)
+    if style and stream.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        Console(stderr=error, soft_wrap=True).print(Text(text, style))
+    else:
+        print(text, file=stream, flush=True)
+
+
+def complain(text: str) -> None:
+    say(f"error: {text}", "red", error=True)
+
+
+class _Log(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), "yellow" * (record.levelno >= logging.WARNING), error=True)
+
+
+def show_log() -> None:
+    log = logging.getLogger("gridbid")
+    log.addHandler(_Log())
+    log.setLevel(logging.INFO)
+
+
+class Display:
+    """Progress: one live line on a terminal, and a plain line now and then in a log."""
+
+    def __init__(self) -> None:
+        self._live: Any = None
+        self._shown = -LOG_SECONDS
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop()
+
+    def _stop(self) -> None:
+        if self._live:
+            self._live.stop()
+            self._live = None
+
+    def note(self, text: str) -> None:
+        self._stop()
+        say(text)
+
+    def warn(self, text: str) -> None:
+        self._stop()
+        say(text, "yellow", error=True)
+
+    def progress(self, progress: "Progress") -> None:
+        on_terminal = sys.stdout.isatty()
+        if time.monotonic() - self._shown < (0.09 if on_terminal else LOG_SECONDS):
+            return
+        self._shown = time.monotonic()
+        line = f"round {progress.round}: imbalance {progress.imbalance:.1e}, gap {progress.gap:.1e}"
+        if progress.steps > 1:
+            line = f"auction {progress.step + 1} of {progress.steps}, {line}"
+        if not on_terminal:
+            say(line)
+            return
+        if not self._live:
+            from rich.status import Status
+
+            self._live = Status(line)
+            self._live.start()
+        self._live.update(line)
+
+
+def conclude(summary: dict[str, Any], folder: Path) -> int:
+    """Print a summary, and return the exit code that it earns."""
+    from gridbid.results import wording
+
+    code = EXIT_CODES[summary["status"]]
+    say(wording.outcome(summary), "bold red" if code else "bold green", error=bool(code))
+    figures = wording.figures(summary)
+    width = max(len(name) for name, _ in figures)
+    for name, value in figures:
+        say(f"  {name:<{width}}  {value}")
+    for line in wording.advice(summary):
+        say(line, "bold red" * line.startswith("WARNING"), error=bool(code))
+    report = folder / "report.html"
+    say(f"Results are in {folder}" + (f"; open {report}" if report.exists() else ""))
+    if summary.get("reason") == wording.CTRL_C:
+        return CTRL_C_EXIT
+    return 3 if summary.get("central", {}).get("agrees") is False else code

@@ -1,0 +1,50 @@
+"""Reads any input that gridbid takes as the tables of a scenario."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from gridbid.complaints import suggest
+from gridbid.scenario import Draft
+from gridbid.text import read_toml
+from protocol.errors import InputError
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+PREFIX = "example:"
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def locate(source: str | Path) -> Path:
+    """A path, or the file that `example:NAME` stands for."""
+    if not str(source).startswith(PREFIX):
+        return Path(source)
+    name = str(source).removeprefix(PREFIX)
+    if name not in example_names():
+        raise InputError(f"there is no example {name!r}; {suggest(name, example_names())}")
+    return EXAMPLES / f"{name}.toml"
+
+
+def read(source: str | Path, leave_out: Collection[str] = ()) -> Draft:
+    """`leave_out` names the features of a grid model that may be dropped."""
+    path = locate(source)
+    suffix = path.suffix.lower()
+    if path.is_dir() or suffix == ".nc":
+        from gridbid.importers import pypsa_network
+
+        return pypsa_network.read(path, leave_out)
+    if suffix == ".m":
+        from gridbid.importers import matpower
+
+        return matpower.read(path, leave_out)
+    if suffix == ".json":
+        from gridbid.importers import pglib_uc
+
+        return pglib_uc.read(path)
+    if suffix == ".toml" or not path.exists():
+        return Draft(read_toml(path), str(source), path.parent)
+    raise InputError(
+        f"{path}: give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), "
+        "or a PyPSA network (a CSV folder or .nc)"
+    )

@@ -1,0 +1,1 @@
+"""Runs the ISO and the agents as processes of this machine."""

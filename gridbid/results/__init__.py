@@ -1,0 +1,1 @@
+"""Turns journals into the result files, and reads those files back."""

@@ -1,0 +1,49 @@
+"""Flows and congestion rent, from an auction's dispatch and prices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridbid.results.tables import safe
+from iso_server.network import Network
+from iso_server.power_flow import PowerFlow
+from protocol.arrays import Floats
+
+
+class Flows:
+    def __init__(self, network: Network, agent_buses: list[int]) -> None:
+        self._flow, self._agent_buses = PowerFlow(network), agent_buses
+        index = {name: bus for bus, name in enumerate(network.buses)}
+        branches, self._lines = network.branches, len(network.passive)
+        self._from = np.array([index[branch.from_bus] for branch in branches], int)
+        self._to = np.array([index[branch.to_bus] for branch in branches], int)
+        links = network.links
+        self._arrives = np.array([1.0] * self._lines + [link.efficiency for link in links])[:, None]
+        self._high = np.append(self._flow.limit, [link.max_power for link in links])[:, None]
+        self._low = np.append(-self._flow.limit, [link.least for link in links])[:, None]
+        self.labels: dict[str, Sequence[object]] = {
+            "branch": [safe(branch.name) for branch in branches],
+            "from_bus": [safe(branch.from_bus) for branch in branches],
+            "to_bus": [safe(branch.to_bus) for branch in branches],
+            "limit": [limit if limit < np.inf else "" for limit in self._high[:, 0].tolist()],
+        }
+        bidders = np.concatenate([agent_buses, self._from[self._lines :], self._to[self._lines :]])
+        # An island where no one bids has no price.
+        self.priced = np.isin(self._flow.island, self._flow.island[bidders.astype(int)])
+
+    def columns(
+        self, power: Floats, link_flows: Floats, prices: Floats, hours: Floats
+    ) -> dict[str, Floats]:
+        links = slice(self._lines, None)
+        link_flows = link_flows.reshape(-1, len(hours))
+        injection = np.zeros(prices.shape)
+        np.add.at(injection, self._agent_buses, power)
+        np.add.at(injection, self._from[links], -link_flows)
+        np.add.at(injection, self._to[links], self._arrives[links] * link_flows)
+        flow = np.vstack([self._flow.flows(injection), link_flows])
+        spare = np.minimum(self._high - flow, flow - self._low)
+        return {
+            "flow": flow,
+            "congested": (spare <= 1e-4 * np.abs(flow) + 1e-9).astype(int),
+            "rent": flow * (self._arrives * prices[self._to] - prices[self._from]) * hours,
+        }

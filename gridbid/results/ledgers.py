@@ -1,0 +1,75 @@
+"""The agents' private ledgers, brought together after a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent_client.ledger import Entry, Owner
+from gridbid.results.tables import Tables, safe
+from protocol.arrays import Floats
+from protocol.errors import InputError, listing
+from protocol.journal import Journal
+
+
+@dataclass(frozen=True)
+class Private:
+    """One auction, with a row for every agent of the market."""
+
+    utility: Floats
+    regret: Floats
+    reading_rows: list[int]
+    reading_names: list[str]
+    readings: Floats
+
+    def write(
+        self,
+        tables: Tables,
+        name: str,
+        places: tuple[list[str], list[list[object]]],
+        agents: Sequence[str],
+    ) -> None:
+        if self.reading_rows:
+            labels: dict[str, Sequence[object]] = {
+                "agent": [agents[row] for row in self.reading_rows],
+                "quantity": [safe(text) for text in self.reading_names],
+            }
+            tables.by_slot(name, places, labels, {"value": self.readings})
+
+
+class Ledgers:
+    def __init__(self, journals: Sequence[Journal], agents: list[str], run: str) -> None:
+        row_of = {name: row for row, name in enumerate(agents)}
+        self._agents = agents
+        self._hosts: list[tuple[Journal, list[int]]] = []
+        self.kinds = [""] * len(agents)
+        for journal in journals:
+            if owner := journal.read(Owner):
+                if owner.journal != run:
+                    raise InputError(f"{journal.path} is from another run than the ISO's journal")
+                rows = [row_of[name] for name in owner.agents]
+                if self.kinds[rows[0]]:
+                    raise InputError(f"the ledger of {listing(owner.agents)} is given twice")
+                self._hosts.append((journal, rows))
+                for row, kind in zip(rows, owner.kinds, strict=True):
+                    self.kinds[row] = kind
+
+    def missing(self) -> list[str]:
+        return [name for name, kind in zip(self._agents, self.kinds, strict=True) if not kind]
+
+    def read(self, step: int, binds: int, absent: list[str]) -> Private:
+        utility, regret = np.zeros((len(self._agents), binds)), np.zeros(len(self._agents))
+        readings: list[tuple[int, str, Floats]] = []
+        for journal, rows in self._hosts:
+            if self._agents[rows[0]] in absent:
+                continue
+            entry = journal.require(Entry, step)
+            regret[rows] = entry.regret
+            if binds:
+                utility[rows] = entry.utility.reshape(-1, binds)
+                owners = [rows[index] for index in entry.reading_agents]
+                values = entry.readings.reshape(-1, binds)
+                readings += zip(owners, entry.reading_names, values, strict=True)
+        readings.sort(key=lambda reading: reading[0])
+        rows, names, series = map(list, zip(*readings, strict=True)) if readings else ([], [], [])
+        return Private(utility, regret, rows, names, np.array(series))

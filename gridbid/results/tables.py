@@ -1,0 +1,82 @@
+"""CSV files in which users' text stays text."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from protocol.market import Market
+from protocol.slots import UNKNOWN, Slots
+
+_FORMULA = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+TEXT_COLUMNS = ("agent", "bus", "state", "kind", "branch", "from_bus", "to_bus", "quantity")
+
+
+def safe(text: str) -> str:
+    """With an apostrophe in front, if a spreadsheet would take it for a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA) else text
+
+
+def plain(cell: str) -> str:
+    return cell.removeprefix("'")
+
+
+class Tables:
+    """Opens each file when its first rows come, so a long run is never held in memory."""
+
+    def __init__(self, folder: Path, market: Market | None = None) -> None:
+        self._folder, self._market = folder, market
+        self._files = ExitStack()
+        self._writers: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._files.close()
+
+    def add(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        if name not in self._writers:
+            path = self._folder / f"{name}.csv"
+            file = self._files.enter_context(path.open("w", newline="", encoding="utf-8"))
+            self._writers[name] = csv.writer(file, lineterminator="\n")
+            self._writers[name].writerow(header)
+        self._writers[name].writerows(rows)
+
+    def places(self, slots: Slots, path: int | None) -> tuple[list[str], list[list[object]]]:
+        """The columns that say where a row is, and their values for each slot."""
+        market = self._market
+        assert market
+        periods = slots.period.tolist()
+        columns: dict[str, Sequence[object]] = {} if path is None else {"path": [path] * len(slots)}
+        columns["period"] = periods
+        if market.start:
+            columns["time"] = [market.time(period) for period in periods]
+        columns["node"] = range(len(slots)) if path is None else periods
+        if market.uncertainty:
+            names = market.uncertainty.states
+            columns["state"] = [
+                "" if s == UNKNOWN else safe(names[s]) for s in slots.state.tolist()
+            ]
+            if path is None:
+                columns["probability"] = slots.probability.tolist()
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+    def by_slot(
+        self,
+        name: str,
+        places: tuple[list[str], list[list[object]]],
+        labels: dict[str, Sequence[object]],
+        values: dict[str, Any],
+    ) -> None:
+        """A row for each slot and label. Arrays in `values` have a row a label and a column a slot."""
+        header, slots = places
+        fixed = list(labels.values())
+        by_slot = zip(slots, *((array.T + 0).tolist() for array in values.values()), strict=True)
+        rows = (
+            (*slot, *row)
+            for slot, *columns in by_slot
+            for row in zip(*fixed, *columns, strict=True)
+        )
+        self.add(name, [*header, *labels, *values], rows)

@@ -1,0 +1,137 @@
+"""A summary in words, for the terminal and the report."""
+
+from typing import Any
+
+from protocol.errors import listing
+
+Summary = dict[str, Any]
+MOST_PLACES = 8
+CTRL_C = "stopped by the user"
+
+
+def number(value: float) -> str:
+    return f"{value:,.2f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _with_unit(value: str, summary: Summary, unit: str) -> str:
+    return f"{value} {summary.get('market', {}).get(unit) or ''}".strip()
+
+
+def money(value: float, summary: Summary) -> str:
+    return _with_unit(number(value), summary, "currency")
+
+
+def power(value: float, summary: Summary, digits: int = 6) -> str:
+    return _with_unit(f"{value:.{digits}g}", summary, "power_unit")
+
+
+def _shortfall(entry: Summary, summary: Summary) -> str:
+    place = f"period {entry['period']}"
+    if entry["state"] is not None:
+        place += f" (node {entry['node']}, {entry['state']})"
+    if entry["bus"] is not None:
+        place += f" at bus {entry['bus']}"
+    return f"{place} is {power(abs(entry['short']), summary)} {'short' if entry['short'] > 0 else 'in surplus'}"
+
+
+def outcome(summary: Summary) -> str:
+    """What happened, in one sentence."""
+    status, rounds = summary["status"], counted(summary["rounds"], "round")
+    if status == "cleared":
+        auctions = summary.get("auctions", 1)
+        over = f" over {counted(auctions, 'auction')}" if auctions > 1 else ""
+        lost = [entry["agent"] for entry in summary.get("lost_agents", [])]
+        without = f" WITHOUT {listing(lost)}, lost on the way," if lost else ""
+        agents = counted(summary["agents"], "agent")
+        sentence = f"The market of {agents} cleared{without} in {rounds}{over}"
+        if summary["welfare"] is None:
+            return f"{sentence}."
+        return f"{sentence}, with {_welfare_name(summary)} of {money(summary['welfare'], summary)}."
+    if status == "infeasible":
+        places = [_shortfall(entry, summary) for entry in summary["shortfalls"]]
+        more = ", and more" if len(places) > MOST_PLACES else ""
+        return f"The market cannot balance at any price: {'; '.join(places[:MOST_PLACES])}{more}."
+    if status == "not_cleared":
+        left = power(summary["max_imbalance"], summary, 3)
+        return f"The market did NOT clear: it stopped with an imbalance of {left}."
+    return f"The run was interrupted: {summary.get('reason', 'the ISO stopped')}."
+
+
+def _welfare_name(summary: Summary) -> str:
+    if summary["mode"] == "free-storage":
+        return "a relaxed welfare per period"
+    if summary["mode"] == "policy":
+        return "an expected welfare"
+    return "a mean welfare" if summary.get("paths", {}).get("count", 0) > 1 else "a welfare"
+
+
+def advice(summary: Summary) -> list[str]:
+    """What to make of the outcome, and what to do next."""
+    status, lines = summary["status"], []
+    if status == "infeasible":
+        lines.append(
+            "These amounts are the least that any dispatch leaves; with ramps, storage or a network "
+            "they may fall elsewhere too. Add supply or flexibility, or give loads a `value`."
+        )
+    if status == "not_cleared":
+        remedy = "Raise --max-rounds, or loosen --tolerance."
+        if summary["method"] == "subgradient":
+            remedy = (
+                "Try another --step-size, or --method adaptive, which also clears linear costs."
+            )
+        lines.append(f"Its last prices, in unbalanced.csv, bind no one. {remedy}")
+    if status != "cleared" and (kept := summary.get("committed_periods")):
+        lines.append(f"The tables keep the {counted(kept, 'period')} already committed.")
+    if status == "interrupted":
+        lines.append("Add --resume to go on from there.")
+    if status == "cleared" and summary["mode"] == "free-storage":
+        lines.append(
+            "The relaxation is an upper bound on the long-run welfare of any balanced mode. Devices "
+            "with a state keep to a grid of states, which can only lower it, so a finer grid may "
+            "give a little more."
+        )
+    if missing := summary.get("missing_ledgers"):
+        lines.append(f"Welfare is unknown without the ledgers of {listing(missing)}.")
+    if summary.get("central", {}).get("agrees") is False:
+        lines.append("WARNING: this result disagrees with the central solve. Do not rely on it.")
+    return lines
+
+
+def _spread(entry: Summary) -> str:
+    error = entry["standard_error"]
+    return number(entry["mean"]) + ("" if error is None else f" ± {error:.3g}")
+
+
+def figures(summary: Summary) -> list[tuple[str, str]]:
+    rows = [("Mode", f"{summary['mode']}, {summary['method']}")]
+    if summary["max_imbalance"] is not None:
+        rows.append(("Largest imbalance", power(summary["max_imbalance"], summary, 3)))
+    if (regret := summary.get("certificate", {}).get("regret")) is not None:
+        left = _with_unit(f"{regret:.3g}", summary, "currency")
+        rows.append(("Regret", f"{left} more that agents could earn at these prices"))
+    if "price_mean" in summary:
+        rows.append(
+            (
+                "Mean price",
+                f"{number(summary['price_mean'])}, variance {summary['price_variance']:.4g}",
+            )
+        )
+    if "congestion_rent" in summary and summary["status"] == "cleared":
+        rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
+    paths = summary.get("paths", {})
+    if "welfare" in paths and (paths["count"] > 1 or summary["mode"] in ("policy", "free-storage")):
+        rows.append((f"Welfare on {counted(paths['count'], 'path')}", _spread(paths["welfare"])))
+    if "rms_imbalance" in paths:
+        size = f"{_spread(paths['rms_imbalance'])} power (RMS), {_spread(paths['storage_needed'])} energy"
+        rows.append(("Free storage absorbs", size))
+    if central := summary.get("central"):
+        found = f"none: {central['status']}"
+        if central["welfare"] is not None:
+            gap = f", gap {central['gap']:.1e}" if "gap" in central else ""
+            found = f"{money(central['welfare'], summary)}{gap}"
+        rows.append((f"Central {central['meaning']}", found))
+    return rows

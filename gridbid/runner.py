@@ -1,0 +1,188 @@
+"""One run, from a scenario to its folder of results."""
+
+import json
+import os
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from gridbid.launch.launcher import MOST_PROCESSES, Launch, Local, Placement, Watcher, pack
+from gridbid.launch.nursery import Nursery, allow_files
+from gridbid.results.folder import ResultFolder, write_atomically
+from gridbid.results.wording import CTRL_C
+from gridbid.results.writer import Summary, write_results
+from gridbid.scenario import Scenario
+from iso_server import server
+from iso_server.records import Outcome
+from gridbid.launch.launcher import iso_brief
+from protocol.errors import InputError, ParticipantLostError
+from protocol.journal import Journal
+from protocol.keys import KeyPair
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a run is carried out. None of it changes the market."""
+
+    processes: int | None = None
+    check: bool = False
+    report: bool = True
+    resume: bool = False
+    overwrite: bool = False
+    grace: float = 60.0
+    cluster: str | None = None
+    flags: dict[str, Any] = field(default_factory=dict)  # Settings given beside the file.
+
+
+def remembered(folder: ResultFolder) -> dict[str, Any]:
+    """How the run in this folder was launched, or nothing if none was."""
+    path = folder.journals / "launch.json"
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, TypeError):
+        raise InputError(f"cannot resume: {path} is damaged") from None
+
+
+def run(
+    scenario: Scenario, folder: ResultFolder, options: Options, nursery: Nursery, watcher: Watcher
+) -> Summary:
+    """Closes the nursery. Raises InputError; every other ending is told by the summary."""
+    with folder.claimed(resume=options.resume, overwrite=options.overwrite):
+        try:
+            hosts = _hosts(scenario, folder, options, watcher)
+            folder.write_summary(_unfinished(scenario))
+            reason = _launch(scenario, hosts, folder, options, nursery, watcher)
+        except InputError as error:
+            nursery.close()
+            if _committed_any(folder):
+                _write(scenario, folder, Options(report=options.report), str(error), watcher)
+            else:
+                folder.undo()
+            raise
+        return _write(scenario, folder, options, reason, watcher, len(hosts))
+
+
+def _hosts(
+    scenario: Scenario, folder: ResultFolder, options: Options, watcher: Watcher
+) -> list[list[int]]:
+    count = len(scenario.agents)
+    fingerprint = scenario.fingerprint(list(range(count)))
+    if earlier := remembered(folder):
+        keys = KeyPair.new()
+        with Journal(folder.iso_journal) as journal:
+            server.charter(iso_brief(scenario, keys, [keys.public] * count), journal)
+        if earlier["fingerprint"] != fingerprint:
+            raise InputError(
+                f"cannot resume: the agents of {scenario.source} changed since the run began; "
+                "undo the change, or begin a new run"
+            )
+        allow_files(earlier["processes"])
+        return pack(scenario, earlier["processes"])
+    wanted = min(options.processes or count, count)
+    if not options.processes and count > MOST_PROCESSES:
+        wanted = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        watcher.note(
+            f"{count:,} agents are more than {MOST_PROCESSES}, so they are packed into {wanted} "
+            "processes. --processes changes this."
+        )
+    if (allowed := allow_files(wanted)) < wanted:
+        raise InputError(
+            f"this system's limit on open files allows {max(allowed, 0)} agent processes; "
+            "lower --processes, or raise `ulimit -n`"
+        )
+    launch = {
+        "format_version": 1,
+        "fingerprint": fingerprint,
+        "processes": wanted,
+        "flags": options.flags,
+    }
+    write_atomically(folder.journals / "launch.json", json.dumps(launch))
+    return pack(scenario, wanted)
+
+
+def _launch(
+    scenario: Scenario,
+    hosts: list[list[int]],
+    folder: ResultFolder,
+    options: Options,
+    nursery: Nursery,
+    watcher: Watcher,
+) -> str | None:
+    """Why the run was cut short, if it was."""
+    if scenario.network:
+        nursery.preload("iso_server.nodal")
+    if scenario.settings.mode == "free-storage":
+        nursery.preload("agent_client.stationary")
+    if any(agent.code() for agent in scenario.agents):
+        nursery.preload("cvxpy")
+    try:
+        with ExitStack() as stack:
+            stack.enter_context(nursery)
+            placement: Placement = Local(nursery)
+            if options.cluster:
+                from gridbid.launch.cluster import Cluster
+
+                placement = stack.enter_context(Cluster(options.cluster, nursery.events))
+            Launch(scenario, hosts, folder, watcher).run(nursery, placement, options.grace)
+    except ParticipantLostError as error:
+        return str(error)
+    except KeyboardInterrupt:
+        return CTRL_C
+    return None
+
+
+def _unfinished(scenario: Scenario) -> Summary:
+    """What a reader finds if the launcher itself is killed."""
+    return {
+        "status": "interrupted",
+        "mode": scenario.settings.mode,
+        "method": scenario.settings.method,
+        "agents": len(scenario.agents),
+        "rounds": 0,
+        "max_imbalance": None,
+        "welfare": None,
+        "market": scenario.market.model_dump(exclude={"uncertainty"}),
+        "reason": "the run has not finished",
+    }
+
+
+def _committed_any(folder: ResultFolder) -> bool:
+    with suppress(InputError), Journal(folder.iso_journal) as journal:
+        return any(
+            journal.require(Outcome, step).slots for step in range(min(journal.count(Outcome), 2))
+        )
+    return False
+
+
+def _write(
+    scenario: Scenario,
+    folder: ResultFolder,
+    options: Options,
+    reason: str | None,
+    watcher: Watcher,
+    processes: int | None = None,
+) -> Summary:
+    summary = write_results(folder, folder.iso_journal, folder.host_journals()) or _unfinished(
+        scenario
+    )
+    if reason and summary["status"] == "interrupted":
+        summary["reason"] = reason
+    summary |= {"input": scenario.source, "processes": processes, "notes": scenario.notes}
+    folder.write_summary(summary)
+    if options.check and summary["status"] != "interrupted":
+        watcher.note("Solving the same market centrally.")
+        from gridbid import central
+
+        summary["central"] = central.check(scenario, summary)
+        folder.write_summary(summary)
+    if options.report and reason != CTRL_C:
+        from gridbid.report import write_report
+
+        write_report(folder.path)
+    return summary

@@ -1,0 +1,127 @@
+"""A whole scenario, validated. Only the experimenter's bench ever holds one."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agent_client.devices import Participant
+from gridbid import suitability
+from gridbid.agents import read_agents
+from gridbid.complaints import refuse, suggest, validated
+from iso_server.network import Network
+from iso_server.settings import Settings
+from protocol.errors import InputError
+from protocol.market import Market, Uncertainty
+
+FORMAT_VERSION = 1
+Table = dict[str, Any]
+_SECTIONS = ("format_version", "market", "uncertainty", "network", "agents")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A scenario's tables, as a file or an importer gave them."""
+
+    document: Table
+    source: str = "scenario"
+    folder: Path = Path()  # What relative paths start from.
+    notes: list[str] = field(default_factory=list)  # What an importer left out.
+
+
+@dataclass(frozen=True)
+class Scenario:
+    source: str
+    notes: list[str]
+    market: Market
+    settings: Settings
+    uncertainty: Uncertainty | None
+    network: Network | None
+    agents: list[Participant]
+    document: Table  # With series and tables read in from their files.
+
+    def seed_for(self, name: str | None) -> int:
+        return derived_seed(self.settings.seed, name)
+
+    def fingerprint(self, rows: list[int]) -> str:
+        """Changes when the data of any of these agents does."""
+        tables = [self.document["agents"][row] for row in rows]
+        agents = [self.agents[row] for row in rows]
+        return fingerprint(tables, agents, [self.seed_for(agent.name) for agent in agents])
+
+
+def derived_seed(seed: int, name: str | None) -> int:
+    """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
+    return int.from_bytes(hashlib.sha256(json.dumps([seed, name]).encode()).digest()[:7])
+
+
+def fingerprint(tables: list[Table], agents: list[Participant], seeds: list[int]) -> str:
+    code = [agent.code() for agent in agents]
+    text = json.dumps([tables, code, seeds], sort_keys=True, default=lambda _: "")
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def check_sections(document: Table, known: tuple[str, ...], source: str) -> None:
+    version = document.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{source}: format_version: is {version!r}, but this release reads {FORMAT_VERSION}; "
+            "upgrade gridbid"
+        )
+    if unknown := [key for key in document if key not in known]:
+        raise refuse(
+            [f"{source}: {key}: is not a known key; {suggest(key, known)}" for key in unknown]
+        )
+
+
+def public_part(
+    document: Table, source: str, overrides: Mapping[str, Any]
+) -> tuple[Market, Settings, Uncertainty | None]:
+    table, where = document.get("market"), f"{source}: [market]"
+    if not isinstance(table, dict):
+        raise InputError(f"{source}: has no [market] table; add one, with periods = N")
+    clock = [key for key in Market.model_fields if key != "uncertainty"]
+    known = [*clock, *Settings.model_fields]
+    if unknown := [key for key in table if key not in known]:
+        raise refuse(
+            [f"{where}: {key}: is not a known key; {suggest(key, known)}" for key in unknown]
+        )
+    uncertainty = None
+    if "uncertainty" in document:
+        uncertainty = validated(Uncertainty, document["uncertainty"], f"{source}: [uncertainty]")
+    fields = {key: value for key, value in table.items() if key in clock}
+    market = validated(Market, fields | {"uncertainty": uncertainty and uncertainty.law()}, where)
+    try:
+        if uncertainty:
+            uncertainty.check_length(market.periods)
+    except ValueError as error:
+        raise InputError(f"{source}: [uncertainty]: {error}") from None
+    validated(Settings, dict(overrides), "option")
+    written = {key: value for key, value in table.items() if key not in clock}
+    return market, validated(Settings, written | dict(overrides), where), uncertainty
+
+
+def network_of(document: Table, source: str) -> Network | None:
+    if "network" not in document:
+        return None
+    return validated(Network, document["network"], f"{source}: [network]")
+
+
+def build(draft: Draft, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """`overrides` are settings that win over the file's. Raises InputError."""
+    document, source = draft.document, draft.source
+    check_sections(document, _SECTIONS, source)
+    market, settings, uncertainty = public_part(document, source, overrides or {})
+    network = network_of(document, source)
+    tables, agents = read_agents(document.get("agents"), market, draft.folder, source)
+    if settings.mode is None:
+        mode = "policy" if uncertainty else "plan"
+        private = any(agent.uncertainty for agent in agents)
+        settings = settings.model_copy(update={"mode": "policy-lookahead" if private else mode})
+    if problems := suitability.problems(market, settings, network, agents):
+        raise refuse([f"{source}: {problem}" for problem in problems])
+    notes = [*draft.notes, *suitability.notes(settings, uncertainty, agents)]
+    resolved = document | {"agents": tables}
+    return Scenario(source, notes, market, settings, uncertainty, network, agents, resolved)

@@ -1,0 +1,105 @@
+"""Whether a mode and a method can serve a scenario's agents. Checked before any process starts."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from agent_client.devices import Device, Participant
+from agent_client.outlook import Outlook
+from gridbid.complaints import suggest
+from iso_server import modes
+from iso_server.network import Network
+from iso_server.settings import ROLLING, Settings
+from protocol import slots
+from protocol.errors import InputError
+from protocol.market import Market, Uncertainty
+from protocol.slots import MOST_CELLS
+
+
+def problems(
+    market: Market, settings: Settings, network: Network | None, agents: Sequence[Participant]
+) -> list[str]:
+    try:
+        modes.check(market, settings, network)
+    except InputError as error:
+        return [str(error)]
+    buses = dict.fromkeys(network.buses) if network else None
+    found = [
+        f"agent {agent.name!r}: {problem}"
+        for agent in agents
+        for problem in (*_bus(agent, buses), *for_agent(agent, market, settings))
+    ]
+    return found or list(_size(market, settings, network, agents))
+
+
+def _bus(agent: Participant, buses: dict[str, None] | None) -> Iterator[str]:
+    if buses is None:
+        if agent.bus is not None:
+            yield "bus: is set, but the scenario has no [network]; add one, or remove the bus"
+    elif agent.bus is None:
+        yield "bus: is missing, and a market with a [network] needs it; add it"
+    elif agent.bus not in buses:
+        yield f"bus: {agent.bus!r} is not in the network; {suggest(agent.bus, buses)}"
+
+
+def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterator[str]:
+    if agent.uncertainty and settings.mode in ("plan", "policy"):
+        yield (
+            f"uncertainty: {settings.mode} mode cannot balance private randomness; "
+            "use --mode policy-lookahead, lookahead or free-storage"
+        )
+    if settings.method == "subgradient" and isinstance(agent, Device):
+        outlook = Outlook.of(slots.chain(market, 0, 1, 0), market, agent.uncertainty)
+        if np.isfinite(agent.price_ceiling(outlook)).any():
+            yield (
+                "max_power: is missing, so a bare bid could have no bound; "
+                "give it, or use --method adaptive"
+            )
+    if settings.mode == "free-storage":
+        from agent_client.stationary import objections
+
+        yield from objections(agent)
+
+
+def _nodes(agent: Participant, market: Market, settings: Settings) -> int:
+    """The most nodes that one of its devices plans over."""
+    if settings.mode not in ROLLING:
+        return modes.largest_auction(market, settings)
+    depth = min(settings.window, market.periods)
+    levels = [1] * depth
+    if settings.mode == "policy-lookahead":
+        for law in filter(None, (market.uncertainty, agent.uncertainty)):
+            sizes = slots.level_sizes(law, depth, None)
+            levels = [a * b for a, b in zip(levels, sizes, strict=True)]
+    return sum(levels) + levels[-1] * min(settings.tail_periods, market.periods - depth)
+
+
+def _size(
+    market: Market, settings: Settings, network: Network | None, agents: Sequence[Participant]
+) -> Iterator[str]:
+    plain = next((agent for agent in agents if not agent.uncertainty), None)
+    shared = _nodes(plain, market, settings) if plain else 0
+    cells = sum(
+        agent.devices() * (_nodes(agent, market, settings) if agent.uncertainty else shared)
+        for agent in agents
+    )
+    if network:
+        cells = max(cells, len(network.buses) * modes.largest_auction(market, settings))
+    if cells > MOST_CELLS:
+        count = f"{cells:,}" if cells < 1e15 else "over 1e15"
+        yield (
+            f"one auction would have {count} nodes over all devices, above the limit of "
+            f"{MOST_CELLS:,}; use --mode lookahead or policy-lookahead with a short --lookahead"
+        )
+
+
+def notes(
+    settings: Settings, uncertainty: Uncertainty | None, agents: Sequence[Participant]
+) -> Iterator[str]:
+    if settings.mode == "free-storage":
+        yield "free-storage looks at the long run, so initial and final states do not apply."
+    chains = [uncertainty, *(agent.uncertainty for agent in agents)]
+    if settings.paths > 1 and not any(chain and chain.realized is None for chain in chains):
+        yield "Nothing in this scenario is drawn at random, so every path is the same."
+    if settings.lookahead and settings.mode not in ("lookahead", "policy-lookahead"):
+        yield f"lookahead has no effect in {settings.mode} mode."

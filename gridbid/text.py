@@ -1,0 +1,68 @@
+"""Reads users' text files, however their editor saved them."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from protocol.errors import InputError
+
+MEBIBYTE = 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_bytes(path: Path, most_mebibytes: int) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a regular file")
+        if path.stat().st_size > most_mebibytes * MEBIBYTE:
+            raise InputError(f"{path} is larger than the limit of {most_mebibytes} MiB")
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; check the path") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+
+
+def unicode_encoding(data: bytes) -> str | None:
+    """The Unicode encoding that the bytes are in, if any."""
+    guess = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    head = data[:400]
+    if guess == "utf-8" and head.count(0) > len(head) // 4:
+        guess = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode(guess)
+    except UnicodeError:
+        return None
+    return guess
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends. What is not Unicode is taken for Windows' Western code page."""
+    text = data.decode(encoding or unicode_encoding(data) or "cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_text(path: Path, most_mebibytes: int) -> str:
+    return decode(read_bytes(path, most_mebibytes))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, 64)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to be a scenario") from None
+    except ValueError as error:
+        hint = ""
+        if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+            hint = '; it holds curly quotes, where TOML needs straight ones (")'
+        elif "\u00a0" in text:
+            hint = "; it holds no-break spaces, where TOML needs plain ones"
+        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None

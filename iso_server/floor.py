@@ -1,0 +1,119 @@
+"""The market's side of the wire: arrays in, messages out, and bids checked on their way back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from iso_server.pricing import Bids
+from iso_server.settings import Admission
+from protocol.arrays import Floats, Ints
+from protocol.bidding import Quote
+from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Status, Terms
+
+LARGEST_BID = 1e30  # Squares of this still fit in a float.
+
+
+@dataclass(frozen=True, eq=False)
+class Seat:
+    """A host, which is one key, and the agents that it bids for."""
+
+    key: str
+    agents: list[str]
+    rows: Ints
+    buses: tuple[int, ...]  # Those whose prices it hears.
+    price_rows: list[int]  # For each agent, its bus's place in `buses`.
+
+
+def seats_for(roster: Sequence[Admission], bus: Ints) -> list[Seat]:
+    rows_by_key: dict[str, list[int]] = {}
+    for row, agent in enumerate(roster):
+        rows_by_key.setdefault(agent.key, []).append(row)
+    seats = []
+    for key, rows in rows_by_key.items():
+        buses, places = np.unique(bus[rows], return_inverse=True)
+        names = [roster[row].name for row in rows]
+        seats.append(Seat(key, names, np.array(rows), tuple(buses.tolist()), places.tolist()))
+    return seats
+
+
+Compose = Callable[[str, int, list[int]], Call]  # From the run, the call's number and the buses.
+Accept = Callable[[Seat, Bid | Ack], str | None]  # Returns why a reply is refused, if it is.
+
+
+class Caller(Protocol):
+    def call(self, compose: Compose, accept: Accept) -> None:
+        """Put a call to every host, and return once each has had a reply accepted."""
+
+
+class Floor:
+    def __init__(self, caller: Caller, bus: Ints) -> None:
+        """`bus` is each agent's bus."""
+        self._caller, self._bus = caller, bus
+        self._bare = False
+
+    def open(self, terms: Terms, prices: Floats, scale: float, tail: Floats | None) -> Bids:
+        self._bare = terms.bare
+        return self._collect(
+            prices,
+            lambda run, seq, buses: Open(
+                run=run,
+                seq=seq,
+                terms=terms,
+                prices=prices[buses],
+                scale=scale,
+                tail_prices=None if tail is None else tail[buses],
+            ),
+        )
+
+    def announce(self, prices: Floats, quote: Quote) -> Bids:
+        return self._collect(
+            prices,
+            lambda run, seq, buses: Prices(run=run, seq=seq, prices=prices[buses], **vars(quote)),
+        )
+
+    def award(self, *, cleared: bool) -> None:
+        self._caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), _an_ack)
+
+    def end(self, status: Status, steps: int) -> None:
+        self._caller.call(
+            lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps), _an_ack
+        )
+
+    def _collect(self, prices: Floats, compose: Compose) -> Bids:
+        # An absent agent keeps these values, and so bids nothing.
+        heard = prices[self._bus]
+        bids = Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
+        self._caller.call(compose, partial(self._enter, bids))
+        return bids
+
+    def _enter(self, bids: Bids, seat: Seat, bid: Bid | Ack) -> str | None:
+        if not isinstance(bid, Bid):
+            return "a bid was due"
+        parts = [bid.quantity]
+        if not self._bare:
+            if bid.price is None or bid.slope is None:
+                return "its bid has no price or no slope"
+            parts += [bid.price, bid.slope]
+        shape = (len(seat.rows), bids.quantity.shape[1])
+        if any(len(part) != shape[0] * shape[1] for part in parts):
+            return f"its bid must have {shape[0]} x {shape[1]} entries"
+        lines = np.concatenate(parts).reshape(len(parts), *shape)
+        if np.abs(lines).max() > LARGEST_BID:
+            return f"its bid is beyond {LARGEST_BID:g}"
+        if not self._bare:
+            if lines[2].min() < LARGEST_BID**-2:
+                return "its slopes must be positive"
+            if bid.unrest is not None:
+                if len(bid.unrest) != shape[0] or np.abs(bid.unrest).max() > LARGEST_BID:
+                    return "its unrest must have one modest entry an agent"
+                bids.unrest[seat.rows] = bid.unrest
+            bids.price[seat.rows], bids.slope[seat.rows] = lines[1], lines[2]
+        bids.quantity[seat.rows] = lines[0]
+        return None
+
+
+def _an_ack(_: Seat, reply: Bid | Ack) -> str | None:
+    return None if isinstance(reply, Ack) else "no bid was due"

@@ -1,0 +1,51 @@
+"""Bidders that the ISO runs itself, by the same public rule as the agents."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iso_server.network import Link
+from iso_server.pricing import Bids
+from protocol.arrays import Floats, Ints
+from protocol.bidding import Bidder, Quote, Respond
+
+
+class House:
+    def __init__(self, bus: Ints, size: Floats, respond: Respond, slots: int, scale: float) -> None:
+        self.bus, self._respond = bus, respond
+        self._bidder = Bidder(size, np.zeros((len(bus), slots)), scale)
+
+    def bid(self, prices: Floats, quote: Quote, *, bare: bool) -> Bids:
+        heard, calm = prices[self.bus], np.zeros(len(self.bus))
+        if bare:
+            flat = np.zeros(heard.shape)
+            return Bids(self._respond(-heard, flat), heard, flat, calm)
+        self._bidder.bid(self._respond, heard, quote)
+        return Bids(self._bidder.quantity, self._bidder.price, self._bidder.slope, calm)
+
+
+def dc_links(links: Sequence[Link], buses: Sequence[str], slots: int, scale: float) -> House:
+    """Each link bids at both its ends: all the sending ends first, then the receiving ones."""
+    low, high, efficiency = np.array([[b.least, b.max_power, b.efficiency] for b in links]).T[
+        ..., None
+    ]
+
+    def respond(base: Floats, rise: Floats) -> Floats:
+        (base_from, base_to), (rise_from, rise_to) = np.split(base, 2), np.split(rise, 2)
+        curvature = np.maximum(rise_from + efficiency**2 * rise_to, 1e-200)
+        flow = np.clip((base_from - efficiency * base_to) / curvature, low, high)
+        return np.vstack([-flow, efficiency * flow])
+
+    ends = [link.from_bus for link in links] + [link.to_bus for link in links]
+    size = np.tile(np.maximum(np.abs(low), np.abs(high))[:, 0], 2)
+    return House(np.array([buses.index(bus) for bus in ends]), size, respond, slots, scale)
+
+
+def last_resort(bus: Ints, size: Floats, slots: int) -> House:
+    """Supplies or absorbs any power at these buses, at a cost of 1 per unit of energy."""
+
+    def respond(base: Floats, rise: Floats) -> Floats:
+        power: Floats = (np.clip(base, -1, 1) - base) / rise
+        return power
+
+    return House(bus, size, respond, slots, 1.0)

@@ -1,0 +1,52 @@
+"""What the ISO keeps in its journal."""
+
+from iso_server.network import Network
+from iso_server.settings import Settings
+from protocol.arrays import WireFloats
+from protocol.market import Market, Strict, Uncertainty
+from protocol.messages import Status
+from protocol.slots import Slots
+
+
+class Charter(Strict):
+    """What a run is. Resuming needs the same one."""
+
+    journal: str
+    market: Market
+    settings: Settings
+    uncertainty: Uncertainty | None = None
+    network: Network | None = None
+    agents: list[str]
+    buses: list[int]  # Each agent's.
+
+
+class Outcome(Strict):
+    """One auction. Arrays have a column for each binding slot, or for all if it did not clear."""
+
+    status: Status
+    path: int | None = None
+    slots: Slots | None = None
+    prices: WireFloats  # By bus.
+    power: WireFloats  # By agent.
+    link_flows: WireFloats
+    # By bus: what is left over. If infeasible, the least that any dispatch leaves.
+    surplus: WireFloats
+    rounds: int
+    trace: WireFloats  # By round: imbalance, gap, norm of the consumers' bids, and first prices.
+    absent: list[str]
+    response: WireFloats | None = None  # By agent: du/dprice in the same slot.
+    cross_response: WireFloats | None = None  # All consumers' du in a slot, by the slot probed.
+
+
+class WarmStart(Strict):
+    """What later auctions start from."""
+
+    prices: WireFloats  # By bus and slot.
+    mean_prices: WireFloats
+    scale: float
+
+
+class Verdict(Strict):
+    status: Status
+    steps: int
+    reason: str = ""

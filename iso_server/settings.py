@@ -1,0 +1,90 @@
+"""All that the ISO is given: the public market, the grid, how to clear, and who may bid."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import Field
+
+from iso_server.network import Network
+from protocol.keys import Key, KeyPair
+from protocol.market import Market, Name, Strict, Uncertainty
+
+Mode = Literal["plan", "policy", "lookahead", "policy-lookahead", "free-storage", "greedy"]
+Method = Literal["adaptive", "subgradient"]
+ROLLING = ("lookahead", "policy-lookahead", "greedy")
+MOST_AGENTS = 20_000
+
+
+class Settings(Strict):
+    """How the market is cleared. Each has a flag of the same name, which wins."""
+
+    mode: Mode | None = Field(
+        None,
+        description="Which auctions are held. By default plan; policy with a public chain; "
+        "policy-lookahead if an agent has a chain of its own.",
+    )
+    method: Method = Field("adaptive", description="How the ISO moves prices.")
+    tolerance: float = Field(
+        1e-6, ge=1e-12, le=0.5, description="The imbalance and price gap allowed, as shares."
+    )
+    max_rounds: int = Field(3000, ge=1, le=10**7, description="The most rounds in one auction.")
+    lookahead: int | None = Field(
+        None, ge=1, description="Periods in a window: 24 by default, or 4 in policy-lookahead."
+    )
+    tail: int | None = Field(
+        None, ge=0, description="Periods seen past a window, at a frozen price; lookahead if unset."
+    )
+    paths: int = Field(1, ge=1, le=100_000, description="How many random paths to simulate.")
+    first_path: int = Field(0, ge=0, le=10**9, description="The first path's number.")
+    seed: int = Field(0, ge=0, lt=2**63, description="Fixes every random draw.")
+    step_size: float = Field(
+        0.1, gt=0, le=1e12, description="For subgradient: price change per unit of imbalance."
+    )
+    step_rule: Literal["constant", "diminishing"] = Field(
+        "constant", description="For subgradient: diminishing divides by the round's square root."
+    )
+    probe: float | None = Field(
+        None, gt=0, le=1e12, description="In plan mode, measure du/dprice with this price step."
+    )
+    on_lost: Literal["stop", "continue"] = Field(
+        "stop", description="Whether to go on without an agent that stays silent."
+    )
+
+    @property
+    def window(self) -> int:
+        if self.mode == "greedy":
+            return 1
+        return self.lookahead or (4 if self.mode == "policy-lookahead" else 24)
+
+    @property
+    def tail_periods(self) -> int:
+        if self.mode == "greedy":
+            return 0
+        return self.window if self.tail is None else self.tail
+
+
+class Admission(Strict):
+    """An agent as the ISO knows it. Agents that share a key share a process."""
+
+    name: Name
+    key: Key
+    bus: str | None = None
+
+
+@dataclass(frozen=True)
+class Patience:
+    """Seconds that the ISO waits."""
+
+    grace: float = 60.0  # For a silent agent.
+    start: float = 600.0  # For the next agent to join.
+    solve: float = 3600.0  # For an agent that lives but does not answer.
+
+
+@dataclass(frozen=True)
+class Brief:
+    market: Market
+    settings: Settings
+    uncertainty: Uncertainty | None
+    network: Network | None
+    roster: list[Admission]
+    keys: KeyPair

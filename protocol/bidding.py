@@ -1,0 +1,106 @@
+"""The public rule that turns best responses into bid lines. docs/clearing.md derives it.
+
+Arrays have one row a device and one column a node of its plan.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from protocol.arrays import Floats
+
+MEMORY = 10  # The most bids that the ISO may mix.
+RELAXATION = 0.6
+FIRST_SLOPE = 0.3
+EXACT_RANGE = 1e4
+
+# Returns the power that minimises `cost + base * power + rise * power^2 / 2`.
+Respond = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Quote:
+    """What the ISO announces in a round, besides the prices."""
+
+    scale: float  # The order of magnitude of prices.
+    pace: float = 1.0  # How fast slopes may still change.
+    mix: Floats = field(default_factory=lambda: np.zeros(0))  # Of the last bids, oldest first.
+
+
+class History:
+    """The last few values of an array."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._rows = np.empty((MEMORY, *shape))
+        self._count = 0
+
+    def add(self, value: Floats) -> None:
+        self._rows[self._count % MEMORY] = value
+        self._count += 1
+
+    @property
+    def stored(self) -> Floats:
+        """The values, in the order of storage, which `places` decodes."""
+        return self._rows[: self._count]
+
+    def places(self, count: int) -> list[int]:
+        """Where the last `count` values are stored, oldest first."""
+        return [index % MEMORY for index in range(self._count - count, self._count)]
+
+    def mixed(self, weights: Floats) -> Floats:
+        stored = self.stored
+        spread = np.zeros(len(stored))
+        spread[self.places(len(weights))] = weights
+        mixture: Floats = (spread @ stored.reshape(len(stored), -1)).reshape(stored.shape[1:])
+        return mixture
+
+
+class Bidder:
+    """Bids for a batch of devices through one auction."""
+
+    def __init__(
+        self, size: Floats, anchor: Floats, scale: float, slope_range: float = EXACT_RANGE
+    ) -> None:
+        """`size` is each device's typical power, and `anchor` a first guess at its plan."""
+        self.size = np.maximum(size, 1e-12)[:, None]
+        self.quantity = self.price = self._anchor = anchor
+        self.slope = np.broadcast_to(FIRST_SLOPE * self.size / scale, anchor.shape).copy()
+        self._scale = scale
+        self._range = slope_range
+        self._moves = np.zeros((2, *anchor.shape))
+        self._quantities, self._prices = History(anchor.shape), History(anchor.shape)
+
+    def bid(self, respond: Respond, prices: Floats, quote: Quote) -> None:
+        """Set `quantity`, `price` and `slope` for the round."""
+        if len(quote.mix):
+            along = self.slope * (prices - self._prices.mixed(quote.mix))
+            self._anchor = self._quantities.mixed(quote.mix) + RELAXATION * along
+        else:
+            self.price = prices
+        if quote.scale != self._scale:
+            self.slope = self.slope * (self._scale / quote.scale)
+            self._scale = quote.scale
+
+        rise = 1 / self.slope
+        quantity = respond(-prices - self._anchor * rise, rise)
+        price = prices - (quantity - self._anchor) * rise
+        self._adapt(quantity, price, quote.pace)
+        self.quantity, self.price = quantity, price
+        self._quantities.add(quantity)
+        self._prices.add(price)
+
+    def _adapt(self, quantity: Floats, price: Floats, pace: float) -> None:
+        """Move each slope toward the secant of recent bids. A device at a limit thus stiffens."""
+        self._moves *= 0.5
+        self._moves[0] += (quantity - self.quantity) ** 2
+        self._moves[1] += (price - self.price) ** 2
+        noise = 1e-9 * self._scale
+        slope = self.slope
+        secant = np.sqrt((self._moves[0] + (noise * slope) ** 2) / (self._moves[1] + noise**2))
+        np.maximum(secant, slope / (1 + 0.5 * pace), out=secant)
+        np.minimum(secant, slope * (1 + 2 * pace), out=secant)
+        self.size = np.maximum(self.size, np.abs(quantity).max(axis=1, keepdims=True))
+        first = self.size * (FIRST_SLOPE / self._scale)
+        np.maximum(secant, first / self._range, out=secant)
+        self.slope = np.minimum(secant, first * self._range, out=secant)

@@ -1,0 +1,25 @@
+"""Faults that users are told about in a sentence, with the exit code that each earns."""
+
+
+class GridbidError(Exception):
+    """The base of every error that gridbid raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(GridbidError):
+    """A file, a setting or an agent's model is wrong. The message names the cause."""
+
+    exit_code = 2
+
+
+class ParticipantLostError(GridbidError):
+    """The ISO or an agent stopped answering."""
+
+    exit_code = 4
+
+
+def listing(names: list[str], most: int = 6) -> str:
+    """Names for a message, cut short if there are many."""
+    shown = ", ".join(map(repr, names[:most]))
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")

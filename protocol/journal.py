@@ -1,0 +1,101 @@
+"""A party's own record of a run, in SQLite, which survives being killed at any moment."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import msgpack
+from pydantic import BaseModel, ValidationError
+
+from protocol.errors import InputError
+
+FORMAT_VERSION = 1
+Record = TypeVar("Record", bound=BaseModel)
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE records (
+    kind TEXT NOT NULL, step INTEGER NOT NULL, body BLOB NOT NULL, PRIMARY KEY (kind, step)
+);
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+class Journal:
+    """Records are pydantic models, in msgpack, filed by their class's name and a step."""
+
+    def __init__(self, path: Path, *, durable: bool = False) -> None:
+        """With `durable`, a write also survives a power cut, at the cost of a disk flush."""
+        self.path = path
+        with self._explained():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch(0o600)
+            self._db = sqlite3.connect(path, timeout=3)
+            # Holding the lock keeps a second process from writing the same run.
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has journal format {version}; upgrade gridbid to open it")
+            self._db.execute("PRAGMA journal_mode = WAL")
+            if version == 0:
+                self._db.executescript(_SCHEMA)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError, ValidationError, msgpack.UnpackException) as error:
+            cause = "another process is using it" if "locked" in str(error) else f"{error!s:.200}"
+            raise InputError(f"cannot use the journal {self.path}: {cause}") from None
+
+    def write(self, step: int, *records: BaseModel, forget: type[BaseModel] | None = None) -> None:
+        """File the records at once, or not at all. They replace those of this and later steps.
+
+        Of the kind `forget`, only those of step 0 and the last two steps are kept.
+        """
+        with self._explained(), self._db:
+            for record in records:
+                key = (type(record).__name__, step)
+                body = msgpack.packb(record.model_dump(exclude_none=True))
+                self._db.execute("DELETE FROM records WHERE kind = ? AND step >= ?", key)
+                self._db.execute("INSERT INTO records VALUES (?, ?, ?)", (*key, body))
+            if forget:
+                self._db.execute(
+                    "DELETE FROM records WHERE kind = ? AND step > 0 AND step < ?",
+                    (forget.__name__, step - 1),
+                )
+
+    def _row(self, query: str, *values: object) -> Any:
+        with self._explained():
+            return self._db.execute(query, values).fetchone()
+
+    def read(self, kind: type[Record], step: int = 0) -> Record | None:
+        row = self._row("SELECT body FROM records WHERE kind = ? AND step = ?", kind.__name__, step)
+        with self._explained():
+            return kind.model_validate(msgpack.unpackb(row[0])) if row else None
+
+    def require(self, kind: type[Record], step: int = 0) -> Record:
+        record = self.read(kind, step)
+        if record is None:
+            raise InputError(
+                f"the journal {self.path} has no {kind.__name__.lower()} for auction {step}; "
+                "use the folder that this run was started with"
+            )
+        return record
+
+    def count(self, kind: type[BaseModel]) -> int:
+        last = self._row("SELECT max(step) FROM records WHERE kind = ?", kind.__name__)[0]
+        return 0 if last is None else int(last) + 1
+
+    def close(self) -> None:
+        self._db.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

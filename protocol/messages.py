@@ -1,0 +1,122 @@
+"""Every message that crosses the wire. docs/protocol.md explains each field.
+
+Two-dimensional arrays travel flat, row by row, with one column a slot.
+"""
+
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field
+
+from protocol.arrays import WireFloats, WireInts
+from protocol.market import Market, Strict
+from protocol.slots import Slots
+
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Token = Annotated[str, Field(max_length=64)]
+Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
+Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
+
+
+class FromIso(Strict):
+    """Agents skip keys that they do not know, so that later ISOs may add some."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+class Terms(FromIso):
+    """What an auction is for. It is the same for every agent."""
+
+    step: Count  # How many auctions have been committed before this one.
+    slots: Slots
+    binds: Count  # How many of the leading slots an award commits.
+    path: Count | None = None  # The simulated path, if this auction is played on one.
+    behaviour: Behaviour = "optimal"
+    branch: bool = False  # Plan against private randomness itself, not its mean.
+    tail: Count = 0  # Periods to look past the slots, at a frozen price.
+    basis: Count | None = None  # The step whose bids to start from,
+    origin: WireInts | None = None  # and which of its slots each slot starts from.
+    last: bool = False  # No auction will build on this one.
+    bare: bool = False  # Bids are quantities alone.
+    costs: bool = True  # If not, agents heed their limits and the prices, and nothing else.
+
+
+class Welcome(FromIso):
+    type: Literal["welcome"] = "welcome"
+    run: Token  # Changes whenever the ISO starts.
+    journal: Token  # Stays the same when a run is resumed.
+    market: Market
+    agents: list[str]
+    rows: list[int]  # For each agent, its row of the prices.
+    grace: float
+
+
+class Call(FromIso):
+    """A message that each host must answer once. The ISO repeats it until then."""
+
+    run: Token
+    seq: Count
+
+
+class Open(Call):
+    type: Literal["open"] = "open"
+    terms: Terms
+    prices: WireFloats
+    scale: float = Field(gt=0)
+    tail_prices: WireFloats | None = None
+
+
+class Prices(Call):
+    type: Literal["prices"] = "prices"
+    prices: WireFloats
+    scale: float = Field(gt=0)
+    pace: float = Field(ge=0, le=1)
+    mix: WireFloats
+
+
+class Award(Call):
+    type: Literal["award"] = "award"
+    cleared: bool
+
+
+class End(Call):
+    type: Literal["end"] = "end"
+    status: Status
+    steps: Count
+
+
+class Alive(FromIso):
+    type: Literal["alive"] = "alive"
+
+
+class Refusal(FromIso):
+    type: Literal["refusal"] = "refusal"
+    reason: str
+
+
+class Hello(Strict):
+    """Asks to join, and afterwards shows that the host lives."""
+
+    type: Literal["hello"] = "hello"
+    session: Token  # Changes whenever the host starts.
+    run: Token = ""  # From the last welcome.
+
+
+class Bid(Strict):
+    """One row an agent: `quantity` at `price`, and `slope` more per unit of price."""
+
+    type: Literal["bid"] = "bid"
+    run: Token
+    seq: Count
+    quantity: WireFloats
+    price: WireFloats | None = None
+    slope: WireFloats | None = None
+    unrest: WireFloats | None = None  # How far the parts of a summed bid are from the prices.
+
+
+class Ack(Strict):
+    type: Literal["ack"] = "ack"
+    run: Token
+    seq: Count
+
+
+Message = Welcome | Open | Prices | Award | End | Alive | Refusal | Hello | Bid | Ack
