@@ -34,7 +34,7 @@ def optimum(scenario: Scenario) -> Optimum:
     if settings.mode == "free-storage":
         from gridbid.central_relaxed import relaxed_problem
 
-        return _solved(relaxed_problem(scenario))
+        return _solved(*relaxed_problem(scenario))[0]
     if settings.mode not in ROLLING:
         outlook = Outlook.of(build.tree(market, 0, market.periods, market.chain.first), market)
         return _plan(scenario, [outlook] * len(scenario.agents))
@@ -75,10 +75,10 @@ def _plan(scenario: Scenario, outlooks: list[Outlook]) -> Optimum:
         balance = [cp.sum(power, axis=0) == 0]
     welfare = cp.sum(cp.vstack([model.utility for model in models]) @ outlooks[0].probability)
     limits = [limit for model in models for limit in model.constraints]
-    found = _solved(cp.Problem(cp.Maximize(welfare), balance + limits))
+    found, unit = _solved(welfare, balance + limits)
     if scenario.network or found.welfare is None:
         return found
-    prices = -np.asarray(balance[0].dual_value) / outlooks[0].weight
+    prices = -unit * np.asarray(balance[0].dual_value) / outlooks[0].weight
     return Optimum(found.status, found.welfare, found.solver, prices)
 
 
@@ -109,24 +109,36 @@ def _power_flow(network: Network, agent_buses: list[str | None], power: Any) -> 
     return [injection == 0, *limits]
 
 
-def _solved(problem: Any) -> Optimum:
-    """HiGHS for a linear problem, because interior-point solvers can call one solved too soon."""
-    attempts: list[tuple[str, dict[str, Any]]] = [("CLARABEL", _CLARABEL), ("CLARABEL", {})]
-    if problem.is_qp():
-        attempts.insert(0 if problem.objective.expr.is_pwl() else 2, ("HIGHS", {}))
-    status = solver = "failed"
-    for solver, options in attempts:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                problem.solve(solver=solver, **options)
-        except cp.SolverError:
-            continue
-        status = problem.status
-        if status == cp.OPTIMAL:
-            return Optimum(status, float(problem.value), solver)
-        if status == cp.INFEASIBLE:
+def _solved(welfare: Any, limits: list[Any]) -> tuple[Optimum, float]:
+    """The optimum, and what the objective was divided by, which also divides the duals.
+
+    HiGHS takes linear problems, because interior-point solvers can call one solved too soon.
+    """
+    if welfare.is_pwl() and cp.Problem(cp.Maximize(welfare), limits).is_qp():
+        return _attempt(welfare, limits, 1.0, "HIGHS", {}), 1.0
+    # Clarabel is only accurate on an objective of moderate size, so a first solve measures it.
+    found, unit = Optimum("failed", None, "CLARABEL"), 1.0
+    for guess in (1.0, 1e4, 1e8):
+        found, unit = _attempt(welfare, limits, guess, "CLARABEL", _CLARABEL), guess
+        if found.welfare is not None:
             break
-    return Optimum(status, None, solver)
+    if found.welfare and not 1e-2 < abs(found.welfare) / unit < 1e5 or found.status != cp.OPTIMAL:
+        unit = abs(found.welfare or 1e2) / 1e2
+        found = _attempt(welfare, limits, unit, "CLARABEL", _CLARABEL)
+    return found, unit
+
+
+def _attempt(
+    welfare: Any, limits: list[Any], unit: float, solver: str, options: dict[str, Any]
+) -> Optimum:
+    problem = cp.Problem(cp.Maximize(welfare / unit), limits)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            problem.solve(solver=solver, **options)
+    except cp.SolverError:
+        return Optimum("failed", None, solver)
+    solved = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    return Optimum(problem.status, float(problem.value) * unit if solved else None, solver)
 
 
 def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:

@@ -103,8 +103,15 @@ def market_of(info: ValidationInfo) -> Market:
     return info.context.market
 
 
-def previous(variable: Any, outlook: Outlook, start: float) -> Any:
-    """A cvxpy variable at each node's parent, or `start` at a root."""
+def previous(values: Any, outlook: Outlook, start: float) -> Any:
+    """A cvxpy expression at each node's parent, or `start` at a root."""
     import cvxpy as cp
 
-    return cp.hstack([variable, np.array([start])])[outlook.parent % (len(outlook) + 1)]
+    return cp.hstack([values, np.array([start])])[outlook.parent % (len(outlook) + 1)]
+
+
+def variable(outlook: Outlook, size: float | Floats, *, nonneg: bool = False) -> Any:
+    """A cvxpy variable at each node, scaled so that solvers see numbers near 1 in any unit."""
+    import cvxpy as cp
+
+    return (float(size) or 1.0) * cp.Variable(len(outlook), nonneg=nonneg)

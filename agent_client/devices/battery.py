@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous
+from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous, variable
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Magnitudes
 from agent_client.stages import Problem, stages
@@ -100,11 +100,11 @@ class Battery(Device):
         import cvxpy as cp
 
         dt, inflow = outlook.hours, outlook.values(self.inflow)
-        charge, discharge, energy = (cp.Variable(len(outlook), nonneg=True) for _ in range(3))
+        charge, discharge, energy = (variable(outlook, self.size(), nonneg=True) for _ in range(3))
         stored = charge * self.charge_efficiency - discharge / self.discharge_efficiency
         limits = [energy >= np.where(outlook.final, self._final, 0.0), energy <= self.capacity]
         if inflow.any():
-            taken = cp.Variable(len(outlook), nonneg=True)
+            taken = variable(outlook, self.size(), nonneg=True)
             stored += taken
             limits.append(taken <= inflow)
         before = previous(energy, outlook, self.initial_energy)

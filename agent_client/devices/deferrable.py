@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, previous
+from agent_client.devices.base import Device, Magnitude, Model, previous, variable
 from agent_client.devices.windows import Energies, Periods, check_ends, one_each
 from agent_client.outlook import Outlook
 from agent_client.stages import Problem, stages
@@ -60,7 +60,7 @@ class DeferrableLoad(Device):
         import cvxpy as cp
 
         period = outlook.period
-        draw, served = cp.Variable(len(outlook), nonneg=True), cp.Variable(len(outlook))
+        draw, served = variable(outlook, self.size(), nonneg=True), variable(outlook, self.size())
         allowed, limits = np.zeros(len(outlook)), []
         for start, end, energy in zip(self.start, self.end, self.energy, strict=True):
             allowed[(start <= period) & (period < end)] = self.max_power

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous
+from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous, variable
 from agent_client.devices.battery import shared_period
 from agent_client.devices.windows import Energies, Periods, check_ends, one_each
 from agent_client.outlook import Outlook
@@ -91,7 +91,7 @@ class ElectricVehicle(Device):
         import cvxpy as cp
 
         period, dt = outlook.period, outlook.hours
-        charge, discharge, energy = (cp.Variable(len(outlook), nonneg=True) for _ in range(3))
+        charge, discharge, energy = (variable(outlook, self.size(), nonneg=True) for _ in range(3))
         stored = charge * self.charge_efficiency - discharge / self.discharge_efficiency
         carried = np.ones(len(outlook))
         brought, due, away = np.zeros(len(outlook)), np.zeros(len(outlook)), carried.copy()

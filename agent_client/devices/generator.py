@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous
+from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous, variable
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Levels, OptionalSeries, Series, place
 from agent_client.stages import UNLIMITED, Problem, stages
@@ -115,19 +115,21 @@ class Generator(Device):
         import cvxpy as cp
 
         dt = outlook.hours
-        power = cp.Variable(len(outlook))
+        size = min(float(self.size()), 1e6) or 1.0
+        power = variable(outlook, size)
         limits = [power >= outlook.values(self.min_power)]
         if self.max_power is not None:
             limits.append(power <= outlook.values(self.max_power))
 
         hourly = self.cost_fixed + cp.multiply(outlook.values(self.cost_linear), power)
         if self.cost_quadratic:
-            hourly += self.cost_quadratic * cp.square(power)
+            hourly += self.cost_quadratic * size**2 * cp.square(power / size)
         points = self.cost_curve or [[0.0, 0.0]]
         lines = [
             a[1] + (b[1] - a[1]) / (b[0] - a[0]) * (power - a[0]) for a, b in pairwise(points)
         ] or [points[0][1]]
-        hourly += cp.maximum(*lines) if len(lines) > 1 else lines[0]
+        unit = max(abs(cost) for _, cost in points) or 1.0
+        hourly += unit * cp.maximum(*(x / unit for x in lines)) if len(lines) > 1 else lines[0]
 
         before = previous(power, outlook, self.initial_power or 0.0)
         ramp = power - cp.multiply(self.retention**dt, before)

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Model
+from agent_client.devices.base import Device, Model, variable
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Levels, Magnitudes, OptionalSeries, Series, place
 from agent_client.stages import Problem, stages
@@ -48,7 +48,7 @@ class GridConnection(Device):
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp
 
-        bought, sold = (cp.Variable(len(outlook), nonneg=True) for _ in range(2))
+        bought, sold = (variable(outlook, self.size(), nonneg=True) for _ in range(2))
         limits = [
             bought <= outlook.values(self.max_import),
             sold <= outlook.values(self.max_export),

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from agent_client.devices.base import Device, Magnitude, Model
+from agent_client.devices.base import Device, Magnitude, Model, variable
 from agent_client.outlook import Outlook
 from agent_client.series import Magnitudes
 from agent_client.stages import Problem, power_only
@@ -32,6 +32,6 @@ class Load(Device):
         import cvxpy as cp
 
         demand = outlook.values(self.demand)
-        shed = cp.Variable(len(outlook))
+        shed = variable(outlook, self.size())
         limits = [shed == 0] if self.value is None else [shed >= 0, shed <= demand]
         return Model(shed - demand, -cp.multiply(outlook.hours * (self.value or 0), shed), limits)

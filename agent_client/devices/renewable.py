@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Model, Number
+from agent_client.devices.base import Device, Model, Number, variable
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Levels, Magnitudes, place
 from agent_client.stages import Problem, power_only
@@ -38,6 +38,6 @@ class Renewable(Device):
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp
 
-        power = cp.Variable(len(outlook))
+        power = variable(outlook, self.size())
         limits = [power >= outlook.values(self.must_take), power <= outlook.values(self.available)]
         return Model(power, -cp.multiply(outlook.hours * self.cost_linear, power), limits)

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous
+from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous, variable
 from agent_client.outlook import Outlook
 from agent_client.series import Series
 from agent_client.stages import Problem, stages
@@ -74,7 +74,7 @@ class ThermalLoad(Device):
         import cvxpy as cp
 
         dt, middle = outlook.hours, sum(self.comfort) / 2
-        draw, excess = cp.Variable(len(outlook), nonneg=True), cp.Variable(len(outlook))
+        draw, excess = variable(outlook, self.size(), nonneg=True), variable(outlook, 1)
         temperature = middle + excess
         before = previous(temperature, outlook, self.initial_temperature)
         heat = cp.multiply(self._exposure(dt), outlook.values(self.heat_gain) - self.cooling * draw)
