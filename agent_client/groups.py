@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.outlook import Outlook
 from agent_client.plans import KernelPlan, Plan
 from protocol.arrays import Floats, Ints
+from protocol.errors import InputError
 from protocol.market import Market
 from protocol.messages import Terms
 
@@ -20,6 +23,7 @@ class Group:
     members: list[Participant]
     seed: int = 0
     _draws: dict[int, Ints] = field(default_factory=dict)
+    _compiler: Any = None
 
     def private_path(self, path: int) -> Ints | None:
         chain = self.members[0].uncertainty
@@ -29,12 +33,37 @@ class Group:
 
     def plan(self, terms: Terms, carry: Floats | None) -> tuple[Plan, Outlook]:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
+        if terms.behaviour in ("stationary", "replay"):
+            return self._long_run(terms, carry, draws)
         now = 0 if draws is None else int(draws[terms.slots.period[0]])
         outlook = Outlook.of(
             terms.slots, self.market, chain, now, branch=terms.branch, tail=terms.tail
         )
+        if isinstance(self.members[0], Custom):
+            from agent_client.custom.plan import CustomPlan
+            from agent_client.custom.programme import Compiler
+
+            self._compiler = self._compiler or Compiler(self.members[0])
+            return CustomPlan(self._compiler, outlook, carry), outlook
+        return KernelPlan(self.members, outlook, carry, greedy=terms.behaviour == "greedy"), outlook
+
+    def _long_run(
+        self, terms: Terms, policies: Floats | None, draws: Ints | None
+    ) -> tuple[Plan, Outlook]:
+        from agent_client.stationary import plans, states
+
+        for member in self.members:
+            for objection in states.objections(member, self.market):
+                raise InputError(f"agent {member.name!r}: {objection}")
         devices = [member for member in self.members if isinstance(member, Device)]
-        return KernelPlan(devices, outlook, carry, greedy=terms.behaviour == "greedy"), outlook
+        if policies is None:
+            outlook = states.long_run(devices[0], self.market)
+            return plans.StationaryPlan(devices, self.market, outlook), outlook
+        path, chain = terms.slots.state, devices[0].uncertainty
+        if chain and draws is not None:
+            path = path * len(chain.states) + draws
+        replay = plans.Replay(devices, self.market, path, policies)
+        return replay, replay.outlook
 
 
 def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market) -> list[Group]:

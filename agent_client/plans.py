@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from agent_client.devices import Device
+from agent_client.devices import Device, Participant
+from agent_client.fleet import Fleet
 from agent_client.outlook import Outlook
 from agent_client.solver import Solver
 from protocol.arrays import Floats
@@ -41,32 +42,40 @@ class Plan(Protocol):
         """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
 
 
-def stuck_error(name: str, device: Device, period: int) -> InputError:
-    field, remedy = device.stuck(period)
-    return InputError(f"agent {name!r}: {field}: {remedy}")
-
-
 class KernelPlan:
     """Built-in devices, and fleets of them, solved exactly."""
 
     slope_range = EXACT_RANGE
 
     def __init__(
-        self, devices: Sequence[Device], outlook: Outlook, carry: Floats | None, *, greedy: bool
+        self,
+        members: Sequence[Participant],
+        outlook: Outlook,
+        carry: Floats | None,
+        *,
+        greedy: bool,
     ) -> None:
-        self._devices, self._outlook = devices, outlook
+        """`members` are single devices, or one fleet."""
+        self._outlook, self._fleet = outlook, isinstance(members[0], Fleet)
+        devices = [member for member in members if isinstance(member, Device)]
+        self._counts = [1] * len(devices)
+        if isinstance(members[0], Fleet):
+            devices = [batch.stacked for batch in members[0].batches]
+            self._counts = [batch.count for batch in members[0].batches]
+        self._devices = devices
         problems = [device.problem(outlook) for device in devices]
-        self._counts = [len(problem.stages) for problem in problems]
         self._firsts = np.cumsum([0, *self._counts])
         self.size = np.empty(self._firsts[-1])
         for index, device in enumerate(devices):
             self.size[self._rows(index)] = np.ravel(device.size())
-        self._truth = self._solver = Solver(problems, outlook.parent, outlook.weight, carry)
+        self._truth = self._solver = Solver(
+            problems, outlook.parent, outlook.weight, carry, self._counts
+        )
         self._heeds: Floats | None = None
         if greedy:
             habits = [device.habit(outlook) for device in devices]
             chosen = [habit or problem for habit, problem in zip(habits, problems, strict=True)]
-            self._solver = Solver(chosen, outlook.parent, outlook.weight, carry)
+            self._solver = Solver(chosen, outlook.parent, outlook.weight, carry, self._counts)
             self._heeds = np.repeat([float(not habit) for habit in habits], self._counts)[:, None]
 
     def _rows(self, index: int) -> slice:
@@ -93,12 +102,18 @@ class KernelPlan:
         broken = ~(breaches[:, :binding] <= LARGEST_BREACH)
         if broken.any():
             node, row = np.argwhere(broken.T)[0]
-            device = self._devices[int(np.searchsorted(self._firsts, row, "right")) - 1]
-            raise stuck_error(device.name, device, int(self._outlook.period[node]))
+            index = int(np.searchsorted(self._firsts, row, "right")) - 1
+            field, remedy = self._devices[index].stuck(int(self._outlook.period[node]))
+            if self._fleet:
+                field = f"devices {index + 1}, device {row - self._firsts[index] + 1}: {field}"
+            raise InputError(f"agent {self._devices[index].name!r}: {field}: {remedy}")
         readings = []
         for index, device in enumerate(self._devices):
             if device.state_name:
                 values = device.reading(states[self._rows(index)])
-                mean = values[0] if len(values) == 1 else values.mean(axis=0)
-                readings.append((index, device.state_name, mean))
+                if self._fleet:
+                    name = f"mean_{device.state_name}_{index + 1}"
+                    readings.append((0, name, values.mean(axis=0)))
+                else:
+                    readings.append((index, device.state_name, values[0]))
         return Review(-costs, readings, states[:, 0])

@@ -28,10 +28,18 @@ class Solver:
     """Solves the problems of devices that plan over the same tree."""
 
     def __init__(
-        self, problems: Sequence[Problem], parent: Ints, weight: Floats, start: Floats | None = None
+        self,
+        problems: Sequence[Problem],
+        parent: Ints,
+        weight: Floats,
+        start: Floats | None = None,
+        counts: Sequence[int] | None = None,
     ) -> None:
-        """`start` holds each device's state, if that is no longer the initial one."""
-        counts = [len(problem.stages) for problem in problems]
+        """`start` holds each device's state, if that is no longer the initial one.
+
+        `counts` says how many devices each problem stands for, if more than one.
+        """
+        counts = counts or [1] * len(problems)
         if start is None:
             start = np.concatenate(
                 [np.resize(p.start, count) for p, count in zip(problems, counts, strict=True)]
@@ -41,7 +49,10 @@ class Solver:
         self._weight = np.array(weight, float)
         self._order = np.argsort(-passes.depth_first(self._parent)).astype(np.int64)
         # Joining plain floats is many times faster than joining records.
-        rows = np.concatenate([problem.stages.view(float) for problem in problems])
+        tables = [problem.stages.view(float) for problem in problems]
+        rows = np.concatenate(
+            [t if len(t) == n else t.repeat(n, axis=0) for t, n in zip(tables, counts, strict=True)]
+        )
         self._stages = rows.view(problems[0].stages.dtype)
         self._limits = np.stack([self._stages["low"], self._stages["high"]])
         passes.tighten(self._stages, self._start, self._parent)

@@ -62,7 +62,9 @@ class Problem:
     curve: Floats = field(default_factory=lambda: np.zeros((0, 2)))
 
     def altered(self, **fields: float | Floats) -> "Problem":
-        table = self.stages.copy()
+        table = np.broadcast_to(
+            self.stages, np.broadcast(self.stages, *fields.values()).shape
+        ).copy()
         for name, value in fields.items():
             table[name] = value
         return replace(self, stages=table)

@@ -4,11 +4,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from agent_client.devices import KINDS, Participant
 from agent_client.series import Context
-from gridbid.complaints import MOST_LINES, lines, refuse, suggest
+from gridbid.complaints import MOST_LINES, refuse, suggest, validated
 from iso_server.settings import MOST_AGENTS
 from protocol.errors import InputError
 from protocol.market import Market
@@ -38,7 +36,7 @@ def read_agents(
             else f"{source}: agent {number}"
         )
         try:
-            resolved.append(reader.resolve(table, where))
+            resolved.append(reader.with_files(table, where))
             agents.append(reader.agent(resolved[-1], where))
         except InputError as error:
             problems += str(error).splitlines()
@@ -60,6 +58,19 @@ class _Reader:
         self._context = Context(market)
         self._files: Any = None
 
+    def with_files(self, table: Table, where: str) -> Table:
+        resolved, batches = self.resolve(table, where), table.get("devices")
+        if table.get("kind") == "fleet" and isinstance(batches, list):
+            from gridbid.fleets import with_table
+
+            resolved["devices"] = list(batches)
+            for index, batch in enumerate(batches):
+                if isinstance(batch, dict):
+                    inner = f"{where}: devices {index + 1}"
+                    batch = self.resolve(batch, inner)
+                    resolved["devices"][index] = with_table(batch, self._folder, inner)
+        return resolved
+
     def resolve(self, table: Table, where: str, depth: int = 0) -> Table:
         """The table with each `{ file = ... }` replaced by its values."""
         if depth > DEEPEST:
@@ -75,7 +86,7 @@ class _Reader:
         return resolved
 
     def _series(self, spec: Table, where: str) -> list[float]:
-        from gridbid.series import SeriesFiles
+        from gridbid.series.aligning import SeriesFiles
 
         self._files = self._files or SeriesFiles(self._market, self._folder)
         values: list[float] = self._files.values(spec, where)
@@ -83,10 +94,16 @@ class _Reader:
 
     def agent(self, table: Table, where: str) -> Participant:
         kind = table.get("kind")
-        if not isinstance(kind, str) or kind not in KINDS:
-            problem = "is missing" if kind is None else f"{kind!r} is not a kind"
-            raise InputError(f"{where}: kind: {problem}; {suggest(kind, KINDS)}")
-        try:
-            return KINDS[kind].model_validate(table, context=self._context)
-        except ValidationError as failure:
-            raise refuse(lines(KINDS[kind], failure, where)) from None
+        if isinstance(kind, str) and kind in KINDS:
+            return validated(KINDS[kind], table, where, self._context)
+        if kind == "fleet":
+            from gridbid.fleets import read_fleet
+
+            return read_fleet(table, self._context, where)
+        from gridbid.custom import is_custom, read_custom
+
+        if is_custom(kind):
+            return read_custom(table, self._context, self._folder, where)
+        problem = "is missing" if kind is None else f"{kind!r} is not a kind"
+        known = [*KINDS, "fleet", "FILE.py:CLASS"]
+        raise InputError(f"{where}: kind: {problem}; {suggest(kind, known)}")

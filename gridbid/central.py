@@ -98,9 +98,9 @@ def _power_flow(network: Network, agent_buses: list[str | None], power: Any) -> 
         reactance = np.array([[line.reactance * line.tap_ratio] for line in lines])
         shift = network.base_power * np.radians([[line.phase_shift] for line in lines])
         limits.append(cp.multiply(reactance, flow) == leaving.T @ angle - shift)
-        if rated := [row for row, line in enumerate(lines) if line.limit is not None]:
-            rating = np.array([[lines[row].limit] for row in rated], float)
-            limits += [flow[rated] <= rating, flow[rated] >= -rating]
+        for sign, bound in zip((-1, 1), np.array([line.bounds for line in lines]).T, strict=True):
+            if len(rated := np.flatnonzero(np.isfinite(bound))):
+                limits.append(sign * flow[rated] <= sign * bound[rated, None])
         injection = injection - leaving @ flow
     for link in network.links:
         sent = cp.Variable((1, slots))

@@ -9,7 +9,7 @@ from typing import Any
 from gridbid.launch.launcher import MOST_PROCESSES, Launch, Local, Placement, Watcher, pack
 from gridbid.launch.nursery import Nursery, allow_files
 from gridbid.results.folder import ResultFolder, write_atomically
-from gridbid.results.wording import CTRL_C
+from gridbid.results.wording import CTRL_C, unfinished
 from gridbid.results.writer import Summary, write_results
 from gridbid.scenario import Scenario
 from iso_server import server
@@ -18,6 +18,8 @@ from gridbid.launch.launcher import iso_brief
 from protocol.errors import InputError, ParticipantLostError
 from protocol.journal import Journal
 from protocol.keys import KeyPair
+
+MOST_CHECKED = 20_000
 
 
 @dataclass(frozen=True)
@@ -48,14 +50,18 @@ def remembered(folder: ResultFolder) -> dict[str, Any]:
 def run(
     scenario: Scenario, folder: ResultFolder, options: Options, nursery: Nursery, watcher: Watcher
 ) -> Summary:
-    """Closes the nursery. Raises InputError; every other ending is told by the summary."""
+    """Releases the nursery. Raises InputError; every other ending is told by the summary."""
+    if options.check and (crowd := sum(a.devices() for a in scenario.agents)) > MOST_CHECKED:
+        raise InputError(
+            f"--check takes at most {MOST_CHECKED:,} devices, not {crowd:,}; rely on the regret"
+        )
     with folder.claimed(resume=options.resume, overwrite=options.overwrite):
         try:
             hosts = _hosts(scenario, folder, options, watcher)
-            folder.write_summary(_unfinished(scenario))
+            folder.write_summary(unfinished(scenario))
             reason = _launch(scenario, hosts, folder, options, nursery, watcher)
         except InputError as error:
-            nursery.close()
+            nursery.release()
             if _committed_any(folder):
                 _write(scenario, folder, Options(report=options.report), str(error), watcher)
             else:
@@ -81,7 +87,16 @@ def _hosts(
         allow_files(earlier["processes"])
         return pack(scenario, earlier["processes"])
     wanted = min(options.processes or count, count)
-    if not options.processes and count > MOST_PROCESSES:
+    if options.processes is not None and options.processes < 1:
+        raise InputError(f"processes is {options.processes}; give 1 or more")
+    if not options.processes and options.cluster:
+        from gridbid.launch.cluster import connect
+
+        client, workers = connect(options.cluster)
+        client.close()
+        wanted = min(len(workers), count)
+        watcher.note(f"The agents are packed into {wanted} hosts, one a worker.")
+    elif not options.processes and count > MOST_PROCESSES:
         wanted = (
             len(os.sched_getaffinity(0))
             if hasattr(os, "sched_getaffinity")
@@ -118,12 +133,12 @@ def _launch(
     if scenario.network:
         nursery.preload("iso_server.nodal")
     if scenario.settings.mode == "free-storage":
-        nursery.preload("agent_client.stationary")
+        nursery.preload("agent_client.stationary.plans")
     if any(agent.code() for agent in scenario.agents):
-        nursery.preload("cvxpy")
+        nursery.preload("agent_client.custom.plan")
     try:
         with ExitStack() as stack:
-            stack.enter_context(nursery)
+            stack.callback(nursery.release)
             placement: Placement = Local(nursery)
             if options.cluster:
                 from gridbid.launch.cluster import Cluster
@@ -135,21 +150,6 @@ def _launch(
     except KeyboardInterrupt:
         return CTRL_C
     return None
-
-
-def _unfinished(scenario: Scenario) -> Summary:
-    """What a reader finds if the launcher itself is killed."""
-    return {
-        "status": "interrupted",
-        "mode": scenario.settings.mode,
-        "method": scenario.settings.method,
-        "agents": len(scenario.agents),
-        "rounds": 0,
-        "max_imbalance": None,
-        "welfare": None,
-        "market": scenario.market.model_dump(exclude={"uncertainty"}),
-        "reason": "the run has not finished",
-    }
 
 
 def _committed_any(folder: ResultFolder) -> bool:
@@ -168,7 +168,7 @@ def _write(
     watcher: Watcher,
     processes: int | None = None,
 ) -> Summary:
-    summary = write_results(folder, folder.iso_journal, folder.host_journals()) or _unfinished(
+    summary = write_results(folder, folder.iso_journal, folder.host_journals()) or unfinished(
         scenario
     )
     if reason and summary["status"] == "interrupted":

@@ -1,5 +1,6 @@
 """Writes tables as TOML that a person can read and edit."""
 
+import os
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,9 +8,12 @@ from typing import Any
 
 import tomli_w
 
+from agent_client.custom.participant import Custom
 from gridbid.results.folder import write_atomically
-from gridbid.scenario import FORMAT_VERSION
+from gridbid.scenario import FORMAT_VERSION, Scenario
 from protocol.errors import InputError
+
+_TABLE_LISTS = ("agents", "devices", "lines", "transformers", "links", "roster")
 
 
 def _key(key: str) -> str:
@@ -34,9 +38,9 @@ def _section(table: dict[str, Any], path: str) -> list[str]:
     lines, nested = [], []
     for key, value in table.items():
         name = f"{path}.{_key(key)}".lstrip(".")
-        if isinstance(value, dict) and (not path or key in ("uncertainty", "device")):
+        if isinstance(value, dict) and (not path or key == "uncertainty"):
             nested += ["", f"[{name}]", *_section(value, name)]
-        elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        elif key in _TABLE_LISTS and isinstance(value, list) and value:
             for item in value:
                 nested += ["", f"[[{name}]]", *_section(item, name)]
         elif value is not None:
@@ -44,22 +48,37 @@ def _section(table: dict[str, Any], path: str) -> list[str]:
     return lines + nested
 
 
-def as_toml(document: dict[str, Any], comments: Sequence[str] = ()) -> str:
+def as_toml(
+    document: dict[str, Any], comments: Sequence[str] = (), *, versioned: bool = True
+) -> str:
     printable = ("".join(c if c.isprintable() else " " for c in text) for text in comments)
     header = [f"# {line}" for text in printable for line in textwrap.wrap(text, 96)]
-    return "\n".join([*header, *_section({"format_version": FORMAT_VERSION, **document}, ""), ""])
+    version = {"format_version": FORMAT_VERSION} if versioned else {}
+    return "\n".join([*header, *_section(version | document, ""), ""])
+
+
+def check_new(path: Path, *, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists; choose another name, or add --overwrite")
 
 
 def write_new(path: Path, text: str, *, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists; choose another name, or add --overwrite")
+    check_new(path, overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, text)
 
 
-def save(
-    document: dict[str, Any], path: Path, comments: Sequence[str] = (), *, overwrite: bool
-) -> None:
+def save(scenario: Scenario, path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: a scenario's name must end in .toml")
-    write_new(path, as_toml(document, comments), overwrite=overwrite)
+    tables = list(scenario.document["agents"])
+    for row, agent in enumerate(scenario.agents):
+        if isinstance(agent, Custom):
+            if agent.blueprint.pickled:
+                raise InputError(
+                    f'agent {agent.name!r}: to be saved, its kind must be "FILE.py:CLASS"'
+                )
+            file = Path(os.path.relpath(agent.blueprint.filename, path.absolute().parent))
+            tables[row] = tables[row] | {"kind": f"{file.as_posix()}:{agent.blueprint.name}"}
+    text = as_toml(scenario.document | {"agents": tables}, scenario.notes)
+    write_new(path, text, overwrite=overwrite)

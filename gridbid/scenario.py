@@ -18,7 +18,7 @@ from protocol.market import Market, Uncertainty
 
 FORMAT_VERSION = 1
 Table = dict[str, Any]
-_SECTIONS = ("format_version", "market", "uncertainty", "network", "agents")
+SECTIONS = ("format_version", "market", "uncertainty", "network", "agents")
 
 
 @dataclass(frozen=True)
@@ -109,13 +109,18 @@ def network_of(document: Table, source: str) -> Network | None:
     return validated(Network, document["network"], f"{source}: [network]")
 
 
-def build(draft: Draft, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def build(
+    draft: Draft, overrides: Mapping[str, Any] | None = None, *, allow_empty: bool = False
+) -> Scenario:
     """`overrides` are settings that win over the file's. Raises InputError."""
     document, source = draft.document, draft.source
-    check_sections(document, _SECTIONS, source)
+    check_sections(document, SECTIONS, source)
     market, settings, uncertainty = public_part(document, source, overrides or {})
     network = network_of(document, source)
-    tables, agents = read_agents(document.get("agents"), market, draft.folder, source)
+    tables: list[Table] = []
+    agents: list[Participant] = []
+    if "agents" in document or not allow_empty:
+        tables, agents = read_agents(document.get("agents"), market, draft.folder, source)
     if settings.mode is None:
         mode = "policy" if uncertainty else "plan"
         private = any(agent.uncertainty for agent in agents)

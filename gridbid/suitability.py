@@ -56,9 +56,9 @@ def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterato
                 "give it, or use --method adaptive"
             )
     if settings.mode == "free-storage":
-        from agent_client.stationary import objections
+        from agent_client.stationary.states import objections
 
-        yield from objections(agent)
+        yield from objections(agent, market)
 
 
 def _nodes(agent: Participant, market: Market, settings: Settings) -> int:

@@ -1,5 +1,6 @@
 """The grid as a scenario states it. Only the ISO is given it."""
 
+import math
 from collections import Counter
 from typing import Annotated, Self
 
@@ -21,7 +22,10 @@ class Line(Branch):
     """Carries `base_power * (from angle - to angle - phase_shift) / (reactance * tap_ratio)`."""
 
     reactance: float = Field(ge=-1e12, le=1e12, description="Per unit, on the network's base.")
-    limit: Power | None = Field(None, ge=0, description="Power. The most it carries either way.")
+    limit: Power | None = Field(None, description="Power. The most it carries either way.")
+    reverse_limit: Power | None = Field(
+        None, description="Power. The most it carries toward from_bus, if that is not limit."
+    )
     tap_ratio: float = Field(1.0, ge=1e-3, le=1e3, description="Of a transformer.")
     phase_shift: float = Field(0.0, ge=-360, le=360, description="Degrees, of a transformer.")
 
@@ -31,6 +35,18 @@ class Line(Branch):
         if abs(reactance) < 1e-12:
             raise ValueError("is 0, so its flow is undefined; give a small one, or merge the buses")
         return reactance
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest flow."""
+        high = math.inf if self.limit is None else self.limit
+        return -(high if self.reverse_limit is None else self.reverse_limit), high
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        if self.bounds[0] > self.bounds[1]:
+            raise ValueError("limit is negative, so no flow is allowed; give a magnitude")
+        return self
 
 
 class Link(Branch):

@@ -32,9 +32,8 @@ class Congestion:
         flow = self._flow
         self.rows = np.vstack([self.rows, flow.sensitivity(lines)])
         self.lines = np.append(self.lines, lines)
-        self.target = np.append(
-            self.target, direction * flow.limit[lines] - flow.loop_flow[lines, 0]
-        )
+        limit = np.where(direction > 0, flow.high[lines], flow.low[lines])
+        self.target = np.append(self.target, limit - flow.loop_flow[lines, 0])
         self.dual = np.append(self.dual, np.zeros(len(lines)))
         self._direction = np.append(self._direction, direction)
 
@@ -95,7 +94,7 @@ class NodalGrid:
                 prices[slot] = self._slots[slot].settle(offset[slot], slope[slot])
             injection = offset[pending] + slope[pending] * prices[pending]
             flows = self._flow.flows(injection.T).T
-            excess = np.abs(flows) - self._flow.limit
+            excess = np.maximum(flows - self._flow.high, self._flow.low - flows)
             excess -= 1e-11 * np.abs(injection).sum(axis=1, keepdims=True)
             congested = map(self._congest, pending, flows, excess)
             pending = [slot for slot, more in zip(pending, congested, strict=True) if more]
@@ -110,7 +109,7 @@ class NodalGrid:
         over = np.flatnonzero(excess > 0)
         if len(over):
             worst = over[np.argsort(-excess[over])[:LINES_A_PASS]]
-            self._slots[slot].add(worst, np.sign(flows[worst]))
+            self._slots[slot].add(worst, np.where(flows[worst] > self._flow.high[worst], 1.0, -1.0))
         return bool(len(over))
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:

@@ -21,7 +21,7 @@ class PowerFlow:
         signs = np.tile([1.0, -1.0], len(lines))
         incidence = sparse.csr_array((signs, (each.repeat(2), ends.ravel())), (len(lines), buses))
         susceptance = np.array([network.base_power / (b.reactance * b.tap_ratio) for b in lines])
-        self.limit = np.array([np.inf if line.limit is None else line.limit for line in lines])
+        self.low, self.high = np.array([line.bounds for line in lines]).reshape(-1, 2).T.copy()
 
         count, self.island = connected_components(abs(incidence).T @ abs(incidence))
         self.islands = (self.island == np.arange(count)[:, None]).astype(float)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -17,6 +17,10 @@ Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 Magnitude = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
 Retention = Annotated[float, Field(ge=0, le=100)]
 Efficiency = Annotated[float, Field(ge=1e-6, le=1)]
+StatePoints = Annotated[
+    int, Field(ge=3, le=1001, description="In free-storage mode, the points of its state grid.")
+]
+STATE_POINTS = 41
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,11 @@ class Model:
     constraints: list[Any]
 
 
-class Participant(Strict):
+class Identity(Strict):
     """What every agent's table holds."""
 
     name: Name = Field(description="Any text, different for each agent.")
-    kind: str
+    kind: str = Field(description='One of those below, or your own, as "FILE.py:CLASS".')
     bus: Bus | None = Field(None, description="Where it connects, in a market with a network.")
     uncertainty: Uncertainty | None = Field(
         None, description="Its own Markov chain, which no one else sees."
@@ -44,6 +48,10 @@ class Participant(Strict):
         if chain:
             chain.check_length(market_of(info).periods)
         return chain
+
+
+class Participant(Identity):
+    """An agent that can take part: a device, a fleet or a user's own model."""
 
     def series(self) -> dict[str, Levels]:
         return {name: value for name, value in self if isinstance(value, Levels)}
@@ -72,6 +80,7 @@ class Device(Participant):
     """
 
     state_name: ClassVar[str | None] = None  # What its state is called, unless it is the power.
+    has_windows: ClassVar[bool] = False  # Then it has no long run.
 
     @abstractmethod
     def size(self) -> float | Floats:
@@ -93,9 +102,25 @@ class Device(Participant):
         """The kernel's state in the user's terms."""
         return state
 
+    def unending(self) -> Self:
+        """Itself, with no final state to reach."""
+        return self
+
+    def state_grid(self, outlook: Outlook) -> Floats | None:
+        """In free-storage mode, the kernel's states that it keeps to. None if it has no memory."""
+        return None
+
     def stuck(self, period: int) -> tuple[str, str]:
         """The field to blame, and the remedy, when no control keeps it within its limits."""
         return "kind", f"cannot keep within its own limits in period {period}; widen them"
+
+
+def spaced(low: float, high: float, centre: float, knee: float, points: int) -> Floats:
+    """Points that are even within `knee` of the centre, and ever further apart beyond it."""
+    ends = np.arcsinh((np.array([low, high]) - centre) / knee)
+    grid: Floats = centre + knee * np.sinh(np.linspace(*ends, points))
+    grid[[0, -1]] = low, high
+    return grid
 
 
 def market_of(info: ValidationInfo) -> Market:

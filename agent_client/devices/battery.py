@@ -1,11 +1,20 @@
 """Storage with losses, wear and inflow."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous, variable
+from agent_client.devices.base import (
+    STATE_POINTS,
+    StatePoints,
+    Device,
+    Efficiency,
+    Magnitude,
+    Model,
+    previous,
+    variable,
+)
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Magnitudes
 from agent_client.stages import Problem, stages
@@ -43,6 +52,7 @@ class Battery(Device):
         0.0, description="The share of its energy lost in an hour."
     )
     inflow: Magnitudes = Field(ZERO, description="Power that fills it for free, or is spilled.")
+    state_points: StatePoints = STATE_POINTS
 
     @field_validator("initial_energy", "final_energy")
     @classmethod
@@ -95,6 +105,12 @@ class Battery(Device):
     def habit(self, outlook: Outlook) -> Problem:
         """It stands idle, unless it must charge to reach `final_energy`."""
         return self.problem(outlook).altered(up_cost=1.0, down_cost=1.0)
+
+    def unending(self) -> Self:
+        return self.model_copy(update={"final_energy": 0.0})
+
+    def state_grid(self, outlook: Outlook) -> Floats:
+        return np.unique(np.linspace(0, self.capacity, self.state_points))
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp

@@ -18,6 +18,7 @@ class DeferrableLoad(Device):
     """
 
     state_name: ClassVar = "energy_served"
+    has_windows: ClassVar = True
     kind: Literal["deferrable_load"]
     max_power: Magnitude = Field(description="Power. The most it draws.")
     start: Periods = Field(description="The first period in which it may run.")

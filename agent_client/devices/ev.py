@@ -21,6 +21,7 @@ class ElectricVehicle(Device):
     """
 
     state_name: ClassVar = "energy"
+    has_windows: ClassVar = True
     kind: Literal["ev"]
     max_power: Magnitude = Field(description="Power. The most it charges.")
     max_discharge: Magnitude = Field(0.0, description="Power. The most it gives back.")

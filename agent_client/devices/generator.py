@@ -7,7 +7,18 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous, variable
+from agent_client.devices.base import (
+    STATE_POINTS,
+    StatePoints,
+    spaced,
+    Device,
+    Magnitude,
+    Model,
+    Number,
+    Retention,
+    previous,
+    variable,
+)
 from agent_client.outlook import Outlook
 from agent_client.series import ZERO, Levels, OptionalSeries, Series, place
 from agent_client.stages import UNLIMITED, Problem, stages
@@ -42,6 +53,7 @@ class Generator(Device):
     ramp_cost: Number = Field(0.0, description="Cost per unit of rise, earned back on a fall.")
     retention: Retention = Field(1.0, description="The share of its power kept in an hour.")
     disturbance: Series = Field(ZERO, description="Power per hour, added without being chosen.")
+    state_points: StatePoints = STATE_POINTS
 
     @field_validator("max_power")
     @classmethod
@@ -110,6 +122,21 @@ class Generator(Device):
         return Problem(
             table, True, 0.0 if self.initial_power is None else self.initial_power, curve
         )
+
+    def state_grid(self, outlook: Outlook) -> Floats | None:
+        if self.ramp_up is None and self.ramp_down is None and not self.ramp_cost:
+            return None
+        stages = self.problem(outlook).stages[0]
+        corners = [power for power, _ in self.cost_curve or []]
+        hints = [self.initial_power, self.ramp_up, self.ramp_down, *corners]
+        typical = max((abs(hint) for hint in hints if hint), default=1.0)
+        low, high = np.clip(
+            [stages["low"].min(), stages["high"].max()], -300 * typical, 300 * typical
+        )
+        knee = typical * (0.5 if high - low > 100 * typical else 100)
+        grid = spaced(low, high, min(max(0, low), high), knee, self.state_points)
+        limits = np.concatenate([stages["low"], stages["high"], corners])
+        return np.unique(np.append(grid, limits[(limits < high) | (limits <= stages["low"].max())]))
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp

@@ -5,7 +5,18 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field, field_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, Number, Retention, previous, variable
+from agent_client.devices.base import (
+    STATE_POINTS,
+    StatePoints,
+    spaced,
+    Device,
+    Magnitude,
+    Model,
+    Number,
+    Retention,
+    previous,
+    variable,
+)
 from agent_client.outlook import Outlook
 from agent_client.series import Series
 from agent_client.stages import Problem, stages
@@ -30,6 +41,7 @@ class ThermalLoad(Device):
     retention: Retention = Field(1.0, description="The share of its temperature kept in an hour.")
     discomfort_cost: Magnitude = Field(1.0, description="Cost per hour and squared degree.")
     utility: Number = Field(0.0, description="What an hour at mid comfort is worth.")
+    state_points: StatePoints = STATE_POINTS
 
     @field_validator("comfort")
     @classmethod
@@ -69,6 +81,18 @@ class ThermalLoad(Device):
     def habit(self, outlook: Outlook) -> Problem:
         """It holds mid comfort as nearly as it can."""
         return self.problem(outlook).altered(quadratic=1.0)
+
+    def state_grid(self, outlook: Outlook) -> Floats:
+        """Fine near mid comfort, and out to wherever the room could settle."""
+        stages = self.problem(outlook).stages[0]
+        middle, kept = stages["target"][0], stages["retention"][0]
+        idle = stages["drift"] + (kept - 1) * middle
+        moves = np.append(idle, idle + stages["up_gain"] * self.max_power)
+        band = (self.comfort[1] - self.comfort[0]) or np.abs(moves).max() or 1.0
+        reach = 5 * band + 5 * np.abs(idle).max() * (kept <= 1)
+        if kept < 1:
+            reach = max(band, min(np.abs(moves).max() / (1 - kept), 100 * band))
+        return spaced(middle - reach, middle + reach, middle, band / 8, self.state_points)
 
     def model(self, outlook: Outlook) -> Model:
         import cvxpy as cp

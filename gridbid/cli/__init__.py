@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import typer
 
-from gridbid.cli import market
+from gridbid.cli import authoring, data, machines, market, studies
 from gridbid.cli.terminal import complain
 from protocol.errors import GridbidError
 
@@ -19,7 +19,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (market.run, market.convert):
+for command in (
+    *(market.run, studies.report, studies.compare, studies.sweep, studies.paper),
+    *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
+    *(
+        machines.split,
+        machines.iso,
+        machines.agent,
+        machines.keygen,
+        machines.admit,
+        machines.merge,
+    ),
+):
     app.command()(command)
 
 

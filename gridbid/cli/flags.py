@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from protocol.errors import InputError
+
 Input = Annotated[
     str,
     Argument(
@@ -73,6 +75,13 @@ _SETTINGS = (
     *("mode", "method", "tolerance", "max_rounds", "lookahead", "tail", "paths", "seed"),
     *("step_size", "step_rule", "probe"),
 )
+
+
+def pair(text: str, flag: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{flag} {text!r} has no '='; write KEY=VALUE")
+    return key.strip(), value.strip()
 
 
 def settings(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def convert(
 
     draft = importers.read(source, leave_out or ())
     built = scenario.build(draft)
-    save(built.document, out, draft.notes, overwrite=overwrite)
+    save(built, out, overwrite=overwrite)
     for note in draft.notes:
         say(note)
     say(f"Wrote {out}, with {len(built.agents):,} agents.")

@@ -86,6 +86,25 @@ class Display:
         self._live.update(line)
 
 
+def show_table(rows: list[dict[str, Any]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from gridbid.results.wording import cell
+
+    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    table = Table(box=None)
+    for key in keys:
+        words = any(isinstance(row[key], str) for row in rows)
+        table.add_column(
+            Text(key.translate(_ESCAPES)), justify="left" if words else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(cell(row[key]).translate(_ESCAPES)) for key in keys))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
 def conclude(summary: dict[str, Any], folder: Path) -> int:
     """Print a summary, and return the exit code that it earns."""
     from gridbid.results import wording

@@ -3,27 +3,10 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from gridbid.complaints import suggest
+from gridbid.examples import locate
 from gridbid.scenario import Draft
 from gridbid.text import read_toml
 from protocol.errors import InputError
-
-EXAMPLES = Path(__file__).parents[1] / "examples"
-PREFIX = "example:"
-
-
-def example_names() -> list[str]:
-    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
-
-
-def locate(source: str | Path) -> Path:
-    """A path, or the file that `example:NAME` stands for."""
-    if not str(source).startswith(PREFIX):
-        return Path(source)
-    name = str(source).removeprefix(PREFIX)
-    if name not in example_names():
-        raise InputError(f"there is no example {name!r}; {suggest(name, example_names())}")
-    return EXAMPLES / f"{name}.toml"
 
 
 def read(source: str | Path, leave_out: Collection[str] = ()) -> Draft:

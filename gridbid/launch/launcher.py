@@ -1,5 +1,6 @@
 """Hands each party its own part of a scenario, and watches the processes until the run ends."""
 
+import logging
 import pickle
 import queue
 from collections.abc import Sequence
@@ -30,6 +31,19 @@ class Watcher(Protocol):
     def warn(self, text: str) -> None: ...
 
     def progress(self, progress: Progress) -> None: ...
+
+
+class Quiet:
+    """Sends it all to the logger named gridbid."""
+
+    def note(self, text: str) -> None:
+        logging.getLogger("gridbid").info("%s", text)
+
+    def warn(self, text: str) -> None:
+        logging.getLogger("gridbid").warning("%s", text)
+
+    def progress(self, progress: Progress) -> None:
+        logging.getLogger("gridbid").debug("%s", progress)
 
 
 class Placement(Protocol):

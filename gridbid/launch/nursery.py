@@ -24,6 +24,7 @@ from typing import IO, Any, Self
 CAN_FORK = hasattr(os, "fork") and hasattr(socket, "send_fds")
 REQUEST_BYTES = 64
 FILES_PER_PROCESS = 4
+_REAP = "-"  # In place of a module to load.
 
 # One thread each: a hundred processes on a few cores gain nothing from more.
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
@@ -71,7 +72,8 @@ def allow_files(processes: int) -> int:
 class Nursery:
     """Children post `(label, event)` to `events`, and `(label, None)` when they are gone."""
 
-    def __init__(self, *, fork: bool = CAN_FORK) -> None:
+    def __init__(self, *, fork: bool = CAN_FORK, reusable: bool = False) -> None:
+        self._reusable = reusable and fork
         self.events: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
         self._listeners: list[threading.Thread] = []
@@ -114,6 +116,17 @@ class Nursery:
                 self.events.put((label, pickle.load(reader)))
         self.events.put((label, None))
 
+    def release(self) -> None:
+        """End every child. A reusable nursery stays ready for another run, unless it is stuck."""
+        if self._reusable:
+            self.preload(_REAP)
+            for listener in self._listeners:
+                listener.join(2)
+            if not any(listener.is_alive() for listener in self._listeners):
+                self._listeners, self.events = [], queue.SimpleQueue()
+                return
+        self.close()
+
     def close(self) -> None:
         """End every child, and return once they are gone."""
         if self._control:
@@ -141,13 +154,18 @@ def serve() -> None:
     jobs.warm_up()
     children: list[int] = []
 
-    def leave(*_: object) -> None:
+    def reap() -> None:
         # Children are reaped only here, so none of these ids can have been given to a stranger.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
         for pid in children:
             os.kill(pid, signal.SIGKILL)
         for pid in children:
             os.waitpid(pid, 0)
+        children.clear()
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
+
+    def leave(*_: object) -> None:
+        reap()
         os._exit(0)
 
     signal.signal(signal.SIGTERM, leave)
@@ -157,7 +175,8 @@ def serve() -> None:
             if not request:
                 break
             if not fds:
-                importlib.import_module(request.decode().strip())
+                name = request.decode().strip()
+                reap() if name == _REAP else importlib.import_module(name)
                 continue
             gc.freeze()  # Or the first collection in each child would copy every shared page.
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})

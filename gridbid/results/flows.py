@@ -19,8 +19,8 @@ class Flows:
         self._to = np.array([index[branch.to_bus] for branch in branches], int)
         links = network.links
         self._arrives = np.array([1.0] * self._lines + [link.efficiency for link in links])[:, None]
-        self._high = np.append(self._flow.limit, [link.max_power for link in links])[:, None]
-        self._low = np.append(-self._flow.limit, [link.least for link in links])[:, None]
+        self._high = np.append(self._flow.high, [link.max_power for link in links])[:, None]
+        self._low = np.append(self._flow.low, [link.least for link in links])[:, None]
         self.labels: dict[str, Sequence[object]] = {
             "branch": [safe(branch.name) for branch in branches],
             "from_bus": [safe(branch.from_bus) for branch in branches],

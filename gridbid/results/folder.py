@@ -18,7 +18,7 @@ TABLES = (
     *("settlement", "convergence", "paths", "imbalance", "unbalanced"),
     *("response", "cross_response", "comparison"),
 )
-OURS = ("summary.json", "report.html", "journal", *(f"{name}.csv" for name in TABLES))
+OURS = ("summary.json", "report.html", "journal", "runs", *(f"{name}.csv" for name in TABLES))
 
 
 def numbered(base: Path) -> Iterator[Path]:
@@ -109,7 +109,7 @@ class ResultFolder:
                 for path in held:
                     path.rename(self._aside / path.name)
             try:
-                self.journals.mkdir(exist_ok=not self._fresh)
+                self.journals.mkdir(0o700, exist_ok=not self._fresh)
             except FileExistsError:
                 raise InputError(
                     f"another run is using {self.path}; choose another --out"

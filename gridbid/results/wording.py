@@ -1,16 +1,54 @@
 """A summary in words, for the terminal and the report."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from protocol.errors import listing
+
+if TYPE_CHECKING:
+    from gridbid.scenario import Scenario
+    from iso_server.settings import Brief
 
 Summary = dict[str, Any]
 MOST_PLACES = 8
 CTRL_C = "stopped by the user"
 
 
+def unfinished(run: "Scenario | Brief") -> Summary:
+    """What a reader finds if the process that would write the summary is killed."""
+    return {
+        "status": "interrupted",
+        "mode": run.settings.mode,
+        "method": run.settings.method,
+        "agents": len(run.roster if hasattr(run, "roster") else run.agents),
+        "rounds": 0,
+        "max_imbalance": None,
+        "welfare": None,
+        "market": run.market.model_dump(exclude={"uncertainty"}),
+        "reason": "the run has not finished",
+    }
+
+
 def number(value: float) -> str:
     return f"{value:,.2f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"
+
+
+class Fixed(float):
+    """A number that is shown with so many decimals."""
+
+    text: str
+
+    def __new__(cls, value: float, decimals: int) -> "Fixed":
+        self = super().__new__(cls, value)
+        self.text = f"{value:z,.{decimals}f}"
+        return self
+
+
+def cell(value: object) -> str:
+    if isinstance(value, Fixed):
+        return value.text
+    if type(value) is int:
+        return f"{value:,}"
+    return "" if value is None else number(value) if isinstance(value, float) else str(value)
 
 
 def counted(count: int, noun: str) -> str:
@@ -91,8 +129,8 @@ def advice(summary: Summary) -> list[str]:
     if status == "cleared" and summary["mode"] == "free-storage":
         lines.append(
             "The relaxation is an upper bound on the long-run welfare of any balanced mode. Devices "
-            "with a state keep to a grid of states, which can only lower it, so a finer grid may "
-            "give a little more."
+            "with a state keep to a grid of states, which can only lower it, so a finer grid "
+            "(state_points) may give a little more."
         )
     if missing := summary.get("missing_ledgers"):
         lines.append(f"Welfare is unknown without the ledgers of {listing(missing)}.")

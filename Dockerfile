@@ -1,0 +1,17 @@
+ARG BASE=python:3.12-slim
+FROM ${BASE}
+
+# To build offline, mount a folder of wheels and pass "--no-index --find-links FOLDER".
+ARG PIP_OPTIONS=""
+ENV PATH=/opt/gridbid/bin:$PATH NUMBA_CACHE_DIR=/var/cache/gridbid MPLCONFIGDIR=/tmp/matplotlib
+COPY . /src
+RUN python -m venv /opt/gridbid \
+    && pip install --no-cache-dir ${PIP_OPTIONS} /src \
+    && rm -r /src \
+    && useradd --create-home --uid 10001 gridbid \
+    && python -c "from agent_client.solver import warm_up; warm_up()" \
+    && chown -R gridbid /var/cache/gridbid
+
+USER gridbid
+WORKDIR /home/gridbid
+ENTRYPOINT ["gridbid"]

@@ -1,0 +1,140 @@
+"""What a user's agent is written against. `gridbid` exports these names."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent_client.outlook import Outlook
+
+Series = Annotated[NDArray[np.float64], "series"]
+"""A field that a scenario may give as any series. Inside `model` it has one value a step."""
+
+
+class ModelError(ValueError):
+    """A statement that a convex market cannot use."""
+
+
+class Model:
+    """The steps that an agent plans over, and what it states about them.
+
+    Every vector has one entry a step. Steps may form a tree, so a step's predecessor is not always
+    the entry before it: use `state` to look back.
+    """
+
+    steps: int
+    """How many entries each vector has."""
+    hours: float
+    """The length of a step."""
+    period: NDArray[np.int64]
+    """Each step's period."""
+    periods_left: NDArray[np.int64]
+    """How many periods of the market follow each step."""
+
+    def __init__(
+        self, outlook: Outlook, given: Callable[[str], Any], start: Callable[[str, float], Any]
+    ) -> None:
+        self.steps, self.hours = len(outlook), float(outlook.hours[0])
+        self.period, self.periods_left = given("period"), given("periods_left")
+        self._parent, self._start = outlook.parent, start
+        self._states: dict[str, Any] = {}
+        self._constraints: list[Any] = []
+        self._power: list[Any] = []
+        self._utility: list[Any] = []
+
+    def variable(self, low: Any = None, high: Any = None) -> Any:
+        """A cvxpy variable with one entry a step, between two numbers or series."""
+        import cvxpy as cp
+
+        variable = cp.Variable(self.steps)
+        if low is not None:
+            self.require(variable >= low)
+        if high is not None:
+            self.require(variable <= high)
+        return variable
+
+    def state(
+        self, name: str, initial: float, low: Any = None, high: Any = None
+    ) -> tuple[Any, Any]:
+        """A variable that carries over in time: its value after each step, and before it."""
+        from scipy import sparse
+
+        if not isinstance(name, str) or name in self._states:
+            raise ModelError(f"give each state its own name, in quotes, not {name!r}")
+        if not np.isfinite(float(initial)):
+            raise ModelError(f"the initial value of {name!r} is {initial}; give a finite number")
+        after = self._states[name] = self.variable(low, high)
+        later = np.flatnonzero(self._parent >= 0)
+        back = sparse.csr_array(
+            (np.ones(len(later)), (later, self._parent[later])), (self.steps,) * 2
+        )
+        return after, back @ after + (self._parent < 0) * 1.0 * self._start(name, float(initial))
+
+    def require(self, *constraints: Any) -> None:
+        """Add convex cvxpy constraints."""
+        import cvxpy as cp
+
+        for constraint in constraints:
+            if isinstance(constraint, list | tuple):
+                self.require(*constraint)
+                continue
+            if not isinstance(constraint, cp.Constraint):
+                raise ModelError(f"require takes constraints on variables, not {constraint!r:.60}")
+            self._inspect(constraint)
+            if not constraint.is_dcp():
+                raise ModelError("this constraint is not convex by cvxpy's rules (DCP)")
+            self._constraints.append(constraint)
+
+    def inject(self, power: Any) -> None:
+        """Add to the power that it puts into the grid. Consumption is negative."""
+        self._power.append(self._by_step(power, "power"))
+        if not self._power[-1].is_affine():
+            raise ModelError("power must be linear in the variables, or the market is not convex")
+
+    def utility(self, hourly: Any) -> None:
+        """Add to what an hour is worth to it, payments left out. Costs are negative."""
+        self._utility.append(self._by_step(hourly, "utility"))
+        if not self._utility[-1].is_concave():
+            raise ModelError(
+                "this utility is not concave by cvxpy's rules, so the model is not convex"
+            )
+
+    def _by_step(self, value: Any, what: str) -> Any:
+        import cvxpy as cp
+
+        value = value if isinstance(value, cp.Expression) else cp.Constant(value)
+        if value.shape == () and value.is_constant():
+            return value * np.ones(self.steps)
+        if value.shape != (self.steps,):
+            raise ModelError(
+                f"{what} must have one entry a step, but its shape is {value.shape}; "
+                "use cp.square, not cp.sum_squares, and do not sum over steps"
+            )
+        self._inspect(value)
+        return value
+
+    def _inspect(self, statement: Any) -> None:
+        """Refuse what cvxpy would solve, but not as the author meant."""
+        if any(v.attributes["boolean"] or v.attributes["integer"] for v in statement.variables()):
+            raise ModelError("integer and boolean variables are not convex")
+        if (self._parent == np.arange(self.steps) - 1).all():
+            return
+        pending = list(statement.args) if not hasattr(statement, "curvature") else [statement]
+        while pending:
+            part = pending.pop()
+            pending += part.args
+            across = type(part).__name__ in ("index", "cumsum", "Sum")
+            if across and part.args[0].shape == (self.steps,) and not part.is_constant():
+                raise ModelError(
+                    "slices and sums over steps would mix the branches of a tree; "
+                    "use a state to look back or to add up"
+                )
+
+
+class Agent:
+    """The base of a custom agent. Its annotated attributes are the fields of its scenario table."""
+
+    def model(self, m: Model) -> None:
+        """State the agent's variables, constraints, power and utility on `m`."""
+        raise ModelError("define model(self, m) in the class")

@@ -1,0 +1,121 @@
+"""A user's class as a participant: loading it, running its model, and blaming the right line."""
+
+import hashlib
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from agent_client.custom import authoring
+from agent_client.devices.base import Model, Participant
+from agent_client.outlook import Outlook
+from agent_client.series import Levels
+from protocol.errors import InputError
+
+_MATMUL = "* between two vectors is a matrix product in cvxpy; use cp.multiply(a, b)"
+
+
+@contextmanager
+def blamed(where: str, filename: str) -> Iterator[None]:
+    """Turn whatever the user's code raises into an InputError with the user's line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == filename]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+        cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+        if isinstance(error, authoring.ModelError):
+            cause = str(error)
+        elif isinstance(error, Warning):
+            cause = _MATMUL
+        place = f"{filename}, line {line}" if line else filename
+        raise InputError(f"{where}: {place}: {' '.join(cause.split())}") from None
+
+
+@cache
+def _module(filename: str, source: str) -> ModuleType:
+    module = ModuleType(f"gridbid_custom_{hashlib.sha256(filename.encode()).hexdigest()[:12]}")
+    module.__file__ = filename
+    sys.modules[module.__name__] = module
+    if (folder := str(Path(filename).parent)) not in sys.path:
+        sys.path.append(folder)  # So that it can import the files beside it.
+    exec(compile(source, filename, "exec"), vars(module))
+    return module
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A class in a form that can be sent to its process: a file's source, or a pickle."""
+
+    name: str
+    filename: str
+    source: str
+    pickled: bytes | None = None
+
+    def load(self) -> Any:
+        if self.pickled:
+            import cloudpickle
+
+            return cloudpickle.loads(self.pickled)
+        module = _module(self.filename, self.source)
+        if not hasattr(module, self.name):
+            raise authoring.ModelError(f"defines no class {self.name!r}; check the name")
+        return getattr(module, self.name)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What one call of the user's `model` stated."""
+
+    power: Any
+    hourly: Any
+    constraints: list[Any]
+    states: dict[str, Any]
+
+
+class Custom(Participant):
+    blueprint: Any
+    values: dict[str, Any]
+
+    def series(self) -> dict[str, Levels]:
+        return {name: value for name, value in self.values.items() if isinstance(value, Levels)}
+
+    def label(self) -> str:
+        return str(self.blueprint.name)
+
+    def code(self) -> str:
+        return str(self.blueprint.source)
+
+    def inputs(self, outlook: Outlook) -> dict[str, Any]:
+        """All that changes from one window to the next, apart from the states."""
+        series = {name: outlook.values(levels) for name, levels in self.series().items()}
+        return series | {"period": outlook.period, "periods_left": outlook.periods_left}
+
+    def state(
+        self, outlook: Outlook, inputs: dict[str, Any], start: Callable[[str, float], Any]
+    ) -> Statement:
+        """Run the user's `model`. `start` gives a state's first value, from its initial one."""
+        with blamed(f"agent {self.name!r}", self.blueprint.filename), warnings.catch_warnings():
+            warnings.filterwarnings("error", r"(?s).*matrix multiplication")
+            agent = self.blueprint.load()()
+            for name, value in self.values.items():
+                setattr(agent, name, inputs[name] if isinstance(value, Levels) else value)
+            m = authoring.Model(outlook, inputs.__getitem__, start)
+            if agent.model(m) is not None or not m._power:
+                raise authoring.ModelError(
+                    f"{self.label()}.model must call m.inject(power), and return nothing"
+                )
+            m.utility(np.zeros(m.steps))
+            return Statement(sum(m._power), sum(m._utility), m._constraints, m._states)
+
+    def model(self, outlook: Outlook) -> Model:
+        stated = self.state(outlook, self.inputs(outlook), lambda _, initial: initial)
+        return Model(stated.power, float(outlook.hours[0]) * stated.hourly, stated.constraints)

@@ -1,0 +1,102 @@
+"""Best responses of a custom agent, by Clarabel."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from agent_client.custom.programme import Compiler
+from agent_client.outlook import Outlook
+from agent_client.plans import Review
+from protocol.arrays import Floats
+from protocol.errors import InputError
+
+# A bid's price is a change in power over a slope, so a tiny slope would magnify solver error.
+ITERATIVE_RANGE = 1e2
+NO_PRICE_IS_HIGHER = 1e14
+TOLERANCES = (1e-12, 1e-9, 1e-7)
+
+
+class CustomPlan:
+    slope_range = ITERATIVE_RANGE
+
+    def __init__(self, compiler: Compiler, outlook: Outlook, carry: Floats | None) -> None:
+        self._agent, self._outlook = compiler.agent, outlook
+        self._programme = compiler.programme(outlook, carry)
+        data = self._programme.data
+        count = len(data["c"])
+        self._curvature = (
+            sparse.csc_array(data["P"]) if "P" in data else sparse.csc_array((count, count))
+        )
+        self._solution: Any = None
+        size, self._bounded = self._measure()
+        self.size = np.array([size])
+
+    def _measure(self) -> tuple[float, bool]:
+        """Its largest power, and whether it has one, from a few prices with costs set aside."""
+        ones = np.ones(len(self._outlook))
+        probes = (ones, -ones, (-1.0) ** self._outlook.period)
+        found = [self._solve(base, 0 * ones, False) for base in probes]
+        bounded = all(power is not None for power in found)
+        size = max((float(np.abs(power).max()) for power in found if power is not None), default=0)
+        return (size if size > 1e-9 else 1.0), bounded
+
+    def _solve(self, base: Floats, rise: Floats, costs: bool) -> Floats | None:
+        """None if there is no bound on what it would earn."""
+        programme, weight = self._programme, self._outlook.weight
+        columns = programme.columns
+        linear = programme.data["c"] * float(costs)
+        linear[columns] += weight * base
+        curvature = sparse.csc_array((weight * rise, (columns, columns)), self._curvature.shape)
+        if costs:
+            curvature = curvature + self._curvature
+        unit = np.abs(linear).max() or 1.0
+        data = programme.data | {"c": linear / unit, "P": curvature / unit}
+        for tolerance in TOLERANCES:
+            options = {f"tol_{name}": tolerance for name in ("gap_abs", "gap_rel", "feas")}
+            options |= {f"reduced_{name}": 1e3 * value for name, value in options.items()}
+            solution = programme.chain.solver.solve_via_data(data, False, False, options)
+            status = str(solution.status)
+            if status in ("Solved", "AlmostSolved"):
+                self._solution = solution
+                power: Floats = np.array(solution.x)[columns]
+                return power
+            if status == "DualInfeasible":
+                return None
+            if status == "PrimalInfeasible":
+                raise self._error("cannot meet its own constraints", "widen them")
+        raise self._error(f"could not be solved ({status})", "check its scaling and its limits")
+
+    def _error(self, what: str, remedy: str) -> InputError:
+        first, last = self._outlook.period[0], self._outlook.period.max()
+        return InputError(
+            f"agent {self._agent.name!r}: {self._agent.label()} {what} in periods {first} to "
+            f"{last}; {remedy}"
+        )
+
+    def respond(self, base: Floats, rise: Floats, *, costs: bool = True) -> Floats:
+        power = self._solve(base[0], rise[0], costs)
+        if power is None and rise.any():
+            # A frozen price would draw unlimited power from it, so hold that near its size.
+            held = np.where(rise[0] > 0, rise[0], (np.abs(base[0]) + 1e-9) / self.size[0])
+            power = self._solve(base[0], held, costs)
+        if power is None:
+            raise self._error("could earn without bound", "give its variables limits")
+        return power[None]
+
+    def ceiling(self) -> Floats:
+        return np.full((1, len(self._outlook)), np.inf if self._bounded else NO_PRICE_IS_HIGHER)
+
+    def review(self, binding: int) -> Review:
+        programme = self._programme
+        with warnings.catch_warnings(action="ignore"):
+            programme.problem.unpack_results(self._solution, programme.chain, programme.inverse)
+            utility = np.array(programme.statement.hourly.value, float)[None]
+        states = programme.statement.states
+        if not np.isfinite(utility).all():
+            raise self._error("has a utility that is not finite", "keep it inside its domain")
+        if unused := [name for name, variable in states.items() if variable.value is None]:
+            raise self._error(f"never constrains the state {unused[0]!r}", "use m.require")
+        readings = [(0, name, np.array(variable.value)) for name, variable in states.items()]
+        return Review(utility, readings, np.array([values[0] for _, _, values in readings]))

@@ -1,0 +1,1 @@
+"""The long-run average problem that agents solve in free-storage mode."""

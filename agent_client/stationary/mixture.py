@@ -1,0 +1,104 @@
+"""Best responses over an occupation measure, as mixtures of the linear programme's corners.
+
+A response has few dimensions, one a node, so few corners make it up. Simplex finds each corner
+exactly, which an interior-point method on the whole problem would not.
+"""
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from agent_client.stationary.occupation import Occupation
+from protocol.arrays import Floats
+
+MOST_CORNERS = 400  # Added for one response.
+PRECISION = 1e-11
+
+
+class NoLongRunError(Exception):
+    """No policy keeps the device on its grid."""
+
+
+class Mixture:
+    def __init__(self, programme: Occupation, weight: Floats) -> None:
+        self._programme, self._weight = programme, weight / weight.sum()
+        rows = sparse.vstack([programme.equal, programme.under], "csr")
+        rows.eliminate_zeros()
+        count, slack = rows.shape[1], np.zeros(programme.under.shape[0])
+        self._columns = np.arange(count, dtype=np.int32)
+        self._simplex = simplex = highspy.Highs()
+        options = {"output_flag": False, "solver": "simplex", "threads": 1}
+        options |= {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
+        for name, value in options.items():
+            simplex.setOptionValue(name, value)
+        simplex.addVars(count, np.zeros(count), np.full(count, np.inf))
+        low, high = (np.append(programme.target, bound) for bound in (slack - np.inf, slack))
+        simplex.addRows(len(low), low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        self._corners = self._corner(np.zeros(len(weight)), 1.0)[None]
+        self._shares = np.ones(1)
+
+    @property
+    def solution(self) -> Floats:
+        solution: Floats = self._shares @ self._corners
+        return solution
+
+    def _corner(self, marginal: Floats, care: float) -> Floats:
+        programme, simplex = self._programme, self._simplex
+        costs = (care * self._weight) @ programme.cost + (self._weight * marginal) @ programme.power
+        typical = np.abs(costs[costs != 0])
+        costs /= np.median(typical) if len(typical) else 1.0
+        simplex.changeColsCost(len(costs), self._columns, costs)
+        for _ in range(2):
+            simplex.run()
+            if simplex.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                return np.array(simplex.getSolution().col_value)
+            simplex.clearSolver()  # A warm start can fail where a cold one does not.
+        raise NoLongRunError
+
+    def respond(self, base: Floats, rise: Floats, care: float) -> Floats:
+        """The mean power at each node that minimises `care * cost + base * u + rise * u^2 / 2`."""
+        programme, weight = self._programme, self._weight
+        for _ in range(MOST_CORNERS):
+            power = self._reweigh(base, rise, care)
+            marginal = base + rise * power
+            corner = self._corner(marginal, care)
+            values = [
+                care * (programme.cost @ x) + marginal * (programme.power @ x)
+                for x in (self.solution, corner)
+            ]
+            scale = weight @ (np.abs(values[0]) + np.abs(marginal * power))
+            if weight @ (values[0] - values[1]) <= PRECISION * scale:
+                break
+            if (np.abs(self._corners - corner).max(axis=1) < 1e-13).any():
+                break
+            self._corners, self._shares = (
+                np.vstack([self._corners, corner]),
+                np.append(self._shares, 0),
+            )
+        response: Floats = programme.power @ self.solution
+        return response
+
+    def _reweigh(self, base: Floats, rise: Floats, care: float) -> Floats:
+        """Find the best mixture of the corners in hand, and drop those that it leaves out."""
+        weight = self._weight
+        powers = (self._programme.power @ self._corners.T).T
+        costs = care * (weight @ (self._programme.cost @ self._corners.T))
+        while len(self._shares) > 1:
+            apart = powers[1:] - powers[0]
+            slope = (
+                costs[1:] - costs[0] + apart @ (weight * (base + rise * (self._shares @ powers)))
+            )
+            curvature = (apart * weight * rise) @ apart.T
+            # Along a flat direction this makes a long step, which the shares then cut short.
+            ridge = 1e-14 * (curvature.trace() + np.abs(slope).sum()) + 1e-300
+            step = np.linalg.solve(curvature + ridge * np.eye(len(slope)), -slope)
+            step = np.append(-step.sum(), step)
+            room = np.divide(self._shares, -step, out=np.full(len(step), np.inf), where=step < 0)
+            self._shares = np.maximum(self._shares + min(room.min(), 1) * step, 0)
+            if room.min() >= 1:
+                break
+            keep = np.arange(len(step)) != room.argmin()
+            self._corners, powers, costs = self._corners[keep], powers[keep], costs[keep]
+            self._shares = self._shares[keep] / self._shares[keep].sum()
+        power: Floats = self._shares @ powers
+        return power

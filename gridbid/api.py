@@ -1,0 +1,242 @@
+"""The Python API. docs/python.md describes it, and `gridbid` exports it."""
+
+import copy
+import shutil
+import tempfile
+import weakref
+from collections.abc import Collection, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from agent_client.custom.authoring import Agent
+from gridbid import experiments, importers, runner, saving, scenario
+from gridbid.launch.launcher import Quiet
+from gridbid.launch.nursery import Nursery
+from gridbid.results import wording
+from gridbid.results.folder import ResultFolder, read_summary
+from gridbid.results.tables import TEXT_COLUMNS, plain
+from protocol.errors import GridbidError, InputError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Place = str | PathLike[str]
+
+
+def _native(value: Any) -> Any:
+    """Arrays, pandas series, tuples and paths as a scenario file would hold them."""
+    if isinstance(value, type):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _native(item) for key, item in value.items() if item is not None}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_native(item) for item in value]
+    return str(value) if isinstance(value, PathLike) else value
+
+
+class Scenario:
+    """A market and its agents. Each attribute holds what the scenario table of that name would."""
+
+    def __init__(
+        self,
+        periods: int,
+        *,
+        uncertainty: dict[str, Any] | None = None,
+        network: dict[str, Any] | None = None,
+        **market: Any,
+    ) -> None:
+        self.market: dict[str, Any] = {"periods": periods, **market}
+        self.uncertainty, self.network = uncertainty, network
+        self.agents: list[dict[str, Any]] = []
+        self._origin = scenario.Draft({}, folder=Path.cwd())
+
+    def add(self, name: str, kind: str | type[Agent], **fields: Any) -> "Scenario":
+        """Add an agent of a built-in kind, or of your own class. Returns this scenario."""
+        self.agents.append({"name": name, "kind": kind, **fields})
+        return self
+
+    def agent(self, name: str) -> dict[str, Any]:
+        """An agent's fields, to read or to change."""
+        return {table.get("name"): table for table in self.agents}[name]
+
+    def save(self, path: Place, *, overwrite: bool = False) -> None:
+        """Write it as one scenario file, with its series written in."""
+        saving.save(scenario.build(self._draft()), Path(path), overwrite=overwrite)
+
+    def _draft(self) -> scenario.Draft:
+        tables = {key: getattr(self, key) for key in ("market", "uncertainty", "network", "agents")}
+        origin = self._origin
+        return scenario.Draft(_native(tables), origin.source, origin.folder, origin.notes)
+
+
+def load(source: Place, *, leave_out: Collection[str] = ()) -> Scenario:
+    """Read anything that `gridbid run` takes."""
+    draft = importers.read(Path(source), leave_out)
+    scenario.check_sections(draft.document, scenario.SECTIONS, draft.source)
+    loaded = Scenario(1)
+    for key in ("market", "uncertainty", "network", "agents"):
+        setattr(
+            loaded, key, copy.deepcopy(draft.document.get(key, [] if key == "agents" else None))
+        )
+    loaded._origin = scenario.Draft({}, draft.source, draft.folder.absolute(), draft.notes)
+    return loaded
+
+
+class Result:
+    """A folder of results. Each table is read when it is asked for."""
+
+    def __init__(self, folder: Place) -> None:
+        self.folder = Path(folder).absolute()
+        self.summary: dict[str, Any] = read_summary(self.folder)
+
+    def __repr__(self) -> str:
+        known = "rounds" in self.summary
+        return f"<Result: {wording.outcome(self.summary) if known else self.folder}>"
+
+    @property
+    def status(self) -> str:
+        return str(self.summary["status"])
+
+    @property
+    def welfare(self) -> float | None:
+        welfare: float | None = self.summary.get("welfare")
+        return welfare
+
+    @property
+    def prices(self) -> "DataFrame":
+        return self.table("prices")
+
+    @property
+    def dispatch(self) -> "DataFrame":
+        return self.table("dispatch")
+
+    @property
+    def states(self) -> "DataFrame":
+        """Empty if no agent has a state."""
+        import pandas as pd
+
+        if (self.folder / "states.csv").exists():
+            return self.table("states")
+        return pd.DataFrame(columns=["period", "node", "agent", "quantity", "value"])
+
+    @property
+    def settlement(self) -> "DataFrame":
+        return self.table("settlement")
+
+    def table(self, name: str) -> "DataFrame":
+        """Any of its CSV files, such as `flows`, with names as the scenario gave them."""
+        import pandas as pd
+
+        if not (path := self.folder / f"{name}.csv").exists():
+            held = sorted(file.stem for file in self.folder.glob("*.csv"))
+            raise InputError(f"these results have no table {name!r}; choose from {held}")
+        text = dict.fromkeys(TEXT_COLUMNS, plain)
+        table = pd.read_csv(path, converters=text, float_precision="round_trip")
+        if "time" in table:
+            market = self.summary.get("market", {})
+            table["time"] = pd.to_datetime(
+                table["time"], utc=bool(market.get("timezone")) or not market
+            )
+            if market.get("timezone"):
+                from protocol.clock import zone
+
+                table["time"] = table["time"].dt.tz_convert(zone(market["timezone"]))
+        return table
+
+    def report(self, path: Place | None = None) -> Path:
+        """Write the report, to `path` or into the folder, and return where it is."""
+        from gridbid.report import write_report
+
+        return write_report(self.folder, None if path is None else Path(path))
+
+
+class NotClearedError(GridbidError):
+    """The run gave no result to rely on. `result` holds what it did write."""
+
+    exit_code = 3
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(
+            " ".join([wording.outcome(result.summary), *wording.advice(result.summary)])
+        )
+        self.result = result
+
+
+def _draft(source: Scenario | Place) -> scenario.Draft:
+    return (source if isinstance(source, Scenario) else load(source))._draft()
+
+
+def run(
+    source: Scenario | Place,
+    *,
+    out: Place | None = None,
+    check: bool = False,
+    processes: int | None = None,
+    cluster: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Result:
+    """Clear a market. Without `out`, its files last as long as the result does.
+
+    `settings` override the scenario's, such as `mode`, `lookahead`, `paths` or `tolerance`.
+    Raises InputError, or NotClearedError.
+    """
+    with Nursery() as nursery:
+        flags = _native(settings)
+        built = scenario.build(_draft(source), flags)
+        options = runner.Options(
+            processes, check, False, resume, overwrite, cluster=cluster, flags=flags
+        )
+        path = Path(tempfile.mkdtemp(prefix="gridbid-") if out is None else out)
+        summary = runner.run(built, ResultFolder(path), options, nursery, Quiet())
+    result = Result(path)
+    if out is None:
+        weakref.finalize(result, shutil.rmtree, path, ignore_errors=True)
+    if summary.get("reason") == wording.CTRL_C:
+        raise KeyboardInterrupt
+    if result.status != "cleared" or summary.get("central", {}).get("agrees") is False:
+        raise NotClearedError(result)
+    return result
+
+
+def _side_by_side(
+    trials: list[experiments.Trial], out: Place | None, processes: int | None, cluster: str | None
+) -> "DataFrame":
+    import pandas as pd
+
+    options = runner.Options(processes, report=False, cluster=cluster)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = ResultFolder(Path(out or scratch))
+        return pd.DataFrame(experiments.record(trials, folder, options, Quiet()))
+
+
+def compare(
+    source: Scenario | Place,
+    modes: Sequence[str] | None = None,
+    *,
+    out: Place | None = None,
+    processes: int | None = None,
+    cluster: str | None = None,
+    **settings: Any,
+) -> "DataFrame":
+    """One row for each mode, on the same draws. A run that did not clear has no figures."""
+    trials = experiments.modes(_draft(source), modes, _native(settings), Quiet())
+    return _side_by_side(trials, out, processes, cluster)
+
+
+def sweep(
+    source: Scenario | Place,
+    values: Mapping[str, Sequence[Any]],
+    *,
+    out: Place | None = None,
+    processes: int | None = None,
+    cluster: str | None = None,
+    **settings: Any,
+) -> "DataFrame":
+    """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
+    trials = experiments.sweep(_draft(source), _native(values), _native(settings))
+    return _side_by_side(trials, out, processes, cluster)

@@ -1,0 +1,53 @@
+"""Commands that help to write a scenario."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gridbid.cli import flags
+from gridbid.cli.terminal import say
+
+SCHEMA_FILE = "scenario.schema.json"
+
+
+def init(
+    path: Annotated[Path, Argument(metavar="FILE", help="The scenario to write.")] = Path(
+        "scenario.toml"
+    ),
+    example: Annotated[
+        str, Option(metavar="NAME", help="Start from this example, with the files that it names.")
+    ] = "starter",
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write a commented starter scenario, and a JSON Schema beside it for editors."""
+    from gridbid import examples, reference
+    from gridbid.saving import check_new, write_new
+
+    path = path if path.suffix.lower() == ".toml" else path / "scenario.toml"
+    text, named = examples.scenario_and_files(example)
+    files = {path: f"#:schema ./{SCHEMA_FILE}\n{text}"}
+    files |= {path.with_name(file.name): file.read_text("utf-8") for file in named}
+    for target in files:
+        check_new(target, overwrite=overwrite)
+    for target, content in files.items():
+        write_new(target, content, overwrite=True)
+    write_new(path.with_name(SCHEMA_FILE), json.dumps(reference.schema(), indent=1), overwrite=True)
+    say(f"Wrote {', '.join(map(str, files))}. Try: gridbid run {path}")
+
+
+def schema() -> None:
+    """Print the JSON Schema of a scenario."""
+    from gridbid import reference
+
+    print(json.dumps(reference.schema(), indent=1))
+
+
+def examples() -> None:
+    """List the examples. Run one as `gridbid run example:NAME`."""
+    from gridbid import examples as shipped
+
+    for name in shipped.names():
+        first = shipped.locate(shipped.PREFIX + name).read_text("utf-8").partition("\n")[0]
+        say(f"{name:<18}{first.lstrip('#% ')}")

@@ -1,0 +1,111 @@
+"""Commands that read users' series files."""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from gridbid.cli import flags
+from gridbid.cli.terminal import say
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from gridbid.series.reading import Readings
+    from gridbid.series.spec import Spec
+
+File = Annotated[str, Argument(metavar="FILE", help="A CSV or XLSX file, or example:NAME.csv.")]
+Column = Annotated[str, Option(metavar="NAME", help="The header of the values.")]
+Where = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Keep only such rows.")]
+Zone = Annotated[str | None, Option(metavar="TZ", help="Of stamps that state none.")]
+Stamps = Annotated[str | None, Option(metavar="start|end", help="Which end a stamp marks.")]
+Dates = Annotated[str | None, Option(metavar="ORDER", help="day-first or month-first.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such as cp1250.")]
+SheetName = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
+TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The column of times.")]
+Year = Annotated[int | None, Option(metavar="YYYY", help="For dates that have none.")]
+
+
+def _read(arguments: dict[str, Any]) -> "tuple[Readings, Spec]":
+    from gridbid.complaints import validated
+    from gridbid.examples import locate
+    from gridbid.series.reading import read
+    from gridbid.series.spec import Spec
+
+    fields = {k: v for k, v in arguments.items() if k in Spec.model_fields and v is not None}
+    fields["where"] = dict(flags.pair(text, "--where") for text in fields.get("where", []))
+    spec = validated(Spec, fields, "option")
+    return read(locate(spec.file), spec), spec
+
+
+def series(
+    file: File,
+    column: Column,
+    where: Where = None,
+    timezone: Zone = None,
+    stamps: Stamps = None,
+    dates: Dates = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: SheetName = None,
+    time_column: TimeColumn = None,
+    year: Year = None,
+) -> None:
+    """Print a column of a file as CSV: each interval's start in UTC, and its value."""
+    readings, _ = _read(locals())
+    import numpy as np
+
+    times = [""] * len(readings.values)
+    if readings.yearless:
+        say(f"{file} gives no year, so times are left empty; --year sets one.", error=True)
+    elif readings.starts is None:
+        say(f"{file} has no dates, so times are left empty.", error=True)
+    elif not readings.zoned:
+        raise InputError(f"{file}: its stamps have no time zone; give --timezone")
+    else:
+        times = [f"{time}Z" for time in np.datetime_as_string(readings.starts.astype("M8[s]"))]
+    values = ("" if math.isnan(value) else repr(value) for value in readings.values.tolist())
+    sys.stdout.writelines(["time,value\n", *map("{},{}\n".format, times, values)])
+
+
+def fit(
+    file: File,
+    column: Column,
+    states: Annotated[int, Option(min=2, max=64, metavar="N", help="How many states.")] = 3,
+    step_minutes: Annotated[float, Option(min=1, max=1e6, help="The market's step.")] = 60,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
+    ] = None,
+    name: Annotated[str, Option(help="The agent that gets the levels.")] = "wind",
+    realized: Annotated[
+        int | None, Option(min=1, metavar="N", help="Also write the first N periods' real states.")
+    ] = None,
+    scale: Annotated[float, Option(help="Multiplies every value.")] = 1.0,
+    energy: Annotated[bool, Option("--energy", help="Values are energy per interval.")] = False,
+    fill: Annotated[
+        str | None, Option(metavar="HOW", help="interpolate, previous or zero.")
+    ] = None,
+    where: Where = None,
+    timezone: Zone = None,
+    stamps: Stamps = None,
+    dates: Dates = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: SheetName = None,
+    time_column: TimeColumn = None,
+    year: Year = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Fit a Markov chain to a series, and write its [uncertainty] block and by_state levels."""
+    readings, spec = _read(locals() | {"year": year or 2001})
+    from gridbid.saving import write_new
+    from gridbid.series import fitting
+
+    text = fitting.as_scenario(readings, spec, states, step_minutes, name, realized)
+    if out:
+        write_new(out, text, overwrite=overwrite)
+        say(f"Wrote {out}. Add a [market] and the other agents to run it.")
+    else:
+        sys.stdout.write(text)

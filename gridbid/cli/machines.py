@@ -1,0 +1,164 @@
+"""Commands that run the ISO and the agents apart."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from gridbid.cli import flags
+from gridbid.cli.terminal import EXIT_CODES, Display, conclude, say, show_log
+from gridbid.results.folder import ResultFolder
+from protocol.errors import InputError
+
+IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
+AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
+OwnOut = Annotated[
+    Path | None, Option(metavar="DIR", help="Where results go.  [default: results, in its folder]")
+]
+
+
+def split(
+    source: flags.Input,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the folders go.")],
+    iso_host: Annotated[
+        str, Option(metavar="HOST", help="The ISO's machine, as agents reach it.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, Option(min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1.")
+    ] = 7400,
+    mode: flags.Mode = None,
+    method: flags.Method = None,
+    tolerance: flags.Tolerance = None,
+    max_rounds: flags.MaxRounds = None,
+    lookahead: flags.Lookahead = None,
+    tail: flags.Tail = None,
+    paths: flags.Paths = None,
+    seed: flags.Seed = None,
+    leave_out: flags.LeaveOut = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
+    given = flags.settings(locals())
+    from gridbid import importers, scenario
+    from gridbid.deploy import split as splitting
+
+    built = scenario.build(importers.read(source, leave_out or ()), given, allow_empty=True)
+    folders = splitting.split(built, out, iso_host, port, overwrite=overwrite)
+    for note in built.notes:
+        say(note)
+    say(f"Wrote {out / 'iso'} and {len(folders):,} folders in {out / 'agents'}.")
+    say("Run `gridbid iso` on the one and `gridbid agent` on each other, or `docker compose up`.")
+
+
+def iso(
+    folder: IsoFolder,
+    out: OwnOut = None,
+    grace: flags.Grace = 60.0,
+    bind: Annotated[str | None, Option(metavar="ADDRESS", help="Listen here instead.")] = None,
+    max_rounds: flags.MaxRounds = None,
+    resume: flags.Resume = False,
+    overwrite: flags.Overwrite = False,
+    report: flags.Report = True,
+) -> None:
+    """Run the ISO, and wait for the agents to join."""
+    given = flags.settings(locals())
+    from gridbid.deploy.operator import Operator
+    from gridbid.launch.nursery import allow_files
+
+    operator = Operator(folder, given, bind)
+    agents = len(operator.brief.roster)
+    if allow_files(agents) < agents:
+        raise InputError(
+            f"this system's limit on open files is too low for {agents} agents; raise it"
+        )
+    results = ResultFolder.choose(out, resume=resume, base=folder / "results")
+    show_log()
+    with results.claimed(resume=resume, overwrite=overwrite), Display() as display:
+        say(
+            f"Waiting for {agents:,} agents on {operator.bind}, ports {operator.port} and {operator.port + 1}."
+        )
+        summary = operator.serve(results, grace, display.progress)
+    if report:
+        from gridbid.report import write_report
+
+        write_report(results.path)
+    raise Exit(conclude(summary, results.path))
+
+
+def agent(
+    folder: AgentFolder,
+    out: OwnOut = None,
+    iso_host: Annotated[str | None, Option(metavar="HOST", help="Look for the ISO here.")] = None,
+    wait: Annotated[
+        float, Option(min=0.5, metavar="SECONDS", help="How long to wait for the ISO at first.")
+    ] = 600.0,
+    _: Annotated[
+        bool, Option("--resume", help="Implied: an agent rejoins its run by itself.")
+    ] = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Run one agent. If it is restarted, it rejoins with its state from its own disk."""
+    from gridbid.deploy.member import Member
+    from gridbid.results.wording import number
+
+    member = Member(folder, iso_host)
+    show_log()
+    say(f"{member.brief.members[0].name}: looking for the ISO at {member.iso.host}.")
+    summary, path = member.take_part(out, wait, overwrite=overwrite)
+    code = EXIT_CODES[summary["status"]]
+    figures = ", ".join(f"{key} {number(summary[key])}" for key in ("energy", "payment", "surplus"))
+    ending = "cleared" if not code else f"did NOT clear ({summary['status']})"
+    say(f"The market {ending}: {figures}. Results are in {path}", error=bool(code))
+    raise Exit(code)
+
+
+def keygen(folder: AgentFolder, overwrite: flags.Overwrite = False) -> None:
+    """Make an agent's own key. Only public.key goes to the operator."""
+    from gridbid.deploy import secrets
+
+    if (folder / secrets.SECRET).exists() and not overwrite:
+        raise InputError(f"{folder} already has a key; add --overwrite to replace it")
+    say(secrets.new_keys(folder).public)
+    say(f"Send {folder / secrets.PUBLIC} to the operator, for `gridbid admit`.", error=True)
+
+
+def admit(
+    folder: IsoFolder,
+    name: Annotated[str, Argument(metavar="NAME", help="The agent's name.")],
+    key: Annotated[str, Argument(metavar="KEY", help="Its public.key file, or the key itself.")],
+    bus: Annotated[str | None, Option(help="Its bus, in a market with a network.")] = None,
+    replace: Annotated[bool, Option("--replace", help="Change an admitted agent's key.")] = False,
+) -> None:
+    """Let an agent bid, by its public key. This takes effect when the ISO next starts."""
+    from gridbid.deploy import operator
+    from gridbid.text import read_text
+
+    if len(key) != 40 or Path(key).is_file():
+        key = read_text(Path(key), 1).strip()
+    operator.admit(folder, name, key, bus, replace=replace)
+    say(f"Admitted {name}. It needs {folder / 'invitation.toml'}.")
+
+
+def merge(
+    sources: Annotated[
+        list[Path], Argument(metavar="DIR...", help="Folders that hold the parties' results.")
+    ],
+    out: flags.Out = None,
+    overwrite: flags.Overwrite = False,
+    report: flags.Report = True,
+) -> None:
+    """Add the ISO's journal and the agents' ledgers up into one result, with its welfare."""
+    from gridbid.deploy import merge as merging
+
+    results = ResultFolder.choose(out)
+    with results.claimed(overwrite=overwrite):
+        try:
+            summary = merging.merge(sources, results)
+        except (InputError, OSError):
+            results.undo()
+            raise
+    if report:
+        from gridbid.report import write_report
+
+        write_report(results.path)
+    raise Exit(conclude(summary, results.path))

@@ -1,0 +1,113 @@
+"""Commands that make several runs, or present a finished one."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from gridbid.cli import flags
+from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
+from gridbid.results.folder import ResultFolder
+
+
+def _conclude(rows: list[dict[str, Any]], folder: ResultFolder) -> Exit:
+    show_table(rows)
+    say(f"Results are in {folder.path}")
+    return Exit(max(EXIT_CODES[row["status"]] for row in rows))
+
+
+def compare(
+    source: flags.Input,
+    modes: Annotated[
+        str | None, Option(metavar="M,M,...", help="The modes.  [default: all that can serve]")
+    ] = None,
+    out: flags.Out = None,
+    paths: flags.Paths = None,
+    seed: flags.Seed = None,
+    lookahead: flags.Lookahead = None,
+    tail: flags.Tail = None,
+    tolerance: flags.Tolerance = None,
+    max_rounds: flags.MaxRounds = None,
+    processes: flags.Processes = None,
+    cluster: flags.Cluster = None,
+    leave_out: flags.LeaveOut = None,
+    overwrite: flags.Overwrite = False,
+    report: flags.Report = True,
+) -> None:
+    """Run one scenario in several modes, on the same random draws."""
+    given = flags.settings(locals())
+    from gridbid import experiments, importers, runner
+
+    options = runner.Options(processes, report=report, overwrite=overwrite, cluster=cluster)
+    with Display() as display:
+        names = [name.strip() for name in modes.split(",")] if modes else None
+        trials = experiments.modes(importers.read(source, leave_out or ()), names, given, display)
+        folder = ResultFolder.choose(out)
+        rows = experiments.record(trials, folder, options, display)
+    raise _conclude(rows, folder)
+
+
+def _values(text: str) -> list[Any]:
+    """As TOML reads them, or else as words."""
+    try:
+        return list(tomllib.loads(f"values = [{text}]")["values"])
+    except ValueError:
+        return [word.strip() for word in text.split(",")]
+
+
+def sweep(
+    source: flags.Input,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="AGENT.FIELD=A,B,...", help="Values to try; or market.FIELD=..."),
+    ] = None,
+    out: flags.Out = None,
+    mode: flags.Mode = None,
+    paths: flags.Paths = None,
+    seed: flags.Seed = None,
+    lookahead: flags.Lookahead = None,
+    tolerance: flags.Tolerance = None,
+    processes: flags.Processes = None,
+    cluster: flags.Cluster = None,
+    leave_out: flags.LeaveOut = None,
+    overwrite: flags.Overwrite = False,
+    report: flags.Report = True,
+) -> None:
+    """Run every combination of some fields' values. --cluster spreads runs and paths."""
+    given = flags.settings(locals())
+    from gridbid import experiments, importers, runner
+
+    values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in settings or [])}
+    trials = experiments.sweep(importers.read(source, leave_out or ()), values, given)
+    options = runner.Options(processes, report=report, overwrite=overwrite, cluster=cluster)
+    folder = ResultFolder.choose(out)
+    with Display() as display:
+        rows = experiments.record(trials, folder, options, display)
+    raise _conclude(rows, folder)
+
+
+def report(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of results.")]) -> None:
+    """Write report.html, one page that opens offline."""
+    from gridbid.report import write_report
+
+    say(f"Wrote {write_report(folder)}")
+
+
+def paper(
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Where they go.  [default: paper]")
+    ] = None,
+    seeds: Annotated[
+        int, Option(min=1, max=1000, metavar="N", help="Draws of the parameters.")
+    ] = 5,
+    paths: Annotated[int, Option(min=1, max=1000, metavar="N", help="Noise paths a draw.")] = 3,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Regenerate the paper's figures and tables, and set its claims beside what is measured."""
+    from gridbid.paper import regenerate
+
+    folder = ResultFolder.choose(out, base=Path("paper")).path
+    with Display() as display:
+        show_table(regenerate(folder, seeds, paths, display, overwrite=overwrite))
+    say(f"Figures and tables are in {folder}; open {folder / 'report.html'}")

@@ -1,0 +1,88 @@
+"""Validates a scenario's table for a custom agent, against the user's own class."""
+
+import inspect
+import typing
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pydantic import create_model
+
+from agent_client import series
+from agent_client.custom import authoring
+from agent_client.custom.participant import Blueprint, Custom, blamed
+from agent_client.devices.base import Identity
+from agent_client.outlook import Outlook
+from gridbid.complaints import validated
+from gridbid.text import read_text
+from protocol import slots
+
+RESERVED = (*Identity.model_fields, "period", "periods_left")
+
+
+def is_custom(kind: object) -> bool:
+    return isinstance(kind, type) or (isinstance(kind, str) and ".py:" in kind)
+
+
+def split_kind(kind: str) -> tuple[str, str]:
+    """The file and the class."""
+    file, _, name = kind.rpartition(":")
+    return file, name
+
+
+def _blueprint(kind: Any, folder: Path, where: str) -> Blueprint:
+    if isinstance(kind, str):
+        file, name = split_kind(kind)
+        path = (folder / file).absolute()
+        return Blueprint(name, str(path), read_text(path, 8) or "\n")
+    import cloudpickle
+
+    code = getattr(getattr(kind, "model", None), "__code__", None)
+    filename, source = code.co_filename if code else kind.__name__, kind.__qualname__
+    with suppress(OSError, TypeError):
+        source = inspect.getsource(kind.model)
+    with blamed(where, filename):
+        return Blueprint(kind.__name__, filename, source, cloudpickle.dumps(kind))
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """Annotated attributes, and plain numbers, as pydantic wants them."""
+    if not (isinstance(kind, type) and issubclass(kind, authoring.Agent)):
+        raise authoring.ModelError("a custom agent's class must derive from gridbid.Agent")
+    numbers = {k: float for k in dir(kind) if type(getattr(kind, k)) in (int, float)}
+    fields = {}
+    for name, hint in (numbers | typing.get_type_hints(kind, include_extras=True)).items():
+        if name in RESERVED:
+            raise authoring.ModelError(f"{name!r} is one of gridbid's own fields; rename it")
+        if not name.startswith("_") and typing.get_origin(hint) is not typing.ClassVar:
+            fields[name] = (
+                series.Series if hint == authoring.Series else hint,
+                getattr(kind, name, ...),
+            )
+    return fields
+
+
+def read_custom(table: dict[str, Any], context: series.Context, folder: Path, where: str) -> Custom:
+    blueprint = _blueprint(table["kind"], folder, where)
+    with blamed(where, blueprint.filename):
+        fields = _fields(table["kind"] if blueprint.pickled else blueprint.load())
+        model = create_model(blueprint.name, __base__=Identity, **fields)
+        model.model_rebuild()
+    # A series with a default must become one too.
+    defaults = {k: v for k, (hint, v) in fields.items() if hint is series.Series and v is not ...}
+    given = validated(model, defaults | table | {"kind": blueprint.name}, where, context)
+    agent = Custom.model_construct(
+        **{name: getattr(given, name) for name in Identity.model_fields},
+        blueprint=blueprint,
+        values={name: getattr(given, name) for name in fields},
+    )
+    # A few periods show most mistakes, before any process starts.
+    market = context.market
+    agent.model(
+        Outlook.of(
+            slots.chain(market, 0, market.periods if market.periods < 200 else 24, 0),
+            market,
+            agent.uncertainty,
+        )
+    )
+    return agent

@@ -1,0 +1,55 @@
+"""Brings the journals of separate parties together as one result."""
+
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from agent_client.ledger import Owner
+from gridbid.results.folder import ResultFolder
+from gridbid.results.writer import Summary, write_results
+from iso_server.records import Charter
+from protocol.errors import InputError
+from protocol.journal import Journal
+
+
+def _copy(journal: Path, to: Path) -> Path:
+    """With its write-ahead log, which holds the last records of a party that was killed."""
+    for suffix in ("", "-wal"):
+        if (part := journal.with_name(journal.name + suffix)).exists():
+            shutil.copyfile(part, copy := to.with_name(to.name + suffix))
+            copy.chmod(0o600)
+    return to
+
+
+def _found(sources: Sequence[Path], pattern: str) -> list[Path]:
+    paths = {path.resolve() for source in sources for path in source.rglob(f"journal/{pattern}")}
+    return sorted(paths, key=lambda path: path.stat().st_mtime)
+
+
+def merge(sources: Sequence[Path], results: ResultFolder) -> Summary:
+    """The latest run that the sources hold. `results` must be claimed."""
+    for source in sources:
+        if not source.is_dir():
+            raise InputError(f"{source} is not a folder; check the path")
+    isos, ledgers = _found(sources, "iso.sqlite"), _found(sources, "host-*.sqlite")
+    # An earlier merge holds copies, which must not pass for the latest run.
+    isos = [path for path in isos if not any(path.parent.glob("host-*"))] or isos
+    if not isos:
+        raise InputError("no journal of the ISO is among these folders; add the ISO's results")
+    with Journal(_copy(isos[-1], results.iso_journal)) as journal:
+        run = journal.require(Charter).journal
+    latest: dict[str, Path] = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for number, path in enumerate(ledgers):
+            with Journal(_copy(path, Path(scratch, str(number)))) as journal:
+                if (owner := journal.read(Owner)) and owner.journal == run:
+                    latest[owner.agents[0]] = journal.path
+        copies = [_copy(path, results.host_journal(k)) for k, path in enumerate(latest.values())]
+    if not copies:
+        raise InputError(f"no agent's ledger here is from the run in {isos[-1]}; add their results")
+    summary = write_results(results, results.iso_journal, copies)
+    if summary is None:
+        raise InputError(f"{isos[-1]} holds no run")
+    results.write_summary(summary)
+    return summary

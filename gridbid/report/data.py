@@ -1,0 +1,95 @@
+"""Result tables, read back as arrays. pandas would take longer to import than this takes to run."""
+
+import csv
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridbid.results.tables import plain
+from protocol.arrays import Floats, Ints
+
+MOST_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
+
+
+def records(folder: Path, name: str) -> Iterator[dict[str, str]]:
+    if (path := folder / f"{name}.csv").exists():
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            yield from csv.DictReader(file)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Values with a row for each label and a column for each node of a tree, or of each path."""
+
+    labels: list[tuple[str, ...]]
+    values: Floats
+    period: Ints
+    chance: Floats
+    states: list[str]
+
+    @property
+    def periods(self) -> int:
+        return int(self.period.max()) + 1
+
+    @property
+    def uncertain(self) -> bool:
+        return len(np.unique(self.period)) < len(self.period)
+
+    def mean(self, values: Floats) -> Floats:
+        """Rows of expected values, by period."""
+        order = np.argsort(self.period, kind="stable")
+        starts = np.unique(self.period[order], return_index=True)[1]
+        weighted = np.add.reduceat((values * self.chance)[..., order], starts, axis=-1)
+        mean: Floats = weighted / np.add.reduceat(self.chance[order], starts)
+        return mean
+
+    def quantiles(self, values: Floats, shares: list[float]) -> Floats:
+        """For each share and period, over that period's nodes and over the rows."""
+        chance = np.tile(self.chance, len(values))
+        period, flat = np.tile(self.period, len(values)), values.ravel()
+        order = np.lexsort((flat, period))
+        starts = np.unique(period[order], return_index=True)[1]
+        ends = np.append(starts[1:], len(order))
+        below = np.append(0, np.cumsum(chance[order]))
+        wanted = below[starts] + np.outer(shares, below[ends] - below[starts])
+        found: Floats = flat[order][np.clip(np.searchsorted(below, wanted) - 1, starts, ends - 1)]
+        return found
+
+
+def panel(folder: Path, name: str, value: str, *labels: str) -> Panel | None:
+    """Relies on the order in which tables are written: node by node, each with every label."""
+    if not (path := folder / f"{name}.csv").exists():
+        return None
+    rows: dict[tuple[str, ...], int] = {}
+    nodes: list[list[str]] = []
+    cells: list[tuple[int, int, str]] = []
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        reader = csv.reader(file)
+        header = {column: index for index, column in enumerate(next(reader))}
+        place, number = header["node"] + 1, header[value]
+        naming = [header[label] for label in labels]
+        for row in reader:
+            if not nodes or row[:place] != nodes[-1][:place]:
+                if len(cells) > MOST_ROWS and "path" in header and row[0] != nodes[-1][0]:
+                    break
+                nodes.append(row)
+            label = rows.setdefault(tuple([row[index] for index in naming]), len(rows))
+            cells.append((label, len(nodes) - 1, row[number]))
+    if not cells:
+        return None
+    values = np.full((len(rows), len(nodes)), np.nan)
+    down, across, numbers = zip(*cells, strict=True)
+    values[down, across] = np.array(numbers, float)
+
+    def column(key: str, missing: str) -> list[str]:
+        return [node[header[key]] if key in header else missing for node in nodes]
+
+    return Panel(
+        [tuple(map(plain, label)) for label in rows],
+        values,
+        np.array(column("period", "0"), int),
+        np.array(column("probability", "1"), float),
+        [plain(state) for state in column("state", "")],
+    )

@@ -1,0 +1,1 @@
+"""Series from CSV and XLSX files, as portals and spreadsheets write them."""

@@ -1,0 +1,81 @@
+"""Fits a Markov chain to a series."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridbid.saving import as_toml
+from gridbid.series.aligning import averaged, in_order
+from gridbid.series.reading import Readings
+from gridbid.series.spec import Spec
+from protocol.arrays import Floats, Ints
+from protocol.errors import InputError
+
+MOST_PASSES = 200
+_NAMES = {2: ["low", "high"], 3: ["low", "middle", "high"]}
+
+
+@dataclass(frozen=True)
+class Fit:
+    states: list[str]
+    levels: Floats  # The mean of the values in each state.
+    transition: Floats
+    path: Ints  # Each value's state.
+    explained: float  # The share of the variance that the levels keep.
+
+
+def fit(values: Floats, count: int) -> Fit:
+    """Levels by k-means from evenly spread starts, and transitions by counting."""
+    distinct = np.unique(values)
+    if len(distinct) < count:
+        raise InputError(
+            f"the series has only {len(distinct)} different values; ask for fewer states"
+        )
+    levels = distinct[((np.arange(count) + 0.5) * len(distinct) / count).astype(int)]
+    path = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+    for _ in range(MOST_PASSES):
+        levels = np.bincount(path, values) / np.bincount(path)
+        moved = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
+        if (moved == path).all() or len(np.unique(moved)) < count:
+            break
+        path = moved
+    levels = np.bincount(path, values) / np.bincount(path)
+    counts = np.zeros((count, count))
+    np.add.at(counts, (path[:-1], path[1:]), 1)
+    if not counts[path[-1]].any():  # Seen only in the last period, so let it lead to the first.
+        counts[path[-1], path[0]] = 1
+    return Fit(
+        _NAMES.get(count) or [f"level-{number + 1}" for number in range(count)],
+        levels,
+        counts / counts.sum(axis=1, keepdims=True),
+        path,
+        1 - float(np.var(values - levels[path]) / np.var(values)),
+    )
+
+
+def as_scenario(
+    readings: Readings, spec: Spec, count: int, minutes: float, name: str, realized: int | None
+) -> str:
+    """The fitted chain and its levels, as tables to add to a scenario."""
+    if readings.starts is None or readings.ends is None:
+        values = in_order(readings, spec, minutes / 60)
+    else:
+        edges = np.arange(readings.starts[0], readings.ends[-1] + 1e-3, 60 * minutes)
+        values = averaged(readings, spec, edges, spec.timezone) if len(edges) > 1 else np.zeros(0)
+    chain = fit(values, count)
+    uncertainty = {
+        "states": chain.states,
+        "transition": chain.transition.round(9).tolist(),
+        "initial": chain.states[chain.path[0]],
+    }
+    if realized:
+        if realized > len(values):
+            raise InputError(f"{readings.name}: has only {len(values)} periods; lower --realized")
+        uncertainty["realized"] = [chain.states[state] for state in chain.path[:realized]]
+    levels = {s: float(f"{level:.7g}") for s, level in zip(chain.states, chain.levels, strict=True)}
+    agent = {"name": name, "kind": "renewable", "available": {"by_state": levels}}
+    comment = (
+        f"Fitted to {len(values):,} periods of {minutes:g} minutes of {spec.column}; use the same "
+        f"step_minutes. The levels keep {chain.explained:.0%} of its variance."
+    )
+    return as_toml({"uncertainty": uncertainty, "agents": [agent]}, [comment], versioned=False)

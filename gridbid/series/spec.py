@@ -1,0 +1,61 @@
+"""What a user says about a series file."""
+
+import codecs
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from protocol import clock
+from protocol.market import LARGEST_NUMBER, Strict
+
+# Columns are named 1, 2, 3 as often as anything else.
+Text = Annotated[str, BeforeValidator(lambda text: str(text) if type(text) is int else text)]
+
+
+class Spec(Strict):
+    """A series in a file, as `{ file = "load.csv", column = "MW", ... }`."""
+
+    file: str = Field(description="A CSV or XLSX file, relative to the scenario.")
+    column: Text = Field(description="The header of the values.")
+    where: dict[str, Text] = Field({}, description='Keeps matching rows: { zone = "DK1" }.')
+    timezone: str | None = Field(
+        None, description="Of stamps that state none; the market's if left out."
+    )
+    stamps: Literal["start", "end"] | None = Field(
+        None, description="Which end of its interval a stamp marks; start, unless the file says."
+    )
+    dates: Literal["day-first", "month-first"] | None = Field(
+        None, description="How to read 01/02/2024, where no other date shows it."
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="How to read 1.234, where no other number shows it."
+    )
+    encoding: str | None = Field(None, description='A legacy code page, such as "cp1250".')
+    sheet: str | None = Field(None, description="In a workbook where several have the column.")
+    time_column: Text | None = Field(None, description="Where several columns hold times.")
+    year: int | None = Field(
+        None, ge=1900, le=9000, description="For dates with none; the market's if left out."
+    )
+    scale: float = Field(
+        1.0, ge=-LARGEST_NUMBER, le=LARGEST_NUMBER, description="Multiplies every value."
+    )
+    energy: bool = Field(False, description="Values are energy per interval; convert to power.")
+    fill: Literal["interpolate", "previous", "zero"] | None = Field(
+        None, description="How to fill gaps, which are otherwise errors."
+    )
+
+    @field_validator("timezone")
+    @classmethod
+    def _a_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            clock.zone(name)
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _a_codec(cls, name: str | None) -> str | None:
+        try:
+            b"a".decode(codecs.lookup(name or "utf-8").name, "replace")
+        except (LookupError, ValueError):
+            raise ValueError(f'{name!r} is not an encoding; give one such as "cp1250"') from None
+        return name
