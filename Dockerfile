@@ -3,13 +3,13 @@ FROM ${BASE}
 
 # To build offline, mount a folder of wheels and pass "--no-index --find-links FOLDER".
 ARG PIP_OPTIONS=""
-ENV PATH=/opt/gridbid/bin:$PATH NUMBA_CACHE_DIR=/var/cache/gridbid MPLCONFIGDIR=/tmp/matplotlib
+ENV PATH=/opt/gridbid/bin:$PATH GRIDBID_CACHE_DIR=/var/cache/gridbid MPLCONFIGDIR=/tmp/matplotlib
 COPY . /src
 RUN python -m venv /opt/gridbid \
     && pip install --no-cache-dir ${PIP_OPTIONS} /src \
     && rm -r /src \
     && useradd --create-home --uid 10001 gridbid \
-    && python -c "from agent_client.solver import warm_up; warm_up()" \
+    && python -c "from agent_client.warming import warm_up; warm_up()" \
     && chown -R gridbid /var/cache/gridbid
 
 USER gridbid

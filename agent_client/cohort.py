@@ -1,19 +1,19 @@
 """Devices that plan over the same outlook, bidding through one auction."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from agent_client.bidder import Bidder
 from agent_client.ledger import Carry
-from agent_client.outlook import Outlook
 from agent_client.plans import Plan
 from protocol.arrays import Floats
-from protocol.bidding import Bidder, Quote
+from protocol.bidding import Quote
 from protocol.messages import Terms
 
 
-@dataclass(frozen=True)
-class Lines:
+class Lines(NamedTuple):
     """Bids, with a row for each agent and a column a slot."""
 
     quantity: Floats
@@ -39,18 +39,19 @@ class Cohort:
         self,
         agents: int,
         plan: Plan,
-        outlook: Outlook,
         terms: Terms,
         scale: float,
         tail_prices: Floats | None,
         basis: Carry | None,
     ) -> None:
+        outlook = plan.outlook
         self._plan, self._outlook, self._terms = plan, outlook, terms
         devices, self._priced = len(plan.size), len(outlook.slot)
         self._summed = devices > agents or self._priced > len(terms.slots)
         self._slot_starts = np.searchsorted(outlook.slot, np.arange(len(terms.slots)))
         self._binding = int(np.searchsorted(outlook.slot, terms.binds))
-        self._base, self._rise = np.zeros((2, devices, len(outlook) if terms.tail else 0))
+        self._base, self._rise = plan.inputs()
+        self._prices = np.zeros((agents, self._priced))
         if tail_prices is not None and terms.tail and terms.costs:
             # A supplier with no limit would itself hold the price down to its own cost.
             self._base[:] = -np.minimum(tail_prices[:, None], plan.ceiling())
@@ -59,15 +60,15 @@ class Cohort:
         if basis and terms.origin is not None:
             size = np.maximum(size, basis.size)
             anchor = basis.power.reshape(devices, -1)[:, terms.origin[outlook.slot]]
-        self._bidder = Bidder(size, np.ascontiguousarray(anchor), scale, plan.slope_range)
-        self._power = self._whole = self._prices = anchor
+        self._bidder = Bidder(
+            size, anchor, scale, plan.slope_range, self._prices, self._base, self._rise
+        )
+        self._sums = self._bidder.summed() if self._summed else None
+        self._power = self._whole = self._bidder.quantity
 
-    def _respond(self, base: Floats, rise: Floats) -> Floats:
-        if self._terms.tail:
-            self._base[:, : self._priced], self._rise[:, : self._priced] = base, rise
-            base, rise = self._base, self._rise
-        self._whole = self._plan.respond(base, rise, costs=self._terms.costs)
-        return self._whole[:, : self._priced]
+    def _respond(self) -> Floats:
+        self._whole = self._plan.respond(self._base, self._rise, costs=self._terms.costs)
+        return self._whole[:, : self._priced] if self._terms.tail else self._whole
 
     def _by_slot(self, values: Floats) -> Floats:
         """Expected values in each slot, from those at its private nodes."""
@@ -80,26 +81,19 @@ class Cohort:
         return self._by_slot(values.sum(axis=0, keepdims=True) if self._summed else values)
 
     def bid(self, prices: Floats, quote: Quote) -> Lines:
-        if self._summed:
-            prices = np.broadcast_to(prices[:, self._outlook.slot], self._power.shape)
-        self._prices = prices
-        if self._terms.bare:
-            self._power = self._respond(-prices, np.zeros(prices.shape))
-            return Lines(self._by_agent(self._power))
+        self._prices[:] = prices[:, self._outlook.slot] if self._summed else prices
         bidder = self._bidder
-        bidder.bid(self._respond, prices, quote)
-        self._power = bidder.quantity
-        if not self._summed:
+        if self._terms.bare:
+            self._base[:, : self._priced] = -self._prices
+            self._power[:] = self._respond()
+            return Lines(self._by_agent(self._power))
+        bidder.bid(self._respond, quote)
+        if self._sums is None:
             return Lines(bidder.quantity, bidder.price, bidder.slope)
-        slope = self._by_agent(bidder.slope)
-        weight = self._outlook.weight[: self._priced]
-        distance = np.abs(bidder.price - prices) @ weight / weight.sum()
-        return Lines(
-            self._by_agent(bidder.quantity),
-            self._by_agent(bidder.slope * bidder.price) / slope,
-            slope,
-            float(np.average(distance, weights=bidder.size[:, 0])),
-        )
+        sums, weight = self._sums(), self._outlook.weight[: self._priced]
+        quantity, slope, priced = self._by_slot(sums[:3].copy())[:, None]
+        unrest = sums[3] @ weight / (weight.sum() * bidder.size.sum())
+        return Lines(quantity, priced / slope, slope, float(unrest))
 
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
@@ -120,12 +114,14 @@ class Cohort:
 
     def _regret(self, utility: Floats, scale: float) -> Floats:
         """How much more each device could have earned, had it simply taken the last prices."""
-        held = self._whole
-        prices = np.concatenate([self._prices, -self._base[:, self._priced :]], axis=1)
+        held, priced = self._whole.copy(), slice(self._priced)
+        prices = -self._base
+        prices[:, priced] = self._prices
         # Without a limit the best response may have no bound, so such a device looks only nearby.
-        unbounded = np.isfinite(self._plan.ceiling()[:, : self._priced])
-        rise = unbounded * 1e-3 * scale / self._bidder.size
-        self._respond(-self._prices - rise * self._power, rise)
+        unbounded = np.isfinite(self._plan.ceiling()[:, priced])
+        rise = self._rise[:, priced] = unbounded * 1e-3 * scale / self._bidder.size[:, None]
+        self._base[:, priced] = -self._prices - rise * self._power
+        self._respond()
         gain = self._plan.review(0).utility - utility + prices * (self._whole - held)
         regret: Floats = np.maximum(gain @ self._outlook.weight, 0)
         return regret

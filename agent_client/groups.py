@@ -31,7 +31,7 @@ class Group:
             self._draws = {path: chain.draw(self.seed, path, self.market.periods)}
         return self._draws.get(path)
 
-    def plan(self, terms: Terms, carry: Floats | None) -> tuple[Plan, Outlook]:
+    def plan(self, terms: Terms, carry: Floats | None) -> Plan:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
         if terms.behaviour in ("stationary", "replay"):
             return self._long_run(terms, carry, draws)
@@ -44,12 +44,10 @@ class Group:
             from agent_client.custom.programme import Compiler
 
             self._compiler = self._compiler or Compiler(self.members[0])
-            return CustomPlan(self._compiler, outlook, carry), outlook
-        return KernelPlan(self.members, outlook, carry, greedy=terms.behaviour == "greedy"), outlook
+            return CustomPlan(self._compiler, outlook, carry)
+        return KernelPlan(self.members, outlook, carry, greedy=terms.behaviour == "greedy")
 
-    def _long_run(
-        self, terms: Terms, policies: Floats | None, draws: Ints | None
-    ) -> tuple[Plan, Outlook]:
+    def _long_run(self, terms: Terms, policies: Floats | None, draws: Ints | None) -> Plan:
         from agent_client.stationary import plans, states
 
         for member in self.members:
@@ -58,12 +56,11 @@ class Group:
         devices = [member for member in self.members if isinstance(member, Device)]
         if policies is None:
             outlook = states.long_run(devices[0], self.market)
-            return plans.StationaryPlan(devices, self.market, outlook), outlook
+            return plans.StationaryPlan(devices, self.market, outlook)
         path, chain = terms.slots.state, devices[0].uncertainty
         if chain and draws is not None:
             path = path * len(chain.states) + draws
-        replay = plans.Replay(devices, self.market, path, policies)
-        return replay, replay.outlook
+        return plans.Replay(devices, self.market, path, policies)
 
 
 def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market) -> list[Group]:

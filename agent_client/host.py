@@ -65,13 +65,12 @@ class Host:
             same = terms.basis == terms.step - 1
             before = basis if same else self._journal.require(Checkpoint, terms.step - 1)
         for index, group in enumerate(self._groups):
-            plan, outlook = group.plan(terms, before.cohorts[index].state if before else None)
+            plan = group.plan(terms, before.cohorts[index].state if before else None)
             tail = call.tail_prices
             self._cohorts.append(
                 Cohort(
                     len(group.rows),
                     plan,
-                    outlook,
                     terms,
                     call.scale,
                     None if tail is None else tail[self._price_rows[group.rows]],

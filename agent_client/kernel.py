@@ -4,16 +4,12 @@ Costs are convex and piecewise quadratic, so the derivative of a value function 
 polyline of (state, marginal cost) points, vertical past both ends. Adding costs adds polylines
 vertically. Choosing a control adds them horizontally.
 
-Everything that `solve` calls stays in this file, because numba's disk cache only watches the file
-of the function that it compiled. Polylines are row ranges of one work array, so nothing
-allocates.
+This file is compiled, as `compiled.bind` describes. Polylines are row ranges of one work array, so
+nothing allocates.
 """
 
 from typing import Any
 
-import numpy as np
-
-from agent_client.compiled import entry, inner
 from agent_client.stages import Stages
 from protocol.arrays import Floats, Ints
 
@@ -24,7 +20,6 @@ DRIFTED = POWER
 MOST_CONTROL_POINTS = 6
 
 
-@inner
 def _between(key: float, key0: float, key1: float, value0: float, value1: float) -> float:
     """Interpolate from the nearer end, because the other may lie at UNLIMITED."""
     rate = (value1 - value0) / (key1 - key0)
@@ -33,7 +28,6 @@ def _between(key: float, key0: float, key1: float, value0: float, value1: float)
     return value1 - (key1 - key) * rate
 
 
-@inner
 def _read(table: Floats, first: int, end: int, row: int, by: int, key: float, column: int) -> float:
     """`column` where column `by` equals `key`, which lies just before `row`. Flat past the ends."""
     if row == first:
@@ -45,7 +39,6 @@ def _read(table: Floats, first: int, end: int, row: int, by: int, key: float, co
     )
 
 
-@inner
 def _append(work: Floats, first: int, end: int, state: float, marginal: float) -> int:
     """Add a point, unless it repeats the last. Rounding may not make the polyline fall."""
     if end > first:
@@ -58,7 +51,6 @@ def _append(work: Floats, first: int, end: int, state: float, marginal: float) -
     return end + 1
 
 
-@inner
 def _state_costs(
     work: Floats, first: int, stage: Any, segments: Floats, base: float, rise: float, scale: float
 ) -> int:
@@ -77,7 +69,6 @@ def _state_costs(
     return end
 
 
-@inner
 def _add_costs(work: Floats, a: int, a_end: int, b: int, b_end: int) -> int:
     """Write the vertical sum of two polylines after the first, over the first's states."""
     i, j, end = a, b, a_end
@@ -101,7 +92,6 @@ def _add_costs(work: Floats, a: int, a_end: int, b: int, b_end: int) -> int:
     return end
 
 
-@inner
 def _control_point(control: Floats, count: int, marginal: float, up: float, down: float) -> int:
     control[count, 0] = max(marginal, control[count - 1, 0]) if count else marginal
     control[count, 1] = up
@@ -109,7 +99,6 @@ def _control_point(control: Floats, count: int, marginal: float, up: float, down
     return count + 1
 
 
-@inner
 def _best_controls(control: Floats, stage: Any, base: float, rise: float, scale: float) -> int:
     """Write rows of (marginal cost of the state, best up, best down) and return their count.
 
@@ -150,7 +139,6 @@ def _best_controls(control: Floats, stage: Any, base: float, rise: float, scale:
     return count if count else _control_point(control, 0, 0.0, 0.0, 0.0)
 
 
-@inner
 def _choose(
     work: Floats,
     a: int,
@@ -193,7 +181,6 @@ def _choose(
     return end, p
 
 
-@inner
 def _allow_spill(work: Floats, first: int, end: int, spill: float) -> float:
     """Widen the polyline, by two rows, where it crosses zero. Return the state there."""
     row = first
@@ -207,7 +194,6 @@ def _allow_spill(work: Floats, first: int, end: int, spill: float) -> float:
     return best
 
 
-@inner
 def _follow(policy: Floats, first: int, end: int, stage: Any, drifted: float, out: Floats) -> None:
     row = first
     while row < end and policy[row, DRIFTED] < drifted:
@@ -221,7 +207,6 @@ def _follow(policy: Floats, first: int, end: int, stage: Any, drifted: float, ou
     out[STATE] = min(max(state, stage.low), stage.high)
 
 
-@inner
 def _slot_by_slot(
     stages: Stages,
     segments: Floats,
@@ -256,37 +241,36 @@ def _slot_by_slot(
     return True
 
 
-@entry
 def solve(
     stages: Stages,
-    segments: Floats,
     segment_range: Ints,
     power_is_state: Ints,
     start: Floats,
+    base: Floats,
+    rise: Floats,
+    out: Floats,
+    segments: Floats,
     parent: Ints,
     leaves_first: Ints,
     weight: Floats,
-    base: Floats,
-    rise: Floats,
-    care: float,
+    heed_costs: Floats,
     work: Floats,
     policy: Floats,
-    out: Floats,
+    control: Floats,
+    spill_above: Floats,
+    marks: Ints,
 ) -> bool:
     """Minimise, for each device, the weighted sum over slots of::
 
-        care * hourly cost + base * power + rise * power^2 / 2
+        heed_costs * hourly cost + base * power + rise * power^2 / 2
 
     `leaves_first` is a depth-first order, reversed. State limits must already be tightened to
     what the device can reach and leave. Returns False if `work` or `policy` is too small.
     """
-    slots = len(parent)
-    control = np.empty((MOST_CONTROL_POINTS, 3))
-    rows = np.empty((slots, 2), np.int64)
-    spill_above = np.zeros(slots)
+    slots, care = len(parent), heed_costs[0]
+    policy_first, policy_end = marks[0], marks[1]
     # A stack of finished subtrees' value functions: where each starts, and whose child it is.
-    starts = np.zeros(slots + 1, np.int64)
-    owners = np.empty(slots, np.int64)
+    starts, owners = marks[2], marks[3]
 
     for d in range(len(stages)):
         table, pieces = stages[d], segments[segment_range[d, 0] : segment_range[d, 1]]
@@ -320,9 +304,9 @@ def solve(
             count = _best_controls(control, stage, power_level, power_slope, scale)
             if 2 * a_end - a + count + 2 > len(work) or p + a_end - a + count > len(policy):
                 return False
-            rows[n, 0] = p
+            policy_first[n] = p
             end, p = _choose(work, a, a_end, control, count, stage, policy, p)
-            rows[n, 1] = p
+            policy_end[n] = p
             if stage.spill > 0.0:
                 spill_above[n] = _allow_spill(work, a_end, end, stage.spill)
                 end += 2
@@ -344,6 +328,6 @@ def solve(
             before = start[d] if parent[n] < 0 else out[d, parent[n], STATE]
             drifted = table[n].retention * before + table[n].drift
             drifted -= min(max(drifted - spill_above[n], 0.0), table[n].spill)
-            _follow(policy, rows[n, 0], rows[n, 1], table[n], drifted, out[d, n])
+            _follow(policy, policy_first[n], policy_end[n], table[n], drifted, out[d, n])
             out[d, n, POWER] = out[d, n, STATE] if on_state else out[d, n, DOWN] - out[d, n, UP]
     return True

@@ -1,14 +1,10 @@
 """Compiled passes over a tree of stages, before and after the kernel solves it."""
 
-import numpy as np
-
-from agent_client.compiled import entry
 from agent_client.stages import Stages
 from protocol.arrays import Floats, Ints
 
 
-@entry
-def tighten(stages: Stages, start: Floats, parent: Ints) -> None:
+def tighten(stages: Stages, start: Floats, parent: Ints) -> bool:
     """Narrow state limits, in place, to states that can be reached and that have a future.
 
     This keeps polylines short and finite. If limits conflict, the ones nearer in time win.
@@ -34,24 +30,22 @@ def tighten(stages: Stages, start: Floats, parent: Ints) -> None:
             high = stage.retention * high + stage.drift + stage.up_gain * stage.up_limit
             stage.low = min(max(stage.low, low), high)
             stage.high = min(max(stage.high, low), high)
+    return True
 
 
-@entry
-def depth_first(parent: Ints) -> Ints:
-    """Each slot's place in a depth-first walk. Parents come before their children."""
-    size = np.ones(len(parent) + 1, np.int64)
+def leaves_first(parent: Ints, zeros: Ints, order: Ints) -> bool:
+    """Write the reverse of a depth-first walk. Parents come before their children."""
+    below, free = zeros[0], zeros[1]  # Their last entries serve the roots.
     for n in range(len(parent) - 1, -1, -1):
-        size[parent[n]] += size[n]
-    place = np.zeros(len(parent), np.int64)
-    free = np.zeros(len(parent) + 1, np.int64)  # The last entry serves the roots.
+        below[parent[n]] += below[n] + 1
     for n in range(len(parent)):
-        place[n] = free[parent[n]]
-        free[parent[n]] += size[n]
-        free[n] = place[n] + 1
-    return place
+        place = free[parent[n]]
+        free[parent[n]] += below[n] + 1
+        free[n] = place + 1
+        order[len(parent) - 1 - place] = n
+    return True
 
 
-@entry
 def audit(
     stages: Stages,
     limits: Floats,
@@ -60,16 +54,17 @@ def audit(
     start: Floats,
     parent: Ints,
     plan: Floats,
-) -> tuple[Floats, Floats]:
-    """A plan's hourly costs, and how far it breaks the dynamics or `limits`, as a share.
+    costs: Floats,
+    breaches: Floats,
+) -> bool:
+    """Write a plan's hourly costs, and how far it breaks the dynamics or `limits`, as a share.
 
     `plan` holds the kernel's solution, and `limits` the state limits before tightening.
     """
-    costs, breaches = np.empty(stages.shape), np.empty(stages.shape)
     for d in range(len(stages)):
         for n in range(len(parent)):
             stage = stages[d, n]
-            _, state, up, down = plan[d, n]
+            state, up, down = plan[d, n, 1], plan[d, n, 2], plan[d, n, 3]
             k = segment_range[d, 0]
             while k + 1 < segment_range[d, 1] and segments[k + 1, 0] <= state:
                 k += 1
@@ -89,4 +84,4 @@ def audit(
             reach = min(stage.up_gain * stage.up_limit, stage.down_gain * stage.down_limit)
             size = abs(kept) + abs(stage.drift) + abs(moved) + abs(state)
             breaches[d, n] = breach / (size + (reach if reach < 1e14 else 0.0) + 1e-6)
-    return costs, breaches
+    return True

@@ -1,8 +1,8 @@
 """What the bidding loop needs of a solver, and the one that serves the built-in devices."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -26,26 +26,33 @@ class Review:
     carry: Floats  # What the next period starts from.
 
 
-class Plan(Protocol):
+class Plan(ABC):
     """The control problems of some devices over one outlook."""
 
     size: Floats
-    slope_range: float
+    outlook: Outlook
+    slope_range = EXACT_RANGE
 
+    def inputs(self) -> tuple[Floats, Floats]:
+        """Zeroed arrays for `base` and `rise`, which `respond` reads fastest."""
+        base, rise = np.zeros((2, len(self.size), len(self.outlook)))
+        return base, rise
+
+    @abstractmethod
     def respond(self, base: Floats, rise: Floats, *, costs: bool = True) -> Floats:
         """The power, by device and node, that minimises `cost + base * u + rise * u^2 / 2`."""
 
+    @abstractmethod
     def ceiling(self) -> Floats:
         """By device and node, the price above which the response would have no bound."""
 
+    @abstractmethod
     def review(self, binding: int) -> Review:
         """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
 
 
-class KernelPlan:
+class KernelPlan(Plan):
     """Built-in devices, and fleets of them, solved exactly."""
-
-    slope_range = EXACT_RANGE
 
     def __init__(
         self,
@@ -56,7 +63,7 @@ class KernelPlan:
         greedy: bool,
     ) -> None:
         """`members` are single devices, or one fleet."""
-        self._outlook, self._fleet = outlook, isinstance(members[0], Fleet)
+        self.outlook, self._fleet = outlook, isinstance(members[0], Fleet)
         devices = [member for member in members if isinstance(member, Device)]
         self._counts = [1] * len(devices)
         if isinstance(members[0], Fleet):
@@ -78,6 +85,9 @@ class KernelPlan:
             self._solver = Solver(chosen, outlook.parent, outlook.weight, carry, self._counts)
             self._heeds = np.repeat([float(not habit) for habit in habits], self._counts)[:, None]
 
+    def inputs(self) -> tuple[Floats, Floats]:
+        return self._truth.base, self._truth.rise
+
     def _rows(self, index: int) -> slice:
         return slice(self._firsts[index], self._firsts[index + 1])
 
@@ -88,12 +98,13 @@ class KernelPlan:
         power = self._solver.respond(base * self._heeds, rise * self._heeds)
         if costs:
             return power
-        return np.where(self._heeds, self._solver.respond(base, rise, costs=False), power)
+        habits = power.copy()
+        return np.where(self._heeds, self._solver.respond(base, rise, costs=False), habits)
 
     def ceiling(self) -> Floats:
-        ceiling = np.empty((len(self.size), len(self._outlook)))
+        ceiling = np.empty((len(self.size), len(self.outlook)))
         for index, device in enumerate(self._devices):
-            ceiling[self._rows(index)] = device.price_ceiling(self._outlook)
+            ceiling[self._rows(index)] = device.price_ceiling(self.outlook)
         return ceiling
 
     def review(self, binding: int) -> Review:
@@ -103,7 +114,7 @@ class KernelPlan:
         if broken.any():
             node, row = np.argwhere(broken.T)[0]
             index = int(np.searchsorted(self._firsts, row, "right")) - 1
-            field, remedy = self._devices[index].stuck(int(self._outlook.period[node]))
+            field, remedy = self._devices[index].stuck(int(self.outlook.period[node]))
             if self._fleet:
                 field = f"devices {index + 1}, device {row - self._firsts[index] + 1}: {field}"
             raise InputError(f"agent {self._devices[index].name!r}: {field}: {remedy}")

@@ -23,7 +23,7 @@ def build(fields, public):
 
 def respond(built, outlook, base, rise):
     solver = Solver([built.problem(outlook)], outlook.parent, outlook.weight)
-    power = solver.respond(base[None], rise[None])[0]
+    power = solver.respond(base[None], rise[None])[0].copy()
     costs, breaches = solver.audit()
     assert breaches.max() < 1e-9
     return power, -outlook.weight @ costs[0], solver.states()[0]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from agent_client.custom.programme import Compiler
 from agent_client.outlook import Outlook
-from agent_client.plans import Review
+from agent_client.plans import Plan, Review
 from protocol.arrays import Floats
 from protocol.errors import InputError
 
@@ -18,11 +18,11 @@ NO_PRICE_IS_HIGHER = 1e14
 TOLERANCES = (1e-12, 1e-9, 1e-7)
 
 
-class CustomPlan:
+class CustomPlan(Plan):
     slope_range = ITERATIVE_RANGE
 
     def __init__(self, compiler: Compiler, outlook: Outlook, carry: Floats | None) -> None:
-        self._agent, self._outlook = compiler.agent, outlook
+        self._agent, self.outlook = compiler.agent, outlook
         self._programme = compiler.programme(outlook, carry)
         data = self._programme.data
         count = len(data["c"])
@@ -35,8 +35,8 @@ class CustomPlan:
 
     def _measure(self) -> tuple[float, bool]:
         """Its largest power, and whether it has one, from a few prices with costs set aside."""
-        ones = np.ones(len(self._outlook))
-        probes = (ones, -ones, (-1.0) ** self._outlook.period)
+        ones = np.ones(len(self.outlook))
+        probes = (ones, -ones, (-1.0) ** self.outlook.period)
         found = [self._solve(base, 0 * ones, False) for base in probes]
         bounded = all(power is not None for power in found)
         size = max((float(np.abs(power).max()) for power in found if power is not None), default=0)
@@ -44,7 +44,7 @@ class CustomPlan:
 
     def _solve(self, base: Floats, rise: Floats, costs: bool) -> Floats | None:
         """None if there is no bound on what it would earn."""
-        programme, weight = self._programme, self._outlook.weight
+        programme, weight = self._programme, self.outlook.weight
         columns = programme.columns
         linear = programme.data["c"] * float(costs)
         linear[columns] += weight * base
@@ -69,7 +69,7 @@ class CustomPlan:
         raise self._error(f"could not be solved ({status})", "check its scaling and its limits")
 
     def _error(self, what: str, remedy: str) -> InputError:
-        first, last = self._outlook.period[0], self._outlook.period.max()
+        first, last = self.outlook.period[0], self.outlook.period.max()
         return InputError(
             f"agent {self._agent.name!r}: {self._agent.label()} {what} in periods {first} to "
             f"{last}; {remedy}"
@@ -86,7 +86,7 @@ class CustomPlan:
         return power[None]
 
     def ceiling(self) -> Floats:
-        return np.full((1, len(self._outlook)), np.inf if self._bounded else NO_PRICE_IS_HIGHER)
+        return np.full((1, len(self.outlook)), np.inf if self._bounded else NO_PRICE_IS_HIGHER)
 
     def review(self, binding: int) -> Review:
         programme = self._programme

@@ -7,13 +7,12 @@ import numpy as np
 from agent_client import kernel
 from agent_client.devices import Device
 from agent_client.outlook import Outlook
-from agent_client.plans import Review
+from agent_client.plans import Plan, Review
 from agent_client.solver import Solver
 from agent_client.stationary import states
 from agent_client.stationary.mixture import Mixture, NoLongRunError
 from agent_client.stationary.occupation import Occupation
 from protocol.arrays import Floats, Ints
-from protocol.bidding import EXACT_RANGE
 from protocol.errors import InputError
 from protocol.market import Market
 
@@ -67,13 +66,11 @@ def _readings(devices: Sequence[Device], rows: Sequence[Floats]) -> list[tuple[i
     ]
 
 
-class StationaryPlan:
+class StationaryPlan(Plan):
     """Its carry is each device's policy, each after its length."""
 
-    slope_range = EXACT_RANGE
-
     def __init__(self, devices: Sequence[Device], market: Market, outlook: Outlook) -> None:
-        self._devices, self._outlook = devices, outlook
+        self._devices, self.outlook = devices, outlook
         self.size = np.array([float(device.size()) for device in devices])
         self._solvers = [
             _Gridded(device.name, programme, outlook)
@@ -87,8 +84,8 @@ class StationaryPlan:
         return np.array([solver.respond(b, r, costs) for solver, b, r in rows])
 
     def ceiling(self) -> Floats:
-        ceilings = [device.price_ceiling(self._outlook) for device in self._devices]
-        return np.array([np.broadcast_to(each, len(self._outlook)) for each in ceilings])
+        ceilings = [device.price_ceiling(self.outlook) for device in self._devices]
+        return np.array([np.broadcast_to(each, len(self.outlook)) for each in ceilings])
 
     def review(self, binding: int) -> Review:
         costs, held, policies = zip(*(solver.review() for solver in self._solvers), strict=True)
@@ -96,10 +93,8 @@ class StationaryPlan:
         return Review(-np.array(costs), _readings(self._devices, held), carry)
 
 
-class Replay:
+class Replay(Plan):
     """What the policies do along a path. Prices no longer move them."""
-
-    slope_range = EXACT_RANGE
 
     def __init__(
         self, devices: Sequence[Device], market: Market, path: Ints, policies: Floats

@@ -82,10 +82,10 @@ class _Forward(logging.Handler):
 
 def warm_up() -> None:
     """Do once, before forking, what each child would otherwise do for itself."""
-    from agent_client import host, ledger, solver  # noqa: F401
+    from agent_client import host, ledger, warming  # noqa: F401
     from protocol import codec, messages, slots
 
-    solver.warm_up()
+    warming.warm_up()
     codec.warm_up()
     for model in (ledger.Owner, ledger.Entry, ledger.Carry, ledger.Checkpoint, ledger.Closing):
         model.model_rebuild()

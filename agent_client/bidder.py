@@ -1,0 +1,73 @@
+"""Bids for a batch of devices through one auction, in arrays that compiled code works on."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from agent_client import bid_rule as rule
+from agent_client import threads
+from agent_client.compiled import bind
+from protocol import bidding
+from protocol.arrays import Floats
+from protocol.bidding import MEMORY, Quote
+
+
+class Bidder:
+    """Arrays have a row for each device. `prices` may have one row for all."""
+
+    def __init__(
+        self,
+        size: Floats,
+        anchor: Floats,
+        scale: float,
+        slope_range: float,
+        prices: Floats,
+        base: Floats,
+        rise: Floats,
+    ) -> None:
+        """Each bid reads `prices`, and writes the leading columns of `base` and `rise`."""
+        devices, nodes = anchor.shape
+        self.size = np.maximum(size, 1e-12)
+        self.quantity, anchor = np.array(anchor, order="C"), np.array(anchor, order="C")
+        self.price, self._response = np.zeros((2, devices, nodes))
+        self.slope = np.repeat(bidding.FIRST_SLOPE * self.size[:, None] / scale, nodes, axis=1)
+        self._scale, self._count = scale, 0
+        self._terms = terms = np.zeros(rule.WEIGHTS + MEMORY)
+        terms[rule.RANGE] = slope_range
+        terms[rule.FIRST_SLOPE], terms[rule.RELAXATION] = bidding.FIRST_SLOPE, bidding.RELAXATION
+        past, moves = np.empty((2, devices, MEMORY, nodes)), np.zeros((devices, 2, nodes))
+        self._propose, self._revise = [], []
+        for rows in threads.shares(devices, nodes):
+            heard = prices[rows] if len(prices) > 1 else prices
+            shared = (terms, heard, *(a[rows] for a in (anchor, self.price, self.slope, *past)))
+            self._propose.append(bind(rule.propose, *shared, base[rows], rise[rows]))
+            own = (self._response, self.quantity, moves, self.size)
+            self._revise.append(bind(rule.revise, *shared, *(a[rows] for a in own)))
+        self._lines = (prices, self.quantity, self.price, self.slope, self.size)
+
+    def bid(self, respond: Callable[[], Floats], quote: Quote) -> None:
+        """Set `quantity`, `price` and `slope` for the round."""
+        mix, count, weights = quote.mix.tolist(), self._count, [0.0] * MEMORY
+        if len(mix) > min(count, MEMORY):
+            raise ValueError("the ISO mixes more bids than were made")
+        for index, weight in enumerate(mix, count - len(mix)):
+            weights[index % MEMORY] = weight
+        terms = self._terms
+        terms[: rule.RANGE] = quote.scale, self._scale / quote.scale, quote.pace
+        terms[rule.PLACE], terms[rule.MIXED] = count % MEMORY, len(mix)
+        terms[rule.WEIGHTS :] = weights
+        self._scale, self._count = quote.scale, count + 1
+        threads.run(self._propose)
+        self._response[:] = respond()
+        threads.run(self._revise)
+
+    def summed(self) -> Callable[[], Floats]:
+        """A function that gives the rows of `bid_rule.add_up` for the last bid."""
+        sums = np.zeros((4, self.quantity.shape[1]))
+        add_up = bind(rule.add_up, *self._lines, sums)
+
+        def total() -> Floats:
+            add_up()
+            return sums
+
+        return total

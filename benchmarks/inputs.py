@@ -1,0 +1,51 @@
+"""The scenarios that the benchmarks make for themselves."""
+
+import numpy as np
+
+import gridbid
+
+
+def fleet(devices, path):
+    """The fleet example, with its whole market scaled to this many devices."""
+    market, factor = gridbid.load("example:fleet"), devices / 1000
+    for batch in market.agent("aggregator")["devices"]:
+        batch["count"] = round(batch["count"] * factor)
+    for name, field in (
+        ("other demand", "demand"),
+        ("solar", "available"),
+        ("supply", "max_power"),
+    ):
+        market.agent(name)[field] = np.multiply(market.agent(name)[field], factor)
+    market.agent("supply")["cost_quadratic"] /= factor
+    market.save(path)
+    return path
+
+
+def town(periods, path):
+    """The town for many days, each with its own demand and sun."""
+    market, rng = gridbid.load("example:town"), np.random.default_rng(0)
+    days = -(-periods // 24)
+    for name, field, low in (
+        ("homes", "demand", 0.85),
+        ("solar", "available", 0.3),
+        ("offices", "heat_gain", 1),
+    ):
+        day = market.agent(name)[field]
+        market.agent(name)[field] = np.outer(rng.uniform(low, 1, days), day).ravel()[:periods]
+    buses = market.agent("buses")
+    for field in ("arrive", "depart"):
+        buses[field] = buses[field] + 24 * np.arange(periods // 24)
+    market.market |= {"periods": periods, "mode": "lookahead"}
+    market.save(path)
+    return path
+
+
+def crowd(agents, path):
+    """A day of 48 periods, with this many ramping plants and loads."""
+    market, rng = gridbid.Scenario(48), np.random.default_rng(0)
+    for number in range(agents // 2):
+        market.add(f"load-{number}", "load", demand=rng.uniform(20, 60, 48))
+        costs = {"cost_linear": rng.uniform(10, 60), "ramp_up": 10, "ramp_down": 10}
+        market.add(f"plant-{number}", "generator", max_power=80, **costs)
+    market.save(path)
+    return path

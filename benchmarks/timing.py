@@ -1,0 +1,68 @@
+"""Times whole commands, and measures the memory of their whole process trees."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import psutil
+
+DEADLINE = 1800
+
+
+@dataclass(frozen=True)
+class Figures:
+    seconds: float  # The median.
+    mebibytes: float  # The peak of the tree's proportional set size.
+    output: str
+
+
+def python(*arguments):
+    return [sys.executable, *map(str, arguments)]
+
+
+def _tree_memory(pid):
+    total = 0
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        for member in (process, *process.children(recursive=True)):
+            with suppress(psutil.Error):
+                memory = member.memory_full_info()
+                total += getattr(memory, "pss", memory.uss)
+    return total / 2**20
+
+
+def _once(command, *, watch):
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
+        began, peak = time.perf_counter(), 0.0
+        with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
+            while watch and process.poll() is None and time.perf_counter() - began < DEADLINE:
+                peak = max(peak, _tree_memory(process.pid))
+                time.sleep(0.03)
+            try:
+                code = process.wait(DEADLINE)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                raise
+        seconds = time.perf_counter() - began
+        log.seek(0)
+        output = log.read()
+    if code:
+        raise RuntimeError(f"{command} failed:\n{output[-2000:]}")
+    return Figures(seconds, peak, output)
+
+
+def side_by_side(commands, repeats):
+    """Commands take turns, so that a slow minute slows them all.
+
+    Watching memory takes time, so it has a run of its own, which also warms every cache.
+    """
+    watched = [_once(command, watch=True) for command in commands]
+    rounds = [[_once(command, watch=False) for command in commands] for _ in range(repeats)]
+    return [
+        Figures(statistics.median(run.seconds for run in runs), first.mebibytes, runs[-1].output)
+        for first, *runs in zip(watched, *rounds, strict=True)
+    ]
