@@ -8,7 +8,7 @@ import math
 from protocol.arrays import Floats
 
 # Places in `terms`. The mixing weights follow, in the order that past bids are stored.
-SCALE, RESCALE, PACE, RANGE, PLACE, MIXED, FIRST_SLOPE, RELAXATION, WEIGHTS = range(9)
+SCALE, RESCALE, SHRINK, GROW, PLACE, MIXED, RANGE, FIRST_SLOPE, RELAXATION, FADE, WEIGHTS = range(11)
 
 
 def propose(
@@ -60,7 +60,7 @@ def revise(
 ) -> bool:
     """Turn the responses into bids, and move each slope toward the secant of recent bids."""
     nodes, place, noise = anchor.shape[1], int(terms[PLACE]), 1e-9 * terms[SCALE]
-    shrink, grow = 1.0 / (1.0 + 0.5 * terms[PACE]), 1.0 + 2.0 * terms[PACE]
+    shrink, grow, fade = terms[SHRINK], terms[GROW], terms[FADE]
     for d in range(len(anchor)):
         heard = prices[d if len(prices) > 1 else 0]
         for n in range(nodes):
@@ -70,8 +70,8 @@ def revise(
         for n in range(nodes):
             power, old = response[d, n], slope[d, n]
             worth = heard[n] - (power - anchor[d, n]) / old
-            moves[d, 0, n] = 0.5 * moves[d, 0, n] + (power - quantity[d, n]) ** 2
-            moves[d, 1, n] = 0.5 * moves[d, 1, n] + (worth - price[d, n]) ** 2
+            moves[d, 0, n] = fade * moves[d, 0, n] + (power - quantity[d, n]) ** 2
+            moves[d, 1, n] = fade * moves[d, 1, n] + (worth - price[d, n]) ** 2
             secant = math.sqrt((moves[d, 0, n] + (noise * old) ** 2) / (moves[d, 1, n] + noise**2))
             slope[d, n] = min(max(min(max(secant, old * shrink), old * grow), least), most)
             quantity[d, n] = quantities[d, place, n] = power

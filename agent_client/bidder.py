@@ -33,7 +33,7 @@ class Bidder:
         self.slope = np.repeat(bidding.FIRST_SLOPE * self.size[:, None] / scale, nodes, axis=1)
         self._scale, self._count = scale, 0
         self._terms = terms = np.zeros(rule.WEIGHTS + MEMORY)
-        terms[rule.RANGE] = slope_range
+        terms[rule.RANGE], terms[rule.FADE] = slope_range, bidding.FADE
         terms[rule.FIRST_SLOPE], terms[rule.RELAXATION] = bidding.FIRST_SLOPE, bidding.RELAXATION
         past, moves = np.empty((2, devices, MEMORY, nodes)), np.zeros((devices, 2, nodes))
         self._propose, self._revise = [], []
@@ -53,8 +53,8 @@ class Bidder:
         for index, weight in enumerate(mix, count - len(mix)):
             weights[index % MEMORY] = weight
         terms = self._terms
-        terms[: rule.RANGE] = quote.scale, self._scale / quote.scale, quote.pace
-        terms[rule.PLACE], terms[rule.MIXED] = count % MEMORY, len(mix)
+        rescale = self._scale / quote.scale
+        terms[: rule.RANGE] = quote.scale, rescale, *quote.slope_steps, count % MEMORY, len(mix)
         terms[rule.WEIGHTS :] = weights
         self._scale, self._count = quote.scale, count + 1
         threads.run(self._propose)

@@ -81,14 +81,24 @@ class Host:
     def _bid(self, call: Open | Prices, quote: Quote) -> Bid:
         assert self._terms
         self._scale = quote.scale
-        self._prices = call.prices.reshape(-1, len(self._terms.slots))[self._price_rows]
-        if len(self._groups) == 1:
-            lines = [self._cohorts[0].bid(self._prices, quote)]
-        else:
-            lines = [
-                cohort.bid(self._prices[group.rows], quote)
-                for group, cohort in zip(self._groups, self._cohorts, strict=True)
-            ]
+        self._prices = call.prices.reshape(-1, len(self._terms.slots.parent))
+        if len(self._price_rows) > 1:
+            self._prices = self._prices[self._price_rows]
+        if len(self._cohorts) == 1:
+            self._power, price, slope, spread = self._cohorts[0].bid(self._prices, quote)
+            unrest = np.array([spread]) if spread else None
+            return Bid(
+                run=call.run,
+                seq=call.seq,
+                quantity=self._power,
+                price=price,
+                slope=slope,
+                unrest=unrest,
+            )
+        lines = [
+            cohort.bid(self._prices[group.rows], quote)
+            for group, cohort in zip(self._groups, self._cohorts, strict=True)
+        ]
         self._power = self._stacked([line.quantity for line in lines])
         if self._terms.bare:
             return Bid(run=call.run, seq=call.seq, quantity=self._power)

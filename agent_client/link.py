@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Self
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from protocol import codec
 from protocol.errors import InputError, ParticipantLostError
@@ -17,6 +16,8 @@ from protocol.messages import Ack, Bid, Call, Hello, Refusal, Welcome
 from protocol.pulse import Pulse, beat_interval
 
 log = logging.getLogger("gridbid")
+
+_NO_WAIT = int(zmq.NOBLOCK)  # A plain number is faster than a flag.
 
 
 class Address(Strict):
@@ -80,7 +81,7 @@ class Link:
     def _send(self, data: bytes) -> None:
         self._spoke = time.monotonic()
         try:
-            self._bids.send(data, zmq.NOBLOCK)
+            self._bids.send(data, _NO_WAIT)
         except zmq.Again:
             log.debug("the ISO is not taking messages; it will ask again")
 
@@ -109,12 +110,13 @@ class Link:
         while True:
             for socket, _ in self._poller.poll(int(1000 * self._pulse.interval)):
                 if socket is self._refused:
-                    recv_monitor_message(socket)
                     raise InputError(
                         "the ISO has not admitted this agent's key; "
                         "ask its operator to run `gridbid admit` with the public key"
                     )
-                data = socket.recv() if socket is self._bids else socket.recv_multipart()[-1]
+                data = socket.recv()
+                if socket is self._prices and len(data) == codec.TOPIC_BYTES:
+                    data = socket.recv()
                 heard = time.monotonic()
                 if message := self._accept(data):
                     return message

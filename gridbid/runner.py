@@ -1,11 +1,13 @@
 """One run, from a scenario to its folder of results."""
 
 import json
-import os
+import threading
+from importlib import import_module
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from agent_client.threads import cores
 from gridbid.launch.launcher import MOST_PROCESSES, Launch, Local, Placement, Watcher, pack
 from gridbid.launch.nursery import Nursery, allow_files
 from gridbid.results.folder import ResultFolder, write_atomically
@@ -97,11 +99,7 @@ def _hosts(
         wanted = min(len(workers), count)
         watcher.note(f"The agents are packed into {wanted} hosts, one a worker.")
     elif not options.processes and count > MOST_PROCESSES:
-        wanted = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        wanted = cores()
         watcher.note(
             f"{count:,} agents are more than {MOST_PROCESSES}, so they are packed into {wanted} "
             "processes. --processes changes this."
@@ -144,6 +142,11 @@ def _launch(
                 from gridbid.launch.cluster import Cluster
 
                 placement = stack.enter_context(Cluster(options.cluster, nursery.events))
+            if options.report:
+                # This process is idle while the market clears, and matplotlib is slow to import.
+                loading = threading.Thread(target=import_module, args=["gridbid.report.sections"])
+                loading.start()
+                stack.callback(loading.join)
             Launch(scenario, hosts, folder, watcher).run(nursery, placement, options.grace)
     except ParticipantLostError as error:
         return str(error)

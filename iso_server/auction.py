@@ -16,6 +16,7 @@ from protocol.messages import Terms
 DIVERGED = 1e14  # No input is above 1e12.
 TRACED_PRICES = 4
 STALL_ROUNDS = 50
+LEAST_STALL = 1e-4  # A smaller imbalance often stands still while prices drift to their goal.
 
 
 @dataclass(frozen=True)
@@ -81,4 +82,4 @@ class Auction:
     def _stands_still(self, tolerance: float) -> bool:
         recent = [row[0] for row in self.trace[-STALL_ROUNDS:]]
         least = min(recent)
-        return len(recent) == STALL_ROUNDS and tolerance < least > 0.99 * max(recent)
+        return len(recent) == STALL_ROUNDS and max(tolerance, LEAST_STALL) < least > 0.99 * max(recent)

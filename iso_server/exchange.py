@@ -57,7 +57,7 @@ class Exchange:
         self._gate, self._welcome, self._patience = gate, welcome, patience
         topics: dict[tuple[int, ...], bytes] = {}
         for seat in seats:
-            topics.setdefault(seat.buses, len(topics).to_bytes(4))
+            topics.setdefault(seat.buses, len(topics).to_bytes(codec.TOPIC_BYTES))
         self._audiences = {topic: list(buses) for buses, topic in topics.items()}
         self._peers = {seat.key: Peer(seat, topics[seat.buses]) for seat in seats}
         self._run, self._seq = secrets.token_hex(8), 0

@@ -101,17 +101,19 @@ class Floor:
         if any(len(part) != shape[0] * shape[1] for part in parts):
             return f"its bid must have {shape[0]} x {shape[1]} entries"
         lines = np.concatenate(parts).reshape(len(parts), *shape)
-        if np.abs(lines).max() > LARGEST_BID:
+        # Looking at single entries is several times faster than a reduction on a small array.
+        if lines.item(lines.argmax()) > LARGEST_BID or lines.item(lines.argmin()) < -LARGEST_BID:
             return f"its bid is beyond {LARGEST_BID:g}"
+        rows = seat.rows if shape[0] > 1 else slice(seat.rows[0], seat.rows[0] + 1)
         if not self._bare:
-            if lines[2].min() < LARGEST_BID**-2:
+            if parts[2].item(parts[2].argmin()) < LARGEST_BID**-2:
                 return "its slopes must be positive"
             if bid.unrest is not None:
                 if len(bid.unrest) != shape[0] or np.abs(bid.unrest).max() > LARGEST_BID:
                     return "its unrest must have one modest entry an agent"
-                bids.unrest[seat.rows] = bid.unrest
-            bids.price[seat.rows], bids.slope[seat.rows] = lines[1], lines[2]
-        bids.quantity[seat.rows] = lines[0]
+                bids.unrest[rows] = bid.unrest
+            bids.price[rows], bids.slope[rows] = lines[1], lines[2]
+        bids.quantity[rows] = lines[0]
         return None
 
 

@@ -6,7 +6,6 @@ from typing import Self
 
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
-from zmq.utils.monitor import recv_monitor_message
 
 from protocol.errors import InputError
 from protocol.keys import KeyPair
@@ -14,6 +13,7 @@ from protocol.keys import KeyPair
 log = logging.getLogger("gridbid")
 
 DOMAIN = "gridbid"
+_NO_WAIT = int(zmq.NOBLOCK)  # A plain number is faster than a flag.
 
 
 class _Roster:
@@ -100,7 +100,7 @@ class Gate:
     def wait(self, seconds: float) -> None:
         self._ready = dict(self._poller.poll(int(1000 * seconds)))
         if self._closures in self._ready:
-            recv_monitor_message(self._closures)
+            self._closures.recv_multipart()
             self._closed += 1
             if not self.ending and self._closed & (self._closed - 1) == 0:
                 log.warning(
@@ -128,7 +128,7 @@ class Gate:
         """Waiting messages, as (key, route, bytes). In place of bad bytes comes the reason."""
         for _ in range(most if self._bids in self._ready else 0):
             try:
-                route = self._bids.recv(zmq.NOBLOCK)
+                route = self._bids.recv(_NO_WAIT)
             except zmq.Again:
                 return
             frame = last = self._bids.recv(copy=False)

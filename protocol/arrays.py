@@ -11,23 +11,26 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 
-def _unpack(value: object, dtype: str) -> NDArray[Any]:
-    if isinstance(value, np.ndarray):
-        return np.ascontiguousarray(value, dtype).reshape(-1)
-    if not isinstance(value, bytes):
+_FLOAT, _INT = np.dtype("<f8"), np.dtype("<i4")
+
+
+def _unpack(value: object, dtype: np.dtype[Any]) -> NDArray[Any]:
+    if isinstance(value, bytes):
+        return np.frombuffer(value, dtype)
+    if not isinstance(value, np.ndarray):
         raise ValueError("an array must be sent as bytes")
-    return np.frombuffer(value, dtype)
+    return np.frombuffer(value.astype(dtype, copy=False).tobytes(), dtype)
 
 
 def _floats(value: object) -> Floats:
-    array = _unpack(value, "<f8")
-    if not np.isfinite(array).all():
+    array = _unpack(value, _FLOAT)
+    if np.count_nonzero(np.isfinite(array)) != len(array):
         raise ValueError("an array holds NaN or infinity")
     return array
 
 
 def _ints(value: object) -> Ints:
-    return _unpack(value, "<i4").astype(np.int64)
+    return _unpack(value, _INT).astype(np.int64)
 
 
 WireFloats = Annotated[Floats, PlainValidator(_floats), PlainSerializer(lambda a: a.tobytes())]

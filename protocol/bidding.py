@@ -14,6 +14,8 @@ MEMORY = 10  # The most bids that the ISO may mix.
 RELAXATION = 0.6
 FIRST_SLOPE = 0.3
 EXACT_RANGE = 1e4
+FADE = 0.5
+SHRINK, GROW = 0.5, 2.0
 
 # Returns the power that minimises `cost + base * power + rise * power^2 / 2`.
 Respond = Callable[[Floats, Floats], Floats]
@@ -26,6 +28,11 @@ class Quote:
     scale: float  # The order of magnitude of prices.
     pace: float = 1.0  # How fast slopes may still change.
     mix: Floats = field(default_factory=lambda: np.zeros(0))  # Of the last bids, oldest first.
+
+    @property
+    def slope_steps(self) -> tuple[float, float]:
+        """The least and the most that a slope may be multiplied by in this round."""
+        return 1 / (1 + SHRINK * self.pace), 1 + GROW * self.pace
 
 
 class History:
@@ -85,21 +92,21 @@ class Bidder:
         rise = 1 / self.slope
         quantity = respond(-prices - self._anchor * rise, rise)
         price = prices - (quantity - self._anchor) * rise
-        self._adapt(quantity, price, quote.pace)
+        self._adapt(quantity, price, *quote.slope_steps)
         self.quantity, self.price = quantity, price
         self._quantities.add(quantity)
         self._prices.add(price)
 
-    def _adapt(self, quantity: Floats, price: Floats, pace: float) -> None:
+    def _adapt(self, quantity: Floats, price: Floats, shrink: float, grow: float) -> None:
         """Move each slope toward the secant of recent bids. A device at a limit thus stiffens."""
-        self._moves *= 0.5
+        self._moves *= FADE
         self._moves[0] += (quantity - self.quantity) ** 2
         self._moves[1] += (price - self.price) ** 2
         noise = 1e-9 * self._scale
         slope = self.slope
         secant = np.sqrt((self._moves[0] + (noise * slope) ** 2) / (self._moves[1] + noise**2))
-        np.maximum(secant, slope / (1 + 0.5 * pace), out=secant)
-        np.minimum(secant, slope * (1 + 2 * pace), out=secant)
+        np.maximum(secant, slope * shrink, out=secant)
+        np.minimum(secant, slope * grow, out=secant)
         self.size = np.maximum(self.size, np.abs(quantity).max(axis=1, keepdims=True))
         first = self.size * (FIRST_SLOPE / self._scale)
         np.maximum(secant, first / self._range, out=secant)

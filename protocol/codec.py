@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from protocol.messages import Message
 
 VERSION = 1
+TOPIC_BYTES = 4  # The frame before a published message.
 LARGEST_MESSAGE = 256 * 2**20
 _MOST_ITEMS = 200_000
 _TYPES: dict[str, type[Message]] = {

@@ -27,13 +27,17 @@ COMMIT;
 class Journal:
     """Records are pydantic models, in msgpack, filed by their class's name and a step."""
 
-    def __init__(self, path: Path, *, durable: bool = False) -> None:
-        """With `durable`, a write also survives a power cut, at the cost of a disk flush."""
-        self.path = path
+    def __init__(self, path: Path | None, *, durable: bool = False) -> None:
+        """With `durable`, a write also survives a power cut, at the cost of a disk flush.
+
+        Without a `path`, it is kept in memory.
+        """
+        self.path = path.absolute() if path else Path(":memory:")
         with self._explained():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch(0o600)
-            self._db = sqlite3.connect(path, timeout=3)
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.touch(0o600)
+            self._db = sqlite3.connect(self.path, timeout=3)
             # Holding the lock keeps a second process from writing the same run.
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
             self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")

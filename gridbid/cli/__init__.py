@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that none pays for the others."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -54,6 +56,8 @@ def _terminated(*_: object) -> NoReturn:
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 10, 10)  # Imports make many objects and no garbage.
+    atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _terminated)
     signal.signal(signal.SIGINT, _terminated)

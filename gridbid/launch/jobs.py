@@ -82,15 +82,9 @@ class _Forward(logging.Handler):
 
 def warm_up() -> None:
     """Do once, before forking, what each child would otherwise do for itself."""
-    from agent_client import host, ledger, warming  # noqa: F401
-    from protocol import codec, messages, slots
+    from agent_client import warming
 
     warming.warm_up()
-    codec.warm_up()
-    for model in (ledger.Owner, ledger.Entry, ledger.Carry, ledger.Checkpoint, ledger.Closing):
-        model.model_rebuild()
-    messages.Terms.model_rebuild()
-    slots.Slots.model_rebuild()
 
 
 def work(reader: IO[bytes], writer: IO[bytes]) -> NoReturn:
