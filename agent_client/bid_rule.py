@@ -8,7 +8,8 @@ import math
 from protocol.arrays import Floats
 
 # Places in `terms`. The mixing weights follow, in the order that past bids are stored.
-SCALE, RESCALE, SHRINK, GROW, PLACE, MIXED, RANGE, FIRST_SLOPE, RELAXATION, FADE, WEIGHTS = range(11)
+SCALE, RESCALE, SHRINK, GROW, PLACE, MIXED = range(6)
+RANGE, FIRST_SLOPE, RELAXATION, FADE, WEIGHTS = range(6, 11)
 
 
 def propose(
@@ -82,7 +83,7 @@ def revise(
 def add_up(
     prices: Floats, quantity: Floats, price: Floats, slope: Floats, size: Floats, sums: Floats
 ) -> bool:
-    """By node: power, slope, slope times price, and size times distance from the announced price."""
+    """By node: power, slope, slope times price, and size times the gap to the announced price."""
     for n in range(quantity.shape[1]):
         sums[0, n] = sums[1, n] = sums[2, n] = sums[3, n] = 0.0
     for d in range(len(quantity)):

@@ -93,7 +93,8 @@ def bind(function: Callable[..., Any], *arrays: NDArray[Any]) -> Callable[[], in
     """
     with _COMPILING:
         native = _load(function, tuple([(array.dtype, array.ndim) for array in arrays]))[0]
-    addresses, shapes = [], []
+    addresses: list[int] = []
+    shapes: list[int] = []
     for array in arrays:
         if not array.flags.c_contiguous:
             raise ValueError(f"{function.__name__} needs contiguous arrays")

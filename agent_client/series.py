@@ -37,7 +37,7 @@ class Levels:
 
     @property
     def peak(self) -> float | Floats:
-        return float(np.abs(self.table).max()) * abs(self.times)
+        return float(np.abs(self.table).max()) * np.abs(self.times)
 
 
 def place(mask: Any) -> str:

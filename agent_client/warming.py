@@ -21,7 +21,7 @@ def warm_up() -> None:
     """Bid in a made-up auction, so that the kernel is loaded and forked processes share it all."""
     codec.warm_up()
     Owner.model_rebuild()
-    market, two = Market(periods=2), np.ones(2)
+    market, two = Market.model_validate({"periods": 2}), np.ones(2)
     table = {"name": "plant", "kind": "generator", "max_power": 1.0}
     plant = KINDS["generator"].model_validate(table, context=Context(market))
     terms = Terms(step=0, slots=slots.chain(market, 0, 2, 0), binds=2)

@@ -31,7 +31,10 @@ def peer(name, *arguments):
 
 
 def compared(measure, ours, theirs, name):
-    ratios = f"{ours.seconds / theirs.seconds:.2f} of the time, {ours.mebibytes / theirs.mebibytes:.2f} of the memory"
+    ratios = (
+        f"{ours.seconds / theirs.seconds:.2f} of the time, "
+        f"{ours.mebibytes / theirs.mebibytes:.2f} of the memory"
+    )
     shown = [f"{each.seconds:.1f} s, {each.mebibytes:,.0f} MiB" for each in (ours, theirs)]
     return measure, shown[0], f"{name}: {shown[1]}", ratios
 
@@ -66,7 +69,8 @@ def rounds(*_):
         try:
             counts.append(gridbid.run(day, processes=2).summary["rounds"])
         except gridbid.NotClearedError as error:
-            assert error.result.status == "infeasible", day
+            if error.result.status != "infeasible":
+                raise
     found = f"median {statistics.median(counts):g}, most {max(counts)}"
     yield f"Rounds on {len(counts)} feasible pglib-uc days", found, "", ""
     paper = gridbid.run("example:paper", tolerance=1e-3).summary["rounds"]

@@ -1,7 +1,7 @@
 """The all-knowing planner: the same market as one cvxpy problem. It shares no solver with a run."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -59,7 +59,7 @@ def _hindsight(scenario: Scenario, path: int) -> list[Outlook]:
         if not (chain := agent.uncertainty):
             return shared
         states = chain.draw(scenario.seed_for(agent.name), path, periods)
-        return Outlook(**vars(shared) | {"private": np.eye(len(chain.states))[states]})
+        return replace(shared, private=np.eye(len(chain.states))[states])
 
     return [own(agent) for agent in scenario.agents]
 
@@ -122,7 +122,7 @@ def _solved(welfare: Any, limits: list[Any]) -> tuple[Optimum, float]:
         found, unit = _attempt(welfare, limits, guess, "CLARABEL", _CLARABEL), guess
         if found.welfare is not None:
             break
-    if found.welfare and not 1e-2 < abs(found.welfare) / unit < 1e5 or found.status != cp.OPTIMAL:
+    if (found.welfare and not 1e-2 < abs(found.welfare) / unit < 1e5) or found.status != cp.OPTIMAL:
         unit = abs(found.welfare or 1e2) / 1e2
         found = _attempt(welfare, limits, unit, "CLARABEL", _CLARABEL)
     return found, unit

@@ -81,12 +81,13 @@ def sweep(
             if isinstance(agents, list)
             else {}
         )
-        tables["market"] = document.get("market")
+        tables["market"] = document.get("market", {})
         for key, value in labels.items():
             owner, _, field = key.rpartition(".")
             if not isinstance(table := tables.get(owner), dict):
                 raise InputError(
-                    f"cannot set {key!r}: write AGENT.FIELD or market.FIELD; {suggest(owner, tables)}"
+                    f"cannot set {key!r}: write AGENT.FIELD or market.FIELD; "
+                    f"{suggest(owner, tables)}"
                 )
             if owner == "market" and field in flags:
                 raise InputError(f"{key} is both swept and set by an option; keep one of the two")
@@ -156,7 +157,7 @@ def _here(
 def _row(trial: Trial, parts: list[tuple[Row, Path]]) -> Row:
     """Welfare is for the whole market's length, also in free-storage, so that modes compare."""
     summary = next((s for s, _ in parts if s["status"] != "cleared"), parts[0][0])
-    row = dict.fromkeys(FIGURES) | {"status": summary["status"]}
+    row: Row = dict.fromkeys(FIGURES) | {"status": summary["status"]}
     row["rounds"] = sum(s["rounds"] for s, _ in parts)
     if summary["status"] != "cleared":
         return trial.labels | row

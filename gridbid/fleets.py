@@ -72,7 +72,8 @@ class Varying(Strict):
             values = np.array(self.choice)[(chance * len(self.choice)).astype(int)]
         else:
             values = np.broadcast_to(np.array(self.each, float), count)
-        return np.array(np.clip(values, *self.within) if self.within else values)[:, None]
+        low, high = self.within or (-np.inf, np.inf)
+        return np.array(np.clip(values, low, high))[:, None]
 
 
 class _Shape(Identity):
@@ -108,7 +109,7 @@ class _BatchReader:
     def __init__(self, table: Table, owner: Table, context: Context, where: str, seed: str) -> None:
         self._owner, self._context, self._where, self._seed = owner, context, where, seed
         self._given = {k: v for k, v in table.items() if k != "count"}
-        self._count, kind = table.get("count"), table.get("kind")
+        self._count, kind = table.get("count", 0), table.get("kind")
         if not isinstance(kind, str) or kind not in KINDS:
             raise InputError(
                 f"{where}: kind: {kind!r} is not a built-in kind; {suggest(kind, KINDS)}"

@@ -1,4 +1,4 @@
-"""The scenario format, described from its models: as a JSON Schema, and as docs/scenario-fields.md."""
+"""The scenario format, from its models: as a JSON Schema, and as docs/scenario-fields.md."""
 
 import inspect
 import re
@@ -45,7 +45,14 @@ def _for_toml(node: Any) -> Any:
 
 
 def schema() -> Schema:
-    models = [Market, Settings, Uncertainty, Network, Spec, *_AGENTS.values()]
+    models: list[type[BaseModel]] = [
+        Market,
+        Settings,
+        Uncertainty,
+        Network,
+        Spec,
+        *_AGENTS.values(),
+    ]
     _, found = models_json_schema([(m, "validation") for m in models], schema_generator=_Generator)
     named = _for_toml(found["$defs"])
     market = named.pop("Market")

@@ -2,13 +2,21 @@
 
 import json
 import threading
-from importlib import import_module
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 from agent_client.threads import cores
-from gridbid.launch.launcher import MOST_PROCESSES, Launch, Local, Placement, Watcher, pack
+from gridbid.launch.launcher import (
+    MOST_PROCESSES,
+    Launch,
+    Local,
+    Placement,
+    Watcher,
+    iso_brief,
+    pack,
+)
 from gridbid.launch.nursery import Nursery, allow_files
 from gridbid.results.folder import ResultFolder, write_atomically
 from gridbid.results.wording import CTRL_C, unfinished
@@ -16,7 +24,6 @@ from gridbid.results.writer import Summary, write_results
 from gridbid.scenario import Scenario
 from iso_server import server
 from iso_server.records import Outcome
-from gridbid.launch.launcher import iso_brief
 from protocol.errors import InputError, ParticipantLostError
 from protocol.journal import Journal
 from protocol.keys import KeyPair

@@ -144,6 +144,6 @@ class Gate:
 
 def _sender(frame: zmq.Frame) -> str:
     try:
-        return str(frame.get("User-Id"))  # type: ignore[arg-type]
+        return str(frame.get("User-Id"))
     except zmq.ZMQError:
         return ""

@@ -118,7 +118,7 @@ def _rolling(brief: Brief) -> Iterator[Fields]:
     for path, states in _paths(brief):
         before = None
         for period, state in enumerate(states.tolist()):
-            fields = _window(brief, period, state) | {"path": path}
+            fields: Fields = _window(brief, period, state) | {"path": path}
             slots = fields["slots"]
             if before is not None:
                 fields |= {"basis": -1, "origin": _origins(before, slots)}

@@ -10,7 +10,7 @@ from protocol.arrays import Floats
 from protocol.bidding import MEMORY, History, Quote
 
 LEARNING_ROUNDS = 30
-SETTLING_ROUNDS = 200
+SETTLING_ROUNDS = 400
 FIRST_MIXED_ROUND = 3
 RIDGE = 0.1
 LEAST_SCALE = 1e-6  # Of the opening scale. Without it, zero prices would shrink it for ever.

@@ -13,7 +13,7 @@ from protocol.arrays import Floats
 MEMORY = 10  # The most bids that the ISO may mix.
 RELAXATION = 0.6
 FIRST_SLOPE = 0.3
-EXACT_RANGE = 1e4
+EXACT_RANGE = 1e5
 FADE = 0.5
 SHRINK, GROW = 0.5, 2.0
 

@@ -5,7 +5,7 @@ from typing import get_args
 import msgpack
 from pydantic import ValidationError
 
-from protocol.messages import Message
+from protocol.messages import Call, Message
 
 VERSION = 1
 TOPIC_BYTES = 4  # The frame before a published message.
@@ -28,7 +28,7 @@ class VersionError(MalformedError):
         self.theirs = theirs
 
 
-def encode(message: Message) -> bytes:
+def encode(message: Message | Call) -> bytes:
     packed: bytes = msgpack.packb({"v": VERSION, **message.model_dump(exclude_none=True)})
     return packed
 

@@ -11,7 +11,7 @@ from protocol.market import Strict
 
 def _z85(text: str) -> str:
     try:
-        valid = len(text) == 40 and z85.encode(z85.decode(text)).decode() == text  # type: ignore[no-untyped-call]
+        valid = len(text) == 40 and z85.encode(z85.decode(text)).decode() == text
     except Exception:  # The decoder has no error type of its own.
         valid = False
     if not valid:

@@ -36,7 +36,7 @@ class CustomPlan(Plan):
     def _measure(self) -> tuple[float, bool]:
         """Its largest power, and whether it has one, from a few prices with costs set aside."""
         ones = np.ones(len(self.outlook))
-        probes = (ones, -ones, (-1.0) ** self.outlook.period)
+        probes = (ones, -ones, np.where(self.outlook.period % 2, ones, -ones))
         found = [self._solve(base, 0 * ones, False) for base in probes]
         bounded = all(power is not None for power in found)
         size = max((float(np.abs(power).max()) for power in found if power is not None), default=0)

@@ -118,7 +118,7 @@ class Device(Participant):
 def spaced(low: float, high: float, centre: float, knee: float, points: int) -> Floats:
     """Points that are even within `knee` of the centre, and ever further apart beyond it."""
     ends = np.arcsinh((np.array([low, high]) - centre) / knee)
-    grid: Floats = centre + knee * np.sinh(np.linspace(*ends, points))
+    grid: Floats = centre + knee * np.sinh(np.linspace(ends[0], ends[1], points))
     grid[[0, -1]] = low, high
     return grid
 

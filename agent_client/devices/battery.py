@@ -7,11 +7,11 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import (
     STATE_POINTS,
-    StatePoints,
     Device,
     Efficiency,
     Magnitude,
     Model,
+    StatePoints,
     previous,
     variable,
 )
@@ -58,7 +58,7 @@ class Battery(Device):
     @classmethod
     def _fits(cls, energy: float | None, info: ValidationInfo) -> float | None:
         capacity = info.data.get("capacity", energy)
-        if energy is not None and energy > capacity:
+        if energy is not None and capacity is not None and energy > capacity:
             raise ValueError(f"is {energy:g}, above capacity ({capacity:g}); lower it")
         return energy
 
@@ -71,7 +71,7 @@ class Battery(Device):
         return self.initial_energy if self.final_energy is None else self.final_energy
 
     def size(self) -> Floats:
-        return np.maximum(self.max_power, self._charging, dtype=float)
+        return np.asarray(np.maximum(self.max_power, self._charging), float)
 
     def _least_energy(self, outlook: Outlook) -> Floats:
         """Enough that charging flat out reaches `final_energy`, even if a window ends sooner."""
@@ -81,7 +81,9 @@ class Battery(Device):
             kept = np.where(decay < 0, np.expm1(decay * left) / np.expm1(decay), left)
             gain = kept * dt * self._charging * self.charge_efficiency
             gain = gain + outlook.sure_to_come(self.inflow, decay)
-            least = np.where(gain < self._final, (self._final - gain) / np.exp(decay * left), 0.0)
+            least: Floats = np.where(
+                gain < self._final, (self._final - gain) / np.exp(decay * left), 0.0
+            )
         return least
 
     def problem(self, outlook: Outlook) -> Problem:

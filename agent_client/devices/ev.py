@@ -54,7 +54,7 @@ class ElectricVehicle(Device):
         return zip(*fields, strict=True)
 
     def size(self) -> Floats:
-        return np.maximum(self.max_power, self.max_discharge, dtype=float)
+        return np.asarray(np.maximum(self.max_power, self.max_discharge), float)
 
     def problem(self, outlook: Outlook) -> Problem:
         period, dt = outlook.period, outlook.hours

@@ -7,14 +7,14 @@ from pydantic import Field, field_validator
 
 from agent_client.devices.base import (
     STATE_POINTS,
-    StatePoints,
-    spaced,
     Device,
     Magnitude,
     Model,
     Number,
     Retention,
+    StatePoints,
     previous,
+    spaced,
     variable,
 )
 from agent_client.outlook import Outlook

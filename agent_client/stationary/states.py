@@ -1,6 +1,7 @@
 """The long run as a device sees it: one node for each pair of public and private state."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def along(agent: Participant, market: Market, nodes: Ints) -> Outlook:
     """A path through the nodes of `long_run`, one a period."""
     periods, ones = np.arange(len(nodes)), np.ones(len(nodes))
     path = _outlook(agent, market, periods - 1, nodes, ones, ones)
-    return Outlook(**vars(path) | {"slot": periods})
+    return replace(path, slot=periods)
 
 
 def objections(agent: Participant, market: Market) -> Iterator[str]:

@@ -75,7 +75,8 @@ def iso(
     show_log()
     with results.claimed(resume=resume, overwrite=overwrite), Display() as display:
         say(
-            f"Waiting for {agents:,} agents on {operator.bind}, ports {operator.port} and {operator.port + 1}."
+            f"Waiting for {agents:,} agents on {operator.bind}, "
+            f"ports {operator.port} and {operator.port + 1}."
         )
         summary = operator.serve(results, grace, display.progress)
     if report:

@@ -69,14 +69,11 @@ def split(scenario: Scenario, out: Path, host: str, port: int, *, overwrite: boo
 
     settings = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     everywhere = "::" if ":" in host else "0.0.0.0"
-    document = {
+    public = ("uncertainty", "network")
+    document: Table = {
         "listen": {"bind": host if _LOOPBACK.fullmatch(host) else everywhere, "port": port},
         "market": invitation["market"] | settings.model_dump(exclude_defaults=True),
-        **{
-            key: scenario.document[key]
-            for key in ("uncertainty", "network")
-            if key in scenario.document
-        },
+        **{key: scenario.document[key] for key in public if key in scenario.document},
         "roster": roster or None,
     }
     write_private(iso / ISO_FILE, as_toml(document))

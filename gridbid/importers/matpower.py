@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,7 @@ def _cost(name: str, row: list[float], omissions: Omissions, where: str) -> Tabl
     if piecewise:
         points = list(zip(values[::2], values[1::2], strict=True))
         hull = lower_envelope(points)
-        chords = [(a, b) for a, b in zip(hull, hull[1:], strict=False)]
+        chords = list(pairwise(hull))
         for x, y in points:
             below = max(
                 (a[1] + (b[1] - a[1]) * (x - a[0]) / (b[0] - a[0]) for a, b in chords), default=y

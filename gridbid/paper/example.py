@@ -16,7 +16,7 @@ def market(
     rooms: list[float] | None = None,
     suppliers: list[float] | None = None,
 ) -> Table:
-    """One draw of the parameters. `rooms` and `suppliers` are the equally likely values of W and V."""
+    """One draw of the parameters. `rooms` and `suppliers` list equally likely W and V."""
     rng = np.random.default_rng(seed)
     outcomes = [(w, v) for w in rooms or [0.0] for v in suppliers or [0.0]]
     states = [f"outcome-{number}" for number in range(len(outcomes))]

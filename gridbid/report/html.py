@@ -6,14 +6,15 @@ from html import escape
 from gridbid.results.wording import cell
 
 _STYLE = """
-body{font:15px/1.5 system-ui,sans-serif;color:#1d242b;max-width:62rem;margin:2rem auto;padding:0 1rem;
-background:#fff;overflow-wrap:anywhere}
+body{font:15px/1.5 system-ui,sans-serif;color:#1d242b;max-width:62rem;margin:2rem auto;
+padding:0 1rem;background:#fff;overflow-wrap:anywhere}
 h1{font-size:1.45rem;line-height:1.3;border-left:6px solid #3f9b6b;padding-left:.8rem}
 h1.failed{border-color:#c9514f}h2{font-size:1.1rem;margin:2.2rem 0 .1rem}
 p{margin:.3rem 0}.muted{color:#59636d}figure{margin:0}svg{width:100%;height:auto}
 .legend{display:flex;flex-wrap:wrap;gap:.1rem 1.1rem;font-size:.87rem;padding-left:7%}
 .legend i{display:inline-block;width:.8em;height:.8em;margin-right:.35em;border-radius:2px}
-.scroll{overflow-x:auto}table{border-collapse:collapse;margin:.5rem 0;font-variant-numeric:tabular-nums}
+.scroll{overflow-x:auto}table{border-collapse:collapse;margin:.5rem 0;
+font-variant-numeric:tabular-nums}
 td,th{padding:.15rem .9rem .15rem 0;text-align:left;border-bottom:1px solid #e6e9ec;max-width:30rem}
 th{overflow-wrap:normal}.n{text-align:right;white-space:nowrap}summary{cursor:pointer;color:#2f6db3}
 """

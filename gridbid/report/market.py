@@ -195,5 +195,8 @@ def convergence(folder: Path, summary: Summary) -> Iterator[str]:
     which = "longest" if summary["status"] == "cleared" else "last"
     caption = "As shares of traded power and of the price level. Both must fall to the tolerance."
     if len(rounds) > 1:
-        caption += f" This is the {which} of {len(rounds):,} auctions, whose median is {np.median(rounds):g} rounds."
+        caption += (
+            f" This is the {which} of {len(rounds):,} auctions, "
+            f"whose median is {np.median(rounds):g} rounds."
+        )
     yield html.figure("Convergence", caption, chart.svg(), [*chart.legend, (INK, "tolerance")])

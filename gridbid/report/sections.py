@@ -89,7 +89,8 @@ def _comparison(rows: list[dict[str, Any]]) -> Iterator[str]:
     yield html.table(keys, [[row[key] for key in keys] for row in rows])
     yield html.paragraph(
         "welfare is for the whole market's length: expected in policy mode, and an upper bound in "
-        "free-storage. path_welfare is the mean on the simulated paths, whose draws all runs share.",
+        "free-storage. path_welfare is the mean on the simulated paths, "
+        "whose draws all runs share.",
         muted=True,
     )
     cleared = [row for row in rows if row["status"] == "cleared"]

@@ -70,7 +70,7 @@ class Tables:
         labels: dict[str, Sequence[object]],
         values: dict[str, Any],
     ) -> None:
-        """A row for each slot and label. Arrays in `values` have a row a label and a column a slot."""
+        """A row for each slot and label. `values` are by label and slot."""
         header, slots = places
         fixed = list(labels.values())
         by_slot = zip(slots, *((array.T + 0).tolist() for array in values.values()), strict=True)

@@ -73,7 +73,8 @@ def _shortfall(entry: Summary, summary: Summary) -> str:
         place += f" (node {entry['node']}, {entry['state']})"
     if entry["bus"] is not None:
         place += f" at bus {entry['bus']}"
-    return f"{place} is {power(abs(entry['short']), summary)} {'short' if entry['short'] > 0 else 'in surplus'}"
+    way = "short" if entry["short"] > 0 else "in surplus"
+    return f"{place} is {power(abs(entry['short']), summary)} {way}"
 
 
 def outcome(summary: Summary) -> str:
@@ -112,7 +113,8 @@ def advice(summary: Summary) -> list[str]:
     status, lines = summary["status"], []
     if status == "infeasible":
         lines.append(
-            "These amounts are the least that any dispatch leaves; with ramps, storage or a network "
+            "These amounts are the least that any dispatch leaves; with ramps, "
+            "storage or a network "
             "they may fall elsewhere too. Add supply or flexibility, or give loads a `value`."
         )
     if status == "not_cleared":
@@ -128,7 +130,8 @@ def advice(summary: Summary) -> list[str]:
         lines.append("Add --resume to go on from there.")
     if status == "cleared" and summary["mode"] == "free-storage":
         lines.append(
-            "The relaxation is an upper bound on the long-run welfare of any balanced mode. Devices "
+            "The relaxation is an upper bound on the long-run welfare of any balanced "
+            "mode. Devices "
             "with a state keep to a grid of states, which can only lower it, so a finer grid "
             "(state_points) may give a little more."
         )
@@ -164,7 +167,10 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     if "welfare" in paths and (paths["count"] > 1 or summary["mode"] in ("policy", "free-storage")):
         rows.append((f"Welfare on {counted(paths['count'], 'path')}", _spread(paths["welfare"])))
     if "rms_imbalance" in paths:
-        size = f"{_spread(paths['rms_imbalance'])} power (RMS), {_spread(paths['storage_needed'])} energy"
+        size = (
+            f"{_spread(paths['rms_imbalance'])} power (RMS), "
+            f"{_spread(paths['storage_needed'])} energy"
+        )
         rows.append(("Free storage absorbs", size))
     if central := summary.get("central"):
         found = f"none: {central['status']}"

@@ -40,15 +40,18 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
     zone = clock.zone(zone_name or "UTC") if readings.zoned else None
     if edges[0] < starts[0] - 1e-3 or edges[-1] > ends[-1] + 1e-3:
         raise InputError(
-            f"{name}: covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, but the market runs "
+            f"{name}: covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, "
+            "but the market runs "
             f"from {shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
         )
-    cuts = np.unique(np.concatenate([starts, ends, np.clip(edges, starts[0], ends[-1])]))
+    cuts = np.unique(
+        np.concatenate([starts, ends, np.clip(edges, starts[0], ends[-1])], dtype=float)
+    )
     row = np.searchsorted(starts, cuts[:-1], "right") - 1
     covered = cuts[:-1] < ends[row]
     power = readings.values * (3600 / (ends - starts) if spec.energy else 1)
     # A row counts from its own middle, however the market's edges cut it.
-    middles = np.where(covered, (starts + ends)[row], cuts[:-1] + cuts[1:]) / 2
+    middles = np.where(covered, (starts + ends)[row] / 2, cuts[:-1] + np.diff(cuts) / 2)
     values = _filled(np.where(covered, power[row], np.nan), middles, spec, name)
     period = np.searchsorted(edges, (cuts[:-1] + cuts[1:]) / 2) - 1
     inside = (period >= 0) & (period < len(edges) - 1) & (np.diff(cuts) > 1e-3)
@@ -67,7 +70,8 @@ def in_order(readings: Readings, spec: Spec, hours: float) -> Floats:
     values = _filled(readings.values, np.arange(len(readings.values)) * 1.0, spec, readings.name)
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise InputError(
-            f"{readings.name}: line {readings.lines[row]}: has no value for period {row}; add it, {_FILL}"
+            f"{readings.name}: line {readings.lines[row]}: has no value for period {row}; "
+            f"add it, {_FILL}"
         )
     return values * spec.scale / (hours if spec.energy else 1)
 
@@ -79,7 +83,8 @@ def _first_edge(readings: Readings, market: Market) -> float:
         periods = (readings.ends[-1] - readings.starts[0]) / 60 / market.step_minutes
         if abs(periods - market.periods) > 1e-6:
             raise InputError(
-                f"{readings.name}: covers {periods:g} periods, but the market has {market.periods}; "
+                f"{readings.name}: covers {periods:g} periods, "
+                f"but the market has {market.periods}; "
                 "set `start` in [market] to say which to use"
             )
         return float(readings.starts[0])
@@ -122,7 +127,8 @@ class SeriesFiles:
             return averaged(readings, spec, edges, market.timezone)
         if len(readings.values) != market.periods:
             raise InputError(
-                f"{readings.name}: has {len(readings.values)} values and no dates, but the market has "
+                f"{readings.name}: has {len(readings.values)} values and no dates, "
+                "but the market has "
                 f"{market.periods} periods; give one row a period, or a column of dates and times"
             )
         return in_order(readings, spec, market.hours)

@@ -16,7 +16,8 @@ _NAMES = {
     "year": r"year|yr|yyyy|jahr|a[nñ]n?o|année|jaar",
     "month": r"month|mo|monat|mes|mois|mese|maand",
     "day": r"day|dy|tag|d[ií]a|jour|giorno|dag",
-    "hour": r"(\w+ )?(hours?|hr|he|hb|h|stunde|hora|heure|ora|uur)( ?(end|begin|start)\w*| of day)?",
+    "hour": r"(\w+ )?(hours?|hr|he|hb|h|stunde|hora|heure|ora|uur)"
+    r"( ?(end|begin|start)\w*| of day)?",
     "minute": r"minutes?|min|minuto",
     "period": r"(\w+ ?)?(period[eo]?|interval|half ?hour)( ?(id|no|number))?|sp|tp|ptu|isp",
     "repeat": r"dst ?flag|repeated hour( flag)?",

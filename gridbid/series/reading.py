@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +92,7 @@ def _lengths(times: Ints, stated: list[int | None]) -> Ints:
         return np.array([stated[0] or HOUR])
     usual = np.full(len(times), int(np.sort(gaps)[(len(gaps) - 1) // 2]))
     edges = [0, *(np.flatnonzero(np.diff(gaps)) + 1).tolist(), len(gaps)]
-    for first, end in zip(edges, edges[1:], strict=False):
+    for first, end in pairwise(edges):
         if end - first >= RUN:
             usual[first:] = gaps[first]
     # A stated length is wrong by an hour where the clocks change, so it counts only if it recurs.
@@ -112,8 +113,10 @@ def _order(
         if time is None:
             if not math.isnan(values[row]):
                 raise InputError(
-                    f"{sheet.name}: line {line}: its time does not exist in {zone}, where the clocks "
-                    'went forward; if the file ignores that, set `timezone` to an offset such as "+01:00"'
+                    f"{sheet.name}: line {line}: its time does not exist in {zone}, "
+                    "where the clocks "
+                    "went forward; if the file ignores that, "
+                    'set `timezone` to an offset such as "+01:00"'
                 )
         elif (other := rows[first.setdefault(time, row)])[1] != cells:
             differ = [

@@ -74,7 +74,7 @@ def _header(rows: list[Row], column: str | None) -> int | None:
         return next((k for k, (_, cells) in enumerate(head) if _width(cells) >= 0.6 * widest), None)
     named = [k for k, (_, cells) in enumerate(head) if _matches(cells, column)]
     wide = [k for k in named if _width(head[k][1]) >= _width(rows[-2:][0][1]) - 1]
-    return (wide or named or [None])[0]
+    return next(iter(wide or named), None)
 
 
 def _split(text: str, separator: str, name: str) -> Iterator[Row]:

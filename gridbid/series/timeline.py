@@ -78,7 +78,8 @@ class Timeline:
             day = min(unclear, key=rows.__getitem__)
             raise self._fault(
                 rows[day],
-                f'{day!r} could be day-first or month-first; set `dates` to "day-first" or "month-first"',
+                f"{day!r} could be day-first or month-first; "
+                'set `dates` to "day-first" or "month-first"',
             )
         return {day: DAY * number for day, number in valid[0].items() if number is not None}
 
@@ -131,7 +132,7 @@ class Timeline:
         return length if length > 0 else None
 
     def _placed(self, readings: list[int], marks: list[Stamp]) -> list[int | None]:
-        """Of two rows with the same reading in a repeated hour, the file's order tells which is which."""
+        """In a repeated hour, the file's order tells two like readings apart."""
         steps = np.diff(readings)
         backwards = (steps < 0).sum() > (steps > 0).sum()
         disordered = ((steps > 0) if backwards else (steps < 0)) & (np.abs(steps) > HOUR)
@@ -151,14 +152,15 @@ class Timeline:
                 if disordered[rows[0] : rows[1]].any():
                     raise self._fault(
                         rows[1],
-                        f"{shown(reading, None)} comes twice as the clocks go back, and the rows are "
+                        f"{shown(reading, None)} comes twice as the clocks go back, "
+                        "and the rows are "
                         "not in order, so the two cannot be told apart; sort them, or add offsets",
                     )
                 times[rows[0 if backwards else 1]] = reading - self._offsets(reading // 900)[1]
         return times
 
     def _counted(self, layout: Layout) -> Instants:
-        """Numbered intervals count elapsed time from midnight, unless a day's numbers follow the clock."""
+        """Intervals are numbered by time since midnight, unless a day's follow the clock."""
         counts = [clock.count or 0 for clock in self._clocks]
         first = 0 if min(counts) == 0 else 1
         if layout.hourly and first and max(counts) < 24 and not layout.says_end:

@@ -1,0 +1,54 @@
+import itertools
+import os
+import socket
+
+import pytest
+from hypothesis import settings
+from support import GRIDBID, Background
+
+from agent_client.warming import warm_up
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+_PORTS = itertools.count(
+    20_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 12), 2
+)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled():
+    warm_up()
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def start(tmp_path_factory):
+    """Starts a gridbid command in the background, or another program, and ends it afterwards."""
+    started, logs = [], tmp_path_factory.mktemp("logs")
+
+    def begin(*arguments, program=GRIDBID):
+        started.append(Background([*program, *arguments], logs / f"{len(started)}.log"))
+        return started[-1]
+
+    yield begin
+    for command in started:
+        command.kill()
+
+
+@pytest.fixture
+def port():
+    """Two free ports in a row, below those that the system hands out."""
+    for first in _PORTS:
+        try:
+            with (
+                socket.create_server(("127.0.0.1", first)),
+                socket.create_server(("127.0.0.1", first + 1)),
+            ):
+                return first
+        except OSError:
+            continue
+    return None

@@ -1,0 +1,163 @@
+"""The Dockerfile and the Compose files, run for real with podman."""
+
+import json
+import os
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from support import (
+    EXAMPLES,
+    ROOT,
+    call,
+    cli,
+    copy_checkout,
+    need_module,
+    need_tools,
+    pair,
+    run,
+    summary,
+    write,
+)
+
+from gridbid.deploy import compose
+
+CONFIGURATION = """
+[containers]
+default_ulimits = ["nofile=1024:1024", "nproc=4096:4096"]
+[engine]
+runtime = "runc"
+"""
+
+
+def test_the_compose_file_is_the_generated_one():
+    names = [
+        agent["name"] for agent in tomllib.loads((EXAMPLES / "town.toml").read_text())["agents"]
+    ]
+    assert (ROOT / "docker-compose.yml").read_text() == compose.text(names, "example:town")
+
+
+@pytest.fixture(scope="module")
+def podman(tmp_path_factory):
+    """Runs a command with podman's storage, and a network namespace, of the test's own."""
+    need_tools("podman", "runc", "mmdebstrap", "ip", "nsenter", root=True)
+    need_module("podman_compose")
+    home, namespace = tmp_path_factory.mktemp("podman"), f"gridbid-{os.getpid()}-compose"
+    (home / "containers.conf").write_text(
+        f'{CONFIGURATION}[network]\nnetwork_config_dir = "{home}/networks"\n'
+    )
+    storage = (
+        f'[storage]\ndriver = "overlay"\ngraphroot = "{home}/graph"\nrunroot = "/run/{namespace}"\n'
+    )
+    (home / "storage.conf").write_text(storage)
+    settings = {
+        "CONTAINERS_CONF": home / "containers.conf",
+        "CONTAINERS_STORAGE_CONF": home / "storage.conf",
+    }
+
+    def command(*words, **options):
+        environment = os.environ | {key: str(path) for key, path in settings.items()}
+        return call(
+            "nsenter",
+            f"--net=/run/netns/{namespace}",
+            *words,
+            env=environment,
+            timeout=600,
+            **options,
+        )
+
+    # No registry may be reachable, so the base image and the wheels are made here.
+    sources = [
+        *Path("/etc/apt/sources.list.d").glob("*.sources"),
+        *Path("/etc/apt").glob("sources.list"),
+    ]
+    packages = "--include=python3,python3-venv,python-is-python3"
+    call(
+        "mmdebstrap",
+        "--variant=essential",
+        packages,
+        "bookworm",
+        home / "base.tar",
+        *sources,
+        timeout=900,
+    )
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    download = [
+        "download",
+        "-q",
+        "--only-binary=:all:",
+        "--python-version=3.11",
+        "-d",
+        home / "wheels",
+    ]
+    call(sys.executable, "-m", "pip", *download, "hatchling", *needs, timeout=900)
+    call("ip", "netns", "add", namespace)
+    try:
+        call("ip", "-n", namespace, "link", "set", "lo", "up")
+        command("podman", "import", home / "base.tar", "localhost/base")
+        command.wheels = home / "wheels"
+        yield command
+    finally:
+        command("podman", "rm", "--all", "--force", "--time=0")
+        call("ip", "netns", "delete", namespace)
+        if (home / "graph/overlay").is_mount():
+            call("umount", home / "graph/overlay")
+        shutil.rmtree(home, ignore_errors=True)
+        shutil.rmtree(f"/run/{namespace}", ignore_errors=True)
+
+
+def build(podman, context):
+    arguments = [
+        "--build-arg=BASE=localhost/base",
+        "--build-arg=PIP_OPTIONS=--no-index --find-links /wheels",
+    ]
+    podman(
+        "podman",
+        "build",
+        "--isolation=chroot",
+        "-v",
+        f"{podman.wheels}:/wheels",
+        *arguments,
+        "-t",
+        "localhost/gridbid",
+        context,
+    )
+
+
+def up(podman, folder):
+    """The containers, once all have ended."""
+    podman(sys.executable, "-m", "podman_compose", "up", "--no-build", cwd=folder)
+    names = podman(
+        "podman", "ps", "-aq", f"--filter=label=com.docker.compose.project={folder}"
+    ).split()
+    containers = json.loads(podman("podman", "inspect", *names))
+    assert {(c["State"]["Status"], c["State"]["ExitCode"]) for c in containers} == {("exited", 0)}
+    return {c["Config"]["Labels"]["com.docker.compose.service"]: c for c in containers}
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(2400)
+def test_compose_up(podman):
+    copy_checkout("clone")
+    os.chown("clone", 4321, 4321)
+    build(podman, "clone")
+    expected = run("example:town")["welfare"]
+    for results in ("clone/results", "clone/results-2"):
+        containers = up(podman, "clone")
+        assert summary(results)["welfare"] == pytest.approx(expected, rel=1e-5)
+        assert {path.stat().st_uid for path in [Path(results), *Path(results).rglob("*")]} == {4321}
+    assert len(containers) == 7 + 3
+    for service in set(containers) - {"prepare", "results"}:
+        assert containers[service]["Config"]["User"] == "gridbid"
+        (mount,) = containers[service]["Mounts"]
+        assert len(list(Path(mount["Source"]).rglob("secret.key"))) == 1
+
+    market = pair()
+    market["agents"][0]["name"] = 'Grüße "$HOME"'
+    cli("split", write(market), "--out", "apart")
+    podman("podman", "rm", "--all")
+    build(podman, "apart/image")
+    up(podman, "apart")
+    assert summary("apart/results")["welfare"] == pytest.approx(-182.5, rel=1e-5)
