@@ -33,8 +33,8 @@ class Bidder:
         self.slope = np.repeat(bidding.FIRST_SLOPE * self.size[:, None] / scale, nodes, axis=1)
         self._scale, self._count = scale, 0
         self._terms = terms = np.zeros(rule.WEIGHTS + MEMORY)
-        terms[rule.RANGE], terms[rule.FADE] = slope_range, bidding.FADE
-        terms[rule.FIRST_SLOPE], terms[rule.RELAXATION] = bidding.FIRST_SLOPE, bidding.RELAXATION
+        constants = bidding.FIRST_SLOPE, bidding.RELAXATION, bidding.FADE, bidding.IDLE
+        terms[rule.RANGE : rule.WEIGHTS] = slope_range, *constants
         past, moves = np.empty((2, devices, MEMORY, nodes)), np.zeros((devices, 2, nodes))
         self._propose, self._revise = [], []
         for rows in threads.shares(devices, nodes):

@@ -1,6 +1,6 @@
 """Devices that plan over the same outlook, bidding through one auction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Cohort:
         if basis and terms.origin is not None:
             size = np.maximum(size, basis.size)
             anchor = basis.power.reshape(devices, -1)[:, terms.origin[outlook.slot]]
+        scale = max(scale, plan.least_scale)
         self._bidder = Bidder(
             size, anchor, scale, plan.slope_range, self._prices, self._base, self._rise
         )
@@ -87,6 +88,8 @@ class Cohort:
             self._base[:, : self._priced] = -self._prices
             self._power[:] = self._respond()
             return Lines(self._by_agent(self._power))
+        if quote.scale < self._plan.least_scale:
+            quote = replace(quote, scale=self._plan.least_scale)
         bidder.bid(self._respond, quote)
         if self._sums is None:
             return Lines(bidder.quantity, bidder.price, bidder.slope)

@@ -32,6 +32,7 @@ class Plan(ABC):
     size: Floats
     outlook: Outlook
     slope_range = EXACT_RANGE
+    least_scale = 0.0  # Below this price scale, its solver could not tell prices apart.
 
     def inputs(self) -> tuple[Floats, Floats]:
         """Zeroed arrays for `base` and `rise`, which `respond` reads fastest."""

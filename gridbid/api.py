@@ -134,7 +134,7 @@ class Result:
             held = sorted(file.stem for file in self.folder.glob("*.csv"))
             raise InputError(f"these results have no table {name!r}; choose from {held}")
         text = dict.fromkeys(TEXT_COLUMNS, plain)
-        table = pd.read_csv(path, converters=text, float_precision="round_trip")
+        table = pd.read_csv(path, converters=text)
         if "time" in table:
             market = self.summary.get("market", {})
             table["time"] = pd.to_datetime(

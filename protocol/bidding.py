@@ -15,6 +15,7 @@ RELAXATION = 0.6
 FIRST_SLOPE = 0.3
 EXACT_RANGE = 1e5
 FADE = 0.5
+IDLE = 1e-12
 SHRINK, GROW = 0.5, 2.0
 
 # Returns the power that minimises `cost + base * power + rise * power^2 / 2`.
@@ -108,6 +109,9 @@ class Bidder:
         np.maximum(secant, slope * shrink, out=secant)
         np.minimum(secant, slope * grow, out=secant)
         self.size = np.maximum(self.size, np.abs(quantity).max(axis=1, keepdims=True))
-        first = self.size * (FIRST_SLOPE / self._scale)
-        np.maximum(secant, first / self._range, out=secant)
-        self.slope = np.minimum(secant, first * self._range, out=secant)
+        # A bid that stands still may stiffen further, or a huge idle limit would hold prices back.
+        held = np.where(
+            quantity == self.quantity, np.maximum(np.abs(quantity), IDLE * self.size), self.size
+        )
+        first = FIRST_SLOPE / self._scale
+        self.slope = np.clip(secant, first * held / self._range, first * self.size * self._range)

@@ -70,6 +70,7 @@ class Client:
 @pytest.fixture
 def context():
     context = zmq.Context()
+    context.linger = 0
     yield context
     context.destroy(0)
 

@@ -46,6 +46,13 @@ CHAIN = '[uncertainty]\nstates = ["a", "b"]\ninitial = "a"\n'
             + "transition = [[0.5, 0.5], [0.5, 0.5]]",
             ["1,099,511,627,775 nodes", "policy-lookahead"],
         ),
+        (
+            HEAD.replace("3", '3\nmode = "plan"')
+            + 'kind = "generator"\n'
+            + CHAIN.replace("[unc", "[agents.unc")
+            + "transition = [[1, 0], [0, 1]]",
+            ["'x'", "private randomness"],
+        ),
         ("[market]\nperiod = 3", ["period", "did you mean 'periods'"]),
         ("[market]\nperiods = 1000000000", ["periods", "at most"]),
         ("[market]\nperiods = 3", ["no agents"]),
@@ -84,7 +91,7 @@ def test_a_device_that_cannot_meet_its_own_limits(fields, field):
         (["run", "example:town", "--mode", "fast"], "'lookahead'"),
         (["run", "example:town", "--tolerance", "nan"], "tolerance"),
         (["run", "example:policy", "--mode", "plan"], "--mode policy"),
-        (["run", "example:lookahead", "--mode", "policy"], "private randomness"),
+        (["run", "example:lookahead", "--mode", "policy"], "policy-lookahead"),
         (["run", "example:network", "--mode", "free-storage"], "[network]"),
         (["run", "example:town", "--mode", "free-storage"], "'homes': demand: varies with time"),
         (["report", "."], "holds no results"),

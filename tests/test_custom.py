@@ -8,10 +8,12 @@ import cvxpy as cp
 import direct
 import numpy as np
 import pytest
+from markets import random_market
 from support import CASES, EXAMPLES, call, cli, column, pair, run, write
 
 import gridbid
 from agent_client.custom.participant import Custom
+from gridbid import central
 
 BATTERY = """
 import gridbid
@@ -53,6 +55,23 @@ def test_a_copy_of_the_battery_gives_the_same_welfare(case, flags):
     assert run("copy.toml", "--check", *flags)["welfare"] == pytest.approx(
         built_in["welfare"], rel=1e-5
     )
+
+
+@pytest.mark.parametrize("seed", [15, 31, 32, 45, 226])
+def test_copies_in_random_markets(seed):
+    """These have prices of zero, full stores and large units."""
+    Path("mine.py").write_text(BATTERY)
+    market = random_market(seed, uncertain=seed % 4 == 0)
+    for agent in market["agents"]:
+        if agent["kind"] == "battery":
+            for field in ("final_energy", "self_discharge", "inflow", "max_charge"):
+                agent.pop(field, None)
+    expected = direct.clear(direct.scenario(market))[1]
+    for agent in market["agents"]:
+        agent["kind"] = agent["kind"].replace("battery", "mine.py:Battery")
+    outcome, welfare = direct.clear(direct.scenario(market))
+    assert (outcome.status, welfare) == ("cleared", pytest.approx(expected, rel=1e-5))
+    assert central.optimum(direct.scenario(market)).welfare == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_building_matches_its_central_optimum():

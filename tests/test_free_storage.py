@@ -9,6 +9,7 @@ from markets import device
 from support import EXAMPLES, column, run, write
 
 from gridbid import central
+from protocol.errors import InputError
 
 WEATHER = {"states": ["calm", "windy"], "transition": [[0.8, 0.2], [0.2, 0.8]], "initial": "calm"}
 PLANT = {"name": "plant", "kind": "generator", "min_power": -100, "cost_quadratic": 0.5}
@@ -46,6 +47,7 @@ def test_agrees_with_a_central_solve_and_plays_as_it_bid(seed):
             return {key: constant(item) for key, item in value.items()}
         return value[0] if isinstance(value, list) and len(value) == 1 else value
 
+    agents[5]["max_power"] *= 2  # So that the room can hold its temperature in every state.
     built = relaxed([constant(agent) for agent in agents], periods=20_000)
     (bid, entry), (played, ledger) = direct.auctions(built)
     assert bid.status == "cleared"
@@ -58,6 +60,12 @@ def test_agrees_with_a_central_solve_and_plays_as_it_bid(seed):
     assert (
         direct.welfare(ledger) / 20_000 > direct.welfare(entry) - 0.03 * np.abs(entry.utility).sum()
     )
+
+
+def test_a_room_that_runs_away_is_refused():
+    room = {"name": "room", "kind": "thermal_load", "heat_gain": 2, "cooling": 1, "max_power": 1}
+    with pytest.raises(InputError, match="'room': found no policy"):
+        direct.clear(relaxed([PLANT, room | {"comfort": [20, 24], "initial_temperature": 22}]))
 
 
 def test_it_bounds_a_balanced_mode():

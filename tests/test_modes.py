@@ -116,25 +116,13 @@ def test_with_private_noise_each_period_balances_and_states_carry_over(mode):
 
 
 def test_the_tail_keeps_storage_from_emptying_at_each_window():
-    market = pair(24, mode="lookahead", lookahead=1)
-    market["agents"][0]["demand"] = [10.0] * 12 + [30.0] * 12
-    market["agents"].append(
-        {
-            "name": "store",
-            "kind": "battery",
-            "max_power": 5,
-            "capacity": 20,
-            "initial_energy": 20,
-            "final_energy": 0,
-        }
-    )
-
-    def left_after_four(tail):
-        entries = [entry for _, entry in direct.auctions(direct.scenario(market, tail=tail))]
-        return entries[4].readings[0]
-
-    assert left_after_four(0) == pytest.approx(0, abs=1e-4)
-    assert left_after_four(12) > 5
+    market = pair(48, mode="lookahead", lookahead=4)
+    market["agents"][0]["demand"] = ([30.0] * 6 + [10.0] * 6) * 4
+    store = {"max_power": 10, "capacity": 40, "initial_energy": 20, "final_energy": 0}
+    market["agents"].append({"name": "store", "kind": "battery", **store})
+    best = central.optimum(direct.scenario(market, mode="plan")).welfare
+    blind, seeing = (direct.played(direct.scenario(market, tail=tail))[0] for tail in (0, 4))
+    assert 0 <= best - seeing < (best - blind) / 5
 
 
 def test_a_tail_is_bounded_for_a_plant_with_no_limit():

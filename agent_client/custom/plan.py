@@ -1,6 +1,7 @@
 """Best responses of a custom agent, by Clarabel."""
 
 import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,13 @@ class CustomPlan(Plan):
             sparse.csc_array(data["P"]) if "P" in data else sparse.csc_array((count, count))
         )
         self._solution: Any = None
+        # Cones do not change when every variable is scaled alike, and Clarabel wants them near 1.
+        bounds = np.abs(data["b"][np.isfinite(data["b"]) & (data["b"] != 0)])
+        self._stretch = float(np.median(bounds)) if len(bounds) else 1.0
         size, self._bounded = self._measure()
         self.size = np.array([size])
+        if (costs := np.abs(data["c"])).any():
+            self.least_scale = 0.1 * float(np.median(costs[costs > 0]) / np.median(outlook.weight))
 
     def _measure(self) -> tuple[float, bool]:
         """Its largest power, and whether it has one, from a few prices with costs set aside."""
@@ -52,15 +58,18 @@ class CustomPlan(Plan):
         if costs:
             curvature = curvature + self._curvature
         unit = np.abs(linear).max() or 1.0
-        data = programme.data | {"c": linear / unit, "P": curvature / unit}
+        stretch = self._stretch
+        scaled = {"c": linear / unit, "P": curvature * (stretch / unit)}
+        data = programme.data | scaled | {"b": programme.data["b"] / stretch}
         for tolerance in TOLERANCES:
             options = {f"tol_{name}": tolerance for name in ("gap_abs", "gap_rel", "feas")}
             options |= {f"reduced_{name}": 1e3 * value for name, value in options.items()}
+            options |= {"tol_infeas_abs": tolerance, "tol_infeas_rel": tolerance}
             solution = programme.chain.solver.solve_via_data(data, False, False, options)
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
                 self._solution = solution
-                power: Floats = np.array(solution.x)[columns]
+                power: Floats = stretch * np.array(solution.x)[columns]
                 return power
             if status == "DualInfeasible":
                 return None
@@ -83,7 +92,8 @@ class CustomPlan(Plan):
             power = self._solve(base[0], held, costs)
         if power is None:
             raise self._error("could earn without bound", "give its variables limits")
-        return power[None]
+        # Where nothing is traded, solver noise would otherwise count as the whole imbalance.
+        return np.where(np.abs(power) < 1e-10 * min(self.size[0], self._stretch), 0.0, power)[None]
 
     def ceiling(self) -> Floats:
         return np.full((1, len(self.outlook)), np.inf if self._bounded else NO_PRICE_IS_HIGHER)
@@ -91,7 +101,10 @@ class CustomPlan(Plan):
     def review(self, binding: int) -> Review:
         programme = self._programme
         with warnings.catch_warnings(action="ignore"):
-            programme.problem.unpack_results(self._solution, programme.chain, programme.inverse)
+            fields = ("status", "obj_val", "solve_time", "iterations", "z")
+            solution = SimpleNamespace(**{name: getattr(self._solution, name) for name in fields})
+            solution.x = self._stretch * np.array(self._solution.x)
+            programme.problem.unpack_results(solution, programme.chain, programme.inverse)
             utility = np.array(programme.statement.hourly.value, float)[None]
         states = programme.statement.states
         if not np.isfinite(utility).all():

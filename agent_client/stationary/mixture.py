@@ -13,6 +13,7 @@ from protocol.arrays import Floats
 
 MOST_CORNERS = 400  # Added for one response.
 PRECISION = 1e-11
+TOLERANCES = (1e-10, 1e-8)
 
 
 class NoLongRunError(Exception):
@@ -27,14 +28,11 @@ class Mixture:
         count, slack = rows.shape[1], np.zeros(programme.under.shape[0])
         self._columns = np.arange(count, dtype=np.int32)
         self._simplex = simplex = highspy.Highs()
-        options = {"output_flag": False, "solver": "simplex", "threads": 1}
-        options |= {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
-        for name, value in options.items():
-            simplex.setOptionValue(name, value)
+        simplex.setOptionValue("output_flag", False)
         simplex.addVars(count, np.zeros(count), np.full(count, np.inf))
         low, high = (np.append(programme.target, bound) for bound in (slack - np.inf, slack))
         simplex.addRows(len(low), low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
-        self._corners = self._corner(np.zeros(len(weight)), 1.0)[None]
+        self._corners = np.zeros((0, count))
         self._shares = np.ones(1)
 
     @property
@@ -45,19 +43,23 @@ class Mixture:
     def _corner(self, marginal: Floats, care: float) -> Floats:
         programme, simplex = self._programme, self._simplex
         costs = (care * self._weight) @ programme.cost + (self._weight * marginal) @ programme.power
-        typical = np.abs(costs[costs != 0])
-        costs /= np.median(typical) if len(typical) else 1.0
+        sizes = np.abs(costs[costs != 0])
+        costs /= max(np.median(sizes), 1e-5 * sizes.max()) if len(sizes) else 1.0
         simplex.changeColsCost(len(costs), self._columns, costs)
-        for _ in range(2):
+        for tolerance in TOLERANCES:
+            for side in ("primal", "dual"):
+                simplex.setOptionValue(f"{side}_feasibility_tolerance", tolerance)
             simplex.run()
-            if simplex.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            if (status := simplex.getModelStatus()) == highspy.HighsModelStatus.kOptimal:
                 return np.array(simplex.getSolution().col_value)
             simplex.clearSolver()  # A warm start can fail where a cold one does not.
-        raise NoLongRunError
+        raise NoLongRunError(simplex.modelStatusToString(status))
 
     def respond(self, base: Floats, rise: Floats, care: float) -> Floats:
         """The mean power at each node that minimises `care * cost + base * u + rise * u^2 / 2`."""
         programme, weight = self._programme, self._weight
+        if not len(self._corners):
+            self._corners = self._corner(base, care)[None]
         for _ in range(MOST_CORNERS):
             power = self._reweigh(base, rise, care)
             marginal = base + rise * power

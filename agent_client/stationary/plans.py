@@ -41,17 +41,18 @@ class _Memoryless:
 
 class _Gridded:
     def __init__(self, name: str, programme: Occupation, outlook: Outlook) -> None:
-        self._programme = programme
-        try:
-            self._mixture = Mixture(programme, outlook.weight)
-        except NoLongRunError:
-            raise InputError(
-                f"agent {name!r}: no policy keeps its state bounded and within its limits in the "
-                "long run, which free-storage needs; widen its limits, or choose another mode"
-            ) from None
+        self._name, self._programme = name, programme
+        self._mixture = Mixture(programme, outlook.weight)
 
     def respond(self, base: Floats, rise: Floats, costs: bool) -> Floats:
-        return self._mixture.respond(base, rise, float(costs))
+        try:
+            return self._mixture.respond(base, rise, float(costs))
+        except NoLongRunError as error:
+            raise InputError(
+                f"agent {self._name!r}: "
+                "found no policy that keeps its state bounded and within its "
+                f"limits in the long run (HiGHS: {error}); widen its limits, or choose another mode"
+            ) from None
 
     def review(self) -> tuple[Floats, Floats, Floats]:
         solution = self._mixture.solution
