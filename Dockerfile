@@ -8,10 +8,10 @@ COPY . /src
 RUN python -m venv /opt/gridbid \
     && pip install --no-cache-dir ${PIP_OPTIONS} /src \
     && rm -r /src \
-    && useradd --create-home --uid 10001 gridbid \
+    && echo "gridbid:x:10001:10001::/tmp:/bin/false" >> /etc/passwd \
     && python -c "from agent_client.warming import warm_up; warm_up()" \
     && chown -R gridbid /var/cache/gridbid
 
 USER gridbid
-WORKDIR /home/gridbid
+WORKDIR /tmp
 ENTRYPOINT ["gridbid"]

@@ -16,7 +16,7 @@ MOST_AGENTS = 20_000
 
 
 class Settings(Strict):
-    """How the market is cleared. Each has a flag of the same name, which wins."""
+    """How the market is cleared. All but first_path and on_lost have a flag, which wins."""
 
     mode: Mode | None = Field(
         None,

@@ -73,7 +73,7 @@ def podman(tmp_path_factory):
         *Path("/etc/apt/sources.list.d").glob("*.sources"),
         *Path("/etc/apt").glob("sources.list"),
     ]
-    packages = "--include=python3,python3-venv,python-is-python3"
+    packages = "--include=python3,python3-venv,python-is-python3,libstdc++6"
     call(
         "mmdebstrap",
         "--variant=essential",

@@ -8,11 +8,14 @@ from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
 from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
+from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
 
 
 def _conclude(rows: list[dict[str, Any]], folder: ResultFolder) -> Exit:
     show_table(rows)
+    for note in wording.comparison_notes(rows):
+        say(note)
     say(f"Results are in {folder.path}")
     return Exit(max(EXIT_CODES[row["status"]] for row in rows))
 

@@ -90,7 +90,8 @@ class Cluster:
         with self._client:
             with suppress(Exception):  # The cluster may be gone, and then ledgers are missing.
                 distributed.Event(self._token, self._client).set()
-                distributed.wait([future for future, _ in self._hosts], WAIT_SECONDS)
+                for future, _journal in self._hosts:
+                    future.exception(WAIT_SECONDS)
             for future, journal in self._hosts:
                 journal.with_name(f".{self._token}").unlink(missing_ok=True)
                 if future.status == "finished":

@@ -28,7 +28,9 @@ def _widens(
 ) -> tuple[str, list[bool]]:
     pairs = [found for case in cases if len(found := measured.paired(*case, figure))]
     leads = [float(sign * (found[:, 0] - found[:, 1]).mean()) for found in pairs]
-    return f"leads of {', '.join(f'{lead:.3g}' for lead in leads)}", (np.diff(leads) > 0).tolist()
+    return f"leads of {', '.join(f'{lead:,.{0 if abs(lead) > 99 else 2}f}' for lead in leads)}", (
+        np.diff(leads) > 0
+    ).tolist()
 
 
 def tables(measured: Measured) -> list[Row]:
@@ -66,7 +68,7 @@ def claims(measured: Measured) -> list[Row]:
         _every(
             "Utility beats greedy, with noise", [a > b for a, b in pairs(by_noise[1:], "welfare")]
         ),
-        _claim("That lead grows with a", *_widens(measured, by_a, "welfare", 1)),
+        _claim("The lead in utility grows with a", *_widens(measured, by_a, "welfare", 1)),
         _every(
             "Prices vary less, without noise", [a < b for a, b in pairs(by_a, "price_variance")]
         ),
@@ -74,8 +76,11 @@ def claims(measured: Measured) -> list[Row]:
             "Prices vary less, with noise",
             [a < b for a, b in pairs(by_noise[1:], "price_variance")],
         ),
-        _claim("That lead grows with a", *_widens(measured, by_a, "price_variance", -1)),
-        _claim("That lead grows with noise", *_widens(measured, by_noise, "price_variance", -1)),
+        _claim("The lead in variance grows with a", *_widens(measured, by_a, "price_variance", -1)),
+        _claim(
+            "The lead in variance grows with noise",
+            *_widens(measured, by_noise, "price_variance", -1),
+        ),
     ]
     for name, (case, *published) in PUBLISHED.items():
         found = measured.paired(*case, "welfare")

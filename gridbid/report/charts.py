@@ -58,9 +58,9 @@ class Chart:
         self.axes.margins(x=0)
         self.legend: list[tuple[str, str]] = []  # A colour and its meaning.
 
-    def steps(self, values: Floats, name: str, colour: str, *, dashed: bool = False) -> None:
+    def steps(self, values: Floats, name: str, colour: str, width: float = 1.6) -> None:
         edges, held = _thinned(values)
-        self.axes.step(edges, held, where="post", color=colour, lw=1.6, ls="--" if dashed else "-")
+        self.axes.step(edges, held, where="post", color=colour, lw=width)
         self.legend.append((colour, name))
 
     def band(
@@ -72,9 +72,9 @@ class Chart:
         self.legend.append((colour, name))
 
     def fan(self, quantiles: Floats, mean: Floats, over: str) -> None:
-        """`quantiles` are the least, the 10th and 90th percentiles, and the greatest."""
+        """`quantiles` are the least, the two outer quartiles, and the greatest."""
         self.band(quantiles[0], quantiles[3], f"range over {over}", "#dbe7f5", extremes=True)
-        self.band(quantiles[1], quantiles[2], "middle 80%", "#a5c3e6")
+        self.band(quantiles[1], quantiles[2], "middle half", "#a5c3e6")
         self.steps(mean, "mean", COLOURS[0])
 
     def name_columns(self, names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """The report's charts of what the market did."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from protocol.arrays import Floats
 Summary = dict[str, Any]
 MOST_LINES = 8
 MOST_QUANTITIES = 8
-FAN = [0, 0.1, 0.9, 1]
+FAN = [0, 0.25, 0.75, 1]
 
 
 def unit(summary: Summary, what: str) -> str:
@@ -71,8 +72,10 @@ def prices(folder: Path, summary: Summary) -> Iterator[str]:
         chart.fan(table.quantiles(table.values, FAN), table.mean(table.values.mean(axis=0)), over)
     else:
         chart, caption = _by_time(summary, table), "What a unit of energy earns or costs."
-        for bus, row, colour in zip(buses, table.values, COLOURS, strict=False):
-            chart.steps(row, f"bus {bus}", colour)
+        # Buses often share a price, so each line is thinner than the one beneath it.
+        widths = np.linspace(1.6, 1 + len(buses) ** 0.8, len(buses))[::-1]
+        for bus, row, colour, width in zip(buses, table.values, COLOURS, widths, strict=False):
+            chart.steps(row, f"bus {bus}", colour, width)
     yield html.figure(title, caption, chart.svg(), chart.legend if len(chart.legend) > 1 else ())
 
 
@@ -80,19 +83,23 @@ def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tup
     """The largest suppliers by name, and the rest by kind, steadiest first."""
     energy = supply.sum(axis=1)
     active = [row for row in np.argsort(-energy).tolist() if energy[row] > 1e-6 * energy.sum()]
-    named = (
-        len(active)
-        if len(active) <= len(COLOURS)
-        else 6 * (energy[active[0]] > 0.05 * energy.sum())
-    )
+    named = len(active)
+    if named > len(COLOURS):
+        named = min(4, int((energy > 0.04 * energy.sum()).sum()))
     layers = [(names[row], supply[row]) for row in active[:named]]
+    common = [
+        kind for kind, _ in Counter(kinds.get(names[row]) for row in active[named:]).most_common(3)
+    ]
     rest: dict[str, list[int]] = {}
     for row in active[named:]:
-        kind = kinds.get(names[row], "")
-        rest.setdefault(kind if kind in rest or len(rest) < 5 else "", []).append(row)
-    for kind, rows in rest.items():
-        label = f"{len(rows):,} {'more ' * bool(named)}{f'of kind {kind}' if kind else 'agents'}"
-        layers.append((label if len(rows) > 1 else names[rows[0]], supply[rows].sum(axis=0)))
+        kind, steady = kinds.get(names[row]), supply[row].std() < 0.25 * supply[row].mean()
+        label = (
+            f"{'steady' if steady else 'varying'} {kind if kind and kind in common else 'other'}"
+        )
+        rest.setdefault(label, []).append(row)
+    for label, rows in rest.items():
+        name = f"{len(rows):,} {label} agents" if len(rows) > 1 else names[rows[0]]
+        layers.append((name, supply[rows].sum(axis=0)))
     return sorted(layers, key=lambda layer: layer[1].std() / layer[1].mean())
 
 
@@ -195,8 +202,5 @@ def convergence(folder: Path, summary: Summary) -> Iterator[str]:
     which = "longest" if summary["status"] == "cleared" else "last"
     caption = "As shares of traded power and of the price level. Both must fall to the tolerance."
     if len(rounds) > 1:
-        caption += (
-            f" This is the {which} of {len(rounds):,} auctions, "
-            f"whose median is {np.median(rounds):g} rounds."
-        )
+        caption += f" This is the {which} of {len(rounds):,} auctions."
     yield html.figure("Convergence", caption, chart.svg(), [*chart.legend, (INK, "tolerance")])

@@ -68,7 +68,11 @@ def _congestion(folder: Path, summary: Summary) -> Iterator[str]:
         for row in np.argsort(-earned)
         if share[row] > 0
     ]
-    yield html.heading("Congestion", f"{len(rows):,} of {len(share):,} branches reach a limit.")
+    yield html.heading(
+        "Congestion",
+        f"{len(rows):,} of {len(share):,} branches reach a limit. In a loop, "
+        "the others earn part of the rent too.",
+    )
     if rows:
         header = ["branch", "from", "to", f"limit{unit(summary, 'power')}", "% of time"]
         yield _ranked([*header, f"rent{unit(summary, 'money')}"], rows, "branches")
@@ -76,6 +80,12 @@ def _congestion(folder: Path, summary: Summary) -> Iterator[str]:
 
 def _run(folder: Path, summary: Summary) -> Iterator[str]:
     yield html.table([], wording.figures(summary))
+    if (summary["welfare"] or 0) < 0:
+        yield html.paragraph(
+            "Welfare is utility less cost. Serving a plain load adds no utility, "
+            "so it is often negative.",
+            muted=True,
+        )
     yield from map(html.paragraph, wording.advice(summary))
     yield from (html.paragraph(note, muted=True) for note in summary.get("notes", []))
     if "auctions" in summary:
@@ -87,12 +97,7 @@ def _run(folder: Path, summary: Summary) -> Iterator[str]:
 def _comparison(rows: list[dict[str, Any]]) -> Iterator[str]:
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     yield html.table(keys, [[row[key] for key in keys] for row in rows])
-    yield html.paragraph(
-        "welfare is for the whole market's length: expected in policy mode, and an upper bound in "
-        "free-storage. path_welfare is the mean on the simulated paths, "
-        "whose draws all runs share.",
-        muted=True,
-    )
+    yield from (html.paragraph(note, muted=True) for note in wording.comparison_notes(rows))
     cleared = [row for row in rows if row["status"] == "cleared"]
     if not cleared:
         return

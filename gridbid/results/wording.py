@@ -142,6 +142,20 @@ def advice(summary: Summary) -> list[str]:
     return lines
 
 
+def comparison_notes(rows: list[Summary]) -> list[str]:
+    notes = []
+    if any(row["path_welfare"] is not None for row in rows):
+        notes.append(
+            "Compare path_welfare: it is the mean on simulated paths, whose draws all runs share."
+        )
+    if any(row.get("mode") == "free-storage" for row in rows):
+        notes.append(
+            "free-storage ignores how the market starts and ends, so it bounds the other modes "
+            "only over many periods. Its welfare here is its long-run rate times the periods."
+        )
+    return notes
+
+
 def _spread(entry: Summary) -> str:
     error = entry["standard_error"]
     return number(entry["mean"]) + ("" if error is None else f" ± {error:.3g}")

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint docs bench
+
+demo: $(VENV)/.has-gridbid
+	$(BIN)/gridbid run example:town --check
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+# Real data sets, and tests that need root, podman, Node or Chromium.
+test-slow: $(VENV)/.has-dev
+	$(BIN)/pytest -q -n 2 -m slow --dist loadfile
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-gridbid
+	$(BIN)/python -c "from gridbid.reference import markdown; print(end=markdown())" > docs/scenario-fields.md
+
+bench: $(VENV)/.has-dev
+	$(BIN)/python benchmarks $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-gridbid: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@
