@@ -1,0 +1,185 @@
+// A generator with the hourly cost cost_linear*u + cost_quadratic*u^2, for u in 0..max_power.
+// It follows docs/protocol.md, and uses that page's symbols.
+//
+//   npm install && node agent.mjs parties/agents/NAME
+//
+// Exit codes: 0 cleared, 2 bad folder or refused, 3 not cleared, 4 the ISO was lost.
+import { randomUUID } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { decode, encode } from "@msgpack/msgpack";
+import { Dealer, Subscriber } from "zeromq";
+
+const R = 1e5; // The best response below is exact.
+const clip = (x, low, high) => Math.min(Math.max(x, low), high);
+
+function fail(code, reason) {
+  console.error(reason);
+  process.exit(code);
+}
+
+// Just enough TOML for what `gridbid split` writes. A value that is not flat reads as NaN.
+function readTables(path) {
+  const tables = [{ name: "", fields: {} }];
+  for (const line of readFileSync(path, "utf8").split(/\r?\n/)) {
+    const header = line.match(/^\s*\[+([\w.]+)\]+\s*(#.*)?$/);
+    const [, key, text, rest] = line.match(/^\s*([\w.]+)\s*=\s*(?:"(.*?)"|([^#]+))/) ?? [];
+    if (header) tables.push({ name: header[1], fields: {} });
+    else if (key) tables.at(-1).fields[key] = text ?? Number(rest);
+  }
+  return tables;
+}
+
+function readFolder(folder) {
+  const tables = readTables(join(folder, "agent.toml"));
+  const keys = readTables(join(folder, "secret.key"))[0].fields;
+  const iso = tables.find(({ name }) => name === "iso")?.fields;
+  if (!iso?.host || !iso.port || !iso.key) throw Error("[iso] needs host, port and key");
+  if (!keys.public || !keys.secret) throw Error("secret.key needs public and secret");
+  const [own, extra] = tables.filter(({ name }) => /^agents\b/.test(name));
+  if (!own || extra?.name === "agents") throw Error("there must be one [[agents]] table");
+  const { name, kind, max_power, cost_linear = 0, cost_quadratic = 0, ...others } = own.fields;
+  if (kind !== "generator") throw Error(`kind must be "generator", not "${kind}"`);
+  // Ignoring a field, such as a ramp limit, would bid power that the plant cannot deliver.
+  const unknown = Object.keys(others)[0] ?? extra?.name;
+  if (unknown) throw Error(`this agent does not support ${unknown}`);
+  for (const [key, value] of Object.entries({ max_power, cost_linear, cost_quadratic })) {
+    if (!Number.isFinite(value)) throw Error(`${key} must be one number`);
+    if (value < 0 && key !== "cost_linear") throw Error(`${key} must not be negative`);
+  }
+  return { iso, keys, plant: { name, max: max_power, a: cost_linear, b: cost_quadratic } };
+}
+
+// A msgpack bin may start at any byte, so a Float64Array cannot view it.
+function floats(bin) {
+  const bytes = Buffer.from(bin);
+  return Array.from({ length: bytes.length / 8 }, (_, i) => bytes.readDoubleLE(8 * i));
+}
+
+function bin(numbers) {
+  const bytes = Buffer.alloc(8 * numbers.length);
+  numbers.forEach((x, i) => bytes.writeDoubleLE(x, 8 * i));
+  return bytes;
+}
+
+// Returns the function that bids in each round. With no state, every slot stands alone.
+function openAuction(plant, terms, row) {
+  const count = terms.slots.period.length / 4;
+  const { a, b } = terms.costs ? plant : { a: 0, b: 0 };
+  let size = plant.max || 1; // Slopes must be positive, even for a plant that is out of service.
+  let slots, lastScale;
+
+  return ({ prices, scale, pace = 1, mix }) => {
+    const p = floats(prices).slice(row * count, (row + 1) * count);
+    if (terms.bare) {
+      const best = (x) => (x > a ? Math.min((x - a) / (2 * b), plant.max) : 0);
+      return { quantity: bin(p.map(best)) };
+    }
+    if (!slots) {
+      // Starting from terms.origin instead of 0 would save rounds, but not change the result.
+      slots = p.map((g) => ({ z: 0, s: (0.3 * size) / scale, A: 0, B: 0, u: 0, g, past: [] }));
+    } else {
+      const weights = floats(mix);
+      slots.forEach((slot, i) => {
+        const bids = slot.past.slice(-weights.length);
+        const mixed = (key) => weights.reduce((sum, w, k) => sum + w * bids[k][key], 0);
+        slot.z = mixed("u") + 0.6 * slot.s * (p[i] - mixed("g"));
+        slot.s *= lastScale / scale;
+      });
+    }
+    lastScale = scale;
+
+    const respond = ({ z, s }, i) => clip((p[i] - a + z / s) / (2 * b + 1 / s), 0, plant.max);
+    const best = slots.map(respond);
+    size = best.reduce((x, y) => Math.max(x, y), size);
+    slots.forEach((slot, i) => {
+      const { z, s } = slot;
+      const [u, e] = [best[i], 1e-9 * scale];
+      const g = p[i] - (u - z) / s;
+      slot.A = slot.A / 2 + (u - slot.u) ** 2;
+      slot.B = slot.B / 2 + (g - slot.g) ** 2;
+      const seen = Math.sqrt((slot.A + (e * s) ** 2) / (slot.B + e ** 2));
+      const t = clip(seen, s / (1 + pace / 2), s * (1 + 2 * pace));
+      const held = u === slot.u ? Math.max(u, 1e-12 * size) : size;
+      slot.s = clip(t, (0.3 * held) / scale / R, ((0.3 * size) / scale) * R);
+      Object.assign(slot, { u, g, past: [...slot.past.slice(-9), { u, g }] });
+    });
+    const all = (key) => bin(slots.map((slot) => slot[key]));
+    return { quantity: all("u"), price: all("g"), slope: all("s") };
+  };
+}
+
+function trade({ iso, keys, plant }) {
+  const own = { curvePublicKey: keys.public, curveSecretKey: keys.secret };
+  const curve = { curveServerKey: iso.key, ...own };
+  const calls = new Subscriber({ ...curve, linger: 0 });
+  const line = new Dealer({ ...curve, linger: 2000, sendTimeout: 0 });
+  calls.subscribe();
+  calls.connect(`tcp://${iso.host}:${iso.port}`);
+  line.connect(`tcp://${iso.host}:${iso.port + 1}`);
+
+  const session = randomUUID();
+  let [run, row, grace] = ["", 0, Infinity]; // The ISO may start later, so wait for its welcome.
+  let [sentAt, heardAt] = [-Infinity, 0];
+  let last, bid;
+  const now = () => performance.now() / 1000;
+
+  function send(message) {
+    sentAt = now();
+    // A full queue may drop this: the ISO repeats each call until it is answered.
+    line.send(encode({ v: 1, ...message })).catch((error) => {
+      if (error.code !== "EAGAIN") throw error;
+    });
+  }
+  const hello = () => send({ type: "hello", session, run });
+
+  // Bids are quick, so a timer on the same thread is enough to show signs of life.
+  const pulse = setInterval(() => {
+    if (now() - heardAt > grace) fail(4, `The ISO was silent for ${grace} s.`);
+    if (now() - sentAt >= Math.min(grace / 5, 1)) hello();
+  }, 20);
+
+  function answer(call) {
+    if (call.run !== run || call.seq < last?.seq) return;
+    if (call.seq !== last?.seq) {
+      if (call.type === "open") bid = openAuction(plant, call.terms, row);
+      if (!bid && call.type !== "end") return;
+      const bids = call.type === "open" || call.type === "prices";
+      last = { run, seq: call.seq, ...(bids ? { type: "bid", ...bid(call) } : { type: "ack" }) };
+    }
+    send(last);
+    if (call.type === "end") {
+      console.log(`The market ended: ${call.status}.`);
+      // Not process.exit(), which could drop the ack: closing lingers until it has left.
+      process.exitCode = { cleared: 0, interrupted: 4 }[call.status] ?? 3;
+      clearInterval(pulse);
+      calls.close();
+      line.close();
+    }
+  }
+
+  function hear(message) {
+    heardAt = now();
+    if (message.type === "refusal") fail(2, `The ISO refused: ${message.reason}`);
+    if (message.type === "welcome" && message.run !== run) {
+      if (message.agents.length !== 1) fail(2, "This key must bid for one agent only.");
+      [run, row, grace] = [message.run, message.rows[0], message.grace];
+      last = bid = undefined; // A restarted ISO counts seq anew, and opens its auction again.
+      console.log(`Joined as ${message.agents[0]}.`);
+      hello();
+    }
+    if (["open", "prices", "award", "end"].includes(message.type)) answer(message);
+  }
+
+  console.log(`${plant.name} is waiting for the ISO at ${iso.host}:${iso.port}.`);
+  [calls, line].forEach(async (socket) => {
+    for await (const frames of socket) if (!line.closed) hear(decode(frames.at(-1)));
+  });
+}
+
+if (process.argv.length !== 3) fail(2, "Usage: node agent.mjs FOLDER");
+try {
+  trade(readFolder(process.argv[2]));
+} catch (error) {
+  fail(2, `${process.argv[2]}: ${error.message}`);
+}

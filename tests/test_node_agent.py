@@ -1,0 +1,97 @@
+"""An agent in another language, written from docs/protocol.md, in a real market."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from support import EXAMPLES, call, cli, column, need_tools, pair, summary, write
+
+pytestmark = pytest.mark.slow
+
+ISO, LOAD, PLANT = "parties/iso", "parties/agents/load", "parties/agents/plant"
+RESULTS = f"{ISO}/results"
+DEMAND = [10.0, 14.0, 6.0, 12.0]
+
+
+@pytest.fixture(scope="module")
+def node(tmp_path_factory):
+    """The command for the agent, installed outside the checkout."""
+    need_tools("node", "npm")
+    folder = tmp_path_factory.mktemp("node-agent")
+    for name in ("agent.mjs", "package.json"):
+        shutil.copy(EXAMPLES / "node-agent" / name, folder)
+    call("npm", "install", "--no-audit", "--no-fund", cwd=folder)
+    return ["node", folder / "agent.mjs"]
+
+
+def split(port, *flags, **plant):
+    """A load, and a plant whose marginal cost is 2 plus its power."""
+    market = pair(len(DEMAND))
+    market["agents"][0]["demand"] = DEMAND
+    market["agents"][1] |= {"cost_linear": 2, **plant}
+    cli("split", write(market), "--out", "parties", "--port", port, *flags)
+
+
+def start_all(start, node):
+    return start("iso", ISO, "--no-report"), start("agent", LOAD), start(PLANT, program=node)
+
+
+def assert_cleared():
+    assert summary(RESULTS)["status"] == "cleared"
+    prices = column("prices", "price", RESULTS)
+    assert prices == pytest.approx([2 + power for power in DEMAND], abs=1e-3)
+    assert column("dispatch", "power", RESULTS, agent="plant") == pytest.approx(DEMAND, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("mode", "method"), [("plan", "adaptive"), ("plan", "subgradient"), ("lookahead", "adaptive")]
+)
+def test_the_price_is_the_plants_marginal_cost(node, start, port, mode, method):
+    window = ["--lookahead", 2] if mode == "lookahead" else []
+    split(port, "--mode", mode, "--method", method, *window)
+    for party in start_all(start, node):
+        party.ends()
+    assert_cleared()
+    found = summary(RESULTS)
+    assert (found["mode"], found["method"]) == (mode, method)
+
+
+def test_a_shortage_is_named(node, start, port):
+    split(port, max_power=13)
+    iso, _, plant = start_all(start, node)
+    assert "period 1" in iso.ends(3)
+    assert "infeasible" in plant.ends(3)
+
+
+def test_it_rejoins_an_iso_that_restarted(node, start, port):
+    split(port)
+    iso, plant = start("iso", ISO, "--no-report"), start(PLANT, program=node)
+    plant.says("Joined")
+    iso.kill()
+    for party in start("iso", ISO, "--no-report", "--resume"), start("agent", LOAD), plant:
+        party.ends()
+    assert plant.output.count("Joined") == 2
+    assert_cleared()
+
+
+def test_it_gives_up_on_an_iso_that_has_gone(node, start, port):
+    split(port)
+    iso, plant = start("iso", ISO, "--grace", 2), start(PLANT, program=node)
+    plant.says("Joined")
+    iso.kill()
+    assert "silent" in plant.ends(4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ('"generator"', '"battery"', 'kind must be "generator"'),
+        ("max_power = 100", "max_power = 100\nmin_power = 5", "does not support min_power"),
+        ("max_power = 100", "max_power = [9, 8, 7, 6]", "max_power must be one number"),
+    ],
+)
+def test_it_refuses_a_plant_that_it_cannot_model(node, port, old, new, complaint):
+    split(port)
+    path = Path(PLANT, "agent.toml")
+    path.write_text(path.read_text().replace(old, new))
+    assert complaint in call(*node, PLANT, code=2, timeout=30)
