@@ -1,15 +1,14 @@
-# `docker compose up` clears the market, and leaves a results folder beside this file.
+# `docker compose up` clears the market, and leaves its results in ./results/compose-N.
 x-gridbid: &gridbid
   image: localhost/gridbid
   pull_policy: never
   init: true
+  entrypoint: [python, -m, gridbid.deploy.container]
 
 x-party: &party
   <<: *gridbid
   networks: [market]
   cap_drop: [ALL]
-  depends_on:
-    prepare: {condition: service_completed_successfully}
 
 services:
   # Fills each party's volume, and exits before the market opens.
@@ -19,9 +18,10 @@ services:
     build: .
     user: root
     network_mode: none
-    entrypoint: [sh, -c]
-    command: ["gridbid split example:town --out /parties --overwrite && chown -R gridbid /parties"]
+    command: [prepare, "example:town"]
     volumes:
+      - ".:/here:ro"
+      - "./results:/results"
       - "iso:/parties/iso"
       - "agent-homes:/parties/agents/homes"
       - "agent-offices:/parties/agents/offices"
@@ -30,84 +30,89 @@ services:
       - "agent-biomass:/parties/agents/biomass"
       - "agent-gas:/parties/agents/gas"
       - "agent-battery:/parties/agents/battery"
+      - "outbox-iso:/outboxes/iso"
+      - "outbox-agent-homes:/outboxes/agent-homes"
+      - "outbox-agent-offices:/outboxes/agent-offices"
+      - "outbox-agent-buses:/outboxes/agent-buses"
+      - "outbox-agent-solar:/outboxes/agent-solar"
+      - "outbox-agent-biomass:/outboxes/agent-biomass"
+      - "outbox-agent-gas:/outboxes/agent-gas"
+      - "outbox-agent-battery:/outboxes/agent-battery"
 
   iso:
     <<: *party
-    command: [iso, /party, --bind, 0.0.0.0]
-    volumes: ["iso:/party"]
+    command: [party, iso, /party, --bind, 0.0.0.0, --no-report]
+    volumes: ["iso:/party", "outbox-iso:/outbox"]
 
   agent-homes:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-homes:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-homes:/party", "outbox-agent-homes:/outbox"]
 
   agent-offices:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-offices:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-offices:/party", "outbox-agent-offices:/outbox"]
 
   agent-buses:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-buses:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-buses:/party", "outbox-agent-buses:/outbox"]
 
   agent-solar:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-solar:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-solar:/party", "outbox-agent-solar:/outbox"]
 
   agent-biomass:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-biomass:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-biomass:/party", "outbox-agent-biomass:/outbox"]
 
   agent-gas:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-gas:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-gas:/party", "outbox-agent-gas:/outbox"]
 
   agent-battery:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["agent-battery:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["agent-battery:/party", "outbox-agent-battery:/outbox"]
 
-  # Adds the ledgers up once the market has closed, and hands the results to this folder's owner.
+  # Adds up the ledgers that the parties hand in once the market has closed.
   results:
     <<: *gridbid
-    user: root
     network_mode: none
-    working_dir: /here
-    entrypoint: [sh, -c]
-    command: ["gridbid merge /parties; code=$$?; chown -hR --reference=. results*; exit $$code"]
-    depends_on:
-      iso: {condition: service_completed_successfully}
-      agent-homes: {condition: service_completed_successfully}
-      agent-offices: {condition: service_completed_successfully}
-      agent-buses: {condition: service_completed_successfully}
-      agent-solar: {condition: service_completed_successfully}
-      agent-biomass: {condition: service_completed_successfully}
-      agent-gas: {condition: service_completed_successfully}
-      agent-battery: {condition: service_completed_successfully}
+    cap_drop: [ALL]
+    command: [results]
     volumes:
-      - ".:/here"
-      - "iso:/parties/iso"
-      - "agent-homes:/parties/agents/homes"
-      - "agent-offices:/parties/agents/offices"
-      - "agent-buses:/parties/agents/buses"
-      - "agent-solar:/parties/agents/solar"
-      - "agent-biomass:/parties/agents/biomass"
-      - "agent-gas:/parties/agents/gas"
-      - "agent-battery:/parties/agents/battery"
+      - "./results:/results"
+      - "outbox-iso:/outboxes/iso"
+      - "outbox-agent-homes:/outboxes/agent-homes"
+      - "outbox-agent-offices:/outboxes/agent-offices"
+      - "outbox-agent-buses:/outboxes/agent-buses"
+      - "outbox-agent-solar:/outboxes/agent-solar"
+      - "outbox-agent-biomass:/outboxes/agent-biomass"
+      - "outbox-agent-gas:/outboxes/agent-gas"
+      - "outbox-agent-battery:/outboxes/agent-battery"
 
 networks:
   market: {internal: true}
 
 volumes:
   iso:
+  outbox-iso:
   agent-homes:
+  outbox-agent-homes:
   agent-offices:
+  outbox-agent-offices:
   agent-buses:
+  outbox-agent-buses:
   agent-solar:
+  outbox-agent-solar:
   agent-biomass:
+  outbox-agent-biomass:
   agent-gas:
+  outbox-agent-gas:
   agent-battery:
+  outbox-agent-battery:

@@ -169,7 +169,8 @@ class Exchange:
             message = codec.decode(data)
         except codec.MalformedError as error:
             if isinstance(error, codec.VersionError):
-                self._tell(route, Refusal(reason=str(error)))
+                reason = f"the ISO speaks protocol version {codec.VERSION}, not {error.theirs}"
+                self._tell(route, Refusal(reason=reason))
             peer.faulty = key in self._waiting
             self._drop(peer, str(error))
             return

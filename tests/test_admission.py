@@ -154,7 +154,7 @@ def test_another_version_is_told(iso, context, port):
     client = Client(context, port)
     client.send(type="hello", session="one", v=2)
     (refusal,) = client.hear(30_000)
-    assert refusal["reason"] == "it speaks protocol version 2, not version 1"
+    assert refusal["reason"] == "the ISO speaks protocol version 1, not 2"
     client.play()
     undisturbed(iso)
 

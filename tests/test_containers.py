@@ -100,7 +100,7 @@ def podman(tmp_path_factory):
         command.wheels = home / "wheels"
         yield command
     finally:
-        command("podman", "rm", "--all", "--force", "--time=0")
+        command("podman", "pod", "rm", "--all", "--force", "--time=0")
         call("ip", "netns", "delete", namespace)
         if (home / "graph/overlay").is_mount():
             call("umount", home / "graph/overlay")
@@ -144,20 +144,24 @@ def test_compose_up(podman):
     os.chown("clone", 4321, 4321)
     build(podman, "clone")
     expected = run("example:town")["welfare"]
-    for results in ("clone/results", "clone/results-2"):
+    for results in ("clone/results/compose-1", "clone/results/compose-2"):
         containers = up(podman, "clone")
         assert summary(results)["welfare"] == pytest.approx(expected, rel=1e-5)
-        assert {path.stat().st_uid for path in [Path(results), *Path(results).rglob("*")]} == {4321}
     assert len(containers) == 7 + 3
-    for service in set(containers) - {"prepare", "results"}:
+    for service in set(containers) - {"prepare"}:
         assert containers[service]["Config"]["User"] == "gridbid"
-        (mount,) = containers[service]["Mounts"]
-        assert len(list(Path(mount["Source"]).rglob("secret.key"))) == 1
+        mounts = [Path(mount["Source"]) for mount in containers[service]["Mounts"]]
+        for pattern in ("secret.key", "[ai]*[to].toml"):
+            held = [path for mount in mounts for path in mount.rglob(pattern)]
+            assert len(held) == (service != "results")
+    owner = {"user": 4321, "group": 4321, "extra_groups": [], "cwd": "clone"}
+    assert "cleared" in call("cat", "results/compose-1/summary.json", **owner)
+    call("rm", "-r", "results", **owner)
 
     market = pair()
     market["agents"][0]["name"] = 'Grüße "$HOME"'
     cli("split", write(market), "--out", "apart")
-    podman("podman", "rm", "--all")
+    podman("podman", "pod", "rm", "--all")
     build(podman, "apart/image")
     up(podman, "apart")
-    assert summary("apart/results")["welfare"] == pytest.approx(-182.5, rel=1e-5)
+    assert summary("apart/results/compose-1")["welfare"] == pytest.approx(-182.5, rel=1e-5)

@@ -59,17 +59,21 @@ def test_generated_and_quoted_text_is_current():
     assert (EXAMPLES / "building.py").read_text() in (ROOT / "docs/custom-agents.md").read_text()
 
 
+def packed(key, value):
+    if isinstance(value, dict):
+        return {inner: packed(inner, item) for inner, item in value.items()}
+    form = "i" if key in ("parent", "period", "state") else "d"
+    return struct.pack(f"<{len(value)}{form}", *value) if isinstance(value, list) else value
+
+
 def test_the_protocols_bytes_and_keys():
     page = ROOT / "docs/protocol.md"
-    examples = [text.split("\n", 1) for language, _, text in blocks(page) if language == "wire"]
-    assert len(examples) == 4
+    examples = [text.rsplit("}", 1) for language, _, text in blocks(page) if language == "wire"]
+    assert len(examples) == 5
     for shown, hexadecimal in examples:
-        fields = json.loads(shown)
-        fields |= {
-            k: struct.pack(f"<{len(v)}d", *v) for k, v in fields.items() if isinstance(v, list)
-        }
         data = bytes.fromhex(hexadecimal)
-        assert msgpack.packb(fields) == data == codec.encode(codec.decode(data))
+        assert msgpack.packb(packed("", json.loads(shown + "}"))) == data
+        assert codec.encode(codec.decode(data)) == data
     for model in (*messages.Message.__args__, messages.Terms):
         for key in model.model_fields:
             assert re.search(rf"`(terms\.)?{key}`", page.read_text())

@@ -1,6 +1,5 @@
-"""Compose files: one container and one volume for each party."""
+"""Compose files: one container for each party, with volumes of its own."""
 
-import json
 import re
 import shutil
 from collections.abc import Sequence
@@ -13,18 +12,17 @@ PACKAGES = ("gridbid", "iso_server", "agent_client", "protocol")
 _ROOT = Path(__file__).parents[2]
 
 _FILE = """\
-# `docker compose up` clears the market, and leaves a results folder beside this file.
+# `docker compose up` clears the market, and leaves its results in ./results/compose-N.
 x-gridbid: &gridbid
   image: localhost/gridbid
   pull_policy: never
   init: true
+  entrypoint: [python, -m, gridbid.deploy.container]
 
 x-party: &party
   <<: *gridbid
   networks: [market]
   cap_drop: [ALL]
-  depends_on:
-    prepare: {{condition: service_completed_successfully}}
 
 services:
   # Fills each party's volume, and exits before the market opens.
@@ -34,26 +32,24 @@ services:
     build: {build}
     user: root
     network_mode: none
-    entrypoint: [sh, -c]
-    command: [{prepare}]
-    volumes:{source}{everything}
+    command: [prepare, "{source}"]
+    volumes:
+      - ".:/here:ro"
+      - "./results:/results"{folders}{outboxes}
 
   iso:
     <<: *party
-    command: [iso, /party, --bind, 0.0.0.0]
-    volumes: ["iso:/party"]
+    command: [party, iso, /party, --bind, 0.0.0.0, --no-report]
+    volumes: ["iso:/party", "outbox-iso:/outbox"]
 {agents}
-  # Adds the ledgers up once the market has closed, and hands the results to this folder's owner.
+  # Adds up the ledgers that the parties hand in once the market has closed.
   results:
     <<: *gridbid
-    user: root
     network_mode: none
-    working_dir: /here
-    entrypoint: [sh, -c]
-    command: ["gridbid merge /parties; code=$$?; chown -hR --reference=. results*; exit $$code"]
-    depends_on:{finished}
+    cap_drop: [ALL]
+    command: [results]
     volumes:
-      - ".:/here"{everything}
+      - "./results:/results"{outboxes}
 
 networks:
   market: {{internal: true}}
@@ -63,8 +59,8 @@ volumes:{volumes}
 _AGENT = """
   {service}:
     <<: *party
-    command: [agent, /party, --iso-host, iso]
-    volumes: ["{service}:/party"]
+    command: [party, agent, /party, --iso-host, iso]
+    volumes: ["{service}:/party", "outbox-{service}:/outbox"]
 """
 
 
@@ -74,20 +70,13 @@ def text(folders: Sequence[str], example: str | None = None) -> str:
     for number, folder in enumerate(folders, 1):
         service = "agent-" + re.sub(r"[^a-z0-9]+", "-", folder.lower()).strip("-")
         places[f"{service}--{number}" if service in places else service] = f"agents/{folder}"
-    fill = "cp -r /here/iso /here/agents /parties/"
-    if example:
-        fill = f"gridbid split {example} --out /parties --overwrite"
-    done = "{condition: service_completed_successfully}"
     return _FILE.format(
         build="." if example else "./image",
-        prepare=json.dumps(f"{fill} && chown -R gridbid /parties"),
-        source="" if example else '\n      - ".:/here:ro"',
-        everything="".join(
-            f'\n      - "{name}:/parties/{place}"' for name, place in places.items()
-        ),
+        source=example or "/here",
+        folders="".join(f'\n      - "{name}:/parties/{place}"' for name, place in places.items()),
+        outboxes="".join(f'\n      - "outbox-{name}:/outboxes/{name}"' for name in places),
         agents="".join(_AGENT.format(service=name) for name in list(places)[1:]),
-        finished="".join(f"\n      {name}: {done}" for name in places),
-        volumes="".join(f"\n  {name}:" for name in places),
+        volumes="".join(f"\n  {name}:\n  outbox-{name}:" for name in places),
     )
 
 

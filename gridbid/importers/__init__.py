@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gridbid.examples import locate
 from gridbid.scenario import Draft
-from gridbid.text import read_toml
+from gridbid.text import read_toml, unicode_encoding
 from protocol.errors import InputError
 
 
@@ -26,7 +26,13 @@ def read(source: str | Path, leave_out: Collection[str] = ()) -> Draft:
 
         return pglib_uc.read(path)
     if suffix == ".toml" or not path.exists():
-        return Draft(read_toml(path), str(source), path.parent)
+        draft = Draft(read_toml(path), str(source), path.parent)
+        if unicode_encoding(path.read_bytes()) is None:
+            draft.notes.append(
+                f"{path} is not Unicode, so it is read as Windows-1252. "
+                "If names look wrong, save it as UTF-8."
+            )
+        return draft
     raise InputError(
         f"{path}: give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), "
         "or a PyPSA network (a CSV folder or .nc)"
