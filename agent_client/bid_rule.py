@@ -9,7 +9,7 @@ from protocol.arrays import Floats
 
 # Places in `terms`. The mixing weights follow, in the order that past bids are stored.
 SCALE, RESCALE, SHRINK, GROW, PLACE, MIXED = range(6)
-RANGE, FIRST_SLOPE, RELAXATION, FADE, IDLE, WEIGHTS = range(6, 12)
+STIFFEST, SOFTEST, IDLE, FIRST_SLOPE, RELAXATION, FADE, WEIGHTS = range(6, 13)
 
 
 def propose(
@@ -67,11 +67,11 @@ def revise(
         for n in range(nodes):
             size[d] = max(size[d], abs(response[d, n]))
         first = terms[FIRST_SLOPE] / terms[SCALE]
-        most = first * size[d] * terms[RANGE]
+        most = first * size[d] * terms[SOFTEST]
         for n in range(nodes):
             power, old = response[d, n], slope[d, n]
             held = max(abs(power), terms[IDLE] * size[d]) if power == quantity[d, n] else size[d]
-            least = first * held / terms[RANGE]
+            least = first * held * terms[STIFFEST]
             worth = heard[n] - (power - anchor[d, n]) / old
             moves[d, 0, n] = fade * moves[d, 0, n] + (power - quantity[d, n]) ** 2
             moves[d, 1, n] = fade * moves[d, 1, n] + (worth - price[d, n]) ** 2

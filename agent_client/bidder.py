@@ -9,7 +9,7 @@ from agent_client import threads
 from agent_client.compiled import bind
 from protocol import bidding
 from protocol.arrays import Floats
-from protocol.bidding import MEMORY, Quote
+from protocol.bidding import MEMORY, Quote, SlopeRange
 
 
 class Bidder:
@@ -20,7 +20,7 @@ class Bidder:
         size: Floats,
         anchor: Floats,
         scale: float,
-        slope_range: float,
+        slope_range: SlopeRange,
         prices: Floats,
         base: Floats,
         rise: Floats,
@@ -33,8 +33,8 @@ class Bidder:
         self.slope = np.repeat(bidding.FIRST_SLOPE * self.size[:, None] / scale, nodes, axis=1)
         self._scale, self._count = scale, 0
         self._terms = terms = np.zeros(rule.WEIGHTS + MEMORY)
-        constants = bidding.FIRST_SLOPE, bidding.RELAXATION, bidding.FADE, bidding.IDLE
-        terms[rule.RANGE : rule.WEIGHTS] = slope_range, *constants
+        constants = bidding.FIRST_SLOPE, bidding.RELAXATION, bidding.FADE
+        terms[rule.STIFFEST : rule.WEIGHTS] = *slope_range, *constants
         past, moves = np.empty((2, devices, MEMORY, nodes)), np.zeros((devices, 2, nodes))
         self._propose, self._revise = [], []
         for rows in threads.shares(devices, nodes):
@@ -54,7 +54,7 @@ class Bidder:
             weights[index % MEMORY] = weight
         terms = self._terms
         rescale = self._scale / quote.scale
-        terms[: rule.RANGE] = quote.scale, rescale, *quote.slope_steps, count % MEMORY, len(mix)
+        terms[: rule.STIFFEST] = quote.scale, rescale, *quote.slope_steps, count % MEMORY, len(mix)
         terms[rule.WEIGHTS :] = weights
         self._scale, self._count = quote.scale, count + 1
         threads.run(self._propose)

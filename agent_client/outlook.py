@@ -39,6 +39,13 @@ class Outlook:
         final: Flags = self.periods_left == 0
         return final
 
+    @property
+    def whole(self) -> bool:
+        """Whether it is every period of the market, in one chain."""
+        return bool(
+            self.period[0] == 0 and self.periods_left[0] == len(self) - 1 and self.final[-1]
+        )
+
     def values(self, series: Levels) -> Floats:
         """A series at each node: its conditional mean, where a state is not known."""
         periods, public, private = series.table.shape

@@ -10,6 +10,7 @@ from agent_client.host import Host
 from agent_client.ledger import Owner
 from agent_client.series import Context
 from protocol import codec, slots
+from protocol.bidding import EXACT_RANGE
 from protocol.journal import Journal
 from protocol.market import Market
 from protocol.messages import Award, Call, End, Open, Prices, Terms
@@ -37,4 +38,4 @@ def warm_up() -> None:
             for call in map(codec.decode, map(codec.encode, calls)):
                 if isinstance(call, Call) and (reply := host.answer(call)):
                     codec.encode(reply)
-    Bidder(two[:1], two[None], 1.0, 1.0, *np.ones((3, 1, 2))).summed()
+    Bidder(two[:1], two[None], 1.0, EXACT_RANGE, *np.ones((3, 1, 2))).summed()

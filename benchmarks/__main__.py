@@ -117,11 +117,11 @@ def fleets(options, folder):
     yield compared("100,000 devices", tenfold, ours, "10,000")
 
 
-def year(options, folder):
-    commands = [run(inputs.town(count, folder / f"{count}.toml")) for count in (8760, 876)]
-    yield compared(
-        "A year of lookahead", *side_by_side(commands, min(options.repeats, 1)), "a tenth"
-    )
+def year(_, folder):
+    commands = [
+        run(inputs.town(count, folder / f"{count}.toml"), "--processes", 1) for count in (8760, 876)
+    ]
+    yield compared("A year of lookahead", *side_by_side(commands, 0), "a tenth")
 
 
 def main():

@@ -41,7 +41,7 @@ def _once(command, *, watch):
         with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
             while watch and process.poll() is None and time.perf_counter() - began < DEADLINE:
                 peak = max(peak, _tree_memory(process.pid))
-                time.sleep(0.03)
+                time.sleep(max(0.03, (time.perf_counter() - began) / 300))
             try:
                 code = process.wait(DEADLINE)
             except subprocess.TimeoutExpired:
@@ -59,10 +59,13 @@ def side_by_side(commands, repeats):
     """Commands take turns, so that a slow minute slows them all.
 
     Watching memory takes time, so it has a run of its own, which also warms every cache.
+    With no repeats, that run gives the time too.
     """
     watched = [_once(command, watch=True) for command in commands]
     rounds = [[_once(command, watch=False) for command in commands] for _ in range(repeats)]
     return [
-        Figures(statistics.median(run.seconds for run in runs), first.mebibytes, runs[-1].output)
+        Figures(
+            statistics.median(run.seconds for run in runs or [first]), first.mebibytes, first.output
+        )
         for first, *runs in zip(watched, *rounds, strict=True)
     ]

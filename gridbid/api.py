@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 from agent_client.custom.authoring import Agent
 from gridbid import experiments, importers, runner, saving, scenario
+from gridbid.complaints import suggest
 from gridbid.launch.launcher import Quiet
 from gridbid.launch.nursery import Nursery
 from gridbid.results import wording
-from gridbid.results.folder import ResultFolder, read_summary
+from gridbid.results.folder import ResultFolder, numbered, read_summary
 from gridbid.results.tables import TEXT_COLUMNS, plain
 from protocol.errors import GridbidError, InputError
 
@@ -60,7 +61,10 @@ class Scenario:
 
     def agent(self, name: str) -> dict[str, Any]:
         """An agent's fields, to read or to change."""
-        return {table.get("name"): table for table in self.agents}[name]
+        tables = {str(table.get("name")): table for table in self.agents}
+        if name not in tables:
+            raise InputError(f"there is no agent {name!r}; {suggest(name, tables)}")
+        return tables[name]
 
     def save(self, path: Place, *, overwrite: bool = False) -> None:
         """Write it as one scenario file, with its series written in."""
@@ -91,6 +95,7 @@ class Result:
     def __init__(self, folder: Place) -> None:
         self.folder = Path(folder).absolute()
         self.summary: dict[str, Any] = read_summary(self.folder)
+        self._temporary = False
 
     def __repr__(self) -> str:
         known = "rounds" in self.summary
@@ -147,9 +152,19 @@ class Result:
         return table
 
     def report(self, path: Place | None = None) -> Path:
-        """Write the report, to `path` or into the folder, and return where it is."""
+        """Write the report, and return where it is: by default, beside the other results.
+
+        If those are temporary, the default is report.html here, or report-2.html and so on.
+        """
         from gridbid.report import write_report
 
+        if path is None and self._temporary:
+            names = (name.with_suffix(".html") for name in numbered(Path("report")))
+            path = next(name for name in names if not name.exists())
+        if path is not None:
+            if Path(path).suffix.lower() not in (".html", ".htm"):
+                raise InputError(f"{path}: a report's name must end in .html")
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
         return write_report(self.folder, None if path is None else Path(path))
 
 
@@ -186,7 +201,8 @@ def run(
     Raises InputError, or NotClearedError.
     """
     with Nursery() as nursery:
-        flags = _native(settings)
+        earlier = runner.remembered(ResultFolder(Path(out))) if resume and out else {}
+        flags = earlier.get("flags", {}) | _native(settings)
         built = scenario.build(_draft(source), flags)
         options = runner.Options(
             processes, check, False, resume, overwrite, cluster=cluster, flags=flags
@@ -195,6 +211,7 @@ def run(
         summary = runner.run(built, ResultFolder(path), options, nursery, Quiet())
     result = Result(path)
     if out is None:
+        result._temporary = True
         weakref.finalize(result, shutil.rmtree, path, ignore_errors=True)
     if summary.get("reason") == wording.CTRL_C:
         raise KeyboardInterrupt
@@ -224,7 +241,8 @@ def compare(
     **settings: Any,
 ) -> "DataFrame":
     """One row for each mode, on the same draws. A run that did not clear has no figures."""
-    trials = experiments.modes(_draft(source), modes, _native(settings), Quiet())
+    names = modes.split(",") if isinstance(modes, str) else modes
+    trials = experiments.modes(_draft(source), names, _native(settings), Quiet())
     return _side_by_side(trials, out, processes, cluster)
 
 

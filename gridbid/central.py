@@ -115,7 +115,9 @@ def _solved(welfare: Any, limits: list[Any]) -> tuple[Optimum, float]:
     HiGHS takes linear problems, because interior-point solvers can call one solved too soon.
     """
     if welfare.is_pwl() and cp.Problem(cp.Maximize(welfare), limits).is_qp():
-        return _attempt(welfare, limits, 1.0, "HIGHS", {}), 1.0
+        found = _attempt(welfare, limits, 1.0, "HIGHS", {})
+        if found.status != "failed":
+            return found, 1.0
     # Clarabel is only accurate on an objective of moderate size, so a first solve measures it.
     found, unit = Optimum("failed", None, "CLARABEL"), 1.0
     for guess in (1.0, 1e4, 1e8):
@@ -125,6 +127,8 @@ def _solved(welfare: Any, limits: list[Any]) -> tuple[Optimum, float]:
     if (found.welfare and not 1e-2 < abs(found.welfare) / unit < 1e5) or found.status != cp.OPTIMAL:
         unit = abs(found.welfare or 1e2) / 1e2
         found = _attempt(welfare, limits, unit, "CLARABEL", _CLARABEL)
+    if found.status == "failed":  # Its own tolerances, of 1e-8, are still far inside AGREEMENT.
+        found = _attempt(welfare, limits, unit, "CLARABEL", {})
     return found, unit
 
 
@@ -151,8 +155,10 @@ def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
         "solver": found.solver,
         "meaning": "perfect foresight" if rolling else "optimum",
     }
-    if found.welfare is None or welfare is None:
+    if welfare is None:
         return entry
+    if found.welfare is None:
+        return entry | {"agrees": False}
     # Welfare can cancel to nothing, and then what is traded sets the scale.
     scale = max(abs(found.welfare), 1e-2 * summary["turnover"], 1e-9)
     gap = (found.welfare - welfare) / scale

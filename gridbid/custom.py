@@ -76,13 +76,7 @@ def read_custom(table: dict[str, Any], context: series.Context, folder: Path, wh
         blueprint=blueprint,
         values={name: getattr(given, name) for name in fields},
     )
-    # A few periods show most mistakes, before any process starts.
+    # Stating the model once shows most mistakes before any process starts.
     market = context.market
-    agent.model(
-        Outlook.of(
-            slots.chain(market, 0, market.periods if market.periods < 200 else 24, 0),
-            market,
-            agent.uncertainty,
-        )
-    )
+    agent.model(Outlook.of(slots.chain(market, 0, market.periods, 0), market, agent.uncertainty))
     return agent

@@ -70,6 +70,9 @@ def sweep(
     draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]
 ) -> list[Trial]:
     """Every combination. Keys are `market.FIELD` or `AGENT.FIELD`."""
+    for key, listed in values.items():
+        if not isinstance(listed, list):
+            raise InputError(f"the values of {key!r} must be a list, such as [{listed!r}]")
     if not 0 < (count := prod(map(len, values.values()))) <= MOST_TRIALS:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MOST_TRIALS:,}")
     trials = []

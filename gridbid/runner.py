@@ -95,6 +95,10 @@ def _hosts(
             )
         allow_files(earlier["processes"])
         return pack(scenario, earlier["processes"])
+    if options.resume:
+        watcher.warn(
+            f"{folder.path} holds no run to resume, so this one starts from the beginning."
+        )
     wanted = min(options.processes or count, count)
     if options.processes is not None and options.processes < 1:
         raise InputError(f"processes is {options.processes}; give 1 or more")

@@ -169,8 +169,8 @@ class Exchange:
             message = codec.decode(data)
         except codec.MalformedError as error:
             if isinstance(error, codec.VersionError):
-                reason = f"the ISO speaks protocol version {codec.VERSION}, not {error.theirs}"
-                self._tell(route, Refusal(reason=reason))
+                ours = f"the ISO speaks protocol version {codec.VERSION}, not {error.theirs}"
+                self._tell(route, Refusal(reason=ours))
             peer.faulty = key in self._waiting
             self._drop(peer, str(error))
             return

@@ -49,7 +49,7 @@ class Gate:
         self._ready: dict[object, int] = {}
         self._granting = True
         self._closed = 0
-        self.ending = False  # Hosts are expected to leave.
+        self.expect_closures = False
 
     @property
     def _cutoff(self) -> int:
@@ -102,7 +102,7 @@ class Gate:
         if self._closures in self._ready:
             self._closures.recv_multipart()
             self._closed += 1
-            if not self.ending and self._closed & (self._closed - 1) == 0:
+            if not self.expect_closures and self._closed & (self._closed - 1) == 0:
                 log.warning(
                     "a connection closed: its peer left, was refused, or sent an oversize frame "
                     "(above %d bytes)",

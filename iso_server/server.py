@@ -158,7 +158,7 @@ class Server:
 
     def _end(self, verdict: Verdict) -> None:
         """Tell whoever is left. The result stands whether or not they hear."""
-        self._gate.ending = True
+        self._gate.expect_closures = True
         for _ in range(MOST_RESTARTS):
             try:
                 self._exchange.gather(self._patience.grace)

@@ -5,6 +5,7 @@ Arrays have one row a device and one column a node of its plan.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,23 @@ from protocol.arrays import Floats
 MEMORY = 10  # The most bids that the ISO may mix.
 RELAXATION = 0.6
 FIRST_SLOPE = 0.3
-EXACT_RANGE = 1e5
 FADE = 0.5
-IDLE = 1e-12
 SHRINK, GROW = 0.5, 2.0
 
 # Returns the power that minimises `cost + base * power + rise * power^2 / 2`.
 Respond = Callable[[Floats, Floats], Floats]
+
+
+class SlopeRange(NamedTuple):
+    """How far a slope may move, as multiples of the first."""
+
+    stiffest: float
+    softest: float
+    # A further factor for a bid that stands still, or a huge idle limit would hold prices back.
+    idle: float
+
+
+EXACT_RANGE = SlopeRange(1e-5, 1e5, 1e-12)
 
 
 @dataclass(frozen=True)
@@ -67,15 +78,12 @@ class History:
 class Bidder:
     """Bids for a batch of devices through one auction."""
 
-    def __init__(
-        self, size: Floats, anchor: Floats, scale: float, slope_range: float = EXACT_RANGE
-    ) -> None:
+    def __init__(self, size: Floats, anchor: Floats, scale: float) -> None:
         """`size` is each device's typical power, and `anchor` a first guess at its plan."""
         self.size = np.maximum(size, 1e-12)[:, None]
         self.quantity = self.price = self._anchor = anchor
         self.slope = np.broadcast_to(FIRST_SLOPE * self.size / scale, anchor.shape).copy()
         self._scale = scale
-        self._range = slope_range
         self._moves = np.zeros((2, *anchor.shape))
         self._quantities, self._prices = History(anchor.shape), History(anchor.shape)
 
@@ -109,9 +117,9 @@ class Bidder:
         np.maximum(secant, slope * shrink, out=secant)
         np.minimum(secant, slope * grow, out=secant)
         self.size = np.maximum(self.size, np.abs(quantity).max(axis=1, keepdims=True))
-        # A bid that stands still may stiffen further, or a huge idle limit would hold prices back.
+        stiffest, softest, idle = EXACT_RANGE
         held = np.where(
-            quantity == self.quantity, np.maximum(np.abs(quantity), IDLE * self.size), self.size
+            quantity == self.quantity, np.maximum(np.abs(quantity), idle * self.size), self.size
         )
         first = FIRST_SLOPE / self._scale
-        self.slope = np.clip(secant, first * held / self._range, first * self.size * self._range)
+        self.slope = np.clip(secant, first * held * stiffest, first * self.size * softest)

@@ -32,7 +32,10 @@ def test_tables_keep_names_and_times():
         "007"
     ].sum() == pytest.approx(12)
     assert result.states.empty
-    assert "<svg" in result.report("page.html").read_text()
+    assert "<svg" in result.report().read_text()
+    assert result.report() == Path("report-2.html")
+    with pytest.raises(gridbid.InputError, match="html"):
+        result.report("market.toml")
 
 
 def test_a_run_that_does_not_clear_raises():

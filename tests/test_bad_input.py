@@ -94,6 +94,8 @@ def test_a_device_that_cannot_meet_its_own_limits(fields, field):
         (["run", "example:lookahead", "--mode", "policy"], "policy-lookahead"),
         (["run", "example:network", "--mode", "free-storage"], "[network]"),
         (["run", "example:town", "--mode", "free-storage"], "'homes': demand: varies with time"),
+        (["split", "example:town", "--out", "x", "--iso-host", "localhost:1"], "--port"),
+        (["sweep", "example:town", "--set", "gas.ramp_up=1", "--set", "gas.ramp_up=2"], "twice"),
         (["report", "."], "holds no results"),
         (["iso", "."], "iso.toml"),
     ],

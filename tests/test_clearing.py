@@ -8,6 +8,7 @@ from support import CASES, EXPECTED, cli, column, pair, rows, run, summary, writ
 
 from agent_client.bidder import Bidder
 from gridbid import central
+from gridbid.results import wording
 from protocol import bidding
 
 
@@ -97,6 +98,13 @@ def test_an_early_stop_is_not_called_cleared_and_shows_in_the_certificate():
     assert exact["certificate"]["regret"] < 1e-6 * abs(exact["welfare"])
     for early in (stopped, loose):
         assert early["certificate"]["regret"] > 1000 * exact["certificate"]["regret"]
+
+
+def test_a_large_regret_is_said_aloud():
+    found = run(write(pair()))
+    assert not wording.advice(found)
+    found["certificate"]["regret"] = 0.01 * found["turnover"]
+    assert wording.advice(found)[0].startswith("WARNING")
 
 
 def test_regret_is_what_the_agent_could_still_earn():

@@ -57,9 +57,9 @@ def test_a_copy_of_the_battery_gives_the_same_welfare(case, flags):
     )
 
 
-@pytest.mark.parametrize("seed", [15, 31, 32, 45, 226])
+@pytest.mark.parametrize("seed", [15, 31, 32, 226, 333, 449])
 def test_copies_in_random_markets(seed):
-    """These have prices of zero, full stores and large units."""
+    """These have prices of zero, full or zero-size stores, and large units."""
     Path("mine.py").write_text(BATTERY)
     market = random_market(seed, uncertain=seed % 4 == 0)
     for agent in market["agents"]:
@@ -110,6 +110,21 @@ def test_log_utility_numpy_on_series_and_no_limits(mode):
     )
 
 
+class Quota(gridbid.Agent):
+    def model(self, m):
+        draw = m.variable(0, 9)
+        m.require(cp.sum(draw) == 12)
+        m.inject(-draw)
+        m.utility(-cp.max(draw) * np.ones(m.steps))
+
+
+def test_a_total_over_steps_serves_a_plan_and_is_refused_in_a_window():
+    market = gridbid.Scenario(4).add("quota", Quota).add("plant", "generator", cost_linear=2)
+    assert gridbid.run(market, check=True).summary["central"]["welfare"] == pytest.approx(-36)
+    with pytest.raises(gridbid.InputError, match="only one window"):
+        gridbid.run(market, mode="lookahead", lookahead=2)
+
+
 def test_it_is_compiled_once_for_each_shape_of_window(monkeypatch):
     market = pair(30, mode="lookahead", lookahead=3, tail=0, tolerance=1e-4)
     building = {
@@ -135,7 +150,14 @@ def test_it_is_compiled_once_for_each_shape_of_window(monkeypatch):
         ("1 / 0", "line 7: ZeroDivisionError"),
         ("x +", "line 7: SyntaxError"),
         ("m.require(x >= 2)", "cannot meet its own constraints"),
-        ("m.require(x[1:] <= x[:-1])", "line 7: slices and sums over steps"),
+        ("m.require(x[1:] <= x[:-1])", "line 7: slices, sums and maxima"),
+        ("m.utility(x - cp.max(x))", "line 7: slices, sums and maxima"),
+        ("m.require(x <= cp.Variable())", "line 7: slices, sums and maxima"),
+        ("m.require(x <= m.period.cumsum())", "line 7: slices, sums and maxima"),
+        (
+            "m.require(x <= __import__('numpy').roll(m.period + 1, 1))",
+            "line 7: slices, sums and maxima",
+        ),
     ],
 )
 def test_mistakes_name_the_agent_and_the_line(line, words):

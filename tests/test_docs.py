@@ -72,7 +72,7 @@ def test_the_protocols_bytes_and_keys():
     assert len(examples) == 5
     for shown, hexadecimal in examples:
         data = bytes.fromhex(hexadecimal)
-        assert msgpack.packb(packed("", json.loads(shown + "}"))) == data
+        assert msgpack.unpackb(data) == packed("", json.loads(shown + "}"))
         assert codec.encode(codec.decode(data)) == data
     for model in (*messages.Message.__args__, messages.Terms):
         for key in model.model_fields:

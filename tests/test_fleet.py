@@ -73,7 +73,9 @@ def test_members_that_cancel_out_are_still_settled():
 
 
 def test_a_table_of_devices():
-    Path("plants.csv").write_text("Name;Max power;cost_linear\nold;4,5;3\nnew;4,5;1\nspare;9;7\n")
+    Path("plants.csv").write_text(
+        "Model;Max power;cost_linear\n;MW;EUR\nold;4,5;3\nnew;4,5;1\nspare;9;7\nTotal;18;0\n"
+    )
     market = gridbid.Scenario(1).add("load", "load", demand=10)
     market.add("plants", "fleet", devices=[{"kind": "generator", "table": "plants.csv"}])
     market.save("saved.toml")

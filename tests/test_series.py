@@ -51,6 +51,10 @@ FORMS = {
     "iso": ("time", lambda t: local(t).isoformat()),
     "utc": ("time", lambda t: f"{t:%Y-%m-%dT%H:%MZ}"),
     "utc by header": ("Time (UTC)", lambda t: f"{t:%Y-%m-%d %H:%M}"),
+    "offset by header": ("Time (UTC+01:00)", lambda t: f"{t + HOUR:%Y-%m-%d %H:%M}"),
+    "glued header": ("GMTIntervalEnd", lambda t: f"{t + HOUR:%m/%d/%Y %H:%M}"),
+    "beside local": ("time;local_time", lambda t: f"{t:%Y-%m-%d %H:%M};{local(t):%Y-%m-%d %H:%M}"),
+    "unnamed counter": ("Data;Nr", lambda t: f"{local(t):%Y%m%d};{elapsed(t) + 1}"),
     "clock": ("time", lambda t: f"{local(t):%Y/%m/%d %H:%M:%S}"),
     "german": ("Zeit", lambda t: f"{local(t):%d.%m.%y %H:%M}"),
     "american": ("time", lambda t: f"{local(t):%m/%d/%Y %I:%M %p}"),
@@ -137,6 +141,16 @@ def test_layouts_and_numbers(text):
 )
 def test_encodings(name, encoding):
     assert values(f"time;{name}\n{A};1\n{B};2", TWO_HOURS, encoding, column=name) == [1, 2]
+
+
+def test_a_date_given_once_and_a_day_that_ends_at_midnight():
+    lines = [f"{'15.01.2024' * (k == 0)};{(k + 1) % 24:02}:00;{k}" for k in range(24)]
+    day = TWO_HOURS | {"periods": 24}
+    assert values("\n".join(["Date;Time;load", *lines]), day) == list(range(24))
+    assert values(f"time,load\n{A},1\n{B},-999", TWO_HOURS, missing=[-999], fill="previous") == [
+        1,
+        1,
+    ]
 
 
 def test_a_workbook():
@@ -227,6 +241,17 @@ def test_filling_gaps(fill, expected):
             {"periods": 2, "timezone": "Europe/Berlin"},
             "line 3.*does not exist",
         ),
+        (
+            f"All in GMT\ntime,load\n{A},1\n{B},2",
+            TWO_HOURS | {"timezone": "Europe/Berlin"},
+            "line 1 speaks of UTC",
+        ),
+        (
+            f"Time (EST),load\n{A},1\n{B},2",
+            TWO_HOURS | {"timezone": "America/New_York"},
+            '"-05:00"',
+        ),
+        (f"time,load\n{A},1\n{B},-999", TWO_HOURS, "line 3.*`missing`"),
         ("load\n1\n2\n3", TWO_HOURS, "3 values and no dates"),
         ("", TWO_HOURS, "empty"),
     ],

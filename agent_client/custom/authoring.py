@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from agent_client.custom import crossing
 from agent_client.outlook import Outlook
 
 Series = Annotated[NDArray[np.float64], "series"]
@@ -42,6 +43,7 @@ class Model:
         self.steps, self.hours = len(outlook), float(outlook.hours[0])
         self.period, self.periods_left = given("period"), given("periods_left")
         self._parent, self._start, self._unit = outlook.parent, start, unit
+        self._whole = outlook.whole
         self._states: dict[str, Any] = {}
         self._constraints: list[Any] = []
         self._power: list[Any] = []
@@ -124,18 +126,8 @@ class Model:
         """Refuse what cvxpy would solve, but not as the author meant."""
         if any(v.attributes["boolean"] or v.attributes["integer"] for v in statement.variables()):
             raise ModelError("integer and boolean variables are not convex")
-        if (self._parent == np.arange(self.steps) - 1).all():
-            return
-        pending = list(statement.args) if not hasattr(statement, "curvature") else [statement]
-        while pending:
-            part = pending.pop()
-            pending += part.args
-            across = type(part).__name__ in ("index", "cumsum", "Sum")
-            if across and part.args[0].shape == (self.steps,) and not part.is_constant():
-                raise ModelError(
-                    "slices and sums over steps would mix the branches of a tree; "
-                    "use a state to look back or to add up"
-                )
+        if not self._whole:
+            crossing.check(statement, self.steps)
 
 
 class Agent:

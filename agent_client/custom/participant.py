@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.custom import authoring
+from agent_client.custom import authoring, crossing
 from agent_client.devices.base import Model, Participant
 from agent_client.outlook import Outlook
 from agent_client.series import Levels
@@ -32,7 +32,7 @@ def blamed(where: str, filename: str) -> Iterator[None]:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == filename]
         line = frames[-1].lineno if frames else getattr(error, "lineno", None)
         cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-        if isinstance(error, authoring.ModelError):
+        if isinstance(error, authoring.ModelError | crossing.CrossingError):
             cause = str(error)
         elif isinstance(error, Warning):
             cause = _MATMUL
@@ -97,7 +97,10 @@ class Custom(Participant):
     def inputs(self, outlook: Outlook) -> dict[str, Any]:
         """All that changes from one window to the next, apart from the states."""
         series = {name: outlook.values(levels) for name, levels in self.series().items()}
-        return series | {"period": outlook.period, "periods_left": outlook.periods_left}
+        inputs = series | {"period": outlook.period, "periods_left": outlook.periods_left}
+        if outlook.whole:
+            return inputs
+        return {name: values.view(crossing.Stepwise) for name, values in inputs.items()}
 
     def state(
         self,

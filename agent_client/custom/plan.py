@@ -11,10 +11,11 @@ from agent_client.custom.programme import Compiler
 from agent_client.outlook import Outlook
 from agent_client.plans import Plan, Review
 from protocol.arrays import Floats
+from protocol.bidding import SlopeRange
 from protocol.errors import InputError
 
 # A bid's price is a change in power over a slope, so a tiny slope would magnify solver error.
-ITERATIVE_RANGE = 1e2
+ITERATIVE_RANGE = SlopeRange(1e-2, 1e2, 1.0)
 NO_PRICE_IS_HIGHER = 1e14
 TOLERANCES = (1e-12, 1e-9, 1e-7)
 
@@ -31,6 +32,8 @@ class CustomPlan(Plan):
             sparse.csc_array(data["P"]) if "P" in data else sparse.csc_array((count, count))
         )
         self._solution: Any = None
+        self._last = np.zeros(len(outlook))
+        self._effect = sparse.csc_array(data["A"])[:, self._programme.columns]
         # Cones do not change when every variable is scaled alike, and Clarabel wants them near 1.
         bounds = np.abs(data["b"][np.isfinite(data["b"]) & (data["b"] != 0)])
         self._stretch = float(np.median(bounds)) if len(bounds) else 1.0
@@ -46,21 +49,25 @@ class CustomPlan(Plan):
         found = [self._solve(base, 0 * ones, False) for base in probes]
         bounded = all(power is not None for power in found)
         size = max((float(np.abs(power).max()) for power in found if power is not None), default=0)
-        return (size if size > 1e-9 else 1.0), bounded
+        return (size if size > 1e-5 * self._stretch else self._stretch), bounded
 
     def _solve(self, base: Floats, rise: Floats, costs: bool) -> Floats | None:
         """None if there is no bound on what it would earn."""
         programme, weight = self._programme, self.outlook.weight
         columns = programme.columns
         linear = programme.data["c"] * float(costs)
-        linear[columns] += weight * base
+        # Measured from the last response, the objective stays small however stiff the bid is.
+        centre = self._last * (rise > 0)
+        linear[columns] += weight * (base + rise * centre)
         curvature = sparse.csc_array((weight * rise, (columns, columns)), self._curvature.shape)
         if costs:
             curvature = curvature + self._curvature
-        unit = np.abs(linear).max() or 1.0
         stretch = self._stretch
+        unit = max(np.abs(linear).max(), 0.03 * stretch * curvature.diagonal().max()) or 1.0
         scaled = {"c": linear / unit, "P": curvature * (stretch / unit)}
-        data = programme.data | scaled | {"b": programme.data["b"] / stretch}
+        data = (
+            programme.data | scaled | {"b": (programme.data["b"] - self._effect @ centre) / stretch}
+        )
         for tolerance in TOLERANCES:
             options = {f"tol_{name}": tolerance for name in ("gap_abs", "gap_rel", "feas")}
             options |= {f"reduced_{name}": 1e3 * value for name, value in options.items()}
@@ -69,8 +76,8 @@ class CustomPlan(Plan):
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
                 self._solution = solution
-                power: Floats = stretch * np.array(solution.x)[columns]
-                return power
+                self._last = centre + stretch * np.array(solution.x)[columns]
+                return self._last
             if status == "DualInfeasible":
                 return None
             if status == "PrimalInfeasible":

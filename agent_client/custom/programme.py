@@ -59,7 +59,7 @@ class _Template:
     def filled(self, outlook: Outlook, carry: Floats | None) -> Programme:
         for name, values in self._agent.inputs(outlook).items():
             if name in self._inputs:
-                self._inputs[name].value = values
+                self._inputs[name].value = np.asarray(values)
         for index, (parameter, initial) in enumerate(self._starts):
             parameter.value = initial if carry is None else carry[index]
         try:

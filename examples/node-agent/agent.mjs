@@ -38,7 +38,7 @@ function readFolder(folder) {
   if (!keys.public || !keys.secret) throw Error("secret.key needs public and secret");
   const [own, extra] = tables.filter(({ name }) => /^agents\b/.test(name));
   if (!own || extra?.name === "agents") throw Error("there must be one [[agents]] table");
-  const { name, kind, max_power, cost_linear = 0, cost_quadratic = 0, ...others } = own.fields;
+  const { name, kind, bus, max_power, cost_linear = 0, cost_quadratic = 0, ...others } = own.fields;
   if (kind !== "generator") throw Error(`kind must be "generator", not "${kind}"`);
   // Ignoring a field, such as a ramp limit, would bid power that the plant cannot deliver.
   const unknown = Object.keys(others)[0] ?? extra?.name;

@@ -26,6 +26,7 @@ Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such 
 SheetName = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
 TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The column of times.")]
 Year = Annotated[int | None, Option(metavar="YYYY", help="For dates that have none.")]
+Missing = Annotated[list[str] | None, Option(metavar="NUMBER", help="Marks a gap; or none.")]
 
 
 def _read(arguments: dict[str, Any]) -> "tuple[Readings, Spec]":
@@ -36,6 +37,11 @@ def _read(arguments: dict[str, Any]) -> "tuple[Readings, Spec]":
 
     fields = {k: v for k, v in arguments.items() if k in Spec.model_fields and v is not None}
     fields["where"] = dict(flags.pair(text, "--where") for text in fields.get("where", []))
+    if "missing" in fields:
+        try:
+            fields["missing"] = [float(text) for text in fields["missing"] if text != "none"]
+        except ValueError:
+            raise InputError("--missing takes a number, such as -999, or none") from None
     spec = validated(Spec, fields, "option")
     return read(locate(spec.file), spec), spec
 
@@ -52,6 +58,7 @@ def series(
     sheet: SheetName = None,
     time_column: TimeColumn = None,
     year: Year = None,
+    missing: Missing = None,
 ) -> None:
     """Print a column of a file as CSV: each interval's start in UTC, and its value."""
     readings, _ = _read(locals())
@@ -96,6 +103,7 @@ def fit(
     sheet: SheetName = None,
     time_column: TimeColumn = None,
     year: Year = None,
+    missing: Missing = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit a Markov chain to a series, and write its [uncertainty] block and by_state levels."""

@@ -10,6 +10,7 @@ from gridbid.cli import flags
 from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
 from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
+from protocol.errors import InputError
 
 
 def _conclude(rows: list[dict[str, Any]], folder: ResultFolder) -> Exit:
@@ -82,6 +83,8 @@ def sweep(
     from gridbid import experiments, importers, runner
 
     values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in settings or [])}
+    if len(values) < len(settings or []):
+        raise InputError("--set names one field twice; list all its values once, as A,B,C")
     trials = experiments.sweep(importers.read(source, leave_out or ()), values, given)
     options = runner.Options(processes, report=report, overwrite=overwrite, cluster=cluster)
     folder = ResultFolder.choose(out)

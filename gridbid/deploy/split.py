@@ -57,8 +57,10 @@ def _write_agent(folder: Path, scenario: Scenario, row: int, invitation: Table) 
 
 def split(scenario: Scenario, out: Path, host: str, port: int, *, overwrite: bool) -> list[Path]:
     """Returns the agents' folders."""
-    if not re.fullmatch(r"[\w.:%-]+", host := host.strip("[]")):
-        raise InputError(f"--iso-host {host!r} is not a host name or address")
+    if not re.fullmatch(r"[\w.:%-]+", host := host.strip("[]")) or host.count(":") == 1:
+        raise InputError(
+            f"--iso-host {host!r} is not a host name or address; a port goes in --port"
+        )
     if out.exists() and any(out.iterdir()) and not overwrite:
         raise InputError(f"{out} is not empty; choose another --out, or add --overwrite")
     names = folder_names([agent.name for agent in scenario.agents])

@@ -55,6 +55,7 @@ class IsoJob:
                 tell(progress)
 
         with Journal(self.journal) as journal, server.open_gate(self.brief) as gate:
+            gate.expect_closures = True  # The launcher knows why a process left, and says so.
             iso = server.Server(self.brief, gate, journal, self.patience, report)
             tell(Listening(gate.bind(self.bind, 0)))
             iso.run()

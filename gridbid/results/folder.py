@@ -100,7 +100,7 @@ class ResultFolder:
             self._fresh = not (resume and self.journals.is_dir())
             if held and self._fresh:
                 if not (overwrite and ours):
-                    remedy = ", or add --overwrite or --resume" if ours else ""
+                    remedy = ", or add --overwrite" if ours else ""
                     raise InputError(
                         f"{self.path} already holds {held[0].name}; choose another --out{remedy}"
                     )

@@ -135,9 +135,26 @@ def advice(summary: Summary) -> list[str]:
             "with a state keep to a grid of states, which can only lower it, so a finer grid "
             "(state_points) may give a little more."
         )
+    if status == "cleared" and (regret := summary["certificate"]["regret"]):
+        # In a rolling mode each window adds its own, so the sum says little about any one.
+        allowed = (
+            100 * summary["tolerance"] * max(summary["turnover"], abs(summary["welfare"] or 0))
+        )
+        if summary["mode"] in ("plan", "policy") and regret > max(allowed, 1e-6):
+            lines.append(
+                "WARNING: the agents' regret is large, "
+                f"so the welfare may be up to {money(regret, summary)} "
+                "below the optimum. Tighten --tolerance, or compare with --check."
+            )
     if missing := summary.get("missing_ledgers"):
         lines.append(f"Welfare is unknown without the ledgers of {listing(missing)}.")
-    if summary.get("central", {}).get("agrees") is False:
+    if (central := summary.get("central", {})).get("agrees") is False and central[
+        "welfare"
+    ] is None:
+        lines.append(
+            "WARNING: the central solve found no optimum, so --check could not confirm this result."
+        )
+    elif central.get("agrees") is False:
         lines.append("WARNING: this result disagrees with the central solve. Do not rely on it.")
     return lines
 

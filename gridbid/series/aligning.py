@@ -61,13 +61,16 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
         raise InputError(f"{name}: {what} for {when}; add it, {_FILL}")
     weights, count = np.diff(cuts)[inside], len(edges) - 1
     share = weights / np.bincount(period[inside], weights, count)[period[inside]]
-    means: Floats = np.bincount(period[inside], share * values[inside], count) * spec.scale
-    return means
+    return np.asarray(
+        np.bincount(period[inside], share * values[inside], count) * spec.scale, float
+    )
 
 
 def in_order(readings: Readings, spec: Spec, hours: float) -> Floats:
     """For a file with no times: one row a period."""
-    values = _filled(readings.values, np.arange(len(readings.values)) * 1.0, spec, readings.name)
+    values = _filled(
+        readings.values, np.arange(len(readings.values), dtype=float), spec, readings.name
+    )
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise InputError(
             f"{readings.name}: line {readings.lines[row]}: has no value for period {row}; "

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from gridbid.series import numbers, stamps
 from gridbid.series.sheets import Row, Sheet, folded
@@ -26,11 +27,12 @@ _NAMES = {
 _TIMELIKE = re.compile(r"time|date|datum|zeit|epoch|unix|fecha")
 _ENDS = re.compile(r"\b(end(e|ing)?|he|bis|to|until|fin|stop)\b|(hour|interval|period)end")
 _STARTS = re.compile(r"\b(start\w*|begin\w*|von|from|anfang|d[ée]but|hb)\b")
-_UTC = re.compile(r"\b(utc|gmt)\b(?! ?[-+] ?0?[1-9])")
+_UTC = re.compile(r"\b(utc|gmt)\b")
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\d\d){0,3}")
 
 
 def words(header: str) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", header)
     return folded(spaced)
 
 
@@ -78,12 +80,14 @@ class Layout:
         self._counter = None
         if not whole and self._timed is None:
             self._counter = self._parts.get("hour", self._parts.get("period"))
+            if self._counter is None and self._dated is not None:
+                self._counter = _counting(rows, self._dated, values)
         used = [i for i in (self._dated, self._timed, self._counter) if i is not None]
         split = self._dated is None and {"month", "day"} <= set(self._parts)
         self.columns = [self._parts["day"], *used] if split else used * (self._dated is not None)
         self.yearless = split and "year" not in self._parts
         self.hourly = self._counter is not None and self._counter == self._parts.get("hour")
-        labels = " | ".join(names[index] for index in used)
+        self.header = labels = " | ".join(names[index] for index in used)
         self.utc = bool(_UTC.search(labels))
         self.says_end = bool(_ENDS.search(labels)) and not _STARTS.search(labels)
         self.says_start = bool(_STARTS.search(labels))
@@ -110,7 +114,7 @@ class Layout:
                 )
 
     def _stamp(self, index: int, cell: str) -> Stamp | None:
-        timelike = _TIMELIKE.search(self._names[index])
+        timelike = _TIMELIKE.search(self._names[index]) or _COMPACT.fullmatch(cell)
         if re.fullmatch(r"[\d.,]+", cell) and not re.fullmatch(r"\d+\.\d+\.\d+\.?", cell):
             if not timelike and self._names[index] not in ("", "day", "ts"):
                 return None
@@ -143,6 +147,7 @@ class Layout:
                 len(set(parsed[index])) < 0.8 * most,
                 bool(re.search("publi|creat|updat|issue|modif", names[index])),
                 not absolute(index),
+                "local" not in names[index],
                 bool(_ENDS.search(names[index])),
             ),
         )
@@ -210,6 +215,30 @@ class Layout:
             if set(counts) <= set(map(str, range(1, 13))) and len(counts) > 1
             else None
         )
+
+
+def _counting(rows: list[Row], dated: int, values: int) -> int | None:
+    """A column, whatever its name, that numbers the first day's rows from 1."""
+    day = [cells for _, cells in rows[:1500] if cells[dated] == rows[0][1][dated]]
+    wanted = {str(number + 1) for number in range(len(day))}
+    columns = [k for k in range(len(day[0])) if {cells[k].lstrip("0") for cells in day} == wanted]
+    return next((k for k in columns if k != values), None) if len(day) >= 23 else None
+
+
+def fill_dates_down(rows: list[Row], values: int) -> None:
+    """Spreadsheets often give the date only on each day's first row."""
+    for index, first in enumerate(rows[0][1]):
+        stamp = stamps.parse(first) if index != values else None
+        if (
+            stamp
+            and stamp.day
+            and not stamp.seconds
+            and len(rows) > 3
+            and _mostly([not c[index] for _, c in rows])
+        ):
+            for (_, above), (_, cells) in pairwise(rows):
+                if not cells[index] and cells[values] and not numbers.is_total(cells):
+                    cells[index] = above[index]
 
 
 def _mostly(flags: list[bool]) -> bool:

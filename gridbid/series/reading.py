@@ -1,7 +1,7 @@
 """One column of a file, as intervals in order of time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from itertools import pairwise
 from pathlib import Path
@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from gridbid.complaints import suggest
-from gridbid.series import numbers
-from gridbid.series.layout import Clock, Layout
+from gridbid.series import numbers, zones
+from gridbid.series.layout import Clock, Layout, fill_dates_down
 from gridbid.series.sheets import Row, Sheet, folded, read_sheet
 from gridbid.series.spec import Spec
 from gridbid.series.timeline import HOUR, Instants, Timeline, shown
@@ -18,6 +18,7 @@ from protocol import clock
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 
+MARKERS = (-999, -999.9, -9999, -99999)
 RUN = 4  # This many equal steps in a row are a change of resolution, not gaps.
 
 
@@ -66,9 +67,30 @@ def _timed_rows(
                 raise InputError(
                     f"{sheet.name}: line {line}: cannot read {written!r:.60} as a time; correct it"
                 )
+    # A day that runs on to 00:00 under its own date means 24:00.
+    for row in range(2, len(clocks)):
+        earlier, late, last = (each.stamp for each in clocks[row - 2 : row + 1])
+        ends_day = row + 1 == len(clocks) or clocks[row + 1].stamp.day != last.day
+        rising = (earlier.seconds or 0) < (late.seconds or 0) >= 23 * HOUR
+        if last.seconds == 0 and earlier.day == late.day == last.day and rising and ends_day:
+            clocks[row] = Clock(replace(last, seconds=24 * HOUR))
     if not kept:
         raise InputError(f"{sheet.name}: no row has a time that can be read")
     return kept, clocks
+
+
+def _values(sheet: Sheet, rows: list[Row], index: int, spec: Spec) -> list[float]:
+    values = numbers.column(sheet, rows, index, spec.decimal)
+    if spec.missing is not None:
+        return [math.nan if value in spec.missing else value for value in values]
+    marked = [row for row, value in enumerate(values) if value in MARKERS]
+    if marked and not any(value < -100 and value not in MARKERS for value in values):
+        raise InputError(
+            f"{sheet.name}: line {rows[marked[0]][0]}: "
+            f"{values[marked[0]]:g} looks like a mark for a "
+            "missing value; list it in `missing`, or set `missing` to [] or none to keep it"
+        )
+    return values
 
 
 def _untimed(sheet: Sheet, rows: list[Row], index: int, spec: Spec) -> Readings:
@@ -81,7 +103,7 @@ def _untimed(sheet: Sheet, rows: list[Row], index: int, spec: Spec) -> Readings:
     ]
     while rows and not rows[-1][1][index] and not numbers.is_number(rows[-1][1][0]):
         rows = rows[:-1]
-    values = numbers.column(sheet, rows, index, spec.decimal)
+    values = _values(sheet, rows, index, spec)
     return Readings(sheet.name, np.array([line for line, _ in rows]), np.array(values))
 
 
@@ -137,15 +159,19 @@ def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None 
     sheet = read_sheet(path, spec.column, spec.encoding, spec.sheet)
     index, rows = sheet.index(spec.column), _filtered(sheet, spec.where)
     year = spec.year or year
+    fill_dates_down(rows, index)
     layout = Layout(sheet, rows, index, spec, year)
     if not layout.columns:
         return _untimed(sheet, rows, index, spec)
     rows, clocks = _timed_rows(sheet, rows, layout, index)
-    values = numbers.column(sheet, rows, index, spec.decimal)
+    values = _values(sheet, rows, index, spec)
     yearless = layout.yearless and year is None
-    zone_name = "UTC" if layout.utc else None if yearless else spec.timezone or zone_name
-    zone = clock.zone(zone_name) if zone_name else None
     stated = [reading.stamp.offset is not None for reading in clocks]
+    if yearless or all(stated):
+        zone_name = None if yearless else spec.timezone or zone_name
+    else:
+        zone_name = zones.choose(sheet, layout.header, spec.timezone, zone_name)
+    zone = clock.zone(zone_name) if zone_name else None
     if zone is None and any(stated) and not all(stated):
         raise InputError(f"{sheet.name}: only some stamps have a time zone; set `timezone`")
     instants = Timeline(sheet, rows, clocks, spec, zone or UTC).instants(layout)

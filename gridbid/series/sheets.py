@@ -39,6 +39,7 @@ class Sheet:
     header: list[str]
     rows: list[Row]
     separator: str
+    titles: list[Row]  # The lines above the header.
 
     def index(self, column: str) -> int:
         found = _matches(self.header, column)
@@ -180,4 +181,4 @@ def read_sheet(
                 f"put quotes round cells that hold {separator!r}"
             )
         cells[:] = (cells + [""] * (len(header) - len(cells)))[: len(header)]
-    return Sheet(name, header, body, separator)
+    return Sheet(name, header, body, separator, rows[:at])

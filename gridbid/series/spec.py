@@ -22,13 +22,13 @@ class Spec(Strict):
         None, description="Of stamps that state none; the market's if left out."
     )
     stamps: Literal["start", "end"] | None = Field(
-        None, description="Which end of its interval a stamp marks; start, unless the file says."
+        None, description='"start" or "end" of the interval; start, unless the file says.'
     )
     dates: Literal["day-first", "month-first"] | None = Field(
-        None, description="How to read 01/02/2024, where no other date shows it."
+        None, description='"day-first" or "month-first", where no date shows which.'
     )
     decimal: Literal[".", ","] | None = Field(
-        None, description="How to read 1.234, where no other number shows it."
+        None, description='"." or ",", where no number shows which.'
     )
     encoding: str | None = Field(None, description='A legacy code page, such as "cp1250".')
     sheet: str | None = Field(None, description="In a workbook where several have the column.")
@@ -41,8 +41,9 @@ class Spec(Strict):
     )
     energy: bool = Field(False, description="Values are energy per interval; convert to power.")
     fill: Literal["interpolate", "previous", "zero"] | None = Field(
-        None, description="How to fill gaps, which are otherwise errors."
+        None, description='"interpolate", "previous" or "zero". Gaps are otherwise errors.'
     )
+    missing: list[float] | None = Field(None, description="Numbers that mark a gap: [-999].")
 
     @field_validator("timezone")
     @classmethod
