@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Levels:
     def constant(cls, value: float) -> "Levels":
         return cls(np.full((1, 1, 1), value))
 
-    @property
+    @cached_property
     def peak(self) -> float | Floats:
         return float(np.abs(self.table).max()) * np.abs(self.times)
 

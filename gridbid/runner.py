@@ -65,13 +65,14 @@ def run(
             f"--check takes at most {MOST_CHECKED:,} devices, not {crowd:,}; rely on the regret"
         )
     with folder.claimed(resume=options.resume, overwrite=options.overwrite):
+        hosts = None
         try:
             hosts = _hosts(scenario, folder, options, watcher)
             folder.write_summary(unfinished(scenario))
             reason = _launch(scenario, hosts, folder, options, nursery, watcher)
         except InputError as error:
             nursery.release()
-            if _committed_any(folder):
+            if hosts and _committed_any(folder):
                 _write(scenario, folder, Options(report=options.report), str(error), watcher)
             else:
                 folder.undo()

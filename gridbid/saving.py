@@ -40,7 +40,7 @@ def _section(table: dict[str, Any], path: str) -> list[str]:
         name = f"{path}.{_key(key)}".lstrip(".")
         if isinstance(value, dict) and (not path or key == "uncertainty"):
             nested += ["", f"[{name}]", *_section(value, name)]
-        elif key in _TABLE_LISTS and isinstance(value, list) and value:
+        elif key in _TABLE_LISTS and isinstance(value, list) and {*map(type, value)} == {dict}:
             for item in value:
                 nested += ["", f"[[{name}]]", *_section(item, name)]
         elif value is not None:

@@ -1,6 +1,7 @@
 """The ISO and the agents as separate commands: starting, failing and going on."""
 
 import random
+import re
 import shutil
 import signal
 import stat
@@ -187,7 +188,7 @@ def test_a_slow_solve_is_not_death():
 
 def test_a_changed_scenario_is_not_resumed(start):
     launcher = start("run", rolling(5000), "--out", "out", "--no-report")
-    launcher.says("auction ")
+    until(lambda: re.search(r"auction \d\d+ of", launcher.output))
     launcher.process.terminate()
     launcher.ends(130)
     before, text = summary(), Path("market.toml").read_text()

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import Device, Magnitude, Model, previous, variable
-from agent_client.devices.windows import Energies, Periods, check_ends, one_each
+from agent_client.devices.windows import Energies, Periods, check_ends, in_view, one_each
 from agent_client.outlook import Outlook
 from agent_client.stages import Problem, stages
 
@@ -41,7 +41,7 @@ class DeferrableLoad(Device):
     def problem(self, outlook: Outlook) -> Problem:
         period, dt = outlook.period, outlook.hours
         runs = goes_on = least = most = np.zeros(len(outlook))
-        for start, end, energy in zip(self.start, self.end, self.energy, strict=True):
+        for start, end, energy in in_view(outlook, self.start, self.end, self.energy):
             within = (start <= period) & (period < end)
             runs = runs + within
             goes_on = goes_on + (within & (period > start))

@@ -7,7 +7,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous, variable
 from agent_client.devices.battery import shared_period
-from agent_client.devices.windows import Energies, Periods, check_ends, one_each
+from agent_client.devices.windows import Energies, Periods, check_ends, in_view, one_each
 from agent_client.outlook import Outlook
 from agent_client.stages import Problem, stages
 from protocol.arrays import Floats
@@ -49,9 +49,10 @@ class ElectricVehicle(Device):
             raise ValueError(f"is {most:g}, above capacity ({capacity:g}); lower it")
         return one_each(energies, "arrive", info)
 
-    def _windows(self) -> Any:
-        fields = (self.arrive, self.depart, self.arrival_energy, self.departure_energy)
-        return zip(*fields, strict=True)
+    def _windows(self, outlook: Outlook) -> list[Any]:
+        return in_view(
+            outlook, self.arrive, self.depart, self.arrival_energy, self.departure_energy
+        )
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(self.max_power, self.max_discharge), float)
@@ -60,7 +61,7 @@ class ElectricVehicle(Device):
         period, dt = outlook.period, outlook.hours
         most_gain = dt * self.max_power * self.charge_efficiency
         plugged = stays = brought = least = np.zeros(len(outlook))
-        for arrive, depart, comes_with, due in self._windows():
+        for arrive, depart, comes_with, due in self._windows(outlook):
             within = (arrive <= period) & (period < depart)
             plugged = plugged + within
             stays = stays + (within & (period > arrive))
@@ -84,7 +85,7 @@ class ElectricVehicle(Device):
         """It charges flat out from arrival until it holds what it needs."""
         enough = sum(
             ((arrive <= outlook.period) & (outlook.period < depart)) * np.maximum(comes_with, due)
-            for arrive, depart, comes_with, due in self._windows()
+            for arrive, depart, comes_with, due in self._windows(outlook)
         )
         return self.problem(outlook).altered(linear=-1.0, down_limit=0.0, high=enough)
 
@@ -96,7 +97,7 @@ class ElectricVehicle(Device):
         stored = charge * self.charge_efficiency - discharge / self.discharge_efficiency
         carried = np.ones(len(outlook))
         brought, due, away = np.zeros(len(outlook)), np.zeros(len(outlook)), carried.copy()
-        for arrive, depart, comes_with, leaves_with in self._windows():
+        for arrive, depart, comes_with, leaves_with in self._windows(outlook):
             away[(arrive <= period) & (period < depart)] = 0
             carried[(period == arrive) | (period == depart)] = 0
             brought[period == arrive] = comes_with

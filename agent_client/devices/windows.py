@@ -1,10 +1,13 @@
 """Fields with one value for each of a device's windows of time."""
 
+from bisect import bisect_right
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
 
 from agent_client.devices.base import Magnitude, market_of
+from agent_client.outlook import Outlook
 
 
 def _listed(value: object) -> object:
@@ -19,6 +22,13 @@ Periods = Annotated[
 Energies = Annotated[
     list[Magnitude], BeforeValidator(_listed, json_schema_input_type=float | list[float])
 ]
+
+
+def in_view(outlook: Outlook, starts: list[int], ends: list[int], *more: list[float]) -> list[Any]:
+    """Each field's value for the windows that the outlook touches. A year may have hundreds."""
+    first = bisect_right(ends, int(outlook.period[0]), key=np.max)
+    end = bisect_right(starts, int(outlook.period.max()), key=np.min)
+    return list(zip(*(field[first:end] for field in (starts, ends, *more)), strict=True))
 
 
 def one_each(values: list[Any], opening: str, info: ValidationInfo) -> list[Any]:

@@ -3,6 +3,8 @@
 import csv
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -62,33 +64,40 @@ def panel(folder: Path, name: str, value: str, *labels: str) -> Panel | None:
     """Relies on the order in which tables are written: node by node, each with every label."""
     if not (path := folder / f"{name}.csv").exists():
         return None
-    rows: dict[tuple[str, ...], int] = {}
-    nodes: list[list[str]] = []
-    cells: list[tuple[int, int, str]] = []
     with path.open(newline="", encoding="utf-8-sig") as file:
         reader = csv.reader(file)
         header = {column: index for index, column in enumerate(next(reader))}
-        place, number = header["node"] + 1, header[value]
-        naming = [header[label] for label in labels]
-        for row in reader:
-            if not nodes or row[:place] != nodes[-1][:place]:
-                if len(cells) > MOST_ROWS and "path" in header and row[0] != nodes[-1][0]:
-                    break
-                nodes.append(row)
-            label = rows.setdefault(tuple([row[index] for index in naming]), len(rows))
-            cells.append((label, len(nodes) - 1, row[number]))
-    if not cells:
+        pick = itemgetter(header[value])
+        nodes: list[list[str]] = []
+        names: list[tuple[str, ...]] = []
+        numbers: list[Floats] = []
+        for _, group in groupby(reader, itemgetter(slice(header["node"] + 1))):
+            rows = list(group)
+            if (
+                len(numbers) * len(names) > MOST_ROWS
+                and "path" in header
+                and rows[0][0] != nodes[-1][0]
+            ):
+                break
+            here = list(
+                zip(*(map(itemgetter(header[key]), rows) for key in labels), strict=True)
+            ) or [()]
+            names = names or here
+            found = np.array(list(map(pick, rows)), float)
+            if here != names:  # An agent was lost.
+                known = dict(zip(here, found, strict=True))
+                found = np.array([known.get(name, np.nan) for name in names])
+            nodes.append(rows[0])
+            numbers.append(found)
+    if not nodes:
         return None
-    values = np.full((len(rows), len(nodes)), np.nan)
-    down, across, numbers = zip(*cells, strict=True)
-    values[down, across] = np.array(numbers, float)
 
     def column(key: str, missing: str) -> list[str]:
         return [node[header[key]] if key in header else missing for node in nodes]
 
     return Panel(
-        [tuple(map(plain, label)) for label in rows],
-        values,
+        [tuple(map(plain, label)) for label in names],
+        np.array(numbers).T,
         np.array(column("period", "0"), int),
         np.array(column("probability", "1"), float),
         [plain(state) for state in column("state", "")],
