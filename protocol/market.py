@@ -39,6 +39,12 @@ def _printable(name: str) -> str:
     return name
 
 
+def _a_zone(name: str) -> str:
+    clock.zone(name)
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_a_zone)]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 # Grids number their buses as often as they name them.
 Bus = Annotated[
@@ -163,7 +169,7 @@ class Market(Strict):
 
     periods: int = Field(ge=1, le=MOST_PERIODS, description="How many periods the market has.")
     step_minutes: float = Field(60.0, ge=1e-3, le=1e6, description="The length of a period.")
-    timezone: str | None = Field(None, description='An IANA name, such as "Europe/Berlin".')
+    timezone: Zone | None = Field(None, description='An IANA name, such as "Europe/Berlin".')
     start: str | None = Field(
         None, description="When period 0 begins, such as 2024-03-31T00:00:00."
     )
@@ -172,13 +178,6 @@ class Market(Strict):
     )
     currency: Name | None = Field(None, description='A label, such as "EUR".')
     uncertainty: MarkovChain | None = None
-
-    @field_validator("timezone")
-    @classmethod
-    def _a_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            clock.zone(name)
-        return name
 
     @field_validator("start", mode="before")
     @classmethod

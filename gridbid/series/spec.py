@@ -5,8 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from protocol import clock
-from protocol.market import LARGEST_NUMBER, Strict
+from protocol.market import LARGEST_NUMBER, Strict, Zone
 
 # Columns are named 1, 2, 3 as often as anything else.
 Text = Annotated[str, BeforeValidator(lambda text: str(text) if type(text) is int else text)]
@@ -18,7 +17,7 @@ class Spec(Strict):
     file: str = Field(description="A CSV or XLSX file, relative to the scenario.")
     column: Text = Field(description="The header of the values.")
     where: dict[str, Text] = Field({}, description='Keeps matching rows: { zone = "DK1" }.')
-    timezone: str | None = Field(
+    timezone: Zone | None = Field(
         None, description="Of stamps that state none; the market's if left out."
     )
     stamps: Literal["start", "end"] | None = Field(
@@ -44,13 +43,6 @@ class Spec(Strict):
         None, description='"interpolate", "previous" or "zero". Gaps are otherwise errors.'
     )
     missing: list[float] | None = Field(None, description="Numbers that mark a gap: [-999].")
-
-    @field_validator("timezone")
-    @classmethod
-    def _a_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            clock.zone(name)
-        return name
 
     @field_validator("encoding")
     @classmethod
