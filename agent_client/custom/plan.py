@@ -32,7 +32,7 @@ class CustomPlan(Plan):
             sparse.csc_array(data["P"]) if "P" in data else sparse.csc_array((count, count))
         )
         self._solution: Any = None
-        self._last = np.zeros(len(outlook))
+        self._last: Floats = np.zeros(len(outlook))
         self._effect = sparse.csc_array(data["A"])[:, self._programme.columns]
         # Cones do not change when every variable is scaled alike, and Clarabel wants them near 1.
         bounds = np.abs(data["b"][np.isfinite(data["b"]) & (data["b"] != 0)])
@@ -76,7 +76,7 @@ class CustomPlan(Plan):
             status = str(solution.status)
             if status in ("Solved", "AlmostSolved"):
                 self._solution = solution
-                self._last = centre + stretch * np.array(solution.x)[columns]
+                self._last = np.asarray(centre + stretch * np.array(solution.x)[columns], float)
                 return self._last
             if status == "DualInfeasible":
                 return None

@@ -28,7 +28,8 @@ def in_view(outlook: Outlook, starts: list[int], ends: list[int], *more: list[fl
     """Each field's value for the windows that the outlook touches. A year may have hundreds."""
     first = bisect_right(ends, int(outlook.period[0]), key=np.max)
     end = bisect_right(starts, int(outlook.period.max()), key=np.min)
-    return list(zip(*(field[first:end] for field in (starts, ends, *more)), strict=True))
+    fields: list[list[Any]] = [starts, ends, *more]
+    return list(zip(*(field[first:end] for field in fields), strict=True))
 
 
 def one_each(values: list[Any], opening: str, info: ValidationInfo) -> list[Any]:
