@@ -39,6 +39,20 @@ def test_the_compose_file_is_the_generated_one():
     assert (ROOT / "docker-compose.yml").read_text() == compose.text(names, "example:town")
 
 
+def test_a_party_waits_out_a_closed_volume_and_always_signs_off():
+    need_tools(root=True)
+    Path("closed").mkdir(0o700)
+    Path("outbox").mkdir()
+    os.chown("outbox", 4321, 4321)
+    Path().chmod(0o755)
+    code = (
+        "import os; from gridbid.deploy import container as c; os.setuid(4321); "
+        "c.OWN, c.OWN_OUTBOX, c.START_SECONDS = c.Path('closed'), c.Path('outbox'), 0.3; c.party()"
+    )
+    assert "has not filled this volume" in call(sys.executable, "-c", code, code=1)
+    assert Path("outbox/.done").exists()
+
+
 @pytest.fixture(scope="module")
 def podman(tmp_path_factory):
     """Runs a command with podman's storage, and a network namespace, of the test's own."""

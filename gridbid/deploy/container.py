@@ -24,10 +24,11 @@ def _gridbid(*arguments: object) -> int:
 
 
 def _appears(path: Path, seconds: float) -> bool:
+    """A volume is closed to its party while `prepare` fills it, which counts as not yet."""
     deadline = time.monotonic() + seconds
-    while not path.exists() and time.monotonic() < deadline:
+    while not os.access(path, os.R_OK) and time.monotonic() < deadline:
         time.sleep(0.1)
-    return path.exists()
+    return os.access(path, os.R_OK)
 
 
 def _take_turn(folder: Path) -> str:
@@ -75,11 +76,13 @@ def prepare(source: str) -> int:
 
 def party(*arguments: str) -> int:
     """Its journal leaves its own volume only once the market has closed."""
-    _take_turn(OWN)
-    code = _gridbid(*arguments)
-    if (journal := OWN / "results/journal").exists():
-        shutil.copytree(journal, OWN_OUTBOX / "journal")
-    (OWN_OUTBOX / DONE).touch()
+    try:
+        _take_turn(OWN)
+        code = _gridbid(*arguments)
+        if (journal := OWN / "results/journal").exists():
+            shutil.copytree(journal, OWN_OUTBOX / "journal")
+    finally:  # However it ends, `results` must not wait for it for ever.
+        (OWN_OUTBOX / DONE).touch()
     return code
 
 
