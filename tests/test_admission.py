@@ -2,6 +2,7 @@
 
 import struct
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -33,7 +34,8 @@ class Client:
         self.prices.subscribe(b"")
 
     def send(self, **fields):
-        self.bids.send(msgpack.packb({"v": 1, **fields}))
+        with suppress(zmq.Again):  # A socket that was refused has nowhere to queue it.
+            self.bids.send(msgpack.packb({"v": 1, **fields}), zmq.NOBLOCK)
 
     def hello(self):
         self.send(type="hello", session="one", run=self.run)
@@ -136,8 +138,7 @@ def test_an_unknown_key_can_neither_bid_nor_read(iso, context, port):
     iso.says("refused the unknown key")
 
     def intrude(_, bid):
-        if stranger.bids.poll(0, zmq.POLLOUT):
-            stranger.send(**bid | {"quantity": WRONG})
+        stranger.send(**bid | {"quantity": WRONG})
 
     Client(context, port).play(intrude)
     undisturbed(iso)
@@ -172,8 +173,7 @@ def test_an_agent_that_sends_only_nonsense_counts_as_lost(iso, context, port):
             client.run = message.get("run", client.run)
             if "seq" in message:
                 client.send(**client.honest(message))
-        if client.bids.poll(0, zmq.POLLOUT):
-            client.hello()
+        client.hello()
     assert "lost 'load'" in iso.ends(4)
     assert summary()["status"] == "interrupted"
 
