@@ -82,6 +82,5 @@ class Auction:
     def _stands_still(self, tolerance: float) -> bool:
         recent = [row[0] for row in self.trace[-STALL_ROUNDS:]]
         least = min(recent)
-        return len(recent) == STALL_ROUNDS and max(tolerance, LEAST_STALL) < least > 0.99 * max(
-            recent
-        )
+        large, flat = least > max(tolerance, LEAST_STALL), least > 0.99 * max(recent)
+        return len(recent) == STALL_ROUNDS and large and flat

@@ -175,8 +175,10 @@ def serve() -> None:
             if not request:
                 break
             if not fds:
-                name = request.decode().strip()
-                reap() if name == _REAP else importlib.import_module(name)
+                if (name := request.decode().strip()) == _REAP:
+                    reap()
+                else:
+                    importlib.import_module(name)
                 continue
             gc.freeze()  # Or the first collection in each child would copy every shared page.
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
