@@ -14,7 +14,7 @@ from protocol.errors import InputError, ParticipantLostError
 from protocol.heartbeat import Heartbeat, beat_interval
 from protocol.keys import Key, KeyPair
 from protocol.market import Strict
-from protocol.messages import Ack, Bid, Call, Hello, Refusal, Welcome
+from protocol.messages import Call, Hello, Refusal, Reply, Welcome
 from protocol.monitor import monitor, waiting_events
 from protocol.versions import FEATURES
 
@@ -131,7 +131,7 @@ class IsoConnection:
         if time.monotonic() - self._spoke >= self._heartbeat.interval / 2:
             self._hello()
 
-    def reply(self, message: Bid | Ack) -> None:
+    def reply(self, message: Reply) -> None:
         self._last_reply = codec.encode(message)
         with self._heartbeat.lock:
             self._send(self._last_reply)

@@ -2,7 +2,8 @@
 
 from typing import ClassVar
 
-from protocol.arrays import WireFloats
+from protocol.arrays import WireCodes, WireFloats, WireInts
+from protocol.blocks import Pricing
 from protocol.journal import Record
 from protocol.market import Market, Strict
 from protocol.messages import Status
@@ -18,6 +19,19 @@ class LedgerHeader(Record):
     agents: list[str]  # With a name for each terminal of a converter.
     kinds: list[str]
     far_terminals: list[str] | None = None  # The names that belong to the agent before them.
+
+
+class CommitmentEntry(Strict):
+    """What an entry adds after block bids. The `other` prices are those of the rule not paid."""
+
+    pricing: Pricing
+    units: WireInts
+    on: WireCodes  # By unit and slot.
+    dispatch_regret: WireFloats  # At the marginal prices, with the commitment fixed.
+    other_regret: WireFloats
+    other_prices: WireFloats
+    other_reserve_prices: WireFloats
+    other_emissions_price: float | None = None
 
 
 class LedgerEntry(Record):
@@ -39,6 +53,7 @@ class LedgerEntry(Record):
     reserves: WireFloats | None = None  # By reserve, agent and slot.
     emissions: WireFloats | None = None  # Per hour.
     emissions_price: float | None = None
+    commitment: CommitmentEntry | None = None
 
 
 class Carry(Strict):

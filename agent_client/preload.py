@@ -14,7 +14,7 @@ from protocol import codec, slots
 from protocol.bidding import EXACT_RANGE
 from protocol.journal import Journal
 from protocol.market import Market
-from protocol.messages import Award, Call, End, Open, Prices, Terms
+from protocol.messages import Award, Call, End, Open, Prices, Tender, Terms
 from protocol.products import ALLOWANCES, Product
 
 REPEATS = 10  # Python rewrites a function's bytecode over its first calls, which unshares its page.
@@ -39,6 +39,11 @@ def warm_up_allowances() -> None:
     _bid({"emissions": 1.0}, ALLOWANCES)
 
 
+def warm_up_units() -> None:
+    """The same for block bids."""
+    _bid({"commitment": {}})
+
+
 def _bid(fields: dict[str, Any], *products: Product) -> None:
     market, two = Market.model_validate({"periods": 2}), np.ones(2)
     reserves = tuple(product for product in products if product.is_reserve)
@@ -53,6 +58,10 @@ def _bid(fields: dict[str, Any], *products: Product) -> None:
         Award(run="", seq=0, cleared=True),
         End(run="", seq=0, status="cleared", steps=1),
     ]
+    if plant.is_unit():
+        on = np.ones(2, np.uint8)
+        calls[0] = calls[0].model_copy(update={"on": on})
+        calls.insert(0, Tender(run="", seq=0, terms=terms, scale=1.0, instructions=on, **prices))
     with Journal(None) as journal:
         for _ in range(REPEATS):
             host = Host(market, [pickle.loads(pickle.dumps(plant))], [0], [0], journal)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from agent_client.custom.authoring import Agent
 from gridbid import importers
+from gridbid.central import CHECK_SECONDS
 from gridbid.files.python_values import plain_value
 from gridbid.files.validation import suggest
 from gridbid.results import wording
@@ -73,11 +74,11 @@ class Scenario:
         return Draft(plain_value(tables), origin.source, origin.folder, origin.notes)
 
 
-def load(source: Place, *, leave_out: Collection[str] = ()) -> Scenario:
-    """Read anything that `gridbid run` takes."""
+def load(source: Place, *, leave_out: Collection[str] = (), commitment: bool = False) -> Scenario:
+    """Read anything that `gridbid run` takes. The options are its flags of those names."""
     if hasattr(source, "export_to_netcdf"):
         raise InputError('save the PyPSA network with n.export_to_netcdf("n.nc"), and give that')
-    draft = importers.read(Path(source), leave_out)
+    draft = importers.read(Path(source), leave_out, commitment=commitment)
     document = building.check_sections(draft.document, building.SECTIONS, draft.source)
     loaded = Scenario(1)
     for key in _TABLES:
@@ -176,8 +177,10 @@ class NotClearedError(GridbidError):
         self.result = result
 
 
-def _draft(source: Scenario | Place) -> Draft:
-    return (source if isinstance(source, Scenario) else load(source))._draft()
+def _draft(source: Scenario | Place, settings: Mapping[str, Any]) -> Draft:
+    if isinstance(source, Scenario):
+        return source._draft()
+    return load(source, commitment=settings.get("commitment") is True)._draft()
 
 
 def run(
@@ -185,6 +188,7 @@ def run(
     *,
     out: Place | None = None,
     check: bool = False,
+    check_seconds: float = CHECK_SECONDS,
     processes: int | None = None,
     cluster: str | None = None,
     resume: bool = False,
@@ -201,10 +205,12 @@ def run(
     with ForkServer() as fork_server, logged.from_log():
         earlier = runner.remembered(ResultFolder(Path(out))) if resume and out else {}
         flags = earlier.get("flags", {}) | plain_value(settings)
-        built = building.build(_draft(source), flags)
+        built = building.build(_draft(source, flags), flags)
         built = replace(built, notes=[*built.notes, *logged])
         logged.log_others(built.notes)
-        options = runner.Options(processes, check, False, resume, overwrite, grace, cluster, flags)
+        options = runner.Options(
+            processes, check, False, resume, overwrite, grace, cluster, flags, check_seconds
+        )
         folder = ResultFolder(Path(tempfile.mkdtemp(prefix="gridbid-") if out is None else out))
         try:
             summary = runner.run(built, folder, options, fork_server, watcher)
@@ -257,7 +263,9 @@ def compare(
     """One row for each mode, on the same draws. A run that did not clear has no figures."""
     names = modes.split(",") if isinstance(modes, str) else modes
     return _side_by_side(
-        lambda watcher: studies.modes(_draft(source), names, plain_value(settings), watcher),
+        lambda watcher: studies.modes(
+            _draft(source, settings), names, plain_value(settings), watcher
+        ),
         out,
         runner.Options(processes, report=False, grace=grace, cluster=cluster),
     )
@@ -275,7 +283,9 @@ def sweep(
 ) -> "DataFrame":
     """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
     return _side_by_side(
-        lambda _: studies.sweep(_draft(source), plain_value(values), plain_value(settings)),
+        lambda _: studies.sweep(
+            _draft(source, settings), plain_value(values), plain_value(settings)
+        ),
         out,
         runner.Options(processes, report=False, grace=grace, cluster=cluster),
     )

@@ -9,12 +9,14 @@ from pydantic import Field
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from protocol.arrays import Ints
+from protocol.blocks import Pricing
 from protocol.keys import Key, KeyPair
 from protocol.market import Market, Name, Strict, Uncertainty
 
 ModeName = Literal["plan", "policy", "lookahead", "policy-lookahead", "free-storage", "greedy"]
 Method = Literal["adaptive", "subgradient"]
 MAX_AGENTS = 20_000
+DEFAULT_GAP = 0.01
 
 
 class Settings(Strict):
@@ -48,9 +50,24 @@ class Settings(Strict):
     probe: float | None = Field(
         None, gt=0, le=1e12, description="In plan mode, measure du/dprice with this price step."
     )
+    commitment: bool | None = Field(
+        None,
+        description="Whether the ISO commits on/off units. By default, whether an agent has "
+        "[agents.commitment].",
+    )
+    gap: float | None = Field(
+        None, ge=0, le=1, description="With units, the share of welfare to prove: 0.01 by default."
+    )
+    pricing: Pricing | None = Field(
+        None, description="With units, the prices that are paid: marginal by default."
+    )
     on_lost: Literal["stop", "continue"] = Field(
         "stop", description="Whether to go on without an agent that stays silent."
     )
+
+    @property
+    def wanted_gap(self) -> float:
+        return DEFAULT_GAP if self.gap is None else self.gap
 
 
 class Admission(Strict):
@@ -89,6 +106,7 @@ def agent_buses(config: IsoConfig) -> Ints:
 def needed_features(config: IsoConfig) -> list[str]:
     """Those of the protocol without which an agent would bid wrongly in this market."""
     needed = {
+        "blocks": config.settings.commitment,
         "emissions": config.products.emissions,
         "unequal_periods": config.market.period_minutes or config.market.weights,
     }

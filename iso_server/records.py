@@ -5,11 +5,13 @@ from typing import ClassVar
 from iso_server.config import Settings
 from iso_server.network.topology import Network
 from iso_server.products import Emissions, Reserve
-from protocol.arrays import WireFloats, WireInts
+from protocol.arrays import WireCodes, WireFloats, WireInts
 from protocol.journal import Record
 from protocol.market import Market, Strict, Uncertainty
 from protocol.messages import Status
 from protocol.slots import Slots
+
+NO_COST = 1e300  # In a tender's trace, for a cost or a bound that is not yet known.
 
 
 class RunHeader(Record):
@@ -39,6 +41,24 @@ class ProductOutcome(Strict):
     excess_emissions: float | None = None  # If infeasible, the least above the cap.
 
 
+class CommitmentOutcome(Strict):
+    """An auction's tender. Costs are minus welfare, and None where there is none."""
+
+    units: WireInts
+    on: WireCodes  # By unit and binding slot.
+    cost: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    least_size: float  # The gap is a share of the cost, or of this if that is larger.
+    hull_bound: float | None = None
+    hull_gap: float | None = None
+    nodes: int
+    trace: WireFloats  # By round: the cost and the bound.
+    # Under the pricing rule that is not paid: by bus and then reserve, and binding slot.
+    other_prices: WireFloats
+    other_allowance_price: float | None = None
+
+
 class Outcome(Record):
     """One auction. Arrays have a column for each binding slot, or for all if it did not clear."""
 
@@ -58,6 +78,7 @@ class Outcome(Record):
     not_unique: list[int] | None = None
     lowest: bool | None = None
     products: ProductOutcome | None = None
+    commitment: CommitmentOutcome | None = None
     response: WireFloats | None = None  # By agent: du/dprice in the same slot.
     cross_response: WireFloats | None = None  # All consumers' du in a slot, by the slot probed.
 

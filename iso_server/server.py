@@ -8,6 +8,7 @@ from itertools import islice
 
 from iso_server.clearing.auctioneer import Auctioneer
 from iso_server.clearing.residuals import Residuals
+from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, Timeouts, agent_buses, needed_features
 from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader, RunStatus, WarmStart
@@ -30,6 +31,7 @@ class Progress:
     round: int
     imbalance: float
     gap: float
+    standing: Standing | None = None  # During a tender, in place of those two.
 
 
 def open_sockets(config: IsoConfig) -> ServerSockets:
@@ -41,6 +43,8 @@ def open_sockets(config: IsoConfig) -> ServerSockets:
     products = len(config.products.traded(capped=True) or ())
     agents = max(len(host.rows) for host in hosts)
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
+    if config.settings.commitment:
+        largest += agents * (8 + mode_of(config.settings).tail(config.settings, config.market))
     return ServerSockets(config.keys, [host.key for host in hosts], largest)
 
 
@@ -120,10 +124,12 @@ class Server:
             needs=self._needs,
         )
 
-    def _report(self, number: int, residuals: Residuals) -> None:
-        self._on_progress(
-            Progress(self._step, self._steps, number, residuals.imbalance, residuals.gap)
-        )
+    def _report(self, number: int, state: Residuals | Standing) -> None:
+        place = self._step, self._steps, number
+        if isinstance(state, Standing):
+            self._on_progress(Progress(*place, 1.0, 1.0, state))
+        else:
+            self._on_progress(Progress(*place, state.imbalance, state.gap))
 
     def _dismiss(self, hosts: list[AgentHost]) -> None:
         for host in hosts:

@@ -9,6 +9,7 @@ from pydantic import PlainSerializer, PlainValidator
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Codes = NDArray[np.uint8]
 
 
 _FLOAT, _INT = np.dtype("<f8"), np.dtype("<i4")
@@ -33,6 +34,11 @@ def _ints(value: object) -> Ints:
     return _unpack(value, _INT).astype(np.int64)
 
 
+def _codes(value: object) -> Codes:
+    return _unpack(value, np.dtype(np.uint8))
+
+
+WireCodes = Annotated[Codes, PlainValidator(_codes), PlainSerializer(lambda a: a.tobytes())]
 WireFloats = Annotated[Floats, PlainValidator(_floats), PlainSerializer(lambda a: a.tobytes())]
 WireInts = Annotated[
     Ints, PlainValidator(_ints), PlainSerializer(lambda a: a.astype("<i4").tobytes())

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field
 
-from protocol.arrays import WireFloats, WireInts
+from protocol.arrays import WireCodes, WireFloats, WireInts
+from protocol.blocks import Pricing
 from protocol.market import Market, Strict
 from protocol.products import MAX_RESERVES, Product
 from protocol.slots import Slots
@@ -70,6 +71,24 @@ class Open(Call):
     product_prices: WireFloats | None = None  # Each product's, one after another.
     emissions_price: float | None = None  # If it is fixed.
     size_limit: float | None = Field(default=None, gt=0)
+    # After block bids, and to each host alone: when its units are on, and a plan to start from.
+    on: WireCodes | None = None
+    anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
+
+
+class Tender(Call):
+    """Asks one host for block bids. With `terms`, it opens the tender afresh."""
+
+    type: Literal["tender"] = "tender"
+    terms: Terms | None = None
+    tail_prices: WireFloats | None = None
+    emissions_price: float | None = None
+    prices: WireFloats
+    product_prices: WireFloats | None = None
+    scale: float = Field(gt=0)
+    volume: float | None = Field(default=None, gt=0)  # The order of magnitude of all trade.
+    costs: bool = True
+    instructions: WireCodes | None = None  # By unit, and period of the slots and the tail.
 
 
 class Prices(Call):
@@ -85,6 +104,10 @@ class Prices(Call):
 class Award(Call):
     type: Literal["award"] = "award"
     cleared: bool
+    # After block bids: the convex-hull prices, and whether those or the last ones are paid.
+    hull_prices: WireFloats | None = None
+    hull_product_prices: WireFloats | None = None
+    pricing: Pricing | None = None
 
 
 class End(Call):
@@ -135,10 +158,25 @@ class Bid(Strict):
     offers: list[Offer] | None = Field(default=None, max_length=MAX_RESERVES + 1)
 
 
+class BlockBid(Strict):
+    """One schedule an agent, and the price that it asks for it."""
+
+    type: Literal["block_bid"] = "block_bid"
+    run: Token
+    seq: Count
+    forms: WireCodes
+    supply: WireFloats  # By agent, power and then each reserve, and slot.
+    asks: WireFloats  # One for each block.
+    emissions: WireFloats | None = None  # Likewise, under a cap.
+    on: WireCodes | None = None  # By unit, and period of the slots and the tail.
+    unable: WireInts | None = None  # Units that cannot follow their instructions, by place in `on`.
+
+
 class Ack(Strict):
     type: Literal["ack"] = "ack"
     run: Token
     seq: Count
 
 
-Message = Welcome | Open | Prices | Award | End | Alive | Refusal | Hello | Bid | Ack
+Reply = Bid | BlockBid | Ack
+Message = Welcome | Open | Prices | Tender | Award | End | Alive | Refusal | Hello | Reply

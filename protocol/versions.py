@@ -60,6 +60,7 @@ WIRE = Format()
 
 # What a market may need of every agent beyond version 1 of the wire, and how a refusal says it.
 FEATURES = {
+    "blocks": "an agent to send block bids, since it commits units",
     "emissions": "an agent to account for its emissions",
     "unequal_periods": "an agent to plan over periods of unequal length or weight",
 }

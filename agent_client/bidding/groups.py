@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
-from agent_client.bidding.converter_bidder import ConverterBidder
-from agent_client.bidding.group_bidder import GroupBidder
+import numpy as np
+
+from agent_client.bidding.block_bidders import BlockBidder, ConvexBlocks, UnitBlocks
 from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.converter import Converter, terminals
+from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.solvers.commitment_solver import CommitmentSolver
+from agent_client.solvers.committed_subproblem import CommittedSubproblem
 from agent_client.solvers.converter_subproblem import ConverterSubproblem
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.subproblem import Subproblem
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Codes, Floats, Ints
+from protocol.blocks import BY_SLOT, CONVEX, JOINED, UNIT
 from protocol.errors import InputError
 from protocol.market import Market
 from protocol.messages import Terms
@@ -30,22 +35,37 @@ class Group:
     _draws: dict[int, Ints] = field(default_factory=dict)
     _compiler: Any = None
 
-    bidder: ClassVar[type[GroupBidder]] = GroupBidder
-
     def private_path(self, path: int) -> Ints | None:
         chain = self.members[0].uncertainty
         if chain and path not in self._draws:
             self._draws = {path: chain.draw(self.seed, path, self.market.periods)}
         return self._draws.get(path)
 
-    def subproblem(self, terms: Terms, carry: Floats | None) -> Subproblem:
+    def _tree(self, terms: Terms) -> ScenarioTree:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
-        if terms.behaviour in ("stationary", "replay"):
-            return self._long_run(terms, carry, draws)
         now = 0 if draws is None else int(draws[terms.slots.period[0]])
-        tree = ScenarioTree.of(
+        return ScenarioTree.of(
             terms.slots, self.market, chain, now, branch=terms.branch, tail=terms.tail
         )
+
+    def forms(self) -> Codes:
+        """Of each row's block bids."""
+        forms = []
+        for member in self.members:
+            first, further = (BY_SLOT, BY_SLOT) if member.is_memoryless() else (CONVEX, JOINED)
+            forms += [UNIT if member.is_unit() else first, *[further] * len(terminals(member)[1:])]
+        return np.array(forms, np.uint8)
+
+    def block_bidder(
+        self, terms: Terms, carry: Floats | None, tail_prices: Floats | None, emissions_price: float
+    ) -> BlockBidder:
+        subproblem = self.subproblem(terms, carry)
+        return ConvexBlocks(subproblem, self.forms(), tail_prices, emissions_price, terms.binds)
+
+    def subproblem(self, terms: Terms, carry: Floats | None) -> Subproblem:
+        if terms.behaviour in ("stationary", "replay"):
+            return self._long_run(terms, carry, self.private_path(terms.path or 0))
+        tree = self._tree(terms)
         if isinstance(self.members[0], Custom):
             from agent_client.custom.programme import Compiler
             from agent_client.custom.subproblem import CustomSubproblem
@@ -72,18 +92,37 @@ class Group:
 
 
 class ConverterGroup(Group):
-    bidder = ConverterBidder
-
     def subproblem(self, terms: Terms, carry: Floats | None) -> Subproblem:
         converters = [member for member in self.members if isinstance(member, Converter)]
         return ConverterSubproblem(converters, super().subproblem(terms, carry))
 
 
+class UnitGroup(Group):
+    _solver: CommitmentSolver | None = None  # Of the last tender.
+
+    def block_bidder(
+        self, terms: Terms, carry: Floats | None, tail_prices: Floats | None, emissions_price: float
+    ) -> BlockBidder:
+        units = [member for member in self.members if isinstance(member, Generator)]
+        self._solver = CommitmentSolver(units, self._tree(terms), carry, terms.products or ())
+        return UnitBlocks(self._solver, tail_prices)
+
+    def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
+        """In the auction that follows a tender."""
+        if on is None or self._solver is None:
+            raise InputError(
+                f"agent {self.members[0].name!r}: commitment: the ISO does not commit units; "
+                "put commitment = true in the ISO's [market], or remove this table"
+            )
+        return CommittedSubproblem(self._solver, on, terms.products or ())
+
+
 def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market) -> list[Group]:
-    shared = {sort: sort(market, [], []) for sort in (Group, ConverterGroup)}
+    shared = {sort: sort(market, [], []) for sort in (Group, ConverterGroup, UnitGroup)}
     groups, first = [], 0
     for member, seed in zip(members, seeds, strict=True):
         sort = ConverterGroup if isinstance(member, Converter) else Group
+        sort = UnitGroup if member.is_unit() else sort
         rows = list(range(first, first + len(terminals(member))))
         first += len(rows)
         if isinstance(member, Device) and not (member.uncertainty or member.solved_alone()):

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from agent_client.bidding.group_bidder import Account, GroupBidder
-from agent_client.bidding.groups import grouped
+from agent_client.bidding.groups import UnitGroup, grouped
 from agent_client.bidding.offers import OpenOffer, open_offers
+from agent_client.bidding.tender import OpenTender
 from agent_client.devices import Participant
-from agent_client.ledger import Checkpoint, LedgerEntry, LedgerStatus
+from agent_client.ledger import Checkpoint, CommitmentEntry, LedgerEntry, LedgerStatus
 from protocol.arrays import Floats
 from protocol.bidding import RoundParameters
 from protocol.errors import InputError
 from protocol.journal import Journal
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, Call, End, Offer, Open, Prices, Terms
+from protocol.messages import Ack, Award, Bid, Call, End, Offer, Open, Prices, Reply, Tender, Terms
 
 
 class Host:
@@ -42,8 +43,12 @@ class Host:
         self._product_parts: list[slice] = []  # Of the products' prices on the wire.
         self._open_offers: list[OpenOffer] = []
         self._emissions_price: float | None = None
+        self._tender: OpenTender | None = None
+        unit_rows = [group.rows for group in self._groups if isinstance(group, UnitGroup)]
+        self._units = np.array(sorted(row for rows in unit_rows for row in rows), np.int64)
+        self._on = np.zeros((0, 0), np.uint8)
 
-    def answer(self, call: Call) -> Bid | Ack | None:
+    def answer(self, call: Call) -> Reply | None:
         """None for a call about an auction that this process never saw opened."""
         if isinstance(call, Open):
             self._open(call)
@@ -51,6 +56,11 @@ class Host:
             for bidder in self._bidders:
                 bidder.check()
             return bid
+        if isinstance(call, Tender):
+            if terms := call.terms:
+                carries = self._built_on(terms)[1]
+                self._tender = OpenTender(self._groups, self._price_rows, call, terms, carries)
+            return self._tender.bid(call) if self._tender else None
         if isinstance(call, End):
             self._journal.write(0, LedgerStatus(status=call.status, steps=call.steps))
         elif self._terms is None:
@@ -60,14 +70,12 @@ class Host:
                 call, RoundParameters(call.scale, call.pace, call.mix, call.size_limit)
             )
         elif isinstance(call, Award):
-            self._settle(self._terms, cleared=call.cleared)
+            self._settle(self._terms, call)
             self._terms, self._bidders, self._open_offers = None, [], []
         return Ack(run=call.run, seq=call.seq)
 
-    def _open(self, call: Open) -> None:
-        terms = self._terms = call.terms
-        self._bidders, self._open_offers, self._product_prices = [], [], []
-        self._emissions_price = call.emissions_price
+    def _built_on(self, terms: Terms) -> tuple[Checkpoint | None, list[Floats | None]]:
+        """The checkpoint whose bids an auction starts from, and each group's state before it."""
         traded = [product.name for product in terms.products or () if product.is_reserve]
         for name, agent in self._offered.items():
             if name not in traded:
@@ -82,11 +90,25 @@ class Host:
         elif terms.slots.period[0] > 0:
             same = terms.basis == terms.step - 1
             before = basis if same else self._journal.require(Checkpoint, terms.step - 1)
+        return basis, [before.groups[k].state if before else None for k in range(len(self._groups))]
+
+    def _open(self, call: Open) -> None:
+        terms = self._terms = call.terms
+        self._bidders, self._open_offers, self._product_prices = [], [], []
+        self._emissions_price, self._tender = call.emissions_price, None
+        (basis, carries), tail, plan = self._built_on(terms), call.tail_prices, call.anchors
+        if plan is not None:
+            plan = plan.reshape(len(self._price_rows), -1, len(terms.slots))
+        if call.on is not None:
+            self._on = call.on.reshape(len(self._units), -1)
         for index, group in enumerate(self._groups):
-            subproblem = group.subproblem(terms, before.groups[index].state if before else None)
-            tail = call.tail_prices
+            if isinstance(group, UnitGroup):
+                places = np.searchsorted(self._units, group.rows)
+                subproblem = group.committed(terms, None if call.on is None else self._on[places])
+            else:
+                subproblem = group.subproblem(terms, carries[index])
             self._bidders.append(
-                group.bidder(
+                GroupBidder(
                     len(group.rows),
                     subproblem,
                     terms,
@@ -94,6 +116,7 @@ class Host:
                     None if tail is None else tail[self._price_rows[group.rows]],
                     basis.groups[index] if basis else None,
                     call.emissions_price or 0.0,
+                    None if plan is None else plan[group.rows],
                 )
             )
         widths = [product.width(len(terms.slots)) for product in terms.products or ()]
@@ -182,9 +205,41 @@ class Host:
             whole[group.rows] = part
         return whole
 
-    def _settle(self, terms: Terms, *, cleared: bool) -> None:
-        accounts = [bidder.settle(self._scale) for bidder in self._bidders]
-        binds = terms.binds
+    def _settle_blocks(
+        self, terms: Terms, award: Award, hull_prices: Floats
+    ) -> tuple[list[Account], Floats, CommitmentEntry]:
+        """The accounts, the regrets and the entry. Leaves the prices that are paid as the last."""
+        prices = hull_prices.reshape(-1, len(terms.slots))[self._price_rows]
+        others = np.zeros(0) if award.hull_product_prices is None else award.hull_product_prices
+        products = [others[part] for part in self._product_parts]
+        accounts = [
+            bidder.settle(self._scale, (prices[group.rows], products))
+            for group, bidder in zip(self._groups, self._bidders, strict=True)
+        ]
+        dispatch, regret, other = self._stacked([account.regret for account in accounts]).T
+        if award.pricing == "convex-hull":
+            (prices, products), paid = (self._prices, self._product_prices), (prices, products)
+            (self._prices, self._product_prices), regret, other = paid, other, regret
+        count = sum(product.is_reserve for product in terms.products or ())
+        entry = CommitmentEntry(
+            pricing=award.pricing or "marginal",
+            units=self._units,
+            on=self._on[:, : terms.binds],
+            dispatch_regret=dispatch,
+            other_regret=other,
+            other_prices=prices[:, : terms.binds],
+            other_reserve_prices=np.array([row[: terms.binds] for row in products[:count]]),
+            other_emissions_price=float(products[-1][0]) if products[count:] else None,
+        )
+        return accounts, regret, entry
+
+    def _settle(self, terms: Terms, award: Award) -> None:
+        binds, cleared, commitment = terms.binds, award.cleared, None
+        if award.hull_prices is None:
+            accounts = [bidder.settle(self._scale) for bidder in self._bidders]
+            regret = self._stacked([account.regret for account in accounts])
+        else:
+            accounts, regret, commitment = self._settle_blocks(terms, award, award.hull_prices)
         readings = [
             (group.rows[who], name, values[:binds])
             for group, account in zip(self._groups, accounts, strict=True)
@@ -197,10 +252,11 @@ class Host:
             prices=self._prices[:, :binds],
             power=self._power[:, :binds],
             utility=self._stacked([account.utility for account in accounts])[:, :binds],
-            regret=self._stacked([account.regret for account in accounts]),
+            regret=regret,
             reading_agents=[who for who, _, _ in readings],
             reading_names=[name for _, name, _ in readings],
             readings=np.array([values for _, _, values in readings]),
+            commitment=commitment,
             **self._products_held(terms, accounts),
         )
         if terms.last or not cleared:

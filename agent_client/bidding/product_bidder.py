@@ -13,7 +13,6 @@ from agent_client.native import bid_rule
 from agent_client.native.loader import bind
 from agent_client.solvers.subproblem import Column, Subproblem
 from protocol.arrays import Floats, Ints
-from protocol.bidding import RoundParameters
 
 
 class ProductLines(NamedTuple):
@@ -52,10 +51,9 @@ class ProductBidder:
             *(lines, unrest),
         )
 
-    def propose(self, prices: Floats, parameters: RoundParameters) -> None:
+    def hear(self, prices: Floats) -> None:
         """`prices` are the product's own, as they come off the wire."""
         np.multiply(prices[self._place], self._unit, out=self.prices)
-        self.bidder.propose(parameters)
 
     def revise(self) -> None:
         """Write this round's bids into `lines`."""

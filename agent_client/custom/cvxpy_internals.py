@@ -32,6 +32,7 @@ class Compiled:
             # Each variable must come back from the columns that it is said to have.
             marks = np.arange(1, len(self.data.costs) + 1).astype(float)
             self.unpack(marks, np.zeros(len(self.data.bounds)))
+            self.offset = float(problem.solution.opt_val)  # The objective's constant.
         except Exception as error:
             raise InternalsChangedError(repr(error)) from error
 

@@ -36,6 +36,7 @@ class Model:
     constraints: list[Any]
     reserves: dict[str, Any] = field(default_factory=dict)  # The power held, by name.
     emissions: Any = None  # Per hour.
+    on: Any = None  # A unit's commitment, which must be whole numbers.
 
 
 class Identity(Strict):
@@ -80,6 +81,14 @@ class Participant(Identity):
     def run_totals(self) -> list[str]:
         """Its fields that limit a total over the run, and so need one auction for all of it."""
         return []
+
+    def is_unit(self) -> bool:
+        """Whether it is on or off in each period."""
+        return False
+
+    def is_memoryless(self) -> bool:
+        """Whether what it does in one period has no bearing on another."""
+        return False
 
     def devices(self) -> int:
         return 1

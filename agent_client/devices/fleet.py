@@ -53,6 +53,9 @@ class Fleet(Participant):
     def emits(self) -> bool:
         return any(batch.stacked.emits() for batch in self.batches)
 
+    def is_memoryless(self) -> bool:
+        return all(batch.stacked.is_memoryless() for batch in self.batches)
+
     def run_totals(self) -> list[str]:
         return list(dict.fromkeys(n for batch in self.batches for n in batch.stacked.run_totals()))
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from agent_client.devices.base import (
     STATE_POINTS,
@@ -16,10 +16,12 @@ from agent_client.devices.base import (
     Number,
     Retention,
     StatePoints,
+    field_error,
     previous,
     spaced,
     variable,
 )
+from agent_client.devices.commitment import Commitment
 from agent_client.devices.limits import SignedLimit, SignedLimits
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.devices.schedules import (
@@ -56,6 +58,9 @@ class Generator(Device):
     """
 
     kind: Literal["generator"]
+    commitment: Commitment | None = Field(
+        None, description="Makes it an on/off unit. Written as [agents.commitment]."
+    )
     min_power: SignedLimits = Field(ZERO, description="Power. The least it injects, of any sign.")
     max_power: SignedLimits | None = Field(None, description="Power. The most it injects.")
     cost_fixed: Number = Field(0.0, description="Cost per hour.")
@@ -90,6 +95,8 @@ class Generator(Device):
     def _above_minimum(cls, most: Levels | None, info: ValidationInfo) -> Levels | None:
         if most is not None and "min_power" in info.data:
             under = most.table < info.data["min_power"].table
+            if info.data.get("commitment", True) and not under.all():
+                under &= most.table != 0  # An outage.
             if under.any():
                 raise ValueError(f"is below min_power{place(under)}; raise it")
         return most
@@ -129,6 +136,31 @@ class Generator(Device):
                 "make what it absorbs an agent of its own"
             )
         return rate
+
+    @model_validator(mode="after")
+    def _can_be_committed(self) -> Self:
+        if self.commitment is None:
+            return self
+        if self.max_power is None or max(self.max_power.peak, self.min_power.peak) >= NO_LIMIT:
+            raise field_error(self, "max_power", "must be finite beside commitment; give a limit")
+        moved = {
+            "ramp_cost": self.ramp_cost,
+            "retention": self.retention != 1,
+            "disturbance": self.disturbance.table.any(),
+        }
+        for name in [name for name, used in moved.items() if used] + self.run_totals():
+            raise field_error(self, name, "cannot be used with commitment; remove one of the two")
+        least = float(self.min_power.table.min())
+        for name, cause in self.commitment.contradictions(least, self.initial_power):
+            raise field_error(self, "commitment", f"{name}: {cause}")
+        return self
+
+    def is_unit(self) -> bool:
+        return self.commitment is not None
+
+    def is_memoryless(self) -> bool:
+        linked = self.ramp_up is not None or self.ramp_down is not None or np.any(self.ramp_cost)
+        return not (linked or self.run_totals() or self.commitment)
 
     def energy_range(self) -> tuple[float | Floats, float | Floats]:
         least, most = self.min_energy, self.max_energy
@@ -214,7 +246,7 @@ class Generator(Device):
         ramp_cost = ramps * self.ramp_cost / dt
         low = tree.values(self.min_power)
         high = UNLIMITED if self.max_power is None else tree.values(self.max_power)
-        if tree.rolling and (corridor := self._corridor(tree)):
+        if tree.rolling and not self.commitment and (corridor := self._corridor(tree)):
             least, most = (bound[..., tree.period] for bound in corridor)
             low, high = np.clip(least, low, high), np.clip(most, low, high)
             high = np.maximum(low, high)
@@ -260,17 +292,25 @@ class Generator(Device):
         power = variable(tree, size)
         held = Held.of(self.reserves, products, tree)
         up, down = held.total("up"), held.total("down")
-        limits = [*held.limits, power - down >= tree.values(self.min_power)]
-        if self.max_power is not None:
-            limits.append(power + up <= tree.values(self.max_power))
+        low, high = tree.values(self.min_power), tree.values(self.max_power or ZERO)
+        limits, status, on = [*held.limits], None, 1.0
+        if self.commitment:
+            from agent_client.devices.commitment_model import UnitStatus
 
-        hourly = self.cost_fixed + cp.multiply(tree.values(self.cost_linear), power)
+            status = UnitStatus(self.commitment, tree, self.initial_power)
+            on = status.on
+            limits += status.limits + status.within(power - down, power + up, low, high)
+        else:
+            limits += [power - down >= low, *[power + up <= high] * (self.max_power is not None)]
+
+        hourly = self.cost_fixed * on + cp.multiply(tree.values(self.cost_linear), power)
         if not is_zero(self.cost_quadratic):
             hourly += cp.multiply(at(tree, self.cost_quadratic) * size**2, cp.square(power / size))
         points = self.cost_curve or [[0.0, 0.0]]
         lines = [
-            a[1] + (b[1] - a[1]) / (b[0] - a[0]) * (power - a[0]) for a, b in pairwise(points)
-        ] or [points[0][1]]
+            a[1] * on + (b[1] - a[1]) / (b[0] - a[0]) * (power - a[0] * on)
+            for a, b in pairwise(points)
+        ] or [points[0][1] * on]
         unit = max(abs(cost) for _, cost in points) or 1.0
         hourly += unit * cp.maximum(*(x / unit for x in lines)) if len(lines) > 1 else lines[0]
 
@@ -278,17 +318,24 @@ class Generator(Device):
         ramp = power - cp.multiply(self.retention**dt, before)
         ramp -= dt * tree.values(self.disturbance)
         ramps = (tree.parent >= 0) | (self.initial_power is not None)
-        for reach, rate in ((ramp + up, self.ramp_up), (down - ramp, self.ramp_down)):
+        for reach, rate, rises in (
+            (ramp + up, self.ramp_up, True),
+            (down - ramp, self.ramp_down, False),
+        ):
             rates = by_node(tree, NO_LIMIT if rate is None else rate)
             if (limited := ramps & (rates < NO_LIMIT)).any():
-                limits.append(reach[limited] <= (rates * dt)[limited])
+                room = status.ramp_room(rates * dt, low, high, up=rises) if status else rates * dt
+                limits.append(reach[limited] <= room[limited])
         for sign, limit in zip((-1, 1), self.energy_range(), strict=True):
             if sign * limit < NO_LIMIT:
                 limits.append(sign * tree.weight @ power <= sign * limit)
         cost = cp.multiply(dt, hourly)
         if self.ramp_cost:
             cost += cp.multiply(self.ramp_cost * ramps, ramp)
-        return Model(power, -cost - held.cost, limits, held.amounts, self.emissions * power)
+        if status:
+            cost += status.cost
+        emitted = self.emissions * power
+        return Model(power, -cost - held.cost, limits, held.amounts, emitted, status and status.on)
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "initial_power" if period == 0 else "ramp_up and ramp_down", (

@@ -48,6 +48,9 @@ class GridConnection(Device):
                 raise field_error(self, "export_price", cause)
         return self
 
+    def is_memoryless(self) -> bool:
+        return True
+
     def size(self) -> Floats:
         return np.maximum(self.max_import.peak, self.max_export.peak, dtype=float)
 

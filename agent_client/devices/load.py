@@ -41,6 +41,9 @@ class Load(Device):
     def reserve_room(self, tree: ScenarioTree) -> ReserveRoom:
         return ReserveRoom(-tree.values(self.demand), 0.0)
 
+    def is_memoryless(self) -> bool:
+        return True
+
     def size(self) -> float | Floats:
         return self.demand.peak
 

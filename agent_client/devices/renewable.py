@@ -37,6 +37,9 @@ class Renewable(Device):
                 raise ValueError(f"exceeds available{place(over)}; lower it or raise available")
         return must_take
 
+    def is_memoryless(self) -> bool:
+        return True
+
     def size(self) -> float | Floats:
         return self.available.peak
 

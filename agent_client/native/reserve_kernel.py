@@ -57,7 +57,7 @@ def _offer_curve(
     return count
 
 
-def _with_reserve(
+def with_reserve(
     work: Floats,
     a: int,
     a_end: int,
@@ -77,7 +77,7 @@ def _with_reserve(
     return a_end, add_costs(work, a, a_end, 0, count)
 
 
-def _value(
+def cost_to_go(
     work: Floats,
     a: int,
     a_end: int,
@@ -108,16 +108,16 @@ def _value(
         up_by_ramp, down_by_ramp = right <= up_by_ramp_below, left >= down_by_ramp_above
         s, s_end = a, a_end
         if not up_by_ramp:
-            s, s_end = _with_reserve(work, s, s_end, curves[0], ups, room[TOP], 1, weight)
+            s, s_end = with_reserve(work, s, s_end, curves[0], ups, room[TOP], 1, weight)
         if not down_by_ramp:
-            s, s_end = _with_reserve(work, s, s_end, curves[1], downs, room[BOTTOM], -1, weight)
+            s, s_end = with_reserve(work, s, s_end, curves[1], downs, room[BOTTOM], -1, weight)
         # The cost of `y - power`, which is minus the ramp.
         t = s_end
         t_end = append(work, t, append(work, t, t, -stage.up_limit, 0.0), stage.down_limit, 0.0)
         if up_by_ramp:
-            t, t_end = _with_reserve(work, t, t_end, curves[0], ups, -stage.up_limit, -1, weight)
+            t, t_end = with_reserve(work, t, t_end, curves[0], ups, -stage.up_limit, -1, weight)
         if down_by_ramp:
-            t, t_end = _with_reserve(work, t, t_end, curves[1], downs, stage.down_limit, 1, weight)
+            t, t_end = with_reserve(work, t, t_end, curves[1], downs, stage.down_limit, 1, weight)
         count = clip(work, t_end, convolve(work, s, s_end, t, t_end), left, right, value, count)
         left = right
     return count if count else append(value, 0, 0, low, 0.0)
@@ -206,7 +206,7 @@ def solve(
                 above = table[parent[n]]
                 low = stage.retention * above.low + stage.drift
                 high = stage.retention * above.high + stage.drift
-                count = _value(
+                count = cost_to_go(
                     work,
                     a,
                     a_end,
@@ -241,8 +241,8 @@ def solve(
             a = a_end = spare
             for row in range(kept_first[n], kept_end[n]):
                 a_end = append(work, a, a_end, kept[row, 0], kept[row, 1])
-            a, a_end = _with_reserve(work, a, a_end, curves[0], ups, ceiling, 1, weight[n])
-            a, a_end = _with_reserve(work, a, a_end, curves[1], downs, floor, -1, weight[n])
+            a, a_end = with_reserve(work, a, a_end, curves[0], ups, ceiling, 1, weight[n])
+            a, a_end = with_reserve(work, a, a_end, curves[1], downs, floor, -1, weight[n])
             row = a
             while row < a_end and work[row, 1] < 0.0:
                 row += 1

@@ -40,6 +40,18 @@ class ConverterSubproblem(Subproblem):
         rows[self.first] = values
         return rows
 
+    def held_down(self, prices: Floats, emissions_price: float) -> Floats:
+        """The nearest prices at which a converter's margin is within its ceiling."""
+        ceiling = self.net_ceiling(emissions_price)[self.first]
+        excess = np.maximum(self.total(self.gain * prices) - ceiling, 0)
+        step = excess / np.maximum(self.total(self.gain**2), 1e-200)
+        held: Floats = prices - self.gain * step[self.owner]
+        return held
+
+    def by_owner(self, gains: Floats) -> Floats:
+        """Each terminal bids as an agent would, but only their sum earns anything."""
+        return self.at_first(self.total(gains))
+
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         self._linear[:] = self.total(self.gain * linear)
         self._quadratic[:] = self.total(self.gain**2 * quadratic)

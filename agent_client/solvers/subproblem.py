@@ -55,11 +55,29 @@ class Subproblem(ABC):
     least_scale = 0.0  # Below this price scale, its solver could not tell prices apart.
     reserves: Mapping[int, Column] = MappingProxyType({})  # By their place in the auction's list.
     emissions: Column | None = None
+    on: Flags | None = None  # By device and node, if they are on/off units.
 
     def inputs(self) -> tuple[Floats, Floats]:
         """Zeroed arrays for `linear` and `quadratic`, which `respond` reads fastest."""
         linear, quadratic = np.zeros((2, len(self.size), len(self.tree)))
         return linear, quadratic
+
+    def held_down(self, prices: Floats, emissions_price: float) -> Floats:
+        """Frozen prices, as a supplier with no limit would itself hold them down to its cost."""
+        return np.minimum(prices, self.net_ceiling(emissions_price))
+
+    def net_ceiling(self, emissions_price: float) -> Floats:
+        if self.emissions is None:
+            return self.ceiling()
+        return self.ceiling() - emissions_price * self.emissions.unit[:, None]
+
+    def by_owner(self, gains: Floats) -> Floats:
+        """What each row's owner gains, from what each row does."""
+        return gains
+
+    def best_profit(self, prices: Floats, reserve_prices: dict[int, Floats]) -> Floats:
+        """Of on/off units: the most that each could earn with any commitment."""
+        raise NotImplementedError
 
     @abstractmethod
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:

@@ -11,6 +11,7 @@ from agent_client.devices.base import Model
 from agent_client.devices.converter import Converter
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Levels
+from gridbid.central import CHECK_SECONDS
 from gridbid.central.network import nodal_balance
 from gridbid.central.solver import Optimum, maximise
 from gridbid.scenario.document import Scenario
@@ -19,8 +20,11 @@ from protocol import slots as build
 AGREEMENT = 1e-5
 
 
-def optimum(scenario: Scenario) -> Optimum:
-    """In a rolling mode, the mean over the same paths of what perfect foresight would reach."""
+def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
+    """In a rolling mode, the mean over the same paths of what perfect foresight would reach.
+
+    With on/off units, the solver stops after so many `seconds`.
+    """
     market, settings = scenario.market, scenario.settings
     if scenario.mode.stationary:
         from gridbid.central.long_run import relaxed_problem
@@ -28,13 +32,17 @@ def optimum(scenario: Scenario) -> Optimum:
         return maximise(*relaxed_problem(scenario))
     if not scenario.mode.rolling:
         tree = ScenarioTree.of(build.tree(market, 0, market.periods, market.chain.first), market)
-        return _plan(scenario, [tree] * len(scenario.agents))
+        return _plan(scenario, [tree] * len(scenario.agents), seconds)
     paths = range(settings.first_path, settings.first_path + settings.paths)
-    found = [_plan(scenario, _hindsight(scenario, path)) for path in paths]
+    found = [_plan(scenario, _hindsight(scenario, path), seconds / len(paths)) for path in paths]
     if failed := [each for each in found if each.welfare is None]:
         return failed[0]
+    bounds = [each.bound for each in found if each.bound is not None]
     return Optimum(
-        "optimal", float(np.mean([each.welfare or 0 for each in found])), found[0].solver
+        next((each.status for each in found if each.bound and each.status != "optimal"), "optimal"),
+        float(np.mean([each.welfare or 0 for each in found])),
+        found[0].solver,
+        bound=float(np.mean(bounds)) if len(bounds) == len(found) else None,
     )
 
 
@@ -55,7 +63,7 @@ def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
     return [own(agent) for agent in scenario.agents]
 
 
-def _plan(scenario: Scenario, trees: list[ScenarioTree]) -> Optimum:
+def _plan(scenario: Scenario, trees: list[ScenarioTree], seconds: float) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
     models = [agent.model(tree, traded) for agent, tree in zip(scenario.agents, trees, strict=True)]
     injections = [
@@ -71,7 +79,12 @@ def _plan(scenario: Scenario, trees: list[ScenarioTree]) -> Optimum:
     welfare = cp.sum(cp.vstack([model.utility for model in models]) @ trees[0].probability)
     limits = [limit for model in models for limit in model.constraints]
     cost, required = _products(scenario, models, trees[0])
-    found = maximise(welfare - cost, balance + limits + required)
+    welfare, limits = welfare - cost, balance + limits + required
+    if whole := [model.on for model in models if model.on is not None]:
+        from gridbid.central.milp import maximise_whole
+
+        return maximise_whole(welfare, limits, whole, scenario.settings.wanted_gap, seconds)
+    found = maximise(welfare, limits)
     if scenario.network or found.welfare is None:
         return found
     prices = -np.asarray(balance[0].dual_value) / trees[0].weight
@@ -108,9 +121,11 @@ def _products(scenario: Scenario, models: list[Model], tree: ScenarioTree) -> tu
     return cost, limits
 
 
-def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
+def check(
+    scenario: Scenario, summary: dict[str, Any], seconds: float = CHECK_SECONDS
+) -> dict[str, Any]:
     """The `central` entry of a run's summary."""
-    found, welfare = optimum(scenario), summary["welfare"]
+    found, welfare = optimum(scenario, seconds), summary["welfare"]
     rolling = scenario.mode.rolling
     entry: dict[str, Any] = {
         "welfare": found.welfare,
@@ -118,6 +133,13 @@ def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
         "solver": found.solver,
         "meaning": "perfect foresight" if rolling else "optimum",
     }
+    allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
+    if scenario.settings.commitment:
+        return (
+            entry
+            | {"bound": found.bound}
+            | _intervals_meet(found, summary, allowed, rolling=rolling)
+        )
     if welfare is None:
         return entry
     if found.welfare is None:
@@ -125,5 +147,25 @@ def check(scenario: Scenario, summary: dict[str, Any]) -> dict[str, Any]:
     # Welfare can cancel to nothing, and then what is traded sets the scale.
     scale = max(abs(found.welfare), 1e-2 * summary["turnover"], 1e-9)
     gap = (found.welfare - welfare) / scale
-    allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
     return entry | {"gap": gap, "agrees": -allowed <= gap and (rolling or gap <= allowed)}
+
+
+def _intervals_meet(
+    found: Optimum, summary: dict[str, Any], allowed: float, *, rolling: bool
+) -> dict[str, Any]:
+    """Each side's welfare must lie within the other's bound. Empty if that cannot be told."""
+    welfare, bound = summary["welfare"], summary["commitment"]["bound"]
+    if welfare is None:
+        wrong = summary["status"] == "infeasible" and not rolling and found.welfare is not None
+        return {"agrees": False} if wrong else {}
+    scale = max(abs(welfare), 1e-2 * summary["turnover"], 1e-9)
+    if found.status == "infeasible" or welfare > _or_infinity(found.bound) + allowed * scale:
+        return {"agrees": False}
+    if found.welfare is None:
+        return {}
+    agrees = found.welfare <= _or_infinity(bound) + allowed * scale
+    return {"gap": (found.welfare - welfare) / scale, "agrees": agrees}
+
+
+def _or_infinity(bound: float | None) -> float:
+    return np.inf if bound is None else bound

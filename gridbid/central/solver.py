@@ -25,6 +25,7 @@ class Optimum:
     welfare: float | None
     solver: str
     prices: Floats | None = None  # By slot, in a market with one bus.
+    bound: float | None = None  # With on/off units, the most that the welfare could be.
 
 
 def maximise(welfare: Any, limits: list[Any]) -> Optimum:

@@ -70,10 +70,21 @@ StepRule = Annotated[
 Probe = Annotated[
     float | None, Option(metavar="STEP", help="Measure consumers' du/dprice with this price step.")
 ]
+Commitment = Annotated[
+    bool | None,
+    Option("--commitment", help="Read the on/off units of a pglib-uc day or a PyPSA network."),
+]
+Gap = Annotated[
+    float | None, Option(help="With on/off units, the share of welfare to prove.  [default: 0.01]")
+]
+Pricing = Annotated[
+    str | None,
+    Option(metavar="RULE", help="With on/off units: marginal (the default) or convex-hull."),
+]
 
 _SETTINGS = (
     *("mode", "method", "tolerance", "max_rounds", "lookahead", "tail", "paths", "seed"),
-    *("step_size", "step_rule", "probe"),
+    *("step_size", "step_rule", "probe", "commitment", "gap", "pricing"),
 )
 
 

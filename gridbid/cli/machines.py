@@ -35,6 +35,9 @@ def split(
     paths: flags.Paths = None,
     seed: flags.Seed = None,
     leave_out: flags.LeaveOut = None,
+    commitment: flags.Commitment = None,
+    gap: flags.Gap = None,
+    pricing: flags.Pricing = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
@@ -43,7 +46,11 @@ def split(
     from gridbid.deploy import split as splitting
     from gridbid.scenario import building
 
-    built = building.build(importers.read(source, leave_out or ()), given, allow_empty=True)
+    built = building.build(
+        importers.read(source, leave_out or (), commitment=bool(commitment)),
+        given,
+        allow_empty=True,
+    )
     folders, warnings = splitting.split(built, out, iso_host, port, overwrite=overwrite)
     for note in built.notes:
         say(note)

@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
+from gridbid.central import CHECK_SECONDS
 from gridbid.cli import flags
 from gridbid.cli.terminal import Display, conclude, say
 from gridbid.results.folder import RESULTS, ResultFolder
@@ -20,6 +22,9 @@ def run(
     check: Annotated[
         bool, Option("--check", help="Also solve centrally, and print the gap.")
     ] = False,
+    check_seconds: Annotated[
+        float, Option(metavar="SECONDS", help="With on/off units, how long --check may search.")
+    ] = CHECK_SECONDS,
     mode: flags.Mode = None,
     method: flags.Method = None,
     tolerance: flags.Tolerance = None,
@@ -32,6 +37,9 @@ def run(
     step_size: flags.StepSize = None,
     step_rule: flags.StepRule = None,
     probe: flags.Probe = None,
+    commitment: flags.Commitment = None,
+    gap: flags.Gap = None,
+    pricing: flags.Pricing = None,
     leave_out: flags.LeaveOut = None,
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
@@ -48,21 +56,28 @@ def run(
         from gridbid.results.notes import Notes
         from gridbid.runs import runner
         from gridbid.scenario import building
+        from gridbid.scenario.document import Draft, Scenario
 
         with (logged := Notes()).from_log():
-            draft = importers.read(source, leave_out or ())
+
+            @cache
+            def draft(*, commitment: bool) -> Draft:
+                return importers.read(source, leave_out or (), commitment=commitment)
+
+            def scenario(settings: dict[str, Any]) -> Scenario:
+                return building.build(draft(commitment=bool(settings.get("commitment"))), settings)
 
             def as_begun(folder: ResultFolder) -> dict[str, Any]:
                 return dict(runner.remembered(folder).get("flags", {}) | given)
 
             def fits(folder: ResultFolder) -> bool:
                 with suppress(InputError):
-                    return runner.began_with(folder, building.build(draft, as_begun(folder)))
+                    return runner.began_with(folder, scenario(as_begun(folder)))
                 return False
 
             earlier = resuming.to_resume(out, RESULTS, fits) if resume else None
             given = as_begun(earlier) if earlier else given
-            built = building.build(draft, given)
+            built = scenario(given)
         for note in built.notes:
             display.note(note)
         folder = earlier or ResultFolder.choose(out)
@@ -70,7 +85,9 @@ def run(
             display.warn(warning)
             logged.add(warning)
         built = replace(built, notes=[*built.notes, *logged])
-        options = runner.Options(processes, check, report, resume, overwrite, grace, cluster, given)
+        options = runner.Options(
+            processes, check, report, resume, overwrite, grace, cluster, given, check_seconds
+        )
         summary = runner.run(built, folder, options, fork_server, display)
     raise Exit(conclude(summary, folder.path))
 
@@ -80,13 +97,14 @@ def convert(
     out: Annotated[Path, Option(metavar="SCENARIO.toml", help="The scenario to write.")],
     leave_out: flags.LeaveOut = None,
     overwrite: flags.Overwrite = False,
+    commitment: flags.Commitment = None,
 ) -> None:
     """Write any input as one self-contained scenario file."""
     from gridbid import importers
     from gridbid.scenario import building
     from gridbid.scenario.saving import save
 
-    draft = importers.read(source, leave_out or ())
+    draft = importers.read(source, leave_out or (), commitment=bool(commitment))
     built = building.build(draft)
     save(built, out, overwrite=overwrite)
     for note in draft.notes:

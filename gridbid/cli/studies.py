@@ -55,6 +55,9 @@ def compare(
     processes: flags.Processes = None,
     cluster: flags.Cluster = None,
     leave_out: flags.LeaveOut = None,
+    commitment: flags.Commitment = None,
+    gap: flags.Gap = None,
+    pricing: flags.Pricing = None,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
@@ -67,7 +70,10 @@ def compare(
     names = [name.strip() for name in modes.split(",")] if modes else None
     raise _study(
         lambda watcher: studies.modes(
-            importers.read(source, leave_out or ()), names, given, watcher
+            importers.read(source, leave_out or (), commitment=bool(commitment)),
+            names,
+            given,
+            watcher,
         ),
         out,
         runner.Options(processes, report=report, overwrite=overwrite, grace=grace, cluster=cluster),
@@ -97,6 +103,9 @@ def sweep(
     processes: flags.Processes = None,
     cluster: flags.Cluster = None,
     leave_out: flags.LeaveOut = None,
+    commitment: flags.Commitment = None,
+    gap: flags.Gap = None,
+    pricing: flags.Pricing = None,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
@@ -110,7 +119,9 @@ def sweep(
     if len(values) < len(settings or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     raise _study(
-        lambda _: studies.sweep(importers.read(source, leave_out or ()), values, given),
+        lambda _: studies.sweep(
+            importers.read(source, leave_out or (), commitment=bool(commitment)), values, given
+        ),
         out,
         runner.Options(processes, report=report, overwrite=overwrite, grace=grace, cluster=cluster),
     )

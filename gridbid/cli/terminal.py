@@ -1,6 +1,7 @@
 """What commands print. Users' text is never read as markup or as an escape sequence."""
 
 import logging
+import math
 import sys
 import time
 from pathlib import Path
@@ -73,6 +74,13 @@ class Display:
             return
         self._shown = time.monotonic()
         line = f"round {progress.round}: imbalance {progress.imbalance:.1e}, gap {progress.gap:.1e}"
+        if standing := progress.standing:
+            known = {"best cost": standing.cost, "bound": standing.bound}
+            parts = [
+                f"{name} {value:,.8g}" for name, value in known.items() if math.isfinite(value)
+            ]
+            parts += [f"gap {standing.gap:.3%}"] * math.isfinite(standing.gap)
+            line = f"block round {progress.round}: {', '.join(parts) or 'finding prices'}"
         if progress.steps > 1:
             line = f"auction {progress.step + 1} of {progress.steps}, {line}"
         if not on_terminal:

@@ -9,8 +9,13 @@ from gridbid.scenario.examples import locate
 from protocol.errors import InputError
 
 
-def read(source: str | Path, leave_out: Collection[str] = ()) -> Draft:
-    """`leave_out` names the features of a grid model that may be dropped."""
+def read(source: str | Path, leave_out: Collection[str] = (), *, commitment: bool = False) -> Draft:
+    """`leave_out` names the features of a grid model that may be dropped.
+
+    With `commitment`, a pglib-uc day or a PyPSA network keeps its on/off units.
+    """
+    if commitment and "commitment" in leave_out:
+        raise InputError("--commitment and --leave-out commitment contradict; keep one")
     path = locate(source)
     suffix = path.suffix.lower()
     if path.is_dir() or suffix == ".nc":
@@ -18,13 +23,18 @@ def read(source: str | Path, leave_out: Collection[str] = ()) -> Draft:
 
         return pypsa_network.read(path, leave_out)
     if suffix == ".m":
+        if commitment:
+            raise InputError(
+                f"{path}: --commitment cannot read a MATPOWER case, which has no minimum times or "
+                "initial states; convert it, and add [agents.commitment] tables"
+            )
         from gridbid.importers import matpower
 
         return matpower.read(path, leave_out)
     if suffix == ".json":
         from gridbid.importers import pglib_uc
 
-        return pglib_uc.read(path)
+        return pglib_uc.read(path, commitment=commitment)
     if suffix == ".toml" or not path.exists():
         draft = Draft(read_toml(path), str(source), path.parent)
         if unicode_encoding(path.read_bytes()) is None:

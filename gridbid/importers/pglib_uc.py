@@ -1,4 +1,4 @@
-"""Reads a day of the pglib-uc benchmark as a scenario, with commitment relaxed."""
+"""Reads a day of the pglib-uc benchmark as a scenario: in full, or with commitment relaxed."""
 
 import json
 from pathlib import Path
@@ -9,11 +9,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from gridbid.files.text import read_text
 from gridbid.files.validation import validated
 from gridbid.scenario.document import Draft
-from protocol.errors import InputError
+from protocol.errors import InputError, listing
 
+RESERVE = "spinning"
 LEFT_OUT = (
     "Commitment is relaxed to keep the market convex. Left out: start-up costs, minimum up "
-    "and down times, and reserves. Ramp limits are widened to allow a start or a stop."
+    "and down times, and reserves. Ramp limits are widened to allow a start or a stop. "
+    "--commitment reads the day in full."
 )
 
 
@@ -30,6 +32,7 @@ def _flag(value: object) -> bool:
 
 _Flag = Annotated[bool, BeforeValidator(_flag)]
 _Limit = Annotated[float, Field(allow_inf_nan=True, ge=0)]
+_Hours = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
 
 
 class _Record(BaseModel):
@@ -54,6 +57,22 @@ class _Thermal(_Record):
     piecewise_production: list[_Point] = Field(min_length=1)
 
 
+class _Start(_Record):
+    lag: _Hours
+    cost: float
+
+
+class _Unit(_Thermal):
+    ramp_startup_limit: _Limit
+    ramp_shutdown_limit: _Limit
+    unit_on_t0: _Flag
+    time_up_minimum: _Hours
+    time_down_minimum: _Hours
+    time_up_t0: _Hours
+    time_down_t0: _Hours
+    startup: list[_Start] = Field(min_length=1)
+
+
 class _Renewable(_Record):
     power_output_minimum: list[float]
     power_output_maximum: list[float]
@@ -64,6 +83,11 @@ class _Day(_Record):
     demand: list[float]
     thermal_generators: dict[str, _Thermal]
     renewable_generators: dict[str, _Renewable] = {}
+
+
+class _FullDay(_Day):
+    reserves: list[float]
+    thermal_generators: dict[str, _Unit]  # type: ignore[assignment]
 
 
 def lower_envelope(points: list[tuple[float, float]]) -> list[list[float]]:
@@ -103,18 +127,70 @@ def _generator(name: str, unit: _Thermal) -> dict[str, Any]:
     }
 
 
-def read(path: Path) -> Draft:
+def _unit(name: str, unit: _Unit) -> dict[str, Any]:
+    least, on = unit.power_output_minimum, unit.unit_on_t0
+    steps = [[start.lag, start.cost] for start in unit.startup]
+    if steps[0][0] > max(unit.time_down_minimum, 1) and steps[0][1] != steps[-1][1]:
+        raise ValueError(
+            f"{name}.startup: its first lag is above time_down_minimum, so pglib-uc would charge "
+            "the hottest start as the coldest; make the two equal"
+        )
+    return _generator(name, unit) | {
+        "min_power": least,
+        "ramp_up": unit.ramp_up_limit,
+        "ramp_down": unit.ramp_down_limit,
+        "initial_power": unit.power_output_t0 * on,
+        "cost_curve": lower_envelope([(p.mw, p.cost) for p in unit.piecewise_production]),
+        "reserves": {RESERVE: {}},
+        "commitment": {
+            "min_up_hours": unit.time_up_minimum,
+            "min_down_hours": unit.time_down_minimum,
+            "startup_cost": steps,
+            # The ramps are of power above the minimum, so they also bind in a start and a stop.
+            "startup_power": min(unit.ramp_startup_limit, least + unit.ramp_up_limit),
+            "shutdown_power": min(unit.ramp_shutdown_limit, least + unit.ramp_down_limit),
+            "initially_on": on,
+            "initial_hours": unit.time_up_t0 if on else unit.time_down_t0,
+            "must_run": unit.must_run,
+        },
+    }
+
+
+def _with_commitment(day: _FullDay, source: str) -> Draft:
+    units = day.thermal_generators
+    try:
+        document = _scenario(day, [_unit(name, unit) for name, unit in units.items()])
+    except ValueError as error:
+        raise InputError(f"{source}: thermal_generators.{error}") from None
+    document["reserves"] = [{"name": RESERVE, "requirement": day.reserves}]
+    tighter = [
+        name
+        for name, unit in units.items()
+        if unit.power_output_minimum + unit.ramp_down_limit + 1e-9 * unit.power_output_maximum
+        < min(unit.ramp_shutdown_limit, unit.power_output_maximum)
+    ]
+    note = (
+        f"Just before a stop, {listing(tighter)} must keep reserve, as well as power, within "
+        "ramp_down_limit of the minimum. pglib-uc allows more reserve, so may cost a little less."
+    )
+    return Draft(document, source, notes=[note] * bool(tighter and any(day.reserves)))
+
+
+def read(path: Path, *, commitment: bool = False) -> Draft:
     try:
         document = json.loads(read_text(path, 128))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "thermal_generators" not in document:
         raise InputError(f"{path}: has no thermal_generators, so it is not a pglib-uc day")
-    return Draft(_scenario(validated(_Day, document, str(path))), str(path), notes=[LEFT_OUT])
+    if commitment:
+        return _with_commitment(validated(_FullDay, document, str(path)), str(path))
+    day = validated(_Day, document, str(path))
+    generators = [_generator(name, unit) for name, unit in day.thermal_generators.items()]
+    return Draft(_scenario(day, generators), str(path), notes=[LEFT_OUT])
 
 
-def _scenario(day: _Day) -> dict[str, Any]:
-    agents = [_generator(name, unit) for name, unit in day.thermal_generators.items()]
+def _scenario(day: _Day, agents: list[dict[str, Any]]) -> dict[str, Any]:
     agents += [
         {
             "name": name,

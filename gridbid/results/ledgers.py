@@ -22,6 +22,9 @@ class Private:
     reading_names: list[str]
     readings: Floats
     emissions: Floats | None  # Per hour.
+    # With on/off units: under the pricing rule that is not paid, and with the commitment fixed.
+    other_regret: Floats
+    dispatch_regret: Floats
 
     def write(
         self,
@@ -61,7 +64,8 @@ class Ledgers:
         return [name for name, kind in zip(self._agents, self.kinds, strict=True) if not kind]
 
     def read(self, step: int, binds: int, absent: list[str]) -> Private:
-        utility, regret = np.zeros((len(self._agents), binds)), np.zeros(len(self._agents))
+        utility = np.zeros((len(self._agents), binds))
+        regret, other, fixed = np.zeros((3, len(self._agents)))
         readings: list[tuple[int, str, Floats]] = []
         emissions = None
         for journal, rows in self._hosts:
@@ -69,6 +73,8 @@ class Ledgers:
                 continue
             entry = journal.require(LedgerEntry, step)
             regret[rows] = entry.regret
+            if units := entry.commitment:
+                other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
                 if entry.emissions is not None:
@@ -79,4 +85,4 @@ class Ledgers:
                 readings += zip(owners, entry.reading_names, values, strict=True)
         readings.sort(key=lambda reading: reading[0])
         rows, names, series = map(list, zip(*readings, strict=True)) if readings else ([], [], [])
-        return Private(utility, regret, rows, names, np.array(series), emissions)
+        return Private(utility, regret, rows, names, np.array(series), emissions, other, fixed)

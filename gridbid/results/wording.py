@@ -107,16 +107,24 @@ def outcome(summary: Summary) -> str:
         if summary["welfare"] is None:
             return f"{sentence}."
         return f"{sentence}, with {_welfare_name(summary)} of {money(summary['welfare'], summary)}."
+    if status == "infeasible" and not summary["shortfalls"]:
+        return "The market cannot balance: the bids prove that no commitment of its units does."
     if status == "infeasible":
         places = [_shortfall(entry, summary) for entry in summary["shortfalls"]]
         more = ", and more" if len(places) > MAX_PLACES else ""
         return f"The market cannot balance at any price: {'; '.join(places[:MAX_PLACES])}{more}."
     if status == "not_cleared" and "reason" in summary:
         return f"The market did NOT clear: {summary['reason']}."
+    if status == "not_cleared" and _no_commitment(summary):
+        return f"The market did NOT clear: {rounds} found no commitment that balances it."
     if status == "not_cleared":
         left = power(summary["max_imbalance"], summary, 3)
         return f"The market did NOT clear: it stopped with an imbalance of {left}."
     return f"The run was interrupted: {summary.get('reason', 'the ISO stopped')}."
+
+
+def _no_commitment(summary: Summary) -> bool:
+    return "commitment" in summary and not summary["commitment"]["found"]
 
 
 def _welfare_name(summary: Summary) -> str:
@@ -130,7 +138,12 @@ def _welfare_name(summary: Summary) -> str:
 def advice(summary: Summary) -> list[str]:
     """What to make of the outcome, and what to do next."""
     status, lines = summary["status"], []
-    if status == "infeasible" and "product" in (first := summary["shortfalls"][0]):
+    if status == "infeasible" and not summary["shortfalls"]:
+        lines.append(
+            "Units that are off or at their min_power may leave no way to meet demand exactly. "
+            "Add flexibility, shorten minimum times, or give loads a `value`."
+        )
+    elif status == "infeasible" and "product" in (first := summary["shortfalls"][0]):
         lines.append(
             "Energy can balance, but no dispatch emits less. Raise the cap, or add cleaner supply."
             if first["period"] is None
@@ -148,7 +161,11 @@ def advice(summary: Summary) -> list[str]:
             lines.append(
                 "Earlier windows did not see this coming; a longer --lookahead may cure it."
             )
-    if status == "not_cleared" and "reason" not in summary:
+    if status == "infeasible" and summary["shortfalls"] and "commitment" in summary:
+        lines.append("Those amounts hold even if units could be partly on, so may be too small.")
+    if status == "not_cleared" and "reason" not in summary and _no_commitment(summary):
+        lines.append("One may still exist. Raise --max-rounds, or give loads a `value`.")
+    elif status == "not_cleared" and "reason" not in summary:
         remedy = "Raise --max-rounds, or loosen --tolerance."
         if summary["method"] == "subgradient":
             remedy = (
@@ -166,7 +183,12 @@ def advice(summary: Summary) -> list[str]:
             "with a state keep to a grid of states, which can only lower it, so a finer grid "
             "(state_points) may give a little more."
         )
-    if status == "cleared" and (regret := summary["certificate"]["regret"]):
+    units = summary.get("commitment")
+    if status == "cleared" and units:
+        lines += _unit_advice(summary, units)
+    if status == "cleared" and (
+        regret := units["dispatch_regret"] if units else summary["certificate"]["regret"]
+    ):
         mode = _mode(summary)
         # In a rolling mode each window adds its own, so the sum says little about any one.
         allowed = (
@@ -194,9 +216,47 @@ def advice(summary: Summary) -> list[str]:
         lines.append(
             "WARNING: the central solve found no optimum, so --check could not confirm this result."
         )
+    elif "bound" in central and "agrees" not in central and status == "cleared":
+        lines.append(f"WARNING: --check could not confirm this result: {central['status']}.")
     elif central.get("agrees") is False:
         lines.append("WARNING: this result disagrees with the central solve. Do not rely on it.")
     return lines
+
+
+def _unit_advice(summary: Summary, units: Summary) -> Iterator[str]:
+    slack = 10 * summary["tolerance"]
+    if units["gap"] > units["wanted_gap"] + slack:
+        where = " in the worst window" * _mode(summary).rolling
+        yield (
+            f"WARNING: the gap proved{where} is {share(units['gap'])}, not the "
+            f"{share(units['wanted_gap'])} asked for. The schedule balances, but a better one may "
+            "exist. Raise --max-rounds, or --gap."
+        )
+    if units["pricing"] == "convex-hull" and units["hull_gap"] > slack:
+        yield (
+            f"WARNING: the convex-hull prices are rough. Their bound may be "
+            f"{share(units['hull_gap'])} from the best."
+        )
+
+
+def share(value: float) -> str:
+    return f"{100 * round(value, 9):.3g}%"
+
+
+def _unit_figures(summary: Summary) -> Iterator[tuple[str, str]]:
+    units = summary.get("commitment", {})
+    if "rules" not in units:
+        return
+    text = f"{counted(units['units'], 'unit')}, proved gap {share(units['gap'])}"
+    if units["bound"] is not None:
+        text += f", welfare at most {money(units['bound'], summary)}"
+    yield "Commitment", text + " in the worst window" * _mode(summary).rolling
+    for rule, found in units["rules"].items():
+        text = f"mean {number(found['price_mean'])}"
+        if found["uplift"] is not None:
+            uplift, lost = (money(round(found[key], 6), summary) for key in ("uplift", "regret"))
+            text += f", uplift {uplift}, lost opportunity {lost}"
+        yield f"{rule.capitalize()} prices", text + " (paid)" * (rule == units["pricing"])
 
 
 def _not_unique(entry: Summary) -> str:
@@ -247,7 +307,9 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     rows = [("Mode", f"{summary['mode']}, {summary['method']}")]
     if summary["max_imbalance"] is not None:
         rows.append(("Largest imbalance", power(summary["max_imbalance"], summary, 3)))
-    if (regret := summary.get("certificate", {}).get("regret")) is not None:
+    rows += _unit_figures(summary)
+    regret = summary.get("certificate", {}).get("regret")
+    if regret is not None and "commitment" not in summary:
         left = _with_unit(f"{regret:.3g}", summary, "currency")
         rows.append(("Regret", f"{left} more that agents could earn at these prices"))
     if "price_mean" in summary:
@@ -274,5 +336,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         if central["welfare"] is not None:
             gap = f", gap {central['gap']:.1e}" if "gap" in central else ""
             found = f"{money(central['welfare'], summary)}{gap}"
+        if central.get("bound") is not None:
+            found += f", at most {money(central['bound'], summary)}"
         rows.append((f"Central {central['meaning']}", found))
     return rows

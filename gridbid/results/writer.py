@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.results.commitment import TABLES as COMMITMENT_TABLES
+from gridbid.results.commitment import CommitmentResults
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.paths import Paths
@@ -34,6 +36,8 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
     names = [*COMMON_TABLES, *by_slot, *["paths"] * mode.has_paths]
     if mode.replays:
         names += [f"path_{name}" for name in by_slot]
+    if settings.commitment:
+        names += COMMITMENT_TABLES
     if settings.probe:
         names += ["response", "cross_response"]
     return names + ["imbalance"] * mode.stationary
@@ -86,6 +90,10 @@ class _Writer:
             self._flows = Flows(header.network, header.buses)
         self._accounts = Settlement(len(self._agents))
         self._products = ProductResults(header, tables, self._accounts)
+        self._priced = np.flatnonzero(self._flows.priced) if self._flows else np.arange(1)
+        self._commitment = None
+        if header.settings.commitment:
+            self._commitment = CommitmentResults(header, tables, self._buses, self._priced)
         self._paths = Paths(header.market.periods, header.market.hours)
         self._rounds: list[int] = []
         self._imbalance = self._rent = self._turnover = 0.0
@@ -125,7 +133,10 @@ class _Writer:
     def _convergence(self, step: int, outcome: Outcome) -> None:
         trace = outcome.trace.reshape(-1, 3 + TRACED_PRICES)
         self._rounds.append(outcome.rounds)
-        self._worst = np.maximum(self._worst, trace[-1, :2])
+        if self._commitment and outcome.commitment:
+            self._commitment.add_tender(step, outcome.commitment)
+        if len(trace):
+            self._worst = np.maximum(self._worst, trace[-1, :2])
         header = ["auction", "round", "imbalance", "gap", "consumer_norm"]
         header += [f"price_{node}" for node in range(TRACED_PRICES)]
         rows = (
@@ -149,8 +160,10 @@ class _Writer:
             tables.by_slot(f"{prefix}flows", places, self._flows.labels, columns)
             rent = columns["rent"].sum(axis=0)
         utility, regret, emitted = np.zeros(power.shape), np.zeros(len(power)), None
-        if self._ledgers:
-            private = self._ledgers.read(step, len(slots), outcome.absent)
+        private = self._ledgers.read(step, len(slots), outcome.absent) if self._ledgers else None
+        if self._commitment:
+            self._commitment.add(outcome, slots, places, private)
+        if private:
             private.write(tables, f"{prefix}states", places, self._agents)
             utility, regret, emitted = private.utility, private.regret, private.emissions
         cost = self._products.add(outcome, slots, prefix, places, emitted)
@@ -184,7 +197,7 @@ class _Writer:
         if tree and self._mode.branches:
             parents = ["" if parent < 0 else parent for parent in slots.parent.tolist()]
             places = [*header, "parent"], [[*row, p] for row, p in zip(rows, parents, strict=True)]
-        keep = np.flatnonzero(self._flows.priced) if self._flows else np.arange(1)
+        keep = self._priced
         buses = [self._buses[bus] for bus in keep]
         self._tables.by_slot(f"{prefix}prices", places, {"bus": buses}, {"price": prices[keep]})
 
@@ -196,7 +209,7 @@ class _Writer:
             "unbalanced", places, {"bus": self._buses}, {"price": prices, "surplus": surplus}
         )
         self._failure = {"failed_auction": {"path": outcome.path, "period": int(slots.period[0])}}
-        if self._ledgers:
+        if self._ledgers and len(outcome.trace):  # Agents write nothing of a tender that failed.
             self._accounts.add_regret(self._ledgers.read(step, 0, outcome.absent).regret)
         if outcome.status == "infeasible":
             network = self._header.network
@@ -238,6 +251,9 @@ class _Writer:
             columns["kind"] = [safe(kind) for kind in kinds]
         for key in ("reserve_payment", "emissions", "emissions_payment"):
             columns |= {key: (totals[key] + 0).tolist()} if key in totals else {}
+        if self._ledgers and "uplift" in totals:
+            uplift = zip(totals["uplift"].tolist(), kinds, strict=True)
+            columns["uplift"] = [value if kind else "" for value, kind in uplift]
         self._tables.add("settlement", list(columns), zip(*columns.values(), strict=True))
 
     def finish(self, ending: RunStatus) -> Summary:
@@ -250,6 +266,9 @@ class _Writer:
             else 1
         )
         totals = self._accounts.means(begun, self._firsts)
+        if self._commitment and self._ledgers:
+            have = [bool(self._ledgers.kinds[row]) for row in self._firsts]
+            self._commitment.settle(totals, begun, self._firsts, have)
         self._settlement(totals)
         missing = self._ledgers.missing() if self._ledgers else header.agents
         missing = [name for name in missing if name not in self._far]
@@ -277,6 +296,15 @@ class _Writer:
             **self._products.summary(totals, begun, known=known),
             **self._failure,
         }
+        if self._commitment:
+            summary["commitment"] = self._commitment.summary(
+                summary["welfare"], begun, rolling=self._mode.rolling, known=known
+            )
+            if not (cleared or summary["commitment"]["found"] or self._imbalance):
+                summary |= {
+                    "max_imbalance": None,
+                    "certificate": dict.fromkeys(summary["certificate"]),
+                }
         if (mass := self._price_moments[0]) > 0:
             mean, square = (self._price_moments[1:] / mass).tolist()
             summary |= {"price_mean": mean, "price_variance": max(square - mean**2, 0.0)}

@@ -10,6 +10,7 @@ from typing import Any
 from agent_client.devices import Device
 from agent_client.devices.converter import far_names
 from agent_client.native.threads import cores
+from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder
@@ -50,6 +51,7 @@ class Options:
     grace: float = 60.0
     cluster: str | None = None
     flags: dict[str, Any] = field(default_factory=dict)  # Settings given beside the file.
+    check_seconds: float = CHECK_SECONDS
 
 
 def remembered(folder: ResultFolder) -> dict[str, Any]:
@@ -89,6 +91,8 @@ def run(
         raise InputError(
             f"--check takes at most {MAX_CHECKED:,} devices, not {crowd:,}; rely on the regret"
         )
+    if not options.check_seconds > 0:
+        raise InputError(f"check_seconds is {options.check_seconds}; give more than 0")
     if not 0.5 <= options.grace <= 1e6:
         raise InputError(f"grace is {options.grace}; give 0.5 to 1,000,000 seconds")
     watcher = Noting(watcher, Notes(scenario.notes))
@@ -184,6 +188,9 @@ def _launch(
     """The status and the reason, if the run was cut short."""
     if scenario.network:
         fork_server.preload("iso_server.network.lmp")
+    if scenario.settings.commitment:
+        fork_server.preload("iso_server.clearing.committing")
+        fork_server.preload("agent_client.preload:warm_up_units")
     if scenario.products.reserves:
         fork_server.preload("agent_client.preload:warm_up_reserves")
     if scenario.products.emissions and scenario.products.emissions.cap is not None:
@@ -235,7 +242,7 @@ def _write(
         watcher.note("Solving the same market centrally.")
         from gridbid.central import planner
 
-        summary["central"] = planner.check(scenario, summary)
+        summary["central"] = planner.check(scenario, summary, options.check_seconds)
         folder.write_summary(summary := watcher.notes.added_to(summary))
     if options.report and ending.get("reason") != CTRL_C:
         from gridbid.report import write_report

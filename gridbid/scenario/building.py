@@ -99,6 +99,9 @@ def _built(
         tables, agents = reader.read(document.get("agents"), products.traded(capped=False) or ())
     private = any(agent.uncertainty for agent in agents)
     settings = with_default_mode(settings, public_chain=bool(uncertainty), private_chain=private)
+    has_units, asked = any(agent.is_unit() for agent in agents), settings.commitment
+    if agents and asked is not False:
+        settings = settings.model_copy(update={"commitment": has_units or None})
     if problems := compatibility.problems(market, settings, network, products, agents):
         raise refuse([f"{source}: {problem}" for problem in problems])
     notes = [
@@ -106,6 +109,7 @@ def _built(
         *dict.fromkeys(origins.notes),
         *compatibility.notes(settings, uncertainty, agents),
         *compatibility.product_notes(products, agents),
+        *compatibility.unit_notes(settings, asked=bool(asked)),
     ]
     resolved = document | {"agents": tables}
     return Scenario(

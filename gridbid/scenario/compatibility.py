@@ -76,6 +76,8 @@ def _bus(agent: Participant | Admission, buses: dict[str, None] | None) -> Itera
 def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterator[str]:
     mode = mode_of(settings)
     yield from run_totals.refusals(agent, mode)
+    if agent.is_unit() and not settings.commitment:
+        yield "commitment: is given, but the market has commitment = false; remove one of the two"
     if agent.uncertainty and not mode.takes_private_chains:
         yield (
             f"uncertainty: {settings.mode} mode cannot balance private randomness; "
@@ -160,6 +162,12 @@ def product_notes(products: Products, agents: Sequence[Participant]) -> Iterator
             yield f"No agent lists the reserve {reserve.name!r}, so none of it can be held."
     if products.emissions and not any(agent.emits() for agent in agents):
         yield "No agent has emissions, so [emissions] has no effect."
+
+
+def unit_notes(settings: Settings, *, asked: bool) -> Iterator[str]:
+    given = {"commitment": asked, "gap": settings.gap is not None, "pricing": settings.pricing}
+    for name in [name for name, used in given.items() if used and not settings.commitment]:
+        yield f"No agent has [agents.commitment], so {name} has no effect."
 
 
 def notes(

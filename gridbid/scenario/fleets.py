@@ -93,6 +93,11 @@ class _BatchReader:
             )
         if shared := sorted(set(table) & {"name", "bus", "uncertainty"}):
             raise InputError(f"{where}: {shared[0]}: belongs to the whole fleet; move it there")
+        if "commitment" in table:
+            raise InputError(
+                f"{where}: commitment: a fleet sends one summed bid, so it cannot hold on/off "
+                "units; make each an agent of its own"
+            )
         self._kind = KINDS[kind]
         self._columns: list[Floats] = []
 

@@ -9,6 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from agent_client.devices import KINDS
 from agent_client.devices.base import Identity
+from agent_client.devices.commitment import Commitment
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import Levels
 from gridbid.files.toml_writer import inline
@@ -24,7 +25,7 @@ from protocol.versions import SCENARIO
 
 Schema = dict[str, Any]
 _AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable}
-_UNUSED = {"converter": ("reserves", "state_points")}  # Inherited from the generator.
+_UNUSED = {"converter": ("commitment", "reserves", "state_points")}  # Inherited from the generator.
 
 
 def _plain(default: Any) -> Any:
@@ -148,6 +149,7 @@ def markdown() -> str:
             _section(f"### `{kind}`", model, skip=shared + _UNUSED.get(kind, ()))
             for kind, model in _AGENTS.items()
         ),
+        _section("### `[agents.commitment]`", Commitment),
         _section("### An offer in an agent's `reserves`", ReserveOffer),
         _section("### A fleet's varying numbers", Varying),
         _section("### A fleet's table", TableSpec),

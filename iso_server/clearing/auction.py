@@ -22,6 +22,7 @@ from iso_server.clearing.price_update import (
 from iso_server.clearing.residuals import Residuals, residuals
 from iso_server.clearing.restarts import Restarts
 from iso_server.products import Requirements
+from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 from protocol.bidding import RoundParameters
 from protocol.messages import Terms
@@ -46,6 +47,7 @@ class Opening:
     requirements: Requirements | None = None
     emissions_price: float | None = None
     peak_scale: float = 0.0
+    schedule: Schedule | None = None
 
 
 class Auction:
@@ -59,7 +61,8 @@ class Auction:
 
     def __init__(self, context: AuctionContext, opening: Opening, *extra: IsoBidder) -> None:
         self.context, self.opening, self.collector = context, opening, context.collector
-        self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale), *extra]
+        ends = opening.schedule.supply[len(context.bus) :, 0] if opening.schedule else None
+        self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale, ends), *extra]
         self.requirements = opening.requirements
         capped = any(not product.is_reserve for product in opening.terms.products or ())
         self._pace = CAPPED_PACE if capped and opening.terms.costs else 1.0
@@ -90,14 +93,21 @@ class Auction:
         opening = self.opening
         parameters = RoundParameters(opening.scale, size_limit=opening.size_limit)
         bids = self.collector.open(
-            opening.terms, opening.prices, parameters, opening.tail_prices, opening.emissions_price
+            opening.terms,
+            opening.prices,
+            parameters,
+            opening.tail_prices,
+            opening.emissions_price,
+            opening.schedule,
         )
+        prices = opening.prices.copy()
         if self.requirements and (layout := self.collector.products):
             self.product_units = layout.units
+            prices[self.context.buses :] *= layout.units
             quantity = self.requirements.quantity / layout.units
             self.requirements = replace(self.requirements, quantity=quantity)
         self._set_up(opening.scale)
-        self._take(bids, opening.prices, parameters)
+        self._take(bids, prices, parameters)
         return self.iterate(tolerance, most, patient=patient)
 
     def iterate(self, tolerance: float, most: int, *, patient: bool = True) -> bool:

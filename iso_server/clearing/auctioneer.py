@@ -1,6 +1,5 @@
 """Holds one auction to its outcome: cleared, proved infeasible, or neither."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +7,9 @@ import numpy as np
 
 from iso_server.clearing import demand_response, infeasibility
 from iso_server.clearing.auction import Auction, Opening
-from iso_server.clearing.context import AuctionContext
+from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.price_choice import choose_prices
 from iso_server.clearing.price_update import FIRST_SCALE, LEAST_SCALE
-from iso_server.clearing.residuals import Residuals
 from iso_server.config import IsoConfig
 from iso_server.records import Outcome, ProductOutcome, WarmStart
 from iso_server.transport.bid_collector import BidCollector
@@ -22,15 +20,15 @@ from protocol.messages import Status, Terms
 
 
 class Auctioneer:
-    def __init__(
-        self, config: IsoConfig, collector: BidCollector, on_round: Callable[[int, Residuals], None]
-    ) -> None:
+    def __init__(self, config: IsoConfig, collector: BidCollector, on_round: OnRound) -> None:
         self._config, self._collector = config, collector
         self._context = AuctionContext(config, collector, on_round)
 
     def hold(self, terms: Terms, warm: WarmStart | None) -> tuple[Outcome, WarmStart]:
         """The agents have written the outcome down by the time this returns."""
         self._context.rounds = 0
+        if self._config.settings.commitment:
+            return self._hold_with_units(self._opening(terms, warm), warm)
         auction, status, shortfall = self._clear(self._opening(terms, warm))
         more: dict[str, Any] = {}
         if status == "cleared":
@@ -41,6 +39,25 @@ class Auctioneer:
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
         return self._outcome(auction, status, shortfall, more), _warm_start(auction)
+
+    def _hold_with_units(
+        self, opening: Opening, warm: WarmStart | None
+    ) -> tuple[Outcome, WarmStart]:
+        from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.
+
+        committing, settings = Committing(self._context, opening, warm), self._config.settings
+        if (scheduled := committing.opening()) is None:
+            return committing.failure(), committing.warm_start()
+        auction = Auction(self._context, scheduled)
+        if auction.run(settings.tolerance, settings.max_rounds):
+            self._check_bounded(auction)
+            auction, more = choose_prices(auction)
+            committing.award()
+            outcome = self._outcome(auction, "cleared", None, more)
+        else:
+            self._collector.award(cleared=False)
+            outcome = self._outcome(auction, "not_cleared", None, {})
+        return committing.priced(outcome), committing.warm_start()
 
     def _clear(self, opening: Opening) -> tuple[Auction, Status, Floats | None]:
         """An auction that fails has had its award, and one that clears has not."""

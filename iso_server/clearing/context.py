@@ -8,35 +8,36 @@ from iso_server.clearing import iso_bidders
 from iso_server.clearing.iso_bidders import IsoBidder
 from iso_server.clearing.product_balance import ProductBalance
 from iso_server.clearing.residuals import Residuals
+from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, agent_buses
 from iso_server.network.balance import BalanceSolver, SingleBus
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import BidCollector, price_rows
 from protocol.arrays import Floats
 
+OnRound = Callable[[int, Residuals | Standing], None]
+
 
 class AuctionContext:
-    def __init__(
-        self, config: IsoConfig, collector: BidCollector, on_round: Callable[[int, Residuals], None]
-    ) -> None:
+    def __init__(self, config: IsoConfig, collector: BidCollector, on_round: OnRound) -> None:
         self.config, self.collector, self._on_round = config, collector, on_round
         self.bus = agent_buses(config)
         self.buses = len(config.network.buses) if config.network else 1
         self.rounds = 0  # Held so far, with probes and proofs.
-        self._flow = None
+        self.flow = None
         if config.network:
             from iso_server.network.power_flow import PowerFlow
 
-            self._flow = PowerFlow(config.network)
+            self.flow = PowerFlow(config.network)
 
-    def count_round(self, number: int, residuals: Residuals) -> None:
+    def count_round(self, number: int, state: Residuals | Standing) -> None:
         self.rounds += 1
-        self._on_round(number, residuals)
+        self._on_round(number, state)
 
-    def links(self, slots: int, scale: float) -> list[IsoBidder]:
-        """The bidder for the grid's DC links, if it has any."""
+    def links(self, slots: int, scale: float, ends: Floats | None = None) -> list[IsoBidder]:
+        """The bidder for the grid's DC links, if it has any. It starts from what `ends` inject."""
         if (network := self.config.network) and (links := network.controlled):
-            return [iso_bidders.dc_links(links, network.buses, slots, scale)]
+            return [iso_bidders.dc_links(links, network.buses, slots, scale, ends)]
         return []
 
     def balance_solver(
@@ -47,8 +48,8 @@ class AuctionContext:
         rows = [price_rows(self.bus, self.buses + products, products)]
         row = np.concatenate(rows + [bidder.bus for bidder in own])
         energy: BalanceSolver = SingleBus(len(weight))
-        if self._flow:
+        if self.flow:
             from iso_server.network.lmp import NodalBalance
 
-            energy = NodalBalance(self._flow, row[row < self.buses], len(weight))
+            energy = NodalBalance(self.flow, row[row < self.buses], len(weight))
         return ProductBalance(energy, row, self.buses, needs, weight) if needs else energy

@@ -12,9 +12,19 @@ from protocol.market import NO_LIMIT
 
 
 class IsoBidder:
-    def __init__(self, bus: Ints, size: Floats, respond: Respond, slots: int, scale: float) -> None:
+    def __init__(
+        self,
+        bus: Ints,
+        size: Floats,
+        respond: Respond,
+        slots: int,
+        scale: float,
+        anchor: Floats | None = None,
+    ) -> None:
         self.bus, self._respond = bus, respond
-        self._bidder = Bidder(size, np.zeros((len(bus), slots)), scale)
+        self._bidder = Bidder(
+            size, np.zeros((len(bus), slots)) if anchor is None else anchor, scale
+        )
 
     def bid(self, prices: Floats, parameters: RoundParameters, *, bare: bool) -> Bids:
         heard = prices[self.bus]
@@ -26,7 +36,9 @@ class IsoBidder:
         return Bids(bidder.quantity, bidder.price, bidder.slope, np.zeros(len(self.bus)))
 
 
-def dc_links(links: Sequence[Link], buses: Sequence[str], slots: int, scale: float) -> IsoBidder:
+def dc_links(
+    links: Sequence[Link], buses: Sequence[str], slots: int, scale: float, anchor: Floats | None
+) -> IsoBidder:
     """Each link bids at both its ends: all the sending ends first, then the receiving ones."""
     low, high, efficiency = np.array([[b.least, b.max_power, b.efficiency] for b in links]).T[
         ..., None
@@ -41,7 +53,9 @@ def dc_links(links: Sequence[Link], buses: Sequence[str], slots: int, scale: flo
 
     ends = [link.from_bus for link in links] + [link.to_bus for link in links]
     size = np.tile(np.maximum(np.abs(low), np.abs(high))[:, 0], 2)
-    return IsoBidder(np.array([buses.index(bus) for bus in ends]), size, respond, slots, scale)
+    return IsoBidder(
+        np.array([buses.index(bus) for bus in ends]), size, respond, slots, scale, anchor
+    )
 
 
 def free_power(bus: Ints, most: Floats, scale: float) -> IsoBidder:

@@ -30,6 +30,7 @@ class Mode(ABC):
     has_paths: ClassVar[bool] = True  # It simulates paths of the chains.
     takes_private_chains: ClassVar[bool] = True
     takes_probe: ClassVar[bool] = False
+    takes_units: ClassVar[bool] = False
     takes_unequal_periods: ClassVar[bool] = False
 
     @property
@@ -55,6 +56,14 @@ class Mode(ABC):
         """Why it cannot serve a market, from public facts alone."""
         if settings.probe and not self.takes_probe:
             yield "probe measures demand response in plan mode only; drop it"
+        if settings.commitment and not self.takes_units:
+            yield (
+                f"commitment: {self.name} mode cannot commit on/off units; use --mode plan, or "
+                "with uncertainty, lookahead or greedy"
+            )
+        if settings.commitment and (settings.probe or settings.method == "subgradient"):
+            what = "probe" if settings.probe else "the subgradient method"
+            yield f"commitment: {what} cannot be used beside on/off units; drop it"
         if (market.period_minutes or market.weights) and not self.takes_unequal_periods:
             yield (
                 f"[market]: {'period_minutes' if market.period_minutes else 'weights'}: "

@@ -16,6 +16,7 @@ from protocol.slots import Slots
 
 class Rolling(Mode):
     rolling = True
+    takes_units = True
     behaviour: ClassVar[Behaviour] = "optimal"
 
     def count(self, config: IsoConfig) -> int:
@@ -71,6 +72,7 @@ class PolicyLookahead(Lookahead):
 
     name = "policy-lookahead"
     branches = True
+    takes_units = False
     default_window = 4
 
     def largest_auction(self, settings: Settings, market: Market) -> int:

@@ -23,6 +23,7 @@ class Plan(Mode):
     has_paths = False
     takes_private_chains = False
     takes_probe = True
+    takes_units = True
     takes_unequal_periods = True
 
     def refusals(

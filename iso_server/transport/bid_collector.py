@@ -10,9 +10,10 @@ import numpy as np
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
 from iso_server.transport.offers import ProductLayout
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.bidding import RoundParameters
-from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Status, Terms
+from protocol.blocks import Pricing
+from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Reply, Status, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +45,31 @@ def price_rows(bus: Ints, rows: int, products: int) -> Ints:
 
 
 Compose = Callable[[str, int, list[int]], Call]  # From the run, the call's number and the buses.
-Accept = Callable[[AgentHost, Bid | Ack], str | None]  # Returns why a reply is refused, if it is.
+ComposeFor = Callable[[str, int, AgentHost], Call]
+Accept = Callable[[AgentHost, Reply], str | None]  # Returns why a reply is refused, if it is.
 
 
 class Caller(Protocol):
     def call(self, compose: Compose, accept: Accept) -> None:
         """Put a call to every host, and return once each has had a reply accepted."""
 
+    def call_each(self, compose: ComposeFor, accept: Accept) -> None:
+        """The same with a call for each host, which no other hears."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What a tender leaves for the auction that follows it. Each has a row for each agent."""
+
+    units: Flags
+    on: Codes  # By period of the slots and the tail.
+    supply: Floats  # By power and then each reserve, and slot. Links' ends have further rows.
+
 
 class BidCollector:
     def __init__(self, caller: Caller, bus: Ints) -> None:
         """`bus` is each agent's bus."""
-        self._caller, self._bus = caller, bus
+        self.caller, self._bus = caller, bus
         self._bare = False
         self.products: ProductLayout | None = None
         self._row = bus  # Each bid's row of prices: its bus's, or its product's after the buses'.
@@ -67,15 +81,16 @@ class BidCollector:
         parameters: RoundParameters,
         tail: Floats | None,
         emissions_price: float | None = None,
+        schedule: Schedule | None = None,
     ) -> Bids:
         self._bare, self._count = terms.bare, len(terms.products or ())
         self.products, self._row = None, price_rows(self._bus, len(prices), self._count)
         if terms.products:
             self.products = ProductLayout(terms.products, len(self._bus), terms.slots.weight)
         others = self._product_prices(prices)
-        return self._collect(
-            prices,
-            lambda run, seq, buses: Open(
+
+        def opening(run: str, seq: int, buses: list[int]) -> Open:
+            return Open(
                 run=run,
                 seq=seq,
                 terms=terms,
@@ -85,39 +100,64 @@ class BidCollector:
                 tail_prices=None if tail is None else tail[buses],
                 product_prices=others,
                 emissions_price=emissions_price,
-            ),
-        )
+            )
+
+        if schedule is None:
+            return self._collect(prices, partial(self.caller.call, opening))
+
+        def scheduled(run: str, seq: int, host: AgentHost) -> Open:
+            on = schedule.on[host.rows][schedule.units[host.rows]]
+            own = {"on": on if len(on) else None, "anchors": schedule.supply[host.rows]}
+            return opening(run, seq, list(host.buses)).model_copy(update=own)
+
+        return self._collect(prices, partial(self.caller.call_each, scheduled))
 
     def announce(self, prices: Floats, parameters: RoundParameters) -> Bids:
         others = self._product_prices(prices)
-        return self._collect(
-            prices,
-            lambda run, seq, buses: Prices(
+
+        def compose(run: str, seq: int, buses: list[int]) -> Prices:
+            return Prices(
                 run=run, seq=seq, prices=prices[buses], product_prices=others, **vars(parameters)
-            ),
-        )
+            )
+
+        return self._collect(prices, partial(self.caller.call, compose))
 
     def _product_prices(self, prices: Floats) -> Floats | None:
         return self.products.wire_prices(prices[-self._count :]) if self.products else None
 
     def award(self, *, cleared: bool) -> None:
-        self._caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), _an_ack)
+        self.caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), _an_ack)
+
+    def award_blocks(self, hull: Floats, hull_products: Floats | None, pricing: Pricing) -> None:
+        """Of an auction that cleared after a tender. `hull` is its convex-hull prices by bus."""
+
+        def compose(run: str, seq: int, buses: list[int]) -> Award:
+            return Award(
+                run=run,
+                seq=seq,
+                cleared=True,
+                hull_prices=hull[buses],
+                hull_product_prices=hull_products,
+                pricing=pricing,
+            )
+
+        self.caller.call(compose, _an_ack)
 
     def end(self, status: Status, steps: int) -> None:
-        self._caller.call(
+        self.caller.call(
             lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps), _an_ack
         )
 
-    def _collect(self, prices: Floats, compose: Compose) -> Bids:
+    def _collect(self, prices: Floats, call: Callable[[Accept], None]) -> Bids:
         # An absent agent keeps these values, and so bids nothing.
         heard = prices[self._row]
         bids = Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
-        self._caller.call(compose, partial(self._enter, bids))
+        call(partial(self._enter, bids))
         if self.products:
             self.products.convert(bids)
         return bids
 
-    def _enter(self, bids: Bids, host: AgentHost, bid: Bid | Ack) -> str | None:
+    def _enter(self, bids: Bids, host: AgentHost, bid: Reply) -> str | None:
         if not isinstance(bid, Bid):
             return "a bid was due"
         parts = [bid.quantity]
@@ -151,5 +191,5 @@ class BidCollector:
         return None
 
 
-def _an_ack(_: AgentHost, reply: Bid | Ack) -> str | None:
+def _an_ack(_: AgentHost, reply: Reply) -> str | None:
     return None if isinstance(reply, Ack) else "no bid was due"

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from iso_server.config import Timeouts
-from iso_server.transport.bid_collector import Accept, AgentHost, Compose
+from iso_server.transport.bid_collector import Accept, AgentHost, Compose, ComposeFor
 from iso_server.transport.sockets import ServerSockets
 from protocol import codec
 from protocol.errors import ParticipantLostError, listing
 from protocol.heartbeat import Heartbeat, beat_interval
-from protocol.messages import Ack, Alive, Bid, Hello, Message, Refusal, Welcome
+from protocol.messages import Alive, Hello, Message, Refusal, Reply, Welcome
 from protocol.versions import FEATURES, WIRE
 
 log = logging.getLogger("gridbid")
@@ -103,35 +103,48 @@ class SessionManager:
     def call(self, compose: Compose, accept: Accept) -> None:
         with self._heartbeat.lock:
             self._seq += 1
-            self._accept, self._waiting = accept, dict(self._peers)
             calls = {
                 topic: codec.encode(compose(self._run, self._seq, buses))
                 for topic, buses in self._audiences.items()
             }
             for topic, data in calls.items():
                 self._sockets.publish(topic, data)
-            self._repeat([peer for peer in self._peers.values() if not peer.subscribed], calls)
-            began = checked = repeated = self._spoke = time.monotonic()
-            pause = FIRST_REPEAT
-            try:
-                while self._waiting:
-                    self._listen()
-                    if self._rejoined:
-                        raise RejoinedError
-                    now = time.monotonic()
-                    if now - repeated > pause:
-                        self._repeat(list(self._waiting.values()), calls)
-                        repeated, pause = now, min(2 * pause, LONGEST_REPEAT)
-                    if now - checked > self._heartbeat.interval:
-                        checked = now
-                        self._check_life(began, now)
-            finally:
-                self._waiting = {}
+            unsubscribed = [peer for peer in self._peers.values() if not peer.subscribed]
+            self._repeat(unsubscribed, lambda peer: calls[peer.topic])
+            self._await_replies(accept, lambda peer: calls[peer.topic])
 
-    def _repeat(self, peers: list[Peer], calls: dict[bytes, bytes]) -> None:
+    def call_each(self, compose: ComposeFor, accept: Accept) -> None:
+        with self._heartbeat.lock:
+            self._seq += 1
+            calls = {}
+            for key, peer in self._peers.items():
+                calls[key] = codec.encode(compose(self._run, self._seq, peer.host))
+                self._sockets.send(peer.route, calls[key])
+            self._await_replies(accept, lambda peer: calls[peer.host.key])
+
+    def _await_replies(self, accept: Accept, call_for: Callable[[Peer], bytes]) -> None:
+        self._accept, self._waiting = accept, dict(self._peers)
+        began = checked = repeated = self._spoke = time.monotonic()
+        pause = FIRST_REPEAT
+        try:
+            while self._waiting:
+                self._listen()
+                if self._rejoined:
+                    raise RejoinedError
+                now = time.monotonic()
+                if now - repeated > pause:
+                    self._repeat(list(self._waiting.values()), call_for)
+                    repeated, pause = now, min(2 * pause, LONGEST_REPEAT)
+                if now - checked > self._heartbeat.interval:
+                    checked = now
+                    self._check_life(began, now)
+        finally:
+            self._waiting = {}
+
+    def _repeat(self, peers: list[Peer], call_for: Callable[[Peer], bytes]) -> None:
         for peer in peers:
             peer.repeats += 1
-            self._sockets.send(peer.route, calls[peer.topic])
+            self._sockets.send(peer.route, call_for(peer))
 
     def _check_life(self, began: float, now: float) -> None:
         grace, waiting = self._timeouts.grace, list(self._waiting.values())
@@ -182,7 +195,7 @@ class SessionManager:
             return
         if isinstance(message, Hello):
             self._greet(peer, route, message)
-        elif not isinstance(message, Bid | Ack):
+        elif not isinstance(message, Reply):
             self._drop(peer, f"only the ISO may send {message.type}")
         elif message.run != self._run or message.seq != self._seq or key not in self._waiting:
             if peer.repeats:

@@ -15,6 +15,7 @@ from iso_server.clearing.auctioneer import Auctioneer
 from iso_server.config import agent_buses
 from iso_server.modes import mode_of
 from iso_server.transport.bid_collector import BidCollector, hosts_for
+from protocol import codec
 from protocol.journal import Journal
 
 
@@ -24,6 +25,10 @@ class Caller:
 
     def call(self, compose, accept):
         call = compose("run", 0, list(self.known_as.buses))
+        assert accept(self.known_as, self.host.answer(call)) is None
+
+    def call_each(self, compose, accept):
+        call = codec.decode(codec.encode(compose("run", 0, self.known_as)))
         assert accept(self.known_as, self.host.answer(call)) is None
 
 
@@ -44,7 +49,7 @@ def auctions(built):
         starts = {}
         for terms in mode_of(config.settings).schedule(config):
             outcome, starts[terms.step] = auctioneer.hold(terms, starts.get(terms.basis))
-            yield outcome, journal.require(LedgerEntry, terms.step)
+            yield outcome, journal.read(LedgerEntry, terms.step)
             if outcome.status != "cleared":
                 return
 

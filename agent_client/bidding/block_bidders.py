@@ -1,0 +1,128 @@
+"""A group's block bids: its best schedules at the ISO's prices, and what it asks for them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from agent_client.solvers.commitment_solver import CommitmentSolver
+from agent_client.solvers.subproblem import Subproblem
+from protocol.arrays import Codes, Flags, Floats
+from protocol.blocks import BY_SLOT, FAR
+
+
+@dataclass(frozen=True)
+class TenderPrices:
+    """One round's prices, as a group hears them."""
+
+    prices: Floats  # By agent and slot.
+    reserve_prices: Floats  # By reserve and slot.
+    emissions_price: float
+    scale: float
+    volume: float | None
+    costs: bool
+
+
+class Blocks(NamedTuple):
+    """Asks and emissions are by agent and slot. A whole schedule's may lie in any of its slots."""
+
+    supply: Floats  # By agent, power and then each reserve, and slot.
+    asks: Floats
+    emissions: Floats
+    on: Flags | None = None
+    unable: Flags | None = None
+
+
+class BlockBidder(Protocol):
+    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks: ...
+
+
+class UnitBlocks:
+    def __init__(self, solver: CommitmentSolver, tail_prices: Floats | None) -> None:
+        self._solver, tree = solver, solver.tree
+        self._slots = len(tree.slot)
+        self._prices = np.zeros(solver.on.shape)
+        if tail_prices is not None:
+            self._prices[:] = tail_prices[:, None]
+        self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
+        self._rates = np.array([[unit.emissions] for unit in solver.units])
+
+    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+        solver, slots, weight = self._solver, self._slots, self._solver.tree.weight
+        self._prices[:, :slots] = heard.prices
+        self._reserve_prices[:, :slots] = heard.reserve_prices
+        prices = self._prices - heard.emissions_price * self._rates
+        if not heard.costs:
+            prices[:, slots:] = 0
+        unable = solver.respond(prices, self._reserve_prices, instructions, costs=heard.costs)
+        energy = solver.supply[..., 0] * weight
+        asks, emissions = np.zeros((2, len(energy), slots))
+        asks[:, 0] = solver.costs - (self._prices * energy)[:, slots:].sum(axis=1)
+        asks[unable] = 0
+        emissions[:, 0] = (self._rates * energy).sum(axis=1)
+        supply = solver.supply[:, :slots].transpose(0, 2, 1)
+        return Blocks(supply, asks, emissions, solver.on > 0, unable)
+
+
+class ConvexBlocks:
+    def __init__(
+        self,
+        subproblem: Subproblem,
+        forms: Codes,
+        tail_prices: Floats | None,
+        emissions_price: float,
+        binding: int,
+    ) -> None:
+        self._subproblem, self._binding, tree = subproblem, binding, subproblem.tree
+        self._slots, self._agents = len(tree.slot), len(forms)
+        self._linear, self._quadratic = subproblem.inputs()
+        self._prices = np.zeros(self._linear.shape)
+        if tail_prices is not None:
+            self._prices[:] = subproblem.held_down(tail_prices[:, None], emissions_price)
+        self._unlimited = np.isfinite(subproblem.ceiling())
+        # The tail has no bearing on what an agent with no memory does in the slots.
+        self._has_tail = (forms != BY_SLOT)[:, None]
+
+    def _by_agent(self, values: Floats) -> Floats:
+        return values if len(values) == self._agents else values.sum(axis=0, keepdims=True)
+
+    def _by_slot(self, hourly: Floats) -> Floats:
+        totals, slots = self._by_agent(hourly * self._subproblem.tree.weight), self._slots
+        totals[:, :1] += self._has_tail * totals[:, slots:].sum(axis=1, keepdims=True)
+        return totals[:, :slots]
+
+    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+        subproblem, slots = self._subproblem, self._slots
+        size, scale = subproblem.size[:, None], max(heard.scale, subproblem.least_scale)
+        volume = np.maximum(size, 1e-12) if heard.volume is None else heard.volume
+        oversize = size > 1e3 * volume
+        self._prices[:, :slots] = heard.prices
+        self._linear[:] = -self._prices
+        self._quadratic[:] = (self._unlimited | oversize) * scale / (FAR * volume)
+        self._quadratic[:, slots:] *= np.where(oversize, FAR / 10, 1.0)
+        for place, column in subproblem.reserves.items():
+            column.linear[:, :slots] = -heard.reserve_prices[place]
+            column.quadratic[:] = (column.limit[:, None] > 1e3 * volume) * scale / (FAR * volume)
+        if emitted := subproblem.emissions:
+            emitted.linear[:] = -heard.emissions_price * emitted.unit[:, None]
+        if not heard.costs:
+            self._linear[:, slots:] = 0
+        power = subproblem.respond(self._linear, self._quadratic, costs=heard.costs)
+        # A ramp limit does not bound a plant that may start from any power.
+        runaway = (np.abs(power) > FAR * np.maximum(size, volume)).any(axis=1)
+        if not self._unlimited[runaway].all():
+            self._unlimited[runaway] = True
+            return self.bid(heard, instructions)
+
+        supply = np.zeros((self._agents, 1 + len(heard.reserve_prices), slots))
+        supply[:, 0] = self._by_agent(power[:, :slots])
+        for place, column in subproblem.reserves.items():
+            supply[:, 1 + place] = self._by_agent(column.quantity[:, :slots])
+        costs = -subproblem.review(self._binding).utility
+        self._binding = 0  # Once is enough to find a device that cannot keep its own limits.
+        beyond = (self._quadratic * power / 2 - self._prices) * power
+        costs[:, slots:] += beyond[:, slots:]
+        emissions = np.zeros((self._agents, slots))
+        if emitted:
+            emissions = self._by_slot(-emitted.unit[:, None] * emitted.quantity)
+        return Blocks(supply, self._by_slot(costs), emissions)

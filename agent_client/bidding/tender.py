@@ -1,0 +1,74 @@
+"""A host's side of a tender: one block bid for all its agents, in each round."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent_client.bidding.block_bidders import TenderPrices
+from agent_client.bidding.groups import Group
+from protocol.arrays import Floats, Ints
+from protocol.blocks import BY_SLOT, UNIT
+from protocol.messages import BlockBid, Tender, Terms
+
+
+class OpenTender:
+    def __init__(
+        self,
+        groups: Sequence[Group],
+        price_rows: Ints,
+        call: Tender,
+        terms: Terms,
+        carries: Sequence[Floats | None],
+    ) -> None:
+        self._price_rows, self._terms, self._tax = price_rows, terms, call.emissions_price or 0.0
+        self._rows = [np.array(group.rows) for group in groups]
+        self._forms = np.zeros(len(price_rows), np.uint8)
+        tail, self._bidders = call.tail_prices, []
+        for group, rows, carry in zip(groups, self._rows, carries, strict=True):
+            self._forms[rows] = group.forms()
+            frozen = None if tail is None else tail[price_rows[rows]]
+            self._bidders.append(group.block_bidder(terms, carry, frozen, self._tax))
+        self._units = self._forms == UNIT
+        self._places = np.cumsum(self._units) - 1  # Among the units.
+        self._reserves = sum(product.is_reserve for product in terms.products or ())
+        self._capped = len(terms.products or ()) > self._reserves
+        # An agent's asks go by slot, or else as their sum alone.
+        self._sent = (self._forms == BY_SLOT)[:, None] | (np.arange(len(terms.slots)) == 0)
+
+    def _by_block(self, values: Floats) -> Floats:
+        whole = self._forms != BY_SLOT
+        values[whole, 0] = values[whole].sum(axis=1)
+        sent: Floats = values[self._sent]
+        return sent
+
+    def bid(self, call: Tender) -> BlockBid:
+        (agents, slots), count = self._sent.shape, self._reserves
+        prices = call.prices.reshape(-1, slots)[self._price_rows]
+        others = np.zeros(0) if call.product_prices is None else call.product_prices
+        reserve_prices = others[: count * slots].reshape(count, slots)
+        emissions_price = float(others[-1]) if self._capped else self._tax * call.costs
+        supply = np.empty((agents, 1 + count, slots))
+        asks, emissions = np.empty((2, agents, slots))
+        on = np.zeros((self._places[-1] + 1, slots + self._terms.tail), np.uint8)
+        unable = np.zeros(len(on), bool)
+        for rows, bidder in zip(self._rows, self._bidders, strict=True):
+            places, instructions = self._places[rows], None
+            if call.instructions is not None and self._units[rows[0]]:
+                instructions = call.instructions.reshape(on.shape)[places]
+            heard = TenderPrices(
+                prices[rows], reserve_prices, emissions_price, call.scale, call.volume, call.costs
+            )
+            blocks = bidder.bid(heard, instructions)
+            supply[rows], asks[rows], emissions[rows] = blocks[:3]
+            if blocks.on is not None:
+                on[places], unable[places] = blocks.on, blocks.unable
+        return BlockBid(
+            run=call.run,
+            seq=call.seq,
+            forms=self._forms,
+            supply=supply,
+            asks=self._by_block(asks + self._tax * emissions * (not self._capped)),
+            emissions=self._by_block(emissions) if self._capped else None,
+            on=on if len(on) else None,
+            unable=np.flatnonzero(unable) if unable.any() else None,
+        )

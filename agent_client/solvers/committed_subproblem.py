@@ -1,0 +1,100 @@
+"""The subproblem of on/off units once their commitment is fixed, which is convex."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agent_client.devices.commitment import SOONER
+from agent_client.devices.generator import Generator
+from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.stages import UNLIMITED, Problem, ReserveRoom
+from agent_client.solvers.commitment_solver import CommitmentSolver
+from agent_client.solvers.kernel_subproblem import KernelSubproblem
+from agent_client.solvers.subproblem import Review
+from protocol.arrays import Codes, Flags, Floats
+from protocol.errors import InputError
+from protocol.products import Product
+
+
+class _Scheduled(Generator):
+    """A unit whose limits in each period follow from its commitment."""
+
+    fixed: Any
+
+    def problem(self, tree: ScenarioTree) -> Problem:
+        problem: Problem = self.fixed
+        return problem
+
+    def reserve_room(self, tree: ScenarioTree) -> ReserveRoom:
+        return ReserveRoom(self.fixed.stages["low"], self.fixed.stages["high"])
+
+
+class CommittedSubproblem(KernelSubproblem):
+    on: Flags
+
+    def __init__(self, free: CommitmentSolver, on: Codes, products: Sequence[Product]) -> None:
+        """Raises InputError if `on` breaks a unit's rules."""
+        self._free, self.on, facts, tree = free, on.astype(bool), free.facts, free.tree
+        was_on = np.column_stack([facts["on"] > 0, self.on[:, :-1]])
+        self._hours = self._hours_in_state(was_on)
+        self._switching = self._switching_costs(was_on)
+        stays_on = np.column_stack([self.on[:, 1:], np.ones(len(on), bool)])
+        stages = free.stages.copy()
+        for at_edge, limit in ((~was_on, "startup_power"), (~stays_on, "shutdown_power")):
+            top = np.where(at_edge, facts[limit][:, None], UNLIMITED)
+            stages["high"] = np.maximum(np.minimum(stages["high"], top), stages["low"])
+        for name in ("low", "high"):
+            stages[name][~self.on] = 0.0
+        for name in ("up_limit", "down_limit"):
+            stages[name][~(self.on & was_on)] = UNLIMITED
+        units = [
+            _Scheduled.model_construct(**vars(unit), fixed=replace(problem, stages=table[None]))
+            for unit, problem, table in zip(free.units, free.problems, stages, strict=True)
+        ]
+        super().__init__(units, tree, facts["power"], products, greedy=False)
+        if (unable := free.respond(np.zeros(1), np.zeros(1), on)).any():
+            raise self._broken(unable)
+
+    def _broken(self, units: Flags) -> InputError:
+        name = self._free.units[int(units.argmax())].name
+        return InputError(f"agent {name!r}: the ISO's commitment breaks its rules")
+
+    def _hours_in_state(self, was_on: Flags) -> Floats:
+        """By unit, before each period and after the last."""
+        hours = [self._free.facts["hours"]]
+        for stays, step in zip((self.on == was_on).T, self._free.tree.hours, strict=True):
+            hours.append(stays * hours[-1] + step)
+        return np.column_stack(hours)
+
+    def _switching_costs(self, was_on: Flags) -> Floats:
+        """By unit and period. It also checks the minimum times, apart from the kernel."""
+        facts, before, switches = self._free.facts, self._hours[:, :-1] + SOONER, self.on != was_on
+        least = np.where(was_on, facts["min_up"][:, None], facts["min_down"][:, None])
+        if (early := (switches & (before < least)).any(axis=1)).any():
+            raise self._broken(early)
+        costs: Floats = (switches & was_on) * facts["shutdown_cost"][:, None]
+        for row, period in np.argwhere(switches & self.on).tolist():
+            rules = self._free.units[row].commitment
+            assert rules
+            (_, costs[row, period]), *colder = rules.startup_steps
+            for hours, cost in colder:
+                if hours <= before[row, period]:
+                    costs[row, period] = cost
+        return costs
+
+    def review(self, binding: int) -> Review:
+        review = super().review(binding)
+        upward = [k for k, each in enumerate(self._free.reserves) if each.kind == "up"]
+        held = sum(self.reserves[k].quantity[:, 0] for k in upward if k in self.reserves)
+        carry = [self.on[:, 0], self._hours[:, 1], review.carry, review.carry + held]
+        utility = np.where(self.on, review.utility, 0.0) - self._switching / self.tree.hours
+        return Review(utility, [], np.concatenate(carry))
+
+    def best_profit(self, prices: Floats, reserve_prices: dict[int, Floats]) -> Floats:
+        paid = np.zeros((len(self._free.reserves), len(self.tree)))
+        for place, values in reserve_prices.items():
+            paid[place] = values
+        self._free.respond(prices, paid)
+        return self._free.profits()

@@ -1,0 +1,91 @@
+"""Solves the planner's problem with on/off units, by HiGHS, to a gap or a time limit.
+
+HiGHS takes no quadratic costs beside whole numbers. Those are held up by tangents, more of which
+are added until the interval is narrow enough. Either end is valid throughout.
+"""
+
+import time
+from typing import Any
+
+import cvxpy as cp
+import highspy
+import numpy as np
+from scipy import sparse
+
+from agent_client.custom.cvxpy_internals import Compiled, InternalsChangedError
+from agent_client.solvers.conic_data import ConicData
+from gridbid.central.solver import Optimum
+from protocol.arrays import Floats, Ints
+from protocol.market import NO_LIMIT
+
+FIRST_TANGENTS = (-1.0, -0.5, 0.0, 0.25, 0.5, 0.75, 1.0)  # Variables are scaled to about 1.
+STATUS = highspy.HighsModelStatus
+
+
+def maximise_whole(
+    welfare: Any, limits: list[Any], whole: list[Any], gap: float, seconds: float
+) -> Optimum:
+    """The variables in `whole` are 0 or 1."""
+    try:
+        compiled = Compiled(cp.Problem(cp.Minimize(-welfare), limits))
+        columns = np.concatenate([compiled.columns(variable) for variable in whole])
+    except InternalsChangedError:
+        return Optimum("this version of cvxpy works otherwise than gridbid expects", None, "HIGHS")
+    data = compiled.data
+    if data.curved or sparse.triu(data.curvature, 1).count_nonzero():
+        return Optimum("HiGHS cannot take a custom agent's cones beside units", None, "HIGHS")
+    curvature, deadline = data.curvature.diagonal(), time.monotonic() + seconds
+    squared = np.flatnonzero(curvature)
+    highs = _programme(data, columns, curvature[squared], compiled.offset)
+    highs.setOptionValue("mip_rel_gap", gap / 2 if len(squared) else gap)
+    for point in FIRST_TANGENTS:
+        _add_tangents(highs, squared, np.full(len(squared), point))
+    best, bound = np.inf, -np.inf
+    while True:
+        highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 0.0))
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status not in (STATUS.kOptimal, STATUS.kTimeLimit):
+            word = cp.INFEASIBLE if status == STATUS.kInfeasible else "failed"
+            return Optimum(word, None, "HIGHS")
+        bound = max(bound, info.mip_dual_bound)
+        x = np.array(highs.getSolution().col_value)[: len(data.costs)]
+        if np.isfinite(info.objective_function_value):
+            best = min(best, data.costs @ x + curvature @ x**2 / 2 + compiled.offset)
+        # With no tangent far enough off, another pass would change nothing.
+        exact = best - info.objective_function_value <= 1e-7 * abs(best)
+        if status == STATUS.kTimeLimit or exact or best - bound <= gap * abs(best):
+            ends = [-float(end) if np.isfinite(end) else None for end in (best, min(best, bound))]
+            word = cp.OPTIMAL if status == STATUS.kOptimal else "HiGHS ran out of time"
+            return Optimum(word, ends[0], "HIGHS", bound=ends[1])
+        _add_tangents(highs, squared, x[squared])
+
+
+def _programme(data: ConicData, whole: Ints, curvature: Floats, offset: float) -> Any:
+    """A column for half of each square follows the problem's own."""
+    highs, count = highspy.Highs(), len(data.costs)
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("mip_abs_gap", 0.0)
+    costs = np.append(data.costs, curvature)
+    low, high = np.full(len(costs), -np.inf), np.full(len(costs), np.inf)
+    low[whole], high[whole], low[count:] = 0, 1, 0
+    highs.addVars(len(costs), low, high)
+    highs.changeColsCost(len(costs), np.arange(len(costs)), costs)
+    highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+    highs.changeObjectiveOffset(offset)
+    rows, limit = sparse.csr_array(data.matrix), data.is_inequality
+    bounds = np.where(limit & (data.bounds >= NO_LIMIT), np.inf, data.bounds)
+    _add_rows(highs, np.where(limit, -np.inf, bounds), bounds, rows)
+    return highs
+
+
+def _add_rows(highs: Any, low: Floats, high: Floats, rows: sparse.csr_array) -> None:
+    highs.addRows(len(low), low, high, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+
+def _add_tangents(highs: Any, squared: Ints, points: Floats) -> None:
+    count, columns = len(squared), highs.getNumCol()
+    index = np.column_stack([squared, columns - count + np.arange(count)]).ravel()
+    values = np.column_stack([points, -np.ones(count)]).ravel()
+    rows = sparse.csr_array((values, index, 2 * np.arange(count + 1)), (count, columns))
+    _add_rows(highs, np.full(count, -np.inf), points**2 / 2, rows)

@@ -1,0 +1,137 @@
+"""The tables and the summary's figures of a market with on/off units."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridbid.results.ledgers import Private
+from gridbid.results.pricing import RuleAccounts
+from gridbid.results.products import Places
+from gridbid.results.tables import Tables, safe
+from iso_server.records import NO_COST, CommitmentOutcome, Outcome, RunHeader
+from protocol.arrays import Floats, Ints
+from protocol.slots import Slots
+
+TABLES = ("commitment", "pricing", "rule_prices", "rule_reserve_prices", "tender")
+RULES = ("marginal", "convex-hull")
+
+
+class CommitmentResults:
+    def __init__(
+        self, header: RunHeader, tables: Tables, buses: Sequence[str], priced: Ints
+    ) -> None:
+        """`priced` are the buses that have a price."""
+        self._header, self._tables, self._priced = header, tables, priced
+        self._agents, self._buses = [safe(name) for name in header.agents], buses
+        self._pricing = header.settings.pricing or RULES[0]
+        # Where each of RULES is among the rule that is paid and the other.
+        self._order = [0, 1] if self._pricing == RULES[0] else [1, 0]
+        self._accounts = RuleAccounts(len(self._agents))
+        self._last: CommitmentOutcome | None = None
+        self._rounds = self._nodes = 0
+        self._gap = self._hull_gap = self._dispatch_regret = self._hours = 0.0
+        self._price_hours = np.zeros(2)
+        self._units: set[int] = set()
+
+    def add_tender(self, step: int, tender: CommitmentOutcome) -> None:
+        trace = tender.trace.reshape(-1, 2).tolist()
+        rows = (
+            [step, number, *(f"{-cost + 0:.10g}" if abs(cost) < NO_COST else "" for cost in row)]
+            for number, row in enumerate(trace, 1)
+        )
+        self._tables.add("tender", ["auction", "round", "welfare", "bound"], rows)
+        self._last = tender
+        self._rounds, self._nodes = self._rounds + len(trace), self._nodes + tender.nodes
+
+    def add(self, outcome: Outcome, slots: Slots, places: Places, private: Private | None) -> None:
+        """An auction that cleared."""
+        tender, products, count = outcome.commitment, outcome.products, len(slots)
+        assert tender
+        self._units.update(tender.units.tolist())
+        self._gap = max(self._gap, tender.gap or 0.0)
+        self._hull_gap = max(self._hull_gap, tender.hull_gap or 0.0)
+        names: dict[str, Sequence[object]] = {"agent": [self._agents[row] for row in tender.units]}
+        self._tables.by_slot("commitment", places, names, {"on": tender.on.reshape(-1, count)})
+
+        paid = np.append(outcome.prices, products.prices if products else [])
+        prices = np.array([paid, tender.other_prices]).reshape(2, -1, count)
+        energy, reserves = np.split(prices, [len(self._buses)], axis=1)
+        buses = [self._buses[bus] for bus in self._priced]
+        self._write_prices("rule_prices", places, {"bus": buses}, energy[:, self._priced])
+        heard = energy[:, self._header.buses]
+        self._hours += float(slots.weight.sum())
+        self._price_hours += heard.mean(axis=1) @ slots.weight
+        payment = (heard * outcome.power.reshape(-1, count)) @ slots.weight
+        if products and (listed := self._header.reserves):
+            names = {"reserve": [safe(each.name) for each in listed]}
+            self._write_prices("rule_reserve_prices", places, names, reserves)
+            reserve, agent = np.divmod(products.offers, len(self._agents))
+            earned = (reserves[:, reserve] * products.held.reshape(-1, count)) @ slots.weight
+            np.add.at(payment.T, agent, earned.T)
+        if private is None:
+            return
+        if private.emissions is not None and (emissions := self._header.emissions):
+            rates = [emissions.price or 0.0] * 2
+            if products and products.allowance_price is not None:
+                rates = [products.allowance_price, tender.other_allowance_price or 0.0]
+            payment -= np.outer(rates, private.emissions @ slots.weight)
+        regret = np.array([private.regret, private.other_regret])
+        utility = private.utility @ slots.probability
+        self._accounts.add(outcome.path, tender.units, payment, utility, regret)
+        self._dispatch_regret += float(private.dispatch_regret.sum())
+
+    def _write_prices(
+        self, table: str, places: Places, labels: dict[str, Sequence[object]], prices: Floats
+    ) -> None:
+        columns = {r.replace("-", "_"): prices[k] for r, k in zip(RULES, self._order, strict=True)}
+        self._tables.by_slot(table, places, labels, columns)
+
+    def settle(
+        self, totals: dict[str, Floats], paths: int, firsts: Sequence[int], known: Sequence[bool]
+    ) -> None:
+        """Write both rules' accounts for agents whose ledgers are `known`, and add the uplift."""
+        self._means = means = self._accounts.means(paths, firsts)
+        totals["uplift"] = means["uplift"][0]
+        totals["surplus"] = totals["surplus"] + totals["uplift"]
+        rows = (
+            [self._agents[row], rule, *(float(values[k, agent]) for values in means.values())]
+            for agent, row in enumerate(firsts)
+            if known[agent]
+            for rule, k in zip(RULES, self._order, strict=True)
+        )
+        self._tables.add("pricing", ["agent", "rule", *means], rows)
+
+    def summary(
+        self, welfare: float | None, paths: int, *, rolling: bool, known: bool
+    ) -> dict[str, Any]:
+        """A rolling run has no bound, and its gap is that of its worst window."""
+        last, settings = self._last, self._header.settings
+        entry: dict[str, Any] = {"bound": None, "gap": self._gap if self._hours else None}
+        if last and not rolling and last.bound is not None:
+            entry["bound"] = -last.bound + 0
+            if welfare is not None:
+                entry["bound"] = bound = max(entry["bound"], welfare)
+                entry["gap"] = (bound - welfare) / max(abs(welfare), last.least_size)
+        entry |= {
+            "wanted_gap": settings.wanted_gap,
+            "pricing": self._pricing,
+            "units": len(self._units),
+            "rounds": self._rounds,
+            "nodes": self._nodes,
+            "found": bool(last and last.cost is not None),
+        }
+        if last and not rolling and last.hull_bound is not None:
+            entry["hull_bound"] = -last.hull_bound + 0
+        if not self._hours:
+            return entry
+        rules = {
+            rule: {"price_mean": float(self._price_hours[k]) / self._hours}
+            | {
+                key: float(self._means[key][k].sum()) if known else None
+                for key in ("uplift", "regret")
+            }
+            for rule, k in zip(RULES, self._order, strict=True)
+        }
+        regret = self._dispatch_regret / paths if known else None
+        return entry | {"hull_gap": self._hull_gap, "dispatch_regret": regret, "rules": rules}

@@ -1,0 +1,149 @@
+"""An auction with on/off units: a tender commits them, and the convex market then clears."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from iso_server.clearing.auction import Opening
+from iso_server.clearing.context import AuctionContext
+from iso_server.commitment.constraints import Grid
+from iso_server.commitment.rounds import Rounds
+from iso_server.commitment.tender import Tender, Tendered
+from iso_server.records import NO_COST, CommitmentOutcome, Outcome, ProductOutcome, WarmStart
+from iso_server.transport.block_collector import BlockCollector
+from protocol.arrays import Floats
+
+
+class Committing:
+    def __init__(self, context: AuctionContext, opening: Opening, warm: WarmStart | None) -> None:
+        """Holds the tender."""
+        self._context, self._opening, terms = context, opening, opening.terms
+        network, self._settings = context.config.network, context.config.settings
+        links = network.controlled if network else []
+        ends = [link.from_bus for link in links] + [link.to_bus for link in links]
+        grid = Grid(
+            context.bus,
+            context.buses,
+            context.flow,
+            links,
+            np.array([network.buses.index(bus) for bus in ends] if network else [], np.int64),
+            terms.slots.weight,
+            opening.requirements,
+        )
+        self._blocks = BlockCollector(
+            context.collector.caller,
+            len(context.bus),
+            terms,
+            opening.tail_prices,
+            opening.emissions_price,
+        )
+        self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
+        tender = Tender(self._rounds, grid, self._settings, has_tail=terms.tail > 0)
+        warmed = warm is not None and terms.origin is not None
+        self.tendered: Tendered = tender.hold(opening.scale, opening.prices if warmed else None)
+
+    def opening(self) -> Opening | None:
+        """Of the convex market, if a commitment was found."""
+        found = self.tendered
+        if found.prices is None:
+            return None
+        return replace(
+            self._opening,
+            prices=found.prices,
+            scale=found.scale,
+            size_limit=None,
+            schedule=found.schedule,
+        )
+
+    def award(self) -> None:
+        prices, pricing = self.tendered.hull_prices, self._settings.pricing or "marginal"
+        self._context.collector.award_blocks(prices, self._blocks.product_prices(prices), pricing)
+
+    def _record(self, other: Floats | None = None) -> CommitmentOutcome:
+        """`other` is the prices of the rule that is not paid."""
+        found, standing, binds = self.tendered, self._rounds.standing, self._opening.terms.binds
+        schedule, needs = found.schedule, self._opening.requirements
+        capped = needs is not None and len(needs.quantity) > needs.reserves
+        return CommitmentOutcome(
+            units=np.flatnonzero(schedule.units) if schedule else np.zeros(0, np.int64),
+            on=schedule.on[schedule.units, :binds] if schedule else np.zeros(0, np.uint8),
+            cost=_finite(standing.cost),
+            bound=_finite(standing.bound),
+            gap=_finite(standing.gap),
+            least_size=standing.size,
+            hull_bound=_finite(found.hull_bound),
+            hull_gap=found.hull_gap,
+            nodes=found.nodes,
+            trace=np.clip(self._rounds.trace, -NO_COST, NO_COST),
+            other_prices=np.zeros(0) if other is None else other[: len(other) - capped, :binds],
+            other_allowance_price=float(other[-1, 0]) if capped and other is not None else None,
+        )
+
+    def priced(self, outcome: Outcome) -> Outcome:
+        """The convex market's outcome, with the prices that are paid and the commitment."""
+        if outcome.status != "cleared":
+            return outcome.model_copy(update={"commitment": self._record()})
+        buses, products, binds = self._context.buses, outcome.products, self._opening.terms.binds
+        hull = self.tendered.hull_prices
+        if self._settings.pricing != "convex-hull":
+            return outcome.model_copy(update={"commitment": self._record(hull)})
+        last = [outcome.prices]
+        if products:
+            reserves, capped = hull[buses:], products.allowance_price is not None
+            last += [products.prices, np.full(binds * capped, products.allowance_price or 0.0)]
+            paid = {
+                "prices": reserves[: len(reserves) - capped, :binds].ravel(),
+                "allowance_price": float(hull[-1, 0]) if capped else None,
+            }
+            products = products.model_copy(update=paid)
+        changes = {
+            "prices": hull[:buses, :binds].ravel(),
+            "products": products,
+            "not_unique": None,
+            "commitment": self._record(np.concatenate(last).reshape(len(hull), binds)),
+        }
+        return outcome.model_copy(update=changes)
+
+    def warm_start(self) -> WarmStart:
+        """Later windows use the hull's prices, which unlike marginal ones also pay for starts."""
+        prices, weight = self.tendered.hull_prices, self._opening.terms.slots.weight
+        return WarmStart(
+            prices=prices,
+            mean_prices=prices @ weight / weight.sum(),
+            scale=self.tendered.scale,
+            emissions_price=self._opening.emissions_price,
+        )
+
+    def failure(self) -> Outcome:
+        """If no commitment was found."""
+        found, terms, buses = self.tendered, self._opening.terms, self._context.buses
+        surplus = np.zeros(found.hull_prices.shape) if found.surplus is None else found.surplus
+        none, products = np.zeros(0), None
+        if needs := self._opening.requirements:
+            excess = -surplus[buses + needs.reserves :].sum()
+            products = ProductOutcome(
+                prices=found.hull_prices[buses:][: needs.reserves],
+                shortage=-surplus[buses:][: needs.reserves],
+                offers=np.zeros(0, np.int64),
+                held=none,
+                excess_emissions=float(excess) or None,
+            )
+        return Outcome(
+            status=found.status,
+            path=terms.path,
+            slots=terms.slots,
+            prices=found.hull_prices[:buses],
+            power=np.zeros((len(self._context.bus), len(terms.slots))),
+            link_flows=none,
+            surplus=surplus[:buses],
+            rounds=self._context.rounds,
+            trace=none,
+            absent=[],
+            products=products,
+            commitment=self._record(),
+        )
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

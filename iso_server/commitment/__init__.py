@@ -1,0 +1,1 @@
+"""Unit commitment from block bids: column generation, diving and branching."""

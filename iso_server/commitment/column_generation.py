@@ -1,0 +1,158 @@
+"""The convex-hull relaxation under some instructions, by column generation with a box on the duals.
+
+Agents' best responses to any duals bound the cost from below, and the master's mix bounds the
+relaxation from above. Costs here are in the constraints' unit of money.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from iso_server.commitment.bidders import Offers
+from iso_server.commitment.constraints import Constraints, OwnColumns
+from iso_server.commitment.master import LEAST_SLACK, Master, Mix
+from iso_server.commitment.rounds import Rounds
+from iso_server.transport.block_collector import BlockBids
+from protocol.arrays import Codes, Floats
+from protocol.blocks import FREE
+
+# The box's half-width, as a share of each dual: for the hull, and after an instruction.
+FIRST_WIDTH, INSTRUCTED_WIDTH = 0.05, 0.2
+# Its factors: where it binds in a step that gains, where it binds at rest, and after a loss.
+GROW, WIDEN, SHRINK = 2.5, 6.0, 0.8
+LEAST_WIDTH = 1e-6
+SUSPECT_DUAL = 100  # Duals this large may mean that nothing meets the constraints.
+HUGE_DUAL = 1e9
+PATIENCE, LOOSENING = 100, 1.05  # After so many rounds, the tolerance grows by this in each.
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a solve may stop. Tolerances are shares of the cost."""
+
+    tolerance: float
+    cutoff: float = math.inf  # A bound that is high enough.
+    loosest: float = 0.0  # The tolerance after many rounds.
+    if_fractional: float = 0.0  # The tolerance for a mix that is to be split anyway.
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    bound: float  # Infinite if nothing that follows the instructions meets the constraints.
+    duals: Floats  # Those that gave the bound.
+    mix: Mix | None  # One that meets the constraints, unless the bound passed the cutoff first.
+
+
+class Relaxation:
+    def __init__(
+        self,
+        rounds: Rounds,
+        constraints: Constraints,
+        first: list[BlockBids],
+        own: OwnColumns,
+        *,
+        costs: bool = True,
+    ) -> None:
+        self._rounds, self.constraints, self._costs = rounds, constraints, costs
+        self.master = Master(constraints, rounds.collector.forms, first[0], own, costs=costs)
+        self.bidders = self.master.bidders
+        self._everyone = np.ones(self.bidders.count, bool)
+        for bids in first:
+            self.master.add(self.bidders.offers(bids), self._everyone)
+        self._told = np.full(first[0].on.shape, FREE, np.uint8)
+        self.free = self._told[self.bidders.units]
+        self.on_mix: Callable[[Mix], None] = lambda _: None  # Hears each that is feasible.
+
+    def size(self, cost: float) -> float:
+        """What gaps and tolerances are shares of."""
+        return max(abs(cost), self._rounds.standing.size / self.constraints.money)
+
+    def _offers(self, duals: Floats, instructions: Codes, *, costs: bool) -> Offers | None:
+        """None if a unit cannot follow its instructions."""
+        limits, told = self.constraints, None
+        if (instructions != FREE).any():
+            told = self._told
+            told[self.bidders.units] = instructions
+        prices = limits.prices(duals)
+        bids = self._rounds.collect(prices, limits.scale, limits.volume, told, costs=costs)
+        return None if bids.unable.any() else self.bidders.offers(bids)
+
+    def _is_infeasible(self, duals: Floats, instructions: Codes) -> bool:
+        """Whether the duals show that, by Farkas's lemma."""
+        ray = np.where(np.isinf(self.constraints.high), duals, 0) / np.abs(duals).max()
+        if (offers := self._offers(ray, instructions, costs=False)) is None:
+            return True
+        return self.master.net_costs(self.bidders.costless(offers), ray)[1] > 100 * LEAST_SLACK
+
+    def _widths(self, duals: Floats, share: float) -> Floats:
+        level = float(np.median(np.abs(duals[: self.constraints.reserve_rows.start])))
+        widths: Floats = share * np.maximum(np.abs(duals), self.constraints.unit * max(level, 0.3))
+        return widths
+
+    def _mix(self, centre: Floats, widths: Floats) -> tuple[Mix, Floats, Floats]:
+        """With every line within its limit. The box grows by any lines that this adds."""
+        limits = self.constraints
+        while True:
+            low, high = np.clip([centre - widths, centre + widths], limits.low, limits.high)
+            mix = self.master.solve(low, high)
+            if not (limits.grid.flow and limits.add_overloaded(self.master.supply())):
+                return mix, centre, widths
+            self.master.add_constraints()
+            centre = limits.padded(centre)
+            widths = np.append(widths, self._widths(centre, INSTRUCTED_WIDTH)[len(widths) :])
+
+    def _is_near(self, mix: Mix, bound: float, goal: Goal, rounds: int) -> bool:
+        loosened = goal.tolerance * LOOSENING ** min(max(rounds - PATIENCE, 0), 1000)
+        share = max(goal.tolerance, min(loosened, goal.loosest))
+        if mix.value < goal.cutoff and mix.fractional.any():
+            share = max(share, goal.if_fractional)
+        return mix.value - bound <= share * self.size(bound)
+
+    def solve(
+        self,
+        instructions: Codes,
+        duals: Floats,
+        goal: Goal,
+        on_bound: Callable[[float, Floats], None] = lambda *_: None,
+    ) -> Relaxed:
+        """From these duals. `on_bound` hears each better bound, with its duals."""
+        master, best, began = self.master, -math.inf, self._rounds.count
+        master.instruct(instructions)
+        centre = duals = self.constraints.padded(duals)
+        widths = self._widths(
+            centre, INSTRUCTED_WIDTH if (instructions != FREE).any() else FIRST_WIDTH
+        )
+        mix: Mix | None = None
+        while (offers := self._offers(duals, instructions, costs=self._costs)) is not None:
+            net, bound = master.net_costs(offers, duals)
+            if better := bound > best:
+                best, centre = bound, duals
+                on_bound(best, centre)
+            if best >= goal.cutoff:
+                return Relaxed(best, centre, None)
+            near = mix is not None and self._is_near(mix, best, goal, self._rounds.count - began)
+            if mix and near and mix.is_feasible:
+                return Relaxed(best, centre, mix)
+            master.drop_idle()
+            added = master.add(offers, net < mix.bidder_duals - 1e-7 if mix else self._everyone)
+            if mix and not added and mix.is_feasible:
+                return Relaxed(best, centre, mix)
+            if mix and (near or not added):  # Only the box holds it back.
+                centre, widths = duals, widths * np.where(mix.boxed, WIDEN, 1.0)
+                suspect = math.isinf(goal.cutoff) and np.abs(duals).max() > SUSPECT_DUAL
+                if suspect and self._is_infeasible(duals, instructions):
+                    break
+                if np.abs(duals).max() > HUGE_DUAL:
+                    return Relaxed(best, centre, None)
+            elif mix:
+                factor = np.where(mix.boxed, GROW, 1.0) if better else SHRINK
+                widths = np.maximum(widths * factor, LEAST_WIDTH)
+            mix, centre, widths = self._mix(centre, widths)
+            duals = mix.duals
+            if mix.is_feasible:
+                self.on_mix(mix)
+                if self._is_near(mix, best, goal, self._rounds.count - began):
+                    return Relaxed(best, centre, mix)
+        return Relaxed(math.inf, centre, None)

@@ -1,0 +1,190 @@
+"""What ties the agents together: balance, reserves, the cap, and lines found to be overloaded.
+
+Each is a row `sum(coefficient * supply) >= target` over the cells of a round's `supply`, or an
+equality. Its dual lies from `low` to `high`. All is scaled so that a typical dual is about 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from iso_server.network.power_flow import PowerFlow
+from iso_server.network.topology import Link
+from iso_server.products import Requirements
+from protocol.arrays import Floats, Ints
+from protocol.blocks import FAR
+
+PARTS = 100  # Of the market's volume: the unit of power.
+LINES_A_PASS = 4  # In each slot.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The public side of one auction."""
+
+    bus: Ints  # Each agent's.
+    buses: int
+    flow: PowerFlow | None
+    links: list[Link]
+    link_ends: Ints  # The sending buses, and then the receiving ones.
+    weight: Floats
+    needs: Requirements | None
+
+    @property
+    def price_rows(self) -> int:
+        return self.buses + (len(self.needs.quantity) if self.needs else 0)
+
+
+@dataclass(frozen=True)
+class OwnColumns:
+    """What the ISO chooses itself, such as a link's flow: a column of cells for each."""
+
+    cells: sparse.csc_array
+    cost: Floats
+    low: Floats
+    high: Floats
+
+
+class Constraints:
+    def __init__(self, grid: Grid, scale: float, volume: float, emissions: float) -> None:
+        """The last three are the orders of magnitude of prices, of trade and of all emissions."""
+        self.grid, self.scale, self.volume, needs = grid, scale, volume, grid.needs
+        self.power, slots = volume / PARTS, len(grid.weight)
+        self.money = scale * self.power * float(grid.weight.mean())
+        self._products = grid.price_rows - grid.buses
+        self.reserves = needs.reserves if needs else 0
+        # Each link's two ends have rows of cells after the agents'.
+        self._bus = np.append(grid.bus, grid.link_ends)
+        self.shape = (len(self._bus), 1 + self._products, slots)
+        row = np.tile(grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
+        row[:, 0] = self._bus
+        self._price_of_cell = (row[..., None] * slots + np.arange(slots)).ravel()
+        self._by_price = sparse.csr_array((0, grid.price_rows * slots))
+        self.target, self.low, self.high, self.unit = np.zeros((4, 0))
+        self._emissions_unit = emissions / (PARTS * slots)
+        self._lines: set[tuple[int, int, bool]] = set()
+
+        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
+        rows = sparse.block_diag([islands, sparse.identity(self._products)], "csr")
+        self._balances, count = len(islands) * slots, len(islands) + self.reserves
+        target, low, high = np.zeros((3, count, slots))
+        low[: len(islands)], high[:], share = -np.inf, np.inf, grid.weight / grid.weight.mean()
+        if needs:
+            target[len(islands) :] = needs.quantity[: self.reserves]
+            high[len(islands) :] = needs.ceiling[: self.reserves] / scale * share
+        each_slot = sparse.kron(rows[:count], sparse.identity(slots)) / self.power
+        self._add(each_slot, target / self.power, low, high, np.tile(share, count))
+        self.reserve_rows = slice(self._balances, len(self.target))
+        if needs and self._products > self.reserves:
+            cap = sparse.kron(rows[count:], np.ones((1, slots))) / -self._emissions_unit
+            target = needs.quantity[-1:] @ grid.weight / self._emissions_unit
+            self._add(cap, target, np.zeros(1), np.full(1, np.inf), np.ones(1))
+        self.product_rows = slice(self._balances, len(self.target))
+
+    def _add(
+        self, by_price: sparse.sparray, target: Floats, low: Floats, high: Floats, unit: Floats
+    ) -> None:
+        self._by_price = sparse.csr_array(sparse.vstack([self._by_price, by_price]))
+        self._to_prices = sparse.csr_array(self._by_price.T)
+        self.matrix = sparse.csc_array(self._by_price)[:, self._price_of_cell]
+        self.target, self.unit = np.append(self.target, target), np.append(self.unit, unit)
+        self.low, self.high = np.append(self.low, low), np.append(self.high, high)
+
+    def padded(self, duals: Floats) -> Floats:
+        """With zeros for the lines added since."""
+        return np.append(duals, np.zeros(len(self.target) - len(duals)))
+
+    def cell_values(self, duals: Floats) -> Floats:
+        values: Floats = (self._to_prices @ duals)[self._price_of_cell]
+        return values
+
+    def prices(self, duals: Floats) -> Floats:
+        """By bus and then product, and slot."""
+        values = (self._to_prices @ self.padded(duals)).reshape(-1, self.shape[2]) * self.money
+        prices: Floats = values / self.grid.weight
+        if self._products > self.reserves:
+            prices[-1] = -values[-1]
+        return prices + 0
+
+    def duals(self, prices: Floats) -> Floats:
+        """Of prices by bus and then reserve, with each island's mean in place of its buses'."""
+        grid = self.grid
+        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
+        means = islands @ prices[: grid.buses] / islands.sum(axis=1, keepdims=True)
+        known = np.vstack([means, prices[grid.buses : grid.buses + self.reserves]]).ravel()
+        return np.clip(self.padded(known) * self.unit / self.scale, self.low, self.high)
+
+    def by_product(self, amounts: Floats) -> Floats:
+        """Of amounts by constraint: by product and slot, with the cap's in the first slot."""
+        found = np.zeros(self.shape[1:])[1:]
+        found[: self.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
+        found[self.reserves :, 0] = amounts[self.product_rows.stop - 1] * self._emissions_unit
+        return found
+
+    def _power_cells(self, rows: Ints) -> Ints:
+        _, layers, slots = self.shape
+        return (rows[:, None] * layers * slots + np.arange(slots)).ravel()
+
+    def links(self, *, with_last_resort: bool = False) -> OwnColumns:
+        """Each link's flow in each slot. The last resort supplies or absorbs at a cost of 1."""
+        links, slots, most = self.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
+        facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
+        low, high, efficiency = np.repeat(facts, slots, axis=0).T
+        low, high, cost = (
+            np.maximum(low / self.power, -most),
+            np.minimum(high / self.power, most),
+            0 * low,
+        )
+        cells = self._power_cells(np.arange(len(self.grid.bus), len(self._bus)))
+        gains, columns = np.append(cost - 1, efficiency), np.tile(np.arange(len(low)), 2)
+        if with_last_resort:
+            served = self._power_cells(np.unique(self._bus, return_index=True)[1])
+            cells, count = np.concatenate([cells, served, served]), 2 * len(served)
+            gains = np.append(gains, np.repeat([1.0, -1.0], len(served)))
+            columns = np.append(columns, len(low) + np.arange(count))
+            low, high = np.append(low, np.zeros(count)), np.append(high, np.full(count, most))
+            cost = np.append(cost, np.resize(self.unit[:slots], count))
+        shape = (int(np.prod(self.shape)), len(cost))
+        return OwnColumns(
+            sparse.csc_array((gains * self.power, (cells, columns)), shape), cost, low, high
+        )
+
+    def last_resort(self, levels: Floats) -> Floats:
+        """By bus and slot, what it supplies at these levels of the ISO's own columns."""
+        buses, slots = np.unique(self._bus), self.shape[2]
+        supplied, absorbed = levels[-2 * len(buses) * slots :].reshape(2, len(buses), slots)
+        covered = np.zeros((self.grid.buses, slots))
+        covered[buses] = (supplied - absorbed) * self.power
+        return covered
+
+    def by_bus(self, supply: Floats) -> Floats:
+        injection = np.zeros((self.grid.buses, self.shape[2]))
+        np.add.at(injection, self._bus, supply.reshape(self.shape)[:, 0])
+        return injection
+
+    def add_overloaded(self, supply: Floats) -> bool:
+        """Add the limits that this supply, by cell, breaks most. False if it breaks none."""
+        flow, slots = self.grid.flow, self.shape[2]
+        assert flow
+        flows = flow.flows(self.by_bus(supply))
+        over = flows > flow.high[:, None]
+        excess = np.maximum(flows - flow.high[:, None], flow.low[:, None] - flows)
+        new = []
+        for t in np.flatnonzero((excess > 1e-7 * self.power).any(axis=0)).tolist():
+            lines = np.flatnonzero(excess[:, t] > 1e-7 * self.power)
+            worst = lines[np.argsort(-excess[lines, t], kind="stable")].tolist()
+            found = [(line, t, bool(over[line, t])) for line in worst]
+            new += [each for each in found if each not in self._lines][:LINES_A_PASS]
+        if not new:
+            return False
+        self._lines.update(new)
+        line, slot, upper = map(np.array, zip(*new, strict=True))
+        sign = np.where(upper, -1.0, 1.0) / self.power
+        factors = flow.sensitivity(line)
+        row, bus = np.nonzero(np.abs(factors) > 1e-10)
+        entries = sign[row] * factors[row, bus], (row, bus * slots + slot[row])
+        limit = np.where(upper, flow.high[line], flow.low[line]) - flow.loop_flow[line, 0]
+        rows = sparse.csr_array(entries, (len(new), self._by_price.shape[1]))
+        self._add(rows, sign * limit, 0 * sign, np.full(len(new), np.inf), self.unit[slot])
+        return True

@@ -1,0 +1,245 @@
+"""The master problem: a linear programme that mixes each bidder's blocks to meet the constraints.
+
+Its rows are one for each bidder, whose weights add up to 1, and then the constraints. Each of those
+has two slack columns, whose costs keep its dual within a box.
+"""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from iso_server.commitment.bidders import Bidders, Offers
+from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
+from iso_server.commitment.rounds import TenderOverError
+from iso_server.transport.block_collector import BlockBids
+from protocol.arrays import Codes, Flags, Floats, Ints
+from protocol.blocks import FREE
+
+WHOLE = 1e-7  # A share on that is this near 0 or 1 counts as whole.
+LEAST_SLACK = 1e-6
+IDLE_SOLVES = 8
+SPARE_COLUMNS = 6  # For each constraint.
+_DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies.
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_scale_strategy": 0,
+}
+_NO_BIDDER = -1
+# `share` is how much of its block a column is, and `used` the last solve that had it in the mix.
+_COLUMN = np.dtype(
+    [("bidder", np.int64), ("share", float), ("mark", float), ("used", np.int64), ("allowed", bool)]
+)
+
+
+@dataclass(frozen=True)
+class Mix:
+    value: float  # With the slack.
+    duals: Floats
+    bidder_duals: Floats
+    boxed: Flags  # By constraint: whether only slack that the box allows meets it.
+    shortage: Floats  # By constraint: the slack that adds to it.
+    on: Floats  # By unit and period.
+    fractional: Flags
+
+    @property
+    def is_feasible(self) -> bool:
+        return not self.boxed.any()
+
+
+class Master:
+    """Costs are in the constraints' unit of money."""
+
+    def __init__(
+        self,
+        constraints: Constraints,
+        forms: Codes,
+        first: BlockBids,
+        own: OwnColumns,
+        *,
+        costs: bool,
+    ) -> None:
+        self._constraints, self._own = constraints, own
+        self.bidders = bidders = Bidders(constraints, forms, first, costs=costs)
+        self._constant = float(bidders.reference_costs.sum())
+        self._lp = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            self._lp.setOptionValue(name, value)
+        self._add_rows(np.ones(bidders.count), sparse.csr_array((bidders.count, 0)))
+        self._strategy, self._solves = _DUAL, 0
+        self._columns, self._on = np.zeros(0, _COLUMN), np.zeros((0, first.on.shape[1]), np.uint8)
+        self._entries: list[tuple[Ints, Floats]] = []  # Each column's cells, and their values.
+        self._slacks = np.zeros((2, 0), np.int64)  # The columns that add to, and take from, a row.
+        self._target, self._matrix = np.zeros(0), sparse.csc_array((0, bidders.cells))
+        self._weights = np.zeros(0)
+        self._add_columns(
+            own.cells, own.cost, own.low, own.high, np.full(len(own.cost), _NO_BIDDER)
+        )
+        self.add_constraints()
+
+    def net_costs(self, offers: Offers, duals: Floats) -> tuple[Floats, float]:
+        """Each bidder's cost less its revenue, and the bound, if these are its best responses."""
+        values, own = self._constraints.cell_values(duals), self._own
+        net = offers.costs - self.bidders.totals(values * offers.cells)
+        bound = float(net.sum() + (duals * self._target).sum()) + self._constant
+        if len(own.cost):
+            margin = own.cost - values @ own.cells
+            margin[np.abs(margin) < 1e-9] = 0
+            bound += float(np.minimum(margin * own.low, margin * own.high).sum())
+        return net, bound
+
+    def add(self, offers: Offers, wanted: Flags) -> int:
+        """Add those of the wanted bidders' blocks that are new, and return how many."""
+        marks, first = self.bidders.marks(offers), len(self._columns)
+        new = np.flatnonzero(wanted & ~np.isin(marks, self._columns["mark"]))
+        if len(new):
+            cells, none = self.bidders.columns(offers, new), np.zeros(len(new))
+            self._add_columns(cells, offers.costs[new], none, none + np.inf, new)
+            units = new[new < len(offers.on)]
+            self._on[first : first + len(units)] = offers.on[units]
+            self._columns["mark"][first:] = marks[new]
+        return len(new)
+
+    def _add_columns(
+        self, cells: sparse.csc_array, cost: Floats, low: Floats, high: Floats, bidder: Ints
+    ) -> None:
+        block, count, owned = self._matrix @ cells, len(cost), bidder != _NO_BIDDER
+        lengths, at = np.diff(block.indptr), block.indptr[:-1]
+        # A block from an agent with no limit may be huge, and then acts as a direction.
+        largest = np.full(count, 10.0 * PARTS)
+        np.maximum.at(largest, np.repeat(np.arange(count), lengths), np.abs(block.data))
+        share = np.where(owned, 10 * PARTS / largest, 1.0)
+        rows = np.insert(block.indices + self.bidders.count, at[owned], bidder[owned])
+        values = np.insert(block.data * np.repeat(share, lengths), at[owned], share[owned])
+        starts = at + np.cumsum(owned) - owned
+        self._lp.addCols(count, cost * share, low, high, len(values), starts, rows, values)
+        data = cells.data * np.repeat(share, np.diff(cells.indptr))
+        entries = [(cells.indices[a:b], data[a:b]) for a, b in pairwise(cells.indptr.tolist())]
+        self._note_columns(bidder, share, entries)
+
+    def _note_columns(
+        self, bidder: Ints | int, share: Floats | float, entries: list[tuple[Ints, Floats]]
+    ) -> None:
+        new = np.full(len(entries), np.array((0, 1.0, np.nan, self._solves, True), _COLUMN))
+        new["bidder"], new["share"] = bidder, share
+        self._columns = np.append(self._columns, new)
+        self._on = np.vstack([self._on, np.zeros((len(new), self._on.shape[1]), np.uint8)])
+        self._entries += entries
+
+    def _add_rows(self, target: Floats, rows: sparse.csr_array) -> None:
+        starts = rows.indptr[:-1]
+        self._lp.addRows(len(target), target, target, rows.nnz, starts, rows.indices, rows.data)
+
+    def _cells(self, columns: Iterable[int]) -> sparse.csc_array:
+        entries = [self._entries[column] for column in columns]
+        ends = np.cumsum([0, *(len(cells) for cells, _ in entries)])
+        cells = np.concatenate([np.zeros(0, np.int64), *(cells for cells, _ in entries)])
+        values = np.concatenate([np.zeros(0), *(values for _, values in entries)])
+        return sparse.csc_array((values, cells, ends), (self.bidders.cells, len(entries)))
+
+    def add_constraints(self) -> None:
+        """Those that are not yet in the programme."""
+        known, first, self._matrix = len(self._target), len(self._columns), self._constraints.matrix
+        matrix = sparse.csr_array(self._matrix)[known:]
+        target = self._constraints.target[known:] - matrix @ self.bidders.reference
+        self._add_rows(target, sparse.csr_array(matrix @ self._cells(range(first))))
+        self._target, count = np.append(self._target, target), 2 * len(target)
+        rows = np.tile(self.bidders.count + known + np.arange(len(target)), 2)
+        signs, none = np.repeat([1.0, -1.0], len(target)), np.zeros(count)
+        self._lp.addCols(count, none, none, none + np.inf, count, np.arange(count), rows, signs)
+        self._note_columns(_NO_BIDDER, 1.0, [(np.zeros(0, np.int64), np.zeros(0))] * count)
+        self._slacks = np.hstack([self._slacks, first + np.arange(count).reshape(2, -1)])
+
+    def _of_units(self) -> Flags:
+        bidder = self._columns["bidder"]
+        found: Flags = (bidder >= 0) & (bidder < len(self.bidders.units))
+        return found
+
+    def instruct(self, instructions: Codes) -> None:
+        """Use only the blocks that follow these, which are by unit and period."""
+        columns = np.flatnonzero(self._of_units())
+        told = instructions[self._columns["bidder"][columns]]
+        allowed = ((told == FREE) | (told == self._on[columns])).all(axis=1)
+        changed = allowed != self._columns["allowed"][columns]
+        columns, allowed = columns[changed], allowed[changed]
+        if len(columns):
+            self._columns["allowed"][columns] = allowed
+            high = np.where(allowed, np.inf, 0.0)
+            self._lp.changeColsBounds(len(columns), columns, np.zeros(len(columns)), high)
+            self._strategy = _DUAL
+
+    def _run(self) -> None:
+        """From the last basis, and if that fails, afresh with HiGHS's own scaling."""
+        lp = self._lp
+        for strategy in (self._strategy, _DUAL, _PRIMAL):
+            lp.setOptionValue("simplex_strategy", strategy)
+            lp.run()
+            lp.setOptionValue("simplex_scale_strategy", 0)
+            if (status := lp.getModelStatus()) == highspy.HighsModelStatus.kOptimal:
+                self._strategy, self._solves = _PRIMAL, self._solves + 1
+                return
+            lp.clearSolver()
+            lp.setOptionValue("simplex_scale_strategy", 2)
+        # The programme always has an optimum, so this is a fault of rounding.
+        cause = lp.modelStatusToString(status)
+        logging.getLogger("gridbid").warning("a tender ended early, as HiGHS said: %s", cause)
+        raise TenderOverError
+
+    def solve(self, low: Floats, high: Floats) -> Mix:
+        """With each dual between its `low` and its `high`."""
+        slacks, limits, columns = self._slacks.ravel(), self._constraints, self._columns
+        self._lp.changeColsCost(len(slacks), slacks, np.append(high, -low))
+        self._run()
+        solution, count = self._lp.getSolution(), self.bidders.count
+        self._weights, duals = np.array(solution.col_value), np.array(solution.row_dual)
+        columns["used"][(self._weights > 0) | (np.abs(solution.col_dual) < 1e-7)] = self._solves
+        added, taken = self._weights[self._slacks]
+        boxed = np.abs(added * (high < limits.high) - taken * (low > limits.low)) > LEAST_SLACK
+
+        mixed = np.flatnonzero((self._weights > 0) & self._of_units())
+        shares = self._weights[mixed] * columns["share"][mixed]
+        where = columns["bidder"][mixed], np.arange(len(mixed))
+        on = (
+            sparse.coo_array((shares, where), (len(self.bidders.units), len(mixed)))
+            @ self._on[mixed]
+        )
+        return Mix(
+            self._lp.getObjectiveValue() + self._constant,
+            np.clip(duals[count:], low, high),
+            duals[:count],
+            boxed,
+            added,
+            on,
+            (on > WHOLE) & (on < 1 - WHOLE),
+        )
+
+    def own_levels(self) -> Floats:
+        """Of the ISO's own columns, in the last mix."""
+        return self._weights[: len(self._own.cost)]
+
+    def supply(self) -> Floats:
+        """By cell, in the last mix."""
+        columns = np.flatnonzero(self._weights)
+        mixed: Floats = self._cells(columns.tolist()) @ self._weights[columns]
+        return mixed + self.bidders.reference
+
+    def drop_idle(self) -> None:
+        """Keep the programme small, by forgetting the blocks that have been out of it longest."""
+        used = self._columns["used"]
+        idle = np.flatnonzero((self._columns["bidder"] >= 0) & (used < self._solves - IDLE_SOLVES))
+        spare = SPARE_COLUMNS * len(self._target) + 200
+        if len(idle) <= spare:
+            return
+        dropped = np.sort(idle[np.argsort(-used[idle], kind="stable")[spare // 2 :]])
+        self._lp.deleteCols(len(dropped), dropped)
+        kept = np.delete(np.arange(len(used)), dropped)
+        self._slacks = np.searchsorted(kept, self._slacks)
+        self._entries = [self._entries[column] for column in kept.tolist()]
+        self._columns, self._on = self._columns[kept], self._on[kept]
+        self._weights = self._weights[kept[kept < len(self._weights)]]

@@ -1,0 +1,56 @@
+"""Counts a tender's rounds, and keeps the best schedule and the bound that they have given."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from iso_server.transport.block_collector import BlockBids, BlockCollector
+from protocol.arrays import Codes, Floats
+
+
+class TenderOverError(Exception):
+    """The tender has had all the rounds that it may, or cannot go on."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How a tender stands. Costs are minus welfare, and infinite while there is none."""
+
+    cost: float = math.inf
+    bound: float = -math.inf
+    size: float = 0.0  # What the gap is a share of, if that is more than the size of the cost.
+
+    @property
+    def gap(self) -> float:
+        if math.isinf(self.cost) or math.isinf(self.bound):
+            return math.inf
+        return max(self.cost - self.bound, 0.0) / max(abs(self.cost), self.size, 1e-200)
+
+
+class Rounds:
+    def __init__(
+        self, collector: BlockCollector, most: int, on_round: Callable[[int, Standing], None]
+    ) -> None:
+        self.collector, self.most, self._on_round = collector, most, on_round
+        self.standing = Standing()
+        self.trace: list[tuple[float, float]] = []  # By round: the cost and the bound.
+
+    @property
+    def count(self) -> int:
+        return len(self.trace)
+
+    def collect(
+        self,
+        prices: Floats,
+        scale: float,
+        volume: float | None,
+        instructions: Codes | None = None,
+        *,
+        costs: bool = True,
+    ) -> BlockBids:
+        if self.count >= self.most:
+            raise TenderOverError
+        bids = self.collector.collect(prices, scale, volume, instructions, costs=costs)
+        self.trace.append((self.standing.cost, self.standing.bound))
+        self._on_round(self.count, self.standing)
+        return bids

@@ -1,0 +1,49 @@
+"""Where a market falls short, once block bids have proved that no mix of schedules balances it.
+
+As in `clearing.infeasibility`, costs are set aside, and the ISO covers one product at a price of 1:
+energy first, then the hard reserves with energy balanced, and then the cap.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from iso_server.commitment.column_generation import Goal, Relaxation
+from iso_server.commitment.constraints import Constraints
+from iso_server.commitment.master import LEAST_SLACK
+from iso_server.commitment.rounds import Rounds, TenderOverError
+from iso_server.transport.block_collector import BlockBids
+from protocol.arrays import Floats
+
+TOLERANCE = 1e-8
+
+
+def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> Floats | None:
+    """By row of prices and slot, the least surplus that any mix leaves, unless rounds run out."""
+    surplus = np.zeros((constraints.grid.price_rows, len(constraints.grid.weight)))
+    hard = np.flatnonzero(np.isinf(constraints.high[constraints.product_rows]))
+    hard += constraints.product_rows.start
+    is_reserve = hard < constraints.reserve_rows.stop
+    constraints.high[constraints.product_rows] = 0
+    with suppress(TenderOverError):
+        for rows in (None, hard[is_reserve], hard[~is_reserve]):
+            own = constraints.links(with_last_resort=rows is None)
+            if rows is not None:
+                constraints.high[rows] = constraints.unit[rows]
+            relaxation = Relaxation(rounds, constraints, first, own, costs=False)
+            found = relaxation.solve(relaxation.free, np.zeros(0), Goal(TOLERANCE))
+            if found.mix is None:
+                return None
+            if rows is None:
+                covered = constraints.last_resort(relaxation.master.own_levels())
+                surplus[: len(covered)] = -covered * (
+                    np.abs(covered) > LEAST_SLACK * constraints.power
+                )
+            else:
+                short = np.zeros(len(constraints.target))
+                short[rows] = found.mix.shortage[rows] * (found.mix.shortage[rows] > LEAST_SLACK)
+                surplus[constraints.grid.buses :] = -constraints.by_product(short)
+                constraints.high[rows] = np.inf
+            if surplus.any():
+                return surplus
+    return None

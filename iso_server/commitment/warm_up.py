@@ -1,0 +1,80 @@
+"""The first rounds of a tender, which find the size of prices and then move them by sign steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.rounds import Rounds
+from iso_server.transport.block_collector import BlockBids
+from protocol.arrays import Floats
+
+FACTOR = 4.0
+MAX_PROBES = 22  # Enough to reach any price that an input may hold.
+ALMOST_FREE = 1e-12  # At a price of exactly 0, free power may be withheld.
+COLD_STEPS, WARM_STEPS = (20, 0.25), (4, 0.02)  # How many, and the first as a share of the scale.
+KEPT_ROUNDS = 4
+
+
+class Magnitudes(NamedTuple):
+    scale: float  # Of prices.
+    volume: float  # Of the power traded.
+    emissions: float  # Over the auction.
+
+
+def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
+    """From flat prices. The scale is about the least that covers most of what free power cannot."""
+    traded, sides, emitted = [], [], [0.0]
+
+    def shortfall(price: float) -> float:
+        prices = np.zeros((grid.price_rows, len(grid.weight)))
+        prices[: grid.buses] = price
+        supply = rounds.collect(prices, max(price, scale), None).supply
+        sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
+        traded.append(np.minimum(sold, bought).max())
+        sides.append(np.maximum(sold, bought).max())
+        emitted.append(np.abs(supply[:, -1]).sum() * min(1, bought.sum() / (sold.sum() or 1)))
+        return float((bought - sold).clip(0) @ grid.weight)
+
+    most = shortfall(scale * ALMOST_FREE) / FACTOR
+    price, last = scale, shortfall(scale)
+    falling = last <= most
+    for _ in range(MAX_PROBES * (most > 0)):
+        price *= 1 / FACTOR if falling else FACTOR
+        before, last = last, shortfall(price)
+        if falling and last > most:
+            break
+        scale = price if falling or last < before else scale
+        if not falling and last <= most:
+            break
+    required = grid.needs.quantity.max() if grid.needs else 0.0
+    volume = max(*traded, required) or min([side for side in sides if side], default=1.0)
+    # A power of ten tells agents no more of the others' trade than they need.
+    return Magnitudes(scale, float(10 ** np.ceil(np.log10(volume))), max(emitted) or 1.0)
+
+
+def sign_steps(
+    rounds: Rounds, constraints: Constraints, prices: Floats | None
+) -> tuple[Floats, list[BlockBids]]:
+    """Move each dual by a step that grows while its row errs one way. Returns the last few bids."""
+    count, step = COLD_STEPS if prices is None else WARM_STEPS
+    if prices is None:
+        prices = np.zeros((constraints.grid.price_rows, constraints.shape[2]))
+        prices[: constraints.grid.buses] = constraints.scale
+    duals = constraints.duals(prices)
+    steps, last = step * constraints.unit, np.zeros(len(duals))
+    steps[constraints.product_rows] /= FACTOR
+    kept: list[BlockBids] = []
+    for _ in range(count):
+        duals = np.clip(duals + steps * last, constraints.low, constraints.high)
+        bids = rounds.collect(constraints.prices(duals), constraints.scale, constraints.volume)
+        kept = [bids, *kept[: KEPT_ROUNDS - 1]]
+        supplied = constraints.matrix[:, : bids.supply.size] @ bids.supply.ravel()
+        short = constraints.target - supplied
+        sign = np.sign(short) * (np.abs(short) > 1e-9)
+        sign[
+            ((duals <= constraints.low) & (sign < 0)) | ((duals >= constraints.high) & (sign > 0))
+        ] = 0
+        steps *= np.where(sign * last > 0, 1.2, np.where(sign * last < 0, 0.5, 1.0))
+        last = sign
+    return duals, kept

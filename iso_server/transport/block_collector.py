@@ -1,0 +1,135 @@
+"""A tender's side of the wire: prices and instructions out, and checked block bids in."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from iso_server.bids import LARGEST_BID, too_large
+from iso_server.transport.bid_collector import AgentHost, Caller
+from protocol.arrays import Codes, Flags, Floats
+from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, ON, UNIT
+from protocol.messages import BlockBid, Reply, Tender, Terms
+
+
+@dataclass(frozen=True)
+class BlockBids:
+    """One round, with a row for each agent. A whole schedule's totals lie in its first slot."""
+
+    supply: Floats  # By layer and slot: power, each reserve, and under a cap, emissions.
+    asks: Floats  # By slot.
+    on: Codes  # By period of the slots and the tail.
+    unable: Flags
+
+
+class BlockCollector:
+    def __init__(
+        self,
+        caller: Caller,
+        agents: int,
+        terms: Terms,
+        tail_prices: Floats | None,
+        emissions_price: float | None,
+    ) -> None:
+        self._caller, self._terms = caller, terms
+        self._tail_prices, self._emissions_price = tail_prices, emissions_price
+        products = terms.products or []
+        self._reserves = sum(product.is_reserve for product in products)
+        self._shape = (agents, 1 + len(products), len(terms.slots))
+        self.periods = len(terms.slots) + terms.tail
+        self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
+        self._opened = False
+
+    def collect(
+        self,
+        prices: Floats,
+        scale: float,
+        volume: float | None,
+        instructions: Codes | None = None,
+        *,
+        costs: bool = True,
+    ) -> BlockBids:
+        """`prices` has a row for each bus and then each product, and `instructions` each agent."""
+        shared: dict[str, Any] = {"scale": scale, "volume": volume, "costs": costs}
+        if self._terms.products:
+            shared["product_prices"] = self.product_prices(prices)
+        if not self._opened:
+            shared |= {"terms": self._terms, "emissions_price": self._emissions_price}
+
+        def compose(run: str, seq: int, host: AgentHost) -> Tender:
+            buses, own = list(host.buses), dict(shared)
+            if self._tail_prices is not None and not self._opened:
+                own["tail_prices"] = self._tail_prices[buses]
+            if instructions is not None and len(units := self._units(host)):
+                own["instructions"] = instructions[units]
+            return Tender(run=run, seq=seq, prices=prices[buses], **own)
+
+        agents, _, slots = self._shape
+        on, unable = np.zeros((agents, self.periods), np.uint8), np.zeros(agents, bool)
+        bids = BlockBids(np.zeros(self._shape), np.zeros((agents, slots)), on, unable)
+        self._caller.call_each(compose, partial(self._enter, bids, instructions))
+        self._opened = True
+        return bids
+
+    def product_prices(self, prices: Floats) -> Floats | None:
+        """As the wire has them."""
+        if not (products := self._terms.products):
+            return None
+        rows = zip(products, prices[-len(products) :], strict=True)
+        return np.concatenate([row[: product.width(len(row))] for product, row in rows])
+
+    def _units(self, host: AgentHost) -> Any:
+        return host.rows[self.forms[host.rows] == UNIT]
+
+    def _enter(
+        self, bids: BlockBids, instructions: Codes | None, host: AgentHost, bid: Reply
+    ) -> str | None:
+        if not isinstance(bid, BlockBid):
+            return "a block bid was due"
+        rows, (_, layers, slots), traded = host.rows, self._shape, 1 + self._reserves
+        if not self._opened and _are_forms(bid.forms, len(rows)):
+            self.forms[rows] = bid.forms
+        if bid.forms.tobytes() != self.forms[rows].tobytes():
+            return "its forms must be valid, one an agent, and the same throughout a tender"
+        agent, slot = np.nonzero((bid.forms == BY_SLOT)[:, None] | (np.arange(slots) == 0))
+        if len(bid.supply) != len(rows) * traded * slots:
+            return f"its supply must have {len(rows)} x {traded} x {slots} entries"
+        totals = [bid.asks, np.zeros(0) if bid.emissions is None else bid.emissions]
+        if [len(each) for each in totals] != [len(agent), len(agent) * (layers - traded)]:
+            return "it must have one ask a block, and emissions likewise just under a cap"
+        if too_large(np.concatenate([bid.supply, *totals])):
+            return f"its bid is beyond {LARGEST_BID:g}"
+        if reason := self._enter_units(bids, instructions, self._units(host), bid):
+            return reason
+        bids.supply[rows, :traded] = bid.supply.reshape(len(rows), traded, slots)
+        bids.asks[rows[agent], slot] = bid.asks
+        if layers > traded:
+            bids.supply[rows[agent], -1, slot] = totals[1]
+        return None
+
+    def _enter_units(
+        self, bids: BlockBids, instructions: Codes | None, units: Any, bid: BlockBid
+    ) -> str | None:
+        if bid.on is None:
+            return "its units must say when they are on" if len(units) else None
+        if not len(units) or len(bid.on) != len(units) * self.periods or bid.on.max() > ON:
+            return f"its `on` must have {len(units)} x {self.periods} entries of 0 or 1"
+        on, unable = bid.on.reshape(len(units), -1), np.zeros(len(units), bool)
+        if bid.unable is not None:
+            if instructions is None or not np.isin(bid.unable, np.arange(len(units))).all():
+                return "only its own units can be unable, and only to follow instructions"
+            unable[bid.unable] = True
+        if instructions is not None:
+            told = instructions[units]
+            if ((told != FREE) & (told != on))[~unable].any():
+                return "its units must follow their instructions, or say that they are unable"
+        bids.on[units], bids.unable[units] = on, unable
+        return None
+
+
+def _are_forms(forms: Codes, agents: int) -> bool:
+    if len(forms) != agents or forms.max() > JOINED:
+        return False
+    before = np.append(UNIT, forms[:-1])
+    return bool(((before == CONVEX) | (before == JOINED))[forms == JOINED].all())

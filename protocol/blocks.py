@@ -1,0 +1,17 @@
+"""What block bids are made of. docs/protocol.md describes their messages."""
+
+from typing import Literal
+
+Pricing = Literal["marginal", "convex-hull"]
+
+# An instruction to a unit, for one period.
+OFF, ON, FREE = range(3)
+
+# The form of an agent's blocks. Any mix of a convex agent's is feasible, and so is a mix of a
+# unit's that are on in the same periods. A `BY_SLOT` agent offers a convex block for each slot. A
+# `JOINED` row is a further terminal of the row before it, and is mixed as that one is.
+CONVEX, BY_SLOT, UNIT, JOINED = range(4)
+
+# An agent with no limit holds itself to about this many times the market's volume, by a quadratic
+# cost so slight that it moves the bound by less than the inverse, as a share.
+FAR = 1e6

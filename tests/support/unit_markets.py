@@ -1,0 +1,91 @@
+"""Seeded on/off units, and small markets of them."""
+
+import numpy as np
+
+from support.product_markets import offers
+from support.random_markets import KINDS, device, maybe, series
+
+
+def unit(rng, market, size, price, name="unit"):
+    """Its initial state always has a way forward."""
+    least = size * float(rng.choice([0, 0.3, 0.5, 1], p=[0.1, 0.45, 0.4, 0.05]))
+    step = market.get("step_minutes", 60) / 60
+    fields = {"name": name, "kind": "generator", "min_power": least, "max_power": size}
+    fields["cost_fixed"] = price * size * rng.uniform(0, 0.3)
+    fields["cost_linear"] = price * rng.uniform(0.4, 2)
+    if maybe(rng, 0.15):
+        fields["cost_quadratic"] = price * rng.uniform(0.05, 0.5) / size
+    if maybe(rng, 0.4):
+        powers = np.linspace(0.2 * size, size, rng.integers(2, 5))
+        slopes = np.sort(rng.uniform(0, price, len(powers) - 1))
+        costs = np.cumsum([0.1 * price * size, *(slopes * np.diff(powers))])
+        fields["cost_curve"] = np.column_stack([powers, costs]).tolist()
+    for ramp in ("ramp_up", "ramp_down"):
+        if maybe(rng, 0.6):
+            fields[ramp] = size * rng.uniform(0.1, 0.7) / step
+    start = price * size * step * rng.uniform(0, 1.5)
+    rules = {"startup_cost": start, "initially_on": maybe(rng, 0.5)}
+    if maybe(rng, 0.4):
+        rules["startup_cost"] = [[step, start], [2.5 * step, 1.5 * start], [4 * step, 3 * start]]
+    for key in ("min_up_hours", "min_down_hours", "initial_hours"):
+        if maybe(rng, 0.7):
+            rules[key] = step * float(rng.choice([1, 2, 2.5, 3, 5]))
+    for key in ("startup_power", "shutdown_power"):
+        if maybe(rng, 0.6):
+            rules[key] = least + (size - least) * float(rng.choice([0, 0.4]))
+    if maybe(rng, 0.3):
+        rules["shutdown_cost"] = start * rng.random()
+    if rules["initially_on"] and maybe(rng, 0.8):
+        fields["initial_power"] = rng.uniform(least, size)
+    if rules["initially_on"] and maybe(rng, 0.1):
+        rules["must_run"] = True
+    return fields | {"commitment": rules}
+
+
+def on_buses(rng, market, size):
+    count = int(rng.integers(2, 5))
+    pairs = [(int(rng.integers(bus)), bus) for bus in range(1, count)]
+    pairs += [rng.choice(count, 2, replace=False).tolist() for _ in range(rng.integers(0, 3))]
+    network = {"buses": list(range(count)), "lines": [], "links": []}
+    for index, (start, end) in enumerate(pairs):
+        branch = {"name": f"{index}", "from_bus": start, "to_bus": end}
+        limit = size * rng.uniform(0.15, 0.7)
+        if maybe(rng, 0.2):
+            network["links"].append(branch | {"max_power": limit})
+        else:
+            network["lines"].append(branch | {"limit": limit, "reactance": rng.uniform(0.02, 0.3)})
+    agents = [agent | {"bus": int(rng.integers(count))} for agent in market["agents"]]
+    return market | {"network": network, "agents": agents}
+
+
+def unit_market(seed):
+    """Up to 6 units and 8 periods, in any units of measure. Some have no schedule at all."""
+    rng = np.random.default_rng([seed, 14])
+    clock = {"periods": int(rng.integers(1, 9)), "step_minutes": float(rng.choice([60, 60, 30]))}
+    size, price = 10 ** rng.uniform(-1, 4), 10 ** rng.uniform(-2, 3)
+    sizes = size * rng.uniform(0.3, 1, rng.integers(2, 7))
+    agents = [unit(rng, clock, each, price, f"unit-{k}") for k, each in enumerate(sizes.tolist())]
+    total = float(sizes.sum())
+    city = {"name": "city", "kind": "load", "demand": series(rng, clock, 0.4 * total, 0.75 * total)}
+    agents.append(city | ({"value": price * float(rng.choice([5, 50]))} if seed % 4 else {}))
+    if maybe(rng, 0.4):
+        agents.append(device(rng, clock, "battery", 0.1 * total, price, "store"))
+    if maybe(rng, 0.4):
+        agents.append(device(rng, clock, str(rng.choice(KINDS)), 0.2 * total, price, "other"))
+    market = {"market": clock, "agents": agents}
+    if maybe(rng, 0.4):
+        market["reserves"] = reserves = []
+        for name in ["up", "down", "up"][: rng.integers(1, 4)]:
+            reserve = {"name": f"r{len(reserves)}", "direction": name}
+            reserve["requirement"] = series(rng, clock, 0, 0.06 * total)
+            reserves.append(reserve | ({"shortage_cost": 3 * price} if maybe(rng, 0.6) else {}))
+        for agent in agents:
+            if agent["kind"] in ("generator", "battery"):
+                agent["reserves"] = offers(rng, reserves, size, price)
+    if maybe(rng, 0.25):
+        for agent in agents[: len(sizes)]:
+            agent["emissions"] = rng.uniform(0.1, 1)
+        hours = clock["periods"] * clock["step_minutes"] / 60
+        cap = {"cap": total * hours * rng.uniform(0.25, 0.4)}
+        market["emissions"] = cap if maybe(rng, 0.6) else {"price": price * rng.random()}
+    return on_buses(rng, market, total) if maybe(rng, 0.3) else market
