@@ -21,7 +21,7 @@ class UnitState(NamedTuple):
     on: bool
     hours: float  # In that state.
     power: float
-    reach: float  # Its power and upward reserves.
+    may_stop: bool  # Whether its power and reserves allow that.
 
 
 class Commitment(Strict):
@@ -43,6 +43,12 @@ class Commitment(Strict):
         NO_LIMIT, description="Power. The most in its first period on, upward reserve included."
     )
     shutdown_power: SignedLimit = Field(NO_LIMIT, description="Power. Likewise, in its last.")
+    startup_min_power: SignedLimit = Field(
+        -NO_LIMIT,
+        description="Power. The least in its first period on, less downward reserve. With inf, it "
+        "never starts.",
+    )
+    shutdown_min_power: SignedLimit = Field(-NO_LIMIT, description="Power. Likewise, in its last.")
     initially_on: bool | None = Field(
         None, description="Before period 0. If left out, whether initial_power is above 0."
     )
@@ -73,7 +79,8 @@ class Commitment(Strict):
         """A unit whose power is not given may stop at once."""
         on = (power or 0.0) > 0 if self.initially_on is None else self.initially_on
         hours = LONG_ENOUGH if self.initial_hours is None else self.initial_hours
-        return UnitState(on, hours, power or 0.0, -NO_LIMIT if power is None else power)
+        may_stop = power is None or self.shutdown_min_power <= power <= self.shutdown_power
+        return UnitState(on, hours, power or 0.0, may_stop)
 
     def contradictions(self, least: float, power: float | None) -> Iterator[tuple[str, str]]:
         """Each field at fault, and why. `least` is the lowest `min_power`."""

@@ -29,7 +29,7 @@ class UnitStatus:
             self._lately(rules.min_up_hours, on=True) <= on,
             self._lately(rules.min_down_hours, on=False) <= 1 - on,
         ]
-        if self._state.on and self._state.reach > rules.shutdown_power:
+        if self._state.on and not self._state.may_stop:
             self.limits.append(stops[0] == 0)
         self.cost = rules.shutdown_cost * stops + rules.startup_steps[0][1] * starts
         for (_, hot), (hours, cold) in pairwise(rules.startup_steps):
@@ -47,13 +47,17 @@ class UnitStatus:
 
     def within(self, floor: Any, reach: Any, low: Floats, high: Floats) -> list[Any]:
         """Limits on its power less its downward reserves, and on its power plus the upward ones."""
-        rules, top = self._rules, cp.multiply(high, self.on)
+        rules, limits = self._rules, []
+        bottom, top = cp.multiply(low, self.on), cp.multiply(high, self.on)
         stops_next = cp.hstack([self._stops, np.zeros(1)])[1:]
-        return [
-            floor >= cp.multiply(low, self.on),
-            reach <= top - cp.multiply(np.maximum(high - rules.startup_power, 0), self._starts),
-            reach <= top - cp.multiply(np.maximum(high - rules.shutdown_power, 0), stops_next),
-        ]
+        for switch, least, most in (
+            (self._starts, rules.startup_min_power, rules.startup_power),
+            (stops_next, rules.shutdown_min_power, rules.shutdown_power),
+        ):
+            limits.append(reach <= top - cp.multiply(np.maximum(high - most, 0), switch))
+            raised = np.clip(least - low, 0, 2 * np.abs(high - low) + 1)
+            limits.append(floor >= bottom + cp.multiply(raised, switch))
+        return limits
 
     def ramp_room(self, limit: Floats, low: Floats, high: Floats, *, up: bool) -> Any:
         """The largest rise or fall. It is `limit` between two periods on."""

@@ -57,7 +57,7 @@ def _rest(
     periods, best, restart = len(orders), NEVER, len(orders)
     for s in range(first, periods):
         hours = times[CLOCK, s] - since
-        if hours + _SOONER >= unit.min_down:
+        if hours + _SOONER >= unit.min_down_hours:
             if hours + _SOONER >= steps[len(steps) - 1, 0]:
                 if figures[_COLD, s] <= best:
                     return figures[_COLD, s], indices[_COLD_RESTART, s]
@@ -120,8 +120,14 @@ def _best_end(
     return best, end
 
 
-def _top(unit: Any, stage: Any, stops: bool) -> float:
-    return float(min(stage.high, unit.shutdown_power) if stops else stage.high)
+def _limits(unit: Any, stage: Any, starts: bool, stops: bool) -> tuple[float, float]:
+    """On its power and its reserves, in a period that may begin or end a spell."""
+    bottom, top = stage.low, stage.high
+    if starts:
+        bottom, top = max(bottom, unit.startup_min_power), min(top, unit.startup_power)
+    if stops:
+        bottom, top = max(bottom, unit.shutdown_min_power), min(top, unit.shutdown_power)
+    return bottom, top
 
 
 def _choose_spells(
@@ -146,11 +152,11 @@ def _choose_spells(
         if t + 1 < periods:
             stop_cost = cost_weight * times[REPEATS, t + 1] * unit.shutdown_cost
             stop_cost += figures[_STOPPED, t + 1]
-        top = _top(unit, stage, t + 1 < periods)
+        bottom, top = _limits(unit, stage, False, t + 1 < periods)
         if orders[t] == OFF:
             candidates = count = 0
-        elif stop_cost < NEVER / 2 and top >= stage.low - slack:
-            firsts[count + 1] = flat(now, firsts[count], stage.low, max(top, stage.low))
+        elif stop_cost < NEVER / 2 and top >= bottom - slack:
+            firsts[count + 1] = flat(now, firsts[count], bottom, max(top, bottom))
             indices[_END, candidates], indices[_SHAPE, candidates] = t, count
             figures[_OFFSET, candidates] = stop_cost
             ending, candidates, count = count, candidates + 1, count + 1
@@ -164,12 +170,13 @@ def _choose_spells(
             a, a_end, level = add_period(
                 work, spare, later, stage, pieces, prices[t], weight, cost_weight
             )
-            room[BOTTOM], room[TOP] = stage.low, top if k == ending else stage.high
-            floor, ceiling = stage.low, min(room[TOP], unit.startup_power)
+            stops = k == ending and t + 1 < periods
+            room[BOTTOM], room[TOP] = _limits(unit, stage, False, stops)
+            floor, ceiling = _limits(unit, stage, True, stops)
             _, cost = best_power(work, a, a_end, curve, rows, floor, ceiling, weight, slack)
             figures[_START, k], indices[_MOVED, k] = level + cost, -1
             if t == 0:
-                floor, ceiling = after_ramp(stage, unit.power, room[TOP])
+                floor, ceiling = after_ramp(stage, unit.power, room[BOTTOM], room[TOP])
                 _, cost = best_power(work, a, a_end, curve, rows, floor, ceiling, weight, slack)
                 figures[_GO_ON, k] = level + cost
             elif orders[t - 1] != OFF:
@@ -181,7 +188,7 @@ def _choose_spells(
                     indices[_MOVED, k] = _file_shape(earlier, earlier_firsts, filed, points)
                     figures[_LEVEL, k], filed = level + cost, max(filed, indices[_MOVED, k] + 1)
 
-        ripe_from = times[CLOCK, t] + unit.min_up - _SOONER
+        ripe_from = times[CLOCK, t] + unit.min_up_hours - _SOONER
         started, end = _best_end(candidates, _START, ripe_from, times, figures, indices)
         figures[_STARTED, t], indices[_SPELL_END, t] = started, end
         started += cost_weight * times[REPEATS, t] * steps[len(steps) - 1, 1]
@@ -217,7 +224,8 @@ def _dispatch(
     table, pieces, prices, times, cost_weight, curves, counts, room, work = model
     spare, slack, stops = curves.shape[1], unit.slack, last + 1 < len(table)
     later, store = kept[0], kept[1]
-    points = flat(later, 0, table[last].low, max(_top(unit, table[last], stops), table[last].low))
+    bottom, top = _limits(unit, table[last], False, stops)
+    points = flat(later, 0, bottom, max(top, bottom))
     marks[last + 1] = 0
     for t in range(last, first - 1, -1):
         stage, weight, stored = table[t], times[WEIGHT, t], marks[t + 1]
@@ -229,17 +237,17 @@ def _dispatch(
         )
         marks[t] = copy(work, a, a_end, store, stored)
         if t > first:
-            room[BOTTOM], room[TOP] = stage.low, _top(unit, stage, stops and t == last)
+            room[BOTTOM], room[TOP] = _limits(unit, stage, False, stops and t == last)
             curve, rows = curves[2 * t :], counts[t]
             points, _ = step_back(
                 work, a, a_end, stage, table[t - 1], room, curve, rows, weight, slack, later
             )
     power = unit.power
     for t in range(first, last + 1):
-        stage, top = table[t], _top(unit, table[t], stops and t == last)
-        floor, ceiling = after_ramp(stage, power, top)
-        if t == first and not going_on:
-            floor, ceiling = stage.low, min(top, unit.startup_power)
+        starts = t == first and not going_on
+        floor, ceiling = _limits(unit, table[t], starts, stops and t == last)
+        if not starts:
+            floor, ceiling = after_ramp(table[t], power, floor, ceiling)
         a_end = copy(store, marks[t + 1], marks[t], work, spare)
         power, _ = best_power(
             work, spare, a_end, curves[2 * t :], counts[t], floor, ceiling, times[WEIGHT, t], NEVER
@@ -264,9 +272,9 @@ def _first_spell(
             unit, steps, orders, times, -unit.hours, 0, cost_weight, figures, indices
         )
         return cost, start, -1
-    ripe_from = unit.min_up - unit.hours - _SOONER
+    ripe_from = unit.min_up_hours - unit.hours - _SOONER
     cost, end = _best_end(candidates, _GO_ON, ripe_from, times, figures, indices)
-    if ripe_from <= 0.0 and unit.reach <= unit.shutdown_power + unit.slack:
+    if ripe_from <= 0.0 and unit.may_stop:
         stopping = cost_weight * times[REPEATS, 0] * unit.shutdown_cost + figures[_STOPPED, 0]
         if stopping < cost:
             return stopping, indices[_RESTART, 0], -1

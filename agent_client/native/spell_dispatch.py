@@ -156,9 +156,9 @@ def best_power(
     return power, _integral(work, a, a_end, power) - weight * earned
 
 
-def after_ramp(stage: Any, before: float, top: float) -> tuple[float, float]:
+def after_ramp(stage: Any, before: float, bottom: float, top: float) -> tuple[float, float]:
     """The floor and the ceiling of a unit that was at the power `before`."""
-    return max(stage.low, before - stage.down_limit), min(top, before + stage.up_limit)
+    return max(bottom, before - stage.down_limit), min(top, before + stage.up_limit)
 
 
 def step_back(
@@ -184,7 +184,7 @@ def step_back(
         return 0, NEVER
     low = min(low, earlier.high)
     high = max(low, high)
-    floor, ceiling = after_ramp(stage, low, room[TOP])
+    floor, ceiling = after_ramp(stage, low, room[BOTTOM], room[TOP])
     _, level = best_power(work, a, a_end, curves, counts, floor, ceiling, weight, 2 * slack)
     if low + stage.up_limit >= room[TOP] and high - stage.down_limit <= room[BOTTOM]:
         return flat(out, 0, low, high), level

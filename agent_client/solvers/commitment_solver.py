@@ -17,8 +17,11 @@ from protocol.blocks import FREE, OFF, ON
 from protocol.errors import InputError, ShortSightError
 from protocol.products import Product
 
-_RULES = ("min_up", "min_down", "shutdown_cost", "startup_power", "shutdown_power", "slack")
-UNIT = np.dtype([(name, np.float64) for name in (*UnitState._fields, *_RULES)])
+_RULES = (
+    *("min_up_hours", "min_down_hours", "shutdown_cost"),
+    *("startup_power", "shutdown_power", "startup_min_power", "shutdown_min_power"),
+)
+UNIT = np.dtype([(name, np.float64) for name in (*UnitState._fields, *_RULES, "slack")])
 SLACK = 1e-9  # Of a unit's size: how far rounding may take it past a limit.
 WORK_A_PERIOD = 8  # Beside that of a convex device.
 
@@ -26,9 +29,8 @@ WORK_A_PERIOD = 8  # Beside that of a convex device.
 def _facts(unit: Generator) -> tuple[float, ...]:
     rules = unit.commitment
     assert rules
-    times = rules.min_up_hours, rules.min_down_hours
-    limits = rules.startup_power, rules.shutdown_power, SLACK * float(unit.size())
-    return *rules.initial_state(unit.initial_power), *times, rules.shutdown_cost, *limits
+    stated = [getattr(rules, name) for name in _RULES]
+    return *rules.initial_state(unit.initial_power), *stated, SLACK * float(unit.size())
 
 
 def _ranges(tables: Sequence[Any]) -> Any:

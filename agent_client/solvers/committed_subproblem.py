@@ -42,9 +42,11 @@ class CommittedSubproblem(KernelSubproblem):
         self._switching = self._switching_costs(was_on)
         stays_on = np.column_stack([self.on[:, 1:], np.ones(len(on), bool)])
         stages = free.stages.copy()
-        for at_edge, limit in ((~was_on, "startup_power"), (~stays_on, "shutdown_power")):
-            top = np.where(at_edge, facts[limit][:, None], UNLIMITED)
-            stages["high"] = np.maximum(np.minimum(stages["high"], top), stages["low"])
+        for at_edge, switch in ((~was_on, "startup"), (~stays_on, "shutdown")):
+            least, most = (facts[f"{switch}_{end}"][:, None] for end in ("min_power", "power"))
+            low = np.where(at_edge, np.maximum(stages["low"], least), stages["low"])
+            high = np.where(at_edge, np.minimum(stages["high"], most), stages["high"])
+            stages["low"], stages["high"] = low, np.maximum(high, low)
         for name in ("low", "high"):
             stages[name][~self.on] = 0.0
         for name in ("up_limit", "down_limit"):
@@ -71,7 +73,7 @@ class CommittedSubproblem(KernelSubproblem):
     def _switching_costs(self, was_on: Flags) -> Floats:
         """By unit and period. It also checks the minimum times, apart from the kernel."""
         facts, before, switches = self._free.facts, self._hours[:, :-1] + SOONER, self.on != was_on
-        least = np.where(was_on, facts["min_up"][:, None], facts["min_down"][:, None])
+        least = np.where(was_on, facts["min_up_hours"][:, None], facts["min_down_hours"][:, None])
         if (early := (switches & (before < least)).any(axis=1)).any():
             raise self._broken(early)
         costs: Floats = (switches & was_on) * facts["shutdown_cost"][:, None]
@@ -86,9 +88,14 @@ class CommittedSubproblem(KernelSubproblem):
 
     def review(self, binding: int) -> Review:
         review = super().review(binding)
-        upward = [k for k, each in enumerate(self._free.reserves) if each.kind == "up"]
-        held = sum(self.reserves[k].quantity[:, 0] for k in upward if k in self.reserves)
-        carry = [self.on[:, 0], self._hours[:, 1], review.carry, review.carry + held]
+        facts, power = self._free.facts, review.carry
+        floor, reach = power + facts["slack"], power - facts["slack"]
+        for place, column in self.reserves.items():
+            upward = self._free.reserves[place].kind == "up"
+            reach += column.quantity[:, 0] * upward
+            floor -= column.quantity[:, 0] * (not upward)
+        may_stop = (floor >= facts["shutdown_min_power"]) & (reach <= facts["shutdown_power"])
+        carry = [self.on[:, 0], self._hours[:, 1], power, may_stop]
         utility = np.where(self.on, review.utility, 0.0) - self._switching / self.tree.hours
         return Review(utility, [], np.concatenate(carry))
 

@@ -5,6 +5,7 @@ are added until the interval is narrow enough. Either end is valid throughout.
 """
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,12 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from agent_client.custom.cvxpy_internals import Compiled, InternalsChangedError
+from agent_client.solvers.conic import FAR
 from agent_client.solvers.conic_data import ConicData
-from gridbid.central.solver import Optimum
+from gridbid.central.solver import Optimum, money_unit, scales
 from protocol.arrays import Floats, Ints
-from protocol.market import NO_LIMIT
 
 FIRST_TANGENTS = (-1.0, -0.5, 0.0, 0.25, 0.5, 0.75, 1.0)  # Variables are scaled to about 1.
+TANGENT_SCALE = 1e3  # Or HiGHS's tolerance would hide all but rough ones.
 STATUS = highspy.HighsModelStatus
 
 
@@ -34,9 +36,29 @@ def maximise_whole(
     data = compiled.data
     if data.curved or sparse.triu(data.curvature, 1).count_nonzero():
         return Optimum("HiGHS cannot take a custom agent's cones beside units", None, "HIGHS")
-    curvature, deadline = data.curvature.diagonal(), time.monotonic() + seconds
+    rows, units = scales(data)
+    units[columns] = 1
+    data = data.scaled(rows, units)
+    money = money_unit(data)
+    data = replace(data, costs=data.costs / money, curvature=data.curvature / money)
+    offset, deadline = compiled.offset / money, time.monotonic() + seconds
+    # A limit such as 1e12 would swamp HiGHS's tolerances, so it is left out unless it binds.
+    far = (data.bounds > FAR) & data.is_inequality
+    near = replace(data, bounds=np.where(far, np.inf, data.bounds))
+    status, x, ends = _solve(near, columns, offset, gap, deadline)
+    if far.any() and (status == "failed" or (data.matrix @ x > data.bounds)[far].any()):
+        status, x, ends = _solve(data, columns, offset, gap, deadline)
+    best, bound = (-float(end) * money if np.isfinite(end) else None for end in ends)
+    return Optimum(status, best, "HIGHS", bound=bound)
+
+
+def _solve(
+    data: ConicData, columns: Ints, offset: float, gap: float, deadline: float
+) -> tuple[str, Floats, tuple[float, float]]:
+    """The status, the last solution, the best cost and its bound."""
+    curvature = data.curvature.diagonal()
     squared = np.flatnonzero(curvature)
-    highs = _programme(data, columns, curvature[squared], compiled.offset)
+    highs = _programme(data, columns, curvature[squared], offset)
     highs.setOptionValue("mip_rel_gap", gap / 2 if len(squared) else gap)
     for point in FIRST_TANGENTS:
         _add_tangents(highs, squared, np.full(len(squared), point))
@@ -47,17 +69,15 @@ def maximise_whole(
         status, info = highs.getModelStatus(), highs.getInfo()
         if status not in (STATUS.kOptimal, STATUS.kTimeLimit):
             word = cp.INFEASIBLE if status == STATUS.kInfeasible else "failed"
-            return Optimum(word, None, "HIGHS")
+            return word, np.zeros(len(data.costs)), (np.inf, -np.inf)
         bound = max(bound, info.mip_dual_bound)
-        x = np.array(highs.getSolution().col_value)[: len(data.costs)]
+        x, halves = np.split(np.array(highs.getSolution().col_value), [len(data.costs)])
         if np.isfinite(info.objective_function_value):
-            best = min(best, data.costs @ x + curvature @ x**2 / 2 + compiled.offset)
-        # With no tangent far enough off, another pass would change nothing.
-        exact = best - info.objective_function_value <= 1e-7 * abs(best)
+            best = min(best, data.costs @ x + curvature @ x**2 / 2 + offset)
+        exact = (x[squared] ** 2 / 2 - halves < 1e-5 / TANGENT_SCALE).all()
         if status == STATUS.kTimeLimit or exact or best - bound <= gap * abs(best):
-            ends = [-float(end) if np.isfinite(end) else None for end in (best, min(best, bound))]
             word = cp.OPTIMAL if status == STATUS.kOptimal else "HiGHS ran out of time"
-            return Optimum(word, ends[0], "HIGHS", bound=ends[1])
+            return word, x, (best, min(best, bound))
         _add_tangents(highs, squared, x[squared])
 
 
@@ -74,8 +94,7 @@ def _programme(data: ConicData, whole: Ints, curvature: Floats, offset: float) -
     highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
     highs.changeObjectiveOffset(offset)
     rows, limit = sparse.csr_array(data.matrix), data.is_inequality
-    bounds = np.where(limit & (data.bounds >= NO_LIMIT), np.inf, data.bounds)
-    _add_rows(highs, np.where(limit, -np.inf, bounds), bounds, rows)
+    _add_rows(highs, np.where(limit, -np.inf, data.bounds), data.bounds, rows)
     return highs
 
 
@@ -86,6 +105,6 @@ def _add_rows(highs: Any, low: Floats, high: Floats, rows: sparse.csr_array) -> 
 def _add_tangents(highs: Any, squared: Ints, points: Floats) -> None:
     count, columns = len(squared), highs.getNumCol()
     index = np.column_stack([squared, columns - count + np.arange(count)]).ravel()
-    values = np.column_stack([points, -np.ones(count)]).ravel()
+    values = np.column_stack([points, -np.ones(count)]).ravel() * TANGENT_SCALE
     rows = sparse.csr_array((values, index, 2 * np.arange(count + 1)), (count, columns))
-    _add_rows(highs, np.full(count, -np.inf), points**2 / 2, rows)
+    _add_rows(highs, np.full(count, -np.inf), TANGENT_SCALE * points**2 / 2, rows)

@@ -28,6 +28,17 @@ class Optimum:
     bound: float | None = None  # With on/off units, the most that the welfare could be.
 
 
+def scales(data: ConicData) -> tuple[Floats, Floats]:
+    """A factor for each row and a unit for each variable, in which typical values are about 1."""
+    rows, units, typical = equilibrate(data, np.zeros(0, np.int64))
+    return rows / typical, units * typical
+
+
+def money_unit(data: ConicData) -> float:
+    sizes = np.abs(np.append(data.costs, data.curvature.diagonal()))
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+
 def maximise(welfare: Any, limits: list[Any]) -> Optimum:
     """Afterwards the variables and the constraints hold their values and duals."""
     problem = cp.Problem(cp.Minimize(-welfare), limits)
@@ -35,8 +46,7 @@ def maximise(welfare: Any, limits: list[Any]) -> Optimum:
         compiled = Compiled(problem)
     except InternalsChangedError:
         return _unscaled(problem)
-    rows, units, typical = equilibrate(compiled.data, np.zeros(0, np.int64))
-    rows, units = rows / typical, units * typical
+    rows, units = scales(compiled.data)
     data = compiled.data.scaled(rows, units)
     # A limit such as 1e12 would swamp a solver's tolerances, so it is left out unless it binds.
     far = (data.bounds > FAR) & data.is_inequality
@@ -62,8 +72,7 @@ def _unscaled(problem: Any) -> Optimum:
 
 def _solve(data: ConicData) -> tuple[Solution, str]:
     """HiGHS takes linear problems, because interior-point solvers can call one solved too soon."""
-    sizes = np.abs(np.append(data.costs, data.curvature.diagonal()))
-    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    unit = money_unit(data)
     linear = not data.curvature.count_nonzero() and not data.curved
     if linear and (found := _highs(data, unit)).status != "failed":
         return found, "HIGHS"

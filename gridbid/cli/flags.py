@@ -72,7 +72,7 @@ Probe = Annotated[
 ]
 Commitment = Annotated[
     bool | None,
-    Option("--commitment", help="Read the on/off units of a pglib-uc day or a PyPSA network."),
+    Option("--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."),
 ]
 Gap = Annotated[
     float | None, Option(help="With on/off units, the share of welfare to prove.  [default: 0.01]")

@@ -12,7 +12,7 @@ from protocol.errors import InputError
 def read(source: str | Path, leave_out: Collection[str] = (), *, commitment: bool = False) -> Draft:
     """`leave_out` names the features of a grid model that may be dropped.
 
-    With `commitment`, a pglib-uc day or a PyPSA network keeps its on/off units.
+    With `commitment`, a pglib-uc day keeps its on/off units, as a PyPSA network always does.
     """
     if commitment and "commitment" in leave_out:
         raise InputError("--commitment and --leave-out commitment contradict; keep one")

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from gridbid.importers.pypsa_budgets import Account, Budgets
+from gridbid.importers.pypsa_clock import Clock
+from gridbid.importers.pypsa_commitment import unit_fields
 from gridbid.importers.pypsa_dispatch import Dispatch, written
 from gridbid.importers.pypsa_grid import Grid
 from gridbid.importers.pypsa_names import MarketNames
@@ -37,9 +39,9 @@ class Agents:
     """It adds to the grid the links that need no agent, and the buses that agents need."""
 
     def __init__(
-        self, source: Source, hours: Floats, names: MarketNames, budgets: Budgets, grid: Grid
+        self, source: Source, clock: Clock, names: MarketNames, budgets: Budgets, grid: Grid
     ) -> None:
-        self._source, self._hours, self._names = source, hours, names
+        self._source, self._clock, self._hours, self._names = source, clock, clock.hours, names
         self._budgets, self._grid = budgets, grid
 
     def tables(self) -> list[Table]:
@@ -67,6 +69,9 @@ class Agents:
             table |= _converter(str(item.bus), self._at_bus(item) | accounts)
             sign = 1.0
         table |= Dispatch.of(self._source, item).fields(self._hours, sign)
+        if item.committable and not self._source.omissions.asked("commitment"):
+            table = {key: value for key, value in table.items() if not key.startswith("ramp_")}
+            table |= unit_fields(self._source, item, self._clock)
         if rate := self._budgets.emissions.get(item.key):
             table["emissions"] = rate / sign
         if item.key in self._budgets.energy:

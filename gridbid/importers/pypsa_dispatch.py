@@ -49,7 +49,7 @@ def power_limits(source: Source, item: Item) -> tuple[Floats, Floats]:
     return bounds(source, item, scaled(least, item.p_nom), scaled(most, item.p_nom), "p_set")
 
 
-def _was_off(item: Item) -> bool:
+def was_off(item: Item) -> bool:
     return bool(item.committable and (item.up_time_before <= 0 or item.down_time_before > 0))
 
 
@@ -61,7 +61,7 @@ def _ramp(item: Item, attribute: str, switching: float) -> Floats:
         share = np.where(np.isnan(share), 1.0, share)
     if item.committable:
         # Without commitment the ramp binds throughout, so it must leave room for a start.
-        unstated = 1.0 if _was_off(item) and attribute == "ramp_limit_up" else 0.0
+        unstated = 1.0 if was_off(item) and attribute == "ramp_limit_up" else 0.0
         share = np.maximum(share, unstated if math.isnan(switching) else switching)
     if math.isinf(item.p_nom) or np.isnan(share).all():
         return np.full_like(share, np.inf)
@@ -70,7 +70,7 @@ def _ramp(item: Item, attribute: str, switching: float) -> Floats:
 
 def _initial_power(item: Item) -> float:
     # Before 1.4, up_time_before also applies to a unit that is not committable.
-    off = _was_off(item) or (item.up_time_before <= 0 and (1, 1) <= pypsa_version() < (1, 4))
+    off = was_off(item) or (item.up_time_before <= 0 and (1, 1) <= pypsa_version() < (1, 4))
     return 0.0 if off else float(getattr(item, "p_init", math.nan))
 
 

@@ -35,7 +35,8 @@ _CONVERSION = (
 )
 # What is read too, fixed or as a series, unless --leave-out names it.
 _OPTIONAL = {
-    "Generator": r"sign|e_sum_(min|max)|marginal_cost_quadratic|ramp_limit_(up|down)",
+    "Generator": r"sign|e_sum_(min|max)|marginal_cost_quadratic|ramp_limit_(up|down)"
+    "|committable",
     "Load": "sign",
     "StorageUnit": rf"{_STORAGE}|p_(min|max)_pu|efficiency_(store|dispatch)|spill_cost"
     "|cyclic_state_of_charge|state_of_charge_set",
@@ -67,7 +68,8 @@ _FEATURES = {
 _REMEDIES = {
     "extendable": "A market builds nothing. Run n.optimize() and save the network, to dispatch it "
     "at its optimal capacities. Left out, each part keeps the capacity that it has now.",
-    "commitment": "Set committable to False. Left out, a unit runs from 0, with no start-up cost.",
+    "commitment": "Only a Generator can be committable. Left out, every unit runs from 0, with no "
+    "start-up cost.",
     r"p_(dispatch|store)_set": "Give p_set, which fixes the net power.",
     r"v_ang_(min|max)": "State the limit as a flow, in s_nom or s_max_pu.",
     r"phase_shift(_min|_max)?": "Give one fixed phase_shift, or make the transformer a Link.",

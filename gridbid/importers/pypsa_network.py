@@ -1,4 +1,4 @@
-"""Reads a PyPSA network, through PyPSA, as its linear optimal power flow does."""
+"""Reads a PyPSA network, through PyPSA, as n.optimize() does."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -46,7 +46,7 @@ def _document(source: Source) -> Table:
         source.network.consistency_check(strict=[])  # It also works out the impedances.
     grid = Grid(source, names)
     rated = grid.add_passive()
-    agents = Agents(source, clock.hours, names, budgets, grid).tables()
+    agents = Agents(source, clock, names, budgets, grid).tables()
     _refuse(source)
     return {
         "market": market_table(source, clock),

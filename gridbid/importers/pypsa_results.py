@@ -11,6 +11,7 @@ import pandas as pd
 from gridbid.importers.omissions import left_out
 from gridbid.importers.pypsa_agents import injections
 from gridbid.importers.pypsa_capacities import SIZES
+from gridbid.importers.pypsa_dispatch import was_off
 from gridbid.importers.pypsa_loading import load, warnings_as_notes
 from gridbid.importers.pypsa_network import prepare
 from gridbid.importers.pypsa_source import Item, Source
@@ -23,6 +24,7 @@ _COLUMNS = {
     "dispatch": ("agent", "power"),
     "states": ("agent", "value"),
     "flows": ("branch", "flow"),
+    "commitment": ("agent", "on"),
 }
 
 
@@ -60,10 +62,11 @@ def _split(item: Item, power: Floats, energy: Floats, hours: Floats) -> dict[str
 class _Solution:
     """A run's results by PyPSA's component, attribute and name."""
 
-    def __init__(self, source: Source, table: Callable[[str], Any]) -> None:
+    def __init__(self, source: Source, table: Callable[[str], Any], *, units: bool) -> None:
         self._source, self._table = source, table
         self._clock, self._names, self._budgets = prepare(source)
-        self._tables = {name: self._by_name(name) for name in _COLUMNS}
+        self._tables = {name: self._by_name(name) for name in _COLUMNS if name != "commitment"}
+        self._on = self._by_name("commitment") if units else {}
         self._buses = source.network.components["Bus"].static.index
         self._injected = {bus: np.zeros_like(self._clock.hours) for bus in self._buses}
         self.series: dict[tuple[str, str], dict[str, Floats]] = {}
@@ -108,6 +111,10 @@ class _Solution:
             energy = self._find("states", name, item)
             self._set(item, state_of_charge=energy)
             self._set(item, **_split(item, power, energy, self._clock.hours))
+        if component == "Generator" and name in self._on:
+            changes = np.diff(self._on[name], prepend=float(not was_off(item)))
+            starts, stops = np.maximum(changes, 0), np.maximum(-changes, 0)
+            self._set(item, status=self._on[name], start_up=starts, shut_down=stops)
         self._set(item, p=power)
         self._injected[item.bus] += item.sign * power
 
@@ -187,14 +194,15 @@ def write_back(given: Any, summary: dict[str, Any], table: Callable[[str], Any])
     with warnings_as_notes([]):  # The run has given them already.
         network = _network(given, summary)
         source = _as_run(network, left_out(summary.get("notes", [])))
-        solution = _Solution(source, table)
+        solution = _Solution(source, table, units="commitment" in summary)
         network.calculate_dependent_values()  # Statistics group by the carriers that this fills.
     solution.collect()
     _clear(network)
     for (component, attribute), columns in solution.series.items():
         items = network.components[component]
         frame = pd.DataFrame(columns, network.snapshots)
-        items.dynamic[attribute] = frame.reindex(columns=items.static.index, fill_value=0.0)
+        absent = float(attribute == "status")  # What is not committable is always on.
+        items.dynamic[attribute] = frame.reindex(columns=items.static.index, fill_value=absent)
     for component, size in SIZES.items():
         sizes = source.active(component)[size]
         network.components[component].static.loc[sizes.index, f"{size}_opt"] = sizes

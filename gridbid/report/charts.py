@@ -36,7 +36,7 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def _thinned(rows: Floats, combine: Any = np.add) -> tuple[Floats, Floats]:
+def thinned(rows: Floats, combine: Any = np.add) -> tuple[Floats, Floats]:
     """Edges, and values that hold between them. A long run is shown in blocks of periods."""
     count = rows.shape[-1]
     starts = np.arange(0, count, -(-count // MAX_POINTS))
@@ -59,15 +59,15 @@ class Chart:
         self.legend: list[tuple[str, str]] = []  # A colour and its meaning.
 
     def steps(self, values: Floats, name: str, colour: str, width: float = 1.6) -> None:
-        edges, held = _thinned(values)
+        edges, held = thinned(values)
         self.axes.step(edges, held, where="post", color=colour, lw=width)
         self.legend.append((colour, name))
 
     def band(
         self, low: Floats, high: Floats, name: str, colour: str, *, extremes: bool = False
     ) -> None:
-        edges, lower = _thinned(low, np.minimum if extremes else np.add)
-        upper = _thinned(high, np.maximum if extremes else np.add)[1]
+        edges, lower = thinned(low, np.minimum if extremes else np.add)
+        upper = thinned(high, np.maximum if extremes else np.add)[1]
         self.axes.fill_between(edges, lower, upper, step="post", color=colour, lw=0)
         self.legend.append((colour, name))
 
@@ -81,6 +81,12 @@ class Chart:
         room = max(4, 130 // len(names))
         short = [name if len(name) <= room else f"{name[: room - 1]}…" for name in names]
         self.axes.set_xticks(np.arange(len(names)) + 0.5, short)
+
+    def name_rows(self, names: Sequence[str]) -> None:
+        short = [name if len(name) <= 20 else f"{name[:19]}…" for name in names]
+        self.axes.set_yticks(np.arange(len(names)) + 0.5, short)
+        box, left = self.axes.get_position(), max(0.07, 0.02 + 0.009 * max(map(len, short)))
+        self.axes.set_position((left, box.y0, box.x1 - left, box.height))
 
     def bars(self, values: Floats, names: Sequence[str] = (), errors: Floats | None = None) -> None:
         if len(values) > 60:

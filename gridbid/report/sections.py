@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.report import html, market, products
+from gridbid.report import commitment, html, market, products
 from gridbid.report.charts import Chart, styled
 from gridbid.report.data import panel
 from gridbid.report.market import Summary, unit
@@ -21,6 +21,7 @@ SETTLED = {
     "reserve_payment": "money",
     "emissions": "",
     "emissions_payment": "money",
+    "uplift": "money",
     "utility": "money",
     "surplus": "money",
 }
@@ -105,7 +106,9 @@ def _run(folder: Path, summary: Summary) -> Iterator[str]:
             products.holdings,
             products.emissions,
         )
-        for section in (*energy, *others, _congestion, _settlement, market.convergence):
+        units = (commitment.who_is_on, commitment.pricing_rules)
+        last = (_congestion, _settlement, commitment.search, market.convergence)
+        for section in (*energy, *units, *others, *last):
             yield from section(folder, summary)
 
 

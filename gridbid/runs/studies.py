@@ -102,10 +102,15 @@ def _sweepable(document: Row, keys: Iterable[str]) -> dict[str, Any]:
         if isinstance(table.get("reserves"), dict)
         for name, offer in table["reserves"].items()
     }
-    outputs = {f"{agent}.outputs": t["outputs"] for agent, t in agents.items() if "outputs" in t}
+    inner = {
+        f"{agent}.{key}": table[key]
+        for agent, table in agents.items()
+        for key in ("outputs", "commitment")
+        if key in table
+    }
     return {
         **offers,
-        **outputs,
+        **inner,
         **reserves,
         **{f"reserves.{name}": table for name, table in reserves.items()},
         **({"emissions": document["emissions"]} if "emissions" in document else {}),

@@ -65,6 +65,7 @@ class Committing:
         found, standing, binds = self.tendered, self._rounds.standing, self._opening.terms.binds
         schedule, needs = found.schedule, self._opening.requirements
         capped = needs is not None and len(needs.quantity) > needs.reserves
+        trace = [*self._rounds.trace[1:], (standing.cost, standing.bound)]
         return CommitmentOutcome(
             units=np.flatnonzero(schedule.units) if schedule else np.zeros(0, np.int64),
             on=schedule.on[schedule.units, :binds] if schedule else np.zeros(0, np.uint8),
@@ -75,7 +76,7 @@ class Committing:
             hull_bound=_finite(found.hull_bound),
             hull_gap=found.hull_gap,
             nodes=found.nodes,
-            trace=np.clip(self._rounds.trace, -NO_COST, NO_COST),
+            trace=np.clip(trace, -NO_COST, NO_COST),
             other_prices=np.zeros(0) if other is None else other[: len(other) - capped, :binds],
             other_allowance_price=float(other[-1, 0]) if capped and other is not None else None,
         )

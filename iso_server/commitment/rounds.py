@@ -33,7 +33,7 @@ class Rounds:
     ) -> None:
         self.collector, self.most, self._on_round = collector, most, on_round
         self.standing = Standing()
-        self.trace: list[tuple[float, float]] = []  # By round: the cost and the bound.
+        self.trace: list[tuple[float, float]] = []  # The cost and the bound before each round.
 
     @property
     def count(self) -> int:

@@ -15,6 +15,7 @@ from protocol.messages import Terms
 from protocol.slots import MAX_SLOTS
 
 Fields = dict[str, Any]  # Of an auction's terms.
+MAX_COMMITTED = 400  # Periods. The master problem's time grows with about their cube.
 PREVIOUS = -1  # As a `basis`: the auction before.
 
 
@@ -60,6 +61,12 @@ class Mode(ABC):
             yield (
                 f"commitment: {self.name} mode cannot commit on/off units; use --mode plan, or "
                 "with uncertainty, lookahead or greedy"
+            )
+        seen = min(self.window(settings, market) + self.tail(settings, market), market.periods)
+        if settings.commitment and seen > MAX_COMMITTED:
+            yield (
+                f"commitment: one auction would cover {seen:,} periods, above the limit of "
+                f"{MAX_COMMITTED:,} with on/off units; use --mode lookahead, with a shorter window"
             )
         if settings.commitment and (settings.probe or settings.method == "subgradient"):
             what = "probe" if settings.probe else "the subgradient method"

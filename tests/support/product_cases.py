@@ -1,8 +1,17 @@
 """Small markets with reserves and emissions, whose answers can be worked out on paper."""
 
+import sys
 import tomllib
 
 from support import EXAMPLES
+
+# An agent of today that claims no feature, as one in another language might.
+LACKING = [
+    sys.executable,
+    "-c",
+    "import runpy, protocol.versions as v; v.FEATURES.clear(); "
+    "runpy.run_module('gridbid', {}, '__main__')",
+]
 
 
 def example(name):

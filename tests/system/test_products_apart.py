@@ -1,13 +1,12 @@
 """Reserves and emissions with real processes: separate machines, resuming, sweeps and the API."""
 
 import re
-import sys
 from pathlib import Path
 
 import pytest
 from support import cli, column, direct, rows, run, summary, until, write
 from support.parties import Apart
-from support.product_cases import example, uncertain, with_both
+from support.product_cases import LACKING, example, uncertain, with_both
 
 import gridbid
 from gridbid.runs import studies
@@ -15,13 +14,6 @@ from gridbid.scenario.document import Draft
 
 pytestmark = pytest.mark.slow
 
-# An agent of today that claims no feature, as one in another language might.
-LACKING = [
-    sys.executable,
-    "-c",
-    "import runpy, protocol.versions as v; v.FEATURES.clear(); "
-    "runpy.run_module('gridbid', {}, '__main__')",
-]
 FIGURES = {
     "reserve_prices": ["price", "shortage"],
     "reserves": ["amount"],

@@ -48,6 +48,8 @@ PAGES = {
         "Welfare lost",
     ),
     "products": (lambda: ["run", write(uncertain(with_both()))], 0, 7, "Reserve held: down"),
+    "units": (lambda: ["run", "example:commitment"], 0, 7, "lost opportunity, convex-hull"),
+    "no commitment": (lambda: ["run", "example:lumpy", "--max-rounds", 5], 3, 0, "no commitment"),
     "unheld": (lambda: ["run", write(hard_reserve())], 3, 1, "Reserve that cannot be held"),
     "names": (lambda: ["run", hostile()], 0, 4, HOSTILE[0]),
 }
@@ -79,7 +81,7 @@ def test_in_chromium(browser, name):
     assert page.locator("svg").count() == charts
     for chart in page.locator("svg").all():
         assert chart.bounding_box()["height"] > 150
-        assert chart.locator("path[clip-path]").count() > 2
+        assert chart.locator("path[clip-path]").count() > 2 or chart.locator("image").count()
     assert report.stat().st_size < 400_000
 
 

@@ -26,6 +26,9 @@ def random_case(rng):
         table["max_power"] = (rng.uniform(100, 130, periods) * (rng.random(periods) > 0.1)).tolist()
         table["max_power"][0] = 100.0
         table["min_power"] = (table["min_power"] * rng.uniform(0.7, 1, periods)).tolist()
+    for key in ("startup_min_power", "shutdown_min_power"):
+        if maybe(rng, 0.2):
+            table["commitment"][key] = rng.uniform(20, 70)
     reserves = [
         {"name": f"r{k}", "direction": way, "requirement": 0, "duration_minutes": 10}
         for k, way in enumerate(["up", "down", "up"][: rng.integers(0, 4)])

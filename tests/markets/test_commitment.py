@@ -1,0 +1,213 @@
+"""Markets with on/off units, against reference cases, arithmetic and a central MILP."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import CASES, EXAMPLES, cli, column, direct, rows, run, seeds, write
+from support.product_cases import example
+from support.random_markets import loosened, random_market
+from support.unit_markets import unit, unit_market
+
+from gridbid.central import planner
+from protocol.errors import ShortSightError
+
+EXPECTED = json.loads((CASES / "expected-commitment.json").read_text())
+
+
+def case(name):
+    return tomllib.loads((CASES / f"{name}.toml").read_text())
+
+
+def matches_a_milp(market):
+    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
+    built = direct.scenario(market, gap=1e-4)
+    outcome, entry = next(direct.auctions(built))
+    if best.status == "infeasible":
+        assert outcome.status == "infeasible"
+        return
+    assert (best.status, outcome.status) == ("optimal", "cleared")
+    welfare, tender = (
+        direct.welfare(entry) - direct.social_cost(built, outcome, entry),
+        outcome.commitment,
+    )
+    size = max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+    assert abs(welfare - best.welfare) <= 1e-4 * size
+    assert tender.gap <= 1e-4
+    # Nor is any bound on the way, or the hull's, below a welfare that can be reached.
+    assert -max(tender.bound, *tender.trace[1::2]) >= best.welfare - 1e-6 * size
+    assert -tender.hull_bound >= best.welfare - 1e-6 * size
+
+
+@pytest.mark.parametrize("seed", seeds(quick=5, slow=60, campaign=1000))
+def test_a_small_market_matches_a_milp(seed):
+    matches_a_milp(unit_market(seed))
+
+
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=10, campaign=150))
+def test_units_beside_every_kind_and_agents_with_no_limit(seed):
+    markets = (random_market(1000 * seed + k) for k in range(1000))
+    market = next(each for each in markets if each["market"]["periods"] <= 6)
+    market = loosened(market, 1e9 if seed % 2 else float("inf"), seed) if seed % 3 else market
+    rng, sink = np.random.default_rng([seed, 17]), market["agents"][-1]
+    size, price = -sink["min_power"] / 6, -sink["cost_linear"] / 4
+    market["agents"] += [unit(rng, market["market"], size, price, f"unit-{k}") for k in range(3)]
+    matches_a_milp(market)
+
+
+@pytest.mark.parametrize("rule", ["marginal", "convex-hull"])
+def test_lumpy_under_each_rule(rule):
+    expected = EXPECTED["lumpy"]
+    found = run(CASES / "lumpy.toml", "--gap", 1e-4, "--pricing", rule)
+    assert found["welfare"] == pytest.approx(expected["welfare"], rel=1e-6)
+    assert found["commitment"]["bound"] == pytest.approx(expected["welfare"], rel=1e-4)
+    assert found["commitment"]["hull_bound"] == pytest.approx(expected["hull_bound"], rel=1e-6)
+    assert column("prices", "price") == pytest.approx([expected[rule]["price"]], rel=1e-6)
+    assert [(row["agent"], row["on"]) for row in rows("commitment")] == [
+        ("flexible", "1"),
+        ("block", "0"),
+    ]
+    for key in ("regret", "uplift"):
+        for agent, amount in expected[rule][key].items():
+            assert column("settlement", key, agent=agent) == pytest.approx([amount], abs=1e-3)
+        for other in ("marginal", "convex-hull"):
+            for agent, amount in expected[other][key].items():
+                both = column("pricing", key, agent=agent, rule=other)
+                assert both == pytest.approx([amount], abs=1e-3)
+    assert column("settlement", "surplus", agent="flexible") == pytest.approx([0], abs=1e-3)
+    assert not found["notes"]
+
+
+def test_committed_and_its_lost_opportunity_is_the_duality_gap():
+    found = run(CASES / "committed.toml", "--gap", 1e-4, "--check", "--processes", 2)
+    assert found["welfare"] == pytest.approx(EXPECTED["committed"]["welfare"], rel=1e-6)
+    assert found["central"]["agrees"]
+    assert found["central"]["bound"] >= found["central"]["welfare"]
+    units = found["commitment"]
+    lost = {rule: figures["regret"] for rule, figures in units["rules"].items()}
+    assert lost["convex-hull"] == pytest.approx(units["hull_bound"] - found["welfare"], rel=1e-4)
+    assert lost["convex-hull"] < lost["marginal"]
+
+
+@pytest.mark.slow
+def test_the_result_does_not_depend_on_the_processes():
+    source = write(unit_market(33))
+    for count in (1, 3, 99):
+        run(source, "--processes", count, "--gap", 1e-4, out=f"out-{count}")
+    for table in ("commitment", "dispatch", "prices", "tender", "rule_prices"):
+        assert rows(table, "out-1") == rows(table, "out-3") == rows(table, "out-99")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["plan", "lookahead"])
+def test_units_beside_a_fleet_a_custom_agent_a_converter_and_a_tax(mode):
+    market = example("commitment") | {"emissions": {"price": 20}}
+    market["agents"][1]["emissions"] = 0.9
+    store = {"kind": "battery", "count": 5, "max_power": {"uniform": [1, 2]}, "capacity": 6}
+    market["agents"] += [
+        {"name": "homes", "kind": "fleet", "devices": [store | {"initial_energy": 0}]},
+        {"name": "office", "kind": f"{EXAMPLES / 'building.py'}:Building", "outdoor": 5},
+        {"name": "pump", "kind": "converter", "max_power": 9, "outputs": {"heat": 3}},
+    ]
+    boiler = {"name": "boiler", "kind": "generator", "cost_linear": 15, "bus": "heat"}
+    heat = {"name": "heat", "kind": "load", "demand": 20, "bus": "heat"}
+    market["agents"] = [*(agent | {"bus": "a"} for agent in market["agents"]), boiler, heat]
+    market["network"] = {"buses": ["a", "heat"]}
+    found = run(write(market), "--mode", mode, "--check", "--processes", 2)
+    assert found["central"]["agrees"]
+    assert abs(found["central"]["gap"]) <= 2e-4
+    assert not [note for note in found["notes"] if "WARNING" in note]
+
+
+def played_as_planned(market, **settings):
+    """The welfare of a rolling run, and that of the MILP with the run's dispatch and commitment."""
+    import cvxpy as cp
+
+    from agent_client.model.scenario_tree import ScenarioTree
+    from gridbid.central.milp import maximise_whole
+    from protocol import slots
+
+    built = direct.scenario(market, **settings)
+    windows = [each for each in direct.auctions(built) if each[0].path is not None]
+    assert [outcome.status for outcome, _ in windows] == ["cleared"] * built.market.periods
+    power = np.array([outcome.power for outcome, _ in windows]).T
+    on = np.array([outcome.commitment.on for outcome, _ in windows]).T
+    utility = np.sum([entry.utility for _, entry in windows], axis=0)
+    tree = ScenarioTree.of(slots.chain(built.market, 0, built.market.periods, 0), built.market)
+    for row, plant in enumerate(built.agents[: len(on)]):
+        model, slack = plant.model(tree), 1e-7 * plant.size()
+        fixed = [model.on == on[row], cp.abs(model.power - power[row]) <= slack]
+        same = maximise_whole(cp.sum(model.utility), model.constraints + fixed, [model.on], 1e-9, 9)
+        assert same.welfare == pytest.approx(utility[row], rel=1e-5, abs=1e-3)
+    return utility.sum()
+
+
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=100))
+def test_hours_on_and_off_carry_across_windows(seed):
+    rng, clock = np.random.default_rng([seed, 18]), {"periods": 8}
+    agents = [unit(rng, clock, size, 20.0, f"unit-{size}") for size in (100.0, 70.0, 40.0)]
+    agents += [
+        {"name": "city", "kind": "load", "demand": rng.uniform(20, 190, 8).tolist(), "value": 300},
+        {"name": "sink", "kind": "generator", "min_power": -300, "max_power": 0},
+    ]
+    market = {"market": clock, "agents": agents}
+    best = planner.optimum(direct.scenario(market, gap=1e-6)).welfare
+    short = {"mode": "lookahead", "lookahead": 2} if seed % 2 == 0 else {"mode": "greedy"}
+    assert played_as_planned(market, **short) <= best + 1e-5 * abs(best)
+    if seed % 4 == 1:
+        whole = played_as_planned(market, mode="lookahead", gap=1e-6)
+        assert whole == pytest.approx(best, rel=2e-5)
+
+
+def test_a_start_that_an_unseen_outage_cuts_short_is_blamed_on_the_window():
+    market = case("lumpy")
+    market["market"]["periods"] = 3
+    market["agents"][0]["demand"] = 60
+    market["agents"][2] |= {"max_power": [50, 50, 0], "commitment": {"min_up_hours": 3}}
+    with pytest.raises(ShortSightError, match="'block': commitment: no schedule for periods 2"):
+        direct.played(direct.scenario(market, mode="greedy"))
+
+
+def without_flexibility(demand):
+    market = case("lumpy")
+    market["agents"][0]["demand"] = demand
+    del market["agents"][1]
+    return market
+
+
+def test_branching_proves_that_no_commitment_balances():
+    said = cli("run", write(without_flexibility(35)), "--out", "out", "--check", code=3)
+    assert "the bids prove that no commitment of its units does" in said
+    found = json.loads(Path("out/summary.json").read_text())
+    assert (found["status"], found["central"]["status"]) == ("infeasible", "infeasible")
+    assert not rows("dispatch")
+
+
+def test_a_shortfall_is_found_in_energy_in_reserve_and_under_the_cap():
+    def failure(market):
+        outcome, _ = next(direct.auctions(direct.scenario(market)))
+        assert outcome.status == "infeasible"
+        return outcome
+
+    assert failure(without_flexibility(58)).surplus == pytest.approx([-8])
+    market = case("lumpy") | {"reserves": [{"name": "spin", "requirement": 47}]}
+    market["agents"][1] |= {"reserves": {"spin": {}}, "emissions": 2}
+    assert failure(market).products.shortage == pytest.approx([7])
+    market["reserves"][0]["requirement"] = 0
+    assert failure(market | {"emissions": {"cap": 15}}).products.excess_emissions == pytest.approx(
+        5
+    )
+
+
+@pytest.mark.slow
+def test_too_few_rounds_are_never_called_infeasible_and_a_wide_gap_is_warned_of():
+    found = run(CASES / "committed.toml", "--max-rounds", 10, "--gap", 0, "--processes", 1, code=3)
+    assert (found["status"], found["welfare"]) == ("not_cleared", None)
+    assert "One may still exist" in " ".join(found["notes"])
+    found = run(CASES / "committed.toml", "--max-rounds", 90, "--gap", 0, "--resume")
+    assert (
+        found["welfare"] <= EXPECTED["committed"]["welfare"] + 0.01 < found["commitment"]["bound"]
+    )
+    assert "WARNING: the gap proved is" in " ".join(found["notes"])
