@@ -49,7 +49,6 @@ class CommitmentOutcome(Strict):
     cost: float | None = None
     bound: float | None = None
     gap: float | None = None
-    least_size: float  # The gap is a share of the cost, or of this if that is larger.
     hull_bound: float | None = None
     hull_gap: float | None = None
     nodes: int

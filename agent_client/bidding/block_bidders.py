@@ -10,6 +10,8 @@ from agent_client.solvers.subproblem import Subproblem
 from protocol.arrays import Codes, Flags, Floats
 from protocol.blocks import BY_SLOT, FAR
 
+OVERSIZE = 1e3  # A limit of so many times the market's volume counts as none.
+
 
 @dataclass(frozen=True)
 class TenderPrices:
@@ -91,29 +93,38 @@ class ConvexBlocks:
         totals[:, :1] += self._has_tail * totals[:, slots:].sum(axis=1, keepdims=True)
         return totals[:, :slots]
 
-    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
-        subproblem, slots = self._subproblem, self._slots
-        size, scale = subproblem.size[:, None], max(heard.scale, subproblem.least_scale)
-        volume = np.maximum(size, 1e-12) if heard.volume is None else heard.volume
-        oversize = size > 1e3 * volume
+    def _curvature(self, heard: TenderPrices, size: Floats, unlimited: Flags | bool) -> Floats:
+        """The slight quadratic cost that keeps a response finite. `size` is by device."""
+        scale, size = max(heard.scale, self._subproblem.least_scale), size[:, None]
+        if heard.volume is None:  # The ISO is only finding its scale, so ties had better be idle.
+            return 1e-2 * scale / np.clip(size, 1e-12, 1e9)
+        curvature: Floats = (unlimited | (size > OVERSIZE * heard.volume)) * scale / heard.volume
+        return curvature / FAR
+
+    def _respond(self, heard: TenderPrices) -> Floats:
+        subproblem, slots, size = self._subproblem, self._slots, self._subproblem.size
         self._prices[:, :slots] = heard.prices
         self._linear[:] = -self._prices
-        self._quadratic[:] = (self._unlimited | oversize) * scale / (FAR * volume)
-        self._quadratic[:, slots:] *= np.where(oversize, FAR / 10, 1.0)
+        self._quadratic[:] = self._curvature(heard, size, self._unlimited)
+        if heard.volume:  # Or a limit far beyond all trade would be used to the full in the tail.
+            self._quadratic[size > OVERSIZE * heard.volume, slots:] *= FAR / 10
         for place, column in subproblem.reserves.items():
             column.linear[:, :slots] = -heard.reserve_prices[place]
-            column.quadratic[:] = (column.limit[:, None] > 1e3 * volume) * scale / (FAR * volume)
+            column.quadratic[:] = self._curvature(heard, column.limit, unlimited=False)
         if emitted := subproblem.emissions:
             emitted.linear[:] = -heard.emissions_price * emitted.unit[:, None]
         if not heard.costs:
             self._linear[:, slots:] = 0
         power = subproblem.respond(self._linear, self._quadratic, costs=heard.costs)
         # A ramp limit does not bound a plant that may start from any power.
-        runaway = (np.abs(power) > FAR * np.maximum(size, volume)).any(axis=1)
-        if not self._unlimited[runaway].all():
-            self._unlimited[runaway] = True
-            return self.bid(heard, instructions)
+        runaway = np.abs(power).max(axis=1) > FAR * np.maximum(size, heard.volume or np.inf)
+        if self._unlimited[runaway].all():
+            return power
+        self._unlimited[runaway] = True
+        return self._respond(heard)
 
+    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+        subproblem, slots, power = self._subproblem, self._slots, self._respond(heard)
         supply = np.zeros((self._agents, 1 + len(heard.reserve_prices), slots))
         supply[:, 0] = self._by_agent(power[:, :slots])
         for place, column in subproblem.reserves.items():
@@ -123,6 +134,6 @@ class ConvexBlocks:
         beyond = (self._quadratic * power / 2 - self._prices) * power
         costs[:, slots:] += beyond[:, slots:]
         emissions = np.zeros((self._agents, slots))
-        if emitted:
+        if emitted := subproblem.emissions:
             emissions = self._by_slot(-emitted.unit[:, None] * emitted.quantity)
         return Blocks(supply, self._by_slot(costs), emissions)

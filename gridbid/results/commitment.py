@@ -103,7 +103,7 @@ class CommitmentResults:
         self._tables.add("pricing", ["agent", "rule", *means], rows)
 
     def summary(
-        self, welfare: float | None, paths: int, *, rolling: bool, known: bool
+        self, welfare: float | None, turnover: float, paths: int, *, rolling: bool, known: bool
     ) -> dict[str, Any]:
         """A rolling run has no bound, and its gap is that of its worst window."""
         last, settings = self._last, self._header.settings
@@ -112,7 +112,7 @@ class CommitmentResults:
             entry["bound"] = -last.bound + 0
             if welfare is not None:
                 entry["bound"] = bound = max(entry["bound"], welfare)
-                entry["gap"] = (bound - welfare) / max(abs(welfare), last.least_size)
+                entry["gap"] = (bound - welfare) / max(abs(welfare), 1e-6 * turnover, 1e-9)
         entry |= {
             "wanted_gap": settings.wanted_gap,
             "pricing": self._pricing,

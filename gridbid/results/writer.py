@@ -298,7 +298,11 @@ class _Writer:
         }
         if self._commitment:
             summary["commitment"] = self._commitment.summary(
-                summary["welfare"], begun, rolling=self._mode.rolling, known=known
+                summary["welfare"],
+                summary["turnover"],
+                begun,
+                rolling=self._mode.rolling,
+                known=known,
             )
             if not (cleared or summary["commitment"]["found"] or self._imbalance):
                 summary |= {

@@ -72,7 +72,6 @@ class Committing:
             cost=_finite(standing.cost),
             bound=_finite(standing.bound),
             gap=_finite(standing.gap),
-            least_size=standing.size,
             hull_bound=_finite(found.hull_bound),
             hull_gap=found.hull_gap,
             nodes=found.nodes,

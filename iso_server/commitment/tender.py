@@ -9,15 +9,17 @@ import numpy as np
 from iso_server.commitment import shortfall, warm_up
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
 from iso_server.commitment.constraints import Constraints, Grid
-from iso_server.commitment.rounds import Rounds, TenderOverError
+from iso_server.commitment.rounds import Rounds, Standing, TenderOverError
 from iso_server.commitment.search import Incumbent, Search
 from iso_server.config import Settings
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 from protocol.blocks import UNIT
+from protocol.market import NO_LIMIT
 from protocol.messages import Status
 
 LEAST_SIZE = 1e-6  # Of the likely turnover: a cost below this counts as nothing.
+OUTGROWN = 10  # Times the volume that agents were told.
 # Rounds beyond the limit, for the dispatch of the commitment found and for the hull prices.
 DISPATCH_ROUNDS, PRICING_ROUNDS = 60, 500
 
@@ -44,15 +46,23 @@ class Tender:
 
     def hold(self, scale: float, prices: Floats | None) -> Tendered:
         """From the last auction's scale and convex-hull prices, if there was one."""
-        rounds, grid = self._rounds, self._grid
-        failed = Tendered("not_cleared", scale, np.zeros((grid.price_rows, len(grid.weight))))
-        try:
-            constraints = Constraints(grid, *warm_up.magnitudes(rounds, grid, scale))
-            duals, first = warm_up.sign_steps(rounds, constraints, prices)
-        except TenderOverError:
-            return failed
-        turnover = constraints.scale * constraints.volume * float(grid.weight.sum())
-        rounds.standing = replace(rounds.standing, size=LEAST_SIZE * turnover)
+        shape = (self._grid.price_rows, len(self._grid.weight))
+        failed = Tendered("not_cleared", scale, np.zeros(shape))
+        with suppress(TenderOverError):
+            sizes = warm_up.magnitudes(self._rounds, self._grid, scale)
+            while isinstance(found := self._attempt(sizes, prices, failed), warm_up.Magnitudes):
+                sizes = found
+            return found
+        return failed
+
+    def _attempt(
+        self, sizes: warm_up.Magnitudes, prices: Floats | None, failed: Tendered
+    ) -> Tendered | warm_up.Magnitudes:
+        """Or a larger volume, if the hull trades so much that agents held themselves back."""
+        rounds, constraints = self._rounds, Constraints(self._grid, *sizes)
+        turnover = sizes.scale * sizes.volume * float(self._grid.weight.sum())
+        rounds.standing, self._hull = Standing(size=LEAST_SIZE * turnover), None
+        duals, first = warm_up.sign_steps(rounds, constraints, prices)
         relaxation = Relaxation(rounds, constraints, first, constraints.links())
         tolerance, gap = self._settings.tolerance, self._settings.wanted_gap
         search = Search(rounds, relaxation, max(gap - tolerance, gap / 2))
@@ -62,9 +72,12 @@ class Tender:
                 rounds.most = rounds.count + PRICING_ROUNDS
                 surplus = shortfall.least(rounds, constraints, first)
                 return replace(failed, status="infeasible", surplus=surplus)
-            if hull.mix and self._has_tail:
-                # An agent's ask is net of what it earns in the tail, which may cancel its costs.
-                rounds.standing = replace(rounds.standing, size=self._turnover(relaxation, hull))
+            if hull.mix:
+                supply = relaxation.master.supply()
+                volume = np.abs(supply.reshape(constraints.shape)[:, 0]).sum(axis=0).max() / 2
+                if OUTGROWN * sizes.volume < volume < NO_LIMIT:
+                    return sizes._replace(volume=warm_up.rounded_up(volume))
+                self._set_least_size(constraints, hull.duals, supply)
             search.run(hull)
         if search.best is None or self._hull is None:
             return replace(failed, status="infeasible") if search.bound == math.inf else failed
@@ -84,10 +97,12 @@ class Tender:
             self._hull = replace(self._hull, mix=found.mix)
         return found
 
-    def _turnover(self, relaxation: Relaxation, hull: Relaxed) -> float:
-        constraints = relaxation.constraints
-        paid = constraints.cell_values(constraints.padded(hull.duals)) * relaxation.master.supply()
-        return max(float(np.abs(paid).sum()) * constraints.money / 2, self._rounds.standing.size)
+    def _set_least_size(self, constraints: Constraints, duals: Floats, supply: Floats) -> None:
+        """Asks are net of what agents earn in a tail, which may cancel their costs."""
+        paid = constraints.cell_values(constraints.padded(duals)) * supply
+        turnover = float(np.abs(paid).sum()) * constraints.money / 2
+        standing, share = self._rounds.standing, 1.0 if self._has_tail else LEAST_SIZE
+        self._rounds.standing = replace(standing, size=max(share * turnover, standing.size / 1e3))
 
     def _dispatched(self, relaxation: Relaxation, search: Search) -> Incumbent:
         """The best commitment, with a dispatch from which the auction has little left to do."""

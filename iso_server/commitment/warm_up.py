@@ -29,7 +29,7 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
     def shortfall(price: float) -> float:
         prices = np.zeros((grid.price_rows, len(grid.weight)))
         prices[: grid.buses] = price
-        supply = rounds.collect(prices, max(price, scale), None).supply
+        supply = rounds.collect(prices, price, None).supply
         sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
         traded.append(np.minimum(sold, bought).max())
         sides.append(np.maximum(sold, bought).max())
@@ -49,8 +49,12 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
             break
     required = grid.needs.quantity.max() if grid.needs else 0.0
     volume = max(*traded, required) or min([side for side in sides if side], default=1.0)
-    # A power of ten tells agents no more of the others' trade than they need.
-    return Magnitudes(scale, float(10 ** np.ceil(np.log10(volume))), max(emitted) or 1.0)
+    return Magnitudes(scale, rounded_up(volume), max(emitted) or 1.0)
+
+
+def rounded_up(volume: float) -> float:
+    """A power of ten tells agents no more of the others' trade than they need."""
+    return float(10 ** np.ceil(np.log10(volume)))
 
 
 def sign_steps(

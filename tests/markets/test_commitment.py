@@ -46,7 +46,7 @@ def test_a_small_market_matches_a_milp(seed):
     matches_a_milp(unit_market(seed))
 
 
-@pytest.mark.parametrize("seed", seeds(quick=1, slow=10, campaign=150))
+@pytest.mark.parametrize("seed", [*seeds(quick=1, slow=10, campaign=600), 136])
 def test_units_beside_every_kind_and_agents_with_no_limit(seed):
     markets = (random_market(1000 * seed + k) for k in range(1000))
     market = next(each for each in markets if each["market"]["periods"] <= 6)
