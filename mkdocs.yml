@@ -36,6 +36,7 @@ nav:
       - converters.md
       - reserves.md
       - emissions.md
+      - commitment.md
       - results.md
       - python.md
       - custom-agents.md
