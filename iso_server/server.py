@@ -44,7 +44,9 @@ def open_sockets(config: IsoConfig) -> ServerSockets:
     agents = max(len(host.rows) for host in hosts)
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
     if config.settings.commitment:
-        largest += agents * (8 + mode_of(config.settings).tail(config.settings, config.market))
+        largest += agents * (
+            8 + 4 * slots + mode_of(config.settings).tail(config.settings, config.market)
+        )
     return ServerSockets(config.keys, [host.key for host in hosts], largest)
 
 

@@ -88,6 +88,7 @@ class Tender(Call):
     scale: float = Field(gt=0)
     volume: float | None = Field(default=None, gt=0)  # The order of magnitude of all trade.
     costs: bool = True
+    segment: int | None = Field(default=None, ge=1)  # Units cut their blocks every so many slots.
     instructions: WireCodes | None = None  # By unit, and period of the slots and the tail.
 
 
@@ -169,6 +170,7 @@ class BlockBid(Strict):
     asks: WireFloats  # One for each block.
     emissions: WireFloats | None = None  # Likewise, under a cap.
     on: WireCodes | None = None  # By unit, and period of the slots and the tail.
+    joints: WireInts | None = None  # By unit and cut. Segments with the same one may be joined.
     unable: WireInts | None = None  # Units that cannot follow their instructions, by place in `on`.
 
 

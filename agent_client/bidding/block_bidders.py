@@ -7,7 +7,7 @@ import numpy as np
 
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.subproblem import Subproblem
-from protocol.arrays import Codes, Flags, Floats
+from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FAR
 
 OVERSIZE = 1e3  # A limit of so many times the market's volume counts as none.
@@ -23,16 +23,18 @@ class TenderPrices:
     scale: float
     volume: float | None
     costs: bool
+    segment: int | None
 
 
 class Blocks(NamedTuple):
-    """Asks and emissions are by agent and slot. A whole schedule's may lie in any of its slots."""
+    """Asks and emissions are by agent and slot. Only their sum over each block is sent."""
 
     supply: Floats  # By agent, power and then each reserve, and slot.
     asks: Floats
     emissions: Floats
     on: Flags | None = None
     unable: Flags | None = None
+    joints: Ints | None = None
 
 
 class BlockBidder(Protocol):
@@ -48,6 +50,7 @@ class UnitBlocks:
             self._prices[:] = tail_prices[:, None]
         self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
         self._rates = np.array([[unit.emissions] for unit in solver.units])
+        self._seen: dict[tuple[int, ...], dict[bytes, int]] = {}
 
     def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
         solver, slots, weight = self._solver, self._slots, self._solver.tree.weight
@@ -58,12 +61,22 @@ class UnitBlocks:
             prices[:, slots:] = 0
         unable = solver.respond(prices, self._reserve_prices, instructions, costs=heard.costs)
         energy = solver.supply[..., 0] * weight
-        asks, emissions = np.zeros((2, len(energy), slots))
-        asks[:, 0] = solver.costs - (self._prices * energy)[:, slots:].sum(axis=1)
-        asks[unable] = 0
-        emissions[:, 0] = (self._rates * energy).sum(axis=1)
+        asks, emissions = solver.costs * ~unable[:, None], self._rates * energy
+        asks[:, slots:] -= (self._prices * energy)[:, slots:]
+        for values in (asks, emissions):
+            values[:, slots - 1] = values[:, slots - 1 :].sum(axis=1)
         supply = solver.supply[:, :slots].transpose(0, 2, 1)
-        return Blocks(supply, asks, emissions, solver.on > 0, unable)
+        joints = self._joints(heard.segment) if heard.segment else None
+        return Blocks(supply, asks[:, :slots], emissions[:, :slots], solver.on > 0, unable, joints)
+
+    def _joints(self, segment: int) -> Ints:
+        """Its states at the cuts, numbered as they first occur there, which says nothing more."""
+        states = self._solver.states(np.arange(segment, self._slots, segment))
+        joints = np.zeros(states.shape[:2], np.int64)
+        for place in np.ndindex(joints.shape):
+            seen = self._seen.setdefault(place, {})
+            joints[place] = seen.setdefault(states[place].tobytes(), len(seen))
+        return joints
 
 
 class ConvexBlocks:

@@ -7,7 +7,7 @@ import numpy as np
 from agent_client.bidding.block_bidders import TenderPrices
 from agent_client.bidding.groups import Group
 from protocol.arrays import Floats, Ints
-from protocol.blocks import BY_SLOT, UNIT
+from protocol.blocks import UNIT, block_starts
 from protocol.messages import BlockBid, Tender, Terms
 
 
@@ -32,17 +32,9 @@ class OpenTender:
         self._places = np.cumsum(self._units) - 1  # Among the units.
         self._reserves = sum(product.is_reserve for product in terms.products or ())
         self._capped = len(terms.products or ()) > self._reserves
-        # An agent's asks go by slot, or else as their sum alone.
-        self._sent = (self._forms == BY_SLOT)[:, None] | (np.arange(len(terms.slots)) == 0)
-
-    def _by_block(self, values: Floats) -> Floats:
-        whole = self._forms != BY_SLOT
-        values[whole, 0] = values[whole].sum(axis=1)
-        sent: Floats = values[self._sent]
-        return sent
 
     def bid(self, call: Tender) -> BlockBid:
-        (agents, slots), count = self._sent.shape, self._reserves
+        agents, slots, count = len(self._forms), len(self._terms.slots), self._reserves
         prices = call.prices.reshape(-1, slots)[self._price_rows]
         others = np.zeros(0) if call.product_prices is None else call.product_prices
         reserve_prices = others[: count * slots].reshape(count, slots)
@@ -51,24 +43,35 @@ class OpenTender:
         asks, emissions = np.empty((2, agents, slots))
         on = np.zeros((self._places[-1] + 1, slots + self._terms.tail), np.uint8)
         unable = np.zeros(len(on), bool)
+        joints = np.zeros((len(on), (slots - 1) // (call.segment or slots)), np.int64)
         for rows, bidder in zip(self._rows, self._bidders, strict=True):
             places, instructions = self._places[rows], None
             if call.instructions is not None and self._units[rows[0]]:
                 instructions = call.instructions.reshape(on.shape)[places]
             heard = TenderPrices(
-                prices[rows], reserve_prices, emissions_price, call.scale, call.volume, call.costs
+                prices[rows],
+                reserve_prices,
+                emissions_price,
+                call.scale,
+                call.volume,
+                call.costs,
+                call.segment,
             )
             blocks = bidder.bid(heard, instructions)
             supply[rows], asks[rows], emissions[rows] = blocks[:3]
             if blocks.on is not None:
                 on[places], unable[places] = blocks.on, blocks.unable
+            if blocks.joints is not None:
+                joints[places] = blocks.joints
+        starts = np.flatnonzero(block_starts(self._forms, slots, call.segment))
         return BlockBid(
             run=call.run,
             seq=call.seq,
             forms=self._forms,
             supply=supply,
-            asks=self._by_block(asks + self._tax * emissions * (not self._capped)),
-            emissions=self._by_block(emissions) if self._capped else None,
+            asks=np.add.reduceat((asks + self._tax * emissions).ravel(), starts),
+            emissions=np.add.reduceat(emissions.ravel(), starts) if self._capped else None,
             on=on if len(on) else None,
+            joints=joints if joints.size else None,
             unable=np.flatnonzero(unable) if unable.any() else None,
         )

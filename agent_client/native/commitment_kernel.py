@@ -290,7 +290,7 @@ def schedule(
     prices: Floats,
     on: Ints,
     supply: Floats,
-    asks: Floats,
+    costs: Floats,
     segments: Floats,
     startup_steps: Floats,
     sides: Ints,
@@ -305,9 +305,9 @@ def schedule(
     indices: Ints,
     gains: Floats,
 ) -> bool:
-    """Write each unit's `on`, its `supply` by period of power and each reserve, and its cost.
+    """Write each unit's `on`, its `supply` by period of power and each reserve, and its `costs`.
 
-    The cost is NEVER for one that cannot follow its `orders`. `ranges` gives its rows of `segments`
+    The first cost is NEVER for one that cannot follow its `orders`. `ranges` gives its rows of `segments`
     and of `startup_steps`. Returns False if `work` or `shapes` is too small.
     """
     periods, cost_weight, room = stages.shape[1], cost_weights[0], cost_weights[1:]
@@ -328,18 +328,19 @@ def schedule(
         best, start, end = _first_spell(
             unit, steps, orders[d], times, candidates, cost_weight, figures, indices
         )
-        on[d], supply[d], asks[d] = 0, 0.0, NEVER
+        on[d], supply[d], costs[d] = 0, 0.0, 0.0
         if best > NEVER / 2:
+            costs[d, 0] = NEVER
             continue
 
-        cost, off_since, plan = 0.0, 0.0 if unit.on else -unit.hours, figures[_OFFSET:]
+        cost, off_since, plan = costs[d], 0.0 if unit.on else -unit.hours, figures[_OFFSET:]
         if unit.on and end < 0:
-            cost += times[REPEATS, 0] * unit.shutdown_cost
+            cost[0] += times[REPEATS, 0] * unit.shutdown_cost
         while start < periods:
             going_on = end >= 0
             if not going_on:
                 end, hours_off = indices[_SPELL_END, start], times[CLOCK, start] - off_since
-                cost += times[REPEATS, start] * _startup_cost(steps, hours_off)
+                cost[start] += times[REPEATS, start] * _startup_cost(steps, hours_off)
             if not _dispatch(unit, start, end, going_on, model, shapes, indices[_END], plan):
                 return False
             for t in range(start, end + 1):
@@ -348,10 +349,9 @@ def schedule(
                 hourly = hourly_cost(table[t], pieces, power)
                 hourly += hold_reserves(gains[t], own, sides, 1, plan[2, t] - power, held)
                 hourly += hold_reserves(gains[t], own, sides, -1, power - plan[1, t], held)
-                cost += times[WEIGHT, t] * hourly
+                cost[t] += times[WEIGHT, t] * hourly
             start, off_since, end = end + 1, times[CLOCK, end + 1], -1
             if start < periods:
-                cost += times[REPEATS, start] * unit.shutdown_cost
+                cost[start] += times[REPEATS, start] * unit.shutdown_cost
                 start = indices[_RESTART, start]
-        asks[d] = cost
     return True

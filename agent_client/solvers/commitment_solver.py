@@ -12,7 +12,7 @@ from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
 from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
-from protocol.arrays import Codes, Flags, Floats
+from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 from protocol.errors import InputError, ShortSightError
 from protocol.products import Product
@@ -76,7 +76,7 @@ class CommitmentSolver:
         self._orders, self.on = np.zeros((2, *shape), np.int64)
         self._prices, self._reserve_prices = np.zeros(shape), np.zeros((shape[1], len(reserves)))
         self.supply = np.zeros((*shape, 1 + len(reserves)))  # Its power, and then each reserve.
-        self.costs = np.zeros(len(units))
+        self.costs = np.zeros(shape)
         self._cost_weight: list[Floats] = []
         self._room = 1
         self._calls = self._bound()
@@ -132,7 +132,7 @@ class CommitmentSolver:
                 break
             self._room *= 2
             self._calls = self._bound()
-        unable = unable | (self.costs > NEVER / 2)
+        unable = unable | (self.costs[:, 0] > NEVER / 2)
         if instructions is None and unable.any():
             raise self._stuck(int(unable.argmax()))
         return unable
@@ -141,8 +141,28 @@ class CommitmentSolver:
         """At the prices that they responded to."""
         earned = self._prices * self.supply[..., 0]
         earned += (self._reserve_prices * self.supply[..., 1:]).sum(axis=2)
-        profits: Floats = (earned * self.tree.weight).sum(axis=1) - self.costs
+        profits: Floats = (earned * self.tree.weight - self.costs).sum(axis=1)
         return profits
+
+    def states(self, periods: Ints) -> Floats:
+        """By unit and each of these periods, all that ties its schedule before then to that after.
+
+        That is whether it is on just before and then, the hours that still matter, and any power
+        that its ramps depend on.
+        """
+        facts, on, stages = self.facts, self.on, self.stages
+        clock = np.append(0.0, np.cumsum(self.tree.hours))
+        switches = on != np.column_stack([facts["on"], on[:, :-1]])
+        since = np.where(switches, clock[:-1], -facts["hours"][:, None])
+        hours = clock[periods] - np.maximum.accumulate(since, axis=1)[:, periods - 1]
+        before, after = on[:, periods - 1], on[:, periods]
+        cold = np.maximum(facts["min_down_hours"], self._tables[1][self._ranges[:, 3] - 1, 0])
+        hours = np.minimum(hours, np.where(before, facts["min_up_hours"][:, None], cold[:, None]))
+        earlier, then = stages[:, periods - 1], stages[:, periods]
+        ramps = then["up_limit"] < then["high"] - earlier["low"]
+        ramps |= then["down_limit"] < earlier["high"] - then["low"]
+        power = self.supply[:, periods - 1, 0] * (ramps & (after > 0))
+        return np.stack([before, after, hours, power], axis=2)
 
     def _stuck(self, row: int) -> InputError:
         first, last = self.tree.period[[0, -1]]

@@ -1,17 +1,18 @@
 """Sorts a round's block bids by bidder: a unit, a convex agent, or all who bid by slot, in a slot.
 
-Units come first, then convex agents, and then the slots. Costs are in the constraints' money.
+A unit whose blocks are cut is a bidder for each segment. Those come first, then convex agents, and
+then the slots. Costs are in the constraints' money.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from iso_server.commitment.constraints import Constraints
-from iso_server.transport.block_collector import BlockBids
-from protocol.arrays import Codes, Floats, Ints
-from protocol.blocks import BY_SLOT, JOINED, UNIT
+from iso_server.transport.block_collector import BlockBids, BlockCollector
+from protocol.arrays import Codes, Flags, Floats, Ints
+from protocol.blocks import BY_SLOT, FREE, JOINED, UNIT
 
 
 @dataclass(frozen=True)
@@ -21,21 +22,30 @@ class Offers:
     cells: Floats
     costs: Floats  # By bidder.
     on: Codes  # By unit.
+    joints: Ints  # By unit and cut.
 
 
 class Bidders:
     """The reference is each unit's `first` block. Most of its others differ in a few periods."""
 
     def __init__(
-        self, constraints: Constraints, forms: Codes, first: BlockBids, *, costs: bool
+        self, constraints: Constraints, collector: BlockCollector, first: BlockBids, *, costs: bool
     ) -> None:
         self._power, self._cost_weight = constraints.power, costs / constraints.money
-        _, layers, slots = constraints.shape
+        (_, layers, slots), forms = constraints.shape, collector.forms
         self.units, whole = np.flatnonzero(forms == UNIT), forms != BY_SLOT
         self.sizes = np.full(len(self.units), 1e-6 * self._power)  # The most that each has offered.
-        convex = len(self.units) + np.cumsum(whole & (forms != UNIT) & (forms != JOINED))
-        bidder = np.where(forms == UNIT, np.cumsum(forms == UNIT), convex) - 1
-        self._of_ask = np.where(whole[:, None], bidder[:, None], convex[-1] + np.arange(slots))
+        self.segments = first.joints.shape[1] + 1
+        self.of_units = len(self.units) * self.segments
+        # By period, with the tail in the last.
+        self._segment = np.minimum(np.arange(collector.periods), slots - 1) // (
+            collector.segment or slots
+        )
+        convex = self.of_units + np.cumsum(whole & (forms != UNIT) & (forms != JOINED))
+        self._of_ask = np.where(whole[:, None], convex[:, None] - 1, convex[-1] + np.arange(slots))
+        self._of_ask[self.units] = (
+            np.arange(0, self.of_units, self.segments)[:, None] + self._segment[:slots]
+        )
         self.count, self.cells = int(self._of_ask.max()) + 1, int(np.prod(constraints.shape))
         self._of_cell = np.repeat(self._of_ask[:, None], layers, axis=1).ravel()
         self._order = np.argsort(self._of_cell, kind="stable")
@@ -43,19 +53,24 @@ class Bidders:
         self._marks = np.random.default_rng(0).random(self.cells + first.on.shape[1]) + 0.5
 
         self.reference, self.reference_costs = np.zeros(self.cells), np.zeros(self.count)
-        offers, units = self.offers(first), np.flatnonzero(self._of_cell < len(self.units))
-        self.reference[units] = offers.cells[units]
-        self.reference_costs[: len(self.units)] = offers.costs[: len(self.units)]
+        offers, modest = self.offers(first), np.zeros(self.count, bool)
+        modest[: self.of_units] = np.repeat(self.sizes <= 10 * constraints.volume, self.segments)
+        cells = np.flatnonzero(modest[self._of_cell])
+        self.reference[cells], self.reference_costs[modest] = (
+            offers.cells[cells],
+            offers.costs[modest],
+        )
 
     def offers(self, bids: BlockBids) -> Offers:
         np.maximum(self.sizes, np.abs(bids.supply[self.units, 0]).max(axis=1), out=self.sizes)
         cells = -self.reference
         cells[: bids.supply.size] += bids.supply.ravel()
         asks = np.bincount(self._of_ask.ravel(), bids.asks.ravel(), self.count)
-        return Offers(cells, asks * self._cost_weight - self.reference_costs, bids.on[self.units])
+        costs = asks * self._cost_weight - self.reference_costs
+        return Offers(cells, costs, bids.on[self.units], bids.joints[self.units])
 
     def costless(self, offers: Offers) -> Offers:
-        return Offers(offers.cells, -self.reference_costs, offers.on)
+        return replace(offers, costs=-self.reference_costs)
 
     def totals(self, cells: Floats) -> Floats:
         return np.bincount(self._of_cell, cells[: len(self._of_cell)], self.count).astype(float)
@@ -64,8 +79,22 @@ class Bidders:
         """A number for each bidder's block, which is the same if it is offered again."""
         marks = self.totals(offers.cells * self._marks[: self.cells]) / self._power
         marks += offers.costs + np.arange(self.count)
-        marks[: len(self.units)] += (offers.on * self._marks[self.cells :]).sum(axis=1)
+        firsts = np.searchsorted(self._segment, np.arange(self.segments))
+        own = np.add.reduceat(offers.on * self._marks[self.cells :], firsts, axis=1)
+        own[:, :-1] += offers.joints * np.pi
+        own[:, 1:] += offers.joints * np.e
+        marks[: self.of_units] += own.ravel()
         return marks
+
+    def gaining(self, reduced_costs: Floats) -> Flags:
+        """Whose blocks would improve the mix. A unit's segments do so only together."""
+        whole = reduced_costs[: self.of_units].reshape(-1, self.segments).sum(axis=1)
+        return np.append(np.repeat(whole, self.segments), reduced_costs[self.of_units :]) < -1e-7
+
+    def on(self, offers: Offers, bidders: Ints) -> Codes:
+        """For these bidders, which are units': when each is on, and FREE outside its segment."""
+        unit, segment = np.divmod(bidders, self.segments)
+        return np.where(self._segment == segment[:, None], offers.on[unit], np.uint8(FREE))
 
     def columns(self, offers: Offers, bidders: Ints) -> sparse.csc_array:
         """The cells of these bidders' blocks."""

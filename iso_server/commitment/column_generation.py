@@ -35,6 +35,7 @@ class Goal:
     tolerance: float
     cutoff: float = math.inf  # A bound that is high enough.
     loosest: float = 0.0  # The tolerance after many rounds.
+    rounds: float = math.inf  # After so many, any feasible mix will do.
     if_fractional: float = 0.0  # The tolerance for a mix that is to be split anyway.
 
 
@@ -56,7 +57,7 @@ class Relaxation:
         costs: bool = True,
     ) -> None:
         self._rounds, self.constraints, self._costs = rounds, constraints, costs
-        self.master = Master(constraints, rounds.collector.forms, first[0], own, costs=costs)
+        self.master = Master(constraints, rounds.collector, first[0], own, costs=costs)
         self.bidders = self.master.bidders
         self._everyone = np.ones(self.bidders.count, bool)
         for bids in first:
@@ -104,6 +105,8 @@ class Relaxation:
             widths = np.append(widths, self._widths(centre, INSTRUCTED_WIDTH)[len(widths) :])
 
     def _is_near(self, mix: Mix, bound: float, goal: Goal, rounds: int) -> bool:
+        if rounds > goal.rounds and mix.is_feasible:
+            return True
         loosened = goal.tolerance * LOOSENING ** min(max(rounds - PATIENCE, 0), 1000)
         share = max(goal.tolerance, min(loosened, goal.loosest))
         if mix.value < goal.cutoff and mix.fractional.any():
@@ -136,7 +139,9 @@ class Relaxation:
             if mix and near and mix.is_feasible:
                 return Relaxed(best, centre, mix)
             master.drop_idle()
-            added = master.add(offers, net < mix.bidder_duals - 1e-7 if mix else self._everyone)
+            added = master.add(
+                offers, self.bidders.gaining(net - mix.bidder_duals) if mix else self._everyone
+            )
             if mix and not added and mix.is_feasible:
                 return Relaxed(best, centre, mix)
             if mix and (near or not added):  # Only the box holds it back.

@@ -1,11 +1,12 @@
 """The master problem: a linear programme that mixes each bidder's blocks to meet the constraints.
 
-Its rows are one for each bidder, whose weights add up to 1, and then the constraints. Each of those
-has two slack columns, whose costs keep its dual within a box.
+It has a row for each bidder, whose weights add up to 1, and one for each constraint, with two slack
+columns whose costs keep its dual within a box. Where units' blocks are cut, each joint has a row too:
+the weight that reaches it from one segment must leave it in the next.
 """
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -16,9 +17,9 @@ from scipy import sparse
 from iso_server.commitment.bidders import Bidders, Offers
 from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
 from iso_server.commitment.rounds import TenderOverError
-from iso_server.transport.block_collector import BlockBids
+from iso_server.transport.block_collector import BlockBids, BlockCollector
 from protocol.arrays import Codes, Flags, Floats, Ints
-from protocol.blocks import FREE
+from protocol.blocks import OFF, ON
 
 WHOLE = 1e-7  # A share on that is this near 0 or 1 counts as whole.
 LEAST_SLACK = 1e-6
@@ -30,6 +31,7 @@ _OPTIONS = {
     "presolve": "off",
     "solver": "simplex",
     "simplex_scale_strategy": 0,
+    "small_matrix_value": 1e-12,
 }
 _NO_BIDDER = -1
 # `share` is how much of its block a column is, and `used` the last solve that had it in the mix.
@@ -59,14 +61,14 @@ class Master:
     def __init__(
         self,
         constraints: Constraints,
-        forms: Codes,
+        collector: BlockCollector,
         first: BlockBids,
         own: OwnColumns,
         *,
         costs: bool,
     ) -> None:
         self._constraints, self._own = constraints, own
-        self.bidders = bidders = Bidders(constraints, forms, first, costs=costs)
+        self.bidders = bidders = Bidders(constraints, collector, first, costs=costs)
         self._constant = float(bidders.reference_costs.sum())
         self._lp = highspy.Highs()
         for name, value in _OPTIONS.items():
@@ -77,7 +79,8 @@ class Master:
         self._entries: list[tuple[Ints, Floats]] = []  # Each column's cells, and their values.
         self._slacks = np.zeros((2, 0), np.int64)  # The columns that add to, and take from, a row.
         self._target, self._matrix = np.zeros(0), sparse.csc_array((0, bidders.cells))
-        self._weights = np.zeros(0)
+        self._weights, self._rows = np.zeros(0), np.zeros(0, np.int64)  # The constraints' rows.
+        self._joint_rows: dict[tuple[int, int], int] = {}
         self._add_columns(
             own.cells, own.cost, own.low, own.high, np.full(len(own.cost), _NO_BIDDER)
         )
@@ -100,14 +103,35 @@ class Master:
         new = np.flatnonzero(wanted & ~np.isin(marks, self._columns["mark"]))
         if len(new):
             cells, none = self.bidders.columns(offers, new), np.zeros(len(new))
-            self._add_columns(cells, offers.costs[new], none, none + np.inf, new)
-            units = new[new < len(offers.on)]
-            self._on[first : first + len(units)] = offers.on[units]
+            units = new[new < self.bidders.of_units]
+            joints = self._joints(offers, units)
+            self._add_columns(cells, offers.costs[new], none, none + np.inf, new, joints)
+            self._on[first : first + len(units)] = self.bidders.on(offers, units)
             self._columns["mark"][first:] = marks[new]
         return len(new)
 
+    def _joints(self, offers: Offers, bidders: Ints) -> list[tuple[int, int, int]]:
+        """The entries of these units' blocks in the joints' rows, as column, row and sign."""
+        segments, known, entries = self.bidders.segments, self._joint_rows, []
+        base, before = self._lp.getNumRow() - len(known), len(known)
+        for column, bidder in enumerate(bidders.tolist() if segments > 1 else ()):
+            unit, segment = divmod(bidder, segments)
+            for cut, sign in ((segment - 1, -1), (segment, 1)):
+                if 0 <= cut < segments - 1:
+                    key = unit * segments + cut, int(offers.joints[unit, cut])
+                    entries.append((column, known.setdefault(key, base + len(known)), sign))
+        if count := len(known) - before:
+            self._add_rows(np.zeros(count), sparse.csr_array((count, 0)))
+        return entries
+
     def _add_columns(
-        self, cells: sparse.csc_array, cost: Floats, low: Floats, high: Floats, bidder: Ints
+        self,
+        cells: sparse.csc_array,
+        cost: Floats,
+        low: Floats,
+        high: Floats,
+        bidder: Ints,
+        joints: Sequence[tuple[int, int, int]] = (),
     ) -> None:
         block, count, owned = self._matrix @ cells, len(cost), bidder != _NO_BIDDER
         lengths, at = np.diff(block.indptr), block.indptr[:-1]
@@ -115,9 +139,13 @@ class Master:
         largest = np.full(count, 10.0 * PARTS)
         np.maximum.at(largest, np.repeat(np.arange(count), lengths), np.abs(block.data))
         share = np.where(owned, 10 * PARTS / largest, 1.0)
-        rows = np.insert(block.indices + self.bidders.count, at[owned], bidder[owned])
-        values = np.insert(block.data * np.repeat(share, lengths), at[owned], share[owned])
-        starts = at + np.cumsum(owned) - owned
+        own = np.column_stack([np.arange(count), bidder, np.ones(count, np.int64)])[owned]
+        column, row, sign = np.vstack([own, np.array(joints, np.int64).reshape(-1, 3)]).T
+        order = np.argsort(column, kind="stable")
+        column, row, sign = column[order], row[order], sign[order]
+        rows = np.insert(self._rows[block.indices], at[column], row)
+        values = np.insert(block.data * np.repeat(share, lengths), at[column], share[column] * sign)
+        starts = at + np.searchsorted(column, np.arange(count))
         self._lp.addCols(count, cost * share, low, high, len(values), starts, rows, values)
         data = cells.data * np.repeat(share, np.diff(cells.indptr))
         entries = [(cells.indices[a:b], data[a:b]) for a, b in pairwise(cells.indptr.tolist())]
@@ -148,9 +176,10 @@ class Master:
         known, first, self._matrix = len(self._target), len(self._columns), self._constraints.matrix
         matrix = sparse.csr_array(self._matrix)[known:]
         target = self._constraints.target[known:] - matrix @ self.bidders.reference
+        self._rows = np.append(self._rows, self._lp.getNumRow() + np.arange(len(target)))
         self._add_rows(target, sparse.csr_array(matrix @ self._cells(range(first))))
         self._target, count = np.append(self._target, target), 2 * len(target)
-        rows = np.tile(self.bidders.count + known + np.arange(len(target)), 2)
+        rows = np.tile(self._rows[known:], 2)
         signs, none = np.repeat([1.0, -1.0], len(target)), np.zeros(count)
         self._lp.addCols(count, none, none, none + np.inf, count, np.arange(count), rows, signs)
         self._note_columns(_NO_BIDDER, 1.0, [(np.zeros(0, np.int64), np.zeros(0))] * count)
@@ -158,14 +187,14 @@ class Master:
 
     def _of_units(self) -> Flags:
         bidder = self._columns["bidder"]
-        found: Flags = (bidder >= 0) & (bidder < len(self.bidders.units))
+        found: Flags = (bidder >= 0) & (bidder < self.bidders.of_units)
         return found
 
     def instruct(self, instructions: Codes) -> None:
         """Use only the blocks that follow these, which are by unit and period."""
         columns = np.flatnonzero(self._of_units())
-        told = instructions[self._columns["bidder"][columns]]
-        allowed = ((told == FREE) | (told == self._on[columns])).all(axis=1)
+        told = instructions[self._columns["bidder"][columns] // self.bidders.segments]
+        allowed = (told + self._on[columns] != OFF + ON).all(axis=1)
         changed = allowed != self._columns["allowed"][columns]
         columns, allowed = columns[changed], allowed[changed]
         if len(columns):
@@ -204,19 +233,19 @@ class Master:
 
         mixed = np.flatnonzero((self._weights > 0) & self._of_units())
         shares = self._weights[mixed] * columns["share"][mixed]
-        where = columns["bidder"][mixed], np.arange(len(mixed))
-        on = (
-            sparse.coo_array((shares, where), (len(self.bidders.units), len(mixed)))
-            @ self._on[mixed]
-        )
+        where = columns["bidder"][mixed] // self.bidders.segments, np.arange(len(mixed))
+        by_unit = sparse.csr_array((shares, where), (len(self.bidders.units), len(mixed)))
+        on, off = (by_unit @ (self._on[mixed] == state) for state in (ON, OFF))
+        # A unit far larger than the market could serve it with a tiny share.
+        least = WHOLE * np.minimum(limits.volume / self.bidders.sizes, 1.0)[:, None]
         return Mix(
             self._lp.getObjectiveValue() + self._constant,
-            np.clip(duals[count:], low, high),
+            np.clip(duals[self._rows], low, high),
             duals[:count],
             boxed,
             added,
             on,
-            (on > WHOLE) & (on < 1 - WHOLE),
+            np.minimum(on, off) > least,
         )
 
     def own_levels(self) -> Floats:

@@ -23,7 +23,8 @@ BATCH, LEAST_SHARE = (
     0.35,
     0.3,
 )  # A step instructs so many of the mixed units, if they are so far on.
-RETREATS = 3
+DEAR_STEP = 0.01  # As a share of the cost.
+RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
 
 
@@ -90,9 +91,9 @@ class Search:
         lead = 0  # Of the rounds spent on branching over those spent on diving.
         while not self._done:
             before = self._rounds.count
-            if lead < 0:
+            if lead < 0 or self.best is None:
                 self._branch()
-                lead += self._rounds.count - before
+                lead += (self._rounds.count - before) * bool(self.best)
             else:
                 told = self._neighbourhood(hull.mix)
                 self._dive(told, self._solve(told, hull.duals, LEAST_GAIN), NOISE)
@@ -100,23 +101,32 @@ class Search:
 
     def _solve(self, told: Codes, duals: Floats, share: float) -> Relaxed:
         """It stops once it cannot beat the best cost by that share of the gap."""
-        goal = Goal(TOLERANCE * self._gap, self._below_best(share), 0.0, FRACTIONAL_TOLERANCE)
+        goal = Goal(
+            TOLERANCE * self._gap,
+            self._below_best(share),
+            rounds=self._rounds.most / 10,
+            if_fractional=FRACTIONAL_TOLERANCE,
+        )
         return self._relaxation.solve(told, duals, goal)
 
     def _dive(self, told: Codes, found: Relaxed, noise: float) -> None:
         """Tell the units that are most nearly on to be on, until all agree or it cannot win."""
         retreats = 0
         while found.mix and found.mix.fractional.any() and not self._done:
-            chosen = self._nearly_on(found.mix, noise)
-            trial = np.where(chosen, np.uint8(ON), told)
-            deeper = self._solve(trial, found.duals, LEAST_GAIN)
-            if deeper.mix:
-                told = trial
-            elif retreats < RETREATS or self.best is None:
-                retreats += 1
-                told.flat[np.argmax(chosen * found.mix.on)] = OFF
-                deeper = self._solve(told, found.duals, LEAST_GAIN)
-            found = deeper
+            chosen, mix = self._nearly_on(found.mix, noise), found.mix
+            first = np.arange(told.size).reshape(told.shape) == np.argmax(chosen * mix.on)
+            # If a step costs much, a smaller one is tried, and then its opposite.
+            steps = [(chosen, ON), *[(first, ON)] * bool(chosen.sum() > 1), (first, OFF)]
+            trials = []
+            for where, instruction in steps:
+                trial = np.where(where, np.uint8(instruction), told)
+                deeper = self._solve(trial, found.duals, LEAST_GAIN)
+                trials.append((deeper.mix.value if deeper.mix else math.inf, trial, deeper))
+                cheap = trials[-1][0] - mix.value <= DEAR_STEP * self._relaxation.size(mix.value)
+                if cheap or self._done or (self.best and retreats >= RETREATS):
+                    break
+            retreats += len(trials) > 1
+            _, told, found = min(trials, key=lambda trial: trial[0])
 
     def _nearly_on(self, mix: Mix, noise: float) -> Flags:
         shares = mix.fractional * mix.on
@@ -131,8 +141,7 @@ class Search:
 
     def _neighbourhood(self, hull: Mix) -> Codes:
         """The best commitment, with some periods, some units or everything set free."""
-        if self.best is None:
-            return self._instructions(self._open[0])
+        assert self.best
         random, told = self._random, self.best.on.copy()
         (units, periods), kind = told.shape, random.random()
         if kind < 0.45:
@@ -154,9 +163,15 @@ class Search:
         return told
 
     def _branch(self) -> None:
-        """Solve the branch with the least bound, and split it on one unit and period."""
-        found = self._solve(self._instructions(self._open[0]), self._open[0].duals, 1)
-        node, mix = heapq.heappop(self._open), found.mix
+        """Solve the branch with the least bound, and split it on one unit and period.
+
+        Until there is a schedule, it takes the newest branch, and so backtracks toward one.
+        """
+        node = self._open[0] if self.best else min(self._open, key=lambda each: each.rank)
+        found = self._solve(self._instructions(node), node.duals, 1)
+        self._open.remove(node)
+        heapq.heapify(self._open)
+        mix = found.mix
         self.nodes += 1
         bound = max(found.bound, node.bound)
         if mix and bound < self._below_best(1) and mix.fractional.any():

@@ -19,6 +19,7 @@ from protocol.market import NO_LIMIT
 from protocol.messages import Status
 
 LEAST_SIZE = 1e-6  # Of the likely turnover: a cost below this counts as nothing.
+SEGMENT = 6  # Slots.
 OUTGROWN = 10  # Times the volume that agents were told.
 # Rounds beyond the limit, for the dispatch of the commitment found and for the hull prices.
 DISPATCH_ROUNDS, PRICING_ROUNDS = 60, 500
@@ -50,10 +51,17 @@ class Tender:
         failed = Tendered("not_cleared", scale, np.zeros(shape))
         with suppress(TenderOverError):
             sizes = warm_up.magnitudes(self._rounds, self._grid, scale)
+            self._cut_blocks()
             while isinstance(found := self._attempt(sizes, prices, failed), warm_up.Magnitudes):
                 sizes = found
             return found
         return failed
+
+    def _cut_blocks(self) -> None:
+        """A mix needs about a block for each slot, which a few units are slow to offer whole."""
+        collector, slots = self._rounds.collector, len(self._grid.weight)
+        if slots > max(2 * SEGMENT, (collector.forms == UNIT).sum()):
+            collector.segment = SEGMENT
 
     def _attempt(
         self, sizes: warm_up.Magnitudes, prices: Floats | None, failed: Tendered
@@ -91,7 +99,7 @@ class Tender:
                 self._hull = Relaxed(bound, duals, None)
                 search.raise_bound(bound)
 
-        goal = Goal(self._settings.tolerance, loosest=loosest)
+        goal = Goal(self._settings.tolerance, loosest=loosest, rounds=self._rounds.most / 3)
         found = relaxation.solve(relaxation.free, duals, goal, keep)
         if found.mix and self._hull:
             self._hull = replace(self._hull, mix=found.mix)

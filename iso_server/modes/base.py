@@ -15,7 +15,7 @@ from protocol.messages import Terms
 from protocol.slots import MAX_SLOTS
 
 Fields = dict[str, Any]  # Of an auction's terms.
-MAX_COMMITTED = 200  # Periods. The master problem's time grows with about their cube.
+MAX_COMMITTED = 200  # Periods. The master problem's time grows fast with them.
 PREVIOUS = -1  # As a `basis`: the auction before.
 
 

@@ -8,19 +8,20 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
-from protocol.arrays import Codes, Flags, Floats
-from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, ON, UNIT
+from protocol.arrays import Codes, Flags, Floats, Ints
+from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, Reply, Tender, Terms
 
 
 @dataclass(frozen=True)
 class BlockBids:
-    """One round, with a row for each agent. A whole schedule's totals lie in its first slot."""
+    """One round, with a row for each agent. A block's totals lie in its first slot."""
 
     supply: Floats  # By layer and slot: power, each reserve, and under a cap, emissions.
     asks: Floats  # By slot.
     on: Codes  # By period of the slots and the tail.
     unable: Flags
+    joints: Ints  # By cut.
 
 
 class BlockCollector:
@@ -39,6 +40,7 @@ class BlockCollector:
         self._shape = (agents, 1 + len(products), len(terms.slots))
         self.periods = len(terms.slots) + terms.tail
         self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
+        self.segment: int | None = None  # Set it before any round whose blocks are to be mixed.
         self._opened = False
 
     def collect(
@@ -52,6 +54,7 @@ class BlockCollector:
     ) -> BlockBids:
         """`prices` has a row for each bus and then each product, and `instructions` each agent."""
         shared: dict[str, Any] = {"scale": scale, "volume": volume, "costs": costs}
+        shared["segment"] = self.segment
         if self._terms.products:
             shared["product_prices"] = self.product_prices(prices)
         if not self._opened:
@@ -67,7 +70,8 @@ class BlockCollector:
 
         agents, _, slots = self._shape
         on, unable = np.zeros((agents, self.periods), np.uint8), np.zeros(agents, bool)
-        bids = BlockBids(np.zeros(self._shape), np.zeros((agents, slots)), on, unable)
+        joints = np.zeros((agents, (slots - 1) // (self.segment or slots)), np.int64)
+        bids = BlockBids(np.zeros(self._shape), np.zeros((agents, slots)), on, unable, joints)
         self._caller.call_each(compose, partial(self._enter, bids, instructions))
         self._opened = True
         return bids
@@ -92,7 +96,7 @@ class BlockCollector:
             self.forms[rows] = bid.forms
         if bid.forms.tobytes() != self.forms[rows].tobytes():
             return "its forms must be valid, one an agent, and the same throughout a tender"
-        agent, slot = np.nonzero((bid.forms == BY_SLOT)[:, None] | (np.arange(slots) == 0))
+        agent, slot = np.nonzero(block_starts(bid.forms, slots, self.segment))
         if len(bid.supply) != len(rows) * traded * slots:
             return f"its supply must have {len(rows)} x {traded} x {slots} entries"
         totals = [bid.asks, np.zeros(0) if bid.emissions is None else bid.emissions]
@@ -115,6 +119,9 @@ class BlockCollector:
             return "its units must say when they are on" if len(units) else None
         if not len(units) or len(bid.on) != len(units) * self.periods or bid.on.max() > ON:
             return f"its `on` must have {len(units)} x {self.periods} entries of 0 or 1"
+        joints = np.zeros(0, np.int64) if bid.joints is None else bid.joints
+        if len(joints) != bids.joints[units].size:
+            return "it must have a joint for each unit and cut"
         on, unable = bid.on.reshape(len(units), -1), np.zeros(len(units), bool)
         if bid.unable is not None:
             if instructions is None or not np.isin(bid.unable, np.arange(len(units))).all():
@@ -125,6 +132,7 @@ class BlockCollector:
             if ((told != FREE) & (told != on))[~unable].any():
                 return "its units must follow their instructions, or say that they are unable"
         bids.on[units], bids.unable[units] = on, unable
+        bids.joints[units] = joints.reshape(len(units), bids.joints.shape[1])
         return None
 
 

@@ -57,6 +57,45 @@ def test_units_beside_every_kind_and_agents_with_no_limit(seed):
     matches_a_milp(market)
 
 
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=100))
+def test_segments_join_into_schedules_that_keep_the_rules(seed):
+    """The units refuse a commitment that breaks them, and the dispatch must cost what was asked."""
+    market = unit_market(4 * seed + 1, periods=14, units=3)
+    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
+    built = direct.scenario(market, gap=0.01)
+    outcome, entry = next(direct.auctions(built))
+    assert outcome.status == {"optimal": "cleared"}.get(best.status, best.status)
+    if best.welfare is not None:
+        welfare = direct.welfare(entry) - direct.social_cost(built, outcome, entry)
+        slack = 1e-5 * max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+        assert -outcome.commitment.cost - slack <= welfare <= best.welfare + slack
+        assert best.welfare <= -outcome.commitment.bound + slack
+        assert welfare <= -outcome.commitment.cost + 10 * slack
+
+
+def two_units(demand, **big):
+    unit = {"kind": "generator", "min_power": 10, "max_power": 50}
+    agents = [
+        unit | {"name": "a", "cost_linear": 20, "commitment": {"startup_cost": 1000}} | big,
+        unit | {"name": "b", "cost_linear": 45, "commitment": {}},
+        {"name": "city", "kind": "load", "demand": demand},
+    ]
+    return {"market": {"periods": len(demand)}, "agents": agents}
+
+
+def test_a_week_of_two_units_takes_few_rounds():
+    demand = 50 + 30 * np.sin(np.arange(168) / 4)
+    outcome, welfare = direct.clear(direct.scenario(two_units(demand.tolist()), gap=0.05))
+    second = np.where(demand > 50, np.maximum(demand - 50, 10), 0)
+    assert -welfare == pytest.approx(1000 + 20 * demand.sum() + 25 * second.sum(), rel=1e-3)
+    assert outcome.rounds < 600
+
+
+def test_a_huge_unit_cannot_serve_the_market_while_almost_off():
+    _, welfare = direct.clear(direct.scenario(two_units([20, 30], max_power=1e9), gap=1e-4))
+    assert welfare == pytest.approx(-(1000 + 20 * 50))
+
+
 @pytest.mark.parametrize("rule", ["marginal", "convex-hull"])
 def test_lumpy_under_each_rule(rule):
     expected = EXPECTED["lumpy"]

@@ -1,7 +1,6 @@
 """pglib-uc's days in full. `make campaign` runs all 56."""
 
 import importlib.util
-import json
 from pathlib import Path
 
 import pytest
@@ -40,11 +39,10 @@ def day_file(day):
 
 
 @pytest.mark.parametrize("day", campaign_size(slow=SAMPLE, campaign=all_days()))
-def test_a_day_keeps_every_rule_within_its_gap(day, record_property):
+def test_a_day_keeps_every_rule_within_its_gap(day):
     gap = 0.01 if day.startswith("rts") else 0.001
     found = run(day_file(day), "--commitment", "--gap", gap, "--processes", 2)
     cost, bound = -found["welfare"], -found["commitment"]["bound"]
-    record_property("figures", json.dumps([day, cost, found["commitment"]]))
     assert audited_cost(day_file(day), "out") == pytest.approx(cost, rel=1e-9)
     assert 0 <= cost - bound <= gap * cost
     assert found["commitment"]["gap"] == pytest.approx(1 - bound / cost)

@@ -58,12 +58,13 @@ def on_buses(rng, market, size):
     return market | {"network": network, "agents": agents}
 
 
-def unit_market(seed):
-    """Up to 6 units and 8 periods, in any units of measure. Some have no schedule at all."""
+def unit_market(seed, periods=None, units=6):
+    """By default, up to 6 units and 8 periods, in any units of measure. Some have no schedule at all."""
     rng = np.random.default_rng([seed, 14])
     clock = {"periods": int(rng.integers(1, 9)), "step_minutes": float(rng.choice([60, 60, 30]))}
+    clock["periods"] = periods or clock["periods"]
     size, price = 10 ** rng.uniform(-1, 4), 10 ** rng.uniform(-2, 3)
-    sizes = size * rng.uniform(0.3, 1, rng.integers(2, 7))
+    sizes = size * rng.uniform(0.3, 1, rng.integers(2, units + 1))
     agents = [unit(rng, clock, each, price, f"unit-{k}") for k, each in enumerate(sizes.tolist())]
     total = float(sizes.sum())
     city = {"name": "city", "kind": "load", "demand": series(rng, clock, 0.4 * total, 0.75 * total)}

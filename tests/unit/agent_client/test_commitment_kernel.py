@@ -66,4 +66,4 @@ def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
         if product.name in model.reserves:
             limits.append(cp.abs(model.reserves[product.name] - solver.supply[0, :, k]) <= 1e-7)
     same = maximise_whole(tree.probability @ model.utility, limits, [model.on], 1e-8, 60)
-    assert solver.costs[0] == pytest.approx(-same.welfare, rel=1e-6, abs=1e-2)
+    assert solver.costs.sum() == pytest.approx(-same.welfare, rel=1e-6, abs=1e-2)

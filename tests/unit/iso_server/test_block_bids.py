@@ -69,6 +69,7 @@ def test_blocks_go_to_their_own_rows_and_a_host_hears_only_its_own_instructions(
         ({"asks": floats(1, 2)}, None, "one ask a block"),
         ({"emissions": floats(1, 2, 3)}, None, "just under a cap"),
         ({"asks": floats(1, 2, 1e31)}, None, "beyond 1e+30"),
+        ({"joints": bytes(4)}, None, "a joint for each unit and cut"),
         ({"on": None}, None, "must say when they are on"),
         ({"on": bytes([1, 2])}, None, "entries of 0 or 1"),
         ({"on": bytes([1])}, None, "entries of 0 or 1"),
