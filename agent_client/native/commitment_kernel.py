@@ -307,8 +307,8 @@ def schedule(
 ) -> bool:
     """Write each unit's `on`, its `supply` by period of power and each reserve, and its `costs`.
 
-    The first cost is NEVER for one that cannot follow its `orders`. `ranges` gives its rows of `segments`
-    and of `startup_steps`. Returns False if `work` or `shapes` is too small.
+    The first cost is NEVER for one that cannot follow its `orders`. `ranges` gives its rows of
+    `segments` and of `startup_steps`. Returns False if `work` or `shapes` is too small.
     """
     periods, cost_weight, room = stages.shape[1], cost_weights[0], cost_weights[1:]
     for d in range(len(units)):

@@ -1,8 +1,8 @@
 """The master problem: a linear programme that mixes each bidder's blocks to meet the constraints.
 
 It has a row for each bidder, whose weights add up to 1, and one for each constraint, with two slack
-columns whose costs keep its dual within a box. Where units' blocks are cut, each joint has a row too:
-the weight that reaches it from one segment must leave it in the next.
+columns whose costs keep its dual within a box. Where units' blocks are cut, each joint has a row
+too: the weight that reaches it from one segment must leave it in the next.
 """
 
 import logging

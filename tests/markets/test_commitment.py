@@ -9,9 +9,11 @@ import pytest
 from support import CASES, EXAMPLES, cli, column, direct, rows, run, seeds, write
 from support.product_cases import example
 from support.random_markets import loosened, random_market
-from support.unit_markets import unit, unit_market
+from support.unit_markets import cost_of_schedule, unit, unit_market
 
+from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.central import planner
+from protocol import slots
 from protocol.errors import ShortSightError
 
 EXPECTED = json.loads((CASES / "expected-commitment.json").read_text())
@@ -161,13 +163,7 @@ def test_units_beside_a_fleet_a_custom_agent_a_converter_and_a_tax(mode):
 
 
 def played_as_planned(market, **settings):
-    """The welfare of a rolling run, and that of the MILP with the run's dispatch and commitment."""
-    import cvxpy as cp
-
-    from agent_client.model.scenario_tree import ScenarioTree
-    from gridbid.central.milp import maximise_whole
-    from protocol import slots
-
+    """The welfare of a rolling run, once each unit's whole schedule is found to keep its rules."""
     built = direct.scenario(market, **settings)
     windows = [each for each in direct.auctions(built) if each[0].path is not None]
     assert [outcome.status for outcome, _ in windows] == ["cleared"] * built.market.periods
@@ -176,10 +172,9 @@ def played_as_planned(market, **settings):
     utility = np.sum([entry.utility for _, entry in windows], axis=0)
     tree = ScenarioTree.of(slots.chain(built.market, 0, built.market.periods, 0), built.market)
     for row, plant in enumerate(built.agents[: len(on)]):
-        model, slack = plant.model(tree), 1e-7 * plant.size()
-        fixed = [model.on == on[row], cp.abs(model.power - power[row]) <= slack]
-        same = maximise_whole(cp.sum(model.utility), model.constraints + fixed, [model.on], 1e-9, 9)
-        assert same.welfare == pytest.approx(utility[row], rel=1e-5, abs=1e-3)
+        model = plant.model(tree)
+        cost = cost_of_schedule(model, tree, on[row], (model.power, power[row]))
+        assert -cost == pytest.approx(utility[row], rel=1e-5, abs=1e-3)
     return utility.sum()
 
 

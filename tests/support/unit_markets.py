@@ -59,7 +59,7 @@ def on_buses(rng, market, size):
 
 
 def unit_market(seed, periods=None, units=6):
-    """By default, up to 6 units and 8 periods, in any units of measure. Some have no schedule at all."""
+    """Up to 8 periods by default, in any units of measure. Some have no schedule at all."""
     rng = np.random.default_rng([seed, 14])
     clock = {"periods": int(rng.integers(1, 9)), "step_minutes": float(rng.choice([60, 60, 30]))}
     clock["periods"] = periods or clock["periods"]
@@ -90,3 +90,17 @@ def unit_market(seed, periods=None, units=6):
         cap = {"cap": total * hours * rng.uniform(0.25, 0.4)}
         market["emissions"] = cap if maybe(rng, 0.6) else {"price": price * rng.random()}
     return on_buses(rng, market, total) if maybe(rng, 0.3) else market
+
+
+def cost_of_schedule(model, tree, on, *pinned):
+    """By the unit's cvxpy model. Each of `pinned` is an expression and its values.
+
+    Missing them by 1e-6 costs 0.01, which a solver finds more surely than so thin a band.
+    """
+    import cvxpy as cp
+
+    from gridbid.central.solver import maximise
+
+    missed = sum(cp.norm1(expression - values) for expression, values in pinned)
+    limits = [*model.constraints, model.on == on]
+    return -maximise(tree.probability @ model.utility - 1e4 * missed, limits).welfare

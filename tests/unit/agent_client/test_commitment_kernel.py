@@ -1,12 +1,11 @@
 """A unit's dynamic programme, against a MILP of the same unit."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from support import direct, seeds
 from support.product_markets import offers
 from support.random_markets import maybe
-from support.unit_markets import unit
+from support.unit_markets import cost_of_schedule, unit
 
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
@@ -61,9 +60,9 @@ def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     if unable:
         return
     assert solver.profits()[0] == pytest.approx(best.welfare, rel=1e-6, abs=1e-2)
-    limits += [model.on == solver.on[0], cp.abs(model.power - solver.supply[0, :, 0]) <= 1e-7]
+    pinned = [(model.power, solver.supply[0, :, 0])]
     for k, product in enumerate(products, 1):
         if product.name in model.reserves:
-            limits.append(cp.abs(model.reserves[product.name] - solver.supply[0, :, k]) <= 1e-7)
-    same = maximise_whole(tree.probability @ model.utility, limits, [model.on], 1e-8, 60)
-    assert solver.costs.sum() == pytest.approx(-same.welfare, rel=1e-6, abs=1e-2)
+            pinned.append((model.reserves[product.name], solver.supply[0, :, k]))
+    cost = cost_of_schedule(model, tree, solver.on[0], *pinned)
+    assert solver.costs.sum() == pytest.approx(cost, rel=1e-6, abs=1e-2)
