@@ -22,7 +22,10 @@ SAMPLE = {
         "markets/test_custom.py::test_a_script_with_no_main_guard_and_a_class_of_its_own"
     ],
     "cvxpy": [f"{EXAMPLES}[building]", "markets/test_cvxpy_fallback.py"],
-    "highspy": ["markets/test_free_storage.py::test_a_battery_on_paper"],
+    "highspy": [
+        "markets/test_free_storage.py::test_a_battery_on_paper",
+        "markets/test_commitment.py::test_a_small_market_matches_a_milp",
+    ],
     "llvmlite": ["unit/agent_client/test_loader.py"],
     "matplotlib": ["system/test_report.py"],
     "msgpack": ["unit/protocol"],

@@ -9,7 +9,7 @@ from support.random_markets import island, on_network, random_market
 from gridbid.central import planner
 
 
-@pytest.mark.parametrize("seed", seeds(quick=60, slow=300, campaign=2000))
+@pytest.mark.parametrize("seed", seeds(quick=30, slow=300, campaign=2000))
 def test_random_market(seed):
     market = random_market(seed, uncertain=seed % 4 == 0)
     assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, cli, column, direct, rows, run, seeds, write
+from support import CASES, EXAMPLES, cli, column, direct, quick_first, rows, run, seeds, write
 from support.product_cases import example
 from support.random_markets import loosened, random_market
 from support.unit_markets import cost_of_schedule, unit, unit_market
@@ -98,7 +98,7 @@ def test_a_huge_unit_cannot_serve_the_market_while_almost_off():
     assert welfare == pytest.approx(-(1000 + 20 * 50))
 
 
-@pytest.mark.parametrize("rule", ["marginal", "convex-hull"])
+@pytest.mark.parametrize("rule", quick_first(1, ["convex-hull", "marginal"]))
 def test_lumpy_under_each_rule(rule):
     expected = EXPECTED["lumpy"]
     found = run(CASES / "lumpy.toml", "--gap", 1e-4, "--pricing", rule)
@@ -121,6 +121,7 @@ def test_lumpy_under_each_rule(rule):
     assert not found["notes"]
 
 
+@pytest.mark.slow
 def test_committed_and_its_lost_opportunity_is_the_duality_gap():
     found = run(CASES / "committed.toml", "--gap", 1e-4, "--check", "--processes", 2)
     assert found["welfare"] == pytest.approx(EXPECTED["committed"]["welfare"], rel=1e-6)
@@ -211,6 +212,7 @@ def without_flexibility(demand):
     return market
 
 
+@pytest.mark.slow
 def test_branching_proves_that_no_commitment_balances():
     said = cli("run", write(without_flexibility(35)), "--out", "out", "--check", code=3)
     assert "the bids prove that no commitment of its units does" in said

@@ -45,7 +45,7 @@ def with_network(seed):
     }
 
 
-@pytest.mark.parametrize("seed", quick_first(15, range(40)))
+@pytest.mark.parametrize("seed", quick_first(8, range(40)))
 def test_random_networks_are_optimal_and_payments_add_up(seed):
     built = direct.scenario(with_network(seed))
     outcome, welfare = direct.clear(built)

@@ -16,6 +16,7 @@ import gridbid
 from gridbid.scenario import reference
 
 STORED = ROOT / "tests/formats/1"
+QUICK_EXAMPLES = ("building", "fleet", "starter", "town")
 
 
 def two_hours(**market):
@@ -70,7 +71,9 @@ def test_the_public_names_are_documented():
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("lookahead" in path.stem))
+        pytest.param(
+            path, id=path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK_EXAMPLES)
+        )
         for path in sorted(EXAMPLES.glob("*.toml"))
     ],
 )

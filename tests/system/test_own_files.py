@@ -20,6 +20,8 @@ from gridbid.runs.launcher import Quiet
 from gridbid.scenario import building
 from protocol.journal import Journal
 
+pytestmark = pytest.mark.slow
+
 STORED = ROOT / "tests/formats/1"
 
 
