@@ -205,9 +205,10 @@ class _Writer:
         self, step: int, outcome: Outcome, slots: Slots, prices: Floats, surplus: Floats
     ) -> None:
         places = self._tables.places(slots, None)
-        self._tables.by_slot(
-            "unbalanced", places, {"bus": self._buses}, {"price": prices, "surplus": surplus}
-        )
+        if len(outcome.trace) or surplus.any():  # A tender may fail with no imbalance to show.
+            self._tables.by_slot(
+                "unbalanced", places, {"bus": self._buses}, {"price": prices, "surplus": surplus}
+            )
         self._failure = {"failed_auction": {"path": outcome.path, "period": int(slots.period[0])}}
         if self._ledgers and len(outcome.trace):  # Agents write nothing of a tender that failed.
             self._accounts.add_regret(self._ledgers.read(step, 0, outcome.absent).regret)

@@ -193,12 +193,14 @@ def test_all_that_is_refused_is_named_at_once():
     with pytest.raises(InputError) as refusal:
         read(
             generators="name,bus,p_nom_extendable,committable\ngas,b,True,False\ncoal,b,False,True",
+            buses="name\na\nb",
+            links="name,bus0,bus1,p_nom,committable\ncable,a,b,10,True",
             storage_units="name,bus,efficiency_store,p_store_set\ncell,b,1.2,1",
             stores="name,bus,standing_loss\ntank,b,2",
         )
     for said in (
         *("efficiency_store of StorageUnit 'cell'", "standing_loss of Store 'tank'"),
-        *("committable ('coal')", "Run n.optimize() and save", "Give p_set"),
+        *("Link committable ('cable')", "Run n.optimize() and save", "Give p_set"),
         "--leave-out extendable,commitment,p_store_set",
     ):
         assert said in str(refusal.value)
