@@ -1,5 +1,6 @@
 """One round's bids, as arrays."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,3 +31,8 @@ def too_large(values: Floats) -> bool:
 
 def too_flat(slopes: Floats) -> bool:
     return slopes.item(slopes.argmin()) < LARGEST_BID**-2
+
+
+def rounded_up(volume: float) -> float:
+    """A power of ten, which tells agents no more of the others' trade than they need."""
+    return float(10.0 ** math.ceil(math.log10(volume)))

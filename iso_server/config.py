@@ -69,6 +69,10 @@ class Settings(Strict):
     def wanted_gap(self) -> float:
         return DEFAULT_GAP if self.gap is None else self.gap
 
+    @property
+    def paid_rule(self) -> Pricing:
+        return self.pricing or "marginal"
+
 
 class Admission(Strict):
     """An agent as the ISO knows it. Agents that share a key share a process."""

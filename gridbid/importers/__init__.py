@@ -4,6 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from gridbid.files.text import read_toml, unicode_encoding
+from gridbid.importers.omissions import Omissions
 from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
 from protocol.errors import InputError
@@ -14,7 +15,7 @@ def read(source: str | Path, leave_out: Collection[str] = (), *, commitment: boo
 
     With `commitment`, a pglib-uc day keeps its on/off units, as a PyPSA network always does.
     """
-    if commitment and "commitment" in leave_out:
+    if commitment and Omissions(str(source), leave_out).asked("commitment"):
         raise InputError("--commitment and --leave-out commitment contradict; keep one")
     path = locate(source)
     suffix = path.suffix.lower()

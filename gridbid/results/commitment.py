@@ -17,6 +17,13 @@ TABLES = ("commitment", "pricing", "rule_prices", "rule_reserve_prices", "tender
 RULES = ("marginal", "convex-hull")
 
 
+def _against(bound: float, welfare: float, turnover: float, tolerance: float) -> dict[str, float]:
+    """The tolerated imbalance may lift welfare just above its bound. More gives a negative gap."""
+    if 0 < welfare - bound <= max(1e-5, 10 * tolerance) * max(abs(welfare), turnover, 1e-9):
+        bound = welfare
+    return {"bound": bound, "gap": (bound - welfare) / max(abs(welfare), 1e-6 * turnover, 1e-9)}
+
+
 class CommitmentResults:
     def __init__(
         self, header: RunHeader, tables: Tables, buses: Sequence[str], priced: Ints
@@ -24,7 +31,7 @@ class CommitmentResults:
         """`priced` are the buses that have a price."""
         self._header, self._tables, self._priced = header, tables, priced
         self._agents, self._buses = [safe(name) for name in header.agents], buses
-        self._pricing = header.settings.pricing or RULES[0]
+        self._pricing = header.settings.paid_rule
         # Where each of RULES is among the rule that is paid and the other.
         self._order = [0, 1] if self._pricing == RULES[0] else [1, 0]
         self._accounts = RuleAccounts(len(self._agents))
@@ -111,8 +118,7 @@ class CommitmentResults:
         if last and not rolling and last.bound is not None:
             entry["bound"] = -last.bound + 0
             if welfare is not None:
-                entry["bound"] = bound = max(entry["bound"], welfare)
-                entry["gap"] = (bound - welfare) / max(abs(welfare), 1e-6 * turnover, 1e-9)
+                entry |= _against(entry["bound"], welfare, turnover, settings.tolerance)
         entry |= {
             "wanted_gap": settings.wanted_gap,
             "pricing": self._pricing,

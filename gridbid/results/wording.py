@@ -225,6 +225,11 @@ def advice(summary: Summary) -> list[str]:
 
 def _unit_advice(summary: Summary, units: Summary) -> Iterator[str]:
     slack = 10 * summary["tolerance"]
+    if units["gap"] < 0:
+        yield (
+            "WARNING: the welfare is above its bound, so some agent's block bids were not its best "
+            "schedules. No gap is proved; compare with --check."
+        )
     if units["gap"] > units["wanted_gap"] + slack:
         where = " in the worst window" * _mode(summary).rolling
         yield (

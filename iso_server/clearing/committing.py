@@ -7,6 +7,7 @@ import numpy as np
 
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.context import AuctionContext
+from iso_server.clearing.iso_bidders import link_ends
 from iso_server.commitment.constraints import Grid
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.tender import Tender, Tendered
@@ -21,13 +22,12 @@ class Committing:
         self._context, self._opening, terms = context, opening, opening.terms
         network, self._settings = context.config.network, context.config.settings
         links = network.controlled if network else []
-        ends = [link.from_bus for link in links] + [link.to_bus for link in links]
         grid = Grid(
             context.bus,
             context.buses,
             context.flow,
             links,
-            np.array([network.buses.index(bus) for bus in ends] if network else [], np.int64),
+            link_ends(links, network.buses if network else []),
             terms.slots.weight,
             opening.requirements,
         )
@@ -57,7 +57,7 @@ class Committing:
         )
 
     def award(self) -> None:
-        prices, pricing = self.tendered.hull_prices, self._settings.pricing or "marginal"
+        prices, pricing = self.tendered.hull_prices, self._settings.paid_rule
         self._context.collector.award_blocks(prices, self._blocks.product_prices(prices), pricing)
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:

@@ -36,10 +36,16 @@ class IsoBidder:
         return Bids(bidder.quantity, bidder.price, bidder.slope, np.zeros(len(self.bus)))
 
 
+def link_ends(links: Sequence[Link], buses: Sequence[str]) -> Ints:
+    """All the sending buses first, then the receiving ones."""
+    ends = [link.from_bus for link in links] + [link.to_bus for link in links]
+    return np.array([buses.index(bus) for bus in ends], np.int64)
+
+
 def dc_links(
     links: Sequence[Link], buses: Sequence[str], slots: int, scale: float, anchor: Floats | None
 ) -> IsoBidder:
-    """Each link bids at both its ends: all the sending ends first, then the receiving ones."""
+    """Each link bids at both its ends."""
     low, high, efficiency = np.array([[b.least, b.max_power, b.efficiency] for b in links]).T[
         ..., None
     ]
@@ -51,11 +57,8 @@ def dc_links(
         flow = np.clip((base_from - efficiency * base_to) / curvature, low, high)
         return np.vstack([-flow, efficiency * flow])
 
-    ends = [link.from_bus for link in links] + [link.to_bus for link in links]
     size = np.tile(np.maximum(np.abs(low), np.abs(high))[:, 0], 2)
-    return IsoBidder(
-        np.array([buses.index(bus) for bus in ends]), size, respond, slots, scale, anchor
-    )
+    return IsoBidder(link_ends(links, buses), size, respond, slots, scale, anchor)
 
 
 def free_power(bus: Ints, most: Floats, scale: float) -> IsoBidder:

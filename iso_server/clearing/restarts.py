@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from iso_server.bids import Bids
+from iso_server.bids import Bids, rounded_up
 from iso_server.clearing.residuals import Residuals
 from protocol.bidding import FIRST_SLOPE
 
@@ -46,8 +46,7 @@ class Restarts:
     def begin(self, bids: Bids) -> float:
         """Note a restart, and return the size limit to announce with it."""
         volume = _volume(bids) or self._largest or 1.0
-        # A power of ten tells agents no more of the others' trade than they need.
-        self.size_limit = 10.0 ** math.ceil(math.log10(HEADROOM * volume))
+        self.size_limit = rounded_up(HEADROOM * volume)
         self._largest = min(self._largest, self.size_limit)
         self._best, self._waited = math.inf, 0
         return self.size_limit

@@ -3,7 +3,6 @@
 Nothing here reads a clock, and its draws are seeded, so the same bids give the same commitment.
 """
 
-import heapq
 import math
 from dataclasses import dataclass, field, replace
 
@@ -167,10 +166,9 @@ class Search:
 
         Until there is a schedule, it takes the newest branch, and so backtracks toward one.
         """
-        node = self._open[0] if self.best else min(self._open, key=lambda each: each.rank)
+        node = min(self._open, key=None if self.best else lambda each: each.rank)
         found = self._solve(self._instructions(node), node.duals, 1)
         self._open.remove(node)
-        heapq.heapify(self._open)
         mix = found.mix
         self.nodes += 1
         bound = max(found.bound, node.bound)
@@ -183,7 +181,7 @@ class Search:
                     (*node.told, (unit, period, instruction)),
                     -2 * self.nodes - instruction,
                 )
-                heapq.heappush(self._open, Node(bound, rank, path, found.duals))
+                self._open.append(Node(bound, rank, path, found.duals))
         else:
             self._closed = min(self._closed, bound)
-        self.raise_bound(min(self._closed, self._open[0].bound if self._open else math.inf))
+        self.raise_bound(min([self._closed, *(each.bound for each in self._open)]))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from iso_server.bids import rounded_up
 from iso_server.commitment import shortfall, warm_up
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
 from iso_server.commitment.constraints import Constraints, Grid
@@ -84,7 +85,7 @@ class Tender:
                 supply = relaxation.master.supply()
                 volume = np.abs(supply.reshape(constraints.shape)[:, 0]).sum(axis=0).max() / 2
                 if OUTGROWN * sizes.volume < volume < NO_LIMIT:
-                    return sizes._replace(volume=warm_up.rounded_up(volume))
+                    return sizes._replace(volume=rounded_up(volume))
                 self._set_least_size(constraints, hull.duals, supply)
             search.run(hull)
         if search.best is None or self._hull is None:

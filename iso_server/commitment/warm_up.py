@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iso_server.bids import rounded_up
 from iso_server.commitment.constraints import Constraints, Grid
 from iso_server.commitment.rounds import Rounds
 from iso_server.transport.block_collector import BlockBids
@@ -52,11 +53,6 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
     return Magnitudes(scale, rounded_up(volume), max(emitted) or 1.0)
 
 
-def rounded_up(volume: float) -> float:
-    """A power of ten tells agents no more of the others' trade than they need."""
-    return float(10 ** np.ceil(np.log10(volume)))
-
-
 def sign_steps(
     rounds: Rounds, constraints: Constraints, prices: Floats | None
 ) -> tuple[Floats, list[BlockBids]]:
@@ -69,12 +65,12 @@ def sign_steps(
     steps, last = step * constraints.unit, np.zeros(len(duals))
     steps[constraints.product_rows] /= FACTOR
     kept: list[BlockBids] = []
+    of_agents = constraints.matrix[:, : len(constraints.grid.bus) * np.prod(constraints.shape[1:])]
     for _ in range(count):
         duals = np.clip(duals + steps * last, constraints.low, constraints.high)
         bids = rounds.collect(constraints.prices(duals), constraints.scale, constraints.volume)
         kept = [bids, *kept[: KEPT_ROUNDS - 1]]
-        supplied = constraints.matrix[:, : bids.supply.size] @ bids.supply.ravel()
-        short = constraints.target - supplied
+        short = constraints.target - of_agents @ bids.supply.ravel()
         sign = np.sign(short) * (np.abs(short) > 1e-9)
         sign[
             ((duals <= constraints.low) & (sign < 0)) | ((duals >= constraints.high) & (sign > 0))
