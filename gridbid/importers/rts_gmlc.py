@@ -1,0 +1,82 @@
+"""Reads a folder in RTS-GMLC's layout, as its own repository or Prescient writes it."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from gridbid.importers import rts_network, rts_reserves
+from gridbid.importers.omissions import Names, Omissions
+from gridbid.importers.rts_plants import Plants
+from gridbid.importers.rts_pointers import Key, Pointers, Series
+from gridbid.importers.rts_tables import CsvTable, find, optional_table
+from gridbid.scenario.document import Draft, Table
+from protocol.errors import InputError
+
+FILES = ("gen.csv", "bus.csv", "branch.csv", "timeseries_pointers.csv")
+_NOT_MODELLED = (
+    "Read as a DC power flow at continuous ratings. Losses, reactive power, voltages and outage "
+    "rates play no part."
+)
+
+
+def _source_data(folder: Path) -> Path | None:
+    for inner in (".", "SourceData", "RTS_Data/SourceData"):
+        if (path := find(folder, inner)) and sum(bool(find(path, file)) for file in FILES) > 1:
+            return path
+    return None
+
+
+def is_case(folder: Path) -> bool:
+    """Two of the four files are enough, so that `read` can name what is missing."""
+    return _source_data(folder) is not None
+
+
+def _paths(folder: Path) -> list[Path]:
+    found = {file: find(folder, file) for file in FILES}
+    if missing := [file for file, path in found.items() if path is None]:
+        raise InputError(
+            f"{folder}: has no {' or '.join(missing)}; RTS-GMLC's layout needs {', '.join(FILES)}"
+        )
+    return [path for path in found.values() if path]
+
+
+def read(
+    folder: Path,
+    leave_out: Collection[str] = (),
+    *,
+    start: str | None = None,
+    days: int | None = None,
+    step_minutes: float | None = None,
+) -> Draft:
+    """`step_minutes` is real time's. DAY_AHEAD series are forecasts, and REAL_TIME ones actuals."""
+    source, omissions = str(folder), Omissions(str(folder), leave_out)
+    folder = _source_data(folder) or folder
+    gen, bus, branch, pointer_file = _paths(folder)
+    buses = CsvTable(bus, "Bus ID").by("Bus ID")
+    areas = {name: record.name("Area") for name, record in buses.items()}
+    dc = optional_table(folder, "dc_branch.csv", "From Bus")
+    network = rts_network.network(buses, CsvTable(branch, "From Bus"), dc, omissions)
+    plants = Plants(folder, CsvTable(gen, "GEN UID").by("GEN UID"), buses, omissions)
+    pointers = Pointers(folder, pointer_file)
+    products = rts_reserves.products(pointers, set(areas.values()))
+    if products and omissions.asked("reserves"):
+        omissions.add("reserves", "the reserve products", [product.name for product in products])
+        products = []
+
+    def dropped(key: Key) -> bool:
+        if key.category == "Reserve":
+            return omissions.asked("reserves")
+        return (unit := plants.owner(key)) is not None and unit not in plants.kinds
+
+    wanted = {*plants.wanted(), *map(rts_network.load_key, areas.values())}
+    wanted |= {product.key for product in products}
+    notes = pointers.unread(wanted, dropped, plants.owner, omissions)
+    series = Series(pointers, wanted, start, days, step_minutes)
+    units = plants.agents(series)
+    notes += rts_reserves.add_offers(products, units, plants, areas)
+    market = {**series.market, "mode": "two-settlement", "power_unit": "MW", "currency": "USD"}
+    document: Table = {"market": market, "network": network}
+    if products:
+        document["reserves"] = rts_reserves.requirements(products, pointers, series, notes)
+    document["agents"] = rts_network.loads(buses, series, Names(plants.units), notes) + units
+    notes = [*series.notes, _NOT_MODELLED, *plants.notes(), *notes, *omissions.notes()]
+    return Draft(document, source, notes=notes)
