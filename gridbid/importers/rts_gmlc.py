@@ -55,7 +55,9 @@ def read(
     areas = {name: record.name("Area") for name, record in buses.items()}
     dc = optional_table(folder, "dc_branch.csv", "From Bus")
     network = rts_network.network(buses, CsvTable(branch, "From Bus"), dc, omissions)
-    plants = Plants(folder, CsvTable(gen, "GEN UID").by("GEN UID"), buses, omissions)
+    if not (rows := CsvTable(gen, "GEN UID").by("GEN UID")):
+        raise InputError(f"{gen}: has no units; add a row for each")
+    plants = Plants(folder, rows, buses, omissions)
     pointers = Pointers(folder, pointer_file)
     products = rts_reserves.products(pointers, set(areas.values()))
     if products and omissions.asked("reserves"):

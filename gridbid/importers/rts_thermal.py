@@ -11,6 +11,8 @@ from gridbid.importers.omissions import Omissions
 from gridbid.importers.pglib_uc import lower_envelope
 from gridbid.importers.rts_tables import Record, optional_table
 from gridbid.scenario.document import Table
+from gridbid.series.numbers import is_missing, is_number
+from gridbid.series.sheets import folded
 from protocol.errors import InputError
 
 CO2 = "Emissions CO2 Lbs/MMBTU"
@@ -24,12 +26,16 @@ def fuel_curve(unit: Record) -> Points:
     """MW and MMBTU an hour. Heat rates are in BTU/kWh, which is a thousandth of MMBTU/MWh."""
     size, average = unit.number("PMax MW"), unit.number("HR_avg_0") / 1000
     points: Points = []
+    unused = None
     for k in count():
-        if not unit.table.has(column := f"Output_pct_{k}"):
+        if not unit.table.has(column := f"Output_pct_{k}") and k:
             break
-        # Points that a unit does not use are empty, or 0.
+        # Points that a unit does not use come last, and are empty or 0.
         if (share := unit.given(column)) is None or (points and not share):
+            unused = unused or column
             continue
+        if unused:
+            raise unit.fault(unused, f"has no value, though {column!r} has; fill it in")
         if share > 1.001:
             raise unit.fault(column, f"is {share:g}; give a share of PMax MW, from 0 to 1")
         power = round(share * size, 6)
@@ -76,11 +82,17 @@ class InitialStatus:
     """initial_status.csv: a column a unit, with hours on (off if negative), and then its power."""
 
     def __init__(self, folder: Path, units: Collection[str]) -> None:
-        table = optional_table(folder, "initial_status.csv", lambda row: row[0] in units)
-        self._rows = table.records()[:2] if table else []
+        known = set(map(folded, units))
+        table = optional_table(
+            folder, "initial_status.csv", lambda row: not known.isdisjoint(map(folded, row))
+        )
+        self._rows: list[Record] = []
         self.defaulted: list[str] = []
-        for name in table.sheet.header if table else []:
-            if table and name and name not in units:
+        if table is None:
+            return
+        self._rows = [r for r in table.records() if not all(map(is_missing, table.rows[r.row][1]))]
+        for k, name in enumerate(table.sheet.header):
+            if name and folded(name) not in known and any(is_number(c[k]) for _, c in table.rows):
                 raise InputError(
                     f"{table.sheet.name}: the column {name!r} is no GEN UID of gen.csv; "
                     f"{suggest(name, units)}"
@@ -89,6 +101,8 @@ class InitialStatus:
     def of(self, name: str, least: float, most: float) -> tuple[Table, float | None]:
         """The fields of its commitment table, and its power."""
         if not self._rows or (hours := self._rows[0].given(name, signed=True)) is None:
+            if len(self._rows) > 1 and self._rows[1].given(name) is not None:
+                raise self._rows[0].fault(name, "has a power, but no hours on or off; give them")
             self.defaulted.append(name)
             return {"initially_on": True}, None
         if not hours:
