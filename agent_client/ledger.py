@@ -1,6 +1,9 @@
 """What a host of agents keeps in its own journal. None of it is ever sent."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from protocol.arrays import WireCodes, WireFloats, WireInts
 from protocol.blocks import Pricing
@@ -34,6 +37,21 @@ class CommitmentEntry(Strict):
     other_emissions_price: float | None = None
 
 
+class Outturn(Strict):
+    """In real time, how the period turned out for loads and renewables."""
+
+    agents: list[int]
+    series: list[str]
+    figures: WireFloats  # For each: the forecast, the actual, and the power curtailed.
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, str, Any]]) -> Self | None:
+        if not rows:
+            return None
+        agents, series, figures = zip(*rows, strict=True)
+        return cls(agents=list(agents), series=list(series), figures=np.array(figures))
+
+
 class LedgerEntry(Record):
     """The binding slots of one auction. Arrays have a row for each agent and a column a slot."""
 
@@ -54,6 +72,20 @@ class LedgerEntry(Record):
     emissions: WireFloats | None = None  # Per hour.
     emissions_price: float | None = None
     commitment: CommitmentEntry | None = None
+    span: int | None = None  # Of a day-ahead auction: the periods in each slot.
+    outturn: Outturn | None = None
+
+
+class DayAheadAward(Record):
+    """What real time needs of a day-ahead auction. Arrays have a column for each of its slots."""
+
+    kind: ClassVar = "DayAheadAward"
+    first: int  # Its first period.
+    span: int
+    slots: int
+    prices: WireFloats  # By agent.
+    on: WireCodes  # By unit.
+    pricing: Pricing | None = None  # In a market with units.
 
 
 class Carry(Strict):

@@ -5,6 +5,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -74,11 +75,20 @@ class Scenario:
         return Draft(plain_value(tables), origin.source, origin.folder, origin.notes)
 
 
-def load(source: Place, *, leave_out: Collection[str] = (), commitment: bool = False) -> Scenario:
+def load(
+    source: Place,
+    *,
+    leave_out: Collection[str] = (),
+    commitment: bool = False,
+    start: str | date | None = None,
+    days: int | None = None,
+    step_minutes: float | None = None,
+) -> Scenario:
     """Read anything that `gridbid run` takes. The options are its flags of those names."""
     if hasattr(source, "export_to_netcdf"):
         raise InputError('save the PyPSA network with n.export_to_netcdf("n.nc"), and give that')
-    draft = importers.read(Path(source), leave_out, commitment=commitment)
+    chosen = {"start": start and str(start), "days": days, "step_minutes": step_minutes}
+    draft = importers.read(Path(source), leave_out, commitment=commitment, **chosen)
     document = building.check_sections(draft.document, building.SECTIONS, draft.source)
     loaded = Scenario(1)
     for key in _TABLES:
@@ -177,10 +187,14 @@ class NotClearedError(GridbidError):
         self.result = result
 
 
-def _draft(source: Scenario | Place, settings: Mapping[str, Any]) -> Draft:
-    if isinstance(source, Scenario):
-        return source._draft()
-    return load(source, commitment=settings.get("commitment") is True)._draft()
+def _read(source: Scenario | Place, options: Mapping[str, Any]) -> tuple[Draft, dict[str, Any]]:
+    """And those of the options that are settings."""
+    chosen, settings = importers.selected(plain_value(options))
+    if not isinstance(source, Scenario):
+        source = load(source, commitment=settings.get("commitment") is True, **chosen)
+    elif chosen:
+        raise InputError(f"{next(iter(chosen))} chooses from a folder; give it to gridbid.load")
+    return source._draft(), settings
 
 
 def run(
@@ -205,7 +219,9 @@ def run(
     with ForkServer() as fork_server, logged.from_log():
         earlier = runner.remembered(ResultFolder(Path(out))) if resume and out else {}
         flags = earlier.get("flags", {}) | plain_value(settings)
-        built = building.build(_draft(source, flags), flags)
+        if isinstance(flags.get("start"), date):  # It is stored as JSON.
+            flags["start"] = str(flags["start"])
+        built = building.build(*_read(source, flags))
         built = replace(built, notes=[*built.notes, *logged])
         logged.log_others(built.notes)
         options = runner.Options(
@@ -262,10 +278,13 @@ def compare(
 ) -> "DataFrame":
     """One row for each mode, on the same draws. A run that did not clear has no figures."""
     names = modes.split(",") if isinstance(modes, str) else modes
+
+    def plan(watcher: Watcher) -> list[studies.Trial]:
+        draft, flags = _read(source, settings)
+        return studies.modes(draft, names, flags, watcher)
+
     return _side_by_side(
-        lambda watcher: studies.modes(
-            _draft(source, settings), names, plain_value(settings), watcher
-        ),
+        plan,
         out,
         runner.Options(processes, report=False, grace=grace, cluster=cluster),
     )
@@ -282,10 +301,13 @@ def sweep(
     **settings: Any,
 ) -> "DataFrame":
     """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
+
+    def plan(_: Watcher) -> list[studies.Trial]:
+        draft, flags = _read(source, settings)
+        return studies.sweep(draft, plain_value(values), flags)
+
     return _side_by_side(
-        lambda _: studies.sweep(
-            _draft(source, settings), plain_value(values), plain_value(settings)
-        ),
+        plan,
         out,
         runner.Options(processes, report=False, grace=grace, cluster=cluster),
     )

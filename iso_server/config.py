@@ -11,9 +11,11 @@ from iso_server.products import Products
 from protocol.arrays import Ints
 from protocol.blocks import Pricing
 from protocol.keys import Key, KeyPair
-from protocol.market import Market, Name, Strict, Uncertainty
+from protocol.market import Market, Minutes, Name, Strict, Uncertainty
 
-ModeName = Literal["plan", "policy", "lookahead", "policy-lookahead", "free-storage", "greedy"]
+ModeName = Literal[
+    "plan", "policy", "lookahead", "policy-lookahead", "free-storage", "greedy", "two-settlement"
+]
 Method = Literal["adaptive", "subgradient"]
 MAX_AGENTS = 20_000
 DEFAULT_GAP = 0.01
@@ -33,10 +35,24 @@ class Settings(Strict):
     )
     max_rounds: int = Field(3000, ge=1, le=10**7, description="The most rounds in one auction.")
     lookahead: int | None = Field(
-        None, ge=1, description="Periods in a window: 24 by default, or 4 in policy-lookahead."
+        None,
+        ge=1,
+        description="Periods in a window: 24 by default, or 4 in policy-lookahead and "
+        "two-settlement.",
     )
     tail: int | None = Field(
         None, ge=0, description="Periods seen past a window, at a frozen price; lookahead if unset."
+    )
+    day_ahead_hours: float | None = Field(
+        None,
+        ge=24,
+        le=1e6,
+        description="In two-settlement, how far each day-ahead auction looks: 36 by default.",
+    )
+    day_ahead_step_minutes: Minutes | None = Field(
+        None,
+        description="In two-settlement, the day-ahead step: 60 by default, or step_minutes if "
+        "that is longer.",
     )
     paths: int = Field(1, ge=1, le=100_000, description="How many random paths to simulate.")
     first_path: int = Field(0, ge=0, le=10**9, description="The first path's number.")
@@ -105,13 +121,3 @@ class IsoConfig:
 def agent_buses(config: IsoConfig) -> Ints:
     index = {name: bus for bus, name in enumerate(config.network.buses if config.network else [])}
     return np.array([index.get(agent.bus or "", 0) for agent in config.roster])
-
-
-def needed_features(config: IsoConfig) -> list[str]:
-    """Those of the protocol without which an agent would bid wrongly in this market."""
-    needed = {
-        "blocks": config.settings.commitment,
-        "emissions": config.products.emissions,
-        "unequal_periods": config.market.period_minutes or config.market.weights,
-    }
-    return [name for name, used in needed.items() if used]

@@ -8,8 +8,9 @@ from pydantic import Field, model_validator
 
 from protocol.arrays import Floats
 from protocol.market import LARGEST_NUMBER, Market, Name, Strict
+from protocol.messages import Terms
 from protocol.products import ALLOWANCES, Direction, Product
-from protocol.slots import Slots, beliefs
+from protocol.slots import averaged, beliefs, by_period
 
 Magnitude = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
 
@@ -30,6 +31,7 @@ class ReserveRules(Strict):
 
 class Reserve(ReserveRules):
     requirement: list[list[float]]  # By period and public state. An axis of length 1 is constant.
+    forecast: list[list[float]] | None = None  # Of the requirement.
     shortage_cost: Magnitude | None = None
 
 
@@ -72,6 +74,7 @@ class Products:
         self.reserves, self.emissions, self._market = reserves, emissions, market
         self.cap = emissions.cap if emissions else None
         self._tables = [np.array(reserve.requirement) for reserve in reserves]
+        self._forecasts = [np.array(each.forecast or each.requirement) for each in reserves]
         self._traded = [reserve.product(market) for reserve in reserves]
 
     def traded(self, *, capped: bool) -> list[Product] | None:
@@ -83,9 +86,26 @@ class Products:
         unequal = self._market.period_minutes
         return [each.name for each in self.reserves if unequal and each.duration_minutes is None]
 
-    def requirements(self, traded: list[Product], slots: Slots) -> Requirements:
-        belief = beliefs(slots.parent, slots.state, self._market.chain.matrix)
-        rows = [(table[slots.period % len(table)] * belief).sum(axis=1) for table in self._tables]
+    def _required(self, terms: Terms) -> list[Floats]:
+        """By reserve and slot."""
+        market, span = self._market, terms.span
+        slots = by_period(market, terms.slots, span) if span else terms.slots
+        belief = beliefs(market, market.chain, slots.parent, slots.period, slots.state)
+        known = (slots.parent < 0) & (not span) if terms.forecasts else np.ones(len(slots), bool)
+
+        def expected(table: Floats) -> Floats:
+            values: Floats = (table[slots.period % len(table)] * belief).sum(axis=1)
+            return values
+
+        return [
+            averaged(np.where(known, expected(actual), expected(forecast)), span or 1)
+            for actual, forecast in zip(self._tables, self._forecasts, strict=True)
+        ]
+
+    def requirements(self, terms: Terms) -> Requirements | None:
+        if not (traded := terms.products):
+            return None
+        slots, rows = terms.slots, self._required(terms)
         costs = [np.inf if r.shortage_cost is None else r.shortage_cost for r in self.reserves]
         if len(traded) > len(rows):
             rows.append(np.full(len(slots), -(self.cap or 0.0) / slots.weight.sum()))

@@ -2,10 +2,12 @@
 
 from typing import ClassVar
 
+import numpy as np
+
 from iso_server.config import Settings
 from iso_server.network.topology import Network
 from iso_server.products import Emissions, Reserve
-from protocol.arrays import WireCodes, WireFloats, WireInts
+from protocol.arrays import Floats, WireCodes, WireFloats, WireInts
 from protocol.journal import Record
 from protocol.market import Market, Strict, Uncertainty
 from protocol.messages import Status
@@ -80,6 +82,28 @@ class Outcome(Record):
     commitment: CommitmentOutcome | None = None
     response: WireFloats | None = None  # By agent: du/dprice in the same slot.
     cross_response: WireFloats | None = None  # All consumers' du in a slot, by the slot probed.
+    span: int | None = None  # Of a day-ahead auction: the periods in each slot.
+
+    @property
+    def all_prices(self) -> Floats:
+        """By bus and then product, and slot."""
+        assert self.slots
+        rows, products = [self.prices], self.products
+        if products:
+            rows.append(products.prices)
+        if products and products.allowance_price is not None:
+            rows.append(np.full(len(self.slots), products.allowance_price))
+        return np.concatenate(rows).reshape(-1, len(self.slots))
+
+
+class DayAheadStart(Strict):
+    """What real time, and the next day, keep of a day-ahead auction."""
+
+    first: int  # Its first period.
+    span: int
+    prices: WireFloats  # By bus and then reserve, and slot.
+    scale: float
+    volume: float  # The order of magnitude of its trade.
 
 
 class WarmStart(Record):
@@ -92,6 +116,7 @@ class WarmStart(Record):
     size_limit: float | None = None
     peak_scale: float = 0.0  # The highest `scale` so far.
     emissions_price: float | None = None
+    day_ahead: DayAheadStart | None = None
 
 
 class RunStatus(Record):

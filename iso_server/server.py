@@ -9,7 +9,7 @@ from itertools import islice
 from iso_server.clearing.auctioneer import Auctioneer
 from iso_server.clearing.residuals import Residuals
 from iso_server.commitment.rounds import Standing
-from iso_server.config import IsoConfig, Timeouts, agent_buses, needed_features
+from iso_server.config import IsoConfig, Timeouts, agent_buses
 from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader, RunStatus, WarmStart
 from iso_server.transport.bid_collector import AgentHost, BidCollector, hosts_for
@@ -32,6 +32,18 @@ class Progress:
     imbalance: float
     gap: float
     standing: Standing | None = None  # During a tender, in place of those two.
+
+
+def needed_features(config: IsoConfig) -> list[str]:
+    """Those of the protocol without which an agent would bid wrongly in this market."""
+    needed = {
+        "blocks": config.settings.commitment,
+        "emissions": config.products.emissions,
+        "time_of_day": config.market.chain.time_of_day_transitions,
+        "two_settlement": mode_of(config.settings).has_day_ahead,
+        "unequal_periods": config.market.period_minutes or config.market.weights,
+    }
+    return [name for name, used in needed.items() if used]
 
 
 def open_sockets(config: IsoConfig) -> ServerSockets:

@@ -4,6 +4,11 @@ import re
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
+import numpy as np
+from numpy.typing import NDArray
+
+DAY_MINUTES = 1440
+
 
 def zone(name: str) -> tzinfo:
     """An IANA zone, or a fixed offset such as `+10:00` or `UTC+10`."""
@@ -42,3 +47,13 @@ def later(start: str, zone_name: str | None, minutes: float) -> datetime:
     if zone_name is None:
         return when + timedelta(minutes=minutes)
     return (when.astimezone(UTC) + timedelta(minutes=minutes)).astimezone(zone(zone_name))
+
+
+def parts_of_day(
+    start: str, zone_name: str | None, minutes: NDArray[np.float64], parts: int
+) -> NDArray[np.int64]:
+    """Of so many equal parts of the local day, the one that it is so many minutes after start."""
+    distinct, where = np.unique(minutes, return_inverse=True)
+    moments = (later(start, zone_name, each) for each in distinct.tolist())
+    seconds = np.array([3600 * at.hour + 60 * at.minute + at.second for at in moments], np.int64)
+    return (seconds * parts // (60 * DAY_MINUTES))[where]

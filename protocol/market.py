@@ -20,6 +20,7 @@ from protocol.arrays import Floats, Ints
 
 MAX_PERIODS = 110_000
 MAX_STATES = 64
+MAX_PARTS_OF_DAY = 96
 LARGEST_NUMBER = 1e12
 NO_LIMIT = 1e13  # Stands in for a limit of `inf`. A market that trades this much is unbounded.
 
@@ -56,14 +57,43 @@ Bus = Annotated[
 ]
 
 
+def _unset(value: object) -> bool:
+    """Earlier releases refuse keys that they do not know, so these are written only if used."""
+    return value is None
+
+
+Transition = list[list[Annotated[float, Field(ge=0, le=1)]]]
+
+
+def _check_stochastic(rows: Transition, count: int, which: str = "") -> None:
+    if len(rows) != count or any(len(row) != count for row in rows):
+        raise ValueError(
+            f"{which}must be {count} rows of {count} probabilities, one for each state"
+        )
+    for index, row in enumerate(rows):
+        if abs(sum(row) - 1) > 1e-6:
+            raise ValueError(f"{which}row {index} adds up to {sum(row):.9g}; make it add up to 1")
+
+
 class MarkovChain(Strict):
     """A Markov chain whose state is seen at the start of each period."""
 
     states: list[Name] = Field(
         min_length=1, max_length=MAX_STATES, description="The states' names."
     )
-    transition: list[list[Annotated[float, Field(ge=0, le=1)]]] = Field(
-        description="Row i gives the chance of each state in the period after state i."
+    time_of_day_transitions: list[Transition] | None = Field(
+        None,
+        min_length=1,
+        max_length=MAX_PARTS_OF_DAY,
+        exclude_if=_unset,
+        description="In place of transition, one for each equal part of the day from midnight. A "
+        "period moves on by that of the part in which it begins.",
+    )
+    transition: Transition | None = Field(
+        None,
+        validate_default=True,
+        exclude_if=_unset,
+        description="Row i gives the chance of each state in the period after state i.",
     )
     initial: str = Field(description="The state of period 0.")
 
@@ -75,15 +105,25 @@ class MarkovChain(Strict):
                 raise ValueError(f"lists {state!r} twice; give each state its own name")
         return states
 
+    @field_validator("time_of_day_transitions")
+    @classmethod
+    def _all_stochastic(
+        cls, parts: list[Transition] | None, info: ValidationInfo
+    ) -> list[Transition] | None:
+        for part, rows in enumerate(parts or ()):
+            _check_stochastic(rows, len(info.data.get("states", rows)), f"part {part}: ")
+        return parts
+
     @field_validator("transition")
     @classmethod
-    def _stochastic(cls, rows: list[list[float]], info: ValidationInfo) -> list[list[float]]:
-        count = len(info.data.get("states", rows))
-        if len(rows) != count or any(len(row) != count for row in rows):
-            raise ValueError(f"must be {count} rows of {count} probabilities, one for each state")
-        for index, row in enumerate(rows):
-            if abs(sum(row) - 1) > 1e-6:
-                raise ValueError(f"row {index} adds up to {sum(row):.9g}; make it add up to 1")
+    def _stochastic(cls, rows: Transition | None, info: ValidationInfo) -> Transition | None:
+        if rows is None:
+            if not info.data.get("time_of_day_transitions", True):
+                raise ValueError("is missing; add it")
+        elif info.data.get("time_of_day_transitions"):
+            raise ValueError("is given beside time_of_day_transitions; keep one of the two")
+        else:
+            _check_stochastic(rows, len(info.data.get("states", rows)))
         return rows
 
     @field_validator("initial")
@@ -95,17 +135,26 @@ class MarkovChain(Strict):
 
     @classmethod
     def certain(cls) -> Self:
-        return cls(states=["certain"], transition=[[1.0]], initial="certain")
+        return cls.model_validate(
+            {"states": ["certain"], "transition": [[1.0]], "initial": "certain"}
+        )
 
     @property
     def first(self) -> int:
         return self.states.index(self.initial)
 
     @property
-    def matrix(self) -> Floats:
-        rows = np.array(self.transition)
-        normalised: Floats = rows / rows.sum(axis=1, keepdims=True)
+    def matrices(self) -> Floats:
+        """For each part of the day."""
+        rows = np.array(self.time_of_day_transitions or [self.transition or []])
+        normalised: Floats = rows / rows.sum(axis=2, keepdims=True)
         return normalised
+
+    @property
+    def matrix(self) -> Floats:
+        """Over the whole day."""
+        mean: Floats = self.matrices.mean(axis=0)
+        return mean
 
     def long_run(self) -> Floats | None:
         """The share of time in each state, or None unless every state can reach every other."""
@@ -128,49 +177,50 @@ class Uncertainty(MarkovChain):
     @field_validator("realized")
     @classmethod
     def _possible(cls, path: list[str] | None, info: ValidationInfo) -> list[str] | None:
-        if path is None or not {"states", "transition", "initial"} <= set(info.data):
+        if path is None or not {"states", "initial"} <= set(info.data):
             return path
-        states, rows = info.data["states"], info.data["transition"]
+        states = info.data["states"]
         if path[:1] != [info.data["initial"]]:
             raise ValueError(f"must begin with the initial state, {info.data['initial']!r}")
-        for period, (before, state) in enumerate(pairwise(path), 1):
+        for period, state in enumerate(path):
             if state not in states:
                 raise ValueError(f"has {state!r} in period {period}; choose from {states}")
-            if rows[states.index(before)][states.index(state)] == 0:
-                raise ValueError(
-                    f"goes from {before!r} to {state!r} in period {period}, which has "
-                    "probability 0; change the path or the transition"
-                )
         return path
 
-    def check_length(self, periods: int) -> None:
-        if self.realized is not None and len(self.realized) != periods:
+    def check_path(self, market: "Market") -> None:
+        if self.realized is None:
+            return
+        if len(self.realized) != market.periods:
             raise ValueError(
-                f"realized has {len(self.realized)} states, but the market has {periods} periods; "
-                "give one a period"
+                f"realized has {len(self.realized)} states, but the market has {market.periods} "
+                "periods; give one a period"
             )
+        moves = market.transitions(self, np.arange(market.periods))
+        for period, (before, state) in enumerate(pairwise(self.realized)):
+            if moves[period][self.states.index(before), self.states.index(state)] == 0:
+                raise ValueError(
+                    f"realized: goes from {before!r} to {state!r} in period {period + 1}, which "
+                    "has probability 0; change the path or the transition"
+                )
 
     def law(self) -> MarkovChain:
-        return MarkovChain(states=self.states, transition=self.transition, initial=self.initial)
+        return MarkovChain(**{name: getattr(self, name) for name in MarkovChain.model_fields})
 
-    def draw(self, seed: int, path: int, periods: int) -> Ints:
+    def draw(self, seed: int, path: int, market: "Market") -> Ints:
         """The state in each period of a path. It is the same in every mode."""
         if self.realized is not None:
             return np.array([self.states.index(state) for state in self.realized])
-        bounds = np.cumsum(self.matrix, axis=1)
-        rows = (bounds / bounds[:, -1:]).tolist()
+        bounds = np.cumsum(self.matrices, axis=2)
+        rows = (bounds / bounds[..., -1:]).tolist()
+        parts = market.parts_of_day(np.arange(market.periods - 1), len(rows)).tolist()
+        chances = np.random.default_rng([seed, path]).random(market.periods - 1).tolist()
         states = [self.first]
-        for chance in np.random.default_rng([seed, path]).random(periods - 1).tolist():
-            states.append(bisect_right(rows[states[-1]], chance))
+        for part, chance in zip(parts, chances, strict=True):
+            states.append(bisect_right(rows[part][states[-1]], chance))
         return np.array(states)
 
 
 Minutes = Annotated[float, Field(ge=1e-3, le=1e6)]
-
-
-def _unset(value: object) -> bool:
-    """Earlier releases refuse keys that they do not know, so these are written only if used."""
-    return value is None
 
 
 class Market(Strict):
@@ -232,6 +282,19 @@ class Market(Strict):
         assert self.start
         minutes = self.minutes_before(periods).tolist()
         return [clock.later(self.start, self.timezone, each).isoformat() for each in minutes]
+
+    def parts_of_day(self, periods: Ints, parts: int) -> Ints:
+        """In which each period begins, by the local clock. Without a start, 0 is at midnight."""
+        if parts == 1:
+            return np.zeros(len(periods), np.int64)
+        start = self.start or "2001-01-01T00:00:00"
+        zone = self.timezone if self.start else None
+        return clock.parts_of_day(start, zone, self.minutes_before(periods), parts)
+
+    def transitions(self, law: MarkovChain, periods: Ints) -> list[Floats]:
+        """The matrix that leads from each of these periods to the next."""
+        matrices = list(law.matrices)
+        return [matrices[part] for part in self.parts_of_day(periods, len(matrices)).tolist()]
 
     def time(self, period: int) -> str:
         return self.times(np.array([period]))[0]

@@ -17,6 +17,7 @@ Count = Annotated[int, Field(ge=0, lt=2**53)]
 Token = Annotated[str, Field(max_length=64)]
 Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
 Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
+Stage = Literal["day-ahead", "real-time"]
 
 
 class FromIso(Strict):
@@ -42,6 +43,12 @@ class Terms(FromIso):
     costs: bool = True  # If not, agents heed their limits and the prices, and nothing else.
     # What is traded beside energy: any reserves, and then any allowances.
     products: list[Product] | None = Field(default=None, max_length=MAX_RESERVES + 1)
+    forecasts: bool | None = None  # Only the present period's actual is known, if even that is.
+    drawdown: bool | None = None  # Stores need keep no energy for after the window.
+    stage: Stage | None = None  # In a market with two settlements.
+    span: int | None = Field(default=None, ge=1)  # A day ahead: the periods in each slot.
+    day_ahead: Count | None = None  # In real time: the step of the day-ahead auction that binds.
+    quick_start: bool | None = None  # In real time: quick units may run beyond their commitment.
 
 
 class Welcome(FromIso):

@@ -11,6 +11,7 @@ from protocol.market import Market, MarkovChain, Strict
 MAX_SLOTS = 110_000
 MAX_CELLS = 5_000_000  # Devices times the nodes that they plan over.
 UNKNOWN = -1
+BEYOND_USE = 1e300  # Nodes are counted no further.
 
 
 class Slots(Strict):
@@ -49,26 +50,36 @@ class Slots(Strict):
         return Slots.model_construct(None, **{name: array[:count] for name, array in self})
 
 
-def chain(market: Market, first: int, count: int, state: int) -> Slots:
-    """One slot for each of `count` periods, of which only the first has a known state."""
+def chain(market: Market, first: int, count: int, state: int, span: int = 1) -> Slots:
+    """`count` slots of `span` periods each, of which only the first has a known state."""
     states = np.full(count, UNKNOWN if market.uncertainty else state)
     states[0] = state
-    period = first + np.arange(count)
+    period = first + span * np.arange(count)
     return Slots(
         parent=np.arange(count) - 1,
         period=period,
-        hours=market.hours_of(period),
+        hours=span * market.hours_of(period),
         probability=market.weights_of(period),
         state=states,
     )
 
 
+def by_period(market: Market, slots: Slots, span: int) -> Slots:
+    """The periods that a chain of day-ahead slots covers."""
+    return chain(market, int(slots.period[0]), span * len(slots), int(slots.state[0]))
+
+
+def averaged(values: Floats, span: int) -> Floats:
+    """Over each `span` periods, along the first axis."""
+    means: Floats = values.reshape(-1, span, *values.shape[1:]).mean(axis=1)
+    return means
+
+
 def tree(market: Market, first: int, depth: int, state: int) -> Slots:
     """One slot for each possible history of the public chain, period by period."""
-    matrix = market.chain.matrix
     parents, states, chances = [np.array([-1])], [np.array([state])], [np.ones(1)]
     offset = 0
-    for _ in range(depth - 1):
+    for matrix in market.transitions(market.chain, first + np.arange(depth - 1)):
         above, below = np.nonzero(matrix[states[-1]])
         parents.append(offset + above)
         offset += len(states[-1])
@@ -84,25 +95,33 @@ def tree(market: Market, first: int, depth: int, state: int) -> Slots:
     )
 
 
-def level_sizes(law: MarkovChain, depth: int, state: int | None) -> list[int]:
-    """Nodes in each level of a tree from `state`, or the most from any state.
-
-    Counting stops, and the last count repeats, once a level is beyond all use.
-    """
+def level_sizes(law: MarkovChain, depth: int) -> list[int]:
+    """The most nodes in each level of a tree, from any state and at any time of day."""
     follows = (law.matrix > 0).astype(float)
     below, sizes = np.ones(len(follows)), []
     for _ in range(depth):
-        sizes.append(int(below.max() if state is None else below[state]))
-        if below.max() < 1e300:
+        sizes.append(int(below.max()))
+        if below.max() < BEYOND_USE:
             below = follows @ below
     return sizes
 
 
-def beliefs(parent: Ints, state: Ints, transition: Floats) -> Floats:
+def tree_size(market: Market) -> int:
+    """The nodes of the public chain's tree over the whole run."""
+    law = market.chain
+    level, nodes = np.eye(len(law.states))[law.first], 1
+    for matrix in market.transitions(law, np.arange(market.periods - 1)):
+        level = level @ (matrix > 0)
+        if (nodes := nodes + int(level.sum())) > BEYOND_USE:
+            break
+    return nodes
+
+
+def beliefs(market: Market, law: MarkovChain, parent: Ints, period: Ints, state: Ints) -> Floats:
     """Each node's distribution over a chain's states, given its nearest known ancestor."""
-    if len(transition) == 1:
-        return np.ones((len(parent), 1))
-    belief: Floats = np.eye(len(transition))[state]
-    for node in np.flatnonzero(state == UNKNOWN):
-        belief[node] = belief[parent[node]] @ transition
+    belief: Floats = np.eye(len(law.states))[state]
+    if len(law.states) > 1:
+        unknown = np.flatnonzero(state == UNKNOWN)
+        for node, matrix in zip(unknown, market.transitions(law, period[unknown] - 1), strict=True):
+            belief[node] = belief[parent[node]] @ matrix
     return belief

@@ -62,5 +62,7 @@ WIRE = Format()
 FEATURES = {
     "blocks": "an agent to send block bids, since it commits units",
     "emissions": "an agent to account for its emissions",
+    "time_of_day": "an agent to follow a chain whose transitions vary with the time of day",
+    "two_settlement": "an agent to bid a day ahead and again in real time",
     "unequal_periods": "an agent to plan over periods of unequal length or weight",
 }

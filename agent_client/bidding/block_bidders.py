@@ -47,7 +47,7 @@ class UnitBlocks:
         self._slots = len(tree.slot)
         self._prices = np.zeros(solver.on.shape)
         if tail_prices is not None:
-            self._prices[:] = tail_prices[:, None]
+            self._prices[:] = tail_prices
         self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
         self._rates = np.array([[unit.emissions] for unit in solver.units])
         self._seen: dict[tuple[int, ...], dict[bytes, int]] = {}
@@ -93,7 +93,7 @@ class ConvexBlocks:
         self._linear, self._quadratic = subproblem.inputs()
         self._prices = np.zeros(self._linear.shape)
         if tail_prices is not None:
-            self._prices[:] = subproblem.held_down(tail_prices[:, None], emissions_price)
+            self._prices[:] = subproblem.held_down(tail_prices, emissions_price)
         self._unlimited = np.isfinite(subproblem.ceiling())
         # The tail has no bearing on what an agent with no memory does in the slots.
         self._has_tail = (forms != BY_SLOT)[:, None]

@@ -37,6 +37,7 @@ class Account:
     carry: Carry
     reserves: dict[int, Floats]  # By their place in the auction's list.
     emissions: Floats | None  # Per hour.
+    outturn: list[tuple[int, str, Floats]]
 
 
 class GroupBidder:
@@ -63,7 +64,7 @@ class GroupBidder:
         self._linear, self._quadratic = subproblem.inputs()
         self._prices = np.zeros((agents, self._priced))
         if tail_prices is not None and terms.tail and terms.costs:
-            self._linear[:] = -subproblem.held_down(tail_prices[:, None], emissions_price)
+            self._linear[:] = -subproblem.held_down(tail_prices, emissions_price)
 
         size, anchor = subproblem.size, np.zeros((devices, self._priced))
         if basis and terms.origin is not None:
@@ -164,10 +165,14 @@ class GroupBidder:
         if self._terms.costs and not (iterative and np.abs(self._whole).max() > 1e-3 * NO_LIMIT):
             self._subproblem.review(self._binding)
 
+    def missed_targets(self) -> list[str]:
+        return self._subproblem.missed_targets() if self._tree.final[0] else []
+
     def settle(self, scale: float, hull: tuple[Floats, list[Floats]] | None = None) -> Account:
         """`hull` is the convex-hull prices of energy and of each product, after block bids."""
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power = self._by_slot(self._power)
+        outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []
         held = {place: column.quantity for place, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
         carry = Carry(state=review.carry, power=power, size=self._bidder.size, reserves=anchors)
@@ -192,10 +197,11 @@ class GroupBidder:
             self._hear(*hull)
             regrets.append((taker.regret if subproblem.on is None else taker.lost)(self._prices))
         return Account(
-            self._by_agent(review.utility) * self._terms.slots.hours,
+            self._by_agent(review.utility - review.unearned) * self._terms.slots.hours,
             np.array(regrets).T.sum(axis=0, keepdims=True) if self._summed else np.array(regrets).T,
             [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
             carry,
             reserves,
             emissions,
+            outturn,
         )

@@ -1,7 +1,7 @@
 """Sorts a host's agents into those that can be solved together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,29 @@ from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.generator import Generator
-from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.scenario_tree import Beyond, ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.committed_subproblem import CommittedSubproblem
 from agent_client.solvers.converter_subproblem import ConverterSubproblem
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
+from agent_client.solvers.real_time_commitment import follow
 from agent_client.solvers.subproblem import Subproblem
-from protocol.arrays import Codes, Floats, Ints
+from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, CONVEX, JOINED, UNIT
 from protocol.errors import InputError
 from protocol.market import Market
 from protocol.messages import Terms
+from protocol.slots import by_period
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """What one group plans over in an auction, and from which state."""
+
+    terms: Terms  # With the group's own tail.
+    carry: Floats | None
+    tail_prices: Floats | None  # By agent, and node or else one for all.
+    awarded: Flags | None = None  # In real time: by unit, when it is to be on from now on.
 
 
 @dataclass
@@ -33,20 +45,36 @@ class Group:
     members: list[Participant]
     seed: int = 0
     _draws: dict[int, Ints] = field(default_factory=dict)
-    _compiler: Any = None
+    _views: dict[int | None, list[Participant]] = field(default_factory=dict)
+    _compilers: dict[int, Any] = field(default_factory=dict)
 
     def private_path(self, path: int) -> Ints | None:
         chain = self.members[0].uncertainty
         if chain and path not in self._draws:
-            self._draws = {path: chain.draw(self.seed, path, self.market.periods)}
+            self._draws = {path: chain.draw(self.seed, path, self.market)}
         return self._draws.get(path)
+
+    def _seen(self, terms: Terms) -> list[Participant]:
+        """The members, with only those of their series' values that may be known by now."""
+        if not terms.forecasts:
+            return self.members
+        if (span := terms.span) not in self._views:
+            self._views[span] = [m.day_ahead(span) if span else m.foreseen() for m in self.members]
+        return self._views[span]
 
     def _tree(self, terms: Terms) -> ScenarioTree:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
-        now = 0 if draws is None else int(draws[terms.slots.period[0]])
-        return ScenarioTree.of(
-            terms.slots, self.market, chain, now, branch=terms.branch, tail=terms.tail
-        )
+        now, span = 0 if draws is None else int(draws[terms.slots.period[0]]), terms.span
+        slots = by_period(self.market, terms.slots, span) if span else terms.slots
+        tree = ScenarioTree.of(slots, self.market, chain, now, branch=terms.branch, tail=terms.tail)
+        tree = tree.coarsened(span) if span else tree
+        if not terms.forecasts or terms.behaviour == "greedy":
+            return tree
+        beyond: Beyond = "day ahead" if terms.stage else "frozen price"
+        return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown))
+
+    def has_memory(self) -> bool:
+        return not all(member.is_memoryless() for member in self.members)
 
     def forms(self) -> Codes:
         """Of each row's block bids."""
@@ -56,24 +84,23 @@ class Group:
             forms += [UNIT if member.is_unit() else first, *[further] * len(terminals(member)[1:])]
         return np.array(forms, np.uint8)
 
-    def block_bidder(
-        self, terms: Terms, carry: Floats | None, tail_prices: Floats | None, emissions_price: float
-    ) -> BlockBidder:
-        subproblem = self.subproblem(terms, carry)
-        return ConvexBlocks(subproblem, self.forms(), tail_prices, emissions_price, terms.binds)
+    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+        subproblem, binds = self.subproblem(horizon), horizon.terms.binds
+        return ConvexBlocks(subproblem, self.forms(), horizon.tail_prices, emissions_price, binds)
 
-    def subproblem(self, terms: Terms, carry: Floats | None) -> Subproblem:
+    def subproblem(self, horizon: Horizon) -> Subproblem:
+        terms, carry = horizon.terms, horizon.carry
         if terms.behaviour in ("stationary", "replay"):
             return self._long_run(terms, carry, self.private_path(terms.path or 0))
-        tree = self._tree(terms)
-        if isinstance(self.members[0], Custom):
+        tree, members = self._tree(terms), self._seen(terms)
+        if isinstance(agent := members[0], Custom):
             from agent_client.custom.programme import Compiler
             from agent_client.custom.subproblem import CustomSubproblem
 
-            self._compiler = self._compiler or Compiler(self.members[0])
-            return CustomSubproblem(self._compiler, tree, carry, terms.products or ())
+            compiler = self._compilers.setdefault(id(agent), Compiler(agent))
+            return CustomSubproblem(compiler, tree, carry, terms.products or ())
         greedy = terms.behaviour == "greedy"
-        return KernelSubproblem(self.members, tree, carry, terms.products or (), greedy=greedy)
+        return KernelSubproblem(members, tree, carry, terms.products or (), greedy=greedy)
 
     def _long_run(self, terms: Terms, policies: Floats | None, draws: Ints | None) -> Subproblem:
         from agent_client.solvers.stationary import states, subproblems
@@ -92,20 +119,23 @@ class Group:
 
 
 class ConverterGroup(Group):
-    def subproblem(self, terms: Terms, carry: Floats | None) -> Subproblem:
-        converters = [member for member in self.members if isinstance(member, Converter)]
-        return ConverterSubproblem(converters, super().subproblem(terms, carry))
+    def subproblem(self, horizon: Horizon) -> Subproblem:
+        converters = [m for m in self._seen(horizon.terms) if isinstance(m, Converter)]
+        return ConverterSubproblem(converters, super().subproblem(horizon))
 
 
 class UnitGroup(Group):
     _solver: CommitmentSolver | None = None  # Of the last tender.
 
-    def block_bidder(
-        self, terms: Terms, carry: Floats | None, tail_prices: Floats | None, emissions_price: float
-    ) -> BlockBidder:
-        units = [member for member in self.members if isinstance(member, Generator)]
+    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+        terms, carry, awarded = horizon.terms, horizon.carry, horizon.awarded
+        units = [member for member in self._seen(terms) if isinstance(member, Generator)]
         self._solver = CommitmentSolver(units, self._tree(terms), carry, terms.products or ())
-        return UnitBlocks(self._solver, tail_prices)
+        if awarded is not None:
+            rest = {"tail": awarded.shape[1] - len(terms.slots)}
+            outlook = self._tree(terms.model_copy(update=rest))
+            follow(self._solver, outlook, carry, awarded, quick_start=bool(terms.quick_start))
+        return UnitBlocks(self._solver, horizon.tail_prices)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
         """In the auction that follows a tender."""
@@ -117,8 +147,12 @@ class UnitGroup(Group):
         return CommittedSubproblem(self._solver, on, terms.products or ())
 
 
-def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market) -> list[Group]:
-    shared = {sort: sort(market, [], []) for sort in (Group, ConverterGroup, UnitGroup)}
+def grouped(
+    members: Sequence[Participant], seeds: Sequence[int], market: Market, *, by_memory: bool = False
+) -> list[Group]:
+    """`by_memory` sets those with no memory apart, so that they need plan over no tail."""
+    sorts = (Group, ConverterGroup, UnitGroup)
+    shared = {(sort, apart): sort(market, [], []) for apart in (False, True) for sort in sorts}
     groups, first = [], 0
     for member, seed in zip(members, seeds, strict=True):
         sort = ConverterGroup if isinstance(member, Converter) else Group
@@ -126,8 +160,9 @@ def grouped(members: Sequence[Participant], seeds: Sequence[int], market: Market
         rows = list(range(first, first + len(terminals(member))))
         first += len(rows)
         if isinstance(member, Device) and not (member.uncertainty or member.solved_alone()):
-            shared[sort].rows += rows
-            shared[sort].members.append(member)
+            group = shared[sort, by_memory and member.is_memoryless()]
+            group.rows += rows
+            group.members.append(member)
         else:
             groups.append(sort(market, rows, [member], seed))
     return [group for group in shared.values() if group.rows] + groups

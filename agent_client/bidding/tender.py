@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent_client.bidding.block_bidders import TenderPrices
-from agent_client.bidding.groups import Group
-from protocol.arrays import Floats, Ints
+from agent_client.bidding.groups import Group, Horizon
+from protocol.arrays import Ints
 from protocol.blocks import UNIT, block_starts
 from protocol.messages import BlockBid, Tender, Terms
 
@@ -18,16 +18,15 @@ class OpenTender:
         price_rows: Ints,
         call: Tender,
         terms: Terms,
-        carries: Sequence[Floats | None],
+        horizons: Sequence[Horizon],
     ) -> None:
         self._price_rows, self._terms, self._tax = price_rows, terms, call.emissions_price or 0.0
         self._rows = [np.array(group.rows) for group in groups]
         self._forms = np.zeros(len(price_rows), np.uint8)
-        tail, self._bidders = call.tail_prices, []
-        for group, rows, carry in zip(groups, self._rows, carries, strict=True):
+        self._bidders = []
+        for group, rows, horizon in zip(groups, self._rows, horizons, strict=True):
             self._forms[rows] = group.forms()
-            frozen = None if tail is None else tail[price_rows[rows]]
-            self._bidders.append(group.block_bidder(terms, carry, frozen, self._tax))
+            self._bidders.append(group.block_bidder(horizon, self._tax))
         self._units = self._forms == UNIT
         self._places = np.cumsum(self._units) - 1  # Among the units.
         self._reserves = sum(product.is_reserve for product in terms.products or ())

@@ -51,7 +51,8 @@ class _Template:
         self._starts: list[tuple[Any, float]] = []
         self._inputs: dict[str, Any] = {}
         if parametrised:
-            signed = {name for name, levels in agent.series().items() if levels.table.min() < 0}
+            series = agent.series().items()
+            signed = {name for name, levels in series if min(map(np.min, levels.tables)) < 0}
             self._inputs = {k: cp.Parameter(len(tree), nonneg=k not in signed) for k in inputs}
 
         def start(_: str, initial: float) -> Any:

@@ -1,7 +1,7 @@
 """What every device provides."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
@@ -53,7 +53,7 @@ class Identity(Strict):
     @classmethod
     def _covers(cls, chain: Uncertainty | None, info: ValidationInfo) -> Uncertainty | None:
         if chain:
-            chain.check_length(market_of(info).periods)
+            chain.check_path(market_of(info))
         return chain
 
 
@@ -62,6 +62,26 @@ class Participant(Identity):
 
     def series(self) -> dict[str, Levels]:
         return {name: value for name, value in self if isinstance(value, Levels)}
+
+    def has_forecasts(self) -> bool:
+        return any(len(levels.tables) > 1 for levels in self.series().values())
+
+    def with_series(self, change: Callable[[Levels], Levels]) -> Self:
+        def changed(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: changed(item) for key, item in value.items()}
+            return change(value) if isinstance(value, Levels) else value
+
+        # Unlike model_copy, this leaves behind whatever was cached from the old series.
+        return self.model_construct(**changed(dict(self)))
+
+    def foreseen(self) -> Self:
+        """Itself as a rolling mode sees it: on forecasts, but for the present period."""
+        return self.with_series(Levels.foreseen) if self.has_forecasts() else self
+
+    def day_ahead(self, span: int) -> Self:
+        """Itself on forecasts, where one period stands for `span`. Raises InputError."""
+        return self.with_series(lambda levels: levels.day_ahead(span))
 
     def label(self) -> str:
         """Its kind, as results show it."""
@@ -170,12 +190,24 @@ class Device(Participant):
         return self
 
     def price_ceiling(self, tree: ScenarioTree) -> float | Floats:
-        """The price above which no limit on its power would hold it back."""
+        """The highest price that it plans with in a tail: above it, no limit might hold it back."""
         return np.inf
 
     def reading(self, state: Floats) -> Floats:
         """The kernel's state in the user's terms."""
         return state
+
+    def edge_value(self, tree: ScenarioTree) -> float | Floats:
+        """By node: the hourly worth that it plans with for a unit of its state, but never earns."""
+        return 0.0
+
+    def missed_target(self, state: Floats) -> str | None:
+        """What it falls short of, if it ends the run in this state after a wrong forecast."""
+        return None
+
+    def uncurtailed(self) -> tuple[str, Levels] | None:
+        """The name and the series of the power that it has, or wants, before any is curtailed."""
+        return None
 
     def unending(self) -> Self:
         """Itself, with no final state to reach."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from agent_client.devices import rule_curve
 from agent_client.devices.base import Model, previous, repeats, variable
 from agent_client.devices.battery_fields import BatteryFields
 from agent_client.devices.energy_corridor import work_back
@@ -168,8 +169,13 @@ class Battery(BatteryFields):
         most_out, most_in, stored, delivered, leak = (at(tree, self.stated(n)) for n in _DYNAMICS)
         inflow, cost = dt * tree.values(self.inflow), at(tree, self.cost_linear)
         least, most, limits = self._state_limits(tree)
-        # At a window's edge, energy is taken to be worth what it will be at the market's end.
-        valued = tree.final | (tree.leaves & (tree.parent >= 0))
+        if self._may_be_surprised:  # An actual may put its final energy out of reach.
+            limits = self._energy_limits(tree)
+        if tree.beyond:
+            kept = rule_curve.least_kept(self, tree, self._initial, self._final)
+            least, limits = np.maximum(least, np.minimum(kept, most)), limits or (least, most)
+        ends = tree.final & (self.water_value is None or not tree.edge.any())
+        worth = ends * self.final_value / (dt * repeats(tree)) + self.edge_value(tree)
         table = stages(
             len(tree),
             retention=(1 - leak) ** dt,
@@ -183,9 +189,28 @@ class Battery(BatteryFields):
             down_limit=most_out,
             up_cost=0.0 - cost,
             down_cost=at(tree, self.wear_cost) + cost,
-            linear=at(tree, self.holding_cost) - valued * self.final_value / (dt * repeats(tree)),
+            linear=at(tree, self.holding_cost) - worth,
         )
         return Problem(table, False, self._initial, simultaneous=self.simultaneous, limits=limits)
+
+    @cached_property
+    def _may_be_surprised(self) -> bool:
+        return any(levels.actual is not None for levels in self.series().values())
+
+    def edge_value(self, tree: ScenarioTree) -> Floats:
+        hourly: Floats = rule_curve.edge_worth(self, tree) / tree.hours
+        return hourly
+
+    def price_ceiling(self, tree: ScenarioTree) -> Floats:
+        return np.where(tree.in_tail & rule_curve.ignores_frozen_price(self, tree), 0.0, np.inf)
+
+    def missed_target(self, state: Floats) -> str | None:
+        least, most = self._final_range()
+        miss = float(np.max(np.maximum(least - state, state - most)))
+        if not (self._may_be_surprised and miss > 1e-6 * max(np.max(np.abs(state)), 1e-6)):
+            return None
+        field = "cyclic" if self.cyclic else "final_energy"
+        return f"{field}: is missed by {miss:.6g}, since its actuals differed from its forecasts"
 
     def store_terms(self, tree: ScenarioTree) -> StoreTerms | None:
         if not self.beyond_stages():

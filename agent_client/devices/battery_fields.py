@@ -71,6 +71,11 @@ class BatteryFields(Device):
         None, description="Energy. The least it ends with; initial_energy if left out."
     )
     final_value: Number = Field(0.0, description="What a unit of energy left at the end is worth.")
+    water_value: NumberSchedule | None = Field(
+        None,
+        description="In rolling modes, what a unit of energy left at a window's edge is worth. It "
+        "steers the dispatch, and does not count in welfare.",
+    )
     charge_efficiency: EfficiencySchedule = Field(
         1.0, description="The share of charge that is stored."
     )

@@ -12,6 +12,7 @@ from protocol.market import LARGEST_NUMBER, NO_LIMIT, Strict
 
 LONG_ENOUGH = 10 * LARGEST_NUMBER  # Hours.
 SOONER = 1e-9  # Hours, so that rounding never adds a period to a minimum time.
+QUICK_HOURS = 3.0
 Step = Annotated[list[Magnitude], Field(min_length=2, max_length=2)]
 
 
@@ -56,6 +57,11 @@ class Commitment(Strict):
         None, description="How long it has been so; long enough if left out."
     )
     must_run: bool = Field(False, description="Whether it is on in every period.")
+    quick_start: bool | None = Field(
+        None,
+        description="In two-settlement, whether real time may start it to avoid shedding load. If "
+        f"left out, whether both its minimum times are at most {QUICK_HOURS:g} hours.",
+    )
 
     @field_validator("startup_cost")
     @classmethod
@@ -74,6 +80,11 @@ class Commitment(Strict):
     def startup_steps(self) -> list[list[float]]:
         cost = self.startup_cost
         return cost if isinstance(cost, list) else [[0.0, cost]]
+
+    @property
+    def is_quick(self) -> bool:
+        short = max(self.min_up_hours, self.min_down_hours) <= QUICK_HOURS
+        return short if self.quick_start is None else self.quick_start
 
     def initial_state(self, power: float | None) -> UnitState:
         """A unit whose power is not given may stop at once."""

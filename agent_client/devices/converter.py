@@ -10,7 +10,7 @@ from agent_client.devices.base import Magnitude, Participant
 from agent_client.devices.generator import Generator
 from agent_client.devices.limits import SignedLimit, SignedLimits
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Series
+from agent_client.model.series import ZERO, Levels, Series
 from protocol.arrays import Floats
 from protocol.market import Bus
 
@@ -82,6 +82,9 @@ class Converter(Generator):
                 "counts energy taken in, but min_power is negative; use one converter each way"
             )
         return rate
+
+    def series(self) -> dict[str, Levels]:
+        return super().series() | {f"outputs.{bus}": each for bus, each in self.outputs.items()}
 
     def far_buses(self) -> list[str]:
         """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""

@@ -1,7 +1,7 @@
 """Demand that can wait."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -15,6 +15,7 @@ from agent_client.devices.windows import (
     in_view,
     one_each,
     steps_left,
+    widened,
 )
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
@@ -45,6 +46,9 @@ class DeferrableLoad(Device):
     @classmethod
     def _for_each_job(cls, energies: list[float], info: ValidationInfo) -> list[float]:
         return one_each(energies, "start", info)
+
+    def day_ahead(self, span: int) -> Self:
+        return widened(self, "start", "end", span)
 
     def size(self) -> float:
         return self.max_power

@@ -1,7 +1,7 @@
 """An electric vehicle."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -16,6 +16,7 @@ from agent_client.devices.windows import (
     in_view,
     one_each,
     steps_left,
+    widened,
 )
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
@@ -61,6 +62,9 @@ class ElectricVehicle(Device):
 
     def _windows(self, tree: ScenarioTree) -> list[Any]:
         return in_view(tree, self.arrive, self.depart, self.arrival_energy, self.departure_energy)
+
+    def day_ahead(self, span: int) -> Self:
+        return widened(self, "arrive", "depart", span)
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(self.max_power, self.max_discharge), float)

@@ -1,8 +1,8 @@
 """An aggregator: many devices that are solved in one kernel call and bid as their sum."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,7 +19,8 @@ def row_of(value: Any, row: int) -> Any:
     if isinstance(value, np.ndarray):
         return value[row, 0].item()
     if isinstance(value, Levels) and isinstance(value.times, np.ndarray):
-        return Levels(value.table * value.times[row, 0])
+        factor = value.times[row, 0]
+        return value.changed(lambda table: table * factor)
     if isinstance(value, dict):
         return {key: row_of(item, row) for key, item in value.items()}
     if isinstance(value, ReserveOffer):
@@ -44,6 +45,19 @@ class Fleet(Participant):
 
     def devices(self) -> int:
         return sum(batch.count for batch in self.batches)
+
+    def has_forecasts(self) -> bool:
+        return any(batch.stacked.has_forecasts() for batch in self.batches)
+
+    def _with_devices(self, change: Callable[[Device], Device]) -> Self:
+        batches = [Batch(batch.count, change(batch.stacked)) for batch in self.batches]
+        return self.model_copy(update={"batches": batches})
+
+    def foreseen(self) -> Self:
+        return self._with_devices(lambda device: device.foreseen())
+
+    def day_ahead(self, span: int) -> Self:
+        return self._with_devices(lambda device: device.day_ahead(span))
 
     def reserve_names(self) -> list[str]:
         return list(

@@ -28,8 +28,9 @@ def with_infinity(value: Any, validate: Callable[[Any], Any]) -> Any:
     checked = validate(finite)
     if not isinstance(checked, Levels):
         return math.copysign(NO_LIMIT, checked)
-    table = checked.table
-    return Levels(np.where(np.abs(table) == LARGEST_NUMBER, np.sign(table) * NO_LIMIT, table))
+    return checked.changed(
+        lambda table: np.where(np.abs(table) == LARGEST_NUMBER, np.sign(table) * NO_LIMIT, table)
+    )
 
 
 Limit = Annotated[Magnitude, WrapValidator(with_infinity)]

@@ -8,7 +8,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from agent_client.devices.base import Device, Magnitude, Model, variable
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Context, Magnitudes
+from agent_client.model.series import Context, Levels, Magnitudes
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -43,6 +43,9 @@ class Load(Device):
 
     def is_memoryless(self) -> bool:
         return True
+
+    def uncurtailed(self) -> tuple[str, Levels]:
+        return "demand", self.demand
 
     def size(self) -> float | Floats:
         return self.demand.peak

@@ -40,6 +40,9 @@ class Renewable(Device):
     def is_memoryless(self) -> bool:
         return True
 
+    def uncurtailed(self) -> tuple[str, Levels]:
+        return "available", self.available
+
     def size(self) -> float | Floats:
         return self.available.peak
 

@@ -66,6 +66,8 @@ def peak(value: Schedule | Floats) -> Any:
 
 def is_zero(value: Schedule) -> bool:
     """In every period and state, and for every device of a fleet."""
+    if isinstance(value, Levels):
+        return not (np.any(value.times) and any(table.any() for table in value.tables))
     size = peak(value)
     return not (size.any() if isinstance(size, np.ndarray) else size)
 

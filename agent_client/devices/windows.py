@@ -1,13 +1,16 @@
 """Fields with one value for each of a device's windows of time."""
 
 from bisect import bisect_right
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo
 
-from agent_client.devices.base import Magnitude, market_of
+from agent_client.devices.base import Device, Magnitude, market_of
 from agent_client.model.scenario_tree import ScenarioTree
+from protocol.errors import InputError
+
+Windowed = TypeVar("Windowed", bound=Device)
 
 
 def _listed(value: object) -> object:
@@ -40,6 +43,18 @@ def steps_left(tree: ScenarioTree, end: Any) -> Any:
         return end - 1 - tree.period
     elapsed = np.cumsum(tree.hours)
     return (elapsed[np.asarray(end, int) - 1] - elapsed) / tree.hours
+
+
+def widened(device: Windowed, opening: str, closing: str, span: int) -> Windowed:
+    """The device in day-ahead steps of `span` periods, with every step that a window touches."""
+    starts = [start // span for start in getattr(device, opening)]
+    ends = [-(-end // span) for end in getattr(device, closing)]
+    if any(np.any(end > start) for end, start in zip(ends, starts[1:], strict=False)):
+        raise InputError(
+            f"agent {device.name!r}: {opening}: two of its windows share a day-ahead step; move "
+            "one, or shorten day_ahead_step_minutes"
+        )
+    return device.model_copy(update={opening: starts, closing: ends})
 
 
 def one_each(values: list[Any], opening: str, info: ValidationInfo) -> list[Any]:

@@ -1,13 +1,17 @@
 """The future as one device plans over it."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from agent_client.model.series import Levels
 from protocol.arrays import Flags, Floats, Ints
 from protocol.market import Market, MarkovChain
-from protocol.slots import UNKNOWN, Slots, beliefs
+from protocol.slots import UNKNOWN, Slots, averaged, beliefs
+
+# A tail at one frozen price, or none; or all that a day-ahead auction has priced.
+Beyond = Literal["frozen price", "day ahead"]
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,9 @@ class ScenarioTree:
     slot: Ints
     share: Floats  # Of its slot's probability.
     stationary: bool = False  # Then periods mean nothing.
+    span: int = 1  # A day ahead, one period here stands for so many of the market's.
+    beyond: Beyond | None = None  # In a window that plans ahead: what is known past its slots.
+    drawdown: bool = False  # Stores need keep nothing for that time.
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -46,6 +53,18 @@ class ScenarioTree:
         return leaves
 
     @property
+    def in_tail(self) -> Flags:
+        tail: Flags = np.arange(len(self)) >= len(self.slot)
+        return tail
+
+    @property
+    def edge(self) -> Flags:
+        """The last nodes whose prices are set, now or a day ahead, unless the market ends there."""
+        last = self.period[-1 if self.beyond == "day ahead" else len(self.slot) - 1]
+        edge: Flags = (self.period == last) & ~self.final
+        return edge
+
+    @property
     def whole(self) -> bool:
         """Whether it is every period of the market, in one chain."""
         return bool(
@@ -59,14 +78,35 @@ class ScenarioTree:
 
     def values(self, series: Levels) -> Floats:
         """A series at each node: its conditional mean, where a state is not known."""
-        periods, public, private = series.table.shape
-        rows = series.table[self.period if periods > 1 else np.zeros(len(self), int)]
+        values = self._expected(series.table)
+        if series.actual is not None:
+            values = np.where(self.parent < 0, self._expected(series.actual), values)
+        return np.asarray(values * series.times)
+
+    def _expected(self, table: Floats) -> Floats:
+        periods, public, private = table.shape
+        rows = table[self.period if periods > 1 else np.zeros(len(self), int)]
         if public > 1:
             rows = (rows * self.public[:, :, None]).sum(axis=1, keepdims=True)
         if private > 1:
             rows = (rows * self.private[:, None, :]).sum(axis=2, keepdims=True)
-        values: Floats = rows[:, 0, 0] * series.times
-        return values
+        return rows[:, 0, 0]
+
+    def coarsened(self, span: int) -> "ScenarioTree":
+        """A chain of periods with no tail, as a chain of day-ahead steps."""
+        steps = np.arange(len(self) // span)
+        return ScenarioTree(
+            steps - 1,
+            self.period[::span] // span,
+            self.hours[::span] * span,
+            self.probability[::span],
+            averaged(self.public, span),
+            averaged(self.private, span),
+            self.periods_left[::span] // span,
+            steps,
+            self.share[::span],
+            span=span,
+        )
 
     def sure_to_come(self, rate: Levels, decay: Floats) -> Floats:
         """The energy that `rate` is sure to add after each node, as it stands at the market's end.
@@ -97,9 +137,9 @@ class ScenarioTree:
 
         With `branch`, each slot has a node for every private history. Otherwise it has one.
         """
-        matrix = law.matrix if law else np.ones((1, 1))
         if law and branch:
-            parent, slot, own, share = _histories(slots.parent, matrix, now)
+            arrivals = market.transitions(law, np.maximum(slots.period - 1, 0))
+            parent, slot, own, share = _histories(slots.parent, arrivals, now)
         else:
             parent, slot, share = slots.parent, np.arange(len(slots)), np.ones(len(slots))
             own = np.where(parent < 0, now, UNKNOWN)
@@ -112,24 +152,33 @@ class ScenarioTree:
             later = np.concatenate([later, np.repeat(np.arange(tail) + 1, len(leaves))])
         at = slot[source]
         period = slots.period[at] + later
+
+        def believed(chain: MarkovChain | None, states: Ints) -> Floats:
+            if chain is None:
+                return np.ones((len(parent), 1))
+            return beliefs(market, chain, parent, period, np.where(later, UNKNOWN, states))
+
         return cls(
             parent,
             period,
             slots.hours[at],
             slots.probability[at] * share[source],
-            beliefs(parent, np.where(later, UNKNOWN, slots.state[at]), market.chain.matrix),
-            beliefs(parent, np.where(later, UNKNOWN, own[source]), matrix),
+            believed(market.uncertainty, slots.state[at]),
+            believed(law, own[source]),
             market.periods - 1 - period,
             slot,
             share,
         )
 
 
-def _histories(parents: Ints, matrix: Floats, now: int) -> tuple[Ints, Ints, Ints, Floats]:
-    """The product of a tree of slots and a private chain: parent, slot, state and share."""
+def _histories(parents: Ints, arrivals: list[Floats], now: int) -> tuple[Ints, Ints, Ints, Floats]:
+    """The product of a tree of slots and a private chain: parent, slot, state and share.
+
+    `arrivals` has the chain's matrix into each slot.
+    """
     levels: list[tuple[Ints, Ints, Floats]] = []
     starts = [0]
-    for above in parents.tolist():
+    for above, matrix in zip(parents.tolist(), arrivals, strict=True):
         if above < 0:
             levels.append((np.array([-1]), np.array([now]), np.ones(1)))
         else:

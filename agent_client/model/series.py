@@ -1,8 +1,8 @@
 """A device's series: a number for each period, public state and private state."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -13,12 +13,15 @@ from protocol.arrays import Floats
 from protocol.errors import listing
 from protocol.market import LARGEST_NUMBER, Market
 from protocol.products import Product
+from protocol.slots import averaged
 
 FORMS = (
     'a number, a list with one number a period, { file = "...", column = "..." }, '
-    "{ by_state = { ... } } or { by_private_state = { ... } }"
+    "{ forecast = ..., actual = ... }, { by_state = { ... } } or { by_private_state = { ... } }"
 )
 _AXES = {"by_state": 1, "by_private_state": 2}
+SIDES = ("forecast", "actual")
+NESTING = (*_AXES, *SIDES)  # The keys of a series that holds other series.
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Context:
 
     market: Market
     reserves: Sequence[Product] = ()
+    on_forecasts: bool = False  # Read forecasts alone, since they must keep the same rules.
 
     def reserve(self, name: str) -> Product:
         for product in self.reserves:
@@ -39,10 +43,16 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """A series, validated."""
+    """A series, validated. As it is read, `table` is the actual, and any forecast lies beside it.
+
+    In a rolling mode the two change places, so that nothing but `ScenarioTree.values` can see an
+    actual, and that only in the present period.
+    """
 
     table: Floats  # By period, public state and private state. An axis of length 1 is constant.
     times: float | Floats = 1.0  # In a fleet, a column of factors, one for each device.
+    forecast: Floats | None = None
+    actual: Floats | None = None
 
     @classmethod
     def constant(cls, value: float) -> "Levels":
@@ -51,6 +61,25 @@ class Levels:
     @cached_property
     def peak(self) -> float | Floats:
         return float(np.abs(self.table).max()) * np.abs(self.times)
+
+    @property
+    def tables(self) -> list[Floats]:
+        return [table for table in (self.table, self.forecast, self.actual) if table is not None]
+
+    def changed(self, change: Callable[[Floats], Floats]) -> "Levels":
+        forecast = None if self.forecast is None else change(self.forecast)
+        return Levels(change(self.table), forecast=forecast)
+
+    def foreseen(self) -> "Levels":
+        """As a rolling mode sees it."""
+        if self.forecast is None:
+            return self
+        return Levels(self.forecast, self.times, actual=self.table)
+
+    def day_ahead(self, span: int) -> "Levels":
+        """Its forecast, in steps of `span` periods."""
+        table = self.foreseen().table
+        return Levels(averaged(table, span) if len(table) > 1 else table, self.times)
 
 
 def place(mask: Any) -> str:
@@ -96,8 +125,29 @@ def _by_state(key: str, branches: object, context: Context, chains: dict[str, An
             parts[state] = _parse(branches[state], context, inner)
         except ValueError as error:
             raise ValueError(f"state {state!r} {error}") from None
-    tables = np.broadcast_arrays(*(part.table for part in parts.values()))
-    return Levels(np.concatenate(tables, axis=_AXES[key]))
+
+    def joined(series: list[Levels]) -> Floats:
+        return np.concatenate(np.broadcast_arrays(*(s.table for s in series)), axis=_AXES[key])
+
+    actuals = list(parts.values())
+    if all(part.forecast is None for part in actuals):
+        return Levels(joined(actuals))
+    return Levels(joined(actuals), forecast=joined([part.foreseen() for part in actuals]))
+
+
+def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, Any]) -> Levels:
+    tables = []
+    for side in SIDES:
+        if side not in sides:
+            raise ValueError(f"has no {side}; give both a forecast and an actual")
+        try:
+            levels = _parse(sides[side], replace(context, on_forecasts=False), chains)
+        except ValueError as error:
+            raise ValueError(f"its {side} {error}") from None
+        if levels.forecast is not None:
+            raise ValueError(f"nests a forecast inside its {side}; keep only the outer one")
+        tables.append(levels.table)
+    return Levels(tables[0]) if context.on_forecasts else Levels(tables[1], forecast=tables[0])
 
 
 def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
@@ -107,14 +157,16 @@ def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
         return Levels.constant(_number(value, ""))
     if len(value) == 1 and (key := next(iter(value))) in _AXES:
         return _by_state(key, value[key], context, chains)
+    if value and set(value) <= set(SIDES):
+        return _with_forecast(value, context, chains)
     raise ValueError(f"has the keys {list(value)}; a series is {FORMS}")
 
 
 def read_series(value: object, info: ValidationInfo) -> Levels:
-    if isinstance(value, Levels):
-        return value
     context = info.context
     assert isinstance(context, Context)
+    if isinstance(value, Levels):
+        return Levels(value.foreseen().table, value.times) if context.on_forecasts else value
     private = (info.data or {}).get("uncertainty")
     chains = {"by_state": context.market.uncertainty, "by_private_state": private}
     return _parse(value, context, chains)

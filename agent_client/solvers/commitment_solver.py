@@ -8,6 +8,7 @@ import numpy as np
 from agent_client.devices.commitment import UnitState
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.stages import UNLIMITED, Stages
 from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
 from agent_client.native.loader import bind
@@ -137,6 +138,32 @@ class CommitmentSolver:
             raise self._stuck(int(unable.argmax()))
         return unable
 
+    def keep_to(self, on: Flags, may_add: Flags, last_power: Floats) -> None:
+        """Keep to a commitment, apart from the units that may add periods on to it.
+
+        The others end within `last_power`, which is the least and the most for each.
+        """
+        spare = may_add[:, None] & (self._own_orders != OFF)
+        self._own_orders = np.where(on, ON, np.where(spare, FREE, OFF))
+        held, last = on[:, -1] & ~may_add, self.stages[:, -1]
+        last["low"][held], last["high"][held] = last_power[:, held]
+
+    def committed_stages(self, on: Flags) -> Stages:
+        """The units' stages, with the limits and ramps that follow from this commitment."""
+        facts, stages = self.facts, self.stages.copy()
+        was_on = np.column_stack([facts["on"] > 0, on[:, :-1]])
+        stays_on = np.column_stack([on[:, 1:], np.ones(len(on), bool)])
+        for at_edge, switch in ((~was_on, "startup"), (~stays_on, "shutdown")):
+            least, most = (facts[f"{switch}_{end}"][:, None] for end in ("min_power", "power"))
+            low = np.where(at_edge, np.maximum(stages["low"], least), stages["low"])
+            high = np.where(at_edge, np.minimum(stages["high"], most), stages["high"])
+            stages["low"], stages["high"] = low, np.maximum(high, low)
+        for name in ("low", "high"):
+            stages[name][~on] = 0.0
+        for name in ("up_limit", "down_limit"):
+            stages[name][~(on & was_on)] = UNLIMITED
+        return stages
+
     def profits(self) -> Floats:
         """At the prices that they responded to."""
         earned = self._prices * self.supply[..., 0]
@@ -171,4 +198,5 @@ class CommitmentSolver:
             f"{last} keeps its rules. It can neither stop in time nor stay between min_power and "
             "max_power; check must_run, min_up_hours, shutdown_power, the ramps and initial_power"
         )
-        return ShortSightError(message) if first > 0 else InputError(message)
+        surprised = first > 0 or self.units[row].has_forecasts()
+        return ShortSightError(message) if surprised else InputError(message)

@@ -9,7 +9,7 @@ import numpy as np
 from agent_client.devices.commitment import SOONER
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import UNLIMITED, Problem, ReserveRoom
+from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.subproblem import Review
@@ -40,17 +40,7 @@ class CommittedSubproblem(KernelSubproblem):
         was_on = np.column_stack([facts["on"] > 0, self.on[:, :-1]])
         self._hours = self._hours_in_state(was_on)
         self._switching = self._switching_costs(was_on)
-        stays_on = np.column_stack([self.on[:, 1:], np.ones(len(on), bool)])
-        stages = free.stages.copy()
-        for at_edge, switch in ((~was_on, "startup"), (~stays_on, "shutdown")):
-            least, most = (facts[f"{switch}_{end}"][:, None] for end in ("min_power", "power"))
-            low = np.where(at_edge, np.maximum(stages["low"], least), stages["low"])
-            high = np.where(at_edge, np.minimum(stages["high"], most), stages["high"])
-            stages["low"], stages["high"] = low, np.maximum(high, low)
-        for name in ("low", "high"):
-            stages[name][~self.on] = 0.0
-        for name in ("up_limit", "down_limit"):
-            stages[name][~(self.on & was_on)] = UNLIMITED
+        stages = free.committed_stages(self.on)
         units = [
             _Scheduled.model_construct(**vars(unit), fixed=replace(problem, stages=table[None]))
             for unit, problem, table in zip(free.units, free.problems, stages, strict=True)

@@ -1,12 +1,14 @@
 """The subproblem of built-in devices."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Fleet
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.series import Levels
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
@@ -185,7 +187,7 @@ class KernelSubproblem(Subproblem):
         device, where = self._owner(row)
         message = where + ": ".join(device.stuck(period))
         random = any(levels.table[0].size > 1 for levels in device.series().values())
-        if self.tree.period[0] > 0 and (random or device.is_cyclic()):
+        if self.tree.period[0] > 0 and (random or device.has_forecasts() or device.is_cyclic()):
             return ShortSightError(message)
         return InputError(message)
 
@@ -217,4 +219,33 @@ class KernelSubproblem(Subproblem):
         carry = states[:, 0]
         if self._cyclic:
             carry = np.append(carry, self._truth.start if self._levels is None else self._levels)
-        return Review(-costs - self._more.costs() if self._more else -costs, readings, carry)
+        utility = -costs - self._more.costs() if self._more else -costs
+        return Review(utility, readings, carry, self._edge_value * states)
+
+    @cached_property
+    def _edge_value(self) -> Floats:
+        value = np.zeros((len(self.size), len(self.tree)))
+        for index, device in enumerate(self._devices):
+            if device.state_name:
+                value[self._rows(index)] = device.edge_value(self.tree)
+        return value
+
+    def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
+        sums: dict[tuple[int, str], Floats] = {}
+        for index, device in enumerate(self._devices):
+            if uncurtailed := device.uncurtailed():
+                (name, series), used = uncurtailed, np.abs(power[self._rows(index), 0])
+                sides = Levels(series.table, series.times), series
+                forecast, actual = (self.tree.values(side)[..., 0] + 0 * used for side in sides)
+                figures = np.sum([forecast, actual, np.maximum(actual - used, 0)], axis=1)
+                key = 0 if self._fleet else index, name
+                sums[key] = sums.get(key, 0) + figures
+        return [(row, name, figures) for (row, name), figures in sums.items()]
+
+    def missed_targets(self) -> list[str]:
+        states = self._solver.states()[:, :1]
+        return [
+            self._owner(self._firsts[index])[1] + missed
+            for index, device in enumerate(self._devices)
+            if (missed := device.missed_target(states[self._rows(index)]))
+        ]

@@ -22,6 +22,7 @@ class Review:
     utility: Floats  # Per hour, by device and node.
     readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
     carry: Floats  # What the next period starts from.
+    unearned: Floats | float = 0.0  # Of the utility: the worth of what is left at a window's edge.
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,17 @@ class Subproblem(ABC):
     def by_owner(self, gains: Floats) -> Floats:
         """What each row's owner gains, from what each row does."""
         return gains
+
+    def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
+        """For each agent's loads and its renewables in the present period, given their `power`.
+
+        An entry has the agent's row, the series' name, and its forecast, actual and curtailed part.
+        """
+        return []
+
+    def missed_targets(self) -> list[str]:
+        """Warnings, if the last response ends the run."""
+        return []
 
     def best_profit(self, prices: Floats, reserve_prices: dict[int, Floats]) -> Floats:
         """Of on/off units: the most that each could earn with any commitment."""

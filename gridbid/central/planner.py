@@ -50,14 +50,14 @@ def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
     market, periods = scenario.market, scenario.market.periods
     slots = build.chain(market, 0, periods, 0)
     if scenario.uncertainty:
-        drawn = scenario.uncertainty.draw(scenario.seed_for(None), path, periods)
+        drawn = scenario.uncertainty.draw(scenario.seed_for(None), path, market)
         slots = slots.model_copy(update={"state": drawn})
     shared = ScenarioTree.of(slots, market)
 
     def own(agent: Participant) -> ScenarioTree:
         if not (chain := agent.uncertainty):
             return shared
-        states = chain.draw(scenario.seed_for(agent.name), path, periods)
+        states = chain.draw(scenario.seed_for(agent.name), path, market)
         return replace(shared, private=np.eye(len(chain.states))[states])
 
     return [own(agent) for agent in scenario.agents]

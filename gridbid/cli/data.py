@@ -103,6 +103,9 @@ def fit(
     column: Column = None,
     states: Annotated[int, Option(min=2, max=64, metavar="N", help="How many states.")] = 3,
     step_minutes: Annotated[float, Option(min=1, max=1e6, help="The market's step.")] = 60,
+    parts_of_day: Annotated[
+        int, Option(min=1, max=96, metavar="N", help="Fit transitions for each of N equal parts.")
+    ] = 1,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
     ] = None,
@@ -132,7 +135,7 @@ def fit(
     from gridbid.files.toml_writer import write_new
     from gridbid.series import fitting
 
-    text = fitting.as_scenario(readings, spec, states, step_minutes, name, realized)
+    text = fitting.as_scenario(readings, spec, states, step_minutes, name, realized, parts_of_day)
     if out:
         write_new(out, text, overwrite=overwrite)
         say(f"Wrote {out}. Add a [market] and the other agents to run it.")

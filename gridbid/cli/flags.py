@@ -12,7 +12,7 @@ Input = Annotated[
     Argument(
         metavar="INPUT",
         help="A scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA network "
-        "(a CSV folder or .nc), or example:NAME.",
+        "(a CSV folder or .nc), a folder in RTS-GMLC's layout, or example:NAME.",
     ),
 ]
 Out = Annotated[
@@ -40,10 +40,20 @@ LeaveOut = Annotated[
         metavar="FEATURE", help="Drop a feature of a grid model that a market cannot represent."
     ),
 ]
+Start = Annotated[
+    str | None, Option(metavar="DATE", help="RTS-GMLC layout: the first day, as 2020-07-10.")
+]
+Days = Annotated[int | None, Option(metavar="N", help="RTS-GMLC layout: days.  [default: 1]")]
+StepMinutes = Annotated[
+    float | None, Option(metavar="M", help="RTS-GMLC layout: real time's step.  [default: 60]")
+]
 
 Mode = Annotated[
     str | None,
-    Option(metavar="M", help="plan, policy, lookahead, policy-lookahead, free-storage or greedy."),
+    Option(
+        metavar="M",
+        help="plan, policy, lookahead, policy-lookahead, two-settlement, free-storage or greedy.",
+    ),
 ]
 Method = Annotated[
     str | None, Option(metavar="NAME", help="adaptive (the default) or subgradient.")
@@ -53,11 +63,22 @@ Tolerance = Annotated[
 ]
 MaxRounds = Annotated[int | None, Option(metavar="N", help="For each auction.  [default: 3000]")]
 Lookahead = Annotated[
-    int | None, Option(metavar="K", help="Periods in a window.  [default: 24; policy-lookahead: 4]")
+    int | None,
+    Option(
+        metavar="K",
+        help="Periods in a window.  [default: 24; policy-lookahead and two-settlement: 4]",
+    ),
 ]
 Tail = Annotated[
     int | None,
     Option(metavar="N", help="Periods seen past a window at a frozen price.  [default: K]"),
+]
+DayAheadHours = Annotated[
+    float | None,
+    Option(metavar="H", help="Two-settlement: how far each day looks ahead.  [default: 36]"),
+]
+DayAheadStepMinutes = Annotated[
+    float | None, Option(metavar="M", help="Two-settlement: the day-ahead step.  [default: 60]")
 ]
 Paths = Annotated[int | None, Option(metavar="N", help="Random paths to simulate.  [default: 1]")]
 Seed = Annotated[int | None, Option(metavar="S", help="Fixes every random draw.  [default: 0]")]
@@ -85,6 +106,7 @@ Pricing = Annotated[
 _SETTINGS = (
     *("mode", "method", "tolerance", "max_rounds", "lookahead", "tail", "paths", "seed"),
     *("step_size", "step_rule", "probe", "commitment", "gap", "pricing"),
+    *("day_ahead_hours", "day_ahead_step_minutes"),
 )
 
 
@@ -98,3 +120,9 @@ def pair(text: str, flag: str) -> tuple[str, str]:
 def settings(arguments: dict[str, Any]) -> dict[str, Any]:
     """Those of a command's arguments that override the scenario's settings."""
     return {name: arguments[name] for name in _SETTINGS if arguments.get(name) is not None}
+
+
+def selection(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those that choose from an input's series."""
+    names = ("start", "days", "step_minutes")
+    return {name: arguments[name] for name in names if arguments[name] is not None}

@@ -38,16 +38,21 @@ def split(
     commitment: flags.Commitment = None,
     gap: flags.Gap = None,
     pricing: flags.Pricing = None,
+    start: flags.Start = None,
+    days: flags.Days = None,
+    step_minutes: flags.StepMinutes = None,
+    day_ahead_hours: flags.DayAheadHours = None,
+    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
-    given = flags.settings(locals())
+    given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
     from gridbid.deploy import split as splitting
     from gridbid.scenario import building
 
     built = building.build(
-        importers.read(source, leave_out or (), commitment=bool(commitment)),
+        importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
         given,
         allow_empty=True,
     )

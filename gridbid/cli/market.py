@@ -40,6 +40,11 @@ def run(
     commitment: flags.Commitment = None,
     gap: flags.Gap = None,
     pricing: flags.Pricing = None,
+    start: flags.Start = None,
+    days: flags.Days = None,
+    step_minutes: flags.StepMinutes = None,
+    day_ahead_hours: flags.DayAheadHours = None,
+    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     leave_out: flags.LeaveOut = None,
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
@@ -48,7 +53,7 @@ def run(
     cluster: flags.Cluster = None,
 ) -> None:
     """Clear a market, with the ISO and each agent in a process of its own."""
-    given = flags.settings(locals())
+    given = flags.settings(locals()) | flags.selection(locals())
     # The fork server loads its modules while this process reads the scenario.
     with ForkServer() as fork_server, Display() as display:
         from gridbid import importers
@@ -61,11 +66,13 @@ def run(
         with (logged := Notes()).from_log():
 
             @cache
-            def draft(*, commitment: bool) -> Draft:
-                return importers.read(source, leave_out or (), commitment=commitment)
+            def draft(**options: Any) -> Draft:
+                return importers.read(source, leave_out or (), **options)
 
-            def scenario(settings: dict[str, Any]) -> Scenario:
-                return building.build(draft(commitment=bool(settings.get("commitment"))), settings)
+            def scenario(launched: dict[str, Any]) -> Scenario:
+                chosen, settings = importers.selected(launched)
+                commitment = bool(settings.get("commitment"))
+                return building.build(draft(commitment=commitment, **chosen), settings)
 
             def as_begun(folder: ResultFolder) -> dict[str, Any]:
                 return dict(runner.remembered(folder).get("flags", {}) | given)
@@ -98,13 +105,17 @@ def convert(
     leave_out: flags.LeaveOut = None,
     overwrite: flags.Overwrite = False,
     commitment: flags.Commitment = None,
+    start: flags.Start = None,
+    days: flags.Days = None,
+    step_minutes: flags.StepMinutes = None,
 ) -> None:
     """Write any input as one self-contained scenario file."""
+    chosen = flags.selection(locals())
     from gridbid import importers
     from gridbid.scenario import building
     from gridbid.scenario.saving import save
 
-    draft = importers.read(source, leave_out or (), commitment=bool(commitment))
+    draft = importers.read(source, leave_out or (), commitment=bool(commitment), **chosen)
     built = building.build(draft)
     save(built, out, overwrite=overwrite)
     for note in draft.notes:

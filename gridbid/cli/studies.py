@@ -58,19 +58,24 @@ def compare(
     commitment: flags.Commitment = None,
     gap: flags.Gap = None,
     pricing: flags.Pricing = None,
+    start: flags.Start = None,
+    days: flags.Days = None,
+    step_minutes: flags.StepMinutes = None,
+    day_ahead_hours: flags.DayAheadHours = None,
+    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
 ) -> None:
     """Run one scenario in several modes, on the same random draws."""
-    given = flags.settings(locals())
+    given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
     from gridbid.runs import runner, studies
 
     names = [name.strip() for name in modes.split(",")] if modes else None
     raise _study(
         lambda watcher: studies.modes(
-            importers.read(source, leave_out or (), commitment=bool(commitment)),
+            importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             names,
             given,
             watcher,
@@ -106,12 +111,17 @@ def sweep(
     commitment: flags.Commitment = None,
     gap: flags.Gap = None,
     pricing: flags.Pricing = None,
+    start: flags.Start = None,
+    days: flags.Days = None,
+    step_minutes: flags.StepMinutes = None,
+    day_ahead_hours: flags.DayAheadHours = None,
+    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
 ) -> None:
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
-    given = flags.settings(locals())
+    given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
     from gridbid.runs import runner, studies
 
@@ -120,7 +130,9 @@ def sweep(
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     raise _study(
         lambda _: studies.sweep(
-            importers.read(source, leave_out or (), commitment=bool(commitment)), values, given
+            importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
+            values,
+            given,
         ),
         out,
         runner.Options(processes, report=report, overwrite=overwrite, grace=grace, cluster=cluster),

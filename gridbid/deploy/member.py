@@ -17,7 +17,13 @@ from gridbid.files.validation import validated
 from gridbid.results import resuming, signatures
 from gridbid.results.folder import ResultFolder, existing
 from gridbid.results.notes import Notes
-from gridbid.results.own import OWN_PRODUCT_TABLES, OWN_TABLES, OWN_UNIT_TABLES, write_own_results
+from gridbid.results.own import (
+    OWN_PRODUCT_TABLES,
+    OWN_TABLES,
+    OWN_UNIT_TABLES,
+    own_day_ahead_tables,
+    write_own_results,
+)
 from gridbid.scenario.agents import read_agents
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.document import fingerprint
@@ -68,6 +74,7 @@ class Member:
             raise InputError(f"{source}: has {len(agents)} agents; keep one, or make them a fleet")
         self._tables = OWN_TABLES + OWN_PRODUCT_TABLES * (bool(reserves) or agents[0].emits())
         self._tables += OWN_UNIT_TABLES * agents[0].is_unit()
+        self._tables += own_day_ahead_tables(self._tables)
         # Without a seed, its draws follow from a secret that no one else can know.
         secret = int.from_bytes(hashlib.sha256(keys.secret.encode()).digest()[:7])
         seeds = [secret if contact.seed is None else contact.seed]

@@ -1,7 +1,8 @@
 """Reads any input that gridbid takes as the tables of a scenario."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 from gridbid.files.text import read_toml, unicode_encoding
 from gridbid.importers.omissions import Omissions
@@ -9,16 +10,42 @@ from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
 from protocol.errors import InputError
 
+SELECTION = ("start", "days", "step_minutes")
 
-def read(source: str | Path, leave_out: Collection[str] = (), *, commitment: bool = False) -> Draft:
+
+def selected(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of a run's options that are for `read`, and the rest, which are settings."""
+    chosen = {name: options[name] for name in SELECTION if name in options}
+    return chosen, {name: value for name, value in options.items() if name not in chosen}
+
+
+def read(
+    source: str | Path,
+    leave_out: Collection[str] = (),
+    *,
+    commitment: bool = False,
+    **selection: Any,
+) -> Draft:
     """`leave_out` names the features of a grid model that may be dropped.
 
     With `commitment`, a pglib-uc day keeps its on/off units, as a PyPSA network always does.
+    `selection` has any of SELECTION, which choose from a folder in RTS-GMLC's layout.
     """
     if commitment and Omissions(str(source), leave_out).asked("commitment"):
         raise InputError("--commitment and --leave-out commitment contradict; keep one")
     path = locate(source)
     suffix = path.suffix.lower()
+    given = {name: value for name, value in selection.items() if value is not None}
+    if path.is_dir():
+        from gridbid.importers import rts_gmlc
+
+        if rts_gmlc.is_case(path):
+            return rts_gmlc.read(path, leave_out, **given)
+    if given and path.exists():
+        raise InputError(
+            f"{source}: --{next(iter(given)).replace('_', '-')} chooses from a folder in "
+            "RTS-GMLC's layout, which this is not; drop it"
+        )
     if path.is_dir() or suffix == ".nc":
         from gridbid.importers import pypsa_network
 
@@ -46,5 +73,5 @@ def read(source: str | Path, leave_out: Collection[str] = (), *, commitment: boo
         return draft
     raise InputError(
         f"{path}: give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), "
-        "or a PyPSA network (a CSV folder or .nc)"
+        "a PyPSA network (a CSV folder or .nc), or a folder in RTS-GMLC's layout"
     )

@@ -60,7 +60,9 @@ def pricing_rules(folder: Path, summary: Summary) -> Iterator[str]:
             chart.steps(table.mean(table.values).mean(axis=0), rule, colour, width)
         caption = (
             "Marginal prices take the commitment as fixed. Convex-hull prices also count starts "
-            f"and fixed costs. Agents are paid the {summary['commitment']['pricing']} ones."
+            f"and fixed costs. Agents are paid the {summary['commitment']['pricing']} ones"
+            + " a day ahead" * ("two_settlement" in summary)
+            + "."
             + " Means over buses." * (len(first.labels) > 1)
             + averaged(summary, first)
         )

@@ -65,7 +65,8 @@ def averaged(summary: Summary, table: Panel) -> str:
 def prices(folder: Path, summary: Summary) -> Iterator[str]:
     if not (table := panel(folder, "prices", "price", "bus")):
         return
-    title, buses = f"Prices{unit(summary, 'price')}", [label[0] for label in table.labels]
+    name = "Real-time prices" if "two_settlement" in summary else "Prices"
+    title, buses = name + unit(summary, "price"), [label[0] for label in table.labels]
     if _stationary(summary):
         chart, caption = Chart("public state"), "One price for each public state."
         chart.bars(table.values[0], table.states)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.report import commitment, html, market, products
+from gridbid.report import commitment, html, market, products, two_settlement
 from gridbid.report.charts import Chart, styled
 from gridbid.report.data import panel
 from gridbid.report.market import Summary, unit
@@ -18,6 +18,8 @@ from protocol.arrays import Floats
 SETTLED = {
     "energy": "energy",
     "payment": "money",
+    "day_ahead_payment": "money",
+    "real_time_payment": "money",
     "reserve_payment": "money",
     "emissions": "",
     "emissions_payment": "money",
@@ -47,6 +49,8 @@ def _settlement(folder: Path, summary: Summary) -> Iterator[str]:
     ]
     header = words + [key.replace("_", " ") + unit(summary, SETTLED[key]) for key in figures]
     caption = "Largest payment first. Energy and payment are positive for a seller."
+    if "day_ahead_payment" in figures:
+        caption += " Payment is the sum of the next two columns."
     if "surplus" in figures:
         caption += (
             " Surplus is all payments plus utility; serving a plain load counts as no utility."
@@ -99,7 +103,7 @@ def _run(folder: Path, summary: Summary) -> Iterator[str]:
     yield from map(html.paragraph, wording.advice(summary))
     yield from (html.paragraph(note, muted=True) for note in beside_advice(summary))
     if "auctions" in summary:
-        energy = (market.imbalance, market.prices, market.dispatch, market.states)
+        energy = (market.imbalance, two_settlement.sections, market.prices, market.dispatch)
         others = (
             products.shortfalls,
             products.reserve_prices,
@@ -108,7 +112,7 @@ def _run(folder: Path, summary: Summary) -> Iterator[str]:
         )
         units = (commitment.who_is_on, commitment.pricing_rules)
         last = (_congestion, _settlement, commitment.search, market.convergence)
-        for section in (*energy, *units, *others, *last):
+        for section in (*energy, market.states, *units, *others, *last):
             yield from section(folder, summary)
 
 

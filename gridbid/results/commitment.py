@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.results.awards import Awards
 from gridbid.results.ledgers import Private
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.products import Places
 from gridbid.results.tables import Tables, safe
+from iso_server.modes import mode_of
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome, RunHeader
 from protocol.arrays import Floats, Ints
 from protocol.slots import Slots
@@ -34,7 +36,8 @@ class CommitmentResults:
         self._pricing = header.settings.paid_rule
         # Where each of RULES is among the rule that is paid and the other.
         self._order = [0, 1] if self._pricing == RULES[0] else [1, 0]
-        self._accounts = RuleAccounts(len(self._agents))
+        self._has_day_ahead = mode_of(header.settings).has_day_ahead
+        self.accounts = RuleAccounts(len(self._agents))
         self._last: CommitmentOutcome | None = None
         self._rounds = self._nodes = 0
         self._gap = self._hull_gap = self._dispatch_regret = self._hours = 0.0
@@ -51,42 +54,48 @@ class CommitmentResults:
         self._last = tender
         self._rounds, self._nodes = self._rounds + len(trace), self._nodes + tender.nodes
 
-    def add(self, outcome: Outcome, slots: Slots, places: Places, private: Private | None) -> None:
-        """An auction that cleared."""
+    def add(
+        self, outcome: Outcome, slots: Slots, prefix: str, places: Places, private: Private | None
+    ) -> None:
+        """An auction that cleared. With a `prefix` it is a day ahead, and settles later."""
         tender, products, count = outcome.commitment, outcome.products, len(slots)
         assert tender
         self._units.update(tender.units.tolist())
         self._gap = max(self._gap, tender.gap or 0.0)
         self._hull_gap = max(self._hull_gap, tender.hull_gap or 0.0)
         names: dict[str, Sequence[object]] = {"agent": [self._agents[row] for row in tender.units]}
-        self._tables.by_slot("commitment", places, names, {"on": tender.on.reshape(-1, count)})
-
-        paid = np.append(outcome.prices, products.prices if products else [])
-        prices = np.array([paid, tender.other_prices]).reshape(2, -1, count)
-        energy, reserves = np.split(prices, [len(self._buses)], axis=1)
-        buses = [self._buses[bus] for bus in self._priced]
-        self._write_prices("rule_prices", places, {"bus": buses}, energy[:, self._priced])
-        heard = energy[:, self._header.buses]
-        self._hours += float(slots.weight.sum())
-        self._price_hours += heard.mean(axis=1) @ slots.weight
-        payment = (heard * outcome.power.reshape(-1, count)) @ slots.weight
-        if products and (listed := self._header.reserves):
-            names = {"reserve": [safe(each.name) for each in listed]}
-            self._write_prices("rule_reserve_prices", places, names, reserves)
-            reserve, agent = np.divmod(products.offers, len(self._agents))
-            earned = (reserves[:, reserve] * products.held.reshape(-1, count)) @ slots.weight
-            np.add.at(payment.T, agent, earned.T)
+        on = {"on": tender.on.reshape(-1, count)}
+        self._tables.by_slot(f"{prefix}commitment", places, names, on)
+        if prefix or not self._has_day_ahead:  # Real time has only marginal prices.
+            self._add_prices(outcome, tender, slots, places)
         if private is None:
             return
-        if private.emissions is not None and (emissions := self._header.emissions):
+        payment, utility = np.zeros((2, 2, len(self._agents)))
+        if not prefix:
+            payment += Awards.of_outcome(outcome, self._header.buses).payments(slots.weight)
+            utility += private.utility @ slots.probability
+        if not prefix and private.emissions is not None and (emissions := self._header.emissions):
             rates = [emissions.price or 0.0] * 2
             if products and products.allowance_price is not None:
                 rates = [products.allowance_price, tender.other_allowance_price or 0.0]
             payment -= np.outer(rates, private.emissions @ slots.weight)
         regret = np.array([private.regret, private.other_regret])
-        utility = private.utility @ slots.probability
-        self._accounts.add(outcome.path, tender.units, payment, utility, regret)
+        self.accounts.add(outcome.path, tender.units, payment, utility, regret)
         self._dispatch_regret += float(private.dispatch_regret.sum())
+
+    def _add_prices(
+        self, outcome: Outcome, tender: CommitmentOutcome, slots: Slots, places: Places
+    ) -> None:
+        other = tender.other_prices.reshape(-1, len(slots))
+        prices = np.array([outcome.all_prices[: len(other)], other])
+        energy, reserves = np.split(prices, [len(self._buses)], axis=1)
+        buses = [self._buses[bus] for bus in self._priced]
+        self._write_prices("rule_prices", places, {"bus": buses}, energy[:, self._priced])
+        self._hours += float(slots.weight.sum())
+        self._price_hours += energy[:, self._header.buses].mean(axis=1) @ slots.weight
+        if listed := self._header.reserves:
+            names = [safe(each.name) for each in listed]
+            self._write_prices("rule_reserve_prices", places, {"reserve": names}, reserves)
 
     def _write_prices(
         self, table: str, places: Places, labels: dict[str, Sequence[object]], prices: Floats
@@ -98,7 +107,7 @@ class CommitmentResults:
         self, totals: dict[str, Floats], paths: int, firsts: Sequence[int], known: Sequence[bool]
     ) -> None:
         """Write both rules' accounts for agents whose ledgers are `known`, and add the uplift."""
-        self._means = means = self._accounts.means(paths, firsts)
+        self._means = means = self.accounts.means(paths, firsts)
         totals["uplift"] = means["uplift"][0]
         totals["surplus"] = totals["surplus"] + totals["uplift"]
         rows = (

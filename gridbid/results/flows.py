@@ -34,8 +34,14 @@ class Flows:
         self.priced = np.isin(self._flow.island, self._flow.island[bidders.astype(int)])
 
     def columns(
-        self, power: Floats, link_flows: Floats, prices: Floats, hours: Floats
+        self,
+        power: Floats,
+        link_flows: Floats,
+        prices: Floats,
+        hours: Floats,
+        day_ahead: dict[str, Floats] | None = None,
     ) -> dict[str, Floats]:
+        """With the same periods' `day_ahead` columns, the rent is that of both settlements."""
         links = self._controlled
         link_flows = link_flows.reshape(-1, len(hours))
         injection = np.zeros(prices.shape)
@@ -46,8 +52,10 @@ class Flows:
         flow[: self._lines] = self._flow.flows(injection)
         flow[links] = link_flows
         spare = np.minimum(self._high - flow, flow - self._low)
+        sold, rent = (day_ahead["flow"], day_ahead["rent"]) if day_ahead else (0.0, 0.0)
+        margin = self._arrives * prices[self._to] - prices[self._from]
         return {
             "flow": flow,
             "congested": (spare <= 1e-4 * np.abs(flow) + 1e-9).astype(int),
-            "rent": flow * (self._arrives * prices[self._to] - prices[self._from]) * hours,
+            "rent": rent + (flow - sold) * margin * hours,
         }

@@ -27,7 +27,7 @@ SUMMARY, REPORT = "summary.json", "report.html"
 COMMON_TABLES = ("prices", "dispatch", "states", "settlement", "convergence", "unbalanced")
 _RUN_FILES = {SUMMARY, "paths.csv", *(f"{name}.csv" for name in COMMON_TABLES)}
 _JOURNAL_FILE = re.compile(r"(iso|host-\d+)\.sqlite(-wal|-shm|-journal)?|launch\.json")
-_RUN = re.compile(r"run-\d+|plan|policy|(policy-)?lookahead|free-storage|greedy")
+_RUN = re.compile(r"run-\d+|plan|policy|(policy-)?lookahead|free-storage|greedy|two-settlement")
 
 
 def numbered(base: Path) -> Iterator[Path]:

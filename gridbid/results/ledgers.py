@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.ledger import LedgerEntry, LedgerHeader, Outturn
+from gridbid.results.day_ahead import in_periods
 from gridbid.results.tables import Tables, safe
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.journal import Journal
+from protocol.market import Market
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Private:
     # With on/off units: under the pricing rule that is not paid, and with the commitment fixed.
     other_regret: Floats
     dispatch_regret: Floats
+    outturn: Outturn | None
 
     def write(
         self,
@@ -45,7 +48,7 @@ class Ledgers:
     def __init__(self, journals: Sequence[Journal], agents: list[str], run: str) -> None:
         row_of = {name: row for row, name in enumerate(agents)}
         self._agents = agents
-        self._hosts: list[tuple[Journal, list[int]]] = []
+        self._hosts: list[tuple[Journal, Market, list[int]]] = []
         self.kinds = [""] * len(agents)
         self.far_terminals: list[str] = []
         for journal in journals:
@@ -55,7 +58,7 @@ class Ledgers:
                 rows = [row_of[name] for name in owner.agents]
                 if self.kinds[rows[0]]:
                     raise InputError(f"the ledger of {listing(owner.agents)} is given twice")
-                self._hosts.append((journal, rows))
+                self._hosts.append((journal, owner.market, rows))
                 self.far_terminals += owner.far_terminals or []
                 for row, kind in zip(rows, owner.kinds, strict=True):
                     self.kinds[row] = kind
@@ -67,11 +70,17 @@ class Ledgers:
         utility = np.zeros((len(self._agents), binds))
         regret, other, fixed = np.zeros((3, len(self._agents)))
         readings: list[tuple[int, str, Floats]] = []
+        outturns: list[tuple[int, str, list[float]]] = []
         emissions = None
-        for journal, rows in self._hosts:
+        for journal, market, rows in self._hosts:
             if self._agents[rows[0]] in absent:
                 continue
-            entry = journal.require(LedgerEntry, step)
+            entry = in_periods(journal.require(LedgerEntry, step), market)
+            if own := entry.outturn:
+                owners = [rows[index] for index in own.agents]
+                outturns += zip(
+                    owners, own.series, own.figures.reshape(-1, 3).tolist(), strict=True
+                )
             regret[rows] = entry.regret
             if units := entry.commitment:
                 other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
@@ -85,4 +94,7 @@ class Ledgers:
                 readings += zip(owners, entry.reading_names, values, strict=True)
         readings.sort(key=lambda reading: reading[0])
         rows, names, series = map(list, zip(*readings, strict=True)) if readings else ([], [], [])
-        return Private(utility, regret, rows, names, np.array(series), emissions, other, fixed)
+        outturn = Outturn.of(sorted(outturns))
+        return Private(
+            utility, regret, rows, names, np.array(series), emissions, other, fixed, outturn
+        )

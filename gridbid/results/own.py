@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
+from gridbid.results import day_ahead
+from gridbid.results.awards import Awards
 from gridbid.results.folder import ResultFolder
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.settlement import Settlement
@@ -18,22 +20,23 @@ OWN_PRODUCT_TABLES = ("reserves", "emissions", "path_reserves", "path_emissions"
 OWN_UNIT_TABLES = ("commitment",)
 
 
+def own_day_ahead_tables(tables: Iterable[str]) -> tuple[str, ...]:
+    """What a market with two settlements adds to these."""
+    by_slot = [name for name in tables if not name.startswith(("path_", "settlement"))]
+    return *(day_ahead.PREFIX + name for name in by_slot), "forecasts"
+
+
 def _under_both_rules(entry: LedgerEntry, slots: Slots, rules: RuleAccounts) -> None:
     units, count = entry.commitment, len(slots)
     assert units
-    hourly = np.array([entry.prices, units.other_prices]) * entry.power
-    payment = hourly.reshape(2, -1, count) @ slots.weight
-    if entry.reserves is not None and entry.reserve_prices is not None:
-        prices = np.array([entry.reserve_prices, units.other_reserve_prices])
-        held = entry.reserves.reshape(-1, len(entry.regret), count)
-        payment += np.einsum("rkt,kat,t->ra", prices.reshape(2, -1, count), held, slots.weight)
+    payment = Awards.of_entry(entry).payments(slots.weight)
     if entry.emissions is not None:
         price, other = entry.emissions_price or 0.0, units.other_emissions_price
         emitted = entry.emissions.reshape(-1, count) @ slots.weight
         payment -= np.outer([price, price if other is None else other], emitted)
     utility = entry.utility.reshape(-1, count) @ slots.probability
-    regret = np.array([entry.regret, units.other_regret])
-    rules.add(entry.path, units.units, payment, utility, regret)
+    regret, settled = np.array([entry.regret, units.other_regret]), entry.span is None
+    rules.add(entry.path, units.units, payment * settled, utility * settled, regret)
 
 
 def _products(
@@ -66,13 +69,15 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
         terminals = [safe(terminal) for terminal in owner.agents]
         accounts, paths, planned = Settlement(len(terminals)), set(), False
         rules: RuleAccounts | None = None
+        position: day_ahead.Position | None = None
         with Tables(folder.inventory(), owner.market) as tables:
             for step in range(closing.steps):
-                entry = journal.require(LedgerEntry, step)
+                entry = day_ahead.in_periods(journal.require(LedgerEntry, step), owner.market)
                 if (slots := entry.slots) is None:
                     continue
                 planned |= entry.path is None
                 prefix = "path_" * (planned and entry.path is not None)
+                prefix = day_ahead.PREFIX if entry.span else prefix
                 places = tables.places(slots, entry.path)
                 power, prices, utility = (
                     a.reshape(-1, len(slots)) for a in (entry.power, entry.prices, entry.utility)
@@ -89,7 +94,15 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                     rules = rules or RuleAccounts(len(terminals))
                     _under_both_rules(entry, slots, rules)
                     if len(units.units):
-                        tables.by_slot("commitment", places, {**name}, {"on": units.on[None]})
+                        on = {"on": units.on[None]}
+                        tables.by_slot(f"{prefix}commitment", places, {**name}, on)
+                if entry.outturn:
+                    day_ahead.write_outturn(tables, places, terminals, entry.outturn)
+                if entry.span:
+                    position = day_ahead.Position(slots, Awards.of_entry(entry))
+                    accounts.add_regret(entry.regret)
+                elif position:
+                    position.settle(entry.path, slots, Awards.of_entry(entry), accounts, rules)
                 if not prefix:
                     paths.add(entry.path)
                     accounts.add_energy(slots, power, prices)

@@ -23,6 +23,13 @@ class Settlement:
         """Both have a row for each offer, and `agent` says whose it is."""
         np.add.at(self._column("reserve_payment"), agent, (prices * held) @ slots.weight)
 
+    def add_day_ahead(self, payment: Floats, gains: Floats) -> None:
+        """`gains` are by product: what a position earns over its worth at real-time prices."""
+        self._column("day_ahead")[:] += payment
+        self._sums["payment"] += gains[0]
+        if len(gains) > 1:
+            self._column("reserve_payment")[:] += gains[1:].sum(axis=0)
+
     def add_emissions(self, emitted: Floats, price: float) -> None:
         self._column("emissions")[:] += emitted
         self._column("emissions_payment")[:] -= price * emitted
@@ -43,4 +50,6 @@ class Settlement:
             for key, values in self._sums.items()
         }
         payments = [values for key, values in means.items() if key.endswith("payment")]
+        if (ahead := means.pop("day_ahead", None)) is not None:
+            means |= {"day_ahead_payment": ahead, "real_time_payment": means["payment"] - ahead}
         return means | {"surplus": means["utility"] + sum(payments)}

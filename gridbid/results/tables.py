@@ -21,6 +21,7 @@ TEXT_COLUMNS = (
     "to_bus",
     "quantity",
     "reserve",
+    "series",
 )
 
 

@@ -157,7 +157,14 @@ def advice(summary: Summary) -> list[str]:
             "storage or a network "
             "they may fall elsewhere too. Add supply or flexibility, or give loads a `value`."
         )
-        if "lookahead" in summary and summary.get("committed_periods"):
+        if "two_settlement" in summary:
+            lines.append(
+                "This is the day-ahead auction, on forecasts."
+                if "stage" in summary["failed_auction"]
+                else "This is real time, where only quick units may start, and none may stop. "
+                "Reserves would leave more room for forecast errors."
+            )
+        elif "lookahead" in summary and summary.get("committed_periods"):
             lines.append(
                 "Earlier windows did not see this coming; a longer --lookahead may cure it."
             )
@@ -308,6 +315,27 @@ def _product_figures(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "Emissions", text
 
 
+def _two_settlement_figures(summary: Summary) -> Iterator[tuple[str, str]]:
+    found = summary.get("two_settlement", {})
+    if "day_ahead_price_mean" in found:
+        text = f"mean price {number(found['day_ahead_price_mean'])}"
+        if "day_ahead_welfare" in found:
+            text += f", welfare {money(found['day_ahead_welfare'], summary)}"
+        yield "Day ahead", text
+    if "starts" in found:
+        yield (
+            "Starts",
+            f"{found['starts']:,g}, of which {found['real_time_starts']:,g} in real time",
+        )
+    for title, part, whole, of in (
+        ("Shed", "shed", "demand", "demand"),
+        ("Curtailed", "curtailed", "available", "renewable energy"),
+    ):
+        if found.get(whole):
+            lost = _power_hours(round(found[part], 6), summary)
+            yield title, f"{lost}, {share(found[part] / found[whole])} of {of}"
+
+
 def figures(summary: Summary) -> list[tuple[str, str]]:
     rows = [("Mode", f"{summary['mode']}, {summary['method']}")]
     if summary["max_imbalance"] is not None:
@@ -326,6 +354,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         )
     if "congestion_rent" in summary and summary["status"] == "cleared":
         rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
+    rows += _two_settlement_figures(summary)
     rows += _product_figures(summary)
     paths = summary.get("paths", {})
     if "welfare" in paths and (paths["count"] > 1 or _mode(summary).replays):

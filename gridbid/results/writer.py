@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.results import day_ahead
+from gridbid.results.awards import Awards
 from gridbid.results.commitment import TABLES as COMMITMENT_TABLES
 from gridbid.results.commitment import CommitmentResults
+from gridbid.results.days import TABLES as DAY_TABLES
+from gridbid.results.days import Days
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.paths import Paths
@@ -19,6 +23,7 @@ from gridbid.results.tables import Tables, safe
 from iso_server.clearing.auction import TRACED_PRICES
 from iso_server.config import Settings
 from iso_server.modes import mode_of
+from iso_server.modes.two_settlement import DayAheadClock
 from iso_server.records import Outcome, RunHeader, RunStatus
 from protocol.arrays import Floats
 from protocol.journal import Journal
@@ -26,6 +31,10 @@ from protocol.slots import Slots
 
 SINGLE_BUS = "main"
 MAX_SHORTFALLS = 200
+FURTHER_TOTALS = (
+    *("day_ahead_payment", "real_time_payment"),
+    *("reserve_payment", "emissions", "emissions_payment"),
+)
 Summary = dict[str, Any]
 
 
@@ -38,6 +47,9 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
         names += [f"path_{name}" for name in by_slot]
     if settings.commitment:
         names += COMMITMENT_TABLES
+        by_slot.append("commitment")
+    if mode.has_day_ahead:
+        names += [*DAY_TABLES, *(day_ahead.PREFIX + name for name in by_slot)]
     if settings.probe:
         names += ["response", "cross_response"]
     return names + ["imbalance"] * mode.stationary
@@ -95,6 +107,12 @@ class _Writer:
         if header.settings.commitment:
             self._commitment = CommitmentResults(header, tables, self._buses, self._priced)
         self._paths = Paths(header.market.periods, header.market.hours)
+        self._days = None
+        if self._mode.has_day_ahead:
+            units = self._commitment is not None
+            self._days = Days(header.market, tables, private=ledgers is not None, units=units)
+        self._position: day_ahead.Position | None = None
+        self._day_ahead_flows: dict[str, Floats] = {}
         self._rounds: list[int] = []
         self._imbalance = self._rent = self._turnover = 0.0
         self._worst = np.zeros(2)
@@ -108,8 +126,9 @@ class _Writer:
         replay = self._mode.stationary and step > 0
         if not replay:
             self._convergence(step, outcome)
-        slots = outcome.slots
-        if slots is None:
+        if outcome.status == "cleared":
+            outcome = day_ahead.in_periods(outcome, self._header.market)
+        if (slots := outcome.slots) is None:
             return
         for name in outcome.absent:
             if name not in self._far:
@@ -121,7 +140,7 @@ class _Writer:
             self._imbalance = max(self._imbalance, float(np.abs(surplus).sum(axis=0).max()))
         if outcome.status == "cleared":
             self._committed(step, outcome, slots, prices, power)
-            if outcome.not_unique:
+            if outcome.not_unique and not outcome.span:
                 self._not_unique.update(slots.period[outcome.not_unique].tolist())
                 self._nearest_zero &= bool(outcome.lowest)
             if replay:
@@ -133,7 +152,7 @@ class _Writer:
     def _convergence(self, step: int, outcome: Outcome) -> None:
         trace = outcome.trace.reshape(-1, 3 + TRACED_PRICES)
         self._rounds.append(outcome.rounds)
-        if self._commitment and outcome.commitment:
+        if self._commitment and outcome.commitment and len(outcome.commitment.trace):
             self._commitment.add_tender(step, outcome.commitment)
         if len(trace):
             self._worst = np.maximum(self._worst, trace[-1, :2])
@@ -149,36 +168,52 @@ class _Writer:
         self, step: int, outcome: Outcome, slots: Slots, prices: Floats, power: Floats
     ) -> None:
         tables = self._tables
-        headline = self._mode.rolling or outcome.path is None
-        prefix = "" if headline else "path_"
+        prefix = "" if self._mode.rolling or outcome.path is None else "path_"
+        prefix = day_ahead.PREFIX if outcome.span else prefix
         places = tables.places(slots, outcome.path)
         self._write_prices(prefix, places, slots, prices, tree=outcome.path is None)
         tables.by_slot(f"{prefix}dispatch", places, {"agent": self._agents}, {"power": power})
         rent = np.zeros(len(slots))
         if self._flows:
-            columns = self._flows.columns(power, outcome.link_flows, prices, slots.hours)
+            ahead = None
+            if self._position and not outcome.span:
+                now = self._position.column(slots)
+                ahead = {key: rows[:, now, None] for key, rows in self._day_ahead_flows.items()}
+            columns = self._flows.columns(power, outcome.link_flows, prices, slots.hours, ahead)
+            self._day_ahead_flows = columns if outcome.span else self._day_ahead_flows
             tables.by_slot(f"{prefix}flows", places, self._flows.labels, columns)
             rent = columns["rent"].sum(axis=0)
         utility, regret, emitted = np.zeros(power.shape), np.zeros(len(power)), None
         private = self._ledgers.read(step, len(slots), outcome.absent) if self._ledgers else None
         if self._commitment:
-            self._commitment.add(outcome, slots, places, private)
+            self._commitment.add(outcome, slots, prefix, places, private)
         if private:
             private.write(tables, f"{prefix}states", places, self._agents)
             utility, regret, emitted = private.utility, private.regret, private.emissions
         cost = self._products.add(outcome, slots, prefix, places, emitted)
         paid = prices[self._header.buses]
+        welfare, price = float(utility.sum()) - cost, paid.mean(axis=0)
+        if self._days and outcome.span:
+            self._position = day_ahead.Position(slots, self._awards(outcome))
+            self._days.begin(outcome, slots, welfare, day_ahead_price=price, day_ahead_rent=rent)
+            self._accounts.add_regret(regret)
+            return
+        if self._days and self._position:
+            rules = self._commitment.accounts if self._commitment and private else None
+            self._position.settle(outcome.path, slots, self._awards(outcome), self._accounts, rules)
+            outturn = private.outturn if private else None
+            self._days.add(outcome, slots, welfare, float(price[0]), outturn)
+            if outturn:
+                day_ahead.write_outturn(tables, places, self._agents, outturn)
         if outcome.path is not None:
-            self._paths.add(
-                outcome.path, float(utility.sum()) - cost, paid.mean(axis=0), power.sum(axis=0)
-            )
-        if headline:
+            self._paths.add(outcome.path, welfare, price, power.sum(axis=0))
+        if not prefix:
             self._accounts.add_energy(slots, power, paid)
             self._accounts.add_utility(slots, utility)
             self._accounts.add_regret(regret)
             self._rent += float(rent @ slots.probability)
             self._turnover += float(np.abs(paid * power).sum(axis=0) @ slots.weight / 2)
-            self._price_moments += paid.mean(axis=0) ** np.arange(3)[:, None] @ slots.probability
+            self._price_moments += price ** np.arange(3)[:, None] @ slots.probability
         if outcome.response is not None and outcome.cross_response is not None:
             own, cross = (
                 a.reshape(-1, len(slots)) for a in (outcome.response, outcome.cross_response)
@@ -189,6 +224,9 @@ class _Writer:
             tables.by_slot(
                 "cross_response", places, {"price_period": range(len(slots))}, {"du_dprice": cross}
             )
+
+    def _awards(self, outcome: Outcome) -> Awards:
+        return Awards.of_outcome(outcome, self._header.buses)
 
     def _write_prices(
         self, prefix: str, places: Any, slots: Slots, prices: Floats, *, tree: bool
@@ -210,6 +248,8 @@ class _Writer:
                 "unbalanced", places, {"bus": self._buses}, {"price": prices, "surplus": surplus}
             )
         self._failure = {"failed_auction": {"path": outcome.path, "period": int(slots.period[0])}}
+        if outcome.span:
+            self._failure["failed_auction"]["stage"] = "day-ahead"
         if self._ledgers and len(outcome.trace):  # Agents write nothing of a tender that failed.
             self._accounts.add_regret(self._ledgers.read(step, 0, outcome.absent).regret)
         if outcome.status == "infeasible":
@@ -250,7 +290,7 @@ class _Writer:
                     v if kind else "" for v, kind in zip(totals[key].tolist(), kinds, strict=True)
                 ]
             columns["kind"] = [safe(kind) for kind in kinds]
-        for key in ("reserve_payment", "emissions", "emissions_payment"):
+        for key in FURTHER_TOTALS:
             columns |= {key: (totals[key] + 0).tolist()} if key in totals else {}
         if self._ledgers and "uplift" in totals:
             uplift = zip(totals["uplift"].tolist(), kinds, strict=True)
@@ -316,6 +356,13 @@ class _Writer:
         if self._mode.has_lookahead:
             summary["lookahead"] = self._mode.window(settings, header.market)
             summary["tail"] = self._mode.tail(settings, header.market)
+        if self._days:
+            clock, step = DayAheadClock.of(settings, header.market), header.market.step_minutes
+            summary["two_settlement"] = {
+                "day_ahead_hours": clock.horizon * step / 60,
+                "day_ahead_step_minutes": clock.span * step,
+                **self._days.summary(begun, known=known),
+            }
         if self._mode.has_paths:
             imbalance = self._mode.stationary
             summary["paths"] = self._paths.write(self._tables, welfare=known, imbalance=imbalance)

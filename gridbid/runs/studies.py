@@ -70,7 +70,8 @@ def modes(
     draft: Draft, names: Sequence[str] | None, flags: Mapping[str, Any], watcher: Watcher
 ) -> list[Trial]:
     """Without `names`, every mode that can serve the scenario."""
-    wanted = names or to_compare(public_chain="uncertainty" in draft.document)
+    own = market.get("mode") if isinstance(market := draft.document.get("market"), dict) else None
+    wanted = names or to_compare(own, public_chain="uncertainty" in draft.document)
     trials = []
     for trial in _not_all_bad(
         [Trial(m, {"mode": m}, _built(draft, {**flags, "mode": m})) for m in dict.fromkeys(wanted)]

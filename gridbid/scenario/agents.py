@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from agent_client.devices import KINDS, Participant
 from agent_client.devices.converter import terminals
-from agent_client.model.series import Context
+from agent_client.model.series import SIDES, Context
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
 from gridbid.files.toml_lines import Keys
@@ -33,6 +35,16 @@ def read_agents(
     origins = Origins(source, folder, {"agents": tables})
     with origins.named():
         return AgentReader(market, origins).read(tables, reserves)
+
+
+@contextmanager
+def blaming_forecasts() -> Iterator[None]:
+    """Around validating a table on its forecasts, once its actuals have passed."""
+    try:
+        yield
+    except InputError as error:
+        lines = str(error).splitlines()
+        raise InputError("\n".join(f"{line} (in the forecast)" for line in lines)) from None
 
 
 def _check_count(tables: object, source: str) -> list[Table]:
@@ -156,6 +168,7 @@ class AgentReader:
                 # A fleet's `each`, for one, lists devices and not periods.
                 timed = (
                     key in ("of", "realized")
+                    or (depth > 0 and key in SIDES)
                     or (keys[0], key) == ("reserves", "requirement")
                     or keys[-1] in _STATES
                 )
@@ -181,17 +194,24 @@ class AgentReader:
         return is_custom(kind) and field in series_fields(kind, self._folder, where)
 
     def agent(self, table: Table, where: str) -> Participant:
+        agent = self._validated(table, where, self._context)
+        if agent.has_forecasts():
+            with blaming_forecasts():
+                self._validated(table, where, replace(self._context, on_forecasts=True))
+        return agent
+
+    def _validated(self, table: Table, where: str, context: Context) -> Participant:
         kind = table.get("kind")
         if isinstance(kind, str) and kind in KINDS:
-            return validated(KINDS[kind], table, where, self._context)
+            return validated(KINDS[kind], table, where, context)
         if kind == "fleet":
             from gridbid.scenario.fleets import read_fleet
 
-            return read_fleet(table, self._context, where)
+            return read_fleet(table, context, where)
         from gridbid.scenario.custom import is_custom, read_custom
 
         if is_custom(kind):
-            return read_custom(table, self._context, self._folder, where)
+            return read_custom(table, context, self._folder, where)
         problem = "is missing" if kind is None else f"{kind!r} is not a kind"
         known = [*KINDS, "fleet", "FILE.py:CLASS"]
         raise InputError(f"{where}: kind: {problem}; {suggest(kind, known)}")

@@ -50,7 +50,7 @@ def public_part(
     market = validated(Market, fields | {"uncertainty": uncertainty and uncertainty.law()}, where)
     try:
         if uncertainty:
-            uncertainty.check_length(market.periods)
+            uncertainty.check_path(market)
     except ValueError as error:
         raise InputError(f"{source}: [uncertainty]: {error}") from None
     validated(Settings, dict(overrides), "option")

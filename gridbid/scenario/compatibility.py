@@ -15,9 +15,11 @@ from gridbid.files.validation import suggest
 from gridbid.scenario import run_totals
 from iso_server.config import Admission, Settings
 from iso_server.modes import mode_of
+from iso_server.modes.two_settlement import DayAheadClock
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from protocol import slots
+from protocol.errors import InputError
 from protocol.market import Market, Uncertainty
 from protocol.slots import MAX_CELLS
 
@@ -95,6 +97,11 @@ def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterato
                 "max_power: is missing, so a bare bid could have no bound; "
                 "give it, or use --method adaptive"
             )
+    if mode.has_day_ahead:
+        try:
+            agent.day_ahead(DayAheadClock.of(settings, market).span)
+        except InputError as error:
+            yield str(error).removeprefix(f"agent {agent.name!r}: ")
     if mode.stationary:
         from agent_client.solvers.stationary.states import objections
 
@@ -107,10 +114,14 @@ def _nodes(agent: Participant, market: Market, settings: Settings) -> int:
     if not mode.rolling:
         return mode.largest_auction(settings, market)
     depth = min(mode.window(settings, market), market.periods)
+    if mode.has_day_ahead and not agent.is_memoryless():
+        return max(depth, min(DayAheadClock.of(settings, market).horizon, market.periods))
+    if mode.has_day_ahead:
+        return mode.largest_auction(settings, market)
     levels = [1] * depth
     if mode.branches:
         for law in filter(None, (market.uncertainty, agent.uncertainty)):
-            sizes = slots.level_sizes(law, depth, None)
+            sizes = slots.level_sizes(law, depth)
             levels = [a * b for a, b in zip(levels, sizes, strict=True)]
     return sum(levels) + levels[-1] * min(mode.tail(settings, market), market.periods - depth)
 
@@ -122,12 +133,12 @@ def _size(
     products: Products,
     agents: Sequence[Participant],
 ) -> Iterator[str]:
-    plain = next((agent for agent in agents if not agent.uncertainty), None)
-    shared = _nodes(plain, market, settings) if plain else 0
+    plain = {agent.is_memoryless(): agent for agent in agents if not agent.uncertainty}
+    shared = {key: _nodes(agent, market, settings) for key, agent in plain.items()}
     cells = sum(
         agent.devices()
         * len(terminals(agent))
-        * (_nodes(agent, market, settings) if agent.uncertainty else shared)
+        * (_nodes(agent, market, settings) if agent.uncertainty else shared[agent.is_memoryless()])
         for agent in agents
     )
     cells *= 1 + len(products.traded(capped=True) or ())
@@ -182,3 +193,12 @@ def notes(
         yield "Nothing in this scenario is drawn at random, so every path is the same."
     if settings.lookahead and not mode.has_lookahead:
         yield f"lookahead has no effect in {settings.mode} mode."
+    unused = ("tail",) if mode.has_day_ahead else ("day_ahead_hours", "day_ahead_step_minutes")
+    for name in unused:
+        if getattr(settings, name) is not None:
+            yield f"{name} has no effect in {settings.mode} mode."
+    if not mode.rolling and any(agent.has_forecasts() for agent in agents):
+        yield f"{settings.mode} mode knows every actual in advance, so forecasts have no effect."
+    valued = any(getattr(agent, "water_value", None) is not None for agent in agents)
+    if valued and not mode.rolling:
+        yield f"water_value has no effect in {settings.mode} mode, which has no window's edge."

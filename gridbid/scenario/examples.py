@@ -13,7 +13,8 @@ PREFIX = "example:"
 
 def names() -> list[str]:
     files = (path.name for path in FOLDER.glob("*.*") if path.suffix in (".toml", ".csv", ".m"))
-    return sorted(name.removesuffix(".toml") for name in files)
+    folders = (path.parent.name for path in FOLDER.glob("*/gen.csv"))
+    return sorted([*(name.removesuffix(".toml") for name in files), *folders])
 
 
 def locate(source: str | Path) -> Path:
@@ -23,7 +24,7 @@ def locate(source: str | Path) -> Path:
     name = str(source).removeprefix(PREFIX).removesuffix(".toml")
     if name not in names():
         raise InputError(f"there is no example {name!r}; {suggest(name, names())}")
-    return FOLDER / (name if "." in name else f"{name}.toml")
+    return FOLDER / (name if "." in name or (FOLDER / name).is_dir() else f"{name}.toml")
 
 
 def scenario_and_files(name: str) -> tuple[str, list[Path]]:

@@ -1,6 +1,7 @@
 """Builds a fleet from its table: each field is shared, drawn at random, or read from a file."""
 
 import hashlib
+from dataclasses import replace
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +11,7 @@ from pydantic import Field, model_validator
 from agent_client.devices import KINDS, Device
 from agent_client.devices.base import Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
-from agent_client.model.series import Context, Levels, Series
+from agent_client.model.series import NESTING, Context, Levels, Series
 from gridbid.files.validation import suggest, validated
 from protocol.arrays import Floats
 from protocol.errors import InputError
@@ -106,7 +107,7 @@ class _BatchReader:
             return [self._value(item, f"{field}[{k}]", seen) for k, item in enumerate(value)]
         if field == "reserves" and isinstance(value, dict):
             return {name: self._offer(offer, f"{field}.{name}") for name, offer in value.items()}
-        if not isinstance(value, dict) or {"by_state", "by_private_state"} & set(value):
+        if not isinstance(value, dict) or {*NESTING} & set(value):
             return value
         where, count = f"{self._where}: {field}", self._count
         varying = validated(Varying, value, where)
@@ -131,7 +132,7 @@ class _BatchReader:
             )
         self._columns.append(column)
         shape = validated(_Shape, self._owner | {"of": other}, where, self._context)
-        return Levels(shape.of.table, column)
+        return replace(shape.of, times=column)
 
     def _offer(self, offer: Any, field: str) -> Any:
         if not isinstance(offer, dict):

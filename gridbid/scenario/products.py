@@ -8,6 +8,7 @@ from pydantic import Field
 
 from agent_client.model.series import Context, Magnitudes
 from gridbid.files.validation import validated
+from gridbid.scenario.agents import blaming_forecasts
 from iso_server.products import Emissions, Magnitude, Products, Reserve, ReserveRules
 from protocol.errors import InputError
 from protocol.market import Market
@@ -24,6 +25,10 @@ class ReserveTable(ReserveRules):
     shortage_cost: Magnitude | None = Field(
         None, description="Per unit of power and hour not held. If left out, all must be held."
     )
+
+    def for_iso(self) -> Reserve:
+        tables = (table[..., 0].tolist() for table in self.requirement.tables)
+        return Reserve(**dict(self) | dict(zip(("requirement", "forecast"), tables, strict=False)))
 
 
 def reserve_tables(document: Table, source: str) -> list[Table]:
@@ -43,10 +48,15 @@ def where(source: str, table: Table, row: int) -> str:
 
 
 def read_rules(model: type[Rules], tables: list[Table], market: Market, source: str) -> list[Rules]:
-    reserves = [
-        validated(model, table, where(source, table, row), Context(market))
-        for row, table in enumerate(tables)
-    ]
+    def read(context: Context) -> list[Rules]:
+        return [
+            validated(model, table, where(source, table, row), context)
+            for row, table in enumerate(tables)
+        ]
+
+    reserves = read(Context(market))
+    with blaming_forecasts():
+        read(Context(market, on_forecasts=True))
     for name, count in Counter(reserve.name for reserve in reserves).most_common(1):
         if count > 1:
             raise InputError(f"{source}: reserve {name!r}: name: is a duplicate; give each its own")
@@ -61,10 +71,7 @@ def read_products(
         resolve(table, where(source, table, row), ("reserves", row))
         for row, table in enumerate(reserve_tables(document, source))
     ]
-    reserves = [
-        Reserve(**dict(stated) | {"requirement": stated.requirement.table[..., 0].tolist()})
-        for stated in read_rules(ReserveTable, tables, market, source)
-    ]
+    reserves = [stated.for_iso() for stated in read_rules(ReserveTable, tables, market, source)]
     emissions = None
     if "emissions" in document:
         emissions = validated(Emissions, document["emissions"], f"{source}: [emissions]")

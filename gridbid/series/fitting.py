@@ -1,6 +1,7 @@
 """Fits a Markov chain to a series."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2, vq
@@ -9,6 +10,7 @@ from gridbid.files.toml_writer import as_toml
 from gridbid.series.aligning import averaged, in_order
 from gridbid.series.reading import Readings
 from gridbid.series.spec import Spec
+from protocol import clock
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 
@@ -23,6 +25,17 @@ class Fit:
     transition: Floats
     path: Ints  # Each value's state.
     explained: float  # The share of the variance that the levels keep.
+
+    def by_part(self, part: Ints, parts: int) -> Floats:
+        """A matrix for each part of the day, given that in which each value lies.
+
+        A state that never leaves in some part takes its row for the whole day.
+        """
+        counts = np.zeros((parts, *self.transition.shape))
+        np.add.at(counts, (part[:-1], self.path[:-1], self.path[1:]), 1)
+        counts += ~counts.any(axis=2, keepdims=True) * self.transition
+        shares: Floats = counts / counts.sum(axis=2, keepdims=True)
+        return shares
 
 
 def fit(values: Floats, count: int) -> Fit:
@@ -52,8 +65,31 @@ def fit(values: Floats, count: int) -> Fit:
     )
 
 
+def _clock(readings: Readings, spec: Spec, minutes: float, parts: int) -> tuple[str, str | None]:
+    """When the first period begins, and the zone whose clock tells the time of day."""
+    if readings.starts is None:
+        raise InputError(f"{readings.name}: has no times, so no time of day; drop --parts-of-day")
+    if readings.zoned and not spec.timezone:
+        raise InputError(f"{readings.name}: --parts-of-day needs the local clock; give --timezone")
+    if parts * minutes > clock.DAY_MINUTES:
+        raise InputError(
+            f"{parts} parts of a day are shorter than the step of {minutes:g} minutes; "
+            "lower --parts-of-day"
+        )
+    first = datetime.fromtimestamp(0, UTC) + timedelta(seconds=float(readings.starts[0]))
+    if readings.zoned:
+        return first.astimezone(clock.zone(spec.timezone or "UTC")).isoformat(), spec.timezone
+    return first.replace(tzinfo=None).isoformat(), None
+
+
 def as_scenario(
-    readings: Readings, spec: Spec, count: int, minutes: float, name: str, realized: int | None
+    readings: Readings,
+    spec: Spec,
+    count: int,
+    minutes: float,
+    name: str,
+    realized: int | None,
+    parts_of_day: int = 1,
 ) -> str:
     """The fitted chain and its levels, as tables to add to a scenario."""
     if readings.starts is None or readings.ends is None:
@@ -62,11 +98,13 @@ def as_scenario(
         edges = np.arange(readings.starts[0], readings.ends[-1] + 1e-3, 60 * minutes)
         values = averaged(readings, spec, edges, spec.timezone) if len(edges) > 1 else np.zeros(0)
     chain = fit(values, count)
-    uncertainty = {
-        "states": chain.states,
-        "transition": chain.transition.round(9).tolist(),
-        "initial": chain.states[chain.path[0]],
-    }
+    moves, same = {"transition": chain.transition.round(9).tolist()}, "step_minutes"
+    if parts_of_day > 1:
+        start, zone = _clock(readings, spec, minutes, parts_of_day)
+        part = clock.parts_of_day(start, zone, minutes * np.arange(len(values)), parts_of_day)
+        moves = {"time_of_day_transitions": chain.by_part(part, parts_of_day).round(9).tolist()}
+        same += f", and start = {start}" + (f' with timezone = "{zone}"' if zone else "")
+    uncertainty = {"states": chain.states, **moves, "initial": chain.states[chain.path[0]]}
     if realized:
         if realized > len(values):
             raise InputError(f"{readings.name}: has only {len(values)} periods; lower --realized")
@@ -75,6 +113,6 @@ def as_scenario(
     agent = {"name": name, "kind": "renewable", "available": {"by_state": levels}}
     comment = (
         f"Fitted to {len(values):,} periods of {minutes:g} minutes of {spec.column or spec.file}; "
-        f"use the same step_minutes. The levels keep {chain.explained:.0%} of its variance."
+        f"use the same {same}. The levels keep {chain.explained:.0%} of its variance."
     )
     return as_toml({"uncertainty": uncertainty, "agents": [agent]}, [comment], versioned=False)

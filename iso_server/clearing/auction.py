@@ -48,6 +48,7 @@ class Opening:
     emissions_price: float | None = None
     peak_scale: float = 0.0
     schedule: Schedule | None = None
+    warm: bool = False  # Whether its prices come from an earlier auction.
 
 
 class Auction:
@@ -61,7 +62,8 @@ class Auction:
 
     def __init__(self, context: AuctionContext, opening: Opening, *extra: IsoBidder) -> None:
         self.context, self.opening, self.collector = context, opening, context.collector
-        ends = opening.schedule.supply[len(context.bus) :, 0] if opening.schedule else None
+        supply = opening.schedule.supply if opening.schedule else None
+        ends = None if supply is None else supply[len(context.bus) :, 0]
         self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale, ends), *extra]
         self.requirements = opening.requirements
         capped = any(not product.is_reserve for product in opening.terms.products or ())

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from iso_server.clearing import demand_response, infeasibility
+from iso_server.clearing import demand_response, infeasibility, warm_starts
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.price_choice import choose_prices
-from iso_server.clearing.price_update import FIRST_SCALE, LEAST_SCALE
 from iso_server.config import IsoConfig
-from iso_server.records import Outcome, ProductOutcome, WarmStart
+from iso_server.records import DayAheadStart, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.bid_collector import BidCollector
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.market import NO_LIMIT
 from protocol.messages import Status, Terms
+
+Held = tuple[Outcome, WarmStart]
 
 
 class Auctioneer:
@@ -24,28 +25,61 @@ class Auctioneer:
         self._config, self._collector = config, collector
         self._context = AuctionContext(config, collector, on_round)
 
-    def hold(self, terms: Terms, warm: WarmStart | None) -> tuple[Outcome, WarmStart]:
+    def hold(self, terms: Terms, warm: WarmStart | None) -> Held:
         """The agents have written the outcome down by the time this returns."""
         self._context.rounds = 0
-        if self._config.settings.commitment:
-            return self._hold_with_units(self._opening(terms, warm), warm)
-        auction, status, shortfall = self._clear(self._opening(terms, warm))
+        outcome, left = self._attempt(terms, warm)
+        if outcome.status == "infeasible" and self._stores_may_help(terms):
+            outcome, left = self._attempt(terms.model_copy(update={"drawdown": True}), warm)
+        if terms.stage:
+            left = warm_starts.with_day_ahead(terms, outcome, left, warm)
+        return outcome.model_copy(update={"span": terms.span}), left
+
+    def _stores_may_help(self, terms: Terms) -> bool:
+        """Whether they may be keeping energy for the time after this window."""
+        goes_on = terms.slots.period[-1] + (terms.span or 1) < self._config.market.periods
+        return bool(terms.forecasts and terms.behaviour == "optimal" and goes_on)
+
+    def _attempt(self, terms: Terms, warm: WarmStart | None) -> Held:
+        opening = warm_starts.opening(self._context, terms, warm)
+        if not self._config.settings.commitment:
+            return self._concluded(*self._clear(opening))
+        if terms.stage != "real-time":
+            return self._hold_with_units(opening)
+        assert warm
+        assert warm.day_ahead
+        return self._hold_in_real_time(opening, warm.day_ahead)
+
+    def _concluded(self, auction: Auction, status: Status, shortfall: Floats | None) -> Held:
         more: dict[str, Any] = {}
         if status == "cleared":
             self._check_bounded(auction)
-            if terms.behaviour != "replay":
+            if auction.opening.terms.behaviour != "replay":
                 auction, more = choose_prices(auction)
             self._collector.award(cleared=True)
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
-        return self._outcome(auction, status, shortfall, more), _warm_start(auction)
+        return self._outcome(auction, status, shortfall, more), warm_starts.after_auction(auction)
 
-    def _hold_with_units(
-        self, opening: Opening, warm: WarmStart | None
-    ) -> tuple[Outcome, WarmStart]:
+    def _hold_in_real_time(self, opening: Opening, day_ahead: DayAheadStart) -> Held:
+        from iso_server.clearing.real_time import KeptCommitment
+
+        kept = KeptCommitment(self._context, opening, day_ahead)
+        auction, status, shortfall = self._clear(kept.opening)
+        if status != "cleared" or kept.sheds_load(auction):
+            terms = opening.terms.model_copy(update={"quick_start": True})
+            held = self._hold_with_units(replace(opening, terms=terms))
+            if held[0].status == "cleared" or status != "cleared":
+                return held
+            kept = KeptCommitment(self._context, opening, day_ahead)
+            auction, status, shortfall = self._clear(kept.opening)
+        outcome, left = self._concluded(auction, status, shortfall)
+        return kept.recorded(outcome), left
+
+    def _hold_with_units(self, opening: Opening) -> Held:
         from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.
 
-        committing, settings = Committing(self._context, opening, warm), self._config.settings
+        committing, settings = Committing(self._context, opening), self._config.settings
         if (scheduled := committing.opening()) is None:
             return committing.failure(), committing.warm_start()
         auction = Auction(self._context, scheduled)
@@ -76,29 +110,6 @@ class Auctioneer:
                 return auction, "cleared", None
             self._collector.award(cleared=False)
         return auction, "not_cleared", None
-
-    def _opening(self, terms: Terms, warm: WarmStart | None) -> Opening:
-        products, traded = self._config.products, terms.products or []
-        rows = self._context.buses + len(traded)
-        opening = Opening(
-            terms,
-            np.zeros((rows, len(terms.slots))),
-            FIRST_SCALE,
-            requirements=products.requirements(traded, terms.slots) if traded else None,
-            emissions_price=products.emissions.price if products.emissions else None,
-        )
-        if warm is None or terms.origin is None:
-            return opening
-        return replace(
-            opening,
-            prices=warm.prices.reshape(rows, -1)[:, terms.origin],
-            scale=warm.scale,
-            tail_prices=warm.mean_prices if terms.tail else None,
-            size_limit=warm.size_limit,
-            peak_scale=warm.peak_scale,
-            # A policy under a cap is played at the price that the cap was found to have.
-            emissions_price=warm.emissions_price,
-        )
 
     def _check_bounded(self, auction: Auction) -> None:
         roster = self._config.roster
@@ -134,20 +145,13 @@ class Auctioneer:
         )
 
 
-def _allowance_price(auction: Auction) -> float | None:
-    needs = auction.requirements
-    if needs is None or len(needs.quantity) == needs.reserves:
-        return None
-    return float(auction.prices[-1, 0] / auction.product_units[-1, 0])
-
-
 def _products(auction: Auction, kept: int, shortfall: Floats | None) -> ProductOutcome | None:
     if (needs := auction.requirements) is None:
         return None
     agents, buses, count = len(auction.context.bus), auction.context.buses, needs.reserves
     offers = np.flatnonzero(auction.bids.slope[agents : agents * (1 + count), 0] > 0)
     shortage = auction.shortage() if shortfall is None else -shortfall[buses:]
-    price, allowances, excess = _allowance_price(auction), None, None
+    price, allowances, excess = warm_starts.allowance_price(auction), None, None
     if price is not None:
         weight = auction.opening.terms.slots.weight
         bought = -auction.bids.quantity[agents * (1 + count) :][:agents] @ weight
@@ -160,23 +164,4 @@ def _products(auction: Auction, kept: int, shortfall: Floats | None) -> ProductO
         allowance_price=price,
         allowances=allowances,
         excess_emissions=excess,
-    )
-
-
-def _warm_start(auction: Auction) -> WarmStart:
-    opening, needs = auction.opening, auction.requirements
-    weight = opening.terms.slots.weight
-    price_level = auction.balance_solver.level(auction.prices, weight)
-    prices = auction.prices[: auction.context.buses + (needs.reserves if needs else 0)]
-    allowance_price = _allowance_price(auction)
-    # Prices that are zero in window after window must not take the scale down with them.
-    least = LEAST_SCALE * max(1e3 * opening.scale, opening.peak_scale)
-    scale = price_level if price_level > least else opening.scale
-    return WarmStart(
-        prices=prices,
-        mean_prices=prices @ weight / weight.sum(),
-        scale=scale,
-        peak_scale=max(scale, opening.peak_scale),
-        size_limit=auction.restarts.next_limit,
-        emissions_price=opening.emissions_price if allowance_price is None else allowance_price,
     )

@@ -17,7 +17,7 @@ from protocol.arrays import Floats
 
 
 class Committing:
-    def __init__(self, context: AuctionContext, opening: Opening, warm: WarmStart | None) -> None:
+    def __init__(self, context: AuctionContext, opening: Opening) -> None:
         """Holds the tender."""
         self._context, self._opening, terms = context, opening, opening.terms
         network, self._settings = context.config.network, context.config.settings
@@ -39,9 +39,10 @@ class Committing:
             opening.emissions_price,
         )
         self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
-        tender = Tender(self._rounds, grid, self._settings, has_tail=terms.tail > 0)
-        warmed = warm is not None and terms.origin is not None
-        self.tendered: Tendered = tender.hold(opening.scale, opening.prices if warmed else None)
+        has_tail = terms.tail > 0 or terms.stage == "real-time"
+        tender = Tender(self._rounds, grid, self._settings, has_tail=has_tail)
+        prices = opening.prices if opening.warm else None
+        self.tendered: Tendered = tender.hold(opening.scale, prices)
 
     def opening(self) -> Opening | None:
         """Of the convex market, if a commitment was found."""
@@ -57,8 +58,12 @@ class Committing:
         )
 
     def award(self) -> None:
-        prices, pricing = self.tendered.hull_prices, self._settings.paid_rule
-        self._context.collector.award_blocks(prices, self._blocks.product_prices(prices), pricing)
+        collector, prices = self._context.collector, self.tendered.hull_prices
+        if self._opening.terms.stage == "real-time":
+            collector.award(cleared=True)
+        else:
+            products = self._blocks.product_prices(prices)
+            collector.award_blocks(prices, products, self._settings.paid_rule)
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""
@@ -86,12 +91,12 @@ class Committing:
             return outcome.model_copy(update={"commitment": self._record()})
         buses, products, binds = self._context.buses, outcome.products, self._opening.terms.binds
         hull = self.tendered.hull_prices
+        if self._opening.terms.stage == "real-time":  # It pays marginal prices under both rules.
+            return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})
         if self._settings.pricing != "convex-hull":
             return outcome.model_copy(update={"commitment": self._record(hull)})
-        last = [outcome.prices]
         if products:
             reserves, capped = hull[buses:], products.allowance_price is not None
-            last += [products.prices, np.full(binds * capped, products.allowance_price or 0.0)]
             paid = {
                 "prices": reserves[: len(reserves) - capped, :binds].ravel(),
                 "allowance_price": float(hull[-1, 0]) if capped else None,
@@ -101,7 +106,7 @@ class Committing:
             "prices": hull[:buses, :binds].ravel(),
             "products": products,
             "not_unique": None,
-            "commitment": self._record(np.concatenate(last).reshape(len(hull), binds)),
+            "commitment": self._record(outcome.all_prices),
         }
         return outcome.model_copy(update=changes)
 

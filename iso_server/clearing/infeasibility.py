@@ -52,6 +52,8 @@ def _proof(failed: Auction, ceiling: Floats, *extra: IsoBidder) -> Auction | Non
     terms, needs = failed.opening.terms.model_copy(update=changes), failed.opening.requirements
     needs = needs and replace(needs, ceiling=ceiling)
     opening = Opening(terms, np.zeros(failed.prices.shape), 1.0, requirements=needs)
+    if schedule := failed.opening.schedule:
+        opening = replace(opening, schedule=replace(schedule, supply=None))
     proof = Auction(failed.context, opening, *extra)
     tolerance = min(PROOF_TOLERANCE, failed.context.config.settings.tolerance)
     if extra:

@@ -7,13 +7,17 @@ from iso_server.config import Settings
 from iso_server.modes.base import Mode
 from iso_server.modes.free_storage import FreeStorage
 from iso_server.modes.rolling import Greedy, Lookahead, PolicyLookahead
+from iso_server.modes.two_settlement import TwoSettlement
 from iso_server.modes.whole_horizon import Plan, Policy
 
 __all__ = ["MODES", "Mode", "mode_of", "to_compare", "with_default_mode"]
 
 MODES: dict[str, Mode] = {
     mode.name: mode
-    for mode in (Plan(), Policy(), PolicyLookahead(), Lookahead(), FreeStorage(), Greedy())
+    for mode in (
+        *(Plan(), Policy(), PolicyLookahead(), Lookahead()),
+        *(FreeStorage(), Greedy(), TwoSettlement()),
+    )
 }
 
 
@@ -32,6 +36,7 @@ def with_default_mode(settings: Settings, *, public_chain: bool, private_chain: 
     return settings.model_copy(update={"mode": settings.mode or default})
 
 
-def to_compare(*, public_chain: bool) -> list[str]:
-    """Every mode, but only one of those that give the optimum, since they would be the same."""
-    return [name for name in MODES if name != _exact(public_chain=not public_chain)]
+def to_compare(own: object, *, public_chain: bool) -> list[str]:
+    """Only one of the modes that give the optimum, and two-settlement only as a market's `own`."""
+    left_out = {_exact(public_chain=not public_chain), TwoSettlement.name}
+    return [name for name in MODES if name not in left_out or name == own == TwoSettlement.name]

@@ -25,7 +25,8 @@ class Mode(ABC):
     name: ClassVar[str]
     # One window is cleared for each period. Its result is then a path, not a planner's optimum.
     rolling: ClassVar[bool] = False
-    has_lookahead: ClassVar[bool] = False  # The settings `lookahead` and `tail` apply.
+    has_lookahead: ClassVar[bool] = False  # The setting `lookahead` applies.
+    has_day_ahead: ClassVar[bool] = False  # Each day also clears ahead, and settles twice.
     branches: ClassVar[bool] = False  # Prices form a tree over the public chain's histories.
     stationary: ClassVar[bool] = False  # It clears the long run, so welfare is a rate.
     has_paths: ClassVar[bool] = True  # It simulates paths of the chains.
@@ -51,6 +52,10 @@ class Mode(ABC):
         """In slots."""
         return min(self.window(settings, market), market.periods)
 
+    def longest_auction(self, settings: Settings, market: Market) -> int:
+        """In steps of time, with its tail."""
+        return min(self.window(settings, market) + self.tail(settings, market), market.periods)
+
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
     ) -> Iterator[str]:
@@ -62,8 +67,7 @@ class Mode(ABC):
                 f"commitment: {self.name} mode cannot commit on/off units; use --mode plan, or "
                 "with uncertainty, lookahead or greedy"
             )
-        seen = min(self.window(settings, market) + self.tail(settings, market), market.periods)
-        if settings.commitment and seen > MAX_COMMITTED:
+        if settings.commitment and (seen := self.longest_auction(settings, market)) > MAX_COMMITTED:
             yield (
                 f"commitment: one auction would cover {seen:,} periods, above the limit of "
                 f"{MAX_COMMITTED:,} with on/off units; use --mode lookahead, with a shorter window"
@@ -127,6 +131,6 @@ def drawn_paths(config: IsoConfig) -> Iterator[tuple[int, Ints]]:
     periods, first = config.market.periods, config.settings.first_path
     for path in range(first, first + config.settings.paths):
         if config.uncertainty:
-            yield path, config.uncertainty.draw(config.settings.seed, path, periods)
+            yield path, config.uncertainty.draw(config.settings.seed, path, config.market)
         else:
             yield path, np.zeros(periods, int)

@@ -19,6 +19,11 @@ class FreeStorage(Mode):
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
     ) -> Iterator[str]:
+        if market.chain.time_of_day_transitions:
+            yield (
+                "[uncertainty]: time_of_day_transitions: free-storage knows no time of day; give "
+                "one transition, or choose another mode"
+            )
         if market.chain.long_run() is None:
             yield (
                 "free-storage needs a long run: every state of [uncertainty] must be able to reach "

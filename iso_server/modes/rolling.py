@@ -35,7 +35,7 @@ class Rolling(Mode):
                 fields: Fields = self._terms(config, period, state) | {"path": path}
                 slots = fields["slots"]
                 if before is not None:
-                    fields |= {"basis": PREVIOUS, "origin": _origins(before, slots)}
+                    fields |= {"basis": PREVIOUS, "origin": origins(before, slots)}
                 elif self.has_lookahead:
                     fields |= {"basis": 0, "origin": np.arange(len(slots))}
                 yield fields
@@ -50,6 +50,7 @@ class Rolling(Mode):
             "branch": self.branches,
             "tail": min(self.tail(settings, market), market.periods - period - depth),
             "behaviour": self.behaviour,
+            "forecasts": True,
         }
 
 
@@ -77,7 +78,7 @@ class PolicyLookahead(Lookahead):
 
     def largest_auction(self, settings: Settings, market: Market) -> int:
         depth = super().largest_auction(settings, market)
-        return sum(build.level_sizes(market.chain, depth, None))
+        return sum(build.level_sizes(market.chain, depth))
 
 
 class Greedy(Rolling):
@@ -90,7 +91,7 @@ class Greedy(Rolling):
         return 1
 
 
-def _origins(before: Slots, after: Slots) -> Ints:
+def origins(before: Slots, after: Slots) -> Ints:
     """For each slot, the last window's slot with the same history, or else its parent's."""
     if all(slots.period[-1] - slots.period[0] == len(slots) - 1 for slots in (before, after)):
         return np.minimum(np.arange(len(after)) + 1, len(before) - 1)

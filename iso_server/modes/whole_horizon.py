@@ -51,7 +51,7 @@ class Policy(Mode):
     takes_private_chains = False
 
     def largest_auction(self, settings: Settings, market: Market) -> int:
-        return sum(build.level_sizes(market.chain, market.periods, market.chain.first))
+        return build.tree_size(market)
 
     def count(self, config: IsoConfig) -> int:
         return 1 + config.settings.paths * config.market.periods
@@ -59,4 +59,5 @@ class Policy(Mode):
     def auctions(self, config: IsoConfig) -> Iterator[Fields]:
         yield _every_period(config.market)
         full_depth = config.settings.model_copy(update={"lookahead": config.market.periods})
-        yield from PolicyLookahead().windows(replace(config, settings=full_depth))
+        for fields in PolicyLookahead().windows(replace(config, settings=full_depth)):
+            yield fields | {"forecasts": None}

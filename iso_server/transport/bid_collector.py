@@ -63,7 +63,9 @@ class Schedule:
 
     units: Flags
     on: Codes  # By period of the slots and the tail.
-    supply: Floats  # By power and then each reserve, and slot. Links' ends have further rows.
+    supply: (
+        Floats | None
+    )  # By power and then each reserve, and slot. Links' ends have further rows.
 
 
 class BidCollector:
@@ -107,7 +109,8 @@ class BidCollector:
 
         def scheduled(run: str, seq: int, host: AgentHost) -> Open:
             on = schedule.on[host.rows][schedule.units[host.rows]]
-            own = {"on": on if len(on) else None, "anchors": schedule.supply[host.rows]}
+            anchors = None if schedule.supply is None else schedule.supply[host.rows]
+            own = {"on": on if len(on) else None, "anchors": anchors}
             return opening(run, seq, list(host.buses)).model_copy(update=own)
 
         return self._collect(prices, partial(self.caller.call_each, scheduled))

@@ -76,6 +76,12 @@ def objections(agent: Participant, market: Market) -> Iterator[str]:
                 f"{name}: varies with time, but free-storage is stationary; give one number, "
                 "or one for each state, or choose another mode"
             )
+    if _law(agent).time_of_day_transitions:
+        yield (
+            "uncertainty: time_of_day_transitions: free-storage knows no time of day; give one "
+            "transition, or choose another mode"
+        )
+        return
     if _law(agent).long_run() is None:
         yield "uncertainty: has no long run; let every state reach every other"
         return

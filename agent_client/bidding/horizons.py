@@ -1,0 +1,45 @@
+"""What each of a host's groups plans over in an auction, from the terms and its journal."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from agent_client.bidding.groups import Group, Horizon, UnitGroup
+from agent_client.ledger import Checkpoint, DayAheadAward
+from protocol.arrays import Floats, Ints
+from protocol.journal import Journal
+from protocol.messages import Terms
+
+
+def built_on(journal: Journal, terms: Terms) -> tuple[Checkpoint | None, Checkpoint | None]:
+    """The checkpoint whose bids an auction starts from, and that of the state before it."""
+    basis = None if terms.basis is None else journal.require(Checkpoint, terms.basis)
+    if terms.behaviour == "replay":
+        return basis, basis
+    if terms.slots.period[0] == 0:
+        return basis, None
+    same = terms.basis == terms.step - 1
+    return basis, basis if same else journal.require(Checkpoint, terms.step - 1)
+
+
+def horizons(
+    groups: Sequence[Group], terms: Terms, before: Checkpoint | None, tail_prices: Floats | None
+) -> Iterator[Horizon]:
+    """`tail_prices` has one for each of the host's agents."""
+    for index, group in enumerate(groups):
+        frozen = None if tail_prices is None else tail_prices[group.rows, None]
+        yield Horizon(terms, before.groups[index].state if before else None, frozen)
+
+
+def in_real_time(group: Group, horizon: Horizon, award: DayAheadAward, units: Ints) -> Horizon:
+    """Units follow the award. Others with a state plan on to its end, at its prices."""
+    terms, slots = horizon.terms, award.slots
+    periods = np.arange(terms.slots.period[0], award.first + award.span * slots)
+    columns = (periods - award.first) // award.span
+    if isinstance(group, UnitGroup) and len(award.on):
+        on = award.on.reshape(-1, slots)[np.searchsorted(units, group.rows)]
+        return Horizon(terms, horizon.carry, None, on[:, columns] > 0)
+    if (tail := len(periods) - len(terms.slots)) <= 0 or not group.has_memory():
+        return horizon
+    ahead = award.prices.reshape(-1, slots)[group.rows][:, columns]
+    return Horizon(terms.model_copy(update={"tail": tail}), horizon.carry, ahead)

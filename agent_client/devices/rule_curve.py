@@ -1,0 +1,42 @@
+"""What a store keeps for the time past a rolling window. docs/storage.md gives the reasons."""
+
+from typing import Any
+
+import numpy as np
+
+from agent_client.devices.battery_fields import BatteryFields
+from agent_client.devices.schedules import at, peak
+from agent_client.model.scenario_tree import ScenarioTree
+from protocol.market import NO_LIMIT
+
+
+def _follows_rule_curve(store: BatteryFields, tree: ScenarioTree) -> bool:
+    valued = store.water_value is not None or np.any(store.final_value)
+    return bool(tree.beyond) and not (valued or tree.drawdown or store.chooses_start())
+
+
+def ignores_frozen_price(store: BatteryFields, tree: ScenarioTree) -> bool:
+    """Trading against one guessed price could leave a reservoir worse off than no storage would."""
+    reservoir = _follows_rule_curve(store, tree) and store.inflow.table.max() > 0
+    return tree.beyond != "day ahead" and (store.water_value is not None or reservoir)
+
+
+def least_kept(store: BatteryFields, tree: ScenarioTree, initial: Any, final: Any) -> Any:
+    """By node, the rule curve where it applies: a straight line from `initial` to `final`."""
+    if not _follows_rule_curve(store, tree):
+        return -NO_LIMIT
+    applies, lowest = tree.edge, at(tree, store.min_energy)
+    if tree.beyond == "frozen price" and not ignores_frozen_price(store, tree):
+        # The tail gives a worth to all the energy of a store that could empty within it.
+        hours = (tree.period[-1] - tree.period[len(tree.slot) - 1]) * tree.hours[0]
+        too_large = store.capacity - lowest > hours * peak(store.max_power)
+        applies = tree.leaves & tree.in_tail & ~tree.final & too_large
+    elapsed = (tree.period + 1) / (tree.period + 1 + tree.periods_left)
+    return np.where(applies, initial + (np.maximum(final, lowest) - initial) * elapsed, -NO_LIMIT)
+
+
+def edge_worth(store: BatteryFields, tree: ScenarioTree) -> Any:
+    """By node, what it takes a unit of energy left there to be worth, short of the market's end."""
+    if store.water_value is not None:
+        return tree.edge * at(tree, store.water_value)
+    return (tree.leaves & ~tree.final & (tree.parent >= 0)) * store.final_value

@@ -1,0 +1,58 @@
+"""Real time with on/off units: they keep their day-ahead commitment, unless load would be shed.
+
+The ISO is told neither who is a load nor what anyone needs. One round of block bids for power that
+is almost free shows both when each unit is on, and what each buyer would take.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from iso_server.clearing.auction import Auction, Opening
+from iso_server.clearing.context import AuctionContext
+from iso_server.commitment.warm_up import ALMOST_FREE
+from iso_server.records import CommitmentOutcome, DayAheadStart, Outcome
+from iso_server.transport.bid_collector import Schedule
+from iso_server.transport.block_collector import BlockCollector
+from protocol.blocks import BY_SLOT, UNIT
+
+SCARCITY = 10  # Times the highest day-ahead price.
+
+
+class KeptCommitment:
+    def __init__(self, context: AuctionContext, opening: Opening, day_ahead: DayAheadStart) -> None:
+        """Holds that round."""
+        self._context, self._day_ahead, terms = context, day_ahead, opening.terms
+        blocks = BlockCollector(
+            context.collector.caller, len(context.bus), terms, None, opening.emissions_price
+        )
+        prices = np.zeros(opening.prices.shape)
+        prices[: context.buses] = ALMOST_FREE * day_ahead.scale
+        self._bids = blocks.collect(prices, day_ahead.scale, day_ahead.volume)
+        context.rounds += 1
+        self._forms, self._units = blocks.forms, blocks.forms == UNIT
+        self.opening = replace(opening, schedule=Schedule(self._units, self._bids.on, None))
+
+    def sheds_load(self, auction: Auction) -> bool:
+        """Whether this cleared auction leaves firm demand unserved, in any slot."""
+        context, wanted = self._context, self._bids.supply[:, 0]
+        power, memoryless = auction.bids.quantity[: len(wanted)], (self._forms == BY_SLOT)[:, None]
+        # Firm demand gains nothing by being served. It only loses if it is not.
+        firm = memoryless & (wanted < 0) & (self._bids.asks == 0)
+        noise = context.config.settings.tolerance * auction.residuals.volume
+        # What a buyer with a state needs is not so plain, so there the price must tell.
+        dearest = max(float(self._day_ahead.prices.max()), self._day_ahead.scale)
+        scarce = auction.prices[context.bus] > SCARCITY * dearest
+        return bool(
+            ((firm & (power > wanted + noise)) | (~memoryless & scarce & (power < -noise))).any()
+        )
+
+    def recorded(self, outcome: Outcome) -> Outcome:
+        commitment = CommitmentOutcome(
+            units=np.flatnonzero(self._units),
+            on=self._bids.on[self._units, : self.opening.terms.binds],
+            nodes=0,
+            trace=np.zeros(0),
+            other_prices=outcome.all_prices,
+        )
+        return outcome.model_copy(update={"commitment": commitment})
