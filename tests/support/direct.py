@@ -1,19 +1,23 @@
 """The ISO's and the agents' own code, joined without sockets, for tests that clear many markets."""
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from agent_client.bidding.host import Host
-from agent_client.ledger import LedgerEntry
+from agent_client.devices.converter import far_names, terminals
+from agent_client.ledger import LedgerEntry, LedgerHeader
 from gridbid.central import planner
+from gridbid.results.folder import ResultFolder
+from gridbid.results.writer import write_results
 from gridbid.runs.launcher import iso_config
 from gridbid.scenario.building import build
 from gridbid.scenario.document import Draft
 from iso_server.clearing.auctioneer import Auctioneer
 from iso_server.config import agent_buses
 from iso_server.modes import mode_of
+from iso_server.records import RunStatus
+from iso_server.server import header
 from iso_server.transport.bid_collector import BidCollector, hosts_for
 from protocol import codec
 from protocol.journal import Journal
@@ -36,12 +40,12 @@ def scenario(document, **settings):
     return build(Draft(document), settings)
 
 
-def auctions(built):
+def auctions(built, ledger=None):
     """Each auction's outcome at the ISO, and the agents' entry for it."""
     config = iso_config(built, None, ["key"] * len(built.agents))
     (known_as,) = hosts_for(config.roster, agent_buses(config))
     seeds = [built.seed_for(agent.name) for agent in built.agents]
-    with tempfile.TemporaryDirectory() as folder, Journal(Path(folder, "host")) as journal:
+    with Journal(ledger) as journal:
         host = Host(built.market, built.agents, seeds, known_as.price_rows, journal)
         auctioneer = Auctioneer(
             config, BidCollector(Caller(known_as, host), agent_buses(config)), lambda *_: None
@@ -52,6 +56,22 @@ def auctions(built):
             yield outcome, journal.read(LedgerEntry, terms.step)
             if outcome.status != "cleared":
                 return
+
+
+def results(built, out="out"):
+    """Writes the tables that a run would, and returns its summary."""
+    folder, config = ResultFolder(Path(out)), iso_config(built, None, ["key"] * len(built.agents))
+    with Journal(folder.iso_journal) as iso:
+        run = header(config, iso)
+        for step, (outcome, _) in enumerate(auctions(built, folder.host_journal(0))):
+            iso.write(step, outcome)
+        iso.write(0, RunStatus(status=outcome.status, steps=step))
+    with Journal(folder.host_journal(0)) as ledger:
+        kinds = [agent.label() for agent in built.agents for _ in terminals(agent)]
+        owner = {"journal": run.journal, "market": built.market, "agents": run.agents}
+        ledger.write(0, LedgerHeader(fingerprint="", kinds=kinds, **owner))
+    far = far_names(built.agents)
+    return write_results(folder, folder.iso_journal, [folder.host_journal(0)], far)
 
 
 def welfare(entry):
