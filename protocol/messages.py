@@ -97,6 +97,7 @@ class Tender(Call):
     costs: bool = True
     segment: int | None = Field(default=None, ge=1)  # Units cut their blocks every so many slots.
     instructions: WireCodes | None = None  # By unit, and period of the slots and the tail.
+    on_prices: WireFloats | None = None  # Likewise: what a unit is to count as earned by being on.
 
 
 class Prices(Call):

@@ -24,6 +24,7 @@ class TenderPrices:
     volume: float | None
     costs: bool
     segment: int | None
+    on_prices: Floats | None = None  # By unit and period.
 
 
 class Blocks(NamedTuple):
@@ -50,7 +51,7 @@ class UnitBlocks:
             self._prices[:] = tail_prices
         self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
         self._rates = np.array([[unit.emissions] for unit in solver.units])
-        self._seen: dict[tuple[int, ...], dict[bytes, int]] = {}
+        self._seen: list[dict[tuple[float, ...], int]] = []  # By unit and cut.
 
     def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
         solver, slots, weight = self._solver, self._slots, self._solver.tree.weight
@@ -59,7 +60,9 @@ class UnitBlocks:
         prices = self._prices - heard.emissions_price * self._rates
         if not heard.costs:
             prices[:, slots:] = 0
-        unable = solver.respond(prices, self._reserve_prices, instructions, costs=heard.costs)
+        unable = solver.respond(
+            prices, self._reserve_prices, instructions, heard.on_prices, costs=heard.costs
+        )
         energy = solver.supply[..., 0] * weight
         asks, emissions = solver.costs * ~unable[:, None], self._rates * energy
         asks[:, slots:] -= (self._prices * energy)[:, slots:]
@@ -72,11 +75,10 @@ class UnitBlocks:
     def _joints(self, segment: int) -> Ints:
         """Its states at the cuts, numbered as they first occur there, which says nothing more."""
         states = self._solver.states(np.arange(segment, self._slots, segment))
-        joints = np.zeros(states.shape[:2], np.int64)
-        for place in np.ndindex(joints.shape):
-            seen = self._seen.setdefault(place, {})
-            joints[place] = seen.setdefault(states[place].tobytes(), len(seen))
-        return joints
+        keys = list(map(tuple, states.reshape(-1, states.shape[2]).tolist()))
+        self._seen = self._seen or [{} for _ in keys]
+        joints = [seen.setdefault(k, len(seen)) for seen, k in zip(self._seen, keys, strict=True)]
+        return np.array(joints, np.int64).reshape(states.shape[:2])
 
 
 class ConvexBlocks:

@@ -44,9 +44,11 @@ class OpenTender:
         unable = np.zeros(len(on), bool)
         joints = np.zeros((len(on), (slots - 1) // (call.segment or slots)), np.int64)
         for rows, bidder in zip(self._rows, self._bidders, strict=True):
-            places, instructions = self._places[rows], None
+            places, instructions, on_prices = self._places[rows], None, None
             if call.instructions is not None and self._units[rows[0]]:
                 instructions = call.instructions.reshape(on.shape)[places]
+            if call.on_prices is not None and self._units[rows[0]]:
+                on_prices = call.on_prices.reshape(on.shape)[places]
             heard = TenderPrices(
                 prices[rows],
                 reserve_prices,
@@ -55,6 +57,7 @@ class OpenTender:
                 call.volume,
                 call.costs,
                 call.segment,
+                on_prices,
             )
             blocks = bidder.bid(heard, instructions)
             supply[rows], asks[rows], emissions[rows] = blocks[:3]

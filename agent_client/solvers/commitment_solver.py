@@ -113,11 +113,13 @@ class CommitmentSolver:
         prices: Floats,
         reserve_prices: Floats,
         instructions: Codes | None = None,
+        on_prices: Floats | None = None,
         *,
         costs: bool = True,
     ) -> Flags:
         """Returns the units that cannot follow their instructions. Prices have a column a period.
 
+        `on_prices` are earned for each period on, and steer the choice only where `costs` do.
         Without instructions, it raises InputError for a unit that has no schedule at all.
         """
         self._prices[:], self._reserve_prices[:] = prices, reserve_prices.T
@@ -126,6 +128,9 @@ class CommitmentSolver:
         self._orders[:] = own if instructions is None else np.minimum(own, instructions)
         if instructions is not None:
             unable = unable | (own + instructions == OFF + ON).any(axis=1)
+        if on_prices is not None:
+            fixed = self.stages["fixed"].copy()
+            self.stages["fixed"] -= on_prices / self.tree.weight
         while True:
             for weight in self._cost_weight:
                 weight[0] = costs
@@ -133,6 +138,9 @@ class CommitmentSolver:
                 break
             self._room *= 2
             self._calls = self._bound()
+        if on_prices is not None:
+            self.stages["fixed"] = fixed
+            self.costs += on_prices * self.on
         unable = unable | (self.costs[:, 0] > NEVER / 2)
         if instructions is None and unable.any():
             raise self._stuck(int(unable.argmax()))

@@ -75,12 +75,16 @@ class Bidders:
     def totals(self, cells: Floats) -> Floats:
         return np.bincount(self._of_cell, cells[: len(self._of_cell)], self.count).astype(float)
 
+    def by_segment(self, values: Floats) -> Floats:
+        """Sums of values by unit and period."""
+        firsts = np.searchsorted(self._segment, np.arange(self.segments))
+        return np.add.reduceat(values, firsts, axis=1)
+
     def marks(self, offers: Offers) -> Floats:
         """A number for each bidder's block, which is the same if it is offered again."""
         marks = self.totals(offers.cells * self._marks[: self.cells]) / self._power
         marks += offers.costs + np.arange(self.count)
-        firsts = np.searchsorted(self._segment, np.arange(self.segments))
-        own = np.add.reduceat(offers.on * self._marks[self.cells :], firsts, axis=1)
+        own = self.by_segment(offers.on * self._marks[self.cells :])
         own[:, :-1] += offers.joints * np.pi
         own[:, 1:] += offers.joints * np.e
         marks[: self.of_units] += own.ravel()

@@ -5,13 +5,13 @@ relaxation from above. Costs here are in the constraints' unit of money.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from iso_server.commitment.bidders import Offers
-from iso_server.commitment.constraints import Constraints, OwnColumns
+from iso_server.commitment.constraints import Constraints, Count, OwnColumns
 from iso_server.commitment.master import LEAST_SLACK, Master, Mix
 from iso_server.commitment.rounds import Rounds
 from iso_server.transport.block_collector import BlockBids
@@ -76,13 +76,18 @@ class Relaxation:
         if (instructions != FREE).any():
             told = self._told
             told[self.bidders.units] = instructions
-        prices = limits.prices(duals)
-        bids = self._rounds.collect(prices, limits.scale, limits.volume, told, costs=costs)
+        prices, on_prices = limits.prices(duals), None
+        if (worth := limits.on_values(duals, self.free.shape)) is not None:
+            on_prices = np.zeros(self._told.shape)
+            on_prices[self.bidders.units] = worth * limits.money
+        scale, volume = limits.scale, limits.volume
+        bids = self._rounds.collect(prices, scale, volume, told, on_prices, costs=costs)
         return None if bids.unable.any() else self.bidders.offers(bids)
 
     def _is_infeasible(self, duals: Floats, instructions: Codes) -> bool:
         """Whether the duals show that, by Farkas's lemma."""
         ray = np.where(np.isinf(self.constraints.high), duals, 0) / np.abs(duals).max()
+        ray[list(self.constraints.counts.values())] = 0  # Units would not heed these.
         if (offers := self._offers(ray, instructions, costs=False)) is None:
             return True
         return self.master.net_costs(self.bidders.costless(offers), ray)[1] > 100 * LEAST_SLACK
@@ -119,14 +124,17 @@ class Relaxation:
         duals: Floats,
         goal: Goal,
         on_bound: Callable[[float, Floats], None] = lambda *_: None,
+        counts: Collection[Count] = (),
     ) -> Relaxed:
         """From these duals. `on_bound` hears each better bound, with its duals."""
         master, best, began = self.master, -math.inf, self._rounds.count
+        limits = self.constraints
         master.instruct(instructions)
-        centre = duals = self.constraints.padded(duals)
-        widths = self._widths(
-            centre, INSTRUCTED_WIDTH if (instructions != FREE).any() else FIRST_WIDTH
-        )
+        limits.enforce(counts)
+        master.add_constraints()
+        centre = duals = np.clip(limits.padded(duals), limits.low, limits.high)
+        instructed = counts or (instructions != FREE).any()
+        widths = self._widths(centre, INSTRUCTED_WIDTH if instructed else FIRST_WIDTH)
         mix: Mix | None = None
         while (offers := self._offers(duals, instructions, costs=self._costs)) is not None:
             net, bound = master.net_costs(offers, duals)

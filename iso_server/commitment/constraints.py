@@ -4,7 +4,9 @@ Each is a row `sum(coefficient * supply) >= target` over the cells of a round's 
 equality. Its dual lies from `low` to `high`. All is scaled so that a typical dual is about 1.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +18,7 @@ from protocol.arrays import Floats, Ints
 from protocol.blocks import FAR
 
 PARTS = 100  # Of the market's volume: the unit of power.
+COUNT_UNIT = 5.0  # The typical dual of a count of units.
 LINES_A_PASS = 4  # In each slot.
 
 
@@ -46,6 +49,15 @@ class OwnColumns:
     high: Floats
 
 
+class Count(NamedTuple):
+    """A branch's rule: `sign` times the number of these units that are on is at least `least`."""
+
+    units: tuple[int, ...]  # By their place among the units.
+    period: int
+    sign: int
+    least: int
+
+
 class Constraints:
     def __init__(self, grid: Grid, scale: float, volume: float, emissions: float) -> None:
         """The last three are the orders of magnitude of prices, of trade and of all emissions."""
@@ -63,6 +75,8 @@ class Constraints:
         self._by_price = sparse.csr_array((0, grid.price_rows * slots))
         self.target, self.low, self.high, self.unit = np.zeros((4, 0))
         self._emissions_unit = emissions / (PARTS * slots)
+        self.counts: dict[Count, int] = {}  # Their rows, which have no cells.
+        self.enforced: list[tuple[Count, int]] = []
         self._lines: set[tuple[int, int, bool]] = set()
 
         islands = grid.flow.islands if grid.flow else np.ones((1, 1))
@@ -90,6 +104,25 @@ class Constraints:
         self.matrix = sparse.csc_array(self._by_price)[:, self._price_of_cell]
         self.target, self.unit = np.append(self.target, target), np.append(self.unit, unit)
         self.low, self.high = np.append(self.low, low), np.append(self.high, high)
+
+    def enforce(self, counts: Collection[Count]) -> None:
+        """Just these. Any other's dual is held at zero."""
+        if new := [count for count in counts if count not in self.counts]:
+            self.counts |= {count: len(self.target) + k for k, count in enumerate(new)}
+            rows, none = sparse.csr_array((len(new), self._by_price.shape[1])), np.zeros(len(new))
+            self._add(rows, none + [count.least for count in new], none, none, none + COUNT_UNIT)
+        self.high[list(self.counts.values())] = 0.0
+        self.enforced = [(count, self.counts[count]) for count in counts]
+        self.high[[row for _, row in self.enforced]] = np.inf
+
+    def on_values(self, duals: Floats, shape: tuple[int, ...]) -> Floats | None:
+        """By unit and period, what being on is worth at these duals, if anything."""
+        if not (priced := [(count, duals[row]) for count, row in self.enforced if duals[row]]):
+            return None
+        values = np.zeros(shape)
+        for count, dual in priced:
+            values[count.units, count.period] += count.sign * dual
+        return values
 
     def padded(self, duals: Floats) -> Floats:
         """With zeros for the lines added since."""

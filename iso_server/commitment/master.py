@@ -6,7 +6,7 @@ too: the weight that reaches it from one segment must leave it in the next.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -19,7 +19,7 @@ from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
 from iso_server.commitment.rounds import TenderOverError
 from iso_server.transport.block_collector import BlockBids, BlockCollector
 from protocol.arrays import Codes, Flags, Floats, Ints
-from protocol.blocks import OFF, ON
+from protocol.blocks import FREE, OFF, ON
 
 WHOLE = 1e-7  # A share on that is this near 0 or 1 counts as whole.
 LEAST_SLACK = 1e-6
@@ -36,7 +36,10 @@ _OPTIONS = {
 _NO_BIDDER = -1
 # `share` is how much of its block a column is, and `used` the last solve that had it in the mix.
 _COLUMN = np.dtype(
-    [("bidder", np.int64), ("share", float), ("mark", float), ("used", np.int64), ("allowed", bool)]
+    [
+        *(("bidder", np.int64), ("share", float), ("mark", float)),
+        *(("used", np.int64), ("allowed", bool), ("cells", np.int64)),
+    ]
 )
 
 
@@ -90,6 +93,8 @@ class Master:
         """Each bidder's cost less its revenue, and the bound, if these are its best responses."""
         values, own = self._constraints.cell_values(duals), self._own
         net = offers.costs - self.bidders.totals(values * offers.cells)
+        if (worth := self._constraints.on_values(duals, offers.on.shape)) is not None:
+            net[: self.bidders.of_units] -= self.bidders.by_segment(worth * offers.on).ravel()
         bound = float(net.sum() + (duals * self._target).sum()) + self._constant
         if len(own.cost):
             margin = own.cost - values @ own.cells
@@ -104,9 +109,14 @@ class Master:
         if len(new):
             cells, none = self.bidders.columns(offers, new), np.zeros(len(new))
             units = new[new < self.bidders.of_units]
-            joints = self._joints(offers, units)
-            self._add_columns(cells, offers.costs[new], none, none + np.inf, new, joints)
-            self._on[first : first + len(units)] = self.bidders.on(offers, units)
+            on = self.bidders.on(offers, units)
+            column, row, sign = self._count_entries(units, on, 0)
+            further = [
+                *self._joints(offers, units),
+                *zip(column, self._rows[row], sign, strict=True),
+            ]
+            self._add_columns(cells, offers.costs[new], none, none + np.inf, new, further)
+            self._on[first : first + len(units)] = on
             self._columns["mark"][first:] = marks[new]
         return len(new)
 
@@ -124,6 +134,22 @@ class Master:
             self._add_rows(np.zeros(count), sparse.csr_array((count, 0)))
         return entries
 
+    def _count_entries(self, bidders: Ints, on: Codes, first_row: int) -> tuple[Ints, Ints, Ints]:
+        """Of these units' blocks in the counts from this constraint on: block, constraint, sign."""
+        rows, periods, signs = self._counts
+        later = np.flatnonzero(rows >= first_row)
+        members = self._members[bidders // self.bidders.segments][:, later]
+        block, count = np.nonzero(members & (on[:, periods[later]] == ON))
+        return block, rows[later[count]], signs[later[count]]
+
+    def _note_counts(self) -> None:
+        counts = self._constraints.counts
+        facts = [(row, count.period, count.sign) for count, row in counts.items()]
+        self._counts = np.array(facts, np.int64).reshape(-1, 3).T
+        self._members = np.zeros((len(self.bidders.units), len(counts)), bool)
+        for place, count in enumerate(counts):
+            self._members[count.units, place] = True
+
     def _add_columns(
         self,
         cells: sparse.csc_array,
@@ -131,7 +157,7 @@ class Master:
         low: Floats,
         high: Floats,
         bidder: Ints,
-        joints: Sequence[tuple[int, int, int]] = (),
+        further: Sequence[tuple[int, int, int]] = (),
     ) -> None:
         block, count, owned = self._matrix @ cells, len(cost), bidder != _NO_BIDDER
         lengths, at = np.diff(block.indptr), block.indptr[:-1]
@@ -140,7 +166,7 @@ class Master:
         np.maximum.at(largest, np.repeat(np.arange(count), lengths), np.abs(block.data))
         share = np.where(owned, 10 * PARTS / largest, 1.0)
         own = np.column_stack([np.arange(count), bidder, np.ones(count, np.int64)])[owned]
-        column, row, sign = np.vstack([own, np.array(joints, np.int64).reshape(-1, 3)]).T
+        column, row, sign = np.vstack([own, np.array(further, np.int64).reshape(-1, 3)]).T
         order = np.argsort(column, kind="stable")
         column, row, sign = column[order], row[order], sign[order]
         rows = np.insert(self._rows[block.indices], at[column], row)
@@ -154,8 +180,9 @@ class Master:
     def _note_columns(
         self, bidder: Ints | int, share: Floats | float, entries: list[tuple[Ints, Floats]]
     ) -> None:
-        new = np.full(len(entries), np.array((0, 1.0, np.nan, self._solves, True), _COLUMN))
+        new = np.full(len(entries), np.array((0, 1.0, np.nan, self._solves, True, 0), _COLUMN))
         new["bidder"], new["share"] = bidder, share
+        new["cells"] = [len(cells) for cells, _ in entries]
         self._columns = np.append(self._columns, new)
         self._on = np.vstack([self._on, np.zeros((len(new), self._on.shape[1]), np.uint8)])
         self._entries += entries
@@ -164,20 +191,35 @@ class Master:
         starts = rows.indptr[:-1]
         self._lp.addRows(len(target), target, target, rows.nnz, starts, rows.indices, rows.data)
 
-    def _cells(self, columns: Iterable[int]) -> sparse.csc_array:
-        entries = [self._entries[column] for column in columns]
-        ends = np.cumsum([0, *(len(cells) for cells, _ in entries)])
-        cells = np.concatenate([np.zeros(0, np.int64), *(cells for cells, _ in entries)])
-        values = np.concatenate([np.zeros(0), *(values for _, values in entries)])
-        return sparse.csc_array((values, cells, ends), (self.bidders.cells, len(entries)))
+    def _cells(self, columns: Ints) -> tuple[Floats, Ints, Ints]:
+        """Their values and cells, one column after another, and how many each has."""
+        none = np.zeros(0, np.int64), np.zeros(0)
+        cells, values = zip(none, *map(self._entries.__getitem__, columns.tolist()), strict=True)
+        return np.concatenate(values), np.concatenate(cells), self._columns["cells"][columns]
+
+    def _coefficients(self, matrix: sparse.csr_array, first_row: int) -> sparse.csr_array:
+        """Of every column, in the constraints from this one on. `matrix` has them by cell."""
+        columns = self._columns
+        self._note_counts()
+        units = np.flatnonzero(self._of_units())
+        block, row, sign = self._count_entries(columns["bidder"][units], self._on[units], first_row)
+        entries = sign * columns["share"][units[block]], (row - first_row, units[block])
+        rows = sparse.csr_array(entries, (matrix.shape[0], len(columns)))
+        if matrix.nnz:
+            values, cells, lengths = self._cells(np.arange(len(columns)))
+            ends, shape = np.append(0, np.cumsum(lengths)), (self.bidders.cells, len(columns))
+            rows += matrix @ sparse.csc_array((values, cells, ends), shape)
+        return sparse.csr_array(rows)
 
     def add_constraints(self) -> None:
-        """Those that are not yet in the programme."""
+        """Those that are not yet in the programme, if any."""
+        if len(self._target) == len(self._constraints.target):
+            return
         known, first, self._matrix = len(self._target), len(self._columns), self._constraints.matrix
         matrix = sparse.csr_array(self._matrix)[known:]
         target = self._constraints.target[known:] - matrix @ self.bidders.reference
         self._rows = np.append(self._rows, self._lp.getNumRow() + np.arange(len(target)))
-        self._add_rows(target, sparse.csr_array(matrix @ self._cells(range(first))))
+        self._add_rows(target, self._coefficients(matrix, known))
         self._target, count = np.append(self._target, target), 2 * len(target)
         rows = np.tile(self._rows[known:], 2)
         signs, none = np.repeat([1.0, -1.0], len(target)), np.zeros(count)
@@ -233,9 +275,16 @@ class Master:
 
         mixed = np.flatnonzero((self._weights > 0) & self._of_units())
         shares = self._weights[mixed] * columns["share"][mixed]
-        where = columns["bidder"][mixed] // self.bidders.segments, np.arange(len(mixed))
-        by_unit = sparse.csr_array((shares, where), (len(self.bidders.units), len(mixed)))
-        on, off = (by_unit @ (self._on[mixed] == state) for state in (ON, OFF))
+        units, periods = len(self.bidders.units), self._on.shape[1]
+        where = columns["bidder"][mixed, None] // self.bidders.segments * periods + np.arange(
+            periods
+        )
+        by_state = np.bincount(
+            (where * (FREE + 1) + self._on[mixed]).ravel(),
+            np.repeat(shares, periods),
+            units * periods * (FREE + 1),
+        ).reshape(units, periods, FREE + 1)
+        on, off = by_state[..., ON].astype(float), by_state[..., OFF]
         # A unit far larger than the market could serve it with a tiny share.
         least = WHOLE * np.minimum(limits.volume / self.bidders.sizes, 1.0)[:, None]
         return Mix(
@@ -255,14 +304,16 @@ class Master:
     def supply(self) -> Floats:
         """By cell, in the last mix."""
         columns = np.flatnonzero(self._weights)
-        mixed: Floats = self._cells(columns.tolist()) @ self._weights[columns]
-        return mixed + self.bidders.reference
+        values, cells, lengths = self._cells(columns)
+        values *= np.repeat(self._weights[columns], lengths)
+        mixed: Floats = np.bincount(cells, values, self.bidders.cells) + self.bidders.reference
+        return mixed
 
     def drop_idle(self) -> None:
         """Keep the programme small, by forgetting the blocks that have been out of it longest."""
         used = self._columns["used"]
         idle = np.flatnonzero((self._columns["bidder"] >= 0) & (used < self._solves - IDLE_SOLVES))
-        spare = SPARE_COLUMNS * len(self._target) + 200
+        spare = SPARE_COLUMNS * (len(self._target) - len(self._constraints.counts)) + 200
         if len(idle) <= spare:
             return
         dropped = np.sort(idle[np.argsort(-used[idle], kind="stable")[spare // 2 :]])

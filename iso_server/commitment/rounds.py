@@ -45,12 +45,13 @@ class Rounds:
         scale: float,
         volume: float | None,
         instructions: Codes | None = None,
+        on_prices: Floats | None = None,
         *,
         costs: bool = True,
     ) -> BlockBids:
         if self.count >= self.most:
             raise TenderOverError
-        bids = self.collector.collect(prices, scale, volume, instructions, costs=costs)
+        bids = self.collector.collect(prices, scale, volume, instructions, on_prices, costs=costs)
         self.trace.append((self.standing.cost, self.standing.bound))
         self._on_round(self.count, self.standing)
         return bids

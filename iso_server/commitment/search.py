@@ -4,11 +4,14 @@ Nothing here reads a clock, and its draws are seeded, so the same bids give the 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from iso_server.commitment.branching import Branching, Side
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
+from iso_server.commitment.constraints import Count
 from iso_server.commitment.master import WHOLE, Mix
 from iso_server.commitment.rounds import Rounds
 from protocol.arrays import Codes, Flags, Floats
@@ -18,13 +21,12 @@ LEAST_GAP = 1e-6
 # As shares of the gap: how closely each step is solved, and the least gain worth a dive.
 TOLERANCE, LEAST_GAIN = 0.05, 0.02
 FRACTIONAL_TOLERANCE = 1e-3
-BATCH, LEAST_SHARE = (
-    0.35,
-    0.3,
-)  # A step instructs so many of the mixed units, if they are so far on.
+# A step instructs so many of the mixed units, if they are so far on.
+BATCH, LEAST_SHARE = 0.35, 0.3
 DEAR_STEP = 0.01  # As a share of the cost.
 RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
+FROM_A_BRANCH = 0.75  # The share of later dives that start there, and not near the best schedule.
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Node:
 
     bound: float
     rank: int  # Among equal bounds, the newest comes first.
-    told: tuple[tuple[int, int, int], ...] = field(compare=False)  # Unit, period and instruction.
+    sides: tuple[Side, ...] = field(compare=False)
     duals: Floats = field(compare=False)
 
 
@@ -55,6 +57,8 @@ class Search:
         self.nodes = 0
         self._open: list[Node] = []
         self._closed = math.inf  # The least bound of any branch that needs no more work.
+        self._branching = Branching()
+        self._deepest: tuple[Node, Relaxed] | None = None  # Of those split since the last dive.
         self._random = np.random.default_rng(0)
         relaxation.on_mix = self._consider
 
@@ -93,12 +97,19 @@ class Search:
             if lead < 0 or self.best is None:
                 self._branch()
                 lead += (self._rounds.count - before) * bool(self.best)
+            elif self._deepest and self._random.random() < FROM_A_BRANCH:
+                (node, found), self._deepest = self._deepest, None
+                told, counts = self._rules(node)
+                self._dive(told, found, NOISE, counts)
+                lead -= self._rounds.count - before
             else:
                 told = self._neighbourhood(hull.mix)
                 self._dive(told, self._solve(told, hull.duals, LEAST_GAIN), NOISE)
                 lead -= self._rounds.count - before
 
-    def _solve(self, told: Codes, duals: Floats, share: float) -> Relaxed:
+    def _solve(
+        self, told: Codes, duals: Floats, share: float, counts: Sequence[Count] = ()
+    ) -> Relaxed:
         """It stops once it cannot beat the best cost by that share of the gap."""
         goal = Goal(
             TOLERANCE * self._gap,
@@ -106,9 +117,11 @@ class Search:
             rounds=self._rounds.most / 10,
             if_fractional=FRACTIONAL_TOLERANCE,
         )
-        return self._relaxation.solve(told, duals, goal)
+        return self._relaxation.solve(told, duals, goal, counts=counts)
 
-    def _dive(self, told: Codes, found: Relaxed, noise: float) -> None:
+    def _dive(
+        self, told: Codes, found: Relaxed, noise: float, counts: Sequence[Count] = ()
+    ) -> None:
         """Tell the units that are most nearly on to be on, until all agree or it cannot win."""
         retreats = 0
         while found.mix and found.mix.fractional.any() and not self._done:
@@ -119,7 +132,7 @@ class Search:
             trials = []
             for where, instruction in steps:
                 trial = np.where(where, np.uint8(instruction), told)
-                deeper = self._solve(trial, found.duals, LEAST_GAIN)
+                deeper = self._solve(trial, found.duals, LEAST_GAIN, counts)
                 trials.append((deeper.mix.value if deeper.mix else math.inf, trial, deeper))
                 cheap = trials[-1][0] - mix.value <= DEAR_STEP * self._relaxation.size(mix.value)
                 if cheap or self._done or (self.best and retreats >= RETREATS):
@@ -155,33 +168,36 @@ class Search:
             told[:] = FREE
         return told
 
-    def _instructions(self, node: Node) -> Codes:
-        told = self._relaxation.free.copy()
-        for unit, period, instruction in node.told:
-            told[unit, period] = instruction
-        return told
+    def _rules(self, node: Node) -> tuple[Codes, list[Count]]:
+        told, counts = self._relaxation.free.copy(), []
+        for count, _ in node.sides:
+            if len(count.units) > 1:
+                counts.append(count)
+            else:
+                told[count.units, count.period] = ON if count.sign > 0 else OFF
+        return told, counts
 
     def _branch(self) -> None:
-        """Solve the branch with the least bound, and split it on one unit and period.
+        """Solve the branch with the least bound, and split it.
 
         Until there is a schedule, it takes the newest branch, and so backtracks toward one.
         """
         node = min(self._open, key=None if self.best else lambda each: each.rank)
-        found = self._solve(self._instructions(node), node.duals, 1)
+        told, counts = self._rules(node)
+        found = self._solve(told, node.duals, 1, counts)
         self._open.remove(node)
-        mix = found.mix
         self.nodes += 1
-        bound = max(found.bound, node.bound)
+        mix, bound = found.mix, max(found.bound, node.bound)
+        if node.sides and self.best:
+            gain = min(bound, self.best.cost) - node.bound
+            self._branching.record(node.sides[-1], max(gain, 0.0), told.shape[1])
         if mix and bound < self._below_best(1) and mix.fractional.any():
-            doubt = np.minimum(mix.on, 1 - mix.on) * mix.fractional
-            score = doubt * self._relaxation.bidders.sizes[:, None]
-            unit, period = divmod(int(score.argmax()), score.shape[1])
-            for instruction in (ON, OFF):
-                path, rank = (
-                    (*node.told, (unit, period, instruction)),
-                    -2 * self.nodes - instruction,
-                )
-                self._open.append(Node(bound, rank, path, found.duals))
+            sizes = self._relaxation.bidders.sizes
+            if not self._deepest or len(node.sides) >= len(self._deepest[0].sides):
+                self._deepest = node, found
+            for side in self._branching.split(mix, sizes, counts=self.best is not None):
+                rank = -2 * self.nodes - (side.count.sign > 0)
+                self._open.append(Node(bound, rank, (*node.sides, side), found.duals))
         else:
             self._closed = min(self._closed, bound)
         self.raise_bound(min([self._closed, *(each.bound for each in self._open)]))

@@ -49,10 +49,11 @@ class BlockCollector:
         scale: float,
         volume: float | None,
         instructions: Codes | None = None,
+        on_prices: Floats | None = None,
         *,
         costs: bool = True,
     ) -> BlockBids:
-        """`prices` has a row for each bus and then each product, and `instructions` each agent."""
+        """`prices` has a row for each bus and then each product, and the next two each agent."""
         shared: dict[str, Any] = {"scale": scale, "volume": volume, "costs": costs}
         shared["segment"] = self.segment
         if self._terms.products:
@@ -66,6 +67,8 @@ class BlockCollector:
                 own["tail_prices"] = self._tail_prices[buses]
             if instructions is not None and len(units := self._units(host)):
                 own["instructions"] = instructions[units]
+            if on_prices is not None and (earned := on_prices[self._units(host)]).any():
+                own["on_prices"] = earned
             return Tender(run=run, seq=seq, prices=prices[buses], **own)
 
         agents, _, slots = self._shape
