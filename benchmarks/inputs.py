@@ -81,3 +81,21 @@ def series(mebibytes, columns, path):
             time = datetime(2005, 1, 1) + timedelta(minutes=k)
             file.write(f"{time.isoformat()},{rows[k % 101]}\n")
     return path
+
+
+def with_units(days, path):
+    """Two settlements for two units, a battery and a wind farm whose forecast errs."""
+    rng, hour = np.random.default_rng(0), np.arange(24 * days)
+    market = gridbid.Scenario(len(hour), mode="two-settlement", gap=0.05)
+    demand = 150 + 50 * np.sin((hour - 9) * np.pi / 12) * rng.uniform(0.7, 1, days).repeat(24)
+    wind = rng.uniform(10, 60, days).repeat(24)
+    actual = wind * rng.uniform(0.4, 1.4, len(hour))
+    market.add("city", "load", demand=demand, value=2000)
+    market.add("wind", "renewable", available={"forecast": wind, "actual": actual})
+    market.add("battery", "battery", max_power=15, capacity=45, initial_energy=20)
+    for name, least, most, cost, hours in (("coal", 40, 140, 25, 8), ("gas", 10, 80, 60, 1)):
+        rules = {"min_up_hours": hours, "startup_cost": 5 * most}
+        market.add(name, "generator", min_power=least, max_power=most, cost_linear=cost)
+        market.agent(name)["commitment"] = rules
+    market.save(path)
+    return path

@@ -33,6 +33,7 @@ class Reserve(ReserveRules):
     requirement: list[list[float]]  # By period and public state. An axis of length 1 is constant.
     forecast: list[list[float]] | None = None  # Of the requirement.
     shortage_cost: Magnitude | None = None
+    day_ahead_only: bool | None = None
 
 
 class Emissions(Strict):
@@ -97,9 +98,10 @@ class Products:
             values: Floats = (table[slots.period % len(table)] * belief).sum(axis=1)
             return values
 
+        dropped = [each.day_ahead_only and terms.stage == "real-time" for each in self.reserves]
         return [
-            averaged(np.where(known, expected(actual), expected(forecast)), span or 1)
-            for actual, forecast in zip(self._tables, self._forecasts, strict=True)
+            averaged(np.where(known, expected(actual), expected(forecast)), span or 1) * (not drop)
+            for actual, forecast, drop in zip(self._tables, self._forecasts, dropped, strict=True)
         ]
 
     def requirements(self, terms: Terms) -> Requirements | None:

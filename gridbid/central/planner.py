@@ -112,6 +112,7 @@ def _products(scenario: Scenario, models: list[Model], tree: ScenarioTree) -> tu
             held.append(cp.Variable(len(tree), nonneg=True))
             cost += reserve.shortage_cost * tree.weight @ held[-1]
         requirement = tree.values(Levels(np.array(reserve.requirement)[..., None]))
+        requirement *= not (reserve.day_ahead_only and scenario.mode.has_day_ahead)
         limits.append(cp.sum(cp.vstack([nothing, *held]), axis=0) >= requirement)
     if emissions := scenario.products.emissions:
         hourly = [model.emissions for model in models if model.emissions is not None]

@@ -41,5 +41,7 @@ def examples() -> None:
     from gridbid.scenario import examples as shipped
 
     for name in shipped.names():
-        first = shipped.locate(shipped.PREFIX + name).read_text("utf-8").partition("\n")[0]
+        path = shipped.locate(shipped.PREFIX + name)
+        text = "A week in RTS-GMLC's layout." if path.is_dir() else path.read_text("utf-8")
+        first = text.partition("\n")[0]
         say(f"{name:<18}{first.lstrip('#% ')}")

@@ -100,10 +100,12 @@ def requirements(
             for s, h in zip(SIMULATIONS, held, strict=True)
         ):
             stand_ins.append(product.name)
-        requirement = as_series(sides * np.array(held)[:, None])
-        if not all(held) and isinstance(requirement, dict):
-            requirement["actual" if held[0] else "forecast"] = 0.0
-        table = {"name": product.name, "direction": product.direction}
+        table: Table = {"name": product.name, "direction": product.direction}
+        if held == [True, False]:
+            sides, table["day_ahead_only"] = sides[[0, 0]], True
+        else:
+            sides = sides * np.array(held)[:, None]
+        requirement = as_series(sides)
         tables.append(table | {"requirement": requirement, "shortage_cost": SHORTAGE_COST})
     if stand_ins:
         notes.append(

@@ -18,7 +18,8 @@ p{margin:.3rem 0}.muted{color:#59636d}figure{margin:0}svg{width:100%;height:auto
 .scroll{overflow-x:auto}table{border-collapse:collapse;margin:.5rem 0;
 font-variant-numeric:tabular-nums}
 td,th{padding:.15rem .9rem .15rem 0;text-align:left;border-bottom:1px solid #e6e9ec;max-width:30rem}
-th{overflow-wrap:normal}.n{text-align:right;white-space:nowrap}summary{cursor:pointer;color:#2f6db3}
+th{overflow-wrap:normal}.n{text-align:right;white-space:nowrap}th.n{white-space:normal}
+td:first-child{min-width:5.6rem}summary{cursor:pointer;color:#2f6db3}
 """
 
 

@@ -25,6 +25,9 @@ class ReserveTable(ReserveRules):
     shortage_cost: Magnitude | None = Field(
         None, description="Per unit of power and hour not held. If left out, all must be held."
     )
+    day_ahead_only: bool | None = Field(
+        None, description="In two-settlement, whether real time requires none of it."
+    )
 
     def for_iso(self) -> Reserve:
         tables = (table[..., 0].tolist() for table in self.requirement.tables)

@@ -135,6 +135,19 @@ def test_a_battery_keeps_its_energy_for_a_peak_that_only_the_day_ahead_sees():
     )
 
 
+@pytest.mark.parametrize("only_ahead", [None, True])
+def test_reserves_settle_twice_too(only_ahead):
+    market = town({"forecast": 40, "actual": [40]}, RISING | {"reserves": {"spin": {"cost": 3}}})
+    needed = {"requirement": {"forecast": 10, "actual": 15}, "day_ahead_only": only_ahead}
+    found = run(market | {"reserves": [{"name": "spin", **needed}]})
+    assert column("day_ahead_reserves", "amount") == pytest.approx([10], abs=1e-3)
+    assert column("reserves", "amount") == pytest.approx([0 if only_ahead else 15], abs=1e-3)
+    paid = column("settlement", "reserve_payment", agent="gas")
+    assert paid == pytest.approx([10 * 3 + (0 if only_ahead else 5 * 3)], abs=1e-2)
+    built = direct.scenario(market | {"reserves": [{"name": "spin", **needed}]})
+    assert planner.optimum(built).welfare == pytest.approx(found["welfare"], rel=1e-5)
+
+
 def perfectly_forecast(value):
     is_series = isinstance(value, list) and value and isinstance(value[0], float)
     return {"forecast": value, "actual": value} if is_series else value

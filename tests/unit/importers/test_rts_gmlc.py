@@ -149,7 +149,7 @@ def test_reserves_by_region_and_kind(read):
     spin, flex = (draft := read(start="2024-03-02")).document["reserves"]
     assert (spin["direction"], spin["requirement"], spin["shortage_cost"]) == ("up", 7, 1000)
     assert flex["direction"] == "down"
-    assert flex["requirement"] == {"forecast": list(range(201, 225)), "actual": 0}
+    assert (flex["requirement"], flex["day_ahead_only"]) == (list(range(201, 225)), True)
     assert {name: a["reserves"] for name, a in agents(draft).items() if "reserves" in a} == {
         "coal": {"Spin_Up_RA": {"max": 10}, "Flex_Down": {"max": 20}},
         "wind": {"Flex_Down": {"max": 60}},
