@@ -28,6 +28,7 @@ validation:
 nav:
   - Overview: index.md # The README, which hooks.py adds.
   - tutorial.md
+  - study.md
   - Using it:
       - scenarios.md
       - series.md
@@ -37,6 +38,7 @@ nav:
       - reserves.md
       - emissions.md
       - commitment.md
+      - two-settlement.md
       - results.md
       - python.md
       - custom-agents.md
@@ -45,10 +47,12 @@ nav:
       - pypsa.md
       - matpower.md
       - pglib-uc.md
+      - rts-gmlc.md
   - The method:
       - formulation.md
       - clearing.md
       - paper.md
+      - comparisons.md
   - Reference:
       - glossary.md
       - scenario-fields.md
