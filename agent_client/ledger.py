@@ -84,6 +84,8 @@ class DayAheadAward(Record):
     span: int
     slots: int
     prices: WireFloats  # By agent.
+    scale: float
+    power: list[WireFloats]  # For each group, by device.
     on: WireCodes  # By unit.
     pricing: Pricing | None = None  # In a market with units.
 

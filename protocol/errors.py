@@ -13,6 +13,9 @@ class InputError(GridbidError):
     exit_code = 2
 
 
+UNFORESEEN = "; no window can foresee an actual, so check those against its forecasts too"
+
+
 class ShortSightError(InputError):
     """A rolling run left an agent in a state from which it cannot keep within its own limits."""
 

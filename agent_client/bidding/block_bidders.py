@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from agent_client.bidding.tail import Tail
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.subproblem import Subproblem
 from protocol.arrays import Codes, Flags, Floats, Ints
@@ -43,12 +44,12 @@ class BlockBidder(Protocol):
 
 
 class UnitBlocks:
-    def __init__(self, solver: CommitmentSolver, tail_prices: Floats | None) -> None:
+    def __init__(self, solver: CommitmentSolver, tail: Tail | None) -> None:
         self._solver, tree = solver, solver.tree
         self._slots = len(tree.slot)
         self._prices = np.zeros(solver.on.shape)
-        if tail_prices is not None:
-            self._prices[:] = tail_prices
+        if tail:
+            self._prices[:] = tail.prices
         self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
         self._rates = np.array([[unit.emissions] for unit in solver.units])
         self._seen: list[dict[tuple[float, ...], int]] = []  # By unit and cut.
@@ -86,7 +87,7 @@ class ConvexBlocks:
         self,
         subproblem: Subproblem,
         forms: Codes,
-        tail_prices: Floats | None,
+        tail: Tail | None,
         emissions_price: float,
         binding: int,
     ) -> None:
@@ -94,8 +95,9 @@ class ConvexBlocks:
         self._slots, self._agents = len(tree.slot), len(forms)
         self._linear, self._quadratic = subproblem.inputs()
         self._prices = np.zeros(self._linear.shape)
-        if tail_prices is not None:
-            self._prices[:] = subproblem.held_down(tail_prices, emissions_price)
+        self._tail_curvature = np.zeros(1)
+        if tail:
+            self._prices[:], self._tail_curvature = tail.terms(subproblem, emissions_price)
         self._unlimited = np.isfinite(subproblem.ceiling())
         # The tail has no bearing on what an agent with no memory does in the slots.
         self._has_tail = (forms != BY_SLOT)[:, None]
@@ -123,6 +125,7 @@ class ConvexBlocks:
         self._quadratic[:] = self._curvature(heard, size, self._unlimited)
         if heard.volume:  # Or a limit far beyond all trade would be used to the full in the tail.
             self._quadratic[size > OVERSIZE * heard.volume, slots:] *= FAR / 10
+        self._quadratic += heard.costs * self._tail_curvature
         for place, column in subproblem.reserves.items():
             column.linear[:, :slots] = -heard.reserve_prices[place]
             column.quadratic[:] = self._curvature(heard, column.limit, unlimited=False)

@@ -8,6 +8,7 @@ import numpy as np
 from agent_client.bidding.bidder import Bidder
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
+from agent_client.bidding.tail import Tail
 from agent_client.ledger import Carry
 from agent_client.solvers.subproblem import Subproblem
 from protocol.arrays import Floats
@@ -49,7 +50,7 @@ class GroupBidder:
         subproblem: Subproblem,
         terms: Terms,
         parameters: RoundParameters,
-        tail_prices: Floats | None,
+        tail: Tail | None,
         basis: Carry | None,
         emissions_price: float = 0.0,
         plan: Floats | None = None,
@@ -63,8 +64,9 @@ class GroupBidder:
         self._binding = int(np.searchsorted(tree.slot, terms.binds))
         self._linear, self._quadratic = subproblem.inputs()
         self._prices = np.zeros((agents, self._priced))
-        if tail_prices is not None and terms.tail and terms.costs:
-            self._linear[:] = -subproblem.held_down(tail_prices, emissions_price)
+        if tail and terms.tail and terms.costs:
+            prices, self._quadratic[:] = tail.terms(subproblem, emissions_price)
+            self._linear[:] = -prices
 
         size, anchor = subproblem.size, np.zeros((devices, self._priced))
         if basis and terms.origin is not None:
@@ -78,7 +80,7 @@ class GroupBidder:
         if parameters.size_limit is not None and terms.costs:
             # Nor may a limit far beyond all trade be used to the full at a frozen price.
             oversize = size > OVERSIZE * parameters.size_limit
-            self._quadratic[oversize, self._priced :] = scale / parameters.size_limit
+            self._quadratic[oversize, self._priced :] += scale / parameters.size_limit
         self._bidder = Bidder(
             size, anchor, scale, subproblem.slope_range, self._prices, self._linear, self._quadratic
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from agent_client.bidding.block_bidders import BlockBidder, ConvexBlocks, UnitBlocks
+from agent_client.bidding.tail import Tail
 from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.converter import Converter, terminals
@@ -32,7 +33,7 @@ class Horizon:
 
     terms: Terms  # With the group's own tail.
     carry: Floats | None
-    tail_prices: Floats | None  # By agent, and node or else one for all.
+    tail: Tail | None
     awarded: Flags | None = None  # In real time: by unit, when it is to be on from now on.
 
 
@@ -86,7 +87,7 @@ class Group:
 
     def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
         subproblem, binds = self.subproblem(horizon), horizon.terms.binds
-        return ConvexBlocks(subproblem, self.forms(), horizon.tail_prices, emissions_price, binds)
+        return ConvexBlocks(subproblem, self.forms(), horizon.tail, emissions_price, binds)
 
     def subproblem(self, horizon: Horizon) -> Subproblem:
         terms, carry = horizon.terms, horizon.carry
@@ -135,7 +136,7 @@ class UnitGroup(Group):
             rest = {"tail": awarded.shape[1] - len(terms.slots)}
             outlook = self._tree(terms.model_copy(update=rest))
             follow(self._solver, outlook, carry, awarded, quick_start=bool(terms.quick_start))
-        return UnitBlocks(self._solver, horizon.tail_prices)
+        return UnitBlocks(self._solver, horizon.tail)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
         """In the auction that follows a tender."""

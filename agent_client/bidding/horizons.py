@@ -5,10 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from agent_client.bidding.groups import Group, Horizon, UnitGroup
+from agent_client.bidding.tail import Tail
 from agent_client.ledger import Checkpoint, DayAheadAward
 from protocol.arrays import Floats, Ints
 from protocol.journal import Journal
 from protocol.messages import Terms
+
+LEAST_LEVEL = 0.1  # Of the price scale.
 
 
 def built_on(journal: Journal, terms: Terms) -> tuple[Checkpoint | None, Checkpoint | None]:
@@ -27,12 +30,17 @@ def horizons(
 ) -> Iterator[Horizon]:
     """`tail_prices` has one for each of the host's agents."""
     for index, group in enumerate(groups):
-        frozen = None if tail_prices is None else tail_prices[group.rows, None]
+        frozen = None if tail_prices is None else Tail(tail_prices[group.rows, None])
         yield Horizon(terms, before.groups[index].state if before else None, frozen)
 
 
-def in_real_time(group: Group, horizon: Horizon, award: DayAheadAward, units: Ints) -> Horizon:
-    """Units follow the award. Others with a state plan on to its end, at its prices."""
+def in_real_time(
+    group: Group, horizon: Horizon, award: DayAheadAward, power: Floats, units: Ints
+) -> Horizon:
+    """Units follow the award. Others with a state plan on to its end, at its prices.
+
+    `power` is the group's part of the award.
+    """
     terms, slots = horizon.terms, award.slots
     periods = np.arange(terms.slots.period[0], award.first + award.span * slots)
     columns = (periods - award.first) // award.span
@@ -41,5 +49,7 @@ def in_real_time(group: Group, horizon: Horizon, award: DayAheadAward, units: In
         return Horizon(terms, horizon.carry, None, on[:, columns] > 0)
     if (tail := len(periods) - len(terms.slots)) <= 0 or not group.has_memory():
         return horizon
-    ahead = award.prices.reshape(-1, slots)[group.rows][:, columns]
+    prices = award.prices.reshape(-1, slots)[group.rows]
+    level = max(float(np.median(np.abs(prices))), LEAST_LEVEL * award.scale)
+    ahead = Tail(prices[:, columns], power.reshape(-1, slots)[:, columns], level)
     return Horizon(terms.model_copy(update={"tail": tail}), horizon.carry, ahead)

@@ -96,8 +96,10 @@ class Host:
         planned, self._day_ahead = list(horizons(groups, terms, self._before, frozen)), None
         if terms.day_ahead is not None:
             self._day_ahead = award = self._journal.require(DayAheadAward, terms.day_ahead)
-            pairs = zip(groups, planned, strict=True)
-            planned = [in_real_time(group, own, award, self._units) for group, own in pairs]
+            planned = [
+                in_real_time(group, own, award, power, self._units)
+                for group, own, power in zip(groups, planned, award.power, strict=True)
+            ]
         return basis, planned
 
     def _open(self, call: Open) -> None:
@@ -121,7 +123,7 @@ class Host:
                     subproblem,
                     horizon.terms,
                     RoundParameters(call.scale, size_limit=call.size_limit),
-                    horizon.tail_prices,
+                    horizon.tail,
                     basis.groups[index] if basis else None,
                     call.emissions_price or 0.0,
                     None if plan is None else plan[group.rows],
@@ -216,6 +218,8 @@ class Host:
                 span=terms.span,
                 slots=slots,
                 prices=self._prices,
+                scale=self._scale,
+                power=[carry.power for carry in carries],
                 on=self._on,
                 pricing=pricing,
             )

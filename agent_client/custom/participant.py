@@ -108,8 +108,7 @@ class Custom(Participant):
     def inputs(self, tree: ScenarioTree) -> dict[str, Any]:
         """All that changes from one window to the next, apart from the states."""
         series = {name: tree.values(levels) for name, levels in self.series().items()}
-        clock = {"period": tree.period, "periods_left": tree.periods_left}
-        inputs = series | {name: steps * tree.span for name, steps in clock.items()}
+        inputs = series | {"period": tree.period * tree.span, "periods_left": tree.periods_left}
         if tree.whole:
             return inputs
         return {name: values.view(step_guard.Stepwise) for name, values in inputs.items()}

@@ -169,7 +169,8 @@ class Battery(BatteryFields):
         most_out, most_in, stored, delivered, leak = (at(tree, self.stated(n)) for n in _DYNAMICS)
         inflow, cost = dt * tree.values(self.inflow), at(tree, self.cost_linear)
         least, most, limits = self._state_limits(tree)
-        if self._may_be_surprised:  # An actual may put its final energy out of reach.
+        # An actual may put its final energy out of reach, and so may rounding to long steps.
+        if self._may_be_surprised or tree.span > 1:
             limits = self._energy_limits(tree)
         if tree.beyond:
             kept = rule_curve.least_kept(self, tree, self._initial, self._final)

@@ -15,10 +15,20 @@ def _follows_rule_curve(store: BatteryFields, tree: ScenarioTree) -> bool:
     return bool(tree.beyond) and not (valued or tree.drawdown or store.chooses_start())
 
 
-def ignores_frozen_price(store: BatteryFields, tree: ScenarioTree) -> bool:
+def _too_large(store: BatteryFields, tree: ScenarioTree) -> Any:
+    """To empty within the tail, whose price would otherwise give all its energy a worth."""
+    hours = (tree.period[-1] - tree.period[len(tree.slot) - 1]) * tree.hours[0]
+    least = np.min(np.atleast_1d(at(tree, store.min_energy)), axis=-1, keepdims=True)
+    return store.capacity - least > hours * peak(store.max_power)
+
+
+def ignores_frozen_price(store: BatteryFields, tree: ScenarioTree) -> Any:
     """Trading against one guessed price could leave a reservoir worse off than no storage would."""
-    reservoir = _follows_rule_curve(store, tree) and store.inflow.table.max() > 0
-    return tree.beyond != "day ahead" and (store.water_value is not None or reservoir)
+    if tree.beyond == "day ahead":
+        return False
+    if _follows_rule_curve(store, tree) and store.inflow.table.max() > 0:
+        return _too_large(store, tree) | (peak(store.stated("max_charge")) == 0)
+    return store.water_value is not None
 
 
 def least_kept(store: BatteryFields, tree: ScenarioTree, initial: Any, final: Any) -> Any:
@@ -26,11 +36,9 @@ def least_kept(store: BatteryFields, tree: ScenarioTree, initial: Any, final: An
     if not _follows_rule_curve(store, tree):
         return -NO_LIMIT
     applies, lowest = tree.edge, at(tree, store.min_energy)
-    if tree.beyond == "frozen price" and not ignores_frozen_price(store, tree):
-        # The tail gives a worth to all the energy of a store that could empty within it.
-        hours = (tree.period[-1] - tree.period[len(tree.slot) - 1]) * tree.hours[0]
-        too_large = store.capacity - lowest > hours * peak(store.max_power)
-        applies = tree.leaves & tree.in_tail & ~tree.final & too_large
+    if tree.beyond == "frozen price":
+        after_tail = tree.leaves & tree.in_tail & ~tree.final & _too_large(store, tree)
+        applies = np.where(ignores_frozen_price(store, tree), applies, after_tail)
     elapsed = (tree.period + 1) / (tree.period + 1 + tree.periods_left)
     return np.where(applies, initial + (np.maximum(final, lowest) - initial) * elapsed, -NO_LIMIT)
 
@@ -39,4 +47,5 @@ def edge_worth(store: BatteryFields, tree: ScenarioTree) -> Any:
     """By node, what it takes a unit of energy left there to be worth, short of the market's end."""
     if store.water_value is not None:
         return tree.edge * at(tree, store.water_value)
-    return (tree.leaves & ~tree.final & (tree.parent >= 0)) * store.final_value
+    looks_ahead = (tree.parent >= 0) | (tree.beyond == "day ahead")
+    return (tree.leaves & ~tree.final & looks_ahead) * store.final_value

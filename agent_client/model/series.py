@@ -79,7 +79,9 @@ class Levels:
     def day_ahead(self, span: int) -> "Levels":
         """Its forecast, in steps of `span` periods."""
         table = self.foreseen().table
-        return Levels(averaged(table, span) if len(table) > 1 else table, self.times)
+        table = averaged(table, span) if len(table) > 1 else table
+        # The forecast stands in for the actual, which shows that it may yet prove wrong.
+        return Levels(table, self.times, actual=None if self.forecast is None else table)
 
 
 def place(mask: Any) -> str:

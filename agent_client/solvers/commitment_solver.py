@@ -15,7 +15,7 @@ from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
-from protocol.errors import InputError, ShortSightError
+from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.products import Product
 
 _RULES = (
@@ -206,5 +206,6 @@ class CommitmentSolver:
             f"{last} keeps its rules. It can neither stop in time nor stay between min_power and "
             "max_power; check must_run, min_up_hours, shutdown_power, the ramps and initial_power"
         )
-        surprised = first > 0 or self.units[row].has_forecasts()
-        return ShortSightError(message) if surprised else InputError(message)
+        if self.units[row].has_forecasts() and self.tree.beyond:
+            return ShortSightError(message + UNFORESEEN)
+        return ShortSightError(message) if first > 0 else InputError(message)

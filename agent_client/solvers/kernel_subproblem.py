@@ -9,12 +9,14 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Fleet
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Levels
+from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
 from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem
 from protocol.arrays import Floats
-from protocol.errors import InputError, ShortSightError
+from protocol.errors import UNFORESEEN, InputError, ShortSightError
+from protocol.market import NO_LIMIT
 from protocol.products import Product
 
 LARGEST_BREACH = 1e-8
@@ -61,6 +63,8 @@ class KernelSubproblem(Subproblem):
         self._truth = self._solver = KernelSolver(
             problems, tree.parent, tree.weight, carry, self._counts
         )
+        if tree.beyond or greedy:
+            self._size_up()
         self._heeds: Floats | None = None
         if greedy:
             rules = [
@@ -73,6 +77,14 @@ class KernelSubproblem(Subproblem):
             self._heeds = np.repeat(heeds, self._counts)[:, None] * 1.0
         self._add_products(products)
         self._totals = self._energy_limits()
+
+    def _size_up(self) -> None:
+        """Sizes come from forecasts, which the present actual may far exceed."""
+        solver = self._truth
+        controls = np.maximum(solver.stages["up_limit"][:, 0], solver.stages["down_limit"][:, 0])
+        levels = np.abs(solver.aims[:, :, 0]).max(axis=0)
+        reach = np.where(solver.form == POWER_IS_STATE, levels, controls)
+        np.maximum(self.size, reach, out=self.size, where=reach < NO_LIMIT)
 
     def _lowest_levels(self, devices: Sequence[Device]) -> Floats:
         """A store that only follows a fixed rule has no level to prefer, and starts empty."""
@@ -187,7 +199,9 @@ class KernelSubproblem(Subproblem):
         device, where = self._owner(row)
         message = where + ": ".join(device.stuck(period))
         random = any(levels.table[0].size > 1 for levels in device.series().values())
-        if self.tree.period[0] > 0 and (random or device.has_forecasts() or device.is_cyclic()):
+        if any(levels.actual is not None for levels in device.series().values()):
+            return ShortSightError(message + UNFORESEEN)
+        if self.tree.period[0] > 0 and (random or device.is_cyclic()):
             return ShortSightError(message)
         return InputError(message)
 

@@ -1,5 +1,6 @@
 """Holds one auction to its outcome: cleared, proved infeasible, or neither."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -71,6 +72,11 @@ class Auctioneer:
             held = self._hold_with_units(replace(opening, terms=terms))
             if held[0].status == "cleared" or status != "cleared":
                 return held
+            logging.getLogger("gridbid").warning(
+                "period %d: the search for quick starts found no schedule, so load may be shed "
+                "needlessly; raise --max-rounds",
+                terms.slots.period[0],
+            )
             kept = KeptCommitment(self._context, opening, day_ahead)
             auction, status, shortfall = self._clear(kept.opening)
         outcome, left = self._concluded(auction, status, shortfall)

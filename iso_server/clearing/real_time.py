@@ -37,15 +37,15 @@ class KeptCommitment:
         """Whether this cleared auction leaves firm demand unserved, in any slot."""
         context, wanted = self._context, self._bids.supply[:, 0]
         power, memoryless = auction.bids.quantity[: len(wanted)], (self._forms == BY_SLOT)[:, None]
-        # Firm demand gains nothing by being served. It only loses if it is not.
-        firm = memoryless & (wanted < 0) & (self._bids.asks == 0)
         noise = context.config.settings.tolerance * auction.residuals.volume
-        # What a buyer with a state needs is not so plain, so there the price must tell.
+        short = memoryless & (wanted < 0) & (power > wanted + noise)
+        # Firm demand gains nothing by being served. It only loses if it is not.
+        firm = self._bids.asks == 0
+        # What other buyers need is not so plain, so there the price must tell.
         dearest = max(float(self._day_ahead.prices.max()), self._day_ahead.scale)
         scarce = auction.prices[context.bus] > SCARCITY * dearest
-        return bool(
-            ((firm & (power > wanted + noise)) | (~memoryless & scarce & (power < -noise))).any()
-        )
+        buying = ~memoryless & (power < -noise)
+        return bool(((short & firm) | (scarce & (short | buying))).any())
 
     def recorded(self, outcome: Outcome) -> Outcome:
         commitment = CommitmentOutcome(

@@ -11,6 +11,8 @@ from iso_server.clearing.price_update import FIRST_SCALE, LEAST_SCALE
 from iso_server.records import DayAheadStart, Outcome, WarmStart
 from protocol.messages import Terms
 
+NO_TRADE = 1e-6
+
 
 def opening(context: AuctionContext, terms: Terms, warm: WarmStart | None) -> Opening:
     products, rows = context.config.products, context.buses + len(terms.products or ())
@@ -80,6 +82,6 @@ def with_day_ahead(
         span=terms.span,
         prices=left.prices,
         scale=left.scale,
-        volume=rounded_up(traded or 1.0),
+        volume=rounded_up(traded if traded > NO_TRADE else 1.0),
     )
     return (before or left).model_copy(update={"day_ahead": ahead})

@@ -23,7 +23,7 @@ LEAST_DOUBT = 1e-3
 class Side(NamedTuple):
     """One side of a split. A count of one unit is an instruction."""
 
-    count: Count
+    rule: Count
     distance: float  # From the mix, in power.
 
 
@@ -43,7 +43,7 @@ class Branching:
         self._overall = np.array([1e-9, 1e-9])
 
     def record(self, side: Side, gain: float, periods: int) -> None:
-        count, trial = side.count, np.array([gain / side.distance, 1.0])
+        count, trial = side.rule, np.array([gain / side.distance, 1.0])
         known = self._by_units.setdefault((count.units, count.sign), np.zeros((2, periods)))
         near = np.exp(-np.abs(np.arange(periods) - count.period) / NEARBY)
         known += trial[:, None] * near
@@ -58,11 +58,11 @@ class Branching:
 
     def split(self, mix: Mix, sizes: Floats, *, counts: bool) -> tuple[Side, Side]:
         """Of a fractional mix: the side with more units on, and that with fewer."""
-        mixed, groups = mix.fractional.any(axis=1), _alike(sizes) if counts else []
+        mixed, groups = np.flatnonzero(mix.fractional.any(axis=1)).tolist(), _alike(sizes) * counts
         grouped = {unit for group in groups for unit in group}
-        singles = [(unit,) for unit in np.flatnonzero(mixed).tolist()]
+        singles: list[tuple[int, ...]] = [(unit,) for unit in mixed]
         best, sides = -1.0, None
-        for units in singles + [group for group in groups if mixed[list(group)].any()]:
+        for units in singles + [group for group in groups if set(group) & set(mixed)]:
             rows = list(units)
             on, size = mix.on[rows].sum(axis=0), float(sizes[rows].mean())
             down = on % 1

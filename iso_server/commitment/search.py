@@ -196,7 +196,7 @@ class Search:
             if not self._deepest or len(node.sides) >= len(self._deepest[0].sides):
                 self._deepest = node, found
             for side in self._branching.split(mix, sizes, counts=self.best is not None):
-                rank = -2 * self.nodes - (side.count.sign > 0)
+                rank = -2 * self.nodes - (side.rule.sign > 0)
                 self._open.append(Node(bound, rank, (*node.sides, side), found.duals))
         else:
             self._closed = min(self._closed, bound)

@@ -9,6 +9,7 @@ from support import column, direct, rows, seeds
 from support.forecast_markets import audit_unit, forecast_market
 from support.random_markets import random_market
 
+import gridbid
 from gridbid.central import planner
 from protocol.errors import InputError
 
@@ -133,6 +134,76 @@ def test_a_battery_keeps_its_energy_for_a_peak_that_only_the_day_ahead_sees():
     assert column("dispatch", "power", agent="store") == pytest.approx(
         [0] * 10 + [10] * 2, abs=1e-3
     )
+
+
+STORE = {"name": "store", "kind": "battery", "max_power": 30, "capacity": 100}
+
+
+@pytest.mark.parametrize("units", [False, True])
+@pytest.mark.parametrize("losses", [1, 0.9])
+def test_true_forecasts_keep_a_store_to_its_award_where_prices_tie(losses, units):
+    demand = [70.0] * 18 + [115.0] * 6
+    plant = BASE if units else {"name": "base", "max_power": 100, "cost_linear": 20}
+    market = town({"forecast": demand, "actual": demand}, plant)
+    levels = {"initial_energy": 100 * (losses == 1), "final_energy": 0}
+    market["agents"].append(STORE | levels | {"charge_efficiency": losses})
+    found = run(market)
+    assert found["two_settlement"]["shed"] == pytest.approx(0, abs=0.05)
+    assert found["welfare"] == pytest.approx(found["two_settlement"]["day_ahead_welfare"], rel=1e-3)
+
+
+def test_a_unit_starts_for_demand_that_was_forecast_as_none():
+    plant = {"name": "gas", "max_power": 300, "cost_linear": 20}
+    found = run(town({"forecast": 0, "actual": [0, 340, 0]}, plant, peaker()))
+    assert found["welfare"] == pytest.approx(-(300 * 20 + 40 * 60 + 100), rel=1e-4)
+
+
+def test_a_unit_starts_for_a_load_beside_a_subsidised_plant_in_a_fleet():
+    market = town({"forecast": 80, "actual": [80, 135, 80]}, BASE, peaker())
+    city = {key: market["agents"][0][key] for key in ("kind", "demand", "value")} | {"count": 1}
+    roofs = {"kind": "renewable", "count": 1, "available": 5, "cost_linear": -5}
+    market["agents"][0] = {"name": "city", "kind": "fleet", "devices": [city, roofs]}
+    run(market)
+    assert column("commitment", "on", agent="peaker") == [0, 1, 0]
+
+
+def test_a_drought_that_puts_a_final_level_out_of_reach_is_a_warning(caplog):
+    market = town({"forecast": 50, "actual": [90] * 4 + [50] * 4}, RISING, step_minutes=360)
+    market["agents"][0]["demand"]["forecast"] = market["agents"][0]["demand"]["actual"]
+    inflow = {"forecast": [30] * 4 + [0] * 4, "actual": 0}
+    hydro = {"max_charge": 0, "capacity": 5000, "initial_energy": 2000, "inflow": inflow}
+    market["agents"].append(STORE | hydro)
+    run(market)
+    assert "'store': final_energy: is missed by" in caplog.text
+
+
+def test_a_final_value_holds_in_the_last_hour_of_a_day():
+    plant = {"name": "gas", "max_power": 100, "cost_linear": 20}
+    settings = {"step_minutes": 360, "day_ahead_hours": 24, "lookahead": 1}
+    market = town({"forecast": 50, "actual": [50] * 8}, plant, **settings)
+    valued = {"max_charge": 0, "initial_energy": 100, "final_energy": 0, "final_value": 50}
+    market["agents"].append(STORE | valued)
+    found = run(market)
+    assert found["welfare"] == pytest.approx(100 * 50 - 48 * 50 * 20, rel=1e-5)
+    assert found["two_settlement"]["day_ahead_welfare"] == pytest.approx(found["welfare"], rel=1e-5)
+
+
+class Job(gridbid.Agent):
+    """It must take 400 by the end, at up to 10, and would rather wait."""
+
+    def model(self, m):
+        power, (done, before) = m.variable(0, 10), m.state("done", 0)
+        m.require(done == before + m.hours * power, done + m.periods_left * m.hours * 10 >= 400)
+        m.inject(-power)
+
+
+def test_a_custom_agents_deadline_holds_in_day_ahead_steps():
+    settings = {"step_minutes": 360, "day_ahead_step_minutes": 720, "day_ahead_hours": 24}
+    market = town({"forecast": 50, "actual": [50] * 8}, RISING, **settings)
+    market["agents"].append({"name": "job", "kind": Job})
+    run(market)
+    first_day = column("day_ahead_dispatch", "power", agent="job")[:4]
+    assert 6 * sum(first_day) == pytest.approx(-160, rel=1e-4)
 
 
 @pytest.mark.parametrize("only_ahead", [None, True])
