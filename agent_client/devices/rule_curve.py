@@ -17,7 +17,10 @@ def _follows_rule_curve(store: BatteryFields, tree: ScenarioTree) -> bool:
 
 def _too_large(store: BatteryFields, tree: ScenarioTree) -> Any:
     """To empty within the tail, whose price would otherwise give all its energy a worth."""
-    hours = (tree.period[-1] - tree.period[len(tree.slot) - 1]) * tree.hours[0]
+    window = tree.period[len(tree.slot) - 1] - tree.period[0] + 1
+    tail = tree.period[-1] - tree.period[0] + 1 - window
+    # One that the run's end cuts short is taken to be as long as the window, as it is by default.
+    hours = (tail if tree.rolling else max(tail, window)) * tree.hours[0]
     least = np.min(np.atleast_1d(at(tree, store.min_energy)), axis=-1, keepdims=True)
     return store.capacity - least > hours * peak(store.max_power)
 
