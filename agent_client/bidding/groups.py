@@ -72,7 +72,8 @@ class Group:
         if not terms.forecasts or terms.behaviour == "greedy":
             return tree
         beyond: Beyond = "day ahead" if terms.stage else "frozen price"
-        return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown))
+        # A rehearsal has no tail, which is no reason to hold energy back.
+        return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown or not terms.binds))
 
     def has_memory(self) -> bool:
         return not all(member.is_memoryless() for member in self.members)
