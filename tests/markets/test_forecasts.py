@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
-from support import column, direct, seeds
+from support import column, direct, quick_first, seeds
 
 import gridbid
 from gridbid.central import planner
@@ -108,7 +108,7 @@ def with_reservoir(demand, **fields):
 DAILY = 100 + 40 * np.sin(np.arange(72) / 24 * 2 * np.pi)
 
 
-@pytest.mark.parametrize(("window", "share"), [(4, 0.1), (8, 0.4), (24, 0.9)])
+@pytest.mark.parametrize(("window", "share"), quick_first(1, [(4, 0.1), (8, 0.4), (24, 0.9)]))
 def test_a_reservoir_gains_on_passing_its_inflow_through(window, share):
     (welfare,) = direct.played(
         direct.scenario(with_reservoir(DAILY), mode="lookahead", lookahead=window)
@@ -117,7 +117,7 @@ def test_a_reservoir_gains_on_passing_its_inflow_through(window, share):
     assert best - 1 < -welfare < flat - share * (flat - best)
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=15, campaign=300))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=15, campaign=300))
 def test_a_reservoir_never_does_worse_than_its_inflow(seed):
     rng = np.random.default_rng([seed, 151])
     demand = np.clip(120 + np.cumsum(rng.normal(rng.normal(0, 2), 12, 30)), 65, 400)

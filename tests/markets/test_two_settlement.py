@@ -227,7 +227,7 @@ def perfectly_forecast(value):
 SERIES = ("demand", "available", "must_take", "inflow", "price", "heat_gain", "disturbance")
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=20, campaign=300))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=20, campaign=300))
 def test_perfect_forecasts_and_whole_windows_reach_the_plan(seed):
     market = random_market(seed)
     best = planner.optimum(direct.scenario(market)).welfare
@@ -260,7 +260,7 @@ def paid_and_rent(market, prefix):
     return list(paid.values()), rent
 
 
-@pytest.mark.parametrize("seed", seeds(quick=3, slow=30, campaign=400))
+@pytest.mark.parametrize("seed", seeds(quick=2, slow=30, campaign=400))
 def test_money_balances_and_units_keep_their_rules_across_midnight(seed):
     market = forecast_market(seed, units=3 if seed % 3 else 0)
     found, rents = run(market), []

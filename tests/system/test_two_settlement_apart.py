@@ -80,6 +80,7 @@ def test_a_folders_run_resumes_after_kills_with_the_days_it_began_with(start):
     assert_same_as("whole")
 
 
+@pytest.mark.slow
 def test_the_report_shows_both_settlements():
     market = forecast_market(1, units=2)
     market["agents"][2]["name"] = "<b>city</b>"
