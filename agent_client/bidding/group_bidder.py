@@ -173,7 +173,7 @@ class GroupBidder:
     def settle(self, scale: float, hull: tuple[Floats, list[Floats]] | None = None) -> Account:
         """`hull` is the convex-hull prices of energy and of each product, after block bids."""
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
-        power = self._by_slot(self._power)
+        power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
         outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []
         held = {place: column.quantity for place, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
@@ -199,7 +199,7 @@ class GroupBidder:
             self._hear(*hull)
             regrets.append((taker.regret if subproblem.on is None else taker.lost)(self._prices))
         return Account(
-            self._by_agent(review.utility - review.unearned) * self._terms.slots.hours,
+            self._by_agent(earned) * self._terms.slots.hours,
             np.array(regrets).T.sum(axis=0, keepdims=True) if self._summed else np.array(regrets).T,
             [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
             carry,

@@ -66,6 +66,10 @@ class Participant(Identity):
     def has_forecasts(self) -> bool:
         return any(len(levels.tables) > 1 for levels in self.series().values())
 
+    def may_be_surprised(self) -> bool:
+        """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
+        return any(levels.actual is not None for levels in self.series().values())
+
     def with_series(self, change: Callable[[Levels], Levels]) -> Self:
         def changed(value: Any) -> Any:
             if isinstance(value, dict):

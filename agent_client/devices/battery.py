@@ -170,7 +170,7 @@ class Battery(BatteryFields):
         inflow, cost = dt * tree.values(self.inflow), at(tree, self.cost_linear)
         least, most, limits = self._state_limits(tree)
         # An actual may put its final energy out of reach, and so may rounding to long steps.
-        if self._may_be_surprised or tree.span > 1:
+        if self.may_be_surprised() or tree.span > 1:
             limits = self._energy_limits(tree)
         if tree.beyond:
             kept = rule_curve.least_kept(self, tree, self._initial, self._final)
@@ -194,10 +194,6 @@ class Battery(BatteryFields):
         )
         return Problem(table, False, self._initial, simultaneous=self.simultaneous, limits=limits)
 
-    @cached_property
-    def _may_be_surprised(self) -> bool:
-        return any(levels.actual is not None for levels in self.series().values())
-
     def edge_value(self, tree: ScenarioTree) -> Floats:
         hourly: Floats = rule_curve.edge_worth(self, tree) / tree.hours
         return hourly
@@ -208,7 +204,7 @@ class Battery(BatteryFields):
     def missed_target(self, state: Floats) -> str | None:
         least, most = self._final_range()
         miss = float(np.max(np.maximum(least - state, state - most)))
-        if not (self._may_be_surprised and miss > 1e-6 * max(np.max(np.abs(state)), 1e-6)):
+        if not (self.may_be_surprised() and miss > 1e-6 * max(np.max(np.abs(state)), 1e-6)):
             return None
         field = "cyclic" if self.cyclic else "final_energy"
         return f"{field}: is missed by {miss:.6g}, since its actuals differed from its forecasts"

@@ -1,7 +1,6 @@
 """The subproblem of built-in devices."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -199,7 +198,7 @@ class KernelSubproblem(Subproblem):
         device, where = self._owner(row)
         message = where + ": ".join(device.stuck(period))
         random = any(levels.table[0].size > 1 for levels in device.series().values())
-        if any(levels.actual is not None for levels in device.series().values()):
+        if device.may_be_surprised():
             return ShortSightError(message + UNFORESEEN)
         if self.tree.period[0] > 0 and (random or device.is_cyclic()):
             return ShortSightError(message)
@@ -233,15 +232,14 @@ class KernelSubproblem(Subproblem):
         carry = states[:, 0]
         if self._cyclic:
             carry = np.append(carry, self._truth.start if self._levels is None else self._levels)
-        utility = -costs - self._more.costs() if self._more else -costs
-        return Review(utility, readings, carry, self._edge_value * states)
+        return Review(-costs - self._more.costs() if self._more else -costs, readings, carry)
 
-    @cached_property
-    def _edge_value(self) -> Floats:
+    def unearned(self) -> Floats:
         value = np.zeros((len(self.size), len(self.tree)))
         for index, device in enumerate(self._devices):
             if device.state_name:
                 value[self._rows(index)] = device.edge_value(self.tree)
+        value *= self._solver.states()
         return value
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:

@@ -22,7 +22,6 @@ class Review:
     utility: Floats  # Per hour, by device and node.
     readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
     carry: Floats  # What the next period starts from.
-    unearned: Floats | float = 0.0  # Of the utility: the worth of what is left at a window's edge.
 
 
 @dataclass(frozen=True)
@@ -75,6 +74,10 @@ class Subproblem(ABC):
     def by_owner(self, gains: Floats) -> Floats:
         """What each row's owner gains, from what each row does."""
         return gains
+
+    def unearned(self) -> Floats | float:
+        """Of the last response's utility: the worth of what is left at a window's edge."""
+        return 0.0
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         """For each agent's loads and its renewables in the present period, given their `power`.
