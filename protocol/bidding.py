@@ -16,6 +16,9 @@ RELAXATION = 0.6
 FIRST_SLOPE = 0.3
 FADE = 0.5
 SHRINK, GROW = 0.5, 2.0
+# A slope below this share of the first may grow faster: its unit has just come off a limit.
+STIFF, STIFF_GROW = 1e-2, 9.0
+FIRMING = 0.5  # In a `firm` round, the factor for a slope that is above the first.
 
 # Returns the power that minimises `cost + linear * power + quadratic * power^2 / 2`.
 Respond = Callable[[Floats, Floats], Floats]
@@ -44,11 +47,18 @@ class RoundParameters:
     mix: Floats = field(default_factory=lambda: np.zeros(0))  # Of the last bids, oldest first.
     # If given, bidders start afresh from their last quantities, with sizes of at most this.
     size_limit: float | None = None
+    firm: bool = False  # Prices are right, and only the balance is left, so soft slopes stiffen.
+    repeat: bool = False  # Bidders give the mixed bid again, as after trial prices.
 
     @property
-    def slope_steps(self) -> tuple[float, float]:
-        """The least and the most that a slope may be multiplied by in this round."""
-        return 1 / (1 + SHRINK * self.pace), 1 + GROW * self.pace
+    def relaxation(self) -> float:
+        return -1.0 if self.repeat else RELAXATION
+
+    @property
+    def slope_steps(self) -> tuple[float, float, float, float]:
+        """The least that a slope may be multiplied by, and the most: if stiff, usual or soft."""
+        pace, grow = self.pace, 1 + GROW * self.pace
+        return 1 / (1 + SHRINK * pace), 1 + STIFF_GROW * pace, grow, FIRMING if self.firm else grow
 
 
 class History:
@@ -89,15 +99,15 @@ class Bidder:
         self.slope = np.broadcast_to(FIRST_SLOPE * self.size / scale, anchor.shape).copy()
         self._scale = scale
         self._moves = np.zeros((2, *anchor.shape))
-        self._quantities, self._prices = History(anchor.shape), History(anchor.shape)
+        self.quantities, self.prices = History(anchor.shape), History(anchor.shape)
 
     def bid(self, respond: Respond, prices: Floats, parameters: RoundParameters) -> None:
         """Set `quantity`, `price` and `slope` for the round."""
         if parameters.size_limit is not None:
             self._restart(parameters.size_limit)
         if len(parameters.mix) and parameters.size_limit is None:
-            along = self.slope * (prices - self._prices.mixed(parameters.mix))
-            self._anchor = self._quantities.mixed(parameters.mix) + RELAXATION * along
+            along = self.slope * (prices - self.prices.mixed(parameters.mix))
+            self._anchor = self.quantities.mixed(parameters.mix) + parameters.relaxation * along
         else:
             self.price = prices
         if parameters.scale != self._scale:
@@ -107,10 +117,10 @@ class Bidder:
         quadratic = 1 / self.slope
         quantity = respond(-prices - self._anchor * quadratic, quadratic)
         price = prices - (quantity - self._anchor) * quadratic
-        self._adapt(quantity, price, *parameters.slope_steps)
+        self._adapt(quantity, price, parameters)
         self.quantity, self.price = quantity, price
-        self._quantities.add(quantity)
-        self._prices.add(price)
+        self.quantities.add(quantity)
+        self.prices.add(price)
 
     def _restart(self, size_limit: float) -> None:
         traded = np.abs(self.quantity).max(axis=1, keepdims=True)
@@ -118,7 +128,7 @@ class Bidder:
         self.slope = np.repeat(FIRST_SLOPE * self.size / self._scale, self.slope.shape[1], axis=1)
         self._anchor, self._moves = self.quantity, np.zeros_like(self._moves)
 
-    def _adapt(self, quantity: Floats, price: Floats, shrink: float, grow: float) -> None:
+    def _adapt(self, quantity: Floats, price: Floats, parameters: RoundParameters) -> None:
         """Move each slope toward the secant of recent bids. A device at a limit thus stiffens."""
         self._moves *= FADE
         self._moves[0] += (quantity - self.quantity) ** 2
@@ -126,12 +136,16 @@ class Bidder:
         noise = 1e-9 * self._scale
         slope = self.slope
         secant = np.sqrt((self._moves[0] + (noise * slope) ** 2) / (self._moves[1] + noise**2))
-        np.maximum(secant, slope * shrink, out=secant)
-        np.minimum(secant, slope * grow, out=secant)
         self.size = np.maximum(self.size, np.abs(quantity).max(axis=1, keepdims=True))
+        first = FIRST_SLOPE / self._scale
+        shrink, stiff_grow, grow, soft_grow = parameters.slope_steps
+        np.maximum(secant, slope * shrink, out=secant)
+        most = np.where(slope < first * self.size * STIFF, stiff_grow, grow)
+        if parameters.firm:
+            most[slope > first * self.size] = soft_grow
+        np.minimum(secant, slope * most, out=secant)
         stiffest, softest, idle, _ = EXACT_RANGE
         held = np.where(
             quantity == self.quantity, np.maximum(np.abs(quantity), idle * self.size), self.size
         )
-        first = FIRST_SLOPE / self._scale
         self.slope = np.clip(secant, first * held * stiffest, first * self.size * softest)

@@ -1,5 +1,6 @@
 """What everyone may know about a market: its clock and its public Markov chain."""
 
+import re
 from bisect import bisect_right
 from itertools import pairwise
 from typing import Annotated, Self
@@ -23,6 +24,7 @@ MAX_STATES = 64
 MAX_PARTS_OF_DAY = 96
 LARGEST_NUMBER = 1e12
 NO_LIMIT = 1e13  # Stands in for a limit of `inf`. A market that trades this much is unbounded.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 class Strict(BaseModel):
@@ -36,7 +38,7 @@ class Strict(BaseModel):
 def _printable(name: str) -> str:
     if not name.strip():
         raise ValueError("is blank; give a name")
-    if any(ord(letter) < 32 or 127 <= ord(letter) < 160 for letter in name):
+    if _CONTROL.search(name):
         raise ValueError("holds a control character; remove it")
     return name
 

@@ -108,6 +108,8 @@ class Prices(Call):
     mix: WireFloats
     product_prices: WireFloats | None = None
     size_limit: float | None = Field(default=None, gt=0)  # If given, the bidding rule restarts.
+    firm: bool | None = None  # Soft slopes stiffen.
+    repeat: bool | None = None  # The mixed bid is wanted again.
 
 
 class Award(Call):

@@ -8,8 +8,13 @@ from agent_client.native import bid_rule as rule
 from agent_client.native import threads
 from agent_client.native.loader import bind
 from protocol import bidding
-from protocol.arrays import Floats
+from protocol.arrays import Flags, Floats
 from protocol.bidding import MEMORY, RoundParameters, SlopeRange
+
+STEPS = MEMORY - 1
+# Past this many, steps are kept in single precision. They shrink as the auction converges, and
+# their rounding with them.
+LARGE_CELLS = 100_000
 
 
 class Bidder:
@@ -24,8 +29,12 @@ class Bidder:
         prices: Floats,
         linear: Floats,
         quadratic: Floats,
+        fixed: Flags | None = None,
     ) -> None:
-        """Each bid reads `prices`, and writes the leading columns of `linear` and `quadratic`."""
+        """Each bid reads `prices`, and writes the leading columns of `linear` and `quadratic`.
+
+        Where a device is `fixed`, it has only one power to choose from.
+        """
         devices, nodes = anchor.shape
         self._own_size = np.maximum(size, 1e-12)
         self.size = self._own_size.copy()
@@ -33,41 +42,38 @@ class Bidder:
         self.price, self._response = np.zeros((2, devices, nodes))
         self.slope = np.repeat(bidding.FIRST_SLOPE * self.size[:, None] / scale, nodes, axis=1)
         self._scale, self._count, self._range = scale, 0, slope_range
-        self._terms = terms = np.zeros(rule.WEIGHTS + MEMORY)
-        constants = bidding.FIRST_SLOPE, bidding.RELAXATION, bidding.FADE
+        self._terms = terms = np.zeros(rule.WEIGHTS + STEPS)
+        constants = bidding.STIFF, bidding.FIRST_SLOPE, bidding.FADE
         terms[rule.STIFFEST : rule.WEIGHTS] = *slope_range[:3], *constants
-        past, moves = np.empty((2, devices, MEMORY, nodes)), np.zeros((devices, 2, nodes))
-        self._anchor, self._moves = anchor, moves
+        self._anchor, self._moves = anchor, np.zeros((devices, 2, nodes))
+        fixed = np.zeros(anchor.shape, bool) if fixed is None else np.ascontiguousarray(fixed)
+        precision = np.float32 if anchor.size > LARGE_CELLS else np.float64
         self._propose, self._revise = [], []
         for rows in threads.shares(devices, nodes):
             heard = prices[rows] if len(prices) > 1 else prices
-            shared = (terms, heard, *(a[rows] for a in (anchor, self.price, self.slope, *past)))
+            state = [array[rows] for array in (anchor, self.quantity, self.price, self.slope)]
+            shared = (terms, heard, *state, *np.empty((2, STEPS, *state[0].shape), precision))
             self._propose.append(bind(rule.propose, *shared, linear[rows], quadratic[rows]))
-            own = (self._response, self.quantity, moves, self.size)
+            own = (self._response, self._moves, self.size, fixed)
             self._revise.append(bind(rule.revise, *shared, *(a[rows] for a in own)))
         self._lines = (prices, self.quantity, self.price, self.slope, self.size)
 
     def propose(self, parameters: RoundParameters) -> None:
         """Write the proximal problem that the devices are to solve in this round."""
-        mix, count, weights = parameters.mix.tolist(), self._count, [0.0] * MEMORY
+        mix, count, weights, older = parameters.mix.tolist(), self._count, [0.0] * STEPS, 0.0
         if len(mix) > min(count, MEMORY):
             raise ValueError("the ISO mixes more bids than were made")
         if parameters.size_limit is not None:
             self._restart(parameters.size_limit)
             mix = []
-        for index, weight in enumerate(mix, count - len(mix)):
-            weights[index % MEMORY] = weight
-        terms = self._terms
-        rescale = self._scale / parameters.scale
-        terms[: rule.STIFFEST] = (
-            parameters.scale,
-            rescale,
-            *parameters.slope_steps,
-            count % MEMORY,
-            len(mix),
-        )
+        # The mixture is the last bid, less each step by the weight of the bids before it.
+        for index, weight in enumerate(mix[:-1], count - len(mix) + 1):
+            weights[index % STEPS] = older = older + weight
+        scale, terms = parameters.scale, self._terms
+        steps = parameters.relaxation, *parameters.slope_steps
+        terms[: rule.STIFFEST] = scale, self._scale / scale, *steps, count % STEPS, len(mix)
         terms[rule.WEIGHTS :] = weights
-        self._scale, self._count = parameters.scale, count + 1
+        self._scale, self._count = scale, count + 1
         threads.run(self._propose)
 
     def revise(self, response: Floats) -> None:

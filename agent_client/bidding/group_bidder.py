@@ -81,9 +81,9 @@ class GroupBidder:
             # Nor may a limit far beyond all trade be used to the full at a frozen price.
             oversize = size > OVERSIZE * parameters.size_limit
             self._quadratic[oversize, self._priced :] += scale / parameters.size_limit
-        self._bidder = Bidder(
-            size, anchor, scale, subproblem.slope_range, self._prices, self._linear, self._quadratic
-        )
+        self._fixed = subproblem.fixed()[:, : self._priced]
+        arrays = self._prices, self._linear, self._quadratic, self._fixed
+        self._bidder = Bidder(size, anchor, scale, subproblem.slope_range, *arrays)
         self._sums = self._bidder.summed() if self._summed else None
         self._power = self._whole = self._bidder.quantity
         if subproblem.emissions and terms.costs:

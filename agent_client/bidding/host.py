@@ -72,9 +72,8 @@ class Host:
         elif self._terms is None:
             return None
         elif isinstance(call, Prices):
-            return self._bid(
-                call, RoundParameters(call.scale, call.pace, call.mix, call.size_limit)
-            )
+            rule = call.scale, call.pace, call.mix, call.size_limit
+            return self._bid(call, RoundParameters(*rule, bool(call.firm), bool(call.repeat)))
         elif isinstance(call, Award):
             self._settle(self._terms, call)
             self._terms, self._bidders, self._open_offers = None, [], []

@@ -61,7 +61,7 @@ class Participant(Identity):
     """An agent that can take part: a device, a fleet or a user's own model."""
 
     def series(self) -> dict[str, Levels]:
-        return {name: value for name, value in self if isinstance(value, Levels)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, Levels)}
 
     def has_forecasts(self) -> bool:
         return any(len(levels.tables) > 1 for levels in self.series().values())

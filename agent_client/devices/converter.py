@@ -102,8 +102,10 @@ def far_terminals(name: str, buses: Iterable[str]) -> list[Terminal]:
 
 def terminals(agent: Participant) -> list[Terminal]:
     """The first has the agent's own name and bus. Only a converter has more."""
-    far = agent.far_buses() if isinstance(agent, Converter) else []
-    return [Terminal(agent.name, agent.bus), *far_terminals(agent.name, far)]
+    first = Terminal(agent.name, agent.bus)
+    if not isinstance(agent, Converter):
+        return [first]
+    return [first, *far_terminals(agent.name, agent.far_buses())]
 
 
 def far_names(agents: Iterable[Participant]) -> list[str]:

@@ -37,6 +37,9 @@ STAGE = np.dtype(
     ]
 )
 Stages = NDArray[Any]
+_PLACE = {name: place for place, name in enumerate(STAGE.names or ())}
+_UNSET = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
+_DEFAULTS = np.array([_UNSET.get(name, 0.0) for name in _PLACE])
 
 
 def stages(slots: int, **fields: float | Floats) -> Stages:
@@ -44,12 +47,12 @@ def stages(slots: int, **fields: float | Floats) -> Stages:
 
     Fields left out are 0, except gains (1) and state limits (none).
     """
-    shape = np.broadcast(np.empty((1, slots)), *fields.values()).shape
-    table = np.zeros(shape, STAGE)
-    defaults = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
-    for name, value in (defaults | fields).items():
-        table[name] = value
-    return table
+    columns = [value for value in fields.values() if isinstance(value, np.ndarray)]
+    table = np.empty((*np.broadcast(np.empty((1, slots)), *columns).shape, len(_PLACE)))
+    table[:] = _DEFAULTS
+    for name, value in fields.items():
+        table[..., _PLACE[name]] = value
+    return table.view(STAGE)[..., 0]
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,8 @@ class Problem:
     def segments(self) -> Floats:
         """The curve as rows of (where a segment starts, its slope, the cost there)."""
         if len(self.curve) < 2:
-            return np.array([[0.0, 0.0, self.curve[:, 1].sum()]])
-        rise = np.diff(self.curve, axis=0)
+            return np.array([[0.0, 0.0, self.curve[0, 1] if len(self.curve) else 0.0]])
+        rise = self.curve[1:] - self.curve[:-1]
         slopes = np.maximum.accumulate(rise[:, 1] / rise[:, 0])
         return np.column_stack([self.curve[:-1, 0], slopes, self.curve[:-1, 1]])
 

@@ -5,40 +5,44 @@ In NumPy it took ten times as long as a small device's own problem.
 
 import math
 
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Flags, Floats, Ints
 
-# Places in `terms`. The mixing weights follow, in the order that past bids are stored.
-SCALE, RESCALE, SHRINK, GROW, PLACE, MIXED = range(6)
-STIFFEST, SOFTEST, IDLE, FIRST_SLOPE, RELAXATION, FADE, WEIGHTS = range(6, 13)
+# Places in `terms`. The weights of past steps follow, in the order that those are stored.
+SCALE, RESCALE, RELAXATION, SHRINK, STIFF_GROW, GROW, SOFT_GROW, PLACE, MIXED = range(9)
+STIFFEST, SOFTEST, IDLE, STIFF, FIRST_SLOPE, FADE, WEIGHTS = range(9, 16)
+LEAST_SLOPE = 1e-58  # The ISO refuses one below 1e-60.
 
 
 def propose(
     terms: Floats,
     prices: Floats,
     anchor: Floats,
+    quantity: Floats,
     price: Floats,
     slope: Floats,
-    quantities: Floats,
-    past_prices: Floats,
+    quantity_steps: Floats,
+    price_steps: Floats,
     linear: Floats,
     quadratic: Floats,
 ) -> bool:
-    """Move the anchors, and write the prices that each device is to respond to."""
-    nodes = anchor.shape[1]
+    """Move the anchors, and write the prices that each device is to respond to.
+
+    Past bids are kept as the steps from each to the next, by round, device and node.
+    """
+    nodes, relaxation = anchor.shape[1], terms[RELAXATION]
     for d in range(len(anchor)):
         heard = prices[d if len(prices) > 1 else 0]
         if terms[MIXED] > 0:
             for n in range(nodes):
-                anchor[d, n] = terms[RELAXATION] * slope[d, n] * heard[n]
-            for k in range(quantities.shape[1]):
+                anchor[d, n] = relaxation * slope[d, n] * (heard[n] - price[d, n])
+            for k in range(len(quantity_steps)):
                 weight = terms[WEIGHTS + k]
                 if weight != 0.0:
                     for n in range(nodes):
-                        along = terms[RELAXATION] * slope[d, n] * past_prices[d, k, n]
-                        anchor[d, n] += weight * (quantities[d, k, n] - along)
-        else:
+                        along = relaxation * slope[d, n] * price_steps[k, d, n]
+                        anchor[d, n] -= weight * (quantity_steps[k, d, n] - along)
             for n in range(nodes):
-                price[d, n] = heard[n]
+                anchor[d, n] += quantity[d, n]
         for n in range(nodes):
             slope[d, n] *= terms[RESCALE]
             quadratic[d, n] = 1.0 / slope[d, n]
@@ -50,35 +54,43 @@ def revise(
     terms: Floats,
     prices: Floats,
     anchor: Floats,
+    quantity: Floats,
     price: Floats,
     slope: Floats,
-    quantities: Floats,
-    past_prices: Floats,
+    quantity_steps: Floats,
+    price_steps: Floats,
     response: Floats,
-    quantity: Floats,
     moves: Floats,
     size: Floats,
+    fixed: Flags,
 ) -> bool:
     """Turn the responses into bids, and move each slope toward the secant of recent bids."""
     nodes, place, noise = anchor.shape[1], int(terms[PLACE]), 1e-9 * terms[SCALE]
-    shrink, grow, fade = terms[SHRINK], terms[GROW], terms[FADE]
+    shrink, grow, stiff_grow, fade = terms[SHRINK], terms[GROW], terms[STIFF_GROW], terms[FADE]
+    first, mixed = terms[FIRST_SLOPE] / terms[SCALE], terms[MIXED] > 0
+    stiffest, idle, soft_grow = terms[STIFFEST], terms[IDLE], terms[SOFT_GROW]
     for d in range(len(anchor)):
-        heard = prices[d if len(prices) > 1 else 0]
+        heard, own = prices[d if len(prices) > 1 else 0], size[d]
         for n in range(nodes):
-            size[d] = max(size[d], abs(response[d, n]))
-        first = terms[FIRST_SLOPE] / terms[SCALE]
-        most = first * size[d] * terms[SOFTEST]
+            own = max(own, abs(response[d, n]))
+        size[d] = own
+        most, stiff = first * own * terms[SOFTEST], first * own * terms[STIFF]
         for n in range(nodes):
-            power, old = response[d, n], slope[d, n]
-            held = max(abs(power), terms[IDLE] * size[d]) if power == quantity[d, n] else size[d]
-            least = first * held * terms[STIFFEST]
-            worth = heard[n] - (power - anchor[d, n]) / old
-            moves[d, 0, n] = fade * moves[d, 0, n] + (power - quantity[d, n]) ** 2
-            moves[d, 1, n] = fade * moves[d, 1, n] + (worth - price[d, n]) ** 2
+            power, old, free = response[d, n], slope[d, n], not fixed[d, n]
+            step = power - quantity[d, n]
+            held = own if free and step != 0.0 else max(abs(power), idle * own)
+            least = first * held * stiffest
+            # Where it has no choice, its power is a best response to any price.
+            worth = heard[n] - (power - anchor[d, n]) / old if free else heard[n]
+            repriced = worth - (price[d, n] if mixed else heard[n])
+            moves[d, 0, n] = fade * moves[d, 0, n] + step**2
+            moves[d, 1, n] = fade * moves[d, 1, n] + repriced**2
             secant = math.sqrt((moves[d, 0, n] + (noise * old) ** 2) / (moves[d, 1, n] + noise**2))
-            slope[d, n] = min(max(min(max(secant, old * shrink), old * grow), least), most)
-            quantity[d, n] = quantities[d, place, n] = power
-            price[d, n] = past_prices[d, place, n] = worth
+            growth = stiff_grow if old < stiff else soft_grow if old > first * own else grow
+            secant = min(max(secant, old * shrink), old * growth)
+            slope[d, n] = min(max(secant, least), most) if free else max(least, LEAST_SLOPE)
+            quantity_steps[place, d, n], price_steps[place, d, n] = step, worth - price[d, n]
+            quantity[d, n], price[d, n] = power, worth
     return True
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent_client.devices.converter import Converter
 from agent_client.solvers.subproblem import Column, Review, Subproblem
-from protocol.arrays import Floats
+from protocol.arrays import Flags, Floats
 
 
 class ConverterSubproblem(Subproblem):
@@ -39,6 +39,10 @@ class ConverterSubproblem(Subproblem):
         rows = np.zeros((len(self.owner), *values.shape[1:]))
         rows[self.first] = values
         return rows
+
+    def fixed(self) -> Flags:
+        fixed: Flags = self._intake.fixed()[self.owner]
+        return fixed
 
     def held_down(self, prices: Floats, emissions_price: float) -> Floats:
         """The nearest prices at which a converter's margin is within its ceiling."""

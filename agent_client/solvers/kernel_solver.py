@@ -7,7 +7,7 @@ import numpy as np
 from agent_client.model.stages import Problem
 from agent_client.native import kernel, threads, tree_passes
 from agent_client.native.loader import bind
-from protocol.arrays import Floats, Ints
+from protocol.arrays import Flags, Floats, Ints
 
 
 def _form(problem: Problem) -> int:
@@ -98,6 +98,12 @@ class KernelSolver:
             self._room *= 2
             self._calls = self._bound()
         return self.power
+
+    def fixed(self) -> Flags:
+        """By device and node, where the limits leave one power."""
+        stages, form = self.stages, self.form[:, None]
+        shut = (stages["up_limit"] == 0) & (stages["down_limit"] == 0) & (form != kernel.LEFT_OUT)
+        return np.where(form == kernel.POWER_IS_STATE, stages["low"] == stages["high"], shut)
 
     def states(self) -> Floats:
         """States in the last response."""

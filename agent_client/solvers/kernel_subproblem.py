@@ -13,7 +13,7 @@ from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
 from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem
-from protocol.arrays import Floats
+from protocol.arrays import Flags, Floats
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.market import NO_LIMIT
 from protocol.products import Product
@@ -131,6 +131,9 @@ class KernelSubproblem(Subproblem):
         if self.emissions or self._totals:  # Terms are added to these, which must not change.
             return super().inputs()
         return self._truth.linear, self._truth.quadratic
+
+    def fixed(self) -> Flags:
+        return self._solver.fixed()
 
     def _rows(self, index: int) -> slice:
         return slice(self._firsts[index], self._firsts[index + 1])

@@ -62,6 +62,10 @@ class Subproblem(ABC):
         linear, quadratic = np.zeros((2, len(self.size), len(self.tree)))
         return linear, quadratic
 
+    def fixed(self) -> Flags:
+        """By device and node, where its limits leave it one power. It need not know of all."""
+        return np.zeros((len(self.size), len(self.tree)), bool)
+
     def held_down(self, prices: Floats, emissions_price: float) -> Floats:
         """Frozen prices, as a supplier with no limit would itself hold them down to its cost."""
         return np.minimum(prices, self.net_ceiling(emissions_price))

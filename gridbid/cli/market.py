@@ -56,6 +56,8 @@ def run(
     given = flags.settings(locals()) | flags.selection(locals())
     # The fork server loads its modules while this process reads the scenario.
     with ForkServer() as fork_server, Display() as display:
+        if Path(source).suffix.lower() in (".m", ".nc") or Path(source).is_dir():
+            fork_server.preload("iso_server.network.lmp")
         from gridbid import importers
         from gridbid.results import resuming
         from gridbid.results.notes import Notes

@@ -15,6 +15,11 @@ def scaled(share: float | Floats, size: float) -> Floats:
         return np.where(abs(limit) < LARGEST_NUMBER, limit, limit * np.inf)
 
 
+def unlimited_if_huge(limit: float) -> float:
+    """As `scaled` does, for one number."""
+    return limit if abs(limit) < LARGEST_NUMBER else limit * np.inf
+
+
 def fixed_angle(reactance: float, degrees: float) -> dict[str, Any]:
     """The fields of a line that carries nothing, and so holds the angle between its ends."""
     return {"reactance": reactance, "limit": 0.0} | ({"phase_shift": degrees} if degrees else {})

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from statistics import median
 
-from gridbid.importers.limits import fixed_angle, scaled
+from gridbid.importers.limits import fixed_angle, unlimited_if_huge
 from gridbid.importers.matpower_case import Case, Matrix
 from gridbid.importers.matpower_costs import cost_fields
 from gridbid.importers.matpower_dclines import DcLines, fixed_demand
@@ -34,9 +34,9 @@ def _branch(case: Case, number: int, row: list[float]) -> Table:
     if low > high:
         case.fault("branch", "RATE_A, ANGMIN and ANGMAX allow no flow; widen them", [number])
     if high < math.inf or low > -math.inf:
-        table["limit"] = float(scaled(high, 1.0))
+        table["limit"] = unlimited_if_huge(high + 0.0)
     if low != -high:
-        table["reverse_limit"] = float(scaled(-low, 1.0))
+        table["reverse_limit"] = unlimited_if_huge(0.0 - low)
     return table
 
 
@@ -68,7 +68,9 @@ def _generator(case: Case, number: int, row: list[float]) -> Table:
     if least > most:
         case.fault("gen", f"PMAX ({most:g}) is below PMIN ({least:g}); raise it", [number])
     table = {"name": name, "kind": "generator", "bus": f"{row[0]:.0f}"}
-    limits = {"min_power": float(scaled(least, 1.0))} | ({"max_power": most} if most < 1e12 else {})
+    limits = {"min_power": unlimited_if_huge(least + 0.0)} | (
+        {"max_power": most} if most < 1e12 else {}
+    )
     return table | limits | cost_fields(case, "gencost", number, name)
 
 

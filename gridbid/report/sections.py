@@ -45,7 +45,7 @@ def _settlement(folder: Path, summary: Summary) -> Iterator[str]:
             None if np.isnan(x) else wording.Fixed(x, d)
             for x, d in zip(values[row].tolist(), digits, strict=True)
         ]
-        for row in np.argsort(-np.abs(values[:, 1]), kind="stable")
+        for row in np.argsort(-np.abs(values[:, 1]), kind="stable")[: html.MAX_ROWS]
     ]
     header = words + [key.replace("_", " ") + unit(summary, SETTLED[key]) for key in figures]
     caption = "Largest payment first. Energy and payment are positive for a seller."

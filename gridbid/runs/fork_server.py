@@ -191,6 +191,7 @@ def serve() -> None:
                 signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
                 control.close()
                 children.clear()
+                gc.set_threshold(100_000, 10, 10)  # A scenario is many objects and no garbage.
                 gc.enable()
                 line = socket.socket(fileno=fds[0])
                 jobs.work(line.makefile("rb"), line.makefile("wb"))

@@ -57,9 +57,8 @@ class IsoJob:
 
         with Journal(self.journal) as journal, server.open_sockets(self.config) as sockets:
             sockets.expect_closures = True  # The launcher knows why a process left, and says so.
-            iso = server.Server(self.config, sockets, journal, self.timeouts, report)
-            tell(Listening(sockets.bind(self.bind, 0)))
-            iso.run()
+            tell(Listening(sockets.bind(self.bind, 0)))  # The agents start while the ISO sets up.
+            server.Server(self.config, sockets, journal, self.timeouts, report).run()
 
 
 @dataclass(frozen=True)

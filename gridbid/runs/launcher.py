@@ -3,7 +3,7 @@
 import logging
 import pickle
 import queue
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -133,8 +133,17 @@ class Launch:
         self._iso_keys = KeyPair.new()
         self._keys = [KeyPair.new() for _ in hosts]
 
-    def run(self, fork_server: ForkServer, placement: Placement, grace: float) -> None:
-        """Returns when the ISO has finished. The caller then closes the fork server."""
+    def run(
+        self,
+        fork_server: ForkServer,
+        placement: Placement,
+        grace: float,
+        when_idle: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Returns when the ISO has finished. The caller then closes the fork server.
+
+        `when_idle` is called once, when the first bids are in.
+        """
         scenario = self._scenario
         key_of = {
             row: k.public for rows, k in zip(self._hosts, self._keys, strict=True) for row in rows
@@ -143,15 +152,19 @@ class Launch:
         timeouts = Timeouts(grace=grace, start=max(grace, 120))
         job = IsoJob(config, self._folder.iso_journal, timeouts, placement.address)
         fork_server.start(ISO, pickle.dumps(job))
+        configs = [host_config(scenario, *own) for own in zip(self._hosts, self._keys, strict=True)]
         finished: set[int] = set()
-        started = False
+        started = bidding = False
         while ISO not in finished:
             label, event = self._next(fork_server, explain=not started)
             if isinstance(event, Listening):
                 started = True
-                self._start_hosts(placement, event.ports, timeouts.start)
+                self._start_hosts(placement, configs, event.ports, timeouts.start)
             elif isinstance(event, Progress):
                 self._watcher.progress(event)
+                if not bidding:
+                    bidding = True
+                    when_idle()
             elif isinstance(event, Warned):
                 self._watcher.warn(event.text)
             elif isinstance(event, ShortSightError):
@@ -175,15 +188,20 @@ class Launch:
                 self._watcher.note("Starting up. The first run also compiles the solver.")
         return fork_server.events.get()
 
-    def _start_hosts(self, placement: Placement, ports: tuple[int, int], wait: float) -> None:
+    def _start_hosts(
+        self,
+        placement: Placement,
+        configs: list[client.HostConfig],
+        ports: tuple[int, int],
+        wait: float,
+    ) -> None:
         iso = Address(
             host=placement.address,
             prices_port=ports[0],
             bids_port=ports[1],
             key=self._iso_keys.public,
         )
-        for index, (rows, keys) in enumerate(zip(self._hosts, self._keys, strict=True)):
-            config = host_config(self._scenario, rows, keys)
+        for index, config in enumerate(configs):
             placement.start(index, HostJob(config, iso, self._folder.host_journal(index), wait))
 
     def _name(self, label: int) -> str:

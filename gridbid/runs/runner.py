@@ -9,6 +9,7 @@ from typing import Any
 
 from agent_client.devices import Device
 from agent_client.devices.converter import far_names
+from agent_client.ledger import LedgerEntry, LedgerHeader
 from agent_client.native.threads import cores
 from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
@@ -31,6 +32,7 @@ from gridbid.runs.launcher import (
 from gridbid.scenario.document import Scenario
 from iso_server import server
 from iso_server.config import IsoConfig
+from iso_server.records import Outcome, RunHeader
 from protocol.errors import InputError, ParticipantLostError, ShortSightError
 from protocol.journal import Journal
 from protocol.keys import KeyPair
@@ -209,12 +211,10 @@ def _launch(
                 from gridbid.runs.cluster import Cluster
 
                 placement = stack.enter_context(Cluster(options.cluster, fork_server.events))
-            if options.report:
-                # This process is idle while the market clears, and matplotlib is slow to import.
-                loading = threading.Thread(target=import_module, args=["gridbid.report.sections"])
-                loading.start()
-                stack.callback(loading.join)
-            Launch(scenario, hosts, folder, watcher).run(fork_server, placement, options.grace)
+            loading = threading.Thread(target=_load_writers, args=[scenario, options])
+            stack.callback(lambda: loading.ident and loading.join())
+            launch = Launch(scenario, hosts, folder, watcher)
+            launch.run(fork_server, placement, options.grace, loading.start)
     except ShortSightError as error:
         return {"status": "not_cleared", "reason": str(error)}
     except ParticipantLostError as error:
@@ -222,6 +222,16 @@ def _launch(
     except KeyboardInterrupt:
         return {"reason": CTRL_C}
     return {}
+
+
+def _load_writers(scenario: Scenario, options: Options) -> None:
+    """This process is idle while the market clears, and SciPy and matplotlib are slow to load."""
+    for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
+        record.model_rebuild()
+    if scenario.network:
+        import_module("gridbid.results.flows")
+    if options.report:
+        import_module("gridbid.report.sections")
 
 
 def _write(

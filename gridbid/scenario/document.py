@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,13 @@ class Scenario:
         return bool(products.reserves or products.emissions or any(a.emits() for a in self.agents))
 
     def seed_for(self, name: str | None) -> int:
-        return derived_seed(self.settings.seed, name)
+        if name not in self._seeds:
+            self._seeds[name] = derived_seed(self.settings.seed, name)
+        return self._seeds[name]
+
+    @cached_property
+    def _seeds(self) -> dict[str | None, int]:
+        return {}
 
     def fingerprint(self, rows: list[int]) -> str:
         """Changes when the data of any of these agents does."""

@@ -21,6 +21,7 @@ from iso_server.clearing.price_update import (
 )
 from iso_server.clearing.residuals import Residuals, residuals
 from iso_server.clearing.restarts import Restarts
+from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
@@ -35,6 +36,7 @@ LEAST_STALL = 1e-4  # A smaller imbalance often stands still while prices drift 
 UNPAID_SHARE = 0.1  # Of the tolerance.
 EVEN_GAP = 10  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
+FIRM_GAP = 0.3  # Times the tolerance.
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,10 @@ class Auction:
         self.settled: Callable[[], bool] = lambda: False  # A further reason to stop, in a proof.
         self._noise = 0.0
 
-    def _set_up(self, scale: float) -> None:
+    def _set_up(self, scale: float, before: BalanceSolver | None = None) -> None:
         terms, settings = self.opening.terms, self.context.config.settings
         weight = terms.slots.weight
-        solver = self.context.balance_solver(self.iso_bidders, weight, self.requirements)
+        solver = self.context.balance_solver(self.iso_bidders, terms, self.requirements, before)
         self.balance_solver = solver
         self.price_update: PriceUpdate = Admm(
             solver, weight, scale, learn=terms.costs, late_pace=self._pace
@@ -129,10 +131,11 @@ class Auction:
             if self.settled():
                 return True
             self.stalled = not patient and self._stands_still(tolerance)
-            if self.stalled or len(self.trace) >= most or not self.step(restart=restart):
+            firm = self.residuals.gap < FIRM_GAP * tolerance < FIRM_GAP * self.residuals.imbalance
+            if self.stalled or len(self.trace) >= most or not self.step(restart=restart, firm=firm):
                 return False
 
-    def step(self, *, restart: bool = False) -> bool:
+    def step(self, *, restart: bool = False, firm: bool = False) -> bool:
         """Hold one more round. False if the prices have diverged."""
         if restart or self.probes:
             self.price_update.forget()
@@ -141,8 +144,11 @@ class Auction:
             parameters = RoundParameters(
                 self.scale, mix=np.ones(1), size_limit=self.restarts.begin(self.bids)
             )
+            if lines := self.balance_solver.lines:
+                lines.bid(self.scale, 1.0, parameters.size_limit)
         else:
             prices, parameters = self.price_update.update(self.bids, self.prices)
+            parameters = replace(parameters, firm=True) if firm else parameters
         if not np.abs(prices).max() < DIVERGED:
             return False
         parameters, self.probes = self._past_probes(parameters), 0
@@ -157,6 +163,13 @@ class Auction:
         self.probes += 1
         self.context.count_round(len(self.trace), self.residuals)
         return self._with_iso_bids(self.collector.announce(prices, parameters), prices, parameters)
+
+    def repeat(self) -> None:
+        """After probes, hold the latest round again, so that its bids are the ones awarded."""
+        parameters = RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=True)
+        parameters, self.probes = self._past_probes(parameters), 0
+        self.price_update.forget()
+        self._take(self.collector.announce(self.prices, parameters), self.prices, parameters)
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
@@ -177,7 +190,7 @@ class Auction:
         for _ in range(1 + self.probes):  # Its history must line up with the others'.
             bid = iso_bidder.bid(self.prices, RoundParameters(self.scale, pace=0.0), bare=False)
         self.iso_bidders.append(iso_bidder)
-        self._set_up(self.scale)
+        self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:

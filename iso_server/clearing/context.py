@@ -14,6 +14,7 @@ from iso_server.network.balance import BalanceSolver, SingleBus
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import BidCollector, price_rows
 from protocol.arrays import Floats
+from protocol.messages import Terms
 
 OnRound = Callable[[int, Residuals | Standing], None]
 
@@ -41,9 +42,17 @@ class AuctionContext:
         return []
 
     def balance_solver(
-        self, own: Sequence[IsoBidder], weight: Floats, needs: Requirements | None
+        self,
+        own: Sequence[IsoBidder],
+        terms: Terms,
+        needs: Requirements | None,
+        before: BalanceSolver | None = None,
     ) -> BalanceSolver:
-        """For the agents' bids, followed by those of the ISO's `own` bidders."""
+        """For the agents' bids, followed by those of the ISO's `own` bidders.
+
+        Lines that bid in the solver `before` go on from where they were.
+        """
+        weight = terms.slots.weight
         products = len(needs.quantity) if needs else 0
         rows = [price_rows(self.bus, self.buses + products, products)]
         row = np.concatenate(rows + [bidder.bus for bidder in own])
@@ -51,5 +60,6 @@ class AuctionContext:
         if self.flow:
             from iso_server.network.lmp import NodalBalance
 
-            energy = NodalBalance(self.flow, row[row < self.buses], len(weight))
+            lines = before.lines if before else None
+            energy = NodalBalance(self.flow, row[row < self.buses], weight, lines, exact=terms.bare)
         return ProductBalance(energy, row, self.buses, needs, weight) if needs else energy

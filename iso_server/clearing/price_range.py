@@ -14,26 +14,27 @@ from protocol.arrays import Flags, Floats
 STEP = 1e-2  # The share by which a probe lowers prices.
 MAX_PROBES = 6  # The cleared bid must stay among those that agents remember.
 PINNED_WEIGHT = 1e8
+FREE_SHARE = 1e-4  # Of the traded power. A bidder that would move by more is at the margin.
 
 
 def unpinned(auction: Auction) -> Flags:
     """By bus and slot. Afterwards `auction.probes` says how many rounds this took."""
     balance_solver, prices, cleared = auction.balance_solver, auction.prices, auction.bids
-    binds = auction.opening.terms.binds
+    binds, volume = auction.opening.terms.binds, auction.residuals.volume
     pinned = np.zeros(prices.shape, bool)
     if auction.previous_bids:
         pinned = _at_buses(balance_solver, _seen_at_margin(auction.previous_bids, cleared))
+    # A very soft bidder soon meets a limit. It would also have drifted at the same prices.
+    drift = cleared.slope * np.abs(cleared.price - balance_solver.spread(prices))
+    plain = FREE_SHARE * volume + 2 * drift.max(axis=1, keepdims=True)
     for _ in range(MAX_PROBES):
         move = _lowering(auction, pinned)
         if not move[:, :binds].any():
             break
         change = np.abs(auction.probe(prices + move).quantity - cleared.quantity)
         # A bidder at the margin moves by its slope times the step. Others move by rounding alone.
-        least = (
-            1e-2 * cleared.slope * np.abs(balance_solver.spread(move))
-            + 1e-9 * auction.residuals.volume
-        )
-        objects = _at_buses(balance_solver, change > least) & (move != 0) & ~pinned
+        least = np.minimum(1e-2 * cleared.slope * np.abs(balance_solver.spread(move)), plain)
+        objects = _at_buses(balance_solver, change > least + 1e-9 * volume) & (move != 0) & ~pinned
         if not objects.any():
             break
         pinned |= objects
@@ -69,7 +70,8 @@ def _lowering(auction: Auction, pinned: Flags) -> Floats:
     bidders = _at_buses(balance_solver, np.ones(auction.bids.quantity.shape, bool))
     weight = np.where(pinned, PINNED_WEIGHT, np.where(bidders, 1.0, 1e-4))
     weight = weight * (auction.residuals.volume or 1.0) / auction.scale
-    still, moved = balance_solver.estimate(np.stack([0 * wanted, -weight * wanted]), weight)
-    move: Floats = moved - still
-    move[:, ~(bidders & (np.abs(move) > 0.05 * np.abs(wanted)) & (wanted != 0)).any(axis=0)] = 0
+    move = balance_solver.shift(-weight * wanted, weight)
+    # Pins yield a little, which at a bus whose price is near zero would look like a whole step.
+    least = np.maximum(0.05 * np.abs(wanted), 1e-3 * np.abs(wanted).max(axis=0))
+    move[:, ~(bidders & (np.abs(move) > least) & (wanted != 0)).any(axis=0)] = 0
     return np.where(np.abs(move) > 1e-3 * np.abs(move).max(axis=0), move, 0.0)

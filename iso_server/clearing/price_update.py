@@ -72,32 +72,41 @@ class Admm:
     def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
         balance_solver, slope = self._balance_solver, bids.slope
         quantity = balance_solver.total(bids.quantity)
-        self._history = self._history or (History(quantity.shape), History(slope.shape))
+        if self._history is None:
+            self._history = History(quantity.shape), History(slope.shape)
+            self._work = np.empty((MEMORY, *slope.shape))
         quantities, bid_prices = self._history
         quantities.add(quantity)
         bid_prices.add(bids.price)
         self._round += 1
         self._usable = min(self._usable + 1, MEMORY) if self._round >= FIRST_MIXED_ROUND else 1
+        if lines := balance_solver.lines:
+            self._usable = min(self._usable, lines.remembered)
 
         # Every remembered bid is judged with today's slopes, or the mixing chases stale ones.
-        total_slope = balance_solver.total(slope)
-        offsets = quantities.stored - balance_solver.total(bid_prices.stored * slope)
-        mix = np.ones(1)
+        total_slope, recent = balance_solver.total(slope), bid_prices.places(self._usable)
+        past = bid_prices.stored
+        work = np.multiply(past, slope, out=self._work[: len(past)])
+        offsets = (quantities.stored - balance_solver.total(work))[recent]
         if self._usable > 1:
-            errors = bid_prices.stored - balance_solver.spread(
-                balance_solver.estimate(offsets, total_slope)
-            )
-            errors *= np.sqrt(slope * self._weight)
-            errors = errors.reshape(len(errors), -1)
-            recent = bid_prices.places(self._usable)
-            mix = anderson((errors @ errors.T)[np.ix_(recent, recent)])
-            self._usable = len(mix)
-        offset = np.tensordot(mix, offsets[bid_prices.places(len(mix))], 1)
-        prices = balance_solver.balance(offset, total_slope)
+            estimates = np.zeros(quantities.stored.shape)
+            estimates[recent] = balance_solver.estimate(offsets, total_slope)
+            np.subtract(past, balance_solver.spread(estimates), out=work)
+            work *= np.sqrt(slope * self._weight)
+            errors = work.reshape(len(work), -1)
+            gram = (errors @ errors.T)[np.ix_(recent, recent)]
+            mix = anderson(gram + lines.errors if lines else gram)
+            offset = np.tensordot(mix, offsets[-len(mix) :], 1)
+            prices = balance_solver.balance(offset, total_slope, mix)
+        else:
+            mix, prices = np.ones(1), balance_solver.balance(offsets[0], total_slope)
+        self._usable = len(mix)
         self._rescale(balance_solver.level(prices, self._weight))
         pace = 1 / (1 + (self._round / SETTLING_ROUNDS) ** 2)
         if self._round > LEARNING_ROUNDS:
             pace *= self._late_pace
+        if lines := balance_solver.lines:
+            lines.bid(self._scale, pace)
         return prices, RoundParameters(self._scale, pace, mix)
 
     def forget(self) -> None:

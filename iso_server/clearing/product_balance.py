@@ -3,11 +3,16 @@
 Each product is one more row of prices after the buses', so the price update treats all alike.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from protocol.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from iso_server.network.line_bids import LineBids
 
 
 class ProductBalance:
@@ -22,6 +27,10 @@ class ProductBalance:
         self._prices = np.zeros(needs.quantity.shape)
         self._between = np.ones(needs.quantity.shape, bool)  # Neither at 0 nor at the ceiling.
         self.injection: Floats | None = None
+
+    @property
+    def lines(self) -> "LineBids | None":
+        return self._energy.lines
 
     def total(self, rows: Floats) -> Floats:
         products = [rows[..., bids, :].sum(axis=-2, keepdims=True) for bids in self._of_product]
@@ -43,9 +52,9 @@ class ProductBalance:
         prices: Floats = np.divide(short, slope, out=unoffered, where=slope > 0)
         return prices
 
-    def balance(self, offset: Floats, slope: Floats) -> Floats:
+    def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         buses, needs = self._buses, self._needs
-        energy = self._energy.balance(offset[:buses], slope[:buses])
+        energy = self._energy.balance(offset[:buses], slope[:buses], mix)
         offset, slope = offset[buses:], slope[buses:]
         exact = self._unclipped(offset, slope)
         self._prices = np.clip(exact, 0, needs.ceiling)
@@ -62,3 +71,9 @@ class ProductBalance:
         energy = self._energy.estimate(offsets[:, :buses], slope[:buses])
         exact = self._unclipped(offsets[:, buses:], slope[buses:])
         return np.concatenate([energy, np.where(self._between, exact, self._prices)], axis=1)
+
+    def shift(self, offset: Floats, slope: Floats) -> Floats:
+        buses = self._buses
+        still, moved = (self._unclipped(k * offset[buses:], slope[buses:]) for k in (0, 1))
+        products = np.subtract(moved, still, out=np.zeros(still.shape), where=self._between)
+        return np.vstack([self._energy.shift(offset[:buses], slope[:buses]), products])

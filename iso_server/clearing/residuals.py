@@ -36,11 +36,16 @@ def residuals(
     if balance_solver.injection is None:
         return Residuals(1.0, 1.0, volume, surplus)
     surplus = surplus - balance_solver.injection
-    imbalance = float(np.abs(surplus).sum(axis=0).max()) / max(volume, noise, 1e-200)
+    traded, mismatch, forgone = max(volume, noise, 1e-200), np.abs(surplus).sum(axis=0), 0.0
+    if lines := balance_solver.lines:
+        overload, rent = lines.residuals(traded)
+        mismatch, forgone = mismatch + overload, float(rent @ share)
+    imbalance = float(mismatch.max()) / traded
     heard = balance_solver.spread(prices)
     apart = np.maximum(np.abs(bids.price - heard) @ share, bids.unrest)
     importance = sizes.max(axis=1) + 1e-3 * volume + 1e-200
     typical = importance @ np.broadcast_to(np.abs(heard) @ share, importance.shape)
-    gap = float(importance @ apart / max(typical, least_price * importance.sum()))
-    even_gap = float(apart.mean() / max(typical / importance.sum(), least_price))
+    level = max(float(typical / importance.sum()), least_price)
+    gap = float(importance @ apart / importance.sum() + forgone / (2 * traded)) / level
+    even_gap = float(apart.mean()) / level
     return Residuals(imbalance, gap, volume, surplus, even_gap)

@@ -14,6 +14,7 @@ OVERSIZE = 1e4  # A bidder this much larger than all trade would hold the prices
 HEADROOM = 3.0
 MAX_RESIZES = 8  # Where nothing is traded, the volume falls for ever.
 LEAST_LIMIT = 1e-12
+LEAST_VOLUME = 1e-35  # Slopes for smaller sizes would be too small to send.
 
 
 class Restarts:
@@ -35,7 +36,7 @@ class Restarts:
             self._best, self._waited = residual, 0
 
         misfit = self._largest > OVERSIZE * volume or volume > (self.size_limit or math.inf)
-        if volume > 1e-100 and misfit and self._resizes < MAX_RESIZES:
+        if volume > LEAST_VOLUME and misfit and self._resizes < MAX_RESIZES:
             self._resizes += 1
         elif self._waited > self._patience:
             self._patience *= STALL_GROWTH
@@ -45,7 +46,7 @@ class Restarts:
 
     def begin(self, bids: Bids) -> float:
         """Note a restart, and return the size limit to announce with it."""
-        volume = _volume(bids) or self._largest or 1.0
+        volume = max(_volume(bids) or self._largest or 1.0, LEAST_VOLUME)
         self.size_limit = rounded_up(HEADROOM * volume)
         self._largest = min(self._largest, self.size_limit)
         self._best, self._waited = math.inf, 0

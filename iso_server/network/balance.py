@@ -4,17 +4,24 @@ At each bus the bids add up to a line, `injection = offset + slope * price`. Arr
 each bus and a column a slot.
 """
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from protocol.arrays import Floats
+
+if TYPE_CHECKING:
+    from iso_server.network.line_bids import LineBids
 
 
 class BalanceSolver(Protocol):
     """The grid through one auction."""
 
     injection: Floats | None  # What it takes from each bus at the last prices, once it has set any.
+
+    @property
+    def lines(self) -> "LineBids | None":
+        """The lines' own bids, once so many are congested that they make them."""
 
     def total(self, rows: Floats) -> Floats:
         """Bidders' rows, added up by bus."""
@@ -25,11 +32,17 @@ class BalanceSolver(Protocol):
     def level(self, prices: Floats, weight: Floats) -> float:
         """The size of the prices that bidders see."""
 
-    def balance(self, offset: Floats, slope: Floats) -> Floats:
-        """The prices at which the cheapest moves along the lines leave the grid in balance."""
+    def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
+        """The prices at which the cheapest moves along the bids leave the grid in balance.
+
+        With `mix`, the offset is that mixture of the last of those just estimated.
+        """
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:
-        """The same for a stack of offsets, if the same branches were congested as last time."""
+        """The same for the last few rounds' offsets, with the congestion of the last round."""
+
+    def shift(self, offset: Floats, slope: Floats) -> Floats:
+        """What an offset adds to the prices, with that same congestion."""
 
 
 def mean_size(prices: Floats, weight: Floats) -> float:
@@ -37,6 +50,8 @@ def mean_size(prices: Floats, weight: Floats) -> float:
 
 
 class SingleBus:
+    lines = None
+
     def __init__(self, slots: int) -> None:
         self.injection: Floats | None = np.zeros((1, slots))
 
@@ -50,7 +65,11 @@ class SingleBus:
     def level(self, prices: Floats, weight: Floats) -> float:
         return mean_size(prices, weight)
 
-    def balance(self, offset: Floats, slope: Floats) -> Floats:
+    def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         return -offset / slope
 
-    estimate = balance
+    def estimate(self, offsets: Floats, slope: Floats) -> Floats:
+        return -offsets / slope
+
+    def shift(self, offset: Floats, slope: Floats) -> Floats:
+        return -offset / slope

@@ -3,6 +3,8 @@
 Each slot is a small quadratic programme, solved in its dual by an active-set method. A bus's price
 is its island's price plus each congested line's shadow price times the line's sensitivity to that
 bus. Congestion changes little between rounds, so most rounds take one linear solve a slot.
+
+That solve is dense in the congested lines. Where they are many, `line_bids` takes over.
 """
 
 import numpy as np
@@ -10,11 +12,17 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from iso_server.network.balance import mean_size
+from iso_server.network.line_bids import LineBids
 from iso_server.network.power_flow import PowerFlow
 from protocol.arrays import Floats, Ints
 
 MAX_PASSES = 200
 LINES_A_PASS = 6
+# Past any of these, the lines bid: that takes more rounds, but each is far cheaper.
+MOST_PRODUCTS = 30_000_000  # In one slot: the buses times the square of the congested lines.
+MOST_PASSES = 60
+MOST_SENSITIVITIES = 50_000_000  # Entries kept, over all slots.
+OVERLOADS_EACH = 4  # About so many overloads go away for each line that is held at its limit.
 # Keeps the system regular when congested lines depend on each other, as parallel ones do.
 DAMPING = 1e-12
 # With this many binding rows, their curvature is dearer to form afresh than to keep up to date.
@@ -59,7 +67,8 @@ class Congestion:
             added = (rows[len(known) :] * slope) @ rows.T
             curvature = np.vstack([np.hstack([known, added[:, : len(known)].T]), added])
         else:
-            curvature = (rows * slope) @ rows.T
+            scaled = rows * np.sqrt(slope)  # A product with its own transpose takes half the time.
+            curvature = scaled @ scaled.T
         self._kept = (slope.copy(), curvature.copy()) if len(rows) >= MANY_ROWS else None
         return curvature
 
@@ -89,9 +98,20 @@ class Congestion:
 
 
 class NodalBalance:
-    def __init__(self, flow: PowerFlow, bus: Ints, slots: int) -> None:
-        """`bus` is each bidder's bus."""
-        self._flow, self._bus = flow, bus
+    def __init__(
+        self,
+        flow: PowerFlow,
+        bus: Ints,
+        weight: Floats,
+        lines: LineBids | None = None,
+        *,
+        exact: bool = False,
+    ) -> None:
+        """`bus` is each bidder's bus. If `exact`, the lines never bid."""
+        self._flow, self._bus, self._weight, self._exact = flow, bus, weight, exact
+        self.lines, slots = lines, len(weight)
+        buses = len(flow.island)
+        self._most = min((MOST_PRODUCTS / buses) ** 0.5, MOST_SENSITIVITIES / (slots * buses))
         shape = (len(flow.island), len(bus))
         self._sum = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), shape)
         self._slots = [Congestion(flow) for _ in range(slots)]
@@ -107,23 +127,52 @@ class NodalBalance:
     def level(self, prices: Floats, weight: Floats) -> float:
         return mean_size(self.spread(prices), weight)
 
-    def balance(self, offset: Floats, slope: Floats) -> Floats:
-        offset, slope = offset.T.copy(), slope.T.copy()
+    def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
+        if self.lines is None:
+            prices = self._by_active_set(offset.T.copy(), slope.T.copy()).T.copy()
+            if self.injection is not None or self._exact:
+                return prices
+            self.lines, mix = self._line_bids(offset + slope * prices, prices), None
+        if mix is None:
+            self.lines.estimate(offset[None], slope, self._weight)
+        prices = self.lines.balance(np.ones(1) if mix is None else mix)
+        self.injection = self.lines.injection
+        return prices
+
+    def _by_active_set(self, offset: Floats, slope: Floats) -> Floats:
+        """By slot and bus. If it gives up, there is no `injection`."""
         prices = np.empty(offset.shape)
-        pending = list(range(len(self._slots)))
-        for _ in range(MAX_PASSES):
+        pending, self.injection = list(range(len(self._slots))), None
+        for _ in range(MAX_PASSES if self._exact else MOST_PASSES):
             for slot in pending:
                 prices[slot] = self._slots[slot].settle(offset[slot], slope[slot])
             injection = offset[pending] + slope[pending] * prices[pending]
             flows = self._flow.flows(injection.T).T
             excess = np.maximum(flows - self._flow.high, self._flow.low - flows)
             excess -= 1e-11 * np.abs(injection).sum(axis=1, keepdims=True)
+            if not self._exact and self._too_many(pending, excess):
+                break
             congested = map(self._congest, pending, flows, excess)
             pending = [slot for slot, more in zip(pending, congested, strict=True) if more]
             if not pending:
+                self.injection = (offset + slope * prices).T
                 break
-        self.injection = None if pending else (offset + slope * prices).T
-        return prices.T.copy()
+        return prices
+
+    def _too_many(self, slots: list[int], excess: Floats) -> bool:
+        if max(len(self._slots[slot].lines) for slot in slots) > self._most:
+            return True
+        most = OVERLOADS_EACH * self._most
+        return bool(excess.shape[1] > most and (excess > 0).sum(axis=1).max() > most)
+
+    def _line_bids(self, injection: Floats, prices: Floats) -> LineBids:
+        """They start from where the active-set method stopped."""
+        flows = self._flow.flows(injection)
+        shadow_prices = np.zeros(flows.shape)
+        for index, slot in enumerate(self._slots):
+            shadow_prices[slot.lines, index] = -slot.dual[len(self._flow.islands) :]
+        self._slots = []
+        return LineBids(self._flow, flows, shadow_prices, self.level(prices, self._weight) or 1.0)
 
     def _congest(self, slot: int, flows: Floats, excess: Floats) -> bool:
         """Hold the most overloaded lines at their limits. False if there are none."""
@@ -135,9 +184,18 @@ class NodalBalance:
         return bool(len(over))
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:
+        if self.lines:
+            return self.lines.estimate(offsets, slope, self._weight)
         offsets, slope = offsets.transpose(2, 0, 1).copy(), slope.T.copy()
         prices = [
             (slot.dual + slot.steps(offsets[index], slope[index])) @ slot.rows
             for index, slot in enumerate(self._slots)
         ]
         return np.stack(prices, axis=-1)
+
+    def shift(self, offset: Floats, slope: Floats) -> Floats:
+        if self.lines:
+            return self.lines.shift(offset, slope)
+        still, moved = self.estimate(np.stack([0 * offset, offset]), slope)
+        move: Floats = moved - still
+        return move

@@ -31,23 +31,24 @@ class PowerFlow:
 
         count, self.island = connected_components(abs(incidence).T @ abs(incidence))
         self.islands = (self.island == np.arange(count)[:, None]).astype(float)
-        self._free = np.setdiff1d(np.arange(buses), self.islands.argmax(axis=1))
-        reduced = incidence[:, self._free]
-        self._to_flow = sparse.csr_array(reduced.multiply(susceptance[:, None]))
-        equations = reduced.T @ self._to_flow
+        self.incidence, self.references = incidence, self.islands.argmax(axis=1)
+        self.free = np.setdiff1d(np.arange(buses), self.references)
+        reduced = incidence[:, self.free]
+        self.to_flow = sparse.csr_array(reduced.multiply(susceptance[:, None]))
+        equations = reduced.T @ self.to_flow
         shift, fixed_angles = np.radians([line.phase_shift for line in lines]), np.zeros(0)
         if len(couplers):
             # Each adds its flow to the unknowns, and the angle across it to the equations.
             scale = np.median(np.abs(susceptance[susceptance != 0])) if susceptance.any() else 1.0
             own = scale * sparse.csr_array(sparse.identity(len(lines)))[:, couplers]
-            self._to_flow = sparse.csr_array(sparse.hstack([self._to_flow, own]))
+            self.to_flow = sparse.csr_array(sparse.hstack([self.to_flow, own]))
             equations = sparse.bmat([[equations, reduced.T @ own], [own.T @ reduced, None]])
             fixed_angles = scale * shift[couplers]
-        self._couplers = len(couplers)
+        self._couplers, self.equations = len(couplers), sparse.csr_array(equations)
         self._factors = None
-        if len(self._free):
+        if len(self.free):
             try:
-                self._factors = splu(sparse.csc_array(equations))
+                self._factors = splu(sparse.csc_array(equations), "MMD_AT_PLUS_A", 0.1, 1, 1)
             except RuntimeError:
                 raise InputError(
                     "network: its reactances cancel, so flows are undefined; check negative ones"
@@ -58,24 +59,33 @@ class PowerFlow:
         self.loop_flow = shifted = (-susceptance * shift)[:, None]
         if self._factors:
             known = np.vstack([reduced.T @ shifted, -fixed_angles[:, None]])
-            self.loop_flow = shifted - self._to_flow @ self._factors.solve(known)
+            self.loop_flow = shifted - self.to_flow @ self._factors.solve(known)
 
     def flows(self, injection: Floats) -> Floats:
         """By line and slot, from injections by bus and slot."""
         if self._factors is None:
             return np.zeros((0, injection.shape[1]))
-        known = injection[self._free]
+        known = injection[self.free]
         if self._couplers:
             known = np.vstack([known, np.zeros((self._couplers, known.shape[1]))])
-        flows: Floats = self._to_flow @ self._factors.solve(known) + self.loop_flow
+        flows: Floats = self.to_flow @ self._factors.solve(known) + self.loop_flow
         return flows
+
+    def weighted(self, lines: Ints, weights: Floats) -> Floats:
+        """By bus and slot, the sum of these lines' sensitivities, with weights by line and slot."""
+        every = np.zeros((self.to_flow.shape[0], weights.shape[1]))
+        every[lines] = weights
+        sums = np.zeros((len(self.island), weights.shape[1]))
+        if self._factors:
+            sums[self.free] = self._factors.solve(self.to_flow.T @ every)[: len(self.free)]
+        return sums
 
     def sensitivity(self, lines: Ints) -> Floats:
         """By line and bus, the flow that a unit injection adds. Only a few are ever needed."""
         new = [line for line in lines.tolist() if line not in self._sensitivities]
         if new and self._factors:
             rows = np.zeros((len(new), len(self.island)))
-            solved = self._factors.solve(self._to_flow[new].toarray().T)
-            rows[:, self._free] = solved[: len(self._free)].T
+            solved = self._factors.solve(self.to_flow[new].toarray().T)
+            rows[:, self.free] = solved[: len(self.free)].T
             self._sensitivities.update(zip(new, rows, strict=True))
         return np.array([self._sensitivities[line] for line in lines.tolist()])

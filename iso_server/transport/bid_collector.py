@@ -117,11 +117,10 @@ class BidCollector:
 
     def announce(self, prices: Floats, parameters: RoundParameters) -> Bids:
         others = self._product_prices(prices)
+        rule = {name: value for name, value in vars(parameters).items() if value is not False}
 
         def compose(run: str, seq: int, buses: list[int]) -> Prices:
-            return Prices(
-                run=run, seq=seq, prices=prices[buses], product_prices=others, **vars(parameters)
-            )
+            return Prices(run=run, seq=seq, prices=prices[buses], product_prices=others, **rule)
 
         return self._collect(prices, partial(self.caller.call, compose))
 

@@ -1,0 +1,147 @@
+"""Nodal prices on a grid with many congested lines. Each line bids for its flow, inside the ISO.
+
+A line has no cost, so its best response is a clip to its limits. What is left has only equalities,
+and takes one sparse solve a slot. Limits then hold only as the auction converges, so `residuals`
+measures them with a power flow of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from iso_server.network.kkt import KktSystem
+from iso_server.network.power_flow import PowerFlow
+from protocol.arrays import Floats
+from protocol.bidding import FIRST_SLOPE, Bidder, RoundParameters
+
+LEAST_SIZE = 1e-3  # For a line whose limit is zero, as a share of the smallest other limit.
+MOST_MIXED = 3  # Rounds. Each takes a solve, and more of them saved no rounds.
+FULL_SLOPE = 0.3 * FIRST_SLOPE  # The most, as a line reaches a limit.
+RIGID = 1e12  # In `shift`, how much stiffer a full line is than any bus, and another softer.
+
+
+class _Estimate(NamedTuple):
+    """Each by slot, row and remembered round."""
+
+    angle_steps: list[Floats]
+    duals: list[Floats]
+    shadow_prices: list[Floats]
+
+
+class LineBids:
+    """Arrays have a row for each line that has a limit, and a column a slot."""
+
+    def __init__(self, flow: PowerFlow, flows: Floats, shadow_prices: Floats, scale: float) -> None:
+        """The first bids start from these `flows` and `shadow_prices`, which are of every line."""
+        self._flow = flow
+        self._lines = lines = np.flatnonzero(np.isfinite(flow.low) | np.isfinite(flow.high))
+        self._low, self._high = flow.low[lines, None], flow.high[lines, None]
+        self._system = system = KktSystem(flow, lines)
+        # Transposing takes longer than a product does.
+        self._from_flows, self._from_shadow_prices, self._from_duals = (
+            sparse.csr_array(matrix.T)
+            for matrix in (flow.incidence, system.to_flow, system.balance)
+        )
+        limits = np.abs(np.hstack([self._low, self._high]))
+        size = np.where(np.isfinite(limits), limits, 0.0).max(axis=1)
+        size = np.maximum(size, LEAST_SIZE * size[size > 0].min() if size.any() else 1.0)
+        self._bidder = Bidder(size, np.clip(flows[lines], self._low, self._high), scale)
+        self._flows, self._shadow_prices = flows, shadow_prices[lines]
+        self._duals = np.zeros((self._system.balance.shape[0], flows.shape[1]))
+        self._full = np.zeros(self._shadow_prices.shape, bool)
+        self._estimate = _Estimate([], [], [])
+        self._mix = np.zeros(0)
+        self.injection: Floats = self._from_flows @ flows
+        self.errors = np.zeros((0, 0))
+        self.bid(scale, 1.0)
+
+    @property
+    def remembered(self) -> int:
+        return min(len(self._bidder.prices.stored), MOST_MIXED)
+
+    def bid(self, scale: float, pace: float, size_limit: float | None = None) -> None:
+        """At the shadow prices of the last `balance`. A `size_limit` restarts the bidding rule."""
+        bidder, low, high = self._bidder, self._low, self._high
+        bidder.bid(
+            lambda linear, quadratic: np.clip(-linear / quadratic, low, high),
+            self._shadow_prices,
+            RoundParameters(scale, pace, self._mix, size_limit),
+        )
+        # A line with room to spare has grown very soft, and would take many rounds to stiffen.
+        full = (bidder.quantity == low) | (bidder.quantity == high)
+        most = FULL_SLOPE * bidder.size / scale
+        np.minimum(bidder.slope, most, out=bidder.slope, where=full & ~self._full)
+        self._full = full
+
+    def estimate(self, offsets: Floats, slope: Floats, weight: Floats) -> Floats:
+        """The prices for each of the last few rounds' `offsets`, oldest first, with the lines' own.
+
+        It leaves in `errors` the lines' part of the inner products that Anderson mixing needs.
+        """
+        system, bidder, buses = self._system, self._bidder, len(slope)
+        recent, slope = bidder.prices.places(len(offsets)), self._grounded(slope)
+        self._estimate, self.errors = _Estimate([], [], []), np.zeros((len(recent), len(recent)))
+        # Solving for the change since the last round keeps rounding in proportion to that change.
+        for slot, (duals, line_slope) in enumerate(zip(self._duals.T, bidder.slope.T, strict=True)):
+            quantity, price = (
+                history.stored[recent, :, slot].T.copy()
+                for history in (bidder.quantities, bidder.prices)
+            )
+            apart = (self._flows[self._lines, slot, None] - quantity) / line_slope[:, None]
+            supply = slope[:, slot] * duals[:buses] - self.injection[:, slot]
+            known = [
+                (offsets[..., slot] + supply).T,
+                np.zeros((len(duals) - buses, len(recent))),
+                -(self._from_shadow_prices @ (price + apart)) - (self._from_duals @ duals)[:, None],
+            ]
+            angles, steps = system.solve(slope[:, slot], line_slope, np.vstack(known))
+            apart += (system.to_flow @ angles) / line_slope[:, None]
+            self.errors += weight[slot] * (apart.T * line_slope) @ apart
+            found = angles, duals[:, None] + steps, price + apart
+            for by_slot, values in zip(self._estimate, found, strict=True):
+                by_slot.append(values)
+        return np.stack([duals[:buses].T for duals in self._estimate.duals], axis=-1)
+
+    def balance(self, mix: Floats) -> Floats:
+        """The prices for a mixture of the last of those estimates. The lines must then `bid`."""
+        angles, self._duals, self._shadow_prices = (
+            np.column_stack([values[:, -len(mix) :] @ mix for values in by_slot])
+            for by_slot in self._estimate
+        )
+        self._flows, self._mix = self._flows + self._flow.to_flow @ angles, mix
+        self.injection = self._from_flows @ self._flows
+        return self._duals[: len(self.injection)].copy()
+
+    def shift(self, offset: Floats, slope: Floats) -> Floats:
+        """The change in prices that absorbs `offset`, while full lines stay so and others free."""
+        system, buses, slope = self._system, len(slope), self._grounded(slope)
+        known, moves = np.zeros((sum(system.balance.shape), 1)), np.zeros(offset.shape)
+        for slot in np.flatnonzero(offset.any(axis=0)):
+            known[:buses, 0], own = offset[:, slot], slope[:, slot]
+            line_slope = np.where(self._full[:, slot], own.min() / RIGID**0.5, own.max() * RIGID)
+            moves[:, slot] = system.solve(own, line_slope, known)[1][:buses, 0]
+        return moves
+
+    def _grounded(self, slope: Floats) -> Floats:
+        """An island where no one bids gets a bid of nothing at the price 0."""
+        flow, slope = self._flow, slope.copy()
+        unpriced = flow.islands @ slope == 0
+        slope[flow.references] += unpriced * (slope.max() or 1.0)
+        return slope
+
+    def residuals(self, volume: float) -> tuple[Floats, Floats]:
+        """By slot: the power by which lines are overloaded, and the rent that the grid forgoes.
+
+        The second is the grid's own regret: shadow prices on lines that have room, and any part
+        of the prices that no shadow price explains. No line counts more room than `volume`.
+        """
+        flow, shadow_prices = self._flow, self._shadow_prices
+        flows = flow.flows(self.injection)[self._lines]
+        below, above = self._high - flows, flows - self._low
+        overload = np.maximum(-np.minimum(below, above), 0).sum(axis=0)
+        room = np.clip(np.where(shadow_prices > 0, below, above), 0, volume)
+        prices = self._duals[: len(self.injection)]
+        explained = prices[flow.references][flow.island] - flow.weighted(self._lines, shadow_prices)
+        unexplained = np.abs((prices - explained) * self.injection).sum(axis=0)
+        return overload, (np.abs(shadow_prices) * room).sum(axis=0) + unexplained
