@@ -1,90 +1,135 @@
 """The optimality (KKT) conditions of a DC OPF that has only equalities, as one sparse system.
 
-Buses and lines each follow a straight bid line, and the unknowns are angles and prices:
+Buses and lines each follow a straight bid line. The unknowns are steps in angles and in prices:
 
-    injection(angles) - bus slope * prices = a bus's shortfall
-    stiffness(angles) + injection^T(prices) = a bus's unbalanced shadow prices
+    [ lines' stiffness   susceptance  ] [ angles ]
+    [ susceptance       -buses' slope ] [ prices ]
 
-Both `injection` blocks are the susceptance matrix. With it on the diagonal, elimination needs no
-pivoting and no regularisation, however small or large the slopes, and has a power flow's pattern.
+Its pattern never changes. `step` is fast and nearly exact, and `solve` is exact.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
+import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from iso_server.network.power_flow import PowerFlow
 from protocol.arrays import Floats, Ints
 
-LARGEST_ERROR = 1e-10
+# LDL without pivoting loses as many digits as the softest line is softer than the stiffest bus.
+WIDEST_RATIO = 1e11
+STEP_ERROR = 0.1  # Of the step in prices. The next round makes it good.
+SOLVE_ERROR = 1e-10  # Of the equations' terms.
+
+
+class _Assembly:
+    """A matrix whose entries are sums of `factor * terms[term]`."""
+
+    def __init__(self, row: Ints, column: Ints, term: Ints, factor: Floats, size: int) -> None:
+        cells, entry = np.unique(column.astype(np.int64) * size + row, return_inverse=True)
+        self._entries = sparse.csr_array((factor, (entry, term)))
+        starts = np.searchsorted(cells // size, np.arange(size + 1))
+        pattern = np.zeros(len(cells)), (cells % size).astype(np.int32), starts.astype(np.int32)
+        self._matrix = sparse.csc_matrix(pattern, (size, size))
+
+    def filled(self, terms: Floats) -> sparse.csc_matrix:
+        self._matrix.data = self._entries @ terms[: self._entries.shape[1]]
+        return self._matrix
 
 
 def _elimination_order(pattern: sparse.sparray) -> Ints:
     """SciPy gives a minimum-degree order only with a factorisation, so factorise a safe matrix."""
     ones = sparse.csc_array(pattern != 0, dtype=float)
     dominant = sparse.csc_array(ones + sparse.diags_array(1 + ones.sum(axis=0)))
-    factors = splu(dominant, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    factors = splu(dominant, "MMD_AT_PLUS_A", 0.0, 1, 1, {"SymmetricMode": True})
     return np.argsort(factors.perm_c)
 
 
 class KktSystem:
-    """Its unknowns are those of the power flow, then a price for each row of `balance`."""
+    """Its rows are the power flow's unknowns, and then one for each row of `balance`.
 
-    def __init__(self, flow: PowerFlow, lines: Ints) -> None:
-        """Only `lines` bid. The others carry any flow at no cost."""
-        buses, free, unknowns = len(flow.island), flow.free, flow.to_flow.shape[1]
+    `slope` is by bus. `stiffness` is by line: one over its slope, or 0 if it has no limit.
+    """
+
+    def __init__(self, flow: PowerFlow) -> None:
+        self._flow, to_flow, buses = flow, flow.to_flow, len(flow.island)
         # By bus, its injection. Then by coupler, the angle across it.
         self.balance = sparse.csr_array(
-            sparse.vstack([flow.incidence.T @ flow.to_flow, flow.equations[len(free) :]])
+            sparse.vstack([flow.incidence.T @ to_flow, flow.equations[len(flow.free) :]])
         )
-        self.to_flow = to_flow = sparse.csr_array(flow.to_flow[lines])
-        duals = self.balance.shape[0]
-        order = _elimination_order(abs(flow.equations) + abs(to_flow).T @ abs(to_flow))
-        partner = np.concatenate([free, np.arange(buses, duals)])[order]
-        self._unknowns = unknowns
-        self._rows = np.append(np.column_stack([partner, duals + order]), flow.references)
-        columns = np.append(
-            np.column_stack([order, unknowns + partner]), unknowns + flow.references
-        )
-        self._place = np.argsort(columns)
-
-        # Each entry is a sum of terms: a constant, a bus's slope, or one over a line's slope.
-        fixed, ends, each = self.balance.tocoo(), to_flow.tocoo(), np.arange(buses)
+        self.angles = angles = to_flow.shape[1]
+        self.size = angles + self.balance.shape[0]
+        fixed, ends, price = self.balance.tocoo(), to_flow.tocoo(), angles + np.arange(buses)
         of_line = sparse.csr_array((np.ones(ends.nnz), (np.arange(ends.nnz), ends.row)))
         near, far = (of_line @ of_line.T).nonzero()
-        row = np.concatenate([fixed.row, duals + fixed.col, each, duals + ends.col[near]])
-        column = np.concatenate([fixed.col, unknowns + fixed.row, unknowns + each, ends.col[far]])
-        term = np.concatenate([np.zeros(2 * fixed.nnz, int), 1 + each, 1 + buses + ends.row[near]])
-        factor = [fixed.data, fixed.data, -np.ones(buses), ends.data[near] * ends.data[far]]
-        size = len(columns)
-        cells = self._place[column] * size + np.argsort(self._rows)[row]
-        cells, entry = np.unique(cells, return_inverse=True)
-        self._entries = sparse.csr_array(
-            (np.concatenate(factor), (entry, term)), (len(cells), 1 + buses + len(lines))
+        # The terms are 1, then the buses' slopes, and then the lines' stiffness.
+        self._row, self._column, self._term, self._factor = map(
+            np.concatenate,
+            (
+                [angles + fixed.row, fixed.col, price, ends.col[near]],
+                [fixed.col, angles + fixed.row, price, ends.col[far]],
+                [np.zeros(2 * fixed.nnz, int), 1 + np.arange(buses), 1 + buses + ends.row[near]],
+                [fixed.data, fixed.data, -np.ones(buses), ends.data[near] * ends.data[far]],
+            ),
         )
-        starts = np.searchsorted(cells // size, np.arange(size + 1))
-        pattern = np.zeros(len(cells)), (cells % size).astype(np.int32), starts.astype(np.int32)
-        self._matrix, self._sizes = (sparse.csc_array(pattern, (size, size)) for _ in range(2))
-        self._in_power = self._rows < duals
+        self._ldl: Any = None
 
-    def solve(self, slope: Floats, line_slope: Floats, known: Floats) -> tuple[Floats, Floats]:
-        """Angles and prices in one slot, with a column for each of `known`.
+    @cached_property
+    def _upper(self) -> _Assembly:
+        kept = self._row <= self._column
+        parts = self._row, self._column, self._term, self._factor
+        return _Assembly(*(part[kept] for part in parts), size=self.size)
 
-        `known` has a row for each of `balance`, and then one for each angle.
+    def step(self, slope: Floats, stiffness: Floats, known: Floats) -> Floats:
+        """A column for each of `known`, as if no bus were quite rigid and no line quite free.
+
+        That only shortens a step, so it leaves the point where steps end as it is.
         """
-        matrix, known = self._matrix, known.take(self._rows, axis=0)
-        matrix.data = self._entries @ np.concatenate([[1.0], slope, 1 / line_slope])
-        # Supernodes only slow a matrix this sparse.
-        options = {"Equil": False, "SymmetricMode": True}
-        found = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=1, options=options).solve(known)
-        if not self._fits(found[:, -1], known[:, -1]):
-            found = splu(matrix).solve(known)  # A negative reactance can cancel a pivot.
-        found = found.T.take(self._place, axis=1).T.copy()
-        return found[: self._unknowns], found[self._unknowns :]
+        least = min(0.1 * np.median(slope[slope > 0]), 1e-3 * slope.mean())
+        floors = np.maximum(slope, least), np.maximum(stiffness, 1 / (WIDEST_RATIO * least))
+        has_couplers = self.size > self.angles + len(slope)  # Their rows have no diagonal.
+        found = None if has_couplers else self._by_ldl(np.concatenate([[1.0], *floors]), known)
+        return self.solve(slope, stiffness, known) if found is None else found
 
-    def _fits(self, found: Floats, known: Floats) -> bool:
-        """Rows of power and rows of prices are judged apart, since their units differ."""
-        self._sizes.data = np.abs(self._matrix.data)
-        error = np.abs(self._matrix @ found - known)
-        spare = LARGEST_ERROR * (self._sizes @ np.abs(found) + np.abs(known)) - error
-        return bool(spare @ self._in_power >= 0 and spare @ ~self._in_power >= 0)
+    def _by_ldl(self, terms: Floats, known: Floats) -> Floats | None:
+        """None unless a refinement of the last column shows it to be accurate."""
+        upper = self._upper.filled(terms)
+        try:
+            if self._ldl is None:
+                self._ldl = qdldl.Solver(upper, upper=True)
+            else:
+                self._ldl.update(upper, upper=True)
+        except RuntimeError:
+            return None
+        found = np.column_stack([self._ldl.solve(column) for column in known.T])
+        last, prices = found[:, -1].copy(), slice(self.angles, None)
+        made = upper @ last + last @ upper - upper.diagonal() * last
+        error = np.abs(self._ldl.solve(known[:, -1] - made)[prices]).max()
+        return found if error <= STEP_ERROR * np.abs(last[prices]).max() < np.inf else None
+
+    @cached_property
+    def _paired(self) -> tuple[_Assembly, Ints, Ints]:
+        """With each bus's two rows swapped. Also the order of its rows, and its columns' places."""
+        flow, angles, buses = self._flow, self.angles, len(self._flow.island)
+        order = _elimination_order(abs(flow.equations) + abs(flow.to_flow).T @ abs(flow.to_flow))
+        partner = np.concatenate([angles + flow.free, np.arange(angles + buses, self.size)])[order]
+        rows = np.append(np.column_stack([partner, order]), angles + flow.references)
+        place = np.argsort(np.append(np.column_stack([order, partner]), angles + flow.references))
+        cells = np.argsort(rows)[self._row], place[self._column]
+        return _Assembly(*cells, self._term, self._factor, self.size), rows, place
+
+    def solve(self, slope: Floats, stiffness: Floats, known: Floats) -> Floats:
+        """With the susceptances on the diagonal, LU needs no pivoting, whatever the slopes."""
+        assembly, rows, place = self._paired
+        matrix, known = assembly.filled(np.concatenate([[1.0], slope, stiffness])), known[rows]
+        found = splu(matrix, "NATURAL", 0.0, 1, 1, {"Equil": False}).solve(known)
+        last, in_power = found[:, -1], rows >= self.angles
+        error = np.abs(matrix @ last - known[:, -1])
+        spare = SOLVE_ERROR * (abs(matrix) @ np.abs(last) + np.abs(known[:, -1])) - error
+        if not (spare @ in_power >= 0 and spare @ ~in_power >= 0):
+            found = splu(matrix).solve(known)  # A negative reactance can cancel a pivot.
+        solution: Floats = found[place]
+        return solution

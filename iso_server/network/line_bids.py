@@ -17,8 +17,7 @@ from protocol.bidding import FIRST_SLOPE, Bidder, RoundParameters
 
 LEAST_SIZE = 1e-3  # For a line whose limit is zero, as a share of the smallest other limit.
 MOST_MIXED = 3  # Rounds. Each takes a solve, and more of them saved no rounds.
-FULL_SLOPE = 0.3 * FIRST_SLOPE  # The most, as a line reaches a limit.
-RIGID = 1e12  # In `shift`, how much stiffer a full line is than any bus, and another softer.
+RIGID = 1e6  # In `shift`, how much stiffer a full line is than any bus.
 
 
 class _Estimate(NamedTuple):
@@ -37,11 +36,11 @@ class LineBids:
         self._flow = flow
         self._lines = lines = np.flatnonzero(np.isfinite(flow.low) | np.isfinite(flow.high))
         self._low, self._high = flow.low[lines, None], flow.high[lines, None]
-        self._system = system = KktSystem(flow, lines)
+        self._system, self._to_flow = KktSystem(flow), sparse.csr_array(flow.to_flow[lines])
         # Transposing takes longer than a product does.
         self._from_flows, self._from_shadow_prices, self._from_duals = (
-            sparse.csr_array(matrix.T)
-            for matrix in (flow.incidence, system.to_flow, system.balance)
+            sparse.csr_array(part.T)
+            for part in (flow.incidence, self._to_flow, self._system.balance)
         )
         limits = np.abs(np.hstack([self._low, self._high]))
         size = np.where(np.isfinite(limits), limits, 0.0).max(axis=1)
@@ -70,7 +69,7 @@ class LineBids:
         )
         # A line with room to spare has grown very soft, and would take many rounds to stiffen.
         full = (bidder.quantity == low) | (bidder.quantity == high)
-        most = FULL_SLOPE * bidder.size / scale
+        most = FIRST_SLOPE * bidder.size / scale
         np.minimum(bidder.slope, most, out=bidder.slope, where=full & ~self._full)
         self._full = full
 
@@ -91,12 +90,13 @@ class LineBids:
             apart = (self._flows[self._lines, slot, None] - quantity) / line_slope[:, None]
             supply = slope[:, slot] * duals[:buses] - self.injection[:, slot]
             known = [
+                -(self._from_shadow_prices @ (price + apart)) - (self._from_duals @ duals)[:, None],
                 (offsets[..., slot] + supply).T,
                 np.zeros((len(duals) - buses, len(recent))),
-                -(self._from_shadow_prices @ (price + apart)) - (self._from_duals @ duals)[:, None],
             ]
-            angles, steps = system.solve(slope[:, slot], line_slope, np.vstack(known))
-            apart += (system.to_flow @ angles) / line_slope[:, None]
+            steps = system.step(slope[:, slot], self._stiffness(line_slope), np.vstack(known))
+            angles, steps = np.split(steps, [system.angles])
+            apart += (self._to_flow @ angles) / line_slope[:, None]
             self.errors += weight[slot] * (apart.T * line_slope) @ apart
             found = angles, duals[:, None] + steps, price + apart
             for by_slot, values in zip(self._estimate, found, strict=True):
@@ -116,12 +116,18 @@ class LineBids:
     def shift(self, offset: Floats, slope: Floats) -> Floats:
         """The change in prices that absorbs `offset`, while full lines stay so and others free."""
         system, buses, slope = self._system, len(slope), self._grounded(slope)
-        known, moves = np.zeros((sum(system.balance.shape), 1)), np.zeros(offset.shape)
+        known, moves = np.zeros((system.size, 1)), np.zeros(offset.shape)
+        prices = slice(system.angles, system.angles + buses)
         for slot in np.flatnonzero(offset.any(axis=0)):
-            known[:buses, 0], own = offset[:, slot], slope[:, slot]
-            line_slope = np.where(self._full[:, slot], own.min() / RIGID**0.5, own.max() * RIGID)
-            moves[:, slot] = system.solve(own, line_slope, known)[1][:buses, 0]
+            known[prices, 0], own = offset[:, slot], slope[:, slot]
+            stiffness = self._stiffness(np.where(self._full[:, slot], own.min() / RIGID, np.inf))
+            moves[:, slot] = system.solve(own, stiffness, known)[prices, 0]
         return moves
+
+    def _stiffness(self, line_slope: Floats) -> Floats:
+        every = np.zeros(len(self._flows))
+        every[self._lines] = 1 / line_slope
+        return every
 
     def _grounded(self, slope: Floats) -> Floats:
         """An island where no one bids gets a bid of nothing at the price 0."""
