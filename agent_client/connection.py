@@ -3,8 +3,8 @@
 import logging
 import secrets
 import time
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import zmq
 
@@ -14,14 +14,18 @@ from protocol.errors import InputError, ParticipantLostError
 from protocol.heartbeat import Heartbeat, beat_interval
 from protocol.keys import Key, KeyPair
 from protocol.market import Strict
-from protocol.messages import Call, Hello, Refusal, Reply, Welcome
+from protocol.messages import LARGEST_COUNT, Call, Hello, Refusal, Reply, Welcome
 from protocol.monitor import monitor, waiting_events
-from protocol.versions import FEATURES
+from protocol.versions import FEATURES, WIRE
 
 log = logging.getLogger("gridbid")
 
 _NO_WAIT = int(zmq.NOBLOCK)  # A plain number is faster than a flag.
 FAMILY_SECONDS = 2.0  # For a first connection, before the other of IPv4 and IPv6 is tried.
+_VERSION = WIRE.current
+
+# From an unpacked call to the encoded reply, or None.
+Shortcut = Callable[[dict[Any, Any]], bytes | None]
 
 
 class Address(Strict):
@@ -46,6 +50,7 @@ class IsoConnection:
         self._run, self._seq, self._last_reply = "", -1, b""
         self._spoke = 0.0
         self._has: list[str] | None = None
+        self._shortcut: Shortcut | None = None
         self._context = zmq.Context()
         self._bids = self._socket(zmq.DEALER, keys)
         self._prices = self._socket(zmq.SUB, keys)
@@ -131,15 +136,16 @@ class IsoConnection:
         if time.monotonic() - self._spoke >= self._heartbeat.interval / 2:
             self._hello()
 
-    def reply(self, message: Reply) -> None:
-        self._last_reply = codec.encode(message)
+    def reply(self, message: Reply, shortcut: Shortcut | None = None) -> None:
+        """Until the next call is yielded, a `shortcut` is asked first to answer each new one."""
+        self._last_reply, self._shortcut = codec.encode(message), shortcut
         with self._heartbeat.lock:
             self._send(self._last_reply)
 
     def __iter__(self) -> Iterator[Welcome | Call]:
         while True:
             with self._heartbeat.lock:
-                message = self._next()
+                message, self._shortcut = self._next(), None
             yield message
 
     def _next(self) -> Welcome | Call:
@@ -155,13 +161,29 @@ class IsoConnection:
                 if socket is self._prices and len(data) == codec.TOPIC_BYTES:
                     data = socket.recv()
                 heard = time.monotonic()
-                if message := self._accept(data):
+                if not self._took_shortcut(data) and (message := self._accept(data)):
                     return message
             self._try_other_family()
             if time.monotonic() - self._spoke >= self._heartbeat.interval:
                 self._hello()
             if time.monotonic() - heard > self._patience:
                 raise ParticipantLostError(self._silence())
+
+    def _took_shortcut(self, data: bytes) -> bool:
+        if self._shortcut is None:
+            return False
+        try:
+            call = codec.unpack(data)
+            seq, version = call["seq"], call["v"]
+            due = type(seq) is type(version) is int and self._seq < seq < LARGEST_COUNT
+            due = due and version == _VERSION and call["run"] == self._run
+        except (codec.MalformedError, LookupError, TypeError):
+            return False
+        if not (due and (reply := self._shortcut(call))):
+            return False
+        self._seq, self._last_reply = seq, reply
+        self._send(reply)
+        return True
 
     def _accept(self, data: bytes) -> Welcome | Call | None:
         try:

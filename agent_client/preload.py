@@ -53,7 +53,7 @@ def _bid(fields: dict[str, Any], *products: Product) -> None:
     terms = Terms(step=0, slots=slots.chain(market, 0, 2, 0), binds=2, products=[*products] or None)
     prices: dict[str, Any] = {"prices": two, "product_prices": others if products else None}
     calls = [
-        Open(run="", seq=0, terms=terms, scale=1.0, **prices),
+        Open(run="", seq=0, terms=terms, scale=1.0, standing=True, **prices),
         Prices(run="", seq=0, scale=1.0, pace=1.0, mix=two[:1], **prices),
         Award(run="", seq=0, cleared=True),
         End(run="", seq=0, status="cleared", steps=1),
@@ -66,5 +66,7 @@ def _bid(fields: dict[str, Any], *products: Product) -> None:
         for _ in range(REPEATS):
             host = Host(market, [pickle.loads(pickle.dumps(plant))], [0], [0], journal)
             for call in map(codec.decode, map(codec.encode, calls)):
+                if isinstance(call, Prices) and host.plain_rounds:
+                    host.plain_rounds.answer(codec.unpack(codec.encode(call)))
                 if isinstance(call, Call) and (reply := host.answer(call)):
                     codec.encode(reply)

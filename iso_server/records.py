@@ -72,6 +72,7 @@ class Outcome(Record):
     link_flows: WireFloats
     # By bus: what is left over. If infeasible, the least that any dispatch leaves.
     surplus: WireFloats
+    overloads: WireFloats | None = None  # By line, if no dispatch keeps the grid within limits.
     rounds: int
     trace: WireFloats  # By round: imbalance, gap, norm of the consumers' bids, and first prices.
     absent: list[str]

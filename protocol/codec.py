@@ -1,6 +1,6 @@
 """Messages to bytes and back: one msgpack map, with the protocol's version under `v`."""
 
-from typing import get_args
+from typing import Any, get_args
 
 import msgpack
 from pydantic import ValidationError
@@ -37,14 +37,19 @@ def encode(message: Message | Call) -> bytes:
     return packed
 
 
-def decode(data: bytes | memoryview) -> Message:
-    """Raises MalformedError, and nothing else, whatever the bytes."""
+def unpack(data: bytes | memoryview) -> Any:
+    """The first half of `decode`."""
     try:
-        fields = msgpack.unpackb(
+        return msgpack.unpackb(
             data, max_array_len=_MAX_ITEMS, max_map_len=64, max_str_len=4096, max_ext_len=0
         )
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise MalformedError(f"it is not msgpack within the limits ({error!s:.80})") from None
+
+
+def decode(data: bytes | memoryview) -> Message:
+    """Raises MalformedError, and nothing else, whatever the bytes."""
+    fields = unpack(data)
     if not isinstance(fields, dict) or type(version := fields.pop("v", None)) is not int:
         raise MalformedError("it is not a map with a version under 'v'")
     if not WIRE.reads(version):

@@ -13,7 +13,8 @@ from protocol.market import Market, Strict
 from protocol.products import MAX_RESERVES, Product
 from protocol.slots import Slots
 
-Count = Annotated[int, Field(ge=0, lt=2**53)]
+LARGEST_COUNT = 2**53
+Count = Annotated[int, Field(ge=0, lt=LARGEST_COUNT)]
 Token = Annotated[str, Field(max_length=64)]
 Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
 Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
@@ -78,6 +79,7 @@ class Open(Call):
     product_prices: WireFloats | None = None  # Each product's, one after another.
     emissions_price: float | None = None  # If it is fixed.
     size_limit: float | None = Field(default=None, gt=0)
+    standing: bool | None = None  # The bid may say that it stands.
     # After block bids, and to each host alone: when its units are on, and a plan to start from.
     on: WireCodes | None = None
     anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
@@ -167,6 +169,7 @@ class Bid(Strict):
     slope: WireFloats | None = None
     unrest: WireFloats | None = None  # How far the parts of a summed bid are from the prices.
     offers: list[Offer] | None = Field(default=None, max_length=MAX_RESERVES + 1)
+    standing: WireCodes | None = None  # By agent: 1 if its quantity is the same at any prices.
 
 
 class BlockBid(Strict):

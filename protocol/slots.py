@@ -10,6 +10,7 @@ from protocol.market import Market, MarkovChain, Strict
 
 MAX_SLOTS = 110_000
 MAX_CELLS = 5_000_000  # Devices times the nodes that they plan over.
+MAX_FLEET_CELLS = 25_000_000  # The same, with the devices in fleets.
 UNKNOWN = -1
 BEYOND_USE = 1e300  # Nodes are counted no further.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent_client.bidding.group_bidder import Account, GroupBidder
 from agent_client.bidding.groups import Group
@@ -29,7 +30,7 @@ class LastBid:
     on: Codes
 
 
-def stacked(groups: Sequence[Group], parts: list[Floats]) -> Floats:
+def stacked(groups: Sequence[Group], parts: list[NDArray[Any]]) -> NDArray[Any]:
     """The groups' rows, in the order of the agents."""
     if len(parts) == 1:
         return parts[0]

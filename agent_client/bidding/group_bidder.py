@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.bidding.bidder import Bidder
+from agent_client.bidding.plain_rounds import MAX_NODES, PlainRounds
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
 from agent_client.bidding.tail import Tail
 from agent_client.ledger import Carry
 from agent_client.solvers.subproblem import Subproblem
-from protocol.arrays import Floats
+from protocol.arrays import Flags, Floats
 from protocol.bidding import EXACT_RANGE, RoundParameters
 from protocol.market import NO_LIMIT
 from protocol.messages import Terms
@@ -81,14 +82,20 @@ class GroupBidder:
             # Nor may a limit far beyond all trade be used to the full at a frozen price.
             oversize = size > OVERSIZE * parameters.size_limit
             self._quadratic[oversize, self._priced :] += scale / parameters.size_limit
-        self._fixed = subproblem.fixed()[:, : self._priced]
-        arrays = self._prices, self._linear, self._quadratic, self._fixed
-        self._bidder = Bidder(size, anchor, scale, subproblem.slope_range, *arrays)
+        fixed, self._kernel = subproblem.fixed()[:, : self._priced], subproblem.kernel
+        arrays = self._prices, self._linear, self._quadratic, fixed
+        solution = self._kernel.solution if self._kernel else None
+        self._bidder = Bidder(size, anchor, scale, subproblem.slope_range, *arrays, solution)
         self._sums = self._bidder.summed() if self._summed else None
         self._power = self._whole = self._bidder.quantity
         if subproblem.emissions and terms.costs:
             subproblem.emissions.linear[:] = -emissions_price * subproblem.emissions.unit[:, None]
         self._products = self._product_bidders(scale, basis, plan, pooled=devices > agents)
+        still = fixed.all(axis=1)
+        for product in self._products.values():
+            still &= ~product.column.offered
+        # By agent, whether it would bid the same in every round.
+        self.standing: Flags = still.all(keepdims=True) if devices > agents else still
 
     def _product_bidders(
         self, scale: float, basis: Carry | None, plan: Floats | None, *, pooled: bool
@@ -150,7 +157,8 @@ class GroupBidder:
         bidder.propose(parameters)
         for product in self._products.values():
             product.bidder.propose(parameters)
-        bidder.revise(self._respond())
+        response = self._respond()
+        bidder.revise(None if self._kernel else response)
         for product in self._products.values():
             product.revise()
         if self._sums is None:
@@ -159,6 +167,13 @@ class GroupBidder:
         quantity, slope, priced = self._by_slot(sums[:3].copy())[:, None]
         unrest = sums[3] @ weight / (weight.sum() * bidder.size.sum())
         return Lines(quantity, priced / slope, slope, float(unrest))
+
+    def plain_rounds(self, run: str) -> PlainRounds | None:
+        """A shorter way to the same bids, if this is one device with nothing but the kernel."""
+        single = len(self._subproblem.size) == 1 and not (self._summed or self._terms.bare)
+        if self._kernel and single and len(self._tree) <= MAX_NODES and not self._terms.products:
+            return PlainRounds(self._bidder, self._kernel, self._prices, run)
+        return None
 
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
@@ -172,6 +187,7 @@ class GroupBidder:
 
     def settle(self, scale: float, hull: tuple[Floats, list[Floats]] | None = None) -> Account:
         """`hull` is the convex-hull prices of energy and of each product, after block bids."""
+        self._bidder.forget()
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
         outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []

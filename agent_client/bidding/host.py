@@ -12,6 +12,7 @@ from agent_client.bidding.group_bidder import GroupBidder
 from agent_client.bidding.groups import Group, Horizon, UnitGroup, grouped
 from agent_client.bidding.horizons import built_on, horizons, in_real_time
 from agent_client.bidding.offers import OpenOffer, open_offers
+from agent_client.bidding.plain_rounds import PlainRounds
 from agent_client.bidding.tender import OpenTender
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
@@ -53,14 +54,24 @@ class Host:
         self._day_ahead: DayAheadAward | None = None  # In real time.
         self._before: Checkpoint | None = None
         self._on = np.zeros((0, 0), np.uint8)
+        self.plain_rounds: PlainRounds | None = None  # It may answer `prices` in this one's place.
 
     def answer(self, call: Call) -> Reply | None:
         """None for a call about an auction that this process never saw opened."""
+        if (plain := self.plain_rounds) and plain.scale:
+            self._prices, self._scale, plain.scale = plain.prices, plain.scale, 0.0
+        if not isinstance(call, Prices):
+            self.plain_rounds = None
         if isinstance(call, Open):
             self._open(call)
             bid = self._bid(call, RoundParameters(call.scale, size_limit=call.size_limit))
             for bidder in self._bidders:
                 bidder.check()
+            if len(self._bidders) == 1:
+                self.plain_rounds = self._bidders[0].plain_rounds(call.run)
+            standing = stacked(self._groups, [bidder.standing for bidder in self._bidders])
+            if call.standing and standing.any():
+                return bid.model_copy(update={"standing": standing.astype(np.uint8)})
             return bid
         if isinstance(call, Tender):
             if terms := call.terms:

@@ -37,6 +37,7 @@ STAGE = np.dtype(
     ]
 )
 Stages = NDArray[Any]
+POWER, STATE, UP, DOWN = range(4)  # Columns of a solution.
 _PLACE = {name: place for place, name in enumerate(STAGE.names or ())}
 _UNSET = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
 _DEFAULTS = np.array([_UNSET.get(name, 0.0) for name in _PLACE])

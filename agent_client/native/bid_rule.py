@@ -6,11 +6,53 @@ In NumPy it took ten times as long as a small device's own problem.
 import math
 
 from protocol.arrays import Flags, Floats, Ints
+from protocol.bidding import (
+    FADE,
+    FIRMING,
+    FIRST_SLOPE,
+    GROW,
+    MEMORY,
+    RELAXATION,
+    SHRINK,
+    STIFF,
+    STIFF_GROW,
+)
 
-# Places in `terms`. The weights of past steps follow, in the order that those are stored.
-SCALE, RESCALE, RELAXATION, SHRINK, STIFF_GROW, GROW, SOFT_GROW, PLACE, MIXED = range(9)
-STIFFEST, SOFTEST, IDLE, STIFF, FIRST_SLOPE, FADE, WEIGHTS = range(9, 16)
+STEPS = MEMORY - 1
 LEAST_SLOPE = 1e-58  # The ISO refuses one below 1e-60.
+# Places in `call`, which is what the ISO announced. The mixing weights follow.
+NEW_SCALE, PACE, FIRM, REPEAT, LENGTH, MIX = range(6)
+# Places in `terms`. The weights of past steps follow, in the order that those are stored.
+STIFFEST, SOFTEST, IDLE, SCALE, COUNT, RESCALE, ALONG, PLACE, MIXED = range(9)
+SHRINKS, STIFF_GROWS, GROWS, SOFT_GROWS, WEIGHTS = range(9, 14)
+
+
+def begin(call: Floats, prices: Floats, terms: Floats) -> bool:
+    """Work out the round's terms. If the call is not valid, change nothing and return False."""
+    scale, pace = call[NEW_SCALE], call[PACE]
+    length, count = int(call[LENGTH]), int(terms[COUNT])
+    valid = 0 < scale < math.inf and 0 <= pace <= 1 and length <= min(count, MEMORY)
+    for k in range(min(length, MEMORY)):
+        valid &= abs(call[MIX + k]) < math.inf
+    for row in range(len(prices)):
+        for n in range(prices.shape[1]):
+            valid &= abs(prices[row, n]) < math.inf
+    if not valid:
+        return False
+    terms[RESCALE], terms[SCALE], terms[COUNT] = terms[SCALE] / scale, scale, count + 1
+    terms[ALONG] = -1.0 if call[REPEAT] else RELAXATION
+    terms[PLACE], terms[MIXED] = count % STEPS, length
+    terms[SHRINKS], terms[STIFF_GROWS] = 1 / (1 + SHRINK * pace), 1 + STIFF_GROW * pace
+    terms[GROWS] = 1 + GROW * pace
+    terms[SOFT_GROWS] = FIRMING if call[FIRM] else terms[GROWS]
+    # The mixture is the last bid, less each step by the weight of the bids before it.
+    for k in range(STEPS):
+        terms[WEIGHTS + k] = 0.0
+    older = 0.0
+    for k in range(length - 1):
+        older += call[MIX + k]
+        terms[WEIGHTS + (count - length + 1 + k) % STEPS] = older
+    return True
 
 
 def propose(
@@ -29,7 +71,7 @@ def propose(
 
     Past bids are kept as the steps from each to the next, by round, device and node.
     """
-    nodes, relaxation = anchor.shape[1], terms[RELAXATION]
+    nodes, relaxation = anchor.shape[1], terms[ALONG]
     for d in range(len(anchor)):
         heard = prices[d if len(prices) > 1 else 0]
         if terms[MIXED] > 0:
@@ -66,25 +108,25 @@ def revise(
 ) -> bool:
     """Turn the responses into bids, and move each slope toward the secant of recent bids."""
     nodes, place, noise = anchor.shape[1], int(terms[PLACE]), 1e-9 * terms[SCALE]
-    shrink, grow, stiff_grow, fade = terms[SHRINK], terms[GROW], terms[STIFF_GROW], terms[FADE]
-    first, mixed = terms[FIRST_SLOPE] / terms[SCALE], terms[MIXED] > 0
-    stiffest, idle, soft_grow = terms[STIFFEST], terms[IDLE], terms[SOFT_GROW]
+    shrink, grow, stiff_grow = terms[SHRINKS], terms[GROWS], terms[STIFF_GROWS]
+    first, mixed = FIRST_SLOPE / terms[SCALE], terms[MIXED] > 0
+    stiffest, idle, soft_grow = terms[STIFFEST], terms[IDLE], terms[SOFT_GROWS]
     for d in range(len(anchor)):
         heard, own = prices[d if len(prices) > 1 else 0], size[d]
         for n in range(nodes):
-            own = max(own, abs(response[d, n]))
+            own = max(own, abs(response[d, n, 0]))
         size[d] = own
-        most, stiff = first * own * terms[SOFTEST], first * own * terms[STIFF]
+        most, stiff = first * own * terms[SOFTEST], first * own * STIFF
         for n in range(nodes):
-            power, old, free = response[d, n], slope[d, n], not fixed[d, n]
+            power, old, free = response[d, n, 0], slope[d, n], not fixed[d, n]
             step = power - quantity[d, n]
             held = own if free and step != 0.0 else max(abs(power), idle * own)
             least = first * held * stiffest
             # Where it has no choice, its power is a best response to any price.
             worth = heard[n] - (power - anchor[d, n]) / old if free else heard[n]
             repriced = worth - (price[d, n] if mixed else heard[n])
-            moves[d, 0, n] = fade * moves[d, 0, n] + step**2
-            moves[d, 1, n] = fade * moves[d, 1, n] + repriced**2
+            moves[d, 0, n] = FADE * moves[d, 0, n] + step**2
+            moves[d, 1, n] = FADE * moves[d, 1, n] + repriced**2
             secant = math.sqrt((moves[d, 0, n] + (noise * old) ** 2) / (moves[d, 1, n] + noise**2))
             growth = stiff_grow if old < stiff else soft_grow if old > first * own else grow
             secant = min(max(secant, old * shrink), old * growth)

@@ -10,13 +10,12 @@ nothing allocates.
 
 from typing import Any
 
-from agent_client.model.stages import Stages
+from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
+from agent_client.native.active_set import respond
 from agent_client.native.polylines import add_costs, append, read, state_costs
 from protocol.arrays import Floats, Ints
 
-# Columns of a solution. A policy row is the same with, in POWER's place, the state that the
-# slot would reach with no control.
-POWER, STATE, UP, DOWN = range(4)
+# A policy row is a solution's with, in POWER's place, the state reached with no control.
 DRIFTED = POWER
 MAX_CONTROL_POINTS = 8
 # A device's form. One that is left out is taken by another solver.
@@ -203,6 +202,7 @@ def solve(
     control: Floats,
     spill_above: Floats,
     marks: Ints,
+    notes: Floats,
 ) -> bool:
     """Minimise, for each device, the weighted sum over slots of::
 
@@ -215,6 +215,9 @@ def solve(
     policy_first, policy_end = marks[0], marks[1]
     # A stack of finished subtrees' value functions: where each starts, and whose child it is.
     starts, owners = marks[2], marks[3]
+    chain = True
+    for n in range(slots):
+        chain &= parent[n] == n - 1
 
     for d in range(len(stages)):
         if form[d] == LEFT_OUT:
@@ -223,6 +226,11 @@ def solve(
         on_state, simultaneous = form[d] == POWER_IS_STATE, form[d] == SIMULTANEOUS_STORE
         if on_state and _slot_by_slot(
             table, pieces, start[d], parent, linear[d], quadratic[d], cost_weight, out[d]
+        ):
+            continue
+        plain = chain and not on_state and len(pieces) == 1 and pieces[0, 1] == 0.0
+        if plain and respond(
+            table, weight, linear[d], quadratic[d], cost_weight, start[d], notes, out[d]
         ):
             continue
 

@@ -22,6 +22,7 @@ from llvmlite import __version__ as llvm_version
 from numpy.typing import NDArray
 
 from agent_client.native.target import MAX_DIMENSIONS, SYMBOL, Signature, machine
+from protocol import bidding
 
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 _COMPILING = threading.Lock()
@@ -54,10 +55,16 @@ def _write(name: str, code: bytes) -> None:
             return
 
 
+@cache
+def _sources() -> bytes:
+    """A digest of this package, and of the bidding rule, whose constants are compiled in."""
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(bidding.__file__)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
+
+
 def _from_object_code(function: Callable[..., Any], signature: Signature) -> tuple[int, object]:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
     facts = repr((signature, llvm_version, llvm.get_process_triple())).encode()
-    digest = hashlib.sha256(b"".join([facts, *(path.read_bytes() for path in sources)]))
+    digest = hashlib.sha256(facts + _sources())
     name = f"{function.__name__}-{digest.hexdigest()[:24]}.o"
     code = cached = _read(name)
     if code is None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from agent_client.model.stages import Problem
-from agent_client.native import kernel, threads, tree_passes
+from agent_client.native import active_set, kernel, threads, tree_passes
 from agent_client.native.loader import bind
 from protocol.arrays import Flags, Floats, Ints
 
@@ -85,6 +85,7 @@ class KernelSolver:
                 np.empty((kernel.MAX_CONTROL_POINTS, 3)),
                 np.zeros(nodes),
                 np.zeros((4, nodes + 1), np.int64),
+                np.empty((nodes, active_set.NOTES)),
             )
             for rows in threads.shares(len(self.start), nodes)
         ]
@@ -94,10 +95,14 @@ class KernelSolver:
         if linear is not self.linear:
             self.linear[:], self.quadratic[:] = linear, quadratic
         self._cost_weight[0] = costs
+        self.solve()
+        return self.power
+
+    def solve(self) -> None:
+        """Respond again, to what its own `linear` and `quadratic` hold now."""
         while not threads.run(self._calls):
             self._room *= 2
             self._calls = self._bound()
-        return self.power
 
     def fixed(self) -> Flags:
         """By device and node, where the limits leave one power."""

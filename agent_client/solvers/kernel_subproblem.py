@@ -132,6 +132,11 @@ class KernelSubproblem(Subproblem):
             return super().inputs()
         return self._truth.linear, self._truth.quadratic
 
+    @property
+    def kernel(self) -> KernelSolver | None:
+        further = self.emissions or self._totals or self._more or self._heeds is not None
+        return None if further else self._solver
+
     def fixed(self) -> Flags:
         return self._solver.fixed()
 

@@ -8,6 +8,7 @@ from types import MappingProxyType
 import numpy as np
 
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Flags, Floats
 from protocol.bidding import EXACT_RANGE, SlopeRange
 
@@ -61,6 +62,11 @@ class Subproblem(ABC):
         """Zeroed arrays for `linear` and `quadratic`, which `respond` reads fastest."""
         linear, quadratic = np.zeros((2, len(self.size), len(self.tree)))
         return linear, quadratic
+
+    @property
+    def kernel(self) -> KernelSolver | None:
+        """The solver, if a response to `inputs` is that solver's and no more."""
+        return None
 
     def fixed(self) -> Flags:
         """By device and node, where its limits leave it one power. It need not know of all."""

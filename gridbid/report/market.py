@@ -170,7 +170,9 @@ def states(folder: Path, summary: Summary) -> Iterator[str]:
 
 def imbalance(folder: Path, summary: Summary) -> Iterator[str]:
     """What an auction that failed left over, or what free storage would absorb."""
-    energy_balances = any("product" in entry for entry in summary.get("shortfalls", []))
+    energy_balances = any(
+        {"product", "branch"} & {*entry} for entry in summary.get("shortfalls", [])
+    )
     if not energy_balances and (table := panel(folder, "unbalanced", "surplus", "bus")):
         chart, first = by_time(summary, table), int(table.period.min())
         total = table.values.sum(axis=0, keepdims=True)

@@ -81,6 +81,8 @@ def _power_hours(value: float, summary: Summary) -> str:
 
 
 def _shortfall(entry: Summary, summary: Summary) -> str:
+    if "branch" in entry:
+        return f"the branch {entry['branch']!r} is {power(entry['short'], summary)} past its limit"
     if entry["period"] is None:
         last = summary["market"]["periods"] - 1
         return f"emissions over periods 0 to {last} are at least {entry['short']:.6g} above the cap"
@@ -143,7 +145,12 @@ def advice(summary: Summary) -> list[str]:
             "Units that are off or at their min_power may leave no way to meet demand exactly. "
             "Add flexibility, shorten minimum times, or give loads a `value`."
         )
-    elif status == "infeasible" and "product" in (first := summary["shortfalls"][0]):
+    elif status == "infeasible" and "branch" in (first := summary["shortfalls"][0]):
+        lines.append(
+            "No dispatch at all keeps the grid within its limits, and this is the least overload. "
+            "Check the phase shifts, and the limits of the branches in their loops."
+        )
+    elif status == "infeasible" and "product" in first:
         lines.append(
             "Energy can balance, but no dispatch emits less. Raise the cap, or add cleaner supply."
             if first["period"] is None
@@ -168,7 +175,12 @@ def advice(summary: Summary) -> list[str]:
             lines.append(
                 "Earlier windows did not see this coming; a longer --lookahead may cure it."
             )
-    if status == "infeasible" and summary["shortfalls"] and "commitment" in summary:
+    if (
+        status == "infeasible"
+        and summary["shortfalls"]
+        and "commitment" in summary
+        and "branch" not in first
+    ):
         lines.append("Those amounts hold even if units could be partly on, so may be too small.")
     if status == "not_cleared" and "reason" not in summary and _no_commitment(summary):
         lines.append("One may still exist. Raise --max-rounds, or give loads a `value`.")

@@ -13,6 +13,7 @@ from gridbid.results.commitment import TABLES as COMMITMENT_TABLES
 from gridbid.results.commitment import CommitmentResults
 from gridbid.results.days import TABLES as DAY_TABLES
 from gridbid.results.days import Days
+from gridbid.results.failures import MAX_LISTED, failure
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.paths import Paths
@@ -30,7 +31,6 @@ from protocol.journal import Journal
 from protocol.slots import Slots
 
 SINGLE_BUS = "main"
-MAX_SHORTFALLS = 200
 FURTHER_TOTALS = (
     *("day_ahead_payment", "real_time_payment"),
     *("reserve_payment", "emissions", "emissions_payment"),
@@ -247,33 +247,10 @@ class _Writer:
             self._tables.by_slot(
                 "unbalanced", places, {"bus": self._buses}, {"price": prices, "surplus": surplus}
             )
-        self._failure = {"failed_auction": {"path": outcome.path, "period": int(slots.period[0])}}
-        if outcome.span:
-            self._failure["failed_auction"]["stage"] = "day-ahead"
+        products = self._products.shortfalls(outcome, slots)
+        self._failure = failure(self._header, outcome, slots, products)
         if self._ledgers and len(outcome.trace):  # Agents write nothing of a tender that failed.
             self._accounts.add_regret(self._ledgers.read(step, 0, outcome.absent).regret)
-        if outcome.status == "infeasible":
-            network = self._header.network
-            entries = [
-                self._shortfall(
-                    slots, slot, -surplus[bus, slot], network.buses[bus] if network else None
-                )
-                for slot, bus in np.argwhere(surplus.T)[:MAX_SHORTFALLS].tolist()
-            ]
-            for slot, name, short in self._products.shortfalls(outcome, slots)[:MAX_SHORTFALLS]:
-                entries.append(self._shortfall(slots, slot, short, None) | {"product": name})
-            self._failure["shortfalls"] = entries
-
-    def _shortfall(self, slots: Slots, slot: int | None, short: float, bus: str | None) -> Summary:
-        """Without a slot, it is over the whole auction."""
-        known = slot is not None and self._header.uncertainty and slots.state[slot] >= 0
-        return {
-            "period": None if slot is None else int(slots.period[slot]),
-            "node": slot,
-            "state": self._header.market.chain.states[int(slots.state[slot])] if known else None,
-            "bus": bus,
-            "short": float(f"{short:.6g}"),
-        }
 
     def _settlement(self, totals: dict[str, Floats]) -> None:
         columns: dict[str, Sequence[object]] = {
@@ -372,7 +349,7 @@ class _Writer:
         if periods := sorted(self._not_unique):
             summary["price_not_unique"] = {
                 "count": len(periods),
-                "periods": periods[:MAX_SHORTFALLS],
+                "periods": periods[:MAX_LISTED],
                 "nearest_zero": self._nearest_zero,
             }
         if self._absent:

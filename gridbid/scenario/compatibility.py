@@ -21,7 +21,7 @@ from iso_server.products import Products
 from protocol import slots
 from protocol.errors import InputError
 from protocol.market import Market, Uncertainty
-from protocol.slots import MAX_CELLS
+from protocol.slots import MAX_CELLS, MAX_FLEET_CELLS
 
 SLOW_GRID = 1000  # States times points.
 
@@ -135,21 +135,25 @@ def _size(
 ) -> Iterator[str]:
     plain = {agent.is_memoryless(): agent for agent in agents if not agent.uncertainty}
     shared = {key: _nodes(agent, market, settings) for key, agent in plain.items()}
-    cells = sum(
-        agent.devices()
-        * len(terminals(agent))
-        * (_nodes(agent, market, settings) if agent.uncertainty else shared[agent.is_memoryless()])
-        for agent in agents
+    columns, cells, in_fleets = 1 + len(products.traded(capped=True) or ()), 0, 0
+    for agent in agents:
+        nodes = shared.get(agent.is_memoryless(), 0)
+        nodes = _nodes(agent, market, settings) if agent.uncertainty else nodes
+        cells += columns * len(terminals(agent)) * nodes
+        in_fleets += columns * (agent.devices() - 1) * nodes
+    buses = (
+        len(network.buses) * mode_of(settings).largest_auction(settings, market) if network else 0
     )
-    cells *= 1 + len(products.traded(capped=True) or ())
-    if network:
-        cells = max(cells, len(network.buses) * mode_of(settings).largest_auction(settings, market))
-    if cells > MAX_CELLS:
+    if max(cells, buses) > MAX_CELLS:
+        cells, most = max(cells, buses), MAX_CELLS
+    else:
+        cells, most = cells + in_fleets, MAX_FLEET_CELLS
+    if cells > most:
         each = " and products" if products.traded(capped=True) else ""
         count = f"{cells:,}" if cells < 1e15 else "over 1e15"
         yield (
             f"one auction would have {count} nodes over all devices{each}, above the limit of "
-            f"{MAX_CELLS:,}; use --mode lookahead or policy-lookahead with a short --lookahead"
+            f"{most:,}; use --mode lookahead or policy-lookahead with a short --lookahead"
         )
 
 

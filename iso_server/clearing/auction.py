@@ -36,6 +36,7 @@ LEAST_STALL = 1e-4  # A smaller imbalance often stands still while prices drift 
 UNPAID_SHARE = 0.1  # Of the tolerance.
 EVEN_GAP = 10  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
+RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
 FIRM_GAP = 0.3  # Times the tolerance.
 
 
@@ -130,7 +131,7 @@ class Auction:
                     return True
             if self.settled():
                 return True
-            self.stalled = not patient and self._stands_still(tolerance)
+            self.stalled = not patient and (self._stands_still(tolerance) or self._grid_fails())
             firm = self.residuals.gap < FIRM_GAP * tolerance < FIRM_GAP * self.residuals.imbalance
             if self.stalled or len(self.trace) >= most or not self.step(restart=restart, firm=firm):
                 return False
@@ -230,6 +231,11 @@ class Auction:
         unpaid = (self.prices * self.residuals.surplus).sum(axis=0) @ terms.slots.weight
         at_rest = self.residuals.even_gap <= EVEN_GAP * tolerance
         return bool(at_rest and abs(unpaid) <= UNPAID_SHARE * tolerance * turnover)
+
+    def _grid_fails(self) -> bool:
+        runaway = len(self.trace) >= STALL_ROUNDS and self.balance_solver.lines is not None
+        runaway = runaway and np.abs(self.prices).max() > RUNAWAY * self.scale
+        return runaway and self.context.overloads is not None
 
     def _stands_still(self, tolerance: float) -> bool:
         recent = [row[0] for row in self.trace[-STALL_ROUNDS:]]

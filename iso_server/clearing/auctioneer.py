@@ -30,7 +30,10 @@ class Auctioneer:
         """The agents have written the outcome down by the time this returns."""
         self._context.rounds = 0
         outcome, left = self._attempt(terms, warm)
-        if outcome.status == "infeasible" and self._stores_may_help(terms):
+        if outcome.status != "cleared" and (overloads := self._context.overloads) is not None:
+            proved = {"status": "infeasible", "surplus": 0 * outcome.surplus, "products": None}
+            outcome = outcome.model_copy(update=proved | {"overloads": overloads})
+        elif outcome.status == "infeasible" and self._stores_may_help(terms):
             outcome, left = self._attempt(terms.model_copy(update={"drawdown": True}), warm)
         if terms.stage:
             left = warm_starts.with_day_ahead(terms, outcome, left, warm)
@@ -108,6 +111,8 @@ class Auctioneer:
         if auction.run(tolerance, settings.max_rounds, patient=False):
             return auction, "cleared", None
         self._collector.award(cleared=False)
+        if self._context.overloads is not None:
+            return auction, "infeasible", None
         if (shortfall := infeasibility.shortfall(auction)) is not None:
             return auction, "infeasible", shortfall
         if auction.stalled:

@@ -1,6 +1,7 @@
 """What stays the same through every auction of a run: the bidders, their buses and the grid."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,16 @@ class AuctionContext:
             from iso_server.network.power_flow import PowerFlow
 
             self.flow = PowerFlow(config.network)
+
+    @cached_property
+    def overloads(self) -> Floats | None:
+        """By line, if the grid alone is infeasible. On a large one this takes seconds."""
+        if not (self.flow and (network := self.config.network)):
+            return None
+        from iso_server.network.overloads import least_overloads
+
+        ends = iso_bidders.link_ends(network.controlled, network.buses)
+        return least_overloads(self.flow, np.append(self.bus, ends))
 
     def count_round(self, number: int, state: Residuals | Standing) -> None:
         self.rounds += 1

@@ -10,6 +10,7 @@ import numpy as np
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
 from iso_server.transport.offers import ProductLayout
+from iso_server.transport.standing import StandingBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.bidding import RoundParameters
 from protocol.blocks import Pricing
@@ -50,8 +51,8 @@ Accept = Callable[[AgentHost, Reply], str | None]  # Returns why a reply is refu
 
 
 class Caller(Protocol):
-    def call(self, compose: Compose, accept: Accept) -> None:
-        """Put a call to every host, and return once each has had a reply accepted."""
+    def call(self, compose: Compose, accept: Accept, keys: frozenset[str] | None = None) -> None:
+        """Put a call to every host, or to those with these keys, and await a good reply of each."""
 
     def call_each(self, compose: ComposeFor, accept: Accept) -> None:
         """The same with a call for each host, which no other hears."""
@@ -74,6 +75,8 @@ class BidCollector:
         self.caller, self._bus = caller, bus
         self._bare = False
         self.products: ProductLayout | None = None
+        self._standing = StandingBids(bus)
+        self._unheard: tuple[Floats, float] | None = None  # Prices and a scale, by resting hosts.
         self._row = bus  # Each bid's row of prices: its bus's, or its product's after the buses'.
 
     def open(
@@ -86,6 +89,7 @@ class BidCollector:
         schedule: Schedule | None = None,
     ) -> Bids:
         self._bare, self._count = terms.bare, len(terms.products or ())
+        self._standing, self._unheard = StandingBids(self._bus), None
         self.products, self._row = None, price_rows(self._bus, len(prices), self._count)
         if terms.products:
             self.products = ProductLayout(terms.products, len(self._bus), terms.slots.weight)
@@ -102,10 +106,11 @@ class BidCollector:
                 tail_prices=None if tail is None else tail[buses],
                 product_prices=others,
                 emissions_price=emissions_price,
+                standing=not terms.bare or None,
             )
 
         if schedule is None:
-            return self._collect(prices, partial(self.caller.call, opening))
+            return self._collect(prices, parameters, partial(self.caller.call, opening))
 
         def scheduled(run: str, seq: int, host: AgentHost) -> Open:
             on = schedule.on[host.rows][schedule.units[host.rows]]
@@ -113,25 +118,40 @@ class BidCollector:
             own = {"on": on if len(on) else None, "anchors": anchors}
             return opening(run, seq, list(host.buses)).model_copy(update=own)
 
-        return self._collect(prices, partial(self.caller.call_each, scheduled))
+        return self._collect(prices, parameters, partial(self.caller.call_each, scheduled))
 
     def announce(self, prices: Floats, parameters: RoundParameters) -> Bids:
+        if self._standing.resting:
+            self._unheard = prices, parameters.scale
+        return self._announce(prices, parameters, self._standing.awake)
+
+    def _wake(self) -> None:
+        """Hosts that rested hear the last prices, since those are what an award is paid at."""
+        if self._unheard:
+            (prices, scale), self._unheard = self._unheard, None
+            self._announce(prices, RoundParameters(scale, 0.0, np.ones(1)), self._standing.resting)
+
+    def _announce(
+        self, prices: Floats, parameters: RoundParameters, keys: frozenset[str] | None
+    ) -> Bids:
         others = self._product_prices(prices)
         rule = {name: value for name, value in vars(parameters).items() if value is not False}
 
         def compose(run: str, seq: int, buses: list[int]) -> Prices:
             return Prices(run=run, seq=seq, prices=prices[buses], product_prices=others, **rule)
 
-        return self._collect(prices, partial(self.caller.call, compose))
+        return self._collect(prices, parameters, partial(self.caller.call, compose, keys=keys))
 
     def _product_prices(self, prices: Floats) -> Floats | None:
         return self.products.wire_prices(prices[-self._count :]) if self.products else None
 
     def award(self, *, cleared: bool) -> None:
+        self._wake()
         self.caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), _an_ack)
 
     def award_blocks(self, hull: Floats, hull_products: Floats | None, pricing: Pricing) -> None:
         """Of an auction that cleared after a tender. `hull` is its convex-hull prices by bus."""
+        self._wake()
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
             return Award(
@@ -150,11 +170,14 @@ class BidCollector:
             lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps), _an_ack
         )
 
-    def _collect(self, prices: Floats, call: Callable[[Accept], None]) -> Bids:
+    def _collect(
+        self, prices: Floats, parameters: RoundParameters, call: Callable[[Accept], None]
+    ) -> Bids:
         # An absent agent keeps these values, and so bids nothing.
         heard = prices[self._row]
         bids = Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
         call(partial(self._enter, bids))
+        self._standing.fill(bids, prices, parameters.scale)
         if self.products:
             self.products.convert(bids)
         return bids
@@ -180,6 +203,10 @@ class BidCollector:
             unrest = bid.unrest
             if unrest is not None and (len(unrest) != shape[0] or too_large(unrest)):
                 return "its unrest must have one modest entry an agent"
+        elif bid.standing is not None:
+            return "a bare bid cannot stand"
+        if reason := self._standing.fault(host.key, bid, lines[0]):
+            return reason
         if bid.offers:
             if not self.products:
                 return "it has offers, but only energy is traded"
@@ -190,6 +217,7 @@ class BidCollector:
                 bids.unrest[rows] = bid.unrest
             bids.price[rows], bids.slope[rows] = lines[1], lines[2]
         bids.quantity[rows] = lines[0]
+        self._standing.note(host.key, host.rows, bid, lines[0])
         return None
 
 

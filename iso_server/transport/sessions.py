@@ -100,18 +100,26 @@ class SessionManager:
                 self._listen()
             self._rejoined = False
 
-    def call(self, compose: Compose, accept: Accept) -> None:
+    def call(self, compose: Compose, accept: Accept, keys: frozenset[str] | None = None) -> None:
         with self._heartbeat.lock:
             self._seq += 1
+            peers = self._peers
+            if keys is not None:
+                peers = {key: peer for key, peer in peers.items() if key in keys}
+            topics = {peer.topic for peer in peers.values()}
             calls = {
-                topic: codec.encode(compose(self._run, self._seq, buses))
-                for topic, buses in self._audiences.items()
+                topic: codec.encode(compose(self._run, self._seq, self._audiences[topic]))
+                for topic in topics
             }
-            for topic, data in calls.items():
-                self._sockets.publish(topic, data)
-            unsubscribed = [peer for peer in self._peers.values() if not peer.subscribed]
-            self._repeat(unsubscribed, lambda peer: calls[peer.topic])
-            self._await_replies(accept, lambda peer: calls[peer.topic])
+            # A topic would also wake those who are not asked.
+            shared = {peer.topic for key, peer in self._peers.items() if key not in peers}
+            for topic in topics - shared:
+                self._sockets.publish(topic, calls[topic])
+            for peer in peers.values():
+                if peer.topic in shared or not peer.subscribed:
+                    peer.repeats += peer.topic not in shared
+                    self._sockets.send(peer.route, calls[peer.topic])
+            self._await_replies(peers, accept, lambda peer: calls[peer.topic])
 
     def call_each(self, compose: ComposeFor, accept: Accept) -> None:
         with self._heartbeat.lock:
@@ -120,11 +128,15 @@ class SessionManager:
             for key, peer in self._peers.items():
                 calls[key] = codec.encode(compose(self._run, self._seq, peer.host))
                 self._sockets.send(peer.route, calls[key])
-            self._await_replies(accept, lambda peer: calls[peer.host.key])
+            self._await_replies(self._peers, accept, lambda peer: calls[peer.host.key])
 
-    def _await_replies(self, accept: Accept, call_for: Callable[[Peer], bytes]) -> None:
-        self._accept, self._waiting = accept, dict(self._peers)
-        began = checked = repeated = self._spoke = time.monotonic()
+    def _await_replies(
+        self, peers: dict[str, Peer], accept: Accept, call_for: Callable[[Peer], bytes]
+    ) -> None:
+        self._accept, self._waiting = accept, dict(peers)
+        began = checked = repeated = time.monotonic()
+        if len(peers) == len(self._peers):  # Or the others still need signs of life.
+            self._spoke = began
         pause = FIRST_REPEAT
         try:
             while self._waiting:

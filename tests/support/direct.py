@@ -27,7 +27,9 @@ class Caller:
     def __init__(self, known_as, host):
         self.known_as, self.host = known_as, host
 
-    def call(self, compose, accept):
+    def call(self, compose, accept, keys=None):
+        if keys is not None and self.known_as.key not in keys:
+            return
         call = compose("run", 0, list(self.known_as.buses))
         assert accept(self.known_as, self.host.answer(call)) is None
 
