@@ -48,7 +48,8 @@ def take_part(
                     host = Host(config.market, config.members, config.seeds, message.rows, journal)
                     log.info("joined the market")
                 elif host and (reply := host.answer(message)):
-                    connection.reply(reply, host.plain_rounds and host.plain_rounds.answer)
+                    plain = host.plain_rounds
+                    connection.reply(reply, plain.answer if plain else None)
                     if isinstance(message, End):
                         return message
     finally:

@@ -1,5 +1,6 @@
 """The scenarios that the benchmarks make for themselves."""
 
+import json
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -9,11 +10,34 @@ import gridbid
 EMISSION_RATES = {"STEAM": 1.0, "CT": 0.6, "CC": 0.4}  # Tonnes per MWh, by a unit's name.
 
 
-def fleet(devices, path):
+def one_segment(day):
+    """A pglib-uc day as the PyPSA peer states it."""
+    data = json.loads(day.read_text())
+    market = gridbid.Scenario(data["time_periods"]).add("demand", "load", demand=data["demand"])
+    for name, unit in data["thermal_generators"].items():
+        size = max(unit["power_output_maximum"], 1e-9)
+        market.add(
+            name,
+            "generator",
+            max_power=size,
+            min_power=unit["must_run"] * unit["power_output_minimum"],
+            cost_linear=unit["piecewise_production"][-1]["cost"] / size,
+            ramp_up=unit["ramp_up_limit"],
+            ramp_down=unit["ramp_down_limit"],
+        )
+    for name, farm in data["renewable_generators"].items():
+        low, high = (farm[f"power_output_{end}"] for end in ("minimum", "maximum"))
+        market.add(name, "renewable", available=high, must_take=low)
+    return market
+
+
+def fleet(devices, path, fleets=1):
     """The fleet example, with its whole market scaled to this many devices."""
     market, factor = gridbid.load("example:fleet"), devices / 1000
-    for batch in market.agent("aggregator")["devices"]:
-        batch["count"] = round(batch["count"] * factor)
+    aggregator = market.agent("aggregator")
+    for batch in aggregator["devices"]:
+        batch["count"] = round(batch["count"] * factor / fleets)
+    market.agents += [aggregator | {"name": f"aggregator {k}"} for k in range(2, fleets + 1)]
     for name, field in (
         ("other demand", "demand"),
         ("solar", "available"),
@@ -60,15 +84,14 @@ def town(periods, path):
     return path
 
 
-def crowd(agents, path):
+def crowd(agents, **load_fields):
     """A day of 48 periods, with this many ramping plants and loads."""
     market, rng = gridbid.Scenario(48), np.random.default_rng(0)
     for number in range(agents // 2):
-        market.add(f"load-{number}", "load", demand=rng.uniform(20, 60, 48))
+        market.add(f"load-{number}", "load", demand=rng.uniform(20, 60, 48), **load_fields)
         costs = {"cost_linear": rng.uniform(10, 60), "ramp_up": 10, "ramp_down": 10}
         market.add(f"plant-{number}", "generator", max_power=80, **costs)
-    market.save(path)
-    return path
+    return market
 
 
 def series(mebibytes, columns, path):

@@ -95,7 +95,7 @@ class GroupBidder:
         for product in self._products.values():
             still &= ~product.column.offered
         # By agent, whether it would bid the same in every round.
-        self.standing: Flags = still.all(keepdims=True) if devices > agents else still
+        self.standing: Flags = np.asarray(still).reshape(agents, -1).all(axis=1)
 
     def _product_bidders(
         self, scale: float, basis: Carry | None, plan: Floats | None, *, pooled: bool

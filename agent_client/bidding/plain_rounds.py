@@ -22,7 +22,7 @@ _HEAD = struct.Struct(f"{bid_rule.MIX}d")
 
 
 def _bytes(array: Floats) -> memoryview:
-    return memoryview(array).cast("B")
+    return array.data.cast("B")
 
 
 class PlainRounds:

@@ -11,8 +11,7 @@ the value function's pieces are joined afterwards.
 
 from typing import Any
 
-from agent_client.model.stages import Stages
-from agent_client.native.kernel import DOWN, POWER, STATE, UP
+from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
 from agent_client.native.polylines import add_costs, append, clip, convolve, read, state_costs
 from protocol.arrays import Floats, Ints
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent_client.native import kernel
+from agent_client.model.stages import POWER
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Flags, Floats
 from protocol.market import NO_LIMIT
@@ -66,7 +66,7 @@ class EnergyLimits:
 
     def _energy(self) -> tuple[Floats, Floats]:
         """Net, and in both directions."""
-        power = self._solver.solution[self._rows, :, kernel.POWER]
+        power = self._solver.solution[self._rows, :, POWER]
         return power @ self._weight, np.abs(power) @ self._weight
 
     def _try(self, linear: Floats, price: Floats, costs: bool) -> _Trial:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from agent_client.model.stages import Problem
+from agent_client.model.stages import POWER, STATE, Problem
 from agent_client.native import active_set, kernel, threads, tree_passes
 from agent_client.native.loader import bind
 from protocol.arrays import Flags, Floats, Ints
@@ -67,7 +67,7 @@ class KernelSolver:
         self.form = np.repeat([_form(problem) for problem in problems], counts).astype(np.int64)
         self.solution = np.zeros((devices, nodes, 4))
         self.linear, self.quadratic = np.zeros((2, devices, nodes))
-        self.power, self._cost_weight = self.solution[:, :, kernel.POWER], np.ones(1)
+        self.power, self._cost_weight = self.solution[:, :, POWER], np.ones(1)
         self.shared = (self._segments, self._parent, self._order, self._weight, self._cost_weight)
         self._room = 1
         self._calls = self._bound()
@@ -112,7 +112,7 @@ class KernelSolver:
 
     def states(self) -> Floats:
         """States in the last response."""
-        return self.solution[:, :, kernel.STATE].copy()
+        return self.solution[:, :, STATE].copy()
 
     def audit(self, solution: Floats | None = None) -> tuple[Floats, Floats]:
         """The hourly costs of the last response, and how far it breaks the devices' limits."""

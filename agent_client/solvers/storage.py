@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import Stages
+from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
 from agent_client.model.stores import most_gain, most_loss
-from agent_client.native import kernel, tree_passes
+from agent_client.native import tree_passes
 from agent_client.native.loader import bind
 from agent_client.solvers.conic import ConicSolver, least_scale, likely_step
 from agent_client.solvers.storage_programme import Stores, programme
@@ -71,10 +71,10 @@ class StorageSolver:
         layers = x[:cells].reshape(-1, *stage.shape)
         named = dict(zip(self._names, layers, strict=True))
         up = named["up"] - np.minimum(named["down"], 0)
-        out[..., kernel.UP] = np.clip(up, 0, stage["up_limit"])
-        out[..., kernel.DOWN] = np.clip(named["down"], 0, stage["down_limit"])
-        out[..., kernel.POWER] = out[..., kernel.DOWN] - out[..., kernel.UP]
-        out[..., kernel.STATE] = np.clip(named["energy"], stage["low"], stage["high"])
+        out[..., UP] = np.clip(up, 0, stage["up_limit"])
+        out[..., DOWN] = np.clip(named["down"], 0, stage["down_limit"])
+        out[..., POWER] = out[..., DOWN] - out[..., UP]
+        out[..., STATE] = np.clip(named["energy"], stage["low"], stage["high"])
         self.held = np.maximum(layers[1 : 1 + len(stores.reserves)], 0)
         self.drawn, self._spill = (named.get(name, np.zeros(1)) for name in ("drawn", "spill"))
         if stores.start is None:
@@ -86,7 +86,7 @@ class StorageSolver:
         terms = self._stores.terms
         costs: Floats = (
             terms.spill_cost * self._spill
-            + terms.power_quadratic * plan[..., kernel.POWER] ** 2
-            + terms.down_quadratic * plan[..., kernel.DOWN] ** 2
+            + terms.power_quadratic * plan[..., POWER] ** 2
+            + terms.down_quadratic * plan[..., DOWN] ** 2
         )
         return costs

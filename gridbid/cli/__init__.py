@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs, so that none pays for the others."""
+"""The command line's entry point."""
 
 import atexit
 import errno
@@ -6,50 +6,12 @@ import gc
 import os
 import signal
 import sys
+from contextlib import nullcontext
 from typing import NoReturn
 
-import typer
-
-from gridbid.cli import authoring, data, machines, market, studies
 from gridbid.cli.terminal import complain
+from gridbid.runs.fork_server import ForkServer
 from protocol.errors import GridbidError
-
-app = typer.Typer(
-    help="Clear an electricity market across processes that share only prices and bids.",
-    epilog="Exit codes: 0 cleared, 2 bad input, 3 did not clear, 4 a participant was lost.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
-    *(market.run, studies.report, studies.compare, studies.sweep, studies.paper),
-    *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
-    *(
-        machines.split,
-        machines.iso,
-        machines.agent,
-        machines.keygen,
-        machines.admit,
-        machines.merge,
-    ),
-):
-    app.command()(command)
-
-
-def _version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"gridbid {version('gridbid')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    _: bool = typer.Option(False, "--version", callback=_version, help="Print the version."),
-) -> None:
-    pass
 
 
 def _terminated(*_: object) -> NoReturn:
@@ -66,7 +28,11 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="gridbid")
+        # A run waits for the fork server's imports, so those begin before this process's own.
+        with ForkServer() if sys.argv[1:2] == ["run"] else nullcontext() as fork_server:
+            from gridbid.cli.commands import app
+
+            app(prog_name="gridbid", obj=fork_server)
     except GridbidError as error:
         complain(str(error))
         sys.exit(error.exit_code)

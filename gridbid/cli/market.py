@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 from gridbid.central import CHECK_SECONDS
 from gridbid.cli import flags
@@ -15,8 +15,23 @@ from gridbid.results.folder import RESULTS, ResultFolder
 from gridbid.runs.fork_server import ForkServer
 from protocol.errors import InputError
 
+LARGE_CASE = 2**21  # Bytes.
+
+
+def _is_large_grid(path: Path) -> bool:
+    """Whether reading it leaves the fork server the time to load SciPy, for the ISO."""
+    with suppress(OSError, ValueError):
+        suffix = path.suffix.lower()
+        return (
+            path.is_dir()
+            or suffix == ".nc"
+            or (suffix == ".m" and path.stat().st_size > LARGE_CASE)
+        )
+    return False
+
 
 def run(
+    context: Context,
     source: flags.Input,
     out: flags.Out = None,
     check: Annotated[
@@ -55,8 +70,8 @@ def run(
     """Clear a market, with the ISO and each agent in a process of its own."""
     given = flags.settings(locals()) | flags.selection(locals())
     # The fork server loads its modules while this process reads the scenario.
-    with ForkServer() as fork_server, Display() as display:
-        if Path(source).suffix.lower() in (".m", ".nc") or Path(source).is_dir():
+    with context.obj or ForkServer() as fork_server, Display() as display:
+        if _is_large_grid(Path(source)):
             fork_server.preload("iso_server.network.lmp")
         from gridbid import importers
         from gridbid.results import resuming

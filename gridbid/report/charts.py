@@ -114,6 +114,13 @@ def styled() -> Any:
     return matplotlib.rc_context(STYLE)
 
 
+def warm_up() -> None:
+    """Load the font and the drawing code, as the first chart otherwise would."""
+    chart = Chart("")
+    chart.axes.plot([0, 1])
+    chart.svg()
+
+
 def svg(figure: Figure) -> str:
     text = io.StringIO()
     with warnings.catch_warnings(action="ignore"):  # The browser has glyphs that matplotlib lacks.

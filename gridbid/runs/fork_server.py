@@ -73,7 +73,7 @@ class ForkServer:
     """Children post `(label, event)` to `events`, and `(label, None)` when they are gone."""
 
     def __init__(self, *, fork: bool = CAN_FORK, reusable: bool = False) -> None:
-        self._reusable = reusable and fork
+        self.reusable = reusable and fork
         self.closed = False
         self.events: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
         self._processes: list[subprocess.Popen[bytes]] = []
@@ -118,7 +118,7 @@ class ForkServer:
 
     def release(self) -> None:
         """End every child. A reusable server stays ready for another run, unless it is stuck."""
-        if self._reusable:
+        if self.reusable:
             self.preload(_REAP)
             for listener in self._listeners:
                 listener.join(2)

@@ -188,7 +188,7 @@ def _launch(
     watcher: Watcher,
 ) -> Summary:
     """The status and the reason, if the run was cut short."""
-    if scenario.network:
+    if scenario.network and fork_server.reusable:  # Or the ISO loads it while the agents start.
         fork_server.preload("iso_server.network.lmp")
     if scenario.settings.commitment:
         fork_server.preload("iso_server.clearing.committing")
@@ -212,7 +212,7 @@ def _launch(
 
                 placement = stack.enter_context(Cluster(options.cluster, fork_server.events))
             loading = threading.Thread(target=_load_writers, args=[scenario, options])
-            stack.callback(lambda: loading.ident and loading.join())
+            stack.callback(lambda: loading.join() if loading.ident else None)
             launch = Launch(scenario, hosts, folder, watcher)
             launch.run(fork_server, placement, options.grace, loading.start)
     except ShortSightError as error:
@@ -232,6 +232,7 @@ def _load_writers(scenario: Scenario, options: Options) -> None:
         import_module("gridbid.results.flows")
     if options.report:
         import_module("gridbid.report.sections")
+        import_module("gridbid.report.charts").warm_up()
 
 
 def _write(

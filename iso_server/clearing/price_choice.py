@@ -10,10 +10,10 @@ import numpy as np
 
 from iso_server.clearing import iso_bidders, price_range
 from iso_server.clearing.auction import Auction
-from iso_server.clearing.price_range import FREE_SHARE
 from protocol.arrays import Flags
 from protocol.bidding import RoundParameters
 
+FREE_SHARE = 1e-4  # Of the traded power.
 # What is left of it after each round. A slow start lets the marginal bidder's slope soften.
 WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
 

@@ -14,7 +14,7 @@ from protocol.arrays import Flags, Floats
 STEP = 1e-2  # The share by which a probe lowers prices.
 MAX_PROBES = 6  # The cleared bid must stay among those that agents remember.
 PINNED_WEIGHT = 1e8
-FREE_SHARE = 1e-4  # Of the traded power. A bidder that would move by more is at the margin.
+PLAIN_MOVE = 3  # Times the imbalance that is tolerated. A bidder that moves more is at the margin.
 
 
 def unpinned(auction: Auction) -> Flags:
@@ -26,7 +26,8 @@ def unpinned(auction: Auction) -> Flags:
         pinned = _at_buses(balance_solver, _seen_at_margin(auction.previous_bids, cleared))
     # A very soft bidder soon meets a limit. It would also have drifted at the same prices.
     drift = cleared.slope * np.abs(cleared.price - balance_solver.spread(prices))
-    plain = FREE_SHARE * volume + 2 * drift.max(axis=1, keepdims=True)
+    tolerated = auction.context.config.settings.tolerance * volume
+    plain = PLAIN_MOVE * tolerated + 2 * drift.max(axis=1, keepdims=True)
     for _ in range(MAX_PROBES):
         move = _lowering(auction, pinned)
         if not move[:, :binds].any():

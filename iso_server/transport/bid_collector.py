@@ -177,7 +177,7 @@ class BidCollector:
         heard = prices[self._row]
         bids = Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
         call(partial(self._enter, bids))
-        self._standing.fill(bids, prices, parameters.scale)
+        self._standing.fill(bids, prices, parameters)
         if self.products:
             self.products.convert(bids)
         return bids

@@ -81,7 +81,8 @@ class SessionManager:
         self._heartbeat.stop()
 
     def dismiss(self, host: AgentHost) -> None:
-        self._peers.pop(host.key, None)
+        with self._heartbeat.lock:
+            self._peers.pop(host.key, None)
 
     def gather(self, seconds: float) -> None:
         """Wait until every host has joined, and at most `seconds` for each next one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from iso_server.bids import Bids
 from protocol.arrays import Floats, Ints
+from protocol.bidding import EXACT_RANGE, FIRST_SLOPE, RoundParameters
 from protocol.messages import Bid
 
 
@@ -48,13 +49,17 @@ class StandingBids:
             if len(places) == len(rows):
                 self.resting |= {key}
 
-    def fill(self, bids: Bids, prices: Floats, scale: float) -> None:
+    def fill(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
         """Once a round's bids are in."""
+        scale = parameters.scale
         if self._first is None:
             rows = np.flatnonzero(self._stands)
             self._first = rows, bids.quantity[rows], bids.slope[rows] * scale
             self.awake = frozenset(self._hosts - self.resting) if self.resting else None
         rows, quantity, slope = self._first
+        if parameters.size_limit is not None:  # A restart stiffens them, as it does the others.
+            held = np.maximum(np.abs(quantity), EXACT_RANGE.idle * parameters.size_limit)
+            np.minimum(slope, FIRST_SLOPE * EXACT_RANGE.stiffest * held, out=slope)
         if len(rows):
             bids.quantity[rows], bids.slope[rows] = quantity, slope / scale
             bids.price[rows], bids.unrest[rows] = prices[self._bus[rows]], 0.0

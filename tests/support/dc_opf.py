@@ -53,6 +53,10 @@ class Problem:
         above, below = np.isfinite(low) & ~equal, np.isfinite(high) & ~equal
         unequal = sparse.vstack([matrix[below], -matrix[above]])
         most = np.concatenate([high[below], -low[above]])
+        if len(self.bounds) > 10_000:  # The simplex method takes minutes, so it comes second.
+            status, cost = self._by_clarabel(matrix[equal], low[equal], unequal, most)
+            if status in ("Solved", "PrimalInfeasible"):
+                return cost if status == "Solved" else None
         # The least total violation settles feasibility more surely than a solver's own verdict.
         slack = sparse.identity(equal.sum())
         nearest = linprog(
@@ -70,19 +74,23 @@ class Problem:
             found = linprog(self.linear, unequal, most, matrix[equal], low[equal], (None, None))
             assert found.success, found.message
             return found.fun + self.constant
+        status, cost = self._by_clarabel(matrix[equal], low[equal], unequal, most)
+        assert status == "Solved", status
+        return cost
+
+    def _by_clarabel(self, equal, known, unequal, most):
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         unit = max(np.abs(self.linear).max(), 1.0)
         found = clarabel.DefaultSolver(
             sparse.csc_matrix(sparse.diags(self.quadratic)) * 2 / unit,
             np.array(self.linear) / unit,
-            sparse.csc_matrix(sparse.vstack([matrix[equal], unequal])),
-            np.concatenate([low[equal], most]),
-            [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(most))],
+            sparse.csc_matrix(sparse.vstack([equal, unequal])),
+            np.concatenate([known, most]),
+            [clarabel.ZeroConeT(len(known)), clarabel.NonnegativeConeT(len(most))],
             settings,
         ).solve()
-        assert str(found.status) == "Solved", found.status
-        return found.obj_val * unit + self.constant
+        return str(found.status), found.obj_val * unit + self.constant
 
 
 def least_cost(case):

@@ -173,3 +173,13 @@ def test_a_run_killed_at_a_random_moment_resumes(start, seed):
     assert summary()["status"] == "interrupted"
     run("market.toml", "--resume")
     same_as("local")
+
+
+@pytest.mark.slow
+def test_a_load_whose_bid_stands_is_missed_if_it_goes(start, port):
+    run(rolling(150), out="local")
+    apart = under_way(Apart(start, port, "market.toml", grace=8).start())
+    apart.parties["load"].kill()
+    apart.parties["iso"].says("'load' is silent")
+    apart.start("load").merged()
+    same_as("local")

@@ -27,11 +27,11 @@ PRODUCT_KEYS = {"has", "needs", "offers", "product_prices", "emissions_price"}
 OFFER_KEYS = {"product", "agents", "quantity", "price", "slope", "unrest"}
 PUBLIC_KEYS = {
     "hello": {"session", "run"},
-    "bid": {"run", "seq", "quantity", "price", "slope", "unrest"},
+    "bid": {"run", "seq", "quantity", "price", "slope", "unrest", "standing"},
     "ack": {"run", "seq"},
     "welcome": {"run", "journal", "market", "agents", "rows", "grace"},
-    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices"},
-    "prices": {"run", "seq", "prices", "scale", "pace", "mix"},
+    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices", "standing"},
+    "prices": {"run", "seq", "prices", "scale", "pace", "mix", "firm", "repeat"},
     "award": {"run", "seq", "cleared"},
     "end": {"run", "seq", "status", "steps"},
     "alive": set(),

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent_client.devices import Device
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.native import kernel
+from agent_client.model.stages import POWER, STATE
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.stationary import states
 from agent_client.solvers.stationary.mixture import Mixture
@@ -117,8 +117,8 @@ class Replay(Subproblem):
             else:
                 rows[:] = policy.reshape(-1, 4)[path]
         costs, _ = KernelSolver(problems, self.tree.parent, self.tree.weight).audit(played)
-        self._power = played[:, :, kernel.POWER]
-        readings = _readings(devices, list(played[:, :, kernel.STATE]))
+        self._power = played[:, :, POWER]
+        readings = _readings(devices, list(played[:, :, STATE]))
         self._review = Review(-costs, readings, np.zeros(0))
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:

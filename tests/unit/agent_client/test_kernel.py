@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import quick_first
+from support import quick_first, seeds
 from support.random_markets import KINDS, clock, device
 
 from agent_client import devices
@@ -112,3 +112,23 @@ def test_huge_limits_cost_no_precision():
     assert power == pytest.approx([1, 2, 3], abs=1e-12)
     power, _, _ = respond(built, tree, np.array([-0.1, -0.3, -1.7]), np.zeros(3))
     assert power == pytest.approx([0.1, 0.5, 1.5], abs=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["battery", "ev", "deferrable_load", "thermal_load"])
+@pytest.mark.parametrize("seed", seeds(quick=6, slow=40, campaign=1000))
+def test_a_warm_start_gives_the_dynamic_programmes_response(kind, seed):
+    rng = np.random.default_rng([seed, 16])
+    public = clock(rng, uncertain=False) | {"periods": int(rng.integers(2, 25))}
+    built, tree = build(device(rng, public, kind, rng.uniform(1, 10), 10.0), public)
+    warm, cold = (KernelSolver([built.problem(tree)], tree.parent, tree.weight) for _ in range(2))
+    price, rise = (
+        rng.normal(rng.choice([-3, 10]), 10, len(tree)),
+        10 ** rng.uniform(-1, 2, len(tree)),
+    )
+    for _ in range(40):
+        price += rng.normal(0, 10 ** rng.uniform(-4, 0.5), len(tree))
+        cold.solution[:] = 1  # Both controls at once, which no warm start takes.
+        expected = cold.respond(-price[None], rise[None])
+        assert warm.respond(-price[None], rise[None]) == pytest.approx(expected, abs=1e-8)
+        assert warm.audit()[0].sum() == pytest.approx(cold.audit()[0].sum(), rel=1e-8, abs=1e-7)
+        assert warm.audit()[1].max() < 1e-9

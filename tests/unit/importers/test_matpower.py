@@ -252,10 +252,12 @@ def test_every_pglib_case_is_read(name):
 SAMPLE = ["case24_ieee_rts__sad", "case118_ieee__sad", "case300_ieee__sad", "case500_goc__api"]
 SAMPLE += ["case1803_snem", "case1803_snem__api", "case1803_snem__sad"]
 SAMPLE += ["case1951_rte__api"]  # Short by 3 MW in 100,000, behind 60 congested lines.
+SAMPLE += ["case2853_sdet__api", "case8387_pegase", "case4917_goc__sad"]  # Their lines bid.
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", pglib_cases(3000, SAMPLE))
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("name", pglib_cases(MAX_BUSES, SAMPLE))
 def test_pglib_cases_match_a_dc_opf_or_are_infeasible_in_both(name):
     expected = least_cost(plain_tables(pglib_path(name)))
     found = cost(importers.read(pglib_path(name)))

@@ -94,3 +94,12 @@ def test_one_bad_device_among_many_is_found(seed):
     market["agents"].append({"name": "f", "kind": "fleet", "devices": [batch]})
     with pytest.raises(gridbid.InputError, match=f"devices 1, device {row + 1}: initial_energy"):
         direct.scenario(market)
+
+
+def test_fleets_past_their_limit_are_refused():
+    market = pair(24)
+    batch = {"kind": "battery", "count": 550_000, "max_power": 1, "capacity": 2}
+    batch["initial_energy"] = 1
+    market["agents"] += [{"name": name, "kind": "fleet", "devices": [batch]} for name in "ab"]
+    with pytest.raises(gridbid.InputError, match=r"26,400,048 nodes .* limit of 25,000,000"):
+        direct.scenario(market)
