@@ -41,7 +41,9 @@ services:
 
   iso:
     <<: *party
-    command: [party, iso, /party, --bind, 0.0.0.0, --no-report]
+    command: [party, iso, /party, --bind, 0.0.0.0, --no-report, --live-address, "0.0.0.0:${GRIDBID_LIVE_PORT:-7480}"]
+    networks: [market, live]
+    ports: ["127.0.0.1:${GRIDBID_LIVE_PORT:-7480}:${GRIDBID_LIVE_PORT:-7480}"]
     volumes: ["iso:/party", "outbox-iso:/outbox"]
 
   agent-homes:
@@ -98,6 +100,7 @@ services:
 
 networks:
   market: {internal: true}
+  live: {}  # An internal network cannot publish the ISO's live page.
 
 volumes:
   iso:

@@ -74,6 +74,7 @@ class LedgerEntry(Record):
     commitment: CommitmentEntry | None = None
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     outturn: Outturn | None = None
+    shed: WireFloats | None = None  # Power, if any of its loads has a value.
 
 
 class DayAheadAward(Record):

@@ -15,11 +15,11 @@ from gridbid import importers
 from gridbid.central import CHECK_SECONDS
 from gridbid.files.python_values import plain_value
 from gridbid.files.validation import suggest
-from gridbid.results import wording
+from gridbid.results import gains, wording
 from gridbid.results.folder import ResultFolder, numbered, read_summary
 from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
-from gridbid.runs import runner, studies
+from gridbid.runs import runner, studies, trials
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Noting, Quiet, Watcher
 from gridbid.scenario import building, saving
@@ -27,6 +27,7 @@ from gridbid.scenario.document import Draft
 from protocol.errors import GridbidError, InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 Place = str | PathLike[str]
@@ -108,6 +109,18 @@ class Result:
     def __repr__(self) -> str:
         known = "rounds" in self.summary
         return f"<Result: {wording.outcome(self.summary) if known else self.folder}>"
+
+    def _repr_html_(self) -> str:
+        from gridbid.report import sections
+
+        return sections.for_notebook(self.folder, self.summary)
+
+    def plot(self, *charts: str) -> "Figure":
+        """The report's charts with these words in their titles, or else its main ones."""
+        from gridbid.report import plots
+
+        figure: Figure = plots.plot(self.folder, self.summary, charts)
+        return figure
 
     @property
     def status(self) -> str:
@@ -249,17 +262,24 @@ def run(
 
 
 def _side_by_side(
-    plan: Callable[[Watcher], list[studies.Trial]], out: Place | None, options: runner.Options
+    plan: Callable[[Watcher], list[trials.Trial]],
+    out: Place | None,
+    options: runner.Options,
+    *,
+    by_agent: bool,
 ) -> "DataFrame":
     import pandas as pd
 
+    if options.resume and out is None:
+        raise InputError("resume needs the folder of the study; give it as `out`")
     watcher = Noting(Quiet(), Notes())
     with watcher.notes.from_log():
-        trials = plan(watcher)
+        planned = plan(watcher)
     with tempfile.TemporaryDirectory() as scratch:
         folder = ResultFolder(Path(out or scratch))
-        table = pd.DataFrame(studies.record(trials, folder, options, watcher))
-        table.attrs["notes"] = read_summary(folder.path)["notes"]
+        rows, result = studies.record(planned, folder, options, watcher), Result(folder.path)
+        table = result.table(gains.TABLE) if by_agent else pd.DataFrame(rows)
+        table.attrs["notes"] = result.summary["notes"]
     for note in table.attrs["notes"]:
         if note not in watcher.notes:
             watcher.note(note)
@@ -274,19 +294,22 @@ def compare(
     processes: int | None = None,
     cluster: str | None = None,
     grace: float = 60.0,
+    resume: bool = False,
+    by_agent: bool = False,
     **settings: Any,
 ) -> "DataFrame":
     """One row for each mode, on the same draws. A run that did not clear has no figures."""
     names = modes.split(",") if isinstance(modes, str) else modes
 
-    def plan(watcher: Watcher) -> list[studies.Trial]:
+    def plan(watcher: Watcher) -> list[trials.Trial]:
         draft, flags = _read(source, settings)
-        return studies.modes(draft, names, flags, watcher)
+        return trials.modes(draft, names, flags, watcher)
 
     return _side_by_side(
         plan,
         out,
-        runner.Options(processes, report=False, grace=grace, cluster=cluster),
+        runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster),
+        by_agent=by_agent,
     )
 
 
@@ -298,16 +321,19 @@ def sweep(
     processes: int | None = None,
     cluster: str | None = None,
     grace: float = 60.0,
+    resume: bool = False,
+    by_agent: bool = False,
     **settings: Any,
 ) -> "DataFrame":
     """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
 
-    def plan(_: Watcher) -> list[studies.Trial]:
+    def plan(_: Watcher) -> list[trials.Trial]:
         draft, flags = _read(source, settings)
-        return studies.sweep(draft, plain_value(values), flags)
+        return trials.sweep(draft, plain_value(values), flags)
 
     return _side_by_side(
         plan,
         out,
-        runner.Options(processes, report=False, grace=grace, cluster=cluster),
+        runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster),
+        by_agent=by_agent,
     )

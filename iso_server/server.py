@@ -2,7 +2,8 @@
 
 import logging
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,10 +13,13 @@ from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, Timeouts, agent_buses
 from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader, RunStatus, WarmStart
+from iso_server.status import STATUS_SECONDS, Status, StatusLog
 from iso_server.transport.bid_collector import AgentHost, BidCollector, hosts_for
 from iso_server.transport.sessions import LostError, RejoinedError, SessionManager
 from iso_server.transport.sockets import ServerSockets
+from protocol.arrays import Floats
 from protocol.errors import InputError, ParticipantLostError
+from protocol.heartbeat import Heartbeat
 from protocol.journal import Journal
 from protocol.messages import Terms, Welcome
 
@@ -100,6 +104,9 @@ def _differences(earlier: RunHeader, current: RunHeader) -> list[str]:
     settings = [
         k for k, v in current.settings if k != "max_rounds" and v != getattr(earlier.settings, k)
     ]
+    if earlier.network and current.network:  # Where a bus is drawn has no bearing on the market.
+        drawn = current.network.model_copy(update={"coordinates": earlier.network.coordinates})
+        current = current.model_copy(update={"network": drawn})
     return settings + [k for k, v in current if k != "settings" and v != getattr(earlier, k)]
 
 
@@ -111,7 +118,10 @@ class Server:
         journal: Journal,
         timeouts: Timeouts,
         on_progress: Callable[[Progress], None],
+        on_status: Callable[[Status], None] | None = None,
     ) -> None:
+        """`on_status` is called from a thread of its own, so that no round waits for it."""
+        self._on_status, self._log = on_status, StatusLog(config.market.periods)
         self._config, self._sockets, self._journal = config, sockets, journal
         self._timeouts, self._on_progress = timeouts, on_progress
         self._header = header(config, journal)
@@ -139,7 +149,27 @@ class Server:
             needs=self._needs,
         )
 
-    def _report(self, number: int, state: Residuals | Standing) -> None:
+    def _status(self) -> Status:
+        log, presence = self._log, self._sessions.presence
+        agents = {name: presence(host) for host in self._hosts for name in host.agents}
+        counts = self._step, self._steps, self._config.settings.tolerance, log.rounds
+        return Status(*counts, list(log.recent), log.settled, log.prices.copy(), agents)
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        if (tell := self._on_status) is None:
+            yield
+            return
+        (ticker := Heartbeat(lambda: tell(self._status()), STATUS_SECONDS)).start()
+        try:
+            yield
+        finally:
+            ticker.stop()
+            tell(self._status())
+
+    def _report(self, number: int, state: Residuals | Standing, prices: Floats | None) -> None:
+        if self._on_status:
+            self._log.add_round(state, prices)
         place = self._step, self._steps, number
         if isinstance(state, Standing):
             self._on_progress(Progress(*place, 1.0, 1.0, state))
@@ -154,7 +184,7 @@ class Server:
     def run(self) -> RunStatus:
         """Go on from the last committed auction. The status is also in the journal."""
         self._journal.write(0, RunStatus(status="interrupted", steps=self._step))
-        with self._sessions:
+        with self._sessions, self._watched():
             try:
                 ending = self._hold_all()
             except ParticipantLostError as error:
@@ -176,6 +206,8 @@ class Server:
             self._journal.write(terms.step, outcome, warm, forget=WarmStart)
             if outcome.status != "cleared":
                 return RunStatus(status=outcome.status, steps=self._step)
+            if self._on_status and terms.behaviour != "stationary":
+                self._log.add_outcome(outcome)
             self._step += 1
         return RunStatus(status="cleared", steps=self._step)
 

@@ -104,6 +104,10 @@ def ledger_entry(
         for group, account in zip(groups, accounts, strict=True)
         for who, name, figures in account.outturn
     ]
+    shed = None
+    if any(account.shed is not None for account in accounts):
+        parts = [0 * each.utility if each.shed is None else each.shed for each in accounts]
+        shed = stacked(groups, parts)[:, :binds]
     entry = LedgerEntry(
         cleared=cleared,
         path=terms.path,
@@ -118,6 +122,7 @@ def ledger_entry(
         commitment=commitment,
         span=terms.span,
         outturn=Outturn.of(outturn),
+        shed=shed,
         **_products_held(last, accounts, paid[1]),
     )
     return entry, [account.carry for account in accounts]

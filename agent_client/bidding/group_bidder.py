@@ -40,6 +40,7 @@ class Account:
     reserves: dict[int, Floats]  # By their place in the auction's list.
     emissions: Floats | None  # Per hour.
     outturn: list[tuple[int, str, Floats]]
+    shed: Floats | None  # Power.
 
 
 class GroupBidder:
@@ -95,7 +96,7 @@ class GroupBidder:
         for product in self._products.values():
             still &= ~product.column.offered
         # By agent, whether it would bid the same in every round.
-        self.standing: Flags = np.asarray(still).reshape(agents, -1).all(axis=1)
+        self.standing: Flags = np.asarray(still.reshape(agents, -1).all(axis=1))
 
     def _product_bidders(
         self, scale: float, basis: Carry | None, plan: Floats | None, *, pooled: bool
@@ -191,6 +192,7 @@ class GroupBidder:
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
         outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []
+        shed = subproblem.shed(self._whole)
         held = {place: column.quantity for place, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
         carry = Carry(state=review.carry, power=power, size=self._bidder.size, reserves=anchors)
@@ -222,4 +224,5 @@ class GroupBidder:
             reserves,
             emissions,
             outturn,
+            None if shed is None else self._by_agent(shed),
         )

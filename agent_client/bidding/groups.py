@@ -11,6 +11,7 @@ from agent_client.bidding.tail import Tail
 from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.converter import Converter, terminals
+from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import Beyond, ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
@@ -111,6 +112,7 @@ class Group:
             for objection in states.objections(member, self.market):
                 raise InputError(f"agent {member.name!r}: {objection}")
         devices = [member for member in self.members if isinstance(member, Device)]
+        devices = first.parts() if isinstance(first := self.members[0], SteppedLoad) else devices
         if policies is None:
             tree = states.long_run(devices[0], self.market)
             return subproblems.StationarySubproblem(devices, self.market, tree)

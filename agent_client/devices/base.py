@@ -213,6 +213,10 @@ class Device(Participant):
         """The name and the series of the power that it has, or wants, before any is curtailed."""
         return None
 
+    def shed(self, tree: ScenarioTree, power: Floats) -> Floats | None:
+        """By node, the demand that this power leaves unserved, if it can shed any."""
+        return None
+
     def unending(self) -> Self:
         """Itself, with no final state to reach."""
         return self

@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from agent_client.devices import Device, Participant
-from agent_client.devices.base import Model
+from agent_client.devices.base import Identity, Model
+from agent_client.devices.demand_curve import DemandStep
+from agent_client.devices.load import Load
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Levels
@@ -89,3 +91,19 @@ class Fleet(Participant):
             },
             cp.sum(cp.vstack(emitted), axis=0) if emitted else None,
         )
+
+
+class SteppedLoad(Fleet):
+    """A load with a demand curve: its own demand and each step, as devices that bid as one."""
+
+    @classmethod
+    def of(cls, load: Load) -> Self:
+        shared = {name: getattr(load, name) for name in Identity.model_fields}
+        steps = [DemandStep.model_construct(**shared, **dict(s)) for s in load.demand_curve or ()]
+        firm = [load.model_copy(update={"demand_curve": None})] * (
+            "demand" in load.model_fields_set
+        )
+        return cls.model_construct(**shared, batches=[Batch(1, part) for part in (*firm, *steps)])
+
+    def parts(self) -> list[Device]:
+        return [batch.stacked for batch in self.batches]

@@ -108,7 +108,10 @@ class KernelSolver:
         """By device and node, where the limits leave one power."""
         stages, form = self.stages, self.form[:, None]
         shut = (stages["up_limit"] == 0) & (stages["down_limit"] == 0) & (form != kernel.LEFT_OUT)
-        return np.where(form == kernel.POWER_IS_STATE, stages["low"] == stages["high"], shut)
+        fixed: Flags = np.where(
+            form == kernel.POWER_IS_STATE, stages["low"] == stages["high"], shut
+        )
+        return fixed
 
     def states(self) -> Floats:
         """States in the last response."""

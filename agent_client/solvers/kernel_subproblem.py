@@ -12,7 +12,7 @@ from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
-from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem
+from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem, shed_by
 from protocol.arrays import Flags, Floats
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.market import NO_LIMIT
@@ -249,6 +249,9 @@ class KernelSubproblem(Subproblem):
                 value[self._rows(index)] = device.edge_value(self.tree)
         value *= self._solver.states()
         return value
+
+    def shed(self, power: Floats) -> Floats | None:
+        return shed_by(self._devices, self._firsts.tolist(), self.tree, power)
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         sums: dict[tuple[int, str], Floats] = {}

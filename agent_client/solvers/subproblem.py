@@ -1,12 +1,14 @@
 """What the bidding loop needs of any solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 from types import MappingProxyType
 
 import numpy as np
 
+from agent_client.devices import Device
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Flags, Floats
@@ -89,6 +91,10 @@ class Subproblem(ABC):
         """Of the last response's utility: the worth of what is left at a window's edge."""
         return 0.0
 
+    def shed(self, power: Floats) -> Floats | None:
+        """By device and node, the demand that `power` leaves unserved, if any can be shed."""
+        return None
+
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         """For each agent's loads and its renewables in the present period, given their `power`.
 
@@ -115,3 +121,15 @@ class Subproblem(ABC):
     @abstractmethod
     def review(self, binding: int) -> Review:
         """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
+
+
+def shed_by(
+    devices: Sequence[Device], firsts: Iterable[int], tree: ScenarioTree, power: Floats
+) -> Floats | None:
+    """`firsts` is each device's first row of `power`, and then the number of rows."""
+    found = None
+    for device, rows in zip(devices, starmap(slice, pairwise(firsts)), strict=True):
+        if (shed := device.shed(tree, power[rows])) is not None:
+            found = np.zeros(power.shape) if found is None else found
+            found[rows] = shed
+    return found

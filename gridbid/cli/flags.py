@@ -20,7 +20,12 @@ Out = Annotated[
     Option(metavar="DIR", help="Where results go.  [default: results, then results-2 and so on]"),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what gridbid wrote there before.")]
-Resume = Annotated[bool, Option("--resume", help="Go on from the last committed period.")]
+Resume = Annotated[bool, Option("--resume", help="Go on from the last committed period or run.")]
+Live = Annotated[bool, Option("--live", help="Serve a page that follows the run.")]
+LiveAddress = Annotated[
+    str | None,
+    Option(metavar="HOST:PORT", help="Serve that page here.  [default: 127.0.0.1, any port]"),
+]
 Report = Annotated[bool, Option(help="Write report.html.")]
 Processes = Annotated[
     int | None,

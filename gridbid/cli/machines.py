@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
-from gridbid.cli.terminal import EXIT_CODES, Display, conclude, say, show_log
+from gridbid.cli.terminal import EXIT_CODES, Display, conclude, live_page, say, show_log
 from gridbid.results.folder import ResultFolder
 from protocol.errors import InputError
 
@@ -74,6 +74,8 @@ def iso(
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
+    live: flags.Live = False,
+    live_address: flags.LiveAddress = None,
 ) -> None:
     """Run the ISO, and wait for the agents to join."""
     given = flags.settings(locals())
@@ -93,14 +95,17 @@ def iso(
     reserves = bool(config.products.reserves)
     tables = table_names(config.settings, network=config.network is not None, products=reserves)
     claim = results.claimed(resume=resume, overwrite=overwrite, tables=tables, report=report)
-    with claim, Display() as display:
+    with live_page(live, live_address, "the ISO") as page, claim, Display() as display:
         for warning in warnings:
             display.warn(warning)
         say(
             f"Waiting for {agents:,} agents on {operator.bind}, "
             f"ports {operator.port} and {operator.port + 1}."
         )
-        summary = operator.serve(results, grace, display.progress, warnings)
+        on_status = page.update if page else None
+        summary = operator.serve(results, grace, display.progress, warnings, on_status)
+        if page:
+            page.finish(summary)
     if report:
         from gridbid.report import write_report
 

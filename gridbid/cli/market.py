@@ -10,7 +10,7 @@ from typer import Context, Exit, Option
 
 from gridbid.central import CHECK_SECONDS
 from gridbid.cli import flags
-from gridbid.cli.terminal import Display, conclude, say
+from gridbid.cli.terminal import Display, conclude, live_page, say
 from gridbid.results.folder import RESULTS, ResultFolder
 from gridbid.runs.fork_server import ForkServer
 from protocol.errors import InputError
@@ -66,11 +66,17 @@ def run(
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
     cluster: flags.Cluster = None,
+    live: flags.Live = False,
+    live_address: flags.LiveAddress = None,
 ) -> None:
     """Clear a market, with the ISO and each agent in a process of its own."""
     given = flags.settings(locals()) | flags.selection(locals())
     # The fork server loads its modules while this process reads the scenario.
-    with context.obj or ForkServer() as fork_server, Display() as display:
+    with (
+        context.obj or ForkServer() as fork_server,
+        Display() as display,
+        live_page(live, live_address, Path(source).name) as page,
+    ):
         if _is_large_grid(Path(source)):
             fork_server.preload("iso_server.network.lmp")
         from gridbid import importers
@@ -112,7 +118,10 @@ def run(
         options = runner.Options(
             processes, check, report, resume, overwrite, grace, cluster, given, check_seconds
         )
+        options = replace(options, on_status=page.update if page else None)
         summary = runner.run(built, folder, options, fork_server, display)
+        if page:
+            page.finish(summary)
     raise Exit(conclude(summary, folder.path))
 
 

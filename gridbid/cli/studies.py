@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,13 +11,31 @@ from typer import Argument, Exit, Option
 from gridbid.cli import flags
 from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
 from gridbid.results import wording
-from gridbid.results.folder import RESULTS, ResultFolder
+from gridbid.results.folder import REPORT, RESULTS, ResultFolder
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from gridbid.runs.launcher import Watcher
     from gridbid.runs.runner import Options
-    from gridbid.runs.studies import Trial
+    from gridbid.runs.trials import Trial
+
+
+MOST_RUNS, MOST_AGENTS = 6, 3  # Of those whose gains are printed.
+
+
+def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
+    from gridbid.results import gains
+
+    first, changes = gains.changes(folder)
+    if changes:
+        say(f"The largest changes in surplus from {wording.run_name(rows[first - 1])}:")
+    for run, *sides in islice(gains.largest(changes, MOST_AGENTS), MOST_RUNS):
+        say(f"  {wording.run_name(rows[run - 1])}")
+        for verb, agents in zip(("gains", "loses"), sides, strict=True):
+            amounts = (f"{a['agent']} {wording.number(abs(a['surplus_change']))}" for a in agents)
+            say(f"    {verb}: {'; '.join(amounts) or 'no one'}")
+    if changes:
+        say(f"{folder / gains.TABLE}.csv has every agent in every run.")
 
 
 def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: "Options") -> Exit:
@@ -29,14 +48,16 @@ def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: 
         watcher = Noting(display, Notes())
         with watcher.notes.from_log():
             trials = plan(watcher)
-        folder = ResultFolder.choose(out)
+        earlier = studies.to_resume(trials, RESULTS) if options.resume and not out else None
+        folder = earlier or ResultFolder.choose(out)
         for warning in [] if out else resuming.passed_over(folder, RESULTS):
             watcher.warn(warning)
         rows = studies.record(trials, folder, options, watcher)
     show_table([{key: row[key] for key in row if key != "reason"} for row in rows])
     for note in wording.comparison_notes(rows):
         say(note)
-    say(f"Results are in {folder.path}")
+    _say_who_gains(folder.path, rows)
+    say(f"Results are in {folder.path}" + f"; open {folder.path / REPORT}" * options.report)
     return Exit(max(EXIT_CODES[row["status"]] for row in rows))
 
 
@@ -66,22 +87,30 @@ def compare(
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
+    resume: flags.Resume = False,
 ) -> None:
     """Run one scenario in several modes, on the same random draws."""
     given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
-    from gridbid.runs import runner, studies
+    from gridbid.runs import runner, trials
 
     names = [name.strip() for name in modes.split(",")] if modes else None
     raise _study(
-        lambda watcher: studies.modes(
+        lambda watcher: trials.modes(
             importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             names,
             given,
             watcher,
         ),
         out,
-        runner.Options(processes, report=report, overwrite=overwrite, grace=grace, cluster=cluster),
+        runner.Options(
+            processes,
+            report=report,
+            resume=resume,
+            overwrite=overwrite,
+            grace=grace,
+            cluster=cluster,
+        ),
     )
 
 
@@ -97,7 +126,12 @@ def sweep(
     source: flags.Input,
     settings: Annotated[
         list[str] | None,
-        Option("--set", metavar="AGENT.FIELD=A,B,...", help="Values to try; or market.FIELD=..."),
+        Option(
+            "--set",
+            metavar="NAME.FIELD=A,B,...",
+            help="Values to try, for an agent, a line, market and so on. "
+            "150% scales the one there, and none removes it.",
+        ),
     ] = None,
     out: flags.Out = None,
     mode: flags.Mode = None,
@@ -119,23 +153,31 @@ def sweep(
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     grace: flags.Grace = 60.0,
+    resume: flags.Resume = False,
 ) -> None:
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
     given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
-    from gridbid.runs import runner, studies
+    from gridbid.runs import runner, trials
 
     values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in settings or [])}
     if len(values) < len(settings or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     raise _study(
-        lambda _: studies.sweep(
+        lambda _: trials.sweep(
             importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             values,
             given,
         ),
         out,
-        runner.Options(processes, report=report, overwrite=overwrite, grace=grace, cluster=cluster),
+        runner.Options(
+            processes,
+            report=report,
+            resume=resume,
+            overwrite=overwrite,
+            grace=grace,
+            cluster=cluster,
+        ),
     )
 
 

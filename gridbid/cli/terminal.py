@@ -4,10 +4,13 @@ import logging
 import math
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
+    from gridbid.live import LivePage
     from iso_server.server import Progress
 
 LOG_SECONDS = 2.0
@@ -130,3 +133,15 @@ def conclude(summary: dict[str, Any], folder: Path) -> int:
     if summary.get("reason") == wording.CTRL_C:
         return CTRL_C_EXIT
     return 3 if summary.get("central", {}).get("agrees") is False else code
+
+
+@contextmanager
+def live_page(wanted: bool, address: str | None, title: str) -> Iterator["LivePage | None"]:
+    if not wanted and address is None:
+        yield None
+        return
+    from gridbid.live import LivePage
+
+    with LivePage(address or "127.0.0.1", title) as page:
+        say(f"Watch it at {page.url}")
+        yield page

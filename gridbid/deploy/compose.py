@@ -40,7 +40,9 @@ services:
 
   iso:
     <<: *party
-    command: [party, iso, /party, --bind, 0.0.0.0, --no-report]
+    command: [party, iso, /party, --bind, 0.0.0.0, --no-report, --live-address, "0.0.0.0:{port}"]
+    networks: [market, live]
+    ports: ["127.0.0.1:{port}:{port}"]
     volumes: ["iso:/party", "outbox-iso:/outbox"]
 {agents}
   # Adds up the ledgers that the parties hand in once the market has closed.
@@ -54,6 +56,7 @@ services:
 
 networks:
   market: {{internal: true}}
+  live: {{}}  # An internal network cannot publish the ISO's live page.
 
 volumes:{volumes}
 """
@@ -73,6 +76,7 @@ def text(folders: Sequence[str], example: str | None = None) -> str:
         places[f"{service}--{number}" if service in places else service] = f"agents/{folder}"
     return _FILE.format(
         build="." if example else "./image",
+        port="${GRIDBID_LIVE_PORT:-7480}",
         source=example or "/here",
         folders="".join(f'\n      - "{name}:/parties/{place}"' for name, place in places.items()),
         outboxes="".join(f'\n      - "outbox-{name}:/outboxes/{name}"' for name in places),

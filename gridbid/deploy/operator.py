@@ -25,6 +25,7 @@ from gridbid.scenario.products import read_products
 from iso_server import server
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
 from iso_server.modes import with_default_mode
+from iso_server.status import Status
 from protocol.errors import InputError
 from protocol.journal import Journal
 from protocol.market import Bus, Strict
@@ -158,6 +159,7 @@ class Operator:
         grace: float,
         on_progress: Callable[[server.Progress], None],
         warnings: Iterable[str] = (),
+        on_status: Callable[[Status], None] | None = None,
     ) -> Summary:
         """`results` must be claimed. `warnings` go to the summary's notes."""
         timeouts = Timeouts(grace=grace, start=START_GRACES * grace)
@@ -166,7 +168,9 @@ class Operator:
             with notes.from_log(all_threads=True), server.open_sockets(self.config) as sockets:
                 sockets.bind(self.bind, self.port)
                 with Journal(results.iso_journal, durable=True) as journal:
-                    iso = server.Server(self.config, sockets, journal, timeouts, on_progress)
+                    iso = server.Server(
+                        self.config, sockets, journal, timeouts, on_progress, on_status
+                    )
                     results.write_summary(self._unfinished())
                     began = True
                     iso.run()

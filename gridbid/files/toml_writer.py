@@ -37,7 +37,7 @@ def _section(table: dict[str, Any], path: str) -> list[str]:
     lines, nested = [], []
     for key, value in table.items():
         name = f"{path}.{_key(key)}".lstrip(".")
-        if isinstance(value, dict) and (not path or key == "uncertainty"):
+        if isinstance(value, dict) and (not path or key in ("uncertainty", "coordinates")):
             nested += ["", f"[{name}]", *_section(value, name)]
         elif key in _TABLE_LISTS and isinstance(value, list) and {*map(type, value)} == {dict}:
             for item in value:

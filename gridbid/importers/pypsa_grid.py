@@ -12,6 +12,7 @@ from gridbid.importers.pypsa_names import MarketNames
 from gridbid.importers.pypsa_source import Item, Source, Table
 from protocol.arrays import Floats
 from protocol.errors import listing
+from protocol.market import LARGEST_NUMBER
 
 BASE_POWER = 100.0
 LEAST_REACTANCE = 1e-12
@@ -47,6 +48,13 @@ class Grid:
             source.network.determine_network_topology()  # For its warnings. It is slow.
         self.table: Table = {"base_power": BASE_POWER, "buses": [str(bus) for bus in carriers]}
         self.table |= {"lines": [], "transformers": [], "links": []}
+        # PyPSA puts a bus that was given no place at 0, 0.
+        places = source.network.components["Bus"].static[["x", "y"]].astype(float)
+        places = places[(places.abs() <= LARGEST_NUMBER).all(axis=1) & places.any(axis=1)]
+        if len(places):
+            self.table["coordinates"] = dict(
+                zip(map(str, places.index), places.to_numpy().tolist(), strict=True)
+            )
 
     def add_bus(self, name: str) -> str:
         """The name that it is given."""

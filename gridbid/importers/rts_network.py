@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 
 from gridbid.importers.matpower_dclines import fixed_demand
 from gridbid.importers.omissions import Names, Omissions
 from gridbid.importers.rts_pointers import Key, Series, as_series, constant
 from gridbid.importers.rts_tables import CsvTable, Record
 from gridbid.scenario.document import Table
-from protocol.errors import listing
+from protocol.errors import InputError, listing
 
 VALUE_OF_LOST_LOAD = 10_000.0  # Per MWh.
 BASE_MVA = 100.0
@@ -19,6 +20,15 @@ def _ends(name: str, record: Record, buses: Mapping[str, Record]) -> Table:
     if first == second:
         raise record.fault("To Bus", f"is {second!r}, as 'From Bus' is; join two buses")
     return {"name": name, "from_bus": first, "to_bus": second}
+
+
+def _coordinates(buses: Mapping[str, Record]) -> dict[str, list[float]]:
+    """They serve only the map, so a cell that is no number costs the bus its place and no more."""
+    found = {}
+    for bus, record in buses.items():
+        with suppress(InputError):
+            found[bus] = [record.number(column, signed=True) for column in ("lng", "lat")]
+    return found
 
 
 def network(
@@ -42,7 +52,8 @@ def network(
             _ends(names.claim(name, "DC"), record, buses) | {"max_power": record.number("MW Load")}
             for name, record in links.items()
         ]
-    return {"base_power": BASE_MVA, "buses": list(buses)} | {k: v for k, v in tables.items() if v}
+    more = {"coordinates": _coordinates(buses), **tables}
+    return {"base_power": BASE_MVA, "buses": list(buses)} | {k: v for k, v in more.items() if v}
 
 
 def load_key(area: str) -> Key:

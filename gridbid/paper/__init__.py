@@ -6,10 +6,10 @@ from pathlib import Path
 
 from gridbid.files.inventory import Inventory, head, is_regular, write_atomically
 from gridbid.paper.claims import claims, tables
+from gridbid.paper.drawing import styled, svg
 from gridbid.paper.figures import NAMES, figures
 from gridbid.paper.measuring import Row, measure
 from gridbid.report import check_replaceable, html
-from gridbid.report.charts import styled, svg
 from gridbid.results import signatures
 from gridbid.results.folder import REPORT
 from gridbid.runs.launcher import Watcher

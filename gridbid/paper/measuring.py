@@ -12,6 +12,7 @@ from gridbid.paper import example
 from gridbid.results.tables import records
 from gridbid.runs import runner, studies
 from gridbid.runs.launcher import Quiet, Watcher
+from gridbid.runs.trials import Trial
 from gridbid.scenario.building import build
 from gridbid.scenario.document import Draft
 from protocol.arrays import Floats
@@ -76,7 +77,7 @@ def measure(seeds: int, paths: int, watcher: Watcher) -> Measured:
     for seed in range(seeds):
         watcher.note(f"Running draw {seed + 1} of {seeds}.")
         trials = [
-            studies.Trial(str(number), labels, build(Draft(document), settings | {"seed": seed}))
+            Trial(str(number), labels, build(Draft(document), settings | {"seed": seed}))
             for number, (labels, document, settings) in enumerate(_trials(seed, paths))
         ]
         with tempfile.TemporaryDirectory() as scratch:

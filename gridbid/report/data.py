@@ -1,14 +1,17 @@
 """Result tables, read back as arrays. pandas would take longer to import than this takes to run."""
 
 import csv
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import cached_property
+from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gridbid.results.tables import plain
+from gridbid.results.tables import plain, records
 from protocol.arrays import Floats, Ints
 
 MAX_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
@@ -23,6 +26,7 @@ class Panel:
     period: Ints
     chance: Floats
     states: list[str]
+    times: Sequence[str] = ()
 
     @property
     def periods(self) -> int:
@@ -53,51 +57,89 @@ class Panel:
         return found
 
 
-def panel(
-    folder: Path, name: str, value: str, *labels: str, missing: float = np.nan
-) -> Panel | None:
+def read_panels(
+    path: Path, values: Sequence[str], labels: Sequence[str], missing: float
+) -> list[Panel]:
     """Relies on tables being written node by node. `missing` is for a label that a node lacks."""
-    if not (path := folder / f"{name}.csv").exists():
-        return None
+    if not path.exists():
+        return []
     with path.open(newline="", encoding="utf-8-sig") as file:
         reader = csv.reader(file)
         header = {column: index for index, column in enumerate(next(reader))}
-        pick = itemgetter(header[value])
+        picks, keys = ([itemgetter(header[key]) for key in part] for part in (values, labels))
         nodes: list[list[str]] = []
         names: list[tuple[str, ...]] = []
         numbers: list[Floats] = []
         for _, group in groupby(reader, itemgetter(slice(header["node"] + 1))):
-            rows = list(group)
-            if (
-                len(numbers) * len(names) > MAX_ROWS
-                and "path" in header
-                and rows[0][0] != nodes[-1][0]
-            ):
+            rows, enough = list(group), len(numbers) * len(names) > MAX_ROWS
+            if enough and "path" in header and rows[0][0] != nodes[-1][0]:
                 break
-            here = list(
-                zip(*(map(itemgetter(header[key]), rows) for key in labels), strict=True)
-            ) or [()]
+            here = list(zip(*(map(key, rows) for key in keys), strict=True)) or [()]
             names = names or here
-            found = np.array(list(map(pick, rows)), float)
+            found = np.array([list(map(pick, rows)) for pick in picks], float).T
             if here != names:  # An agent was lost, or emits in only some auctions.
                 known = dict(zip(here, found, strict=True))
                 names = list(dict.fromkeys(names + here))
-                found = np.array([known.get(name, missing) for name in names])
+                found = np.array([known.get(name, [missing] * len(picks)) for name in names])
             nodes.append(rows[0])
             numbers.append(found)
     if not nodes:
-        return None
+        return []
 
     def column(key: str, default: str) -> list[str]:
         return [node[header[key]] if key in header else default for node in nodes]
 
-    values = np.full((len(names), len(nodes)), missing, float)
+    table = np.full((len(picks), len(names), len(nodes)), missing, float)
     for node, found in enumerate(numbers):
-        values[: len(found), node] = found
-    return Panel(
-        [tuple(map(plain, label)) for label in names],
-        values,
+        table[:, : len(found), node] = found.T
+    if "'" in "".join(chain.from_iterable(names)):
+        names = [tuple(map(plain, label)) for label in names]
+    period, chance = (
         np.array(column("period", "0"), int),
         np.array(column("probability", "1"), float),
-        [plain(state) for state in column("state", "")],
     )
+    states = [plain(state) for state in column("state", "")]
+    return [Panel(names, each, period, chance, states, column("time", "")) for each in table]
+
+
+class ResultTables:
+    """A folder's tables, each read once."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._read: dict[tuple[object, ...], list[Panel]] = {}
+
+    def panels(
+        self, name: str, values: Sequence[str], labels: Sequence[str], missing: float = np.nan
+    ) -> list[Panel]:
+        """One for each of the columns `values`, or none if the table is absent or empty."""
+        if (key := (name, *values, *labels)) not in self._read:
+            self._read[key] = read_panels(self.folder / f"{name}.csv", values, labels, missing)
+        return self._read[key]
+
+    def panel(self, name: str, value: str, *labels: str, missing: float = np.nan) -> Panel | None:
+        return next(iter(self.panels(name, [value], labels, missing)), None)
+
+    def records(self, name: str) -> Iterator[dict[str, str]]:
+        return records(self.folder, name)
+
+    @cached_property
+    def settlement(self) -> list[dict[str, str]]:
+        return list(self.records("settlement"))
+
+    def clock(self) -> dict[str, Any]:
+        """As clock.js takes it, for the tables that were read."""
+        tables = [panels[0] for panels in self._read.values() if panels]
+        if not tables:
+            return {"periods": 1, "marks": []}
+        longest = max(tables, key=lambda table: table.periods)
+        times: dict[int, str] = {}
+        for table in tables:
+            times |= dict(zip(table.period.tolist(), table.times, strict=False))
+        periods = sorted(period for period, time in times.items() if time)
+        minutes = np.array([times[period][:16] for period in periods], "datetime64[m]").astype(int)
+        steps = np.diff(minutes) / np.diff(periods)
+        steps = np.append(steps, steps[-1:] if len(steps) else [60.0] * len(periods))
+        changes = np.flatnonzero(np.diff(steps, prepend=np.inf))
+        marks = [[periods[k], int(minutes[k]), float(steps[k])] for k in changes]
+        return {"periods": longest.periods, "marks": marks}

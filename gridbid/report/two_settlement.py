@@ -1,16 +1,14 @@
 """The report's sections on a market with two settlements: what was foreseen, and what happened."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from gridbid.report import html
 from gridbid.report.charts import COLOURS, INK
-from gridbid.report.data import Panel, panel
+from gridbid.report.data import Panel, ResultTables
 from gridbid.report.market import Summary, averaged, by_time, unit
+from gridbid.report.parts import Part, Table
 from gridbid.results import wording
-from gridbid.results.tables import records
 from protocol.arrays import Floats
 
 _SERIES = {
@@ -34,13 +32,11 @@ def _total(table: Panel, series: str) -> Floats:
     return table.mean(table.values[rows].sum(axis=0))
 
 
-def forecasts(folder: Path, summary: Summary) -> Iterator[str]:
-    forecast, actual, lost = (
-        panel(folder, "forecasts", column, "agent", "series", missing=0)
-        for column in ("forecast", "actual", "curtailed")
-    )
-    if not (forecast and actual and lost):
+def forecasts(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    columns = "forecast", "actual", "curtailed"
+    if not (panels := tables.panels("forecasts", columns, ("agent", "series"), 0)):
         return
+    forecast, actual, lost = panels
     for series, (title, verb, caption) in _SERIES.items():
         foreseen, found, unused = (_total(table, series) for table in (forecast, actual, lost))
         if not (foreseen.any() or found.any()):
@@ -49,17 +45,17 @@ def forecasts(folder: Path, summary: Summary) -> Iterator[str]:
         chart.steps(foreseen, "forecast", COLOURS[1])
         chart.steps(found, "actual", COLOURS[0])
         if unused.max() > 1e-5 * found.max():
-            chart.band(0 * unused, unused, verb, COLOURS[3], extremes=True)
+            chart.add("area", unused, verb, COLOURS[3], extremes=True)
         else:
             caption = f"None was {verb}."
-        chart.axes.set_ylim(bottom=0)
+        chart.limits = 0, None
         caption = f"The forecast errs by {wording.power(error, summary, 3)} on average. {caption}"
         title = f"{title}, forecast and actual{unit(summary, 'power')}"
-        yield html.figure(title, caption + averaged(summary, actual), chart.svg(), chart.legend)
+        yield chart.titled(title, caption + averaged(summary, actual))
 
 
-def prices(folder: Path, summary: Summary) -> Iterator[str]:
-    ahead, real = (panel(folder, name, "price", "bus") for name in ("day_ahead_prices", "prices"))
+def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    ahead, real = (tables.panel(name, "price", "bus") for name in ("day_ahead_prices", "prices"))
     if not (ahead and real):
         return
     chart = by_time(summary, real)
@@ -70,47 +66,46 @@ def prices(folder: Path, summary: Summary) -> Iterator[str]:
     caption += " Means over buses." * (len(real.labels) > 1) + averaged(summary, real)
     usual, peak = np.quantile(np.concatenate(means), [0.95, 1]).tolist()
     if 0 < 4 * usual < peak:
-        chart.axes.set_ylim(min(0, *map(np.min, means)), 2 * usual)
-        caption += f" The scale leaves out peaks, of up to {peak:,.0f}."
+        chart.limits = float(min(0, *map(np.min, means))), 2 * usual
+        caption += f" The scale leaves out peaks, of up to {peak:,.0f}, until you zoom in."
     title = f"Day-ahead and real-time prices{unit(summary, 'price')}"
-    yield html.figure(title, caption, chart.svg(), chart.legend)
+    yield chart.titled(title, caption)
 
 
-def units_on(folder: Path, summary: Summary) -> Iterator[str]:
+def units_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     names = ("day_ahead_commitment", "commitment")
-    ahead, real = (panel(folder, name, "on", "agent", missing=0) for name in names)
+    ahead, real = (tables.panel(name, "on", "agent", missing=0) for name in names)
     if not ("commitment" in summary and ahead and real):
         return
-    chart, running = by_time(summary, real, 2.4), real.mean(real.values.sum(axis=0))
+    chart, running = by_time(summary, real, 230), real.mean(real.values.sum(axis=0))
     starts = np.diff(real.values, prepend=1).clip(0).sum(axis=0) * (real.period > 0)
-    chart.band(0 * running, real.mean(starts), "starts", COLOURS[3], extremes=True)
+    chart.add("area", real.mean(starts), "starts", COLOURS[3], extremes=True)
     chart.steps(ahead.mean(ahead.values.sum(axis=0)), "committed a day ahead", COLOURS[1], 2.6)
     chart.steps(running, "on in real time", INK, 1.2)
-    chart.axes.locator_params("y", integer=True)
+    chart.whole = True
     caption = "Real time runs more units than were committed only where it would have shed load."
-    yield html.figure(
-        "Units on, and starts", caption + averaged(summary, real), chart.svg(), chart.legend
-    )
+    yield chart.titled("Units on, and starts", caption + averaged(summary, real))
 
 
-def days(folder: Path, summary: Summary) -> Iterator[str]:
-    if not (found := list(records(folder, "days"))):
+def days(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    if not (found := list(tables.records("days"))):
         return
     keys, several = [key for key in _DAYS if key in found[0]], found[0]["path"] != found[-1]["path"]
     rows = [
         [
             *[int(row["path"])] * several,
             row["time"][:10] if "time" in row else int(row["day"]),
-            *(wording.Fixed(float(row[key]), _DAYS[key][2]) for key in keys),
+            *(float(row[key]) for key in keys),
         ]
         for row in found
     ]
     header = [_DAYS[key][0] + unit(summary, _DAYS[key][1]) for key in keys]
-    yield html.heading("Day by day", "Prices are means over time and over the agents' buses.")
-    yield html.ranked([*["path"] * several, "day", *header], rows, "days")
+    header = [*["path"] * several, "day", *header]
+    caption = "Prices are means over time and over the agents' buses."
+    yield Table.of_rows("Day by day", caption, "days", header, rows, [_DAYS[k][2] for k in keys])
 
 
-def sections(folder: Path, summary: Summary) -> Iterator[str]:
+def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if "two_settlement" in summary:  # Or else any such tables are the user's own.
         for section in (forecasts, prices, units_on, days):
-            yield from section(folder, summary)
+            yield from section(tables, summary)

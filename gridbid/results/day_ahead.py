@@ -20,7 +20,7 @@ Part = TypeVar("Part", bound=Strict)
 
 # The fields of records that have a column for each slot.
 _BY_SLOT = {
-    *("prices", "power", "link_flows", "surplus", "shortage", "held", "on", "readings"),
+    *("prices", "power", "link_flows", "surplus", "shortage", "held", "on", "readings", "shed"),
     *("reserve_prices", "reserves", "emissions", "other_prices", "other_reserve_prices"),
 }
 

@@ -113,7 +113,7 @@ class ResultFolder:
     def unfinished(self) -> bool:
         """Whether it holds a run that stopped before its end, and that no process is running."""
         try:
-            if not self.has_journal():
+            if not (self.has_journal() or signatures.is_study(self.path / SUMMARY)):
                 return False
             with _locked(self.path):
                 return not self._has_summary() or read_summary(self.path)["status"] == "interrupted"
@@ -179,7 +179,7 @@ class ResultFolder:
                 held = self._own_files()
                 names = [*(f"{name}.csv" for name in tables), SUMMARY, *[REPORT] * report]
                 self._check_free(names, runs, held)
-                self._fresh = not (resume and self.has_journal())
+                self._fresh = not (resume and (runs or self.has_journal()))
                 if held and self._fresh and not overwrite:
                     raise InputError(self._occupied(held[0]))
                 try:
@@ -209,7 +209,8 @@ class ResultFolder:
 
     def _occupied(self, file: Path) -> str:
         with suppress(InputError):
-            if not self.has_journal() or read_summary(self.path)["status"] != "interrupted":
+            begun = self.has_journal() or signatures.is_study(self.path / SUMMARY)
+            if not begun or read_summary(self.path)["status"] != "interrupted":
                 name = file.relative_to(self.path)
                 return f"{self.path} already holds {name}; choose another --out, or add --overwrite"
         return (

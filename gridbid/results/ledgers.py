@@ -28,6 +28,7 @@ class Private:
     other_regret: Floats
     dispatch_regret: Floats
     outturn: Outturn | None
+    shed: Floats | None  # Power.
 
     def write(
         self,
@@ -71,7 +72,7 @@ class Ledgers:
         regret, other, fixed = np.zeros((3, len(self._agents)))
         readings: list[tuple[int, str, Floats]] = []
         outturns: list[tuple[int, str, list[float]]] = []
-        emissions = None
+        optional: dict[str, Floats] = {}
         for journal, market, rows in self._hosts:
             if self._agents[rows[0]] in absent:
                 continue
@@ -86,15 +87,17 @@ class Ledgers:
                 other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
-                if entry.emissions is not None:
-                    emissions = np.zeros(utility.shape) if emissions is None else emissions
-                    emissions[rows] = entry.emissions.reshape(-1, binds)
+                for key, part in (("emissions", entry.emissions), ("shed", entry.shed)):
+                    if part is not None:
+                        whole = optional.setdefault(key, np.zeros(utility.shape))
+                        whole[rows] = part.reshape(-1, binds)
                 owners = [rows[index] for index in entry.reading_agents]
                 values = entry.readings.reshape(-1, binds)
                 readings += zip(owners, entry.reading_names, values, strict=True)
         readings.sort(key=lambda reading: reading[0])
         rows, names, series = map(list, zip(*readings, strict=True)) if readings else ([], [], [])
         outturn = Outturn.of(sorted(outturns))
+        emissions, shed = optional.get("emissions"), optional.get("shed")
         return Private(
-            utility, regret, rows, names, np.array(series), emissions, other, fixed, outturn
+            utility, regret, rows, names, np.array(series), emissions, other, fixed, outturn, shed
         )

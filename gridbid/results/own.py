@@ -107,6 +107,8 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                     paths.add(entry.path)
                     accounts.add_energy(slots, power, prices)
                     accounts.add_utility(slots, utility)
+                    if entry.shed is not None:
+                        accounts.add_shed(slots, entry.shed)
                     accounts.add_regret(entry.regret)
             means = accounts.means(len(paths), [0])
             figures = {key: float(mean[0]) for key, mean in means.items()}

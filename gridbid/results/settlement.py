@@ -34,6 +34,9 @@ class Settlement:
         self._column("emissions")[:] += emitted
         self._column("emissions_payment")[:] -= price * emitted
 
+    def add_shed(self, slots: Slots, power: Floats) -> None:
+        self._column("shed")[:] += power.reshape(-1, len(slots)) @ slots.weight
+
     def _column(self, key: str) -> Floats:
         return self._sums.setdefault(key, np.zeros(len(self._sums["energy"])))
 

@@ -1,6 +1,7 @@
 """A summary in words, for the terminal and the report."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 from protocol.errors import listing
@@ -291,6 +292,12 @@ def _not_unique(entry: Summary) -> str:
     if entry["nearest_zero"]:
         given = "the one nearest zero: the marginal offer, or the value of lost load"
     return f"The price in {where} is not unique, as no one is at the margin. It is {given}."
+
+
+def run_name(row: Summary) -> str:
+    """A study's run, by the values that set it apart."""
+    labels = takewhile(lambda key: key != "status", row)
+    return ", ".join(f"{key} = {row[key]!s:.60}" for key in labels)
 
 
 def comparison_notes(rows: list[Summary]) -> list[str]:

@@ -31,6 +31,7 @@ from protocol.journal import Journal
 from protocol.slots import Slots
 
 SINGLE_BUS = "main"
+COORDINATES = "bus_coordinates"
 FURTHER_TOTALS = (
     *("day_ahead_payment", "real_time_payment"),
     *("reserve_payment", "emissions", "emissions_payment"),
@@ -42,7 +43,7 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
     """Those that such a run may write."""
     mode = mode_of(settings)
     by_slot = ["prices", "dispatch", "states", *["flows"] * network, *PRODUCT_TABLES * products]
-    names = [*COMMON_TABLES, *by_slot, *["paths"] * mode.has_paths]
+    names = [*COMMON_TABLES, *by_slot, *["paths"] * mode.has_paths, *[COORDINATES] * network]
     if mode.replays:
         names += [f"path_{name}" for name in by_slot]
     if settings.commitment:
@@ -210,6 +211,8 @@ class _Writer:
         if not prefix:
             self._accounts.add_energy(slots, power, paid)
             self._accounts.add_utility(slots, utility)
+            if private and private.shed is not None:
+                self._accounts.add_shed(slots, private.shed)
             self._accounts.add_regret(regret)
             self._rent += float(rent @ slots.probability)
             self._turnover += float(np.abs(paid * power).sum(axis=0) @ slots.weight / 2)
@@ -272,6 +275,7 @@ class _Writer:
         if self._ledgers and "uplift" in totals:
             uplift = zip(totals["uplift"].tolist(), kinds, strict=True)
             columns["uplift"] = [value if kind else "" for value, kind in uplift]
+        columns |= {"shed": totals["shed"].tolist()} if "shed" in totals else {}
         self._tables.add("settlement", list(columns), zip(*columns.values(), strict=True))
 
     def finish(self, ending: RunStatus) -> Summary:
@@ -346,6 +350,10 @@ class _Writer:
             summary["committed_periods"] = self._paths.committed_periods
         if header.network:
             summary["congestion_rent"] = self._rent / begun
+            if places := header.network.coordinates:
+                rows = ([safe(bus), *place] for bus, place in places.items())
+                self._tables.add(COORDINATES, ["bus", "x", "y"], rows)
+                summary[COORDINATES] = len(places)
         if periods := sorted(self._not_unique):
             summary["price_not_unique"] = {
                 "count": len(periods),

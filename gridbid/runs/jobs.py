@@ -45,6 +45,7 @@ class IsoJob:
     journal: Path
     timeouts: Timeouts
     bind: str
+    watched: bool = False
 
     def run(self, tell: Tell) -> None:
         told = 0.0
@@ -58,7 +59,8 @@ class IsoJob:
         with Journal(self.journal) as journal, server.open_sockets(self.config) as sockets:
             sockets.expect_closures = True  # The launcher knows why a process left, and says so.
             tell(Listening(sockets.bind(self.bind, 0)))  # The agents start while the ISO sets up.
-            server.Server(self.config, sockets, journal, self.timeouts, report).run()
+            on_status = tell if self.watched else None
+            server.Server(self.config, sockets, journal, self.timeouts, report, on_status).run()
 
 
 @dataclass(frozen=True)

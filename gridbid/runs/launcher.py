@@ -4,7 +4,7 @@ import logging
 import pickle
 import queue
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from agent_client import client
@@ -17,6 +17,7 @@ from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
 from gridbid.scenario.document import Scenario
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.server import Progress
+from iso_server.status import Status
 from protocol.errors import InputError, ParticipantLostError, ShortSightError, listing
 from protocol.journal import JournalError
 from protocol.keys import KeyPair
@@ -127,8 +128,15 @@ def host_config(scenario: Scenario, rows: list[int], keys: KeyPair) -> client.Ho
 
 class Launch:
     def __init__(
-        self, scenario: Scenario, hosts: list[list[int]], folder: ResultFolder, watcher: Watcher
+        self,
+        scenario: Scenario,
+        hosts: list[list[int]],
+        folder: ResultFolder,
+        watcher: Watcher,
+        on_status: Callable[[Status], None] | None = None,
     ) -> None:
+        self._on_status = on_status
+        self._status: Status | None = None
         self._scenario, self._hosts, self._folder, self._watcher = scenario, hosts, folder, watcher
         self._iso_keys = KeyPair.new()
         self._keys = [KeyPair.new() for _ in hosts]
@@ -150,7 +158,9 @@ class Launch:
         }
         config = iso_config(scenario, self._iso_keys, [key_of[row] for row in sorted(key_of)])
         timeouts = Timeouts(grace=grace, start=max(grace, 120))
-        job = IsoJob(config, self._folder.iso_journal, timeouts, placement.address)
+        job = IsoJob(
+            config, self._folder.iso_journal, timeouts, placement.address, bool(self._on_status)
+        )
         fork_server.start(ISO, pickle.dumps(job))
         configs = [host_config(scenario, *own) for own in zip(self._hosts, self._keys, strict=True)]
         finished: set[int] = set()
@@ -165,6 +175,8 @@ class Launch:
                 if not bidding:
                     bidding = True
                     when_idle()
+            elif isinstance(event, Status):
+                self._show(event)
             elif isinstance(event, Warned):
                 self._watcher.warn(event.text)
             elif isinstance(event, ShortSightError):
@@ -176,9 +188,18 @@ class Launch:
             elif isinstance(event, Finished):
                 finished.add(label)
             elif label not in finished and (label == ISO or scenario.settings.on_lost == "stop"):
+                if self._status and label != ISO:
+                    agents = (scenario.agents[row] for row in self._hosts[label])
+                    lost = {name: "lost" for agent in agents for name, _ in terminals(agent)}
+                    self._show(replace(self._status, agents=self._status.agents | lost))
                 raise ParticipantLostError(
                     f"lost {self._name(label)}: {event or 'its process ended'}"
                 )
+
+    def _show(self, status: Status) -> None:
+        assert self._on_status
+        self._status = status
+        self._on_status(status)
 
     def _next(self, fork_server: ForkServer, *, explain: bool) -> tuple[int, Any]:
         if explain:

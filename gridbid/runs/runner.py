@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -33,6 +34,7 @@ from gridbid.scenario.document import Scenario
 from iso_server import server
 from iso_server.config import IsoConfig
 from iso_server.records import Outcome, RunHeader
+from iso_server.status import Status
 from protocol.errors import InputError, ParticipantLostError, ShortSightError
 from protocol.journal import Journal
 from protocol.keys import KeyPair
@@ -54,6 +56,7 @@ class Options:
     cluster: str | None = None
     flags: dict[str, Any] = field(default_factory=dict)  # Settings given beside the file.
     check_seconds: float = CHECK_SECONDS
+    on_status: Callable[[Status], None] | None = None
 
 
 def remembered(folder: ResultFolder) -> dict[str, Any]:
@@ -213,7 +216,7 @@ def _launch(
                 placement = stack.enter_context(Cluster(options.cluster, fork_server.events))
             loading = threading.Thread(target=_load_writers, args=[scenario, options])
             stack.callback(lambda: loading.join() if loading.ident else None)
-            launch = Launch(scenario, hosts, folder, watcher)
+            launch = Launch(scenario, hosts, folder, watcher, options.on_status)
             launch.run(fork_server, placement, options.grace, loading.start)
     except ShortSightError as error:
         return {"status": "not_cleared", "reason": str(error)}
@@ -225,14 +228,13 @@ def _launch(
 
 
 def _load_writers(scenario: Scenario, options: Options) -> None:
-    """This process is idle while the market clears, and SciPy and matplotlib are slow to load."""
+    """This process is idle while the market clears, and SciPy is slow to load."""
     for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
         record.model_rebuild()
     if scenario.network:
         import_module("gridbid.results.flows")
     if options.report:
         import_module("gridbid.report.sections")
-        import_module("gridbid.report.charts").warm_up()
 
 
 def _write(

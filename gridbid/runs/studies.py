@@ -1,36 +1,29 @@
-"""Several runs side by side: modes on one scenario, or a sweep over its fields."""
+"""Holds a study's runs, here or on a cluster, and sets their results side by side."""
 
-import copy
 import json
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from itertools import product
-from math import prod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gridbid.files.inventory import write_atomically
-from gridbid.files.validation import suggest
-from gridbid.results import resuming, wording
-from gridbid.results.folder import SUMMARY, ResultFolder
-from gridbid.results.notes import Notes
+from gridbid.results import gains, resuming, signatures, wording
+from gridbid.results.folder import SUMMARY, ResultFolder, existing, read_summary
 from gridbid.results.paths import mean_and_error
 from gridbid.results.tables import Tables, records, safe
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Noting, Quiet, Watcher
-from gridbid.scenario import building
-from gridbid.scenario.document import Draft, Scenario
-from iso_server.modes import MODES, to_compare
+from gridbid.runs.trials import Trial
+from gridbid.scenario.document import Scenario
 from protocol.errors import InputError
 from protocol.journal import JournalError
 
 Row = dict[str, Any]
 Parts = list[tuple[Row, Path]]  # A trial's summaries and folders, one for each share of its paths.
 BAD_INPUT = "bad_input"
-MAX_TRIALS = 10_000
 FIGURES = (
     "status",
     "welfare",
@@ -43,115 +36,17 @@ FIGURES = (
 )
 
 
-@dataclass(frozen=True)
-class Trial:
-    folder: str
-    labels: Row
-    scenario: Scenario | InputError  # Or why it cannot be built.
-
-
-def _built(draft: Draft, flags: Mapping[str, Any]) -> Scenario | InputError:
-    try:
-        with (logged := Notes()).from_log():
-            built = building.build(draft, flags)
-    except InputError as error:
-        return error
-    return replace(built, notes=[*built.notes, *logged])
-
-
-def _not_all_bad(trials: list[Trial]) -> list[Trial]:
-    refusals = [trial.scenario for trial in trials if isinstance(trial.scenario, InputError)]
-    if len(refusals) == len(trials):
-        raise refusals[0]
-    return trials
-
-
-def modes(
-    draft: Draft, names: Sequence[str] | None, flags: Mapping[str, Any], watcher: Watcher
-) -> list[Trial]:
-    """Without `names`, every mode that can serve the scenario."""
-    own = market.get("mode") if isinstance(market := draft.document.get("market"), dict) else None
-    wanted = names or to_compare(own, public_chain="uncertainty" in draft.document)
-    trials = []
-    for trial in _not_all_bad(
-        [Trial(m, {"mode": m}, _built(draft, {**flags, "mode": m})) for m in dict.fromkeys(wanted)]
-    ):
-        if isinstance(trial.scenario, InputError):
-            if trial.folder not in MODES:
-                raise trial.scenario
-            if not names:
-                watcher.warn(f"Skipping {trial.folder}: {str(trial.scenario).splitlines()[0]}")
-                continue
-        trials.append(trial)
-    return trials
-
-
-def _sweepable(document: Row, keys: Iterable[str]) -> dict[str, Any]:
-    """Tables by the name that a key gives them. An agent's name wins over a reserve's."""
-
-    def named(section: str) -> dict[str, Any]:
-        tables = document.get(section)
-        listed = tables if isinstance(tables, list) else []
-        return {str(table.get("name")): table for table in listed if isinstance(table, dict)}
-
-    reserves, agents = named("reserves"), named("agents")
-    if "emissions" not in agents and any(key.rpartition(".")[0] == "emissions" for key in keys):
-        document["emissions"] = {}  # A swept price stands in for a cap, and a cap for a price.
-    offers = {
-        f"{agent}.reserves.{name}": offer
-        for agent, table in agents.items()
-        if isinstance(table.get("reserves"), dict)
-        for name, offer in table["reserves"].items()
-    }
-    inner = {
-        f"{agent}.{key}": table[key]
-        for agent, table in agents.items()
-        for key in ("outputs", "commitment")
-        if key in table
-    }
-    return {
-        **offers,
-        **inner,
-        **reserves,
-        **{f"reserves.{name}": table for name, table in reserves.items()},
-        **({"emissions": document["emissions"]} if "emissions" in document else {}),
-        **agents,
-        "market": document.get("market", {}),
-    }
-
-
-def sweep(
-    draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]
-) -> list[Trial]:
-    """Every combination. A key names a table and one of its fields, as `market.periods`."""
-    for key, listed in values.items():
-        if not isinstance(listed, list):
-            raise InputError(f"the values of {key!r} must be a list, such as [{listed!r}]")
-    if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
-        raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
-    trials = []
-    for number, chosen in enumerate(product(*values.values()), 1):
-        document, labels = copy.deepcopy(draft.document), dict(zip(values, chosen, strict=True))
-        tables = _sweepable(document, values)
-        for key, value in labels.items():
-            owner, _, field = key.rpartition(".")
-            if not isinstance(table := tables.get(owner), dict):
-                raise InputError(
-                    f"cannot set {key!r}: write AGENT.FIELD, RESERVE.FIELD, emissions.FIELD or "
-                    "market.FIELD; "
-                    f"{suggest(owner, tables)}"
-                )
-            if owner == "market" and field in flags:
-                raise InputError(f"{key} is both swept and set by an option; keep one of the two")
-            table[field] = value
-        built = _built(replace(draft, document=document), flags)
-        trials.append(Trial(f"run-{number}", labels, built))
-    return _not_all_bad(trials)
-
-
 def _failure(status: str, reason: object) -> Row:
     """In place of the summary of a run that wrote none."""
     return {"status": status, "rounds": None, "error": str(reason), "notes": []}
+
+
+def _done(folder: Path, options: runner.Options) -> Row | None:
+    """The summary of a run that a resumed study need not hold again."""
+    if options.resume and signatures.is_summary(folder / SUMMARY):
+        summary = read_summary(folder)
+        return summary if summary["status"] in ("cleared", "infeasible") else None
+    return None
 
 
 def _attempt(
@@ -161,8 +56,11 @@ def _attempt(
     fork_server: ForkServer,
     watcher: Watcher,
 ) -> Row:
+    results = ResultFolder(folder)
+    if options.resume and not results.has_journal():
+        options = replace(options, resume=False, overwrite=True)
     try:
-        return runner.run(built, ResultFolder(folder), options, fork_server, watcher)
+        return runner.run(built, results, options, fork_server, watcher)
     except JournalError:  # The disk would fail every other run too.
         raise
     except InputError as error:
@@ -193,11 +91,15 @@ def _spread(trials: Sequence[Trial], out: Path, options: runner.Options) -> Iter
 
     assert options.cluster
     client, workers = connect(options.cluster)
-    local = replace(options, cluster=None)
+    local = replace(options, cluster=None, resume=False)
     with client:
         submitted = [
             [
-                (name, client.submit(_on_worker, built, local, pure=False))
+                (
+                    name,
+                    _done(out / name, options)
+                    or client.submit(_on_worker, built, local, pure=False),
+                )
                 for name, built in _shares(t, len(workers))
             ]
             for t in trials
@@ -205,13 +107,18 @@ def _spread(trials: Sequence[Trial], out: Path, options: runner.Options) -> Iter
         for parts in submitted:
             done = []
             for name, future in parts:
+                if isinstance(future, dict):
+                    done.append((future, out / name))
+                    continue
+                ResultFolder(out / name).discard()  # What an interrupted study left of it.
                 try:
                     summary, files = future.result()
                 except Exception as error:  # Such as a task that killed each worker that tried it.
                     reason = f"it failed on the cluster: {type(error).__name__}: {error!s:.200}"
                     summary, files = _failure("interrupted", reason), {}
-                # The inventory sorts first, so that a kill leaves no file that it does not list.
-                for file, data in sorted(files.items()):
+                # The inventory comes first, so that a kill leaves no file that it does not list.
+                # The summary comes last, since it marks the run as finished.
+                for file, data in sorted(files.items(), key=lambda f: (f[0] == SUMMARY, f[0])):
                     (out / name).mkdir(parents=True, exist_ok=True)
                     write_atomically(out / name / Path(file).name, data)
                 done.append((summary, out / name))
@@ -227,6 +134,9 @@ def _here(
             if isinstance(trial.scenario, InputError):
                 yield []
                 continue
+            if summary := _done(out / trial.folder, options):
+                yield [(summary, out / trial.folder)]
+                continue
             if fork_server is None or fork_server.closed:
                 fork_server = stack.enter_context(ForkServer(reusable=True))
             summary = _attempt(trial.scenario, out / trial.folder, options, fork_server, watcher)
@@ -235,17 +145,25 @@ def _here(
             yield [(summary, out / trial.folder)]
 
 
-def _product_figures(parts: Parts) -> Row:
-    """Means over the shares of a trial's paths, for whichever products it has."""
+def _weights(parts: Parts) -> list[float]:
+    counts = [max(summary.get("paths", {}).get("count", 1), 1) for summary, _ in parts]
+    return [count / sum(counts) for count in counts]
+
+
+def _further_figures(parts: Parts) -> Row:
+    """Means over the shares of a trial's paths, for whichever products, grid and units it has."""
     figures = []
     for summary, _ in parts:
         own = {f"reserve_price_{r['name']}": r["mean_price"] for r in summary.get("reserves", [])}
         if emissions := summary.get("emissions"):
             own |= {"total_emissions": emissions["total"], "emissions_price": emissions["price"]}
+        units = summary.get("commitment", {})
+        own["congestion_rent"] = summary.get("congestion_rent")
+        own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")
         figures.append(own)
-    weights = [max(summary.get("paths", {}).get("count", 1), 1) for summary, _ in parts]
+    weights = _weights(parts)
     return {
-        key: sum(w * own[key] for w, own in zip(weights, figures, strict=True)) / sum(weights)
+        key: sum(w * own[key] for w, own in zip(weights, figures, strict=True))
         for key, value in figures[0].items()
         if value is not None
     }
@@ -264,7 +182,7 @@ def _row(trial: Trial, parts: Parts) -> Row:
     if summary["status"] != "cleared":
         return row | {"reason": wording.outcome(summary)}
     row |= {key: summary[key] for key in ("welfare", "price_mean", "price_variance")}
-    row |= _product_figures(parts)
+    row |= _further_figures(parts)
     if trial.scenario.mode.stationary:
         row["welfare"] *= trial.scenario.market.periods
     paths: list[Row] = []
@@ -288,29 +206,29 @@ def _row(trial: Trial, parts: Parts) -> Row:
 
 def _finished(
     trials: Sequence[Trial], out: Path, options: runner.Options, watcher: Watcher
-) -> Iterator[tuple[Row, list[str]]]:
-    """Each trial's row and notes."""
+) -> Iterator[tuple[Row, list[str], Parts]]:
+    """Each trial's row, notes and results."""
     finished = (
         _spread(trials, out, options) if options.cluster else _here(trials, out, options, watcher)
     )
     for trial, parts in zip(trials, finished, strict=True):
         row = _row(trial, parts)
         notes = [*filter(None, [row["reason"]]), *(n for s, _ in parts for n in s["notes"])]
-        yield row, list(dict.fromkeys(notes))
+        yield row, list(dict.fromkeys(notes)), parts
 
 
 def run_trials(
     trials: Sequence[Trial], out: Path, options: runner.Options, watcher: Watcher
 ) -> list[Row]:
     """One row a trial. Each trial's own results go to a folder in `out`."""
-    return [row for row, _ in _finished(trials, out, options, watcher)]
+    return [row for row, *_ in _finished(trials, out, options, watcher)]
 
 
 def _labelled(trials: Sequence[Trial], notes: Sequence[list[str]]) -> Iterator[str]:
     """A note that not every run has says whose it is."""
     common = set.intersection(*map(set, notes))
     for trial, own in zip(trials, notes, strict=True):
-        label = ", ".join(f"{key} = {value!s:.60}" for key, value in trial.labels.items())
+        label = wording.run_name(trial.labels)
         yield from (note if note in common else f"{label}: {note}" for note in own)
 
 
@@ -323,20 +241,79 @@ def _storable(value: Any) -> Any:
     return value
 
 
+def _write_tables(
+    folder: ResultFolder, trials: Sequence[Trial], rows: list[Row], results: list[Parts]
+) -> None:
+    def cells(values: Iterable[Any]) -> list[Any]:
+        return [safe(value) if isinstance(value, str) else value for value in values]
+
+    with Tables(folder.inventory()) as tables:
+        tables.add("comparison", cells(rows[0]), (cells(row.values()) for row in rows))
+        header, first = cells(["run", *trials[0].labels, *gains.COLUMNS]), None
+        tables.add(gains.TABLE, header, [])
+        for number, (trial, row, parts) in enumerate(zip(trials, rows, results, strict=True), 1):
+            if row["status"] == "cleared" and isinstance(built := trial.scenario, Scenario):
+                length = built.market.periods if built.mode.stationary else 1
+                weights = zip(parts, _weights(parts), strict=True)
+                agents = gains.of_run([(path, length * weight) for (_, path), weight in weights])
+                first, labels = first or agents, trial.labels.values()
+                lines = (cells([number, *labels, *own]) for own in gains.beside(first, agents))
+                tables.add(gains.TABLE, header, lines)
+
+
+def _digests(trials: Sequence[Trial]) -> dict[str, str]:
+    return {trial.folder: trial.digest() for trial in trials}
+
+
+def _begun(folder: ResultFolder) -> Row | None:
+    return read_summary(folder.path) if signatures.is_study(folder.path / SUMMARY) else None
+
+
+def to_resume(trials: Sequence[Trial], base: Path) -> ResultFolder | None:
+    """The latest of `base`, `base-2` and so on that holds this study."""
+    digests = _digests(trials)
+    for folder in map(ResultFolder, reversed(existing(base))):
+        with suppress(InputError):
+            if (_begun(folder) or {}).get("runs") == digests:
+                return folder
+    return None
+
+
+def _resumes(folder: ResultFolder, digests: dict[str, str], watcher: Watcher) -> bool:
+    if (begun := _begun(folder)) is None:
+        watcher.warn(resuming.nothing_to_resume(folder))
+    elif begun.get("runs") != digests:
+        raise InputError(
+            f"cannot resume: {folder.path} holds another study, or its scenario, values or options "
+            "have changed; undo the change, or choose another --out"
+        )
+    return begun is not None
+
+
 def record(
     trials: Sequence[Trial], folder: ResultFolder, options: runner.Options, watcher: Noting
 ) -> list[Row]:
-    """Run the trials, and write comparison.csv and a report. `watcher` has the notes so far."""
-    for warning in resuming.replaced(folder, resume=False, overwrite=options.overwrite):
+    """Run the trials, and write their tables and a report. `watcher` has the notes so far."""
+    runs, digests = [f"runs/{trial.folder}" for trial in trials], _digests(trials)
+    resume = options.resume and _resumes(folder, digests, watcher)
+    for warning in resuming.replaced(folder, resume=resume, overwrite=options.overwrite):
         watcher.warn(warning)
-    runs = [f"runs/{trial.folder}" for trial in trials]
+    built = next(trial.scenario for trial in trials if isinstance(trial.scenario, Scenario))
+    units = built.market.model_dump(include={"power_unit", "currency"})
+    summary = {"status": "interrupted", "input": built.source, "market": units, "runs": digests}
     with folder.claimed(
-        overwrite=options.overwrite, tables=["comparison"], runs=runs, report=options.report
+        resume=resume,
+        overwrite=options.overwrite,
+        tables=["comparison", gains.TABLE],
+        runs=runs,
+        report=options.report,
     ):
-        each = replace(options, overwrite=False)  # The claim has moved the earlier runs away.
+        # The claim has moved any earlier study's runs away.
+        each = replace(options, overwrite=False, resume=resume)
         try:
+            folder.write_summary(summary | {"comparison": []})
             finished = _finished(trials, folder.path / "runs", each, watcher.watcher)
-            rows, notes = map(list, zip(*finished, strict=True))
+            rows, notes, results = map(list, zip(*finished, strict=True))
             columns = dict.fromkeys(key for row in rows for key in row)
             rows = [columns | row for row in rows]
             if all(row["status"] == BAD_INPUT for row in rows):
@@ -345,20 +322,18 @@ def record(
             if not any(any((folder.path / run).rglob(SUMMARY)) for run in runs):
                 folder.undo()
             raise
+        except KeyboardInterrupt:
+            watcher.warn(f"Stopped. To go on with it, add --resume --out {folder.path}.")
+            raise
         for note in dict.fromkeys(_labelled(trials, notes)):
             watcher.warn(note)
-        with Tables(folder.inventory()) as tables:
-            cells = ([safe(v) if isinstance(v, str) else v for v in row.values()] for row in rows)
-            tables.add("comparison", [safe(key) for key in rows[0]], cells)
-        source = next(t.scenario.source for t in trials if isinstance(t.scenario, Scenario))
-        folder.write_summary(
-            {
-                "status": next((r["status"] for r in rows if r["status"] != "cleared"), "cleared"),
-                "input": source,
-                "comparison": [{k: _storable(v) for k, v in row.items()} for row in rows],
-                "notes": [*watcher.notes, *wording.comparison_notes(rows)],
-            }
-        )
+        _write_tables(folder, trials, rows, results)
+        summary |= {
+            "status": next((r["status"] for r in rows if r["status"] != "cleared"), "cleared"),
+            "comparison": [{k: _storable(v) for k, v in row.items()} for row in rows],
+            "notes": [*watcher.notes, *wording.comparison_notes(rows)],
+        }
+        folder.write_summary(summary)
     if options.report:
         from gridbid.report import write_report
 

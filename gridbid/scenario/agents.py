@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from agent_client.devices import KINDS, Participant
 from agent_client.devices.converter import terminals
+from agent_client.devices.fleet import SteppedLoad
+from agent_client.devices.load import Load
 from agent_client.model.series import SIDES, Context
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
@@ -171,6 +173,7 @@ class AgentReader:
                     or (depth > 0 and key in SIDES)
                     or (keys[0], key) == ("reserves", "requirement")
                     or keys[-1] in _STATES
+                    or keys[-2:-1] == ("demand_curve",)
                 )
                 timed = timed or (not depth and self._is_series(table.get("kind"), key, where))
                 resolved[key] = self.by_period(value, inner) if timed else list(value)
@@ -178,6 +181,13 @@ class AgentReader:
                 resolved[key] = self._read_in(value, inner, own)
             elif isinstance(value, dict):
                 resolved[key] = self.resolve(value, inner, own, depth + 1)
+            elif key == "demand_curve" and isinstance(value, list):
+                resolved[key] = [
+                    self.resolve(step, f"{inner}[{k}]", (*own, k), depth + 1)
+                    if isinstance(step, dict)
+                    else step
+                    for k, step in enumerate(value)
+                ]
         return resolved
 
     def by_period(self, series: TimedValues, where: str) -> list[Any]:
@@ -203,7 +213,12 @@ class AgentReader:
     def _validated(self, table: Table, where: str, context: Context) -> Participant:
         kind = table.get("kind")
         if isinstance(kind, str) and kind in KINDS:
-            return validated(KINDS[kind], table, where, context)
+            device = validated(KINDS[kind], table, where, context)
+            return (
+                SteppedLoad.of(device)
+                if isinstance(device, Load) and device.demand_curve
+                else device
+            )
         if kind == "fleet":
             from gridbid.scenario.fleets import read_fleet
 

@@ -99,6 +99,11 @@ class _BatchReader:
                 f"{where}: commitment: a fleet sends one summed bid, so it cannot hold on/off "
                 "units; make each an agent of its own"
             )
+        if "demand_curve" in table:
+            raise InputError(
+                f"{where}: demand_curve: a fleet's loads cannot have steps; use an elasticity, "
+                "or a table of loads with a value for each step"
+            )
         self._kind = KINDS[kind]
         self._columns: list[Floats] = []
 

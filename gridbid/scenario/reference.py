@@ -10,6 +10,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from agent_client.devices import KINDS
 from agent_client.devices.base import Identity
 from agent_client.devices.commitment import Commitment
+from agent_client.devices.demand_curve import Step
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import Levels
 from gridbid.files.toml_writer import inline
@@ -149,6 +150,7 @@ def markdown() -> str:
             _section(f"### `{kind}`", model, skip=shared + _UNUSED.get(kind, ()))
             for kind, model in _AGENTS.items()
         ),
+        _section("### A step of a load's `demand_curve`", Step),
         _section("### `[agents.commitment]`", Commitment),
         _section("### An offer in an agent's `reserves`", ReserveOffer),
         _section("### A fleet's varying numbers", Varying),

@@ -162,7 +162,7 @@ class Auction:
         """Bids at other prices, from the latest round's anchors. Another round must follow."""
         parameters = self._past_probes(RoundParameters(self.scale, pace=0.0, mix=np.ones(1)))
         self.probes += 1
-        self.context.count_round(len(self.trace), self.residuals)
+        self.context.count_round(len(self.trace), self.residuals, prices)
         return self._with_iso_bids(self.collector.announce(prices, parameters), prices, parameters)
 
     def repeat(self) -> None:
@@ -212,7 +212,7 @@ class Auction:
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
         self.trace.append([self.residuals.imbalance, self.residuals.gap, *first])
-        self.context.count_round(len(self.trace), self.residuals)
+        self.context.count_round(len(self.trace), self.residuals, prices)
 
     @property
     def _least_price(self) -> float:

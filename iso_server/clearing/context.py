@@ -17,7 +17,7 @@ from iso_server.transport.bid_collector import BidCollector, price_rows
 from protocol.arrays import Floats
 from protocol.messages import Terms
 
-OnRound = Callable[[int, Residuals | Standing], None]
+OnRound = Callable[[int, Residuals | Standing, Floats | None], None]
 
 
 class AuctionContext:
@@ -42,9 +42,11 @@ class AuctionContext:
         ends = iso_bidders.link_ends(network.controlled, network.buses)
         return least_overloads(self.flow, np.append(self.bus, ends))
 
-    def count_round(self, number: int, state: Residuals | Standing) -> None:
+    def count_round(
+        self, number: int, state: Residuals | Standing, prices: Floats | None = None
+    ) -> None:
         self.rounds += 1
-        self._on_round(number, state)
+        self._on_round(number, state, None if prices is None else prices[: self.buses])
 
     def links(self, slots: int, scale: float, ends: Floats | None = None) -> list[IsoBidder]:
         """The bidder for the grid's DC links, if it has any. It starts from what `ends` inject."""

@@ -8,6 +8,7 @@ Buses and lines each follow a straight bid line. The unknowns are steps in angle
 Its pattern never changes. `step` is fast and nearly exact, and `solve` is exact.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -80,8 +81,8 @@ class KktSystem:
     @cached_property
     def _upper(self) -> _Assembly:
         kept = self._row <= self._column
-        parts = self._row, self._column, self._term, self._factor
-        return _Assembly(*(part[kept] for part in parts), size=self.size)
+        cells = self._row[kept], self._column[kept]
+        return _Assembly(*cells, self._term[kept], self._factor[kept], self.size)
 
     def step(self, slope: Floats, stiffness: Floats, known: Floats) -> Floats:
         """A column for each of `known`, as if no bus were quite rigid and no line quite free.
@@ -125,11 +126,11 @@ class KktSystem:
         """With the susceptances on the diagonal, LU needs no pivoting, whatever the slopes."""
         assembly, rows, place = self._paired
         matrix, known = assembly.filled(np.concatenate([[1.0], slope, stiffness])), known[rows]
-        found = splu(matrix, "NATURAL", 0.0, 1, 1, {"Equil": False}).solve(known)
-        last, in_power = found[:, -1], rows >= self.angles
-        error = np.abs(matrix @ last - known[:, -1])
-        spare = SOLVE_ERROR * (abs(matrix) @ np.abs(last) + np.abs(known[:, -1])) - error
-        if not (spare @ in_power >= 0 and spare @ ~in_power >= 0):
-            found = splu(matrix).solve(known)  # A negative reactance can cancel a pivot.
-        solution: Floats = found[place]
-        return solution
+        with suppress(RuntimeError):
+            found = splu(matrix, "NATURAL", 0.0, 1, 1, {"Equil": False}).solve(known)
+            last, in_power = found[:, -1], rows >= self.angles
+            error = np.abs(matrix @ last - known[:, -1])
+            spare = SOLVE_ERROR * (abs(matrix) @ np.abs(last) + np.abs(known[:, -1])) - error
+            if spare @ in_power >= 0 and spare @ ~in_power >= 0:
+                return np.asarray(found[place])
+        return np.asarray(splu(matrix).solve(known)[place])  # A negative reactance cancels pivots.

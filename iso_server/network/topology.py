@@ -20,6 +20,10 @@ def _a_limit(power: float) -> float:
 
 Power = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_a_limit)]
 
+Point = Annotated[
+    list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(min_length=2, max_length=2)
+]
+
 
 class Branch(Strict):
     name: Name = Field(description="Any text, different for each line, transformer and link.")
@@ -92,6 +96,11 @@ class Network(Strict):
     lines: list[Line] = Field([], description="Written as [[network.lines]].")
     transformers: list[Line] = Field([], description="Written as [[network.transformers]].")
     links: list[Link] = Field([], description="Written as [[network.links]].")
+    coordinates: dict[Bus, Point] | None = Field(
+        None,
+        description="For the report's map, of some buses or all: `{ BUS = [x, y] }`. "
+        "Longitude comes before latitude.",
+    )
 
     @property
     def passive(self) -> list[Line]:
@@ -125,6 +134,8 @@ class Network(Strict):
                 if count > 1:
                     raise ValueError(f"names the {what} {name!r} twice; give each its own name")
         known = set(self.buses)
+        for bus in (bus for bus in self.coordinates or () if bus not in known):
+            raise ValueError(f"has coordinates for the bus {bus!r}; add it to buses")
         for branch in self.branches:
             for bus in (branch.from_bus, branch.to_bus):
                 if bus not in known:

@@ -20,6 +20,7 @@ from protocol.versions import FEATURES, WIRE
 log = logging.getLogger("gridbid")
 
 FIRST_REPEAT, LONGEST_REPEAT = 1.0, 8.0
+LATE_BEATS = 2.5  # After so many, a watcher is told that a host is slow or silent.
 SOLVE_GRACES = 60  # A grace above the default also gives a bid more than its hour.
 
 
@@ -69,7 +70,7 @@ class SessionManager:
         self._waiting: dict[str, Peer] = {}
         self._accept: Accept = lambda *_: None
         self._rejoined = False
-        self._spoke = 0.0
+        self._spoke = self._asked = self._listened = 0.0
         self._dropped: Counter[tuple[str, str]] = Counter()
         self._heartbeat = Heartbeat(self._beat, beat_interval(timeouts.grace))
 
@@ -83,6 +84,19 @@ class SessionManager:
     def dismiss(self, host: AgentHost) -> None:
         with self._heartbeat.lock:
             self._peers.pop(host.key, None)
+
+    def presence(self, host: AgentHost) -> str:
+        """Any thread may ask. Only time spent listening counts against a host."""
+        peer, late = self._peers.get(host.key), LATE_BEATS * self._heartbeat.interval
+        if peer is None or not peer.joined:
+            return "waiting" if peer else "lost"
+        if self._listened - peer.heard > late:
+            return "silent"
+        return (
+            "slow"
+            if host.key in self._waiting and self._listened - self._asked > late
+            else "connected"
+        )
 
     def gather(self, seconds: float) -> None:
         """Wait until every host has joined, and at most `seconds` for each next one."""
@@ -135,7 +149,7 @@ class SessionManager:
         self, peers: dict[str, Peer], accept: Accept, call_for: Callable[[Peer], bytes]
     ) -> None:
         self._accept, self._waiting = accept, dict(peers)
-        began = checked = repeated = time.monotonic()
+        began = checked = repeated = self._asked = time.monotonic()
         if len(peers) == len(self._peers):  # Or the others still need signs of life.
             self._spoke = began
         pause = FIRST_REPEAT
@@ -187,7 +201,8 @@ class SessionManager:
                 peer.subscribed = self._sockets.grant(peer.topic)
         for key, route, data in self._sockets.received(2 * len(self._peers) + 8):
             self._handle(key, route, data)
-        if time.monotonic() - self._spoke >= self._heartbeat.interval:
+        self._listened = time.monotonic()
+        if self._listened - self._spoke >= self._heartbeat.interval:
             self._beat()
 
     def _handle(self, key: str, route: bytes, data: bytes | str) -> None:

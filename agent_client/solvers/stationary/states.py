@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent_client.devices import Device, Participant
+from agent_client.devices.fleet import SteppedLoad
 from agent_client.model.scenario_tree import ScenarioTree
 from protocol.arrays import Floats, Ints
 from protocol.market import Market, MarkovChain
@@ -60,6 +61,10 @@ def along(agent: Participant, market: Market, nodes: Ints) -> ScenarioTree:
 
 def objections(agent: Participant, market: Market) -> Iterator[str]:
     """Why an agent has no long run that free-storage can solve."""
+    if isinstance(agent, SteppedLoad):
+        found = (each for part in agent.parts() for each in objections(part, market))
+        yield from dict.fromkeys(found)
+        return
     if not isinstance(agent, Device) or agent.has_windows:
         yield (
             f"kind: free-storage has no long-run model of {agent.label()!r}; "

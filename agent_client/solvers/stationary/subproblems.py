@@ -12,7 +12,7 @@ from agent_client.solvers.stationary import states
 from agent_client.solvers.stationary.mixture import Mixture
 from agent_client.solvers.stationary.occupation import Occupation
 from agent_client.solvers.stationary.simplex import NoLongRunError
-from agent_client.solvers.subproblem import Review, Subproblem
+from agent_client.solvers.subproblem import Review, Subproblem, shed_by
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 from protocol.market import Market
@@ -68,7 +68,14 @@ def _readings(devices: Sequence[Device], rows: Sequence[Floats]) -> list[tuple[i
     ]
 
 
-class StationarySubproblem(Subproblem):
+class _OfDevices(Subproblem):
+    _devices: Sequence[Device]
+
+    def shed(self, power: Floats) -> Floats | None:
+        return shed_by(self._devices, range(len(power) + 1), self.tree, power)
+
+
+class StationarySubproblem(_OfDevices):
     """Its carry is each device's policy, each after its length."""
 
     def __init__(self, devices: Sequence[Device], market: Market, tree: ScenarioTree) -> None:
@@ -95,14 +102,14 @@ class StationarySubproblem(Subproblem):
         return Review(-np.array(costs), _readings(self._devices, held), carry)
 
 
-class Replay(Subproblem):
+class Replay(_OfDevices):
     """What the policies do along a path. Prices no longer move them."""
 
     def __init__(
         self, devices: Sequence[Device], market: Market, path: Ints, policies: Floats
     ) -> None:
         """`path` holds each period's node of the long run."""
-        self.tree = states.along(devices[0], market, path)
+        self._devices, self.tree = devices, states.along(devices[0], market, path)
         self.size = np.array([float(device.size()) for device in devices])
         nodes = states.long_run(devices[0], market)
         problems = [device.unending().problem(self.tree) for device in devices]

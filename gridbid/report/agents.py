@@ -1,0 +1,72 @@
+"""The report's parts on single agents: the search for one, and the settlement."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gridbid.report.charts import block_for, in_blocks
+from gridbid.report.data import ResultTables
+from gridbid.report.market import Summary, averaged, by_time, expected, unit
+from gridbid.report.parts import Part, Table, Widget, blocks_note, chart_spec, decimals_for, packed
+from gridbid.results.tables import plain
+
+MOST_LOOKED_UP = 300_000  # Agents times blocks of periods.
+SETTLED = {
+    "energy": "energy",
+    "shed": "energy",
+    "payment": "money",
+    "day_ahead_payment": "money",
+    "real_time_payment": "money",
+    "reserve_payment": "money",
+    "emissions": "",
+    "emissions_payment": "money",
+    "uplift": "money",
+    "utility": "money",
+    "surplus": "money",
+}
+
+
+def lookup(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    if not (table := tables.panel("dispatch", "power", "agent")):
+        return
+    power, chart = expected(summary, table, table.values), by_time(summary, table)
+    block = block_for(power.size, MOST_LOOKED_UP) if chart.in_time else 1
+    note = "Positive into the grid." + averaged(summary, table) + blocks_note(block)
+    largest = np.argsort(-np.abs(power).sum(axis=1), kind="stable")
+    agents = {
+        "names": [table.labels[row][0] for row in largest.tolist()],
+        "power": packed(in_blocks(power, block)[largest]),
+        "chart": chart_spec(chart.titled(f"Power{unit(summary, 'power')}", ""), block)
+        | {"note": note},
+    }
+    title = "Look up an agent" + " or a bus" * ("congestion_rent" in summary)
+    caption = "Pick up to eight to set them side by side." + blocks_note(block)
+    yield Widget(title, caption, {"part": "lookup", "agents": agents})
+
+
+def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    found = tables.settlement
+    if not any(float(row["energy"]) or float(row.get("reserve_payment", 0)) for row in found):
+        return
+    found = sorted(found, key=lambda row: -abs(float(row["payment"])))
+    columns: dict[str, Sequence[Any]] = {
+        key: [plain(row[key]) for row in found]
+        for key in ("agent", "kind", "bus")
+        if key in found[0]
+    }
+    decimals = {}
+    for key in (key for key in SETTLED if key in found[0]):
+        values: Any = np.array([row[key] or "nan" for row in found], float)
+        if key == "shed" and values.max() <= 1e-6 * max(abs(float(r["energy"])) for r in found):
+            continue
+        name = key.replace("_", " ") + unit(summary, SETTLED[key])
+        columns[name], decimals[name] = values, decimals_for(values)
+    caption = "Largest payment first. Energy and payment are positive for a seller."
+    if "day_ahead_payment" in found[0]:
+        caption += " Payment is the sum of the next two columns."
+    if "surplus" in found[0]:
+        caption += (
+            " Surplus is all payments plus utility; serving a plain load counts as no utility."
+        )
+    yield Table("Settlement", caption, "agents", columns, decimals)

@@ -1,0 +1,83 @@
+"""The report's charts in matplotlib, for notebooks and papers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridbid.report import sections
+from gridbid.report.charts import Chart
+from gridbid.report.data import ResultTables
+from gridbid.report.market import Summary
+from protocol.errors import InputError, listing
+
+_USUAL = ("Prices", "Real-time prices", "Dispatch", "Who gains", "Welfare lost")
+MOST_NAMED = 40
+
+
+def _name(set_ticks: Any, names: Sequence[str]) -> None:
+    if len(names) <= MOST_NAMED:
+        set_ticks(range(len(names)), names, parse_math=False)
+
+
+def _draw(axes: Any, chart: Chart) -> None:
+    count = len(chart.traces[0].values)
+    edges = chart.first + np.arange(count + 1) - 0.5 * (chart.columns is not None)
+    axes.set_title(chart.title, loc="left", parse_math=False)
+    axes.set_xlabel(chart.x_label, parse_math=False)
+    if chart.heat:
+        extent = 0, count, len(chart.traces) - 0.5, -0.5
+        rows = [trace.values for trace in chart.traces]
+        axes.imshow(rows, "Blues", vmin=0, vmax=1, aspect="auto", extent=extent)
+        _name(axes.set_yticks, [trace.name for trace in chart.traces])
+        return
+    below, drawn = np.zeros(count), []
+    for place, trace in enumerate(chart.traces):
+        values, colour = trace.values, trace.colour
+        if trace.kind == "line":
+            drawn += axes.plot(chart.first + np.arange(count), values, color=colour)
+        elif trace.kind == "step":
+            drawn.append(axes.stairs(values, edges, baseline=None, color=colour, lw=trace.width))
+        elif trace.kind == "bar" and count <= MOST_NAMED:
+            width = 0.7 / len(chart.traces)
+            left = np.arange(count) - 0.35 + place * width
+            drawn.append(axes.bar(left, values, width, align="edge", color=colour))
+        else:
+            low = 0 * values if trace.low is None else trace.low
+            if trace.kind == "layer":
+                low, values = below, (below := below + values)
+            drawn.append(axes.stairs(values, edges, baseline=low, fill=True, color=colour))
+    axes.margins(x=0.02 * (chart.columns is not None))
+    axes.set_yscale("log" if chart.log else "linear")
+    axes.set_ylim(*chart.limits)
+    if chart.columns:
+        _name(axes.set_xticks, chart.columns)
+    if chart.traces[0].name:
+        legend = axes.legend(drawn, ["x"] * len(drawn), loc="upper left", bbox_to_anchor=(1, 1))
+        for text, trace in zip(legend.get_texts(), chart.traces, strict=True):
+            text.set(text=trace.name, parse_math=False, fontsize="small")
+
+
+def plot(folder: Path, summary: Summary, wanted: Sequence[str]) -> Any:
+    """A pyplot figure of the charts whose titles have any of these words."""
+    parts = sections.contents(ResultTables(folder), summary)[1]
+    charts = [part for part in parts if isinstance(part, Chart) and part.traces]
+    if not charts:
+        raise InputError("these results have nothing to plot")
+    chosen = [] if wanted else [c for c in charts if c.title.startswith(_USUAL)] or charts[:1]
+    for words in wanted:
+        starting = [c for c in charts if c.title.lower().startswith(words.lower())]
+        if not (found := starting or [c for c in charts if words.lower() in c.title.lower()]):
+            titles = listing([chart.title.partition(" (")[0] for chart in charts], 30)
+            raise InputError(f"no chart is called {words!r}; choose from {titles}")
+        chosen += found
+    from matplotlib import pyplot
+
+    size = 9, 3 * len(chosen)
+    figure, panels = pyplot.subplots(len(chosen), figsize=size, layout="constrained", squeeze=False)
+    for axes, chart in zip(panels[:, 0], chosen, strict=True):
+        _draw(axes, chart)
+    if "inline" in pyplot.get_backend():  # Or a notebook would show it twice.
+        pyplot.close(figure)
+    return figure

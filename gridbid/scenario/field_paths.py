@@ -1,0 +1,103 @@
+"""Sets a scenario's fields by names such as `battery.capacity`, as a sweep gives them."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from agent_client.model.series import NESTING
+from gridbid.files.validation import suggest
+from gridbid.scenario.document import Table
+from protocol.errors import InputError
+
+_PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
+_BRANCHES = ("lines", "transformers", "links")
+_TEXTS = ("name", "currency", "power_unit", "bus", "from_bus", "to_bus", "column", "initial")
+
+
+def _within(path: str, table: Any) -> Iterator[tuple[str, Table]]:
+    """The table and all those inside it. One in a list goes by its name, or else its number."""
+    if not isinstance(table, dict):
+        return
+    for key, value in table.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            for number, item in enumerate(value, 1):
+                name = item.get("name", number) if isinstance(item, dict) else number
+                yield from _within(f"{path}.{key}.{name}", item)
+        else:
+            yield from _within(f"{path}.{key}", value)
+    yield path, table
+
+
+def _named(tables: Any) -> Iterator[tuple[str, Table]]:
+    for table in tables if isinstance(tables, list) else ():
+        if isinstance(table, dict):
+            yield from _within(str(table.get("name")), table)
+
+
+def _tables(document: Table) -> dict[str, Table]:
+    """By name. Of two with one name, the later here wins, and the other has a longer name too."""
+    network = document.get("network")
+    branches = [network.get(kind) for kind in _BRANCHES] if isinstance(network, dict) else []
+    reserves, agents = (dict(_named(document.get(key))) for key in ("reserves", "agents"))
+    return {
+        **{name: table for listed in branches for name, table in _named(listed)},
+        **dict(_within("network", network)),
+        **dict(_within("uncertainty", document.get("uncertainty"))),
+        **{f"agents.{name}": table for name, table in agents.items()},
+        **reserves,
+        **{f"reserves.{name}": table for name, table in reserves.items()},
+        **dict(_within("emissions", document.get("emissions"))),
+        **agents,
+        **dict(_within("market", document.get("market", {}))),
+    }
+
+
+def share(value: object) -> float | None:
+    """Of a value such as "150%"."""
+    found = _PERCENTAGE.fullmatch(value) if isinstance(value, str) else None
+    return float(found[1]) / 100 if found else None
+
+
+def _scaled(value: Any, factor: float, key: str) -> Any:
+    if type(value) in (int, float):
+        scaled = value * factor if factor else 0.0
+        return (
+            round(scaled) if type(value) is int and abs(scaled - round(scaled)) < 1e-9 else scaled
+        )
+    if isinstance(value, list):
+        return [_scaled(item, factor, key) for item in value]
+    if isinstance(value, dict) and value.keys() <= {*NESTING}:
+        return {
+            side: {state: _scaled(series, factor, key) for state, series in inner.items()}
+            if side.startswith("by_")
+            else _scaled(inner, factor, key)
+            for side, inner in value.items()
+        }
+    held = "has no value for it" if value is None else "gives it no number or series"
+    raise InputError(f"cannot take a percentage of {key!r}: the scenario {held}; give numbers")
+
+
+def assign(document: Table, values: Mapping[str, Any]) -> None:
+    """A percentage is one of the value that is there. "none" removes the field."""
+    tables, emissions = _tables(document), document.get("emissions")
+    own = {key for key in values if key.rpartition(".")[0] == "emissions"}
+    if own and tables.get("emissions") is emissions:  # And not an agent of that name.
+        # A swept price stands in for a cap, and a cap for a price.
+        given = emissions.items() if isinstance(emissions, dict) else ()
+        kept = {field: value for field, value in given if f"emissions.{field}" in own}
+        tables["emissions"] = document["emissions"] = kept
+    for key, value in values.items():
+        owner, _, field = key.rpartition(".")
+        if (table := tables.get(owner)) is None:
+            raise InputError(
+                f"cannot set {key!r}: write NAME.FIELD, for an agent, a branch or a reserve, or "
+                f"for market, network, emissions or uncertainty; {suggest(owner, tables)}"
+            )
+        if field not in _TEXTS and (factor := share(value)) is not None:
+            table[field] = _scaled(table.get(field), factor, key)
+        elif field not in _TEXTS and isinstance(value, str) and value == "none":
+            table.pop(field, None)
+        else:
+            table[field] = value
+    if document.get("emissions") == {} and own:
+        del document["emissions"]

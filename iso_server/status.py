@@ -1,0 +1,58 @@
+"""How a run stands, for those who watch it. It holds only what the ISO knows."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from iso_server.clearing.residuals import Residuals
+from iso_server.commitment.rounds import Standing
+from iso_server.records import Outcome
+from protocol.arrays import Floats
+
+KEPT_ROUNDS = 400
+STATUS_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Status:
+    step: int
+    steps: int
+    tolerance: float
+    rounds: int  # So far, over all auctions.
+    # The last few: imbalance, price gap, commitment gap, and the least, mean and greatest price.
+    recent: list[tuple[float, ...]]
+    settled: int  # Periods, of the present path.
+    prices: Floats  # By period: the mean that it was settled at, or NaN.
+    agents: dict[str, str]  # Each is waiting, connected, slow, silent or lost.
+
+
+class StatusLog:
+    """The ISO's thread adds to it, and another may read it at any time."""
+
+    def __init__(self, periods: int) -> None:
+        self.rounds = self.settled = 0
+        self.recent: deque[tuple[float, ...]] = deque(maxlen=KEPT_ROUNDS)
+        self.prices = np.full(periods, np.nan)
+
+    def add_round(self, state: Residuals | Standing, prices: Floats | None) -> None:
+        row = [math.nan] * 6
+        if isinstance(state, Standing):
+            row[2] = state.gap
+        else:
+            row[:2] = state.imbalance, state.gap
+        if prices is not None:
+            row[3:] = float(prices.min()), float(prices.mean()), float(prices.max())
+        self.recent.append(tuple(row))
+        self.rounds += 1
+
+    def add_outcome(self, outcome: Outcome) -> None:
+        """Of an auction whose slots are periods."""
+        if (slots := outcome.slots) is None or outcome.span:
+            return
+        periods, place = np.unique(slots.period, return_inverse=True)
+        paid = outcome.prices.reshape(-1, len(slots)).mean(axis=0) * slots.probability
+        self.prices[periods[0] :] = np.nan
+        self.prices[periods] = np.bincount(place, paid) / np.bincount(place, slots.probability)
+        self.settled = int(periods[-1]) + 1
