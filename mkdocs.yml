@@ -40,6 +40,8 @@ nav:
       - commitment.md
       - two-settlement.md
       - results.md
+      - report.md
+      - sweeps.md
       - python.md
       - custom-agents.md
       - deployment.md

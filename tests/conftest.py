@@ -1,5 +1,6 @@
 import itertools
 import os
+import shutil
 import socket
 import sys
 
@@ -8,7 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
-from support import GRIDBID, Background, need_module
+from support import GRIDBID, Background, need_module, need_tools
 
 from agent_client.preload import warm_up
 
@@ -72,3 +73,13 @@ def cluster(start, port):
     for worker in workers:
         worker.says("Registered to")
     return address, workers
+
+
+@pytest.fixture(scope="module")
+def browser():
+    need_module("playwright")
+    need_tools("chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))

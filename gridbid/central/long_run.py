@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from agent_client.devices import Device
+from agent_client.devices.fleet import SteppedLoad
 from agent_client.solvers.stationary.states import long_run
 from agent_client.solvers.stationary.subproblems import occupation
 from gridbid.scenario.document import Scenario
@@ -14,7 +15,8 @@ from gridbid.scenario.document import Scenario
 def relaxed_problem(scenario: Scenario) -> tuple[Any, list[Any]]:
     """The welfare in a period, and the constraints. State grids are those that the agents use."""
     market, welfare, supply, limits = scenario.market, [], [], []
-    for agent in scenario.agents:
+    parts = (a.parts() if isinstance(a, SteppedLoad) else [a] for a in scenario.agents)
+    for agent in (part for own in parts for part in own):
         assert isinstance(agent, Device)
         tree = long_run(agent, market)
         if programme := occupation(agent, market, tree):

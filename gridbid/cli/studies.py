@@ -30,7 +30,8 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     if changes:
         say(f"The largest changes in surplus from {wording.run_name(rows[first - 1])}:")
     for run, *sides in islice(gains.largest(changes, MOST_AGENTS), MOST_RUNS):
-        say(f"  {wording.run_name(rows[run - 1])}")
+        change = rows[run - 1]["welfare"] - rows[first - 1]["welfare"]
+        say(f"  {wording.run_name(rows[run - 1])}, where welfare changes by {change:+z,.2f}")
         for verb, agents in zip(("gains", "loses"), sides, strict=True):
             amounts = (f"{a['agent']} {wording.number(abs(a['surplus_change']))}" for a in agents)
             say(f"    {verb}: {'; '.join(amounts) or 'no one'}")

@@ -55,13 +55,17 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         for key in ("agent", "kind", "bus")
         if key in found[0]
     }
-    decimals = {}
+    decimals: dict[str, int] = {}
+    digits = None
     for key in (key for key in SETTLED if key in found[0]):
         values: Any = np.array([row[key] or "nan" for row in found], float)
         if key == "shed" and values.max() <= 1e-6 * max(abs(float(r["energy"])) for r in found):
             continue
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
+        if SETTLED[key] == "money":  # All amounts get the digits of the largest payment.
+            digits = decimals[name] if digits is None else min(digits, decimals[name])
+            decimals[name] = digits
     caption = "Largest payment first. Energy and payment are positive for a seller."
     if "day_ahead_payment" in found[0]:
         caption += " Payment is the sum of the next two columns."

@@ -105,8 +105,7 @@ def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     labels = keys[: keys.index("status")]
     names = {key: key if key in labels else key.replace("_", " ") for key in keys}
     yield Table("", "", "runs", {names[key]: [row[key] for row in rows] for key in keys})
-    for note in dict.fromkeys([*wording.comparison_notes(rows), *summary.get("notes", [])]):
-        yield html.paragraph(note, muted=True)
+    yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.get("notes", [])]))
     yield from _gains(tables, summary)
     if cleared := [row for row in rows if row["status"] == "cleared"]:
         columns = [", ".join(str(row[key]) for key in labels) for row in cleared]

@@ -11,6 +11,7 @@ from typing import Any
 from gridbid.results.wording import cell
 
 ASSETS = Path(__file__).with_name("assets")
+SHOWN_NOTES = 3
 _CHARTING = ("uplot/uPlot.iife.min.js", "common.js", "chart.js")
 
 
@@ -55,6 +56,15 @@ def document(
 
 def paragraph(text: str, *, muted: bool = False) -> str:
     return f'<p class="{"muted" * muted}">{escape(text)}</p>'
+
+
+def notes(texts: Iterable[str]) -> str:
+    """Past the first few, they are folded away."""
+    found = [paragraph(text, muted=True) for text in texts]
+    if len(found) <= SHOWN_NOTES + 1:
+        return "".join(found)
+    label = f"<summary>{len(found) - SHOWN_NOTES:,} more notes</summary>"
+    return f"{''.join(found[:SHOWN_NOTES])}<details>{label}{''.join(found[SHOWN_NOTES:])}</details>"
 
 
 def heading(title: str, caption: str) -> str:

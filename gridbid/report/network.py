@@ -20,7 +20,7 @@ from gridbid.report.parts import (
     percentages,
 )
 from gridbid.results.tables import plain
-from protocol.arrays import Floats
+from iso_server.modes import MODES
 
 MOST_MAPPED = 400_000  # Buses and branches, times the steps of the slider.
 _BRANCH = ("branch", "from_bus", "to_bus", "limit")
@@ -44,19 +44,9 @@ def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) 
     return {"x": packed(found[:, 0]), "y": packed(found[:, 1])}
 
 
-def _colour_range(prices: Floats) -> Spec:
-    """A few extreme prices would leave all the others in one colour."""
-    least, low, high, most = np.quantile(prices[~np.isnan(prices)], [0, 0.02, 0.98, 1]).tolist()
-    margin = 0.01 * max(abs(low), abs(high)) or 1.0
-    if high - low < margin:
-        low, high = (least, most) if most - least > margin else (low - margin, high + margin)
-    slack = 0.01 * (high - low)
-    return {"range": [low, high], "clipped": [least < low - slack, most > high + slack]}
-
-
 def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     flows, priced = _flows(tables, summary), tables.panel("prices", "price", "bus")
-    if not (flows and priced) or summary["mode"] == "free-storage":
+    if not (flows and priced) or MODES[summary["mode"]].stationary:
         return
     names, starts, ends, limits = zip(*flows[0].labels, strict=True)
     buses = list(dict.fromkeys([*(bus for (bus,) in priced.labels), *starts, *ends]))
@@ -79,11 +69,12 @@ def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         "step": int(full.sum(axis=0).argmax()),
         "units": {what: unit(summary, what) for what in ("price", "power")},
         "chart": chart | {"note": averaged(summary, priced) + blocks_note(block)},
-        **_colour_range(prices),
         **_coordinates(tables, summary, place),
     }
     caption = "Point at a bus or a branch to read it, and drag to move."
-    caption += " The slider starts at the most congested time." * (full.shape[1] > 1)
+    caption += " The slider starts at the most congested time, and the colours fit each time." * (
+        full.shape[1] > 1
+    )
     caption += " The input has no coordinates, so the layout is schematic." * ("x" not in spec)
     caption += averaged(summary, priced) + blocks_note(block)
     if block > 1 or priced.uncertain:

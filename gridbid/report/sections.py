@@ -39,7 +39,7 @@ def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
             muted=True,
         )
     yield from map(html.paragraph, wording.advice(summary))
-    yield from (html.paragraph(note, muted=True) for note in beside_advice(summary))
+    yield html.notes(beside_advice(summary))
     if "auctions" in summary:
         for section in _OF_A_RUN:
             yield from section(tables, summary)
@@ -48,7 +48,7 @@ def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 def _ledger(summary: Summary) -> Iterator[Part]:
     shown = [key for key in summary if key not in ("format_version", "notes")]
     yield html.table([], [[key, wording.cell(summary[key])] for key in shown])
-    yield from (html.paragraph(note, muted=True) for note in summary.get("notes", []))
+    yield html.notes(summary.get("notes", []))
 
 
 def contents(tables: ResultTables, summary: Summary) -> tuple[str, Iterator[Part]]:

@@ -37,6 +37,7 @@ class LineBids:
         self._lines = lines = np.flatnonzero(np.isfinite(flow.low) | np.isfinite(flow.high))
         self._low, self._high = flow.low[lines, None], flow.high[lines, None]
         self._system, self._to_flow = KktSystem(flow), sparse.csr_array(flow.to_flow[lines])
+        self._step = self._system.step
         # Transposing takes longer than a product does.
         self._from_flows, self._from_shadow_prices, self._from_duals = (
             sparse.csr_array(part.T)
@@ -62,6 +63,10 @@ class LineBids:
     def bid(self, scale: float, pace: float, size_limit: float | None = None) -> None:
         """At the shadow prices of the last `balance`. A `size_limit` restarts the bidding rule."""
         bidder, low, high = self._bidder, self._low, self._high
+        if (
+            size_limit is not None
+        ):  # Short steps may be why it stalled, as behind a very small line.
+            self._step = self._system.solve
         bidder.bid(
             lambda linear, quadratic: np.clip(-linear / quadratic, low, high),
             self._shadow_prices,
@@ -94,7 +99,7 @@ class LineBids:
                 (offsets[..., slot] + supply).T,
                 np.zeros((len(duals) - buses, len(recent))),
             ]
-            steps = system.step(slope[:, slot], self._stiffness(line_slope), np.vstack(known))
+            steps = self._step(slope[:, slot], self._stiffness(line_slope), np.vstack(known))
             angles, steps = np.split(steps, [system.angles])
             apart += (self._to_flow @ angles) / line_slope[:, None]
             self.errors += weight[slot] * (apart.T * line_slope) @ apart

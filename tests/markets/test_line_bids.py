@@ -83,12 +83,18 @@ class TestWhereLinesBid:
     def test_meshed_grids(self, seed, reactances):
         assert_optimal_within_limits(meshed(seed, reactances=reactances))
 
+    def test_a_pivot_that_cancels_exactly(self):
+        assert_optimal_within_limits(meshed(62, reactances=(1, 1, 0)))
+
     @pytest.mark.parametrize("seed", seeds(quick=2, slow=20, campaign=300))
     def test_every_kind_of_agent(self, seed):
         market = on_network(random_market(seed, uncertain=seed % 4 == 0), seed)
         market["network"]["buses"].append("spur")
         market["network"]["lines"].append(line("spur", 0, "spur", 0.1, limit=1))
         assert_optimal_within_limits(market)
+
+    def test_a_very_small_line_to_an_empty_bus(self):
+        self.test_every_kind_of_agent(249)
 
     @pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=100))
     def test_products(self, seed):

@@ -33,7 +33,7 @@ def test_tables_keep_names_and_times():
         "007"
     ].sum() == pytest.approx(12)
     assert result.states.empty
-    assert "<svg" in result.report().read_text()
+    assert "Dispatch" in result.report().read_text()
     assert result.report() == Path("report-2.html")
     with pytest.raises(gridbid.InputError, match="html"):
         result.report("market.toml")

@@ -143,7 +143,8 @@ def build(podman, context):
 
 def up(podman, folder):
     """The containers, once all have ended."""
-    podman(sys.executable, "-m", "podman_compose", "up", "--no-build", cwd=folder)
+    said = podman(sys.executable, "-m", "podman_compose", "up", "--no-build", cwd=folder)
+    assert "Watch it at http://localhost:7480/" in said
     names = podman(
         "podman", "ps", "-aq", f"--filter=label=com.docker.compose.project={folder}"
     ).split()
@@ -174,6 +175,10 @@ def test_compose_up(podman):
     assert rows("prices", volume / "unfinished") == rows("prices", interrupted)
     assert (volume / "unfinished/journal/iso.sqlite").exists()
     assert len(containers) == 7 + 3
+    published = {name: c["HostConfig"]["PortBindings"] for name, c in containers.items()}
+    assert {name: ports for name, ports in published.items() if ports} == {
+        "iso": {"7480/tcp": [{"HostIp": "127.0.0.1", "HostPort": "7480"}]}
+    }
     for service in set(containers) - {"prepare"}:
         assert containers[service]["Config"]["User"] == "gridbid"
         mounts = [Path(mount["Source"]) for mount in containers[service]["Mounts"]]

@@ -1,16 +1,19 @@
 """The report, as a browser shows it."""
 
+import csv
+import io
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, cli, need_module, need_tools, pair, write
+from support import CASES, EXAMPLES, cli, column, pair, run, write
+from support.browsing import HOSTILE, Tab
 from support.product_cases import hard_reserve, uncertain, with_both
 
-from gridbid.report.data import Panel, panel
-
-HOSTILE = ["<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "$\\frac{$ 风电"]
+import gridbid
+from gridbid.report import write_report
+from gridbid.report.data import Panel, ResultTables
 
 
 def hostile():
@@ -44,8 +47,8 @@ PAGES = {
     "modes": (
         lambda: ["compare", "example:policy", "--modes", "policy,greedy"],
         0,
-        3,
-        "Welfare lost",
+        4,
+        "Who gains",
     ),
     "products": (lambda: ["run", write(uncertain(with_both()))], 0, 7, "Reserve held: down"),
     "units": (lambda: ["run", "example:commitment"], 0, 7, "lost opportunity, convex-hull"),
@@ -55,34 +58,158 @@ PAGES = {
 }
 
 
-@pytest.fixture(scope="module")
-def browser():
-    need_module("playwright")
-    need_tools("chromium")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAGES)
 def test_in_chromium(browser, name):
     command, code, charts, words = PAGES[name]
     cli(*command(), "--out", "out", code=code)
-    report, page, events = Path("out/report.html").absolute(), browser.new_page(), []
-    for event in ("console", "pageerror", "dialog", "request"):
-        page.on(event, lambda happened: events.append(getattr(happened, "url", happened)))
-    page.goto(report.as_uri())
-    assert events == [report.as_uri()]
-    assert words in page.inner_text("body")
-    assert page.locator("script, img").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-    assert page.locator("svg").count() == charts
-    for chart in page.locator("svg").all():
-        assert chart.bounding_box()["height"] > 150
-        assert chart.locator("path[clip-path]").count() > 2 or chart.locator("image").count()
-    assert report.stat().st_size < 400_000
+    for width in (1000, 380):
+        tab = Tab(browser, "out/report.html", width)
+        assert words in tab.page.inner_text("body")
+        assert tab.page.locator(".uplot").count() == charts
+        for chart in tab.page.locator(".u-over").all():
+            assert chart.bounding_box()["height"] > 40
+            assert tab.point(chart)
+        tab.assert_sound()
+    assert Path("out/report.html").stat().st_size < 600_000
+
+
+def first_cells(section):
+    return section.locator("tbody td:first-child").all_inner_texts()
+
+
+@pytest.mark.slow
+def test_hover_zoom_search_sort_and_download(browser):
+    market = pair(48, start="2026-03-28T00:00", timezone="Europe/Berlin")
+    market["agents"].append({"name": "=pump", "kind": "load", "demand": 2})
+    cli("run", write(market), "--out", "out")
+    tab = Tab(browser, "out/report.html")
+    page = tab.page
+    # The price is the demand, 12 + period % 7. The clocks go forward after period 25.
+    assert tab.hover("Prices", 3.5 / 48) == "2026-03-28 03:00, period 3 Prices 15"
+    assert tab.hover("Dispatch", 30.5 / 48) == "2026-03-29 07:00, period 30 demand 14 plant 14"
+
+    tab.hover("Prices", 10.5 / 48)
+    page.mouse.down()
+    tab.hover("Prices", 19.5 / 48)
+    page.mouse.up()
+    assert "periods 10 to 19" in page.inner_text("#zoom")
+    assert "period 10 " in tab.hover("Dispatch", 0.01)
+    page.get_by_title("Later").click()
+    assert "period 29 " in tab.hover("Dispatch", 0.99)
+    page.get_by_title("Show all periods").click()
+    assert "period 47 " in tab.hover("Dispatch", 0.99)
+
+    page.fill("#search", "PUM")
+    page.keyboard.press("Enter")
+    assert "energy: -96" in page.inner_text(".facts")
+    assert tab.hover("Look up").endswith("=pump -2")
+    assert tab.download("Look up").startswith("period,time,'=pump\n0,2026-03-28 00:00,-2\n")
+    found = [float(row["Prices"]) for row in csv.DictReader(io.StringIO(tab.download("Prices")))]
+    assert found == pytest.approx(column("prices", "price"), rel=1e-6)
+
+    table = tab.section("Settlement")
+    assert first_cells(table) == ["plant", "load", "=pump"]
+    table.get_by_role("button", name="energy").click()
+    assert first_cells(table) == ["plant", "=pump", "load"]
+    table.get_by_role("button", name="energy").click()
+    assert first_cells(table) == ["load", "=pump", "plant"]
+    tab.assert_sound()
+
+
+def hostile_network():
+    """Power costs 10 in the west and 50 in the east. The line is full in the second period."""
+    west, east, name = HOSTILE
+    line = {"name": west, "from_bus": west, "to_bus": east, "reactance": 0.1, "limit": 5}
+    network = {"buses": [west, east], "lines": [line], "coordinates": {west: [0, 0], east: [1, 0]}}
+    market = gridbid.Scenario(2, network=network, currency=west, power_unit=east)
+    market.add(west, "generator", bus=west, max_power=20, cost_linear=10)
+    market.add(east, "generator", bus=east, max_power=20, cost_linear=50)
+    market.add(name, "load", bus=east, demand=[3, 9])
+    return market
+
+
+@pytest.mark.slow
+def test_the_map_follows_its_slider_and_names_stay_text(browser):
+    gridbid.run(hostile_network(), out="out").report()
+    tab, (west, east, name) = Tab(browser, "out/report.html"), HOSTILE
+    page, canvas = tab.page, tab.page.locator(".map canvas")
+    edge = 44 / canvas.bounding_box()["width"]
+    assert "schematic" not in page.inner_text("body")
+    assert "1 of 1 branches at a limit" in page.inner_text(".map")
+    assert tab.point(canvas, edge) == f"bus {west} price ({west}/{east}h) 10"
+    assert tab.point(canvas, 1 - edge).endswith(" 50")
+    assert tab.point(canvas) == f"flow ({east}) {west}: {west} → {east} 5 of 5"
+    page.get_by_label("Time").fill("0")
+    assert "0 of 1 branches at a limit" in page.inner_text(".map")
+    assert tab.point(canvas, 1 - edge).endswith(" 10")
+    page.mouse.down()
+    page.mouse.up()
+    assert f"bus {east} mean price" in page.inner_text(".facts")
+    page.fill("#search", "风")
+    assert page.locator(".found button").all_inner_texts() == [name]
+    assert tab.hover("Dispatch", 0.9) == f"period 1 demand 9 {east} 4 {west} 5"
+    assert first_cells(page.locator("section", has_text="% of time")) == [west]
+    tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_a_sweep_shows_who_gains(browser):
+    west, east, name = HOSTILE
+    gridbid.sweep(hostile_network(), {f"network.lines.{west}.limit": [5, 7, 10]}, out="out")
+    tab = Tab(browser, gridbid.Result("out").report())
+    assert tab.hover("Who gains", 0.1).startswith(name)
+    table = tab.section("Each agent")
+    table.get_by_label("Run").select_option(index=1)
+    assert table.locator("tbody tr").first.inner_text().split("\t")[:3] == [name, "load", "360.00"]
+    assert {*first_cells(table)} == {west, east, name}
+    tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_a_long_table_filters_and_pages(browser):
+    cli("run", crowd(), "--out", "out")
+    tab = Tab(browser, "out/report.html")
+    table = tab.section("Settlement")
+    table.get_by_role("button", name="Show more").click()
+    assert len(first_cells(table)) == 150
+    table.get_by_label("Filter agents").fill("store 99")
+    table.get_by_role("button", name="agent").click()
+    assert first_cells(table)[:3] == ["store 99", "store 199", "store 299"]
+    assert len(tab.download("Settlement").splitlines()) == 1 + len(first_cells(table))
+    tab.assert_sound()
+
+
+def stretched(periods, agents, buses):
+    """A real run's summary, with made-up tables of this size."""
+    gridbid.run("example:network", out="out")
+    rng, period = np.random.default_rng(0), np.arange(periods)
+    branches = [f"l{k},{k // 2},{k},100" for k in range(1, buses)]
+    for name, header, labels, values in (
+        ("prices", "bus,price", range(buses), "{}"),
+        ("dispatch", "agent,power", range(agents), "{}"),
+        ("flows", "branch,from_bus,to_bus,limit,flow,congested,rent", branches, "{},0,1"),
+    ):
+        with Path(f"out/{name}.csv").open("w") as file:
+            file.write(f"period,node,{header}\n")
+            for t in period:
+                cells = zip(
+                    labels, rng.uniform(-50, 100, len(labels)).round(4).tolist(), strict=True
+                )
+                file.writelines(f"{t},{t},{label},{values.format(x)}\n" for label, x in cells)
+    Path("out/states.csv").unlink()
+    return write_report(Path("out"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(8760, 100, 30), (336, 1000, 2), (48, 1000, 10_000)])
+def test_a_large_run_is_aggregated_and_says_so(browser, size):
+    report = stretched(*size)
+    assert report.stat().st_size < 10**7
+    tab = Tab(browser, report)
+    assert "means over blocks of" in tab.page.inner_text("body")
+    assert "period " in tab.hover("Dispatch")
+    tab.assert_sound()
 
 
 def test_it_is_rebuilt_from_the_tables_with_names_as_text():
@@ -91,13 +218,49 @@ def test_it_is_rebuilt_from_the_tables_with_names_as_text():
     shutil.rmtree("out/journal")
     cli("report", "out")
     assert Path("out/report.html").read_text(encoding="utf-8") == first
-    assert "<script" not in first
+    assert first.count("<script") == first.count("</script") == 2
     assert "<img" not in first
+
+
+def test_a_result_shows_itself_and_plots():
+    result = gridbid.run(hostile_network())
+    shown = result._repr_html_()
+    assert "cleared in" in shown.partition("<iframe")[0]
+    assert "<script" not in shown
+    figure = result.plot()
+    figure.savefig(io.BytesIO())
+    assert [axes.get_title("left")[:6] for axes in figure.axes] == ["Prices", "Dispat"]
+    assert figure.axes[0].patches[1].get_data().values == pytest.approx([10, 50], rel=1e-5)
+    assert len(result.plot("convergence").axes) == 1
+    with pytest.raises(gridbid.InputError, match="choose from 'Prices', 'Dispatch'"):
+        result.plot("weather")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:More than 20 figures")
+@pytest.mark.parametrize("name", ["commitment", "free-storage", "reserves", "policy"])
+def test_every_chart_can_be_plotted(name):
+    run(EXAMPLES / f"{name}.toml", "--processes", 1)
+    figure = gridbid.Result("out").plot("")
+    figure.savefig(io.BytesIO())
+    assert len(figure.axes) >= 3
+    assert all(axes.has_data() for axes in figure.axes)
+
+
+def test_coordinates_are_checked_and_may_change_before_a_resume():
+    market = hostile_network()
+    gridbid.run(market, out="out")
+    market.network["coordinates"] = {HOSTILE[0]: [2, 3]}
+    assert gridbid.run(market, out="out", resume=True).status == "cleared"
+    for places, message in (({"x": [0, 0]}, "for the bus 'x'"), ({HOSTILE[0]: [1]}, "at least 2")):
+        market.network["coordinates"] = places
+        with pytest.raises(gridbid.InputError, match=message):
+            gridbid.run(market)
 
 
 def test_an_agent_that_emits_only_in_later_windows_is_drawn():
     Path("emissions.csv").write_text("period,node,agent,emissions\n0,0,a,1\n1,1,b,2\n2,2,a,3\n")
-    table = panel(Path(), "emissions", "emissions", "agent", missing=0)
+    table = ResultTables(Path()).panel("emissions", "emissions", "agent", missing=0)
     assert (table.labels, table.values.tolist()) == ([("a",), ("b",)], [[1, 0, 3], [0, 2, 0]])
 
 

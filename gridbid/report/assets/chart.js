@@ -134,8 +134,13 @@ class Chart {
     const { clock, spec } = this;
     const axis = { ...AXIS, grid: { show: false }, label: spec.xLabel, labelSize: 18, size: 24, incrs: WHOLE_STEPS };
     if (spec.columns) {
-      const room = (u, splits) => Math.floor(u.bbox.width / devicePixelRatio / splits.length / 6.5);
-      axis.values = (u, splits) => splits.map((k) => shortened(spec.columns[k] ?? "", room(u, splits)));
+      const room = (u, count) => Math.floor((u.width - 70) / count / 7);
+      const few = spec.columns.length <= 16;
+      const slanted = (u) => few && spec.columns.some((name) => name.length > room(u, spec.columns.length)) && room(u, spec.columns.length) < 14;
+      if (few) axis.splits = () => [...spec.columns.keys()];
+      axis.rotate = (u) => (slanted(u) ? 35 : 0);
+      axis.size = (u) => (slanted(u) ? 60 : 24);
+      axis.values = (u, splits) => splits.map((k) => shortened(spec.columns[k] ?? "", slanted(u) ? 12 : room(u, splits.length)));
     } else if (clock) {
       const dated = clock.marks.length > 0;
       Object.assign(axis, { incrs: clock.ticks, space: dated ? 80 : 45, size: dated ? 42 : 24, lineGap: 1.2 });

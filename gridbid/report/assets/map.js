@@ -19,6 +19,7 @@ class NetworkMap {
     const lists = neighbours(spec.buses.length, from, to);
     [this.x, this.y] = spec.x ? byCoordinates(lists, decoded(spec.x), decoded(spec.y)) : byTopology(lists);
     this.marked = new Set();
+    this.priceScale = largest(prices);
     this.view = { zoom: 1, x: 0, y: 0 };
 
     this.canvas = element("canvas", { role: "img", ariaLabel: "A map of the network" });
@@ -27,14 +28,12 @@ class NetworkMap {
     const zoom = (factor) => () => this.zoom(factor, this.width / 2, this.height / 2);
     const controls = [button("+", zoom(1.6), { title: "Zoom in" }), button("−", zoom(1 / 1.6), { title: "Zoom out" })];
     if (this.steps > 1) controls.push(this.slider);
-    const [low, high] = spec.range;
     const ramp = element("i", { className: "ramp" });
     ramp.style.background = `linear-gradient(90deg, ${RAMP.map((colour) => `rgb(${colour})`)})`;
-    const digits = Math.min(Math.max(2 - Math.floor(Math.log10(high - low)), 0), 20);
-    const ends = [[low, "≤ "], [high, "≥ "]].map(([end, sign], k) => (spec.clipped[k] ? sign : "") + number(Number(end.toFixed(digits))));
+    this.ends = [element("span"), element("span")];
     this.count = element("span");
     const legend = [
-      element("span", {}, "price ", ends[0], ramp, ends[1]),
+      element("span", {}, "price ", this.ends[0], ramp, this.ends[1]),
       element("span", {}, swatch(CONGESTED), this.count),
       csvButton("network", () => this.rows()),
     ];
@@ -100,6 +99,23 @@ class NetworkMap {
     return matrix[row * this.steps + this.slider.valueAsNumber];
   }
 
+  // Of the time shown. A few extreme prices would leave all the others in one colour.
+  colourRange() {
+    const step = this.slider.valueAsNumber;
+    if (this.range?.step === step) return this.range.limits;
+    const prices = Float32Array.from(this.spec.buses, (_, bus) => this.now(this.prices, bus)).filter(Number.isFinite).sort();
+    const skipped = Math.floor(0.02 * prices.length);
+    const [least, most] = [prices[0], prices.at(-1)];
+    let [low, high] = [prices[skipped], prices.at(-1 - skipped)];
+    const margin = 0.01 * Math.max(-low, high, 1e-3 * this.priceScale) || 1;
+    if (high - low < margin) [low, high] = most - least > margin ? [least, most] : [low - margin, high + margin];
+    const digits = Math.min(Math.max(2 - Math.floor(Math.log10(high - low)), 0), 20);
+    this.ends[0].textContent = (least < low ? "≤ " : "") + number(Number(low.toFixed(digits)));
+    this.ends[1].textContent = (most > high ? "≥ " : "") + number(Number(high.toFixed(digits)));
+    this.range = { step, limits: [low, high] };
+    return this.range.limits;
+  }
+
   draw() {
     const { spec, view, from, to, width, height } = this;
     const [x, y] = (this.drawn = [view.x, view.y].map((shift, axis) => this.home[axis].map((value) => shift + view.zoom * value)));
@@ -123,7 +139,7 @@ class NetworkMap {
     const congestion = () => stroke(full, CONGESTED, Math.max(2, radius / 2));
     stroke(from.keys(), "#b4bcc4", Math.max(0.5, radius / 5));
     if (radius > 5) congestion();
-    const [low, high] = spec.range;
+    const [low, high] = this.colourRange();
     Object.assign(pen, { strokeStyle: "#1d242b88", lineWidth: 0.6 });
     const visible = [...x.keys()].filter((bus) => x[bus] > -9 && x[bus] < width + 9 && y[bus] > -9 && y[bus] < height + 9);
     for (const bus of visible) {
@@ -173,7 +189,7 @@ class NetworkMap {
     const { buses, branches, units } = this.spec;
     const bus = this.busAt(offsetX, offsetY);
     if (bus >= 0) {
-      const price = number(this.now(this.prices, bus), largest(this.spec.range)) || "none";
+      const price = number(this.now(this.prices, bus), largest(this.colourRange())) || "none";
       return showTip(clientX, clientY, `bus ${buses[bus]}`, [[`price${units.price}`, price]]);
     }
     const lines = this.branchesAt(offsetX, offsetY).slice(0, 6).map((branch) => {

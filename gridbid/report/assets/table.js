@@ -68,6 +68,7 @@ class Table {
     const cell = (row, k) => {
       const value = columns[k][row];
       const made = element("td", { className: numeric[k] ? "n" : "" }, cellText(value, decimals[k]));
+      if (String(value).length <= 24) made.style.whiteSpace = "nowrap";
       if (k === bar && reach) {
         const [from, to] = [50, 50 + (50 * value) / reach].sort((a, b) => a - b);
         const colour = value > 0 ? "#a5c3e6" : "#f3c08a";
@@ -84,11 +85,11 @@ class Table {
     this.found.textContent = !rows.length ? `No ${noun} match.` : this.more.hidden ? "" : rest;
   }
 
-  // The other cells of the row whose first cell is this, as names and texts.
+  // The other cells of the row whose first cell is this, as names and texts, unless they are 0.
   facts(name) {
     const { header, columns, decimals } = this.spec;
     const row = columns[0].indexOf(name);
     const all = header.map((title, k) => [title, cellText(columns[k][row], decimals[k])]);
-    return all.slice(1).filter(([, text]) => text);
+    return all.slice(1).filter(([, text], k) => text && (!this.spec.numeric[k + 1] || /[1-9]/.test(text)));
   }
 }

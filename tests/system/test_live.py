@@ -1,0 +1,149 @@
+"""The page that follows a run."""
+
+import http.client
+import json
+import re
+import signal
+import socket
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+from support import cli, pair, until, write
+from support.browsing import HOSTILE, Tab
+from support.parties import Apart
+
+from gridbid import live
+from gridbid.live import LivePage
+
+SLOW = """
+import sys, time
+import gridbid
+class Tortoise(gridbid.Agent):
+    def model(self, m):
+        if "gridbid.cli.commands" not in sys.modules and not hasattr(sys, "rested"):
+            sys.rested = time.sleep(4)
+        m.inject(m.variable(low=0, high=1))
+"""
+
+
+def address_of(command):
+    command.says("Watch it at")
+    return until(lambda: re.search(r"Watch it at (\S+)\n", command.output))[1]
+
+
+def ask(address, path=None, method="GET", **headers):
+    parts = urlsplit(address)
+    connection = http.client.HTTPConnection(parts.hostname, parts.port, timeout=20)
+    connection.request(method, parts.path if path is None else path, headers=headers)
+    reply = connection.getresponse()
+    return reply.status, reply.read()
+
+
+def status(address):
+    return json.loads(ask(f"{address}status")[1]).get("status") or {}
+
+
+def test_it_answers_only_its_own_address_with_its_token():
+    with LivePage("127.0.0.1", "title") as page:
+        token, port = urlsplit(page.url).path, urlsplit(page.url).port
+        assert ask(page.url)[0] == ask(page.url, Host=f"localhost:{port}")[0] == 200
+        for path in ("/", "/status", "//status", f"{token[:-2]}/", f"{token}other", f"/x{token}"):
+            assert ask(page.url, path) == (404, b"")
+        for host in ("example.org", f"localhost.example.org:{port}", "[", ""):
+            assert ask(page.url, Host=host) == (404, b"")
+        for method in ("POST", "PUT", "DELETE", "OPTIONS"):
+            assert ask(page.url, method=method) == (501, b"")
+    with LivePage("", "title") as other:
+        assert other.url.startswith("http://127.0.0.1:")
+        assert urlsplit(other.url).path != token
+
+
+def test_stalled_connections_are_dropped(monkeypatch):
+    monkeypatch.setattr(live._Handler, "timeout", 0.2)
+    with LivePage("127.0.0.1", "title") as page:
+        with socket.create_connection(("127.0.0.1", urlsplit(page.url).port), 20) as stalled:
+            assert stalled.recv(1) == b""
+        assert ask(page.url)[0] == 200
+
+
+def test_a_bad_or_taken_address_is_refused(port):
+    market = write(pair())
+    assert "give HOST" in cli("run", market, "--live-address", "127.0.0.1:x", code=2)
+    with socket.create_server(("127.0.0.1", port)):
+        assert "cannot serve" in cli("run", market, "--live-address", port, code=2)
+
+
+def long_market(**settings):
+    market = pair(100_000, mode="lookahead", lookahead=2, **settings)
+    market["agents"][0]["demand"] = 12
+    market["agents"].append({"name": HOSTILE[1], "kind": "renewable", "available": 2})
+    market["agents"][1] |= {"cost_fixed": 16.18033988}
+    return write(market)
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_past_browsers_that_never_read(start):
+    launcher = start("run", long_market(), "--live", "--out", "out")
+    address = address_of(launcher)
+    parts, stalled = urlsplit(address), []
+    for k in range(live.MAX_CONNECTIONS - 2):
+        stalled.append(socket.create_connection((parts.hostname, parts.port), 20))
+        stalled[-1].sendall(
+            f"GET {parts.path} HTTP/1.0\r\nHost: localhost\r\n{k % 2 * chr(10)}".encode()
+        )
+    first = until(lambda: status(address).get("settled"))
+    until(lambda: status(address)["settled"] > first + 20)
+
+
+@pytest.mark.slow
+def test_a_run_is_followed_until_an_agent_is_lost(start, browser):
+    launcher = start("run", long_market(), "--live", "--out", "out", "--no-report")
+    tab = Tab(browser, address_of(launcher))
+    tab.page.get_by_text("3 connected").wait_for()
+    tab.section("Periods settled").wait_for()
+    assert "round" in tab.hover("Imbalance")
+    launcher.holder("host-2.sqlite").kill()
+    tab.page.locator("h1.failed").wait_for()
+    assert tab.page.inner_text("#agents .lost p") == HOSTILE[1]
+    launcher.ends(4)
+    tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_the_iso_shows_who_waits_falls_silent_and_is_lost(start, port, browser):
+    apart = Apart(start, port, long_market(on_lost="continue"))
+    iso = start("iso", "apart/iso", "--no-report", "--grace", 6, "--live")
+    tab = Tab(browser, address := address_of(iso), 400)
+    page, (odd,) = tab.page, {*apart.names} - {"iso", "load", "plant"}
+    apart.start("load", "plant")
+    page.get_by_text("1 waiting").wait_for()
+    apart.start(odd)
+    page.get_by_text("3 connected").wait_for()
+    until(lambda: status(address)["settled"] > 3)
+    assert status(address)["prices"][0] in (None, pytest.approx(10, rel=1e-4))
+    apart.parties[odd].process.send_signal(signal.SIGSTOP)
+    assert page.inner_text("#agents .silent p") == HOSTILE[1]
+    assert page.inner_text("#agents .lost p") == HOSTILE[1]
+    until(lambda: status(address)["recent"][4][-1] == pytest.approx(12, rel=1e-3))
+    public = {"step", "steps", "tolerance", "rounds", "recent", "settled", "prices", "periods"}
+    assert status(address).keys() == public | {"block", "agents", "counts"}
+    iso.process.send_signal(signal.SIGTERM)
+    page.locator("h1.failed").wait_for()
+    iso.ends(130)
+    tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_an_agent_that_solves_slowly_is_shown_as_slow_and_the_gap_is_shown(start, browser):
+    Path("slow.py").write_text(SLOW)
+    market = pair()
+    market["agents"][1]["commitment"] = {"startup_cost": 5}
+    market["agents"].append({"name": "tortoise", "kind": "slow.py:Tortoise"})
+    launcher = start("run", write(market), "--live", "--grace", 2, "--out", "out")
+    tab = Tab(browser, address_of(launcher))
+    assert tab.page.inner_text("#agents .slow p") == "tortoise"
+    tab.page.get_by_text("cleared in").wait_for(timeout=90_000)
+    assert tab.section("Commitment gap").is_visible()
+    launcher.ends()
+    tab.assert_sound()
