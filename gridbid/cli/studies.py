@@ -1,7 +1,9 @@
 """Commands that make several runs, or present a finished one."""
 
+import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -116,11 +118,12 @@ def compare(
 
 
 def _values(text: str) -> list[Any]:
-    """As TOML reads them, or else as words."""
-    try:
-        return list(tomllib.loads(f"values = [{text}]")["values"])
-    except ValueError:
-        return [word.strip() for word in text.split(",")]
+    """As TOML reads them, where none and percentages need no quotes, or else as words."""
+    quoted = re.sub(r"(^|,)\s*(none|[-+]?[\d.]+\s*%)\s*(?=,|$)", r'\1"\2"', text)
+    for listed in (text, quoted):
+        with suppress(ValueError):
+            return list(tomllib.loads(f"values = [{listed}]")["values"])
+    return [word.strip() for word in text.split(",")]
 
 
 def sweep(
