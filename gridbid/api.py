@@ -327,9 +327,11 @@ def sweep(
 ) -> "DataFrame":
     """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
 
-    def plan(_: Watcher) -> list[trials.Trial]:
+    def plan(watcher: Watcher) -> list[trials.Trial]:
         draft, flags = _read(source, settings)
-        return trials.sweep(draft, plain_value(values), flags)
+        return trials.sweep(
+            draft, plain_value(values), flags, watcher, runner.Options(processes, grace=grace)
+        )
 
     return _side_by_side(
         plan,

@@ -31,12 +31,21 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     first, changes = gains.changes(folder)
     if changes:
         say(f"The largest changes in surplus from {wording.run_name(rows[first - 1])}:")
-    for run, *sides in islice(gains.largest(changes, MOST_AGENTS), MOST_RUNS):
-        change = rows[run - 1]["welfare"] - rows[first - 1]["welfare"]
-        say(f"  {wording.run_name(rows[run - 1])}, where welfare changes by {change:+z,.2f}")
+    elif len(rows) == 1:
+        say("To see who gains, give the values to compare with first, as in 100%,200%.")
+    for run, *sides in islice(gains.sides(changes), MOST_RUNS):
+        row, base = rows[run - 1], rows[first - 1]
+        change = row["welfare"] - base["welfare"]
+        say(f"  {wording.run_name(row)}, where welfare changes by {change:+z,.2f}")
         for verb, agents in zip(("gains", "loses"), sides, strict=True):
-            amounts = (f"{a['agent']} {wording.number(abs(a['surplus_change']))}" for a in agents)
-            say(f"    {verb}: {'; '.join(amounts) or 'no one'}")
+            amounts = [abs(agent["surplus_change"]) for agent in agents]
+            shown = zip(agents[:MOST_AGENTS], amounts, strict=False)
+            parts = [f"{agent['agent']} {wording.number(amount)}" for agent, amount in shown]
+            if rest := amounts[MOST_AGENTS:]:
+                parts.append(f"{wording.counted(len(rest), 'other')} {wording.number(sum(rest))}")
+            say(f"    {verb}: {'; '.join(parts) or 'no one'}")
+        if others := gains.no_agents(base, row):
+            say(f"    and no agent's: {'; '.join(f'{k} {v:+,.2f}' for k, v in others.items())}")
     if changes:
         say(f"{folder / gains.TABLE}.csv has every agent in every run.")
 
@@ -168,10 +177,12 @@ def sweep(
     if len(values) < len(settings or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     raise _study(
-        lambda _: trials.sweep(
+        lambda watcher: trials.sweep(
             importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             values,
             given,
+            watcher,
+            runner.Options(processes, grace=grace),
         ),
         out,
         runner.Options(

@@ -1,6 +1,7 @@
 """Reads any input that gridbid takes as the tables of a scenario."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ def read(
         from gridbid.importers import rts_gmlc
 
         if rts_gmlc.is_case(path):
-            return rts_gmlc.read(path, leave_out, **given)
+            return replace(rts_gmlc.read(path, leave_out, **given), source=str(source))
     if given and path.exists():
         raise InputError(
             f"{source}: --{next(iter(given)).replace('_', '-')} chooses from a folder in "

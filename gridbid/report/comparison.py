@@ -74,8 +74,11 @@ def _gains(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     names = {number: wording.run_name(row) for number, row in enumerate(rows, 1)}
     chart = _movers(summary, changes, "run", names)
     chart.caption = f"The change in surplus from the run with {names[first]}.{chart.caption}"
-    if any(row.get("congestion_rent") for row in rows):
-        chart.caption += " Congestion rent is in no agent's surplus, and is in the table above."
+    later = [row for row in rows if row["status"] == "cleared"]
+    if others := dict.fromkeys(
+        key for row in later for key in gains.no_agents(rows[first - 1], row)
+    ):
+        chart.caption += f" These change too, and are no agent's: {', '.join(others)}."
     yield chart
     yield _changes(summary, changes, names)
 

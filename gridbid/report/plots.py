@@ -1,5 +1,6 @@
 """The report's charts in matplotlib, for notebooks and papers."""
 
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,9 @@ def _name(set_ticks: Any, names: Sequence[str]) -> None:
 def _draw(axes: Any, chart: Chart) -> None:
     count = len(chart.traces[0].values)
     edges = chart.first + np.arange(count + 1) - 0.5 * (chart.columns is not None)
-    axes.set_title(chart.title, loc="left", parse_math=False)
+    axes.set_title(chart.title, loc="left", parse_math=False, pad=24)
+    caption = textwrap.fill(chart.caption, 125, max_lines=2)
+    axes.text(0, 1.02, caption, transform=axes.transAxes, size=7, parse_math=False, va="bottom")
     axes.set_xlabel(chart.x_label, parse_math=False)
     if chart.heat:
         extent = 0, count, len(chart.traces) - 0.5, -0.5

@@ -45,10 +45,26 @@ def changes(folder: Path) -> tuple[int, list[Row]]:
     return first, [row for row in found if row["run"] != first]
 
 
-def largest(rows: Iterable[Row], count: int) -> Iterator[tuple[int, list[Row], list[Row]]]:
-    """For each run: its number, and those who gain most and who lose most, beyond rounding."""
+def sides(rows: Iterable[Row]) -> Iterator[tuple[int, list[Row], list[Row]]]:
+    """For each run: its number, and those who gain and who lose beyond rounding, most first."""
     for run, group in groupby(rows, itemgetter("run")):
-        own = sorted(group, key=itemgetter("surplus_change"))
+        own = sorted(group, key=lambda row: -abs(row["surplus_change"]))
         noise = 1e-5 * max(abs(row["surplus"]) for row in own)
-        gainers = [row for row in own[: -count - 1 : -1] if row["surplus_change"] > noise]
-        yield run, gainers, [row for row in own[:count] if row["surplus_change"] < -noise]
+        gainers = [row for row in own if row["surplus_change"] > noise]
+        yield run, gainers, [row for row in own if row["surplus_change"] < -noise]
+
+
+def no_agents(first: Row, run: Row) -> dict[str, float]:
+    """From two rows of a comparison: changes in what agents pay to no other agent."""
+
+    def paid(row: Row) -> dict[str, float]:
+        return {
+            "congestion rent": row.get("congestion_rent") or 0.0,
+            "paid for emissions": (row.get("total_emissions") or 0.0)
+            * (row.get("emissions_price") or 0.0),
+            "uplift paid out": row.get("uplift") or 0.0,
+        }
+
+    before, noise = paid(first), 1e-6 * abs(first["welfare"]) + 0.005
+    found = {name: amount - before[name] for name, amount in paid(run).items()}
+    return {name: change for name, change in found.items() if abs(change) > noise}

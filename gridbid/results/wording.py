@@ -302,9 +302,15 @@ def run_name(row: Summary) -> str:
 
 def comparison_notes(rows: list[Summary]) -> list[str]:
     notes = []
-    if any(row["path_welfare"] is not None for row in rows):
+    if any(row["path_welfare"] is not None for row in rows) and "market.seed" not in rows[0]:
         notes.append(
             "Compare path_welfare: it is the mean on simulated paths, whose draws all runs share."
+        )
+    open_by = max((row.get("commitment_gap") or 0) * abs(row["welfare"] or 0) for row in rows)
+    if len(rows) > 1 and open_by > 1e-5 * max(abs(row["welfare"] or 0) for row in rows):
+        notes.append(
+            f"Units are committed only to within a gap, which is worth up to {number(open_by)} "
+            "here. A smaller change in welfare proves nothing; lower --gap to settle it."
         )
     if any("mode" in row and _mode(row).stationary for row in rows):
         notes.append(
@@ -367,12 +373,14 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     if "price_mean" in summary:
         rows.append(
             (
-                "Mean price",
+                "Real-time price" if "two_settlement" in summary else "Mean price",
                 f"{number(summary['price_mean'])}, variance {summary['price_variance']:.4g}",
             )
         )
     if "congestion_rent" in summary and summary["status"] == "cleared":
         rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
+        if branches := summary.get("most_congested"):
+            rows.append(("Most congested", ", ".join(branches)))
     rows += _two_settlement_figures(summary)
     rows += _product_figures(summary)
     paths = summary.get("paths", {})

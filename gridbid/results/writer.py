@@ -31,6 +31,7 @@ from protocol.journal import Journal
 from protocol.slots import Slots
 
 SINGLE_BUS = "main"
+MOST_CONGESTED = 3
 COORDINATES = "bus_coordinates"
 FURTHER_TOTALS = (
     *("day_ahead_payment", "real_time_payment"),
@@ -101,6 +102,7 @@ class _Writer:
             from gridbid.results.flows import Flows
 
             self._flows = Flows(header.network, header.buses)
+        self._at_limit = np.zeros(len(header.network.branches) if header.network else 0)  # Rent.
         self._accounts = Settlement(len(self._agents))
         self._products = ProductResults(header, tables, self._accounts)
         self._priced = np.flatnonzero(self._flows.priced) if self._flows else np.arange(1)
@@ -184,6 +186,10 @@ class _Writer:
             self._day_ahead_flows = columns if outcome.span else self._day_ahead_flows
             tables.by_slot(f"{prefix}flows", places, self._flows.labels, columns)
             rent = columns["rent"].sum(axis=0)
+            if not prefix:
+                self._at_limit += (
+                    columns["congested"] * np.abs(columns["rent"])
+                ) @ slots.probability
         utility, regret, emitted = np.zeros(power.shape), np.zeros(len(power)), None
         private = self._ledgers.read(step, len(slots), outcome.absent) if self._ledgers else None
         if self._commitment:
@@ -350,6 +356,11 @@ class _Writer:
             summary["committed_periods"] = self._paths.committed_periods
         if header.network:
             summary["congestion_rent"] = self._rent / begun
+            worst = np.argsort(-self._at_limit)[:MOST_CONGESTED]
+            branches, least = header.network.branches, 1e-6 * self._turnover
+            summary["most_congested"] = [
+                branches[k].name for k in worst if self._at_limit[k] > least
+            ]
             if places := header.network.coordinates:
                 rows = ([safe(bus), *place] for bus, place in places.items())
                 self._tables.add(COORDINATES, ["bus", "x", "y"], rows)

@@ -24,6 +24,7 @@ from protocol.journal import JournalError
 Row = dict[str, Any]
 Parts = list[tuple[Row, Path]]  # A trial's summaries and folders, one for each share of its paths.
 BAD_INPUT = "bad_input"
+MOST_FORETOLD = 3  # Runs with bad input that are named before the others begin.
 FIGURES = (
     "status",
     "welfare",
@@ -130,11 +131,14 @@ def _here(
 ) -> Iterator[Parts]:
     with ExitStack() as stack:
         fork_server = None
-        for trial in trials:
+        for number, trial in enumerate(trials, 1):
             if isinstance(trial.scenario, InputError):
                 yield []
                 continue
-            if summary := _done(out / trial.folder, options):
+            summary = _done(out / trial.folder, options)
+            name = wording.run_name(trial.labels)
+            watcher.note(f"Run {number} of {len(trials)}{' is kept' * bool(summary)}: {name}")
+            if summary:
                 yield [(summary, out / trial.folder)]
                 continue
             if fork_server is None or fork_server.closed:
@@ -160,6 +164,7 @@ def _further_figures(parts: Parts) -> Row:
         units = summary.get("commitment", {})
         own["congestion_rent"] = summary.get("congestion_rent")
         own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")
+        own["commitment_gap"] = units.get("gap")
         figures.append(own)
     weights = _weights(parts)
     return {
@@ -310,6 +315,8 @@ def record(
     ):
         # The claim has moved any earlier study's runs away.
         each = replace(options, overwrite=False, resume=resume)
+        for trial in [t for t in trials if isinstance(t.scenario, InputError)][:MOST_FORETOLD]:
+            watcher.note(f"{wording.run_name(trial.labels)} will not run: {trial.scenario}")
         try:
             folder.write_summary(summary | {"comparison": []})
             finished = _finished(trials, folder.path / "runs", each, watcher.watcher)

@@ -3,20 +3,27 @@
 import copy
 import hashlib
 import json
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
+from pathlib import Path
 from typing import Any
 
+from gridbid.results import wording
+from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
-from gridbid.runs.launcher import Watcher
+from gridbid.runs import runner
+from gridbid.runs.fork_server import ForkServer
+from gridbid.runs.launcher import Quiet, Watcher
 from gridbid.scenario import building, field_paths
 from gridbid.scenario.document import Draft, Scenario
 from iso_server.modes import MODES, to_compare
 from protocol.errors import InputError
 
 MAX_TRIALS = 10_000
+CAP = "emissions.cap"
 
 
 @dataclass(frozen=True)
@@ -73,18 +80,30 @@ def modes(
 
 
 def sweep(
-    draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]
+    draft: Draft,
+    values: Mapping[str, Sequence[Any]],
+    flags: Mapping[str, Any],
+    watcher: Watcher | None = None,
+    options: runner.Options | None = None,
 ) -> list[Trial]:
-    """Every combination. A key names a table and one of its fields, as `market.periods`."""
+    """Every combination. A key names a table and one of its fields, as `market.periods`.
+
+    The last two are for the run that a cap in percent needs first.
+    """
     for key, listed in values.items():
         if not isinstance(listed, list):
-            raise InputError(f"the values of {key!r} must be a list, such as [{listed!r}]")
+            such = listed.split(",") if isinstance(listed, str) else [listed]
+            raise InputError(f"the values of {key!r} must be a list, such as {such!r}")
         if key.startswith("market.") and key.removeprefix("market.") in flags:
             raise InputError(f"{key} is both swept and set by an option; keep one of the two")
     if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
-    if any(field_paths.share(value) is not None for listed in values.values() for value in listed):
+    shares = [k for k, v in values.items() if any(field_paths.share(x) is not None for x in v)]
+    if shares:
         draft = _with_series_read(draft, flags)
+    if CAP in shares:
+        cap = _uncapped(draft, flags, watcher or Quiet(), options or runner.Options())
+        draft = replace(draft, document=draft.document | {"emissions": {"cap": cap}})
     trials = []
     for number, chosen in enumerate(product(*values.values()), 1):
         document, labels = copy.deepcopy(draft.document), dict(zip(values, chosen, strict=True))
@@ -94,8 +113,34 @@ def sweep(
     return _not_all_bad(trials)
 
 
-def _with_series_read(draft: Draft, flags: Mapping[str, Any]) -> Draft:
-    """So that a percentage can scale a series that is in a file."""
+def _required(draft: Draft, flags: Mapping[str, Any]) -> Scenario:
     if isinstance(built := _built(draft, flags), InputError):
         raise built
+    return built
+
+
+def _uncapped(
+    draft: Draft, flags: Mapping[str, Any], watcher: Watcher, options: runner.Options
+) -> float:
+    """What the scenario emits with no cap and no price."""
+    _required(replace(draft, document=draft.document | {"emissions": {"cap": 1.0}}), flags)
+    free = {key: table for key, table in draft.document.items() if key != "emissions"}
+    built = _required(replace(draft, document=free), flags)
+    if not any(agent.emits() for agent in built.agents):
+        raise InputError(f"{CAP}: no agent emits, so there is nothing to take a percentage of")
+    own = runner.Options(options.processes, report=False, grace=options.grace)
+    with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
+        found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, watcher)
+    if found.get("reason") == wording.CTRL_C:
+        raise KeyboardInterrupt
+    if found["status"] != "cleared":
+        raise InputError(f"{CAP}: a percentage needs a run with no cap. {wording.outcome(found)}")
+    total = float(found["emissions"]["total"])
+    watcher.warn(f"With no cap or price the market emits {wording.number(total)}, which is 100%.")
+    return total
+
+
+def _with_series_read(draft: Draft, flags: Mapping[str, Any]) -> Draft:
+    """So that a percentage can scale a series that is in a file."""
+    built = _required(draft, flags)
     return replace(draft, document=built.document, notes=built.notes)

@@ -31,7 +31,10 @@ def scenario_and_files(name: str) -> tuple[str, list[Path]]:
     """An example scenario's text, and the files beside it that it names."""
     path = locate(PREFIX + name)
     if path.suffix != ".toml":
-        raise InputError(f"the example {name!r} is not a scenario; `gridbid examples` lists them")
+        raise InputError(
+            f"the example {name!r} is not a scenario file; to edit it, make one with "
+            f"`gridbid convert example:{name} --out FILE.toml`"
+        )
     text = path.read_text("utf-8")
     live = re.sub(r"(?m)^\s*#.*", "", text)
     return text, [FOLDER / file for file in sorted(set(re.findall(r'"([\w-]+\.(?:csv|py))', live)))]

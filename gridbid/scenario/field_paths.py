@@ -73,12 +73,25 @@ def _scaled(value: Any, factor: float, key: str) -> Any:
             else _scaled(inner, factor, key)
             for side, inner in value.items()
         }
-    held = "has no value for it" if value is None else "gives it no number or series"
-    raise InputError(f"cannot take a percentage of {key!r}: the scenario {held}; give numbers")
+    raise InputError(f"cannot take a percentage of {key!r}, which is no number or series")
+
+
+def _no_table(key: str, tables: Mapping[str, Table]) -> InputError:
+    owner, _, field = key.rpartition(".")
+    advice = suggest(owner, tables)
+    if not owner:
+        holders = [name for name, table in tables.items() if field in table]
+        advice = f"did you mean '{next(iter(holders), 'market')}.{field}'?"
+    elif owner.endswith(".0"):
+        advice = "tables in a list count from 1"
+    return InputError(
+        f"cannot set {key!r}: write NAME.FIELD, for an agent, a branch or a reserve, or for "
+        f"market, network, emissions or uncertainty; {advice}"
+    )
 
 
 def assign(document: Table, values: Mapping[str, Any]) -> None:
-    """A percentage is one of the value that is there. "none" removes the field."""
+    """A percentage is one of the value that is there. None, or "none", removes the field."""
     tables, emissions = _tables(document), document.get("emissions")
     own = {key for key in values if key.rpartition(".")[0] == "emissions"}
     if own and tables.get("emissions") is emissions:  # And not an agent of that name.
@@ -89,13 +102,15 @@ def assign(document: Table, values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         owner, _, field = key.rpartition(".")
         if (table := tables.get(owner)) is None:
-            raise InputError(
-                f"cannot set {key!r}: write NAME.FIELD, for an agent, a branch or a reserve, or "
-                f"for market, network, emissions or uncertainty; {suggest(owner, tables)}"
-            )
+            raise _no_table(key, tables)
         if field not in _TEXTS and (factor := share(value)) is not None:
-            table[field] = _scaled(table.get(field), factor, key)
-        elif field not in _TEXTS and isinstance(value, str) and value == "none":
+            if table.get(field) is None:
+                raise InputError(
+                    f"cannot take a percentage of {key!r}: the scenario has no value for it; "
+                    f"give numbers, or {suggest(field, table)}"
+                )
+            table[field] = _scaled(table[field], factor, key)
+        elif value is None or (field not in _TEXTS and isinstance(value, str) and value == "none"):
             table.pop(field, None)
         else:
             table[field] = value

@@ -95,7 +95,8 @@ class Mode(ABC):
         if self.rolling and products.cap is not None:
             yield (
                 f"[emissions]: cap: {self.name} mode sees one window at a time, and cannot share a "
-                "cap among them; give a price instead, such as the one that plan or policy finds"
+                "cap among them; use --mode plan, or give a price instead, such as the one that "
+                "plan or policy finds"
             )
         for name in products.without_duration():
             yield (

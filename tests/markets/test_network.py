@@ -17,6 +17,7 @@ def test_three_buses_on_paper():
     assert column("flows", "flow") == pytest.approx([10, 70, 80], rel=1e-4)
     assert column("flows", "congested") == [0, 0, 1]
     assert summary()["congestion_rent"] == pytest.approx(4800, rel=1e-5)
+    assert summary()["most_congested"] == [rows("flows")[2]["branch"]]
 
 
 def with_network(seed):

@@ -34,6 +34,7 @@ def swept(example, key, value):
         ("fleet", "agents.solar.available", "50%", lambda s: s.agents[2].available.peak, 1500),
         ("policy", "uncertainty.initial", "calm", lambda s: s.uncertainty.initial, "calm"),
         ("emissions", "emissions.cap", "none", lambda s: s.products.emissions, None),
+        ("emissions", "emissions.cap", None, lambda s: s.products.emissions, None),
         ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
     ],
 )
@@ -55,7 +56,9 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
     [
         ("coast-cty.limit", 1, "coast-city"),
         ("wind.must_take", "80%", "has no value for it"),
-        ("emissions.cap", "80%", "has no value for it"),
+        ("emissions.cap", "80%", "no agent emits"),
+        ("coast-city.limt", "80%", "did you mean 'limit'"),
+        ("pricing", "marginal", "did you mean 'market.pricing'"),
         ("wind.kind", "80%", "no number or series"),
     ],
 )
@@ -125,3 +128,14 @@ def test_an_interrupted_sweep_resumes(start, stop, dask, request):
     expected = [-sum(d * d / 2 + cost * d for d in demand) for cost in range(6)]
     assert column("comparison", "welfare", "results") == pytest.approx(expected, rel=1e-5)
     assert not Path("results-2").exists()
+
+
+@pytest.mark.slow
+def test_a_cap_in_percent_is_one_of_what_the_market_would_emit():
+    """It emits 188 with no cap, and abates at 50 a tonne. The file's own cap is 152."""
+    said = cli("sweep", "example:emissions", "--set", "emissions.cap=none,80%,120", "--out", "out")
+    assert column("comparison", "total_emissions") == pytest.approx([188, 150.4, 120], rel=1e-5)
+    assert "welfare changes by -1,880.0" in said
+    refused = cli("sweep", "example:five-bus", "--set", "emissions.cap=80%", code=2)
+    assert "example:five-bus: [emissions]" in refused
+    assert "--mode plan" in refused
