@@ -59,17 +59,24 @@ def same_cost(ours, theirs):
     assert_close(figure("welfare of", ours), -figure("cost", theirs))
 
 
+def certified_run(day):
+    """The summary of a run whose regret bounds the welfare that it may have lost."""
+    found = gridbid.run(day, processes=2).summary
+    assert found["certificate"]["regret"] <= 1e-5 * found["turnover"], day
+    return found
+
+
 def days(options, _):
-    """PyPSA's problem is the simpler one, so gridbid also clears that, and its own centrally."""
+    """PyPSA's problem is the simpler one, so gridbid also clears that, to check its cost."""
     for name, day, ways in (("RTS", RTS, (2, 155)), ("FERC", FERC, (2,))):
         commands = [run(day, "--processes", count) for count in ways]
         *runs, pypsa = side_by_side([*commands, peer("pypsa_day", day)], options.repeats)
         assert_close(
             gridbid.run(inputs.one_segment(day), processes=2).welfare, -figure("cost", pypsa)
         )
-        central = gridbid.run(day, processes=2, check=True).summary["central"]["welfare"]
+        certified = certified_run(day)["welfare"]
         for count, ours in zip(ways, runs, strict=True):
-            assert_close(figure("welfare of", ours), central)
+            assert_close(figure("welfare of", ours), certified)
             yield compared(f"{name} day, {count} processes", ours, pypsa, "PyPSA")
 
 
@@ -155,9 +162,7 @@ def rounds(*_):
     counts = []
     for day in sorted(DAYS.glob("*/*.json")):
         try:
-            found = gridbid.run(day, processes=2).summary
-            assert found["certificate"]["regret"] <= 1e-5 * found["turnover"], day
-            counts.append(found["rounds"])
+            counts.append(certified_run(day)["rounds"])
         except gridbid.NotClearedError as error:
             if error.result.status != "infeasible":
                 raise
@@ -264,6 +269,7 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(suite):
         parser.error(f"there is no benchmark {unknown.pop()}")
+    logging.getLogger("gridbid").addHandler(logging.NullHandler())
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for package in ("gridbid", "iso_server", "agent_client", "protocol"):
         compileall.compile_dir(HERE.parent / package, quiet=1)

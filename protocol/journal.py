@@ -110,10 +110,11 @@ class Journal:
         row = self._row("SELECT body FROM records WHERE kind = ? AND step = ?", kind, step)
         return JOURNAL.migrated(msgpack.unpackb(row[0]), self._version, kind) if row else None
 
-    def read(self, record: type[R], step: int = 0) -> R | None:
+    def read(self, record: type[R], step: int = 0, **known: Any) -> R | None:
+        """`known` are fields that the caller already has, which saves validating them again."""
         with self._explained():
             fields = self._fields(record.kind, step)
-            return None if fields is None else record.model_validate(fields)
+            return None if fields is None else record.model_validate(fields | known)
 
     def require(self, kind: type[R], step: int = 0) -> R:
         record = self.read(kind, step)

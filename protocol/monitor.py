@@ -1,10 +1,10 @@
 """A socket's connection events."""
 
 import secrets
+import sys
 from collections.abc import Iterator
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 
 def monitor(socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
@@ -19,4 +19,5 @@ def monitor(socket: zmq.Socket[bytes], events: int) -> zmq.Socket[bytes]:
 
 def waiting_events(receiver: zmq.Socket[bytes]) -> Iterator[int]:
     while receiver.poll(0):
-        yield int(parse_monitor_message(receiver.recv_multipart())["event"])
+        # pyzmq's own parser imports asyncio, which would slow every start.
+        yield int.from_bytes(receiver.recv_multipart()[0][:2], sys.byteorder)

@@ -64,7 +64,8 @@ class Participant(Identity):
         return {name: value for name, value in vars(self).items() if isinstance(value, Levels)}
 
     def has_forecasts(self) -> bool:
-        return any(len(levels.tables) > 1 for levels in self.series().values())
+        series = self.series().values()
+        return any(each.forecast is not None or each.actual is not None for each in series)
 
     def may_be_surprised(self) -> bool:
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""

@@ -19,7 +19,7 @@ def _terminated(*_: object) -> NoReturn:
 
 
 def main() -> None:
-    gc.set_threshold(100_000, 10, 10)  # Imports make many objects and no garbage.
+    gc.set_threshold(1_000_000, 10, 10)  # Imports and scenarios make many objects and no garbage.
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _terminated)

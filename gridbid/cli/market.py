@@ -15,18 +15,10 @@ from gridbid.results.folder import RESULTS, ResultFolder
 from gridbid.runs.fork_server import ForkServer
 from protocol.errors import InputError
 
-LARGE_CASE = 2**21  # Bytes.
 
-
-def _is_large_grid(path: Path) -> bool:
-    """Whether reading it leaves the fork server the time to load SciPy, for the ISO."""
+def _is_grid(path: Path) -> bool:
     with suppress(OSError, ValueError):
-        suffix = path.suffix.lower()
-        return (
-            path.is_dir()
-            or suffix == ".nc"
-            or (suffix == ".m" and path.stat().st_size > LARGE_CASE)
-        )
+        return path.suffix.lower() in (".m", ".nc") or path.is_dir()
     return False
 
 
@@ -77,8 +69,8 @@ def run(
         Display() as display,
         live_page(live, live_address, Path(source).name) as page,
     ):
-        if _is_large_grid(Path(source)):
-            fork_server.preload("iso_server.network.lmp")
+        if _is_grid(Path(source)):  # Then the ISO will need SciPy.
+            fork_server.start_early("iso_server.network.lmp")
         from gridbid import importers
         from gridbid.results import resuming
         from gridbid.results.notes import Notes

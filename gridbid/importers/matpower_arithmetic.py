@@ -31,6 +31,7 @@ _TOKEN = re.compile(
 )
 _NUMBER = re.compile(r"(\d++\.?\d*+|\.\d++)([eEdD][-+]?\d++)?", re.ASCII)
 _PLAIN_ROW = re.compile(r"([-+.\deEInf \t,]{1,50000}+)(?=[;\n\]])", re.ASCII)
+_PLAIN_TABLE = re.compile(r"([-+.\deE \t;\n]{1,20000000}+)]", re.ASCII)
 _PLAIN_CELLS = re.compile(
     r"(?:[ \t]*+[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?+(?=[ \t]++[-+]?\.?\d)){1,1000}+",
     re.ASCII,
@@ -223,7 +224,22 @@ class Expression:
             return self._apply(_FUNCTIONS[self._take()], self._bracketed())
         raise self.refusal(f"{token[:30]!r} is not known" if token[:1].isalpha() else "")
 
+    def _plain_table(self) -> Floats | None:
+        """As `_table`, but faster still, if it holds only numbers in rows of one length."""
+        found = _PLAIN_TABLE.match(self._text, self._end)
+        if not found or not (rows := found[1].replace(";", "\n")).strip():
+            return None
+        try:
+            table = np.loadtxt(rows.splitlines(), ndmin=2)
+        except ValueError:
+            return None
+        self._budget.spend(len(table), table.size)
+        self._move_to(found.end())
+        return table
+
     def _table(self) -> Floats:
+        if (plain := self._plain_table()) is not None:
+            return plain
         outer, self._in_table = (self._in_table, self._terms), True
         rows: list[list[float]] = []
         position = self._end

@@ -11,8 +11,8 @@ MAX_STEPS = 1_000_000
 MAX_NUMBERS = 10_000_000
 
 _BLOCK_COMMENT = re.compile(r"(?m)^[ \t]*+[%#]([{}])[ \t]*+$")
-_MARKS = r"""[%#'"()\[\]{}]|\.\.\."""
-_INSIDE, _OUTSIDE = re.compile(_MARKS), re.compile(_MARKS + r"|[;,\n]")
+_MARKS = r"""%#'"()\[\]{}"""
+_INSIDE, _OUTSIDE = re.compile(f"[{_MARKS}]"), re.compile(f"[{_MARKS};,\n]")
 _TEXT, _REST_OF_LINE, _BETWEEN = re.compile(TEXT), re.compile(r".*"), re.compile(r"[\s;,]*")
 _BEFORE_TRANSPOSE = re.compile(r"[\w)\]}.']")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -57,6 +57,8 @@ class Statement(NamedTuple):
 
 
 def _without_block_comments(text: str, budget: Budget) -> str:
+    if "%{" not in text and "#{" not in text:
+        return text
     kept, start, depth = [], 0, 0
     for mark in _BLOCK_COMMENT.finditer(text):
         budget.spend()
@@ -88,9 +90,17 @@ def _statement(text: str, start: int, budget: Budget) -> tuple[str, int]:
     def fault(at: int, problem: str) -> UnreadableError:
         return UnreadableError(text.count("\n", 0, at) + 1, f"{text[at]} {problem}")
 
-    while found := (_INSIDE if opened else _OUTSIDE).search(text, position):
+    found = None
+    while True:
+        if not found or found.start() < position:
+            found = (_INSIDE if opened else _OUTSIDE).search(text, position)
+        if not found:
+            break
         budget.spend()
-        mark, at, position = found[0], found.start(), found.end()
+        # Among decimal points, a pattern takes far longer to find a continued line.
+        dots = text.find("...", position, found.start())
+        mark, at = (found[0], found.start()) if dots < 0 else ("...", dots)
+        position = at + len(mark)
         if mark in ";,\n":
             return "".join([*parts, text[copied:at]]), at
         if mark in ("%", "#", "..."):

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from iso_server.records import Outcome, RunHeader, RunStatus
 from protocol.arrays import Floats
 from protocol.journal import Journal
 from protocol.slots import Slots
+
+if TYPE_CHECKING:
+    from gridbid.results.flows import Flows
 
 SINGLE_BUS = "main"
 MOST_CONGESTED = 3
@@ -62,22 +65,24 @@ def write_results(
     iso_journal: Path,
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
+    flows: "Flows | None" = None,
 ) -> Summary | None:
     """None if the ISO never began. With no ledgers, the results hold only what the ISO knows.
 
     `far_terminals` are the names in the roster that belong to the converter before them, beyond
-    those that the ledgers list.
+    those that the ledgers list. `flows` may have been made ahead, of the run's own network.
     """
     with ExitStack() as stack:
         iso = stack.enter_context(Journal(iso_journal))
-        header, ending = iso.read(RunHeader), iso.read(RunStatus)
+        known: dict[str, Any] = {"network": flows.network} if flows else {}
+        header, ending = iso.read(RunHeader, **known), iso.read(RunStatus)
         if header is None or ending is None:
             return None
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
         private = Ledgers(journals, header.agents, header.journal) if journals else None
         tables = stack.enter_context(Tables(folder.inventory(), header.market))
         far = {*far_terminals, *(private.far_terminals if private else ())}
-        writer = _Writer(header, private, tables, far)
+        writer = _Writer(header, private, tables, far, flows)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status):
@@ -87,7 +92,12 @@ def write_results(
 
 class _Writer:
     def __init__(
-        self, header: RunHeader, ledgers: Ledgers | None, tables: Tables, far: set[str]
+        self,
+        header: RunHeader,
+        ledgers: Ledgers | None,
+        tables: Tables,
+        far: set[str],
+        flows: "Flows | None",
     ) -> None:
         self._header, self._ledgers, self._tables = header, ledgers, tables
         self._far = far
@@ -97,8 +107,8 @@ class _Writer:
         self._buses = (
             [safe(bus) for bus in header.network.buses] if header.network else [SINGLE_BUS]
         )
-        self._flows = None
-        if header.network:
+        self._flows = flows
+        if header.network and not flows:
             from gridbid.results.flows import Flows
 
             self._flows = Flows(header.network, header.buses)

@@ -10,6 +10,7 @@ import importlib
 import os
 import pickle
 import queue
+import select
 import signal
 import socket
 import subprocess
@@ -18,6 +19,7 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -79,6 +81,7 @@ class ForkServer:
         self._processes: list[subprocess.Popen[bytes]] = []
         self._listeners: list[threading.Thread] = []
         self._control: socket.socket | None = None
+        self._early: Any = None  # The pipes of a child that has no job yet.
         if fork:
             self._control, theirs = socket.socketpair()
             with theirs:
@@ -92,14 +95,22 @@ class ForkServer:
             with suppress(OSError):  # Its death shows when a child is wanted.
                 self._control.sendall(module.encode().ljust(REQUEST_BYTES))
 
+    def start_early(self, module: str) -> None:
+        """Fork the next job's process at once, for it alone to import this module meanwhile."""
+        if self._control:
+            self._early = self._fork(self._control, module)
+
+    def _fork(self, control: socket.socket, module: str = "") -> Any:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            with suppress(OSError):
+                socket.send_fds(control, [module.encode().ljust(REQUEST_BYTES)], [theirs.fileno()])
+            return ours.makefile("rb"), ours.makefile("wb")
+
     def start(self, label: object, job: bytes) -> None:
         """Run a pickled job in a new process."""
-        pipes: Any
         if self._control:
-            ours, theirs = socket.socketpair()
-            with ours, theirs, suppress(OSError):
-                pipes = ours.makefile("rb"), ours.makefile("wb")
-                socket.send_fds(self._control, [b" " * REQUEST_BYTES], [theirs.fileno()])
+            pipes, self._early = self._early or self._fork(self._control), None
         else:
             child = _python("gridbid.runs.jobs.main", stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             self._processes.append(child)
@@ -130,6 +141,8 @@ class ForkServer:
     def close(self) -> None:
         """End every child, and return once they are gone."""
         self.closed = True
+        for pipe in self._early or ():
+            pipe.close()
         if self._control:
             self._control.close()
         for process in self._processes:
@@ -152,7 +165,7 @@ def serve() -> None:
     gc.disable()
     from gridbid.runs import jobs
 
-    jobs.warm_up()
+    warm_up = cache(jobs.warm_up)
     children: list[int] = []
 
     def reap() -> None:
@@ -172,11 +185,16 @@ def serve() -> None:
     signal.signal(signal.SIGTERM, leave)
     try:
         while True:
+            if not select.select([control], [], [], 0)[0]:
+                warm_up()
             request, fds = socket.recv_fds(control, REQUEST_BYTES, 1)[:2]
             if not request:
                 break
+            name = request.decode().strip()
+            if not (fds and name):  # An early child has no use for it.
+                warm_up()
             if not fds:
-                if (name := request.decode().strip()) == _REAP:
+                if name == _REAP:
                     reap()
                 else:
                     module, _, function = name.partition(":")
@@ -194,6 +212,8 @@ def serve() -> None:
                 gc.set_threshold(100_000, 10, 10)  # A scenario is many objects and no garbage.
                 gc.enable()
                 line = socket.socket(fileno=fds[0])
+                with suppress(Exception):  # Its job will then say what is wrong.
+                    importlib.import_module(name or __name__)
                 jobs.work(line.makefile("rb"), line.makefile("wb"))
             children.append(pid)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from agent_client.devices import Device
 from agent_client.devices.converter import far_names
@@ -32,13 +32,16 @@ from gridbid.runs.launcher import (
 )
 from gridbid.scenario.document import Scenario
 from iso_server import server
-from iso_server.config import IsoConfig
+from iso_server.config import IsoConfig, agent_buses
 from iso_server.records import Outcome, RunHeader
 from iso_server.status import Status
 from protocol.errors import InputError, ParticipantLostError, ShortSightError
 from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.versions import LAUNCH
+
+if TYPE_CHECKING:
+    from gridbid.results.flows import Flows
 
 MAX_CHECKED = 20_000
 
@@ -112,11 +115,11 @@ def run(
         report=options.report,
     )
     with claim, watcher.notes.from_log():
-        hosts = None
+        hosts, writers = None, _Writers(scenario, options)
         try:
             hosts = _hosts(scenario, folder, options, watcher)
             folder.write_summary(unfinished(scenario))
-            ending = _launch(scenario, hosts, folder, options, fork_server, watcher)
+            ending = _launch(scenario, hosts, folder, options, fork_server, watcher, writers)
         except (InputError, OSError) as error:
             fork_server.release()
             with suppress(InputError, OSError):  # The first error is the cause.
@@ -126,7 +129,7 @@ def run(
                     ending = {"reason": str(error)}
                     _write(scenario, folder, Options(report=options.report), ending, watcher)
             raise
-        return _write(scenario, folder, options, ending, watcher, len(hosts))
+        return _write(scenario, folder, options, ending, watcher, len(hosts), writers.flows)
 
 
 def _hosts(
@@ -189,6 +192,7 @@ def _launch(
     options: Options,
     fork_server: ForkServer,
     watcher: Watcher,
+    writers: "_Writers",
 ) -> Summary:
     """The status and the reason, if the run was cut short."""
     if scenario.network and fork_server.reusable:  # Or the ISO loads it while the agents start.
@@ -214,10 +218,9 @@ def _launch(
                 from gridbid.runs.cluster import Cluster
 
                 placement = stack.enter_context(Cluster(options.cluster, fork_server.events))
-            loading = threading.Thread(target=_load_writers, args=[scenario, options])
-            stack.callback(lambda: loading.join() if loading.ident else None)
+            stack.callback(lambda: writers.join() if writers.ident else None)
             launch = Launch(scenario, hosts, folder, watcher, options.on_status)
-            launch.run(fork_server, placement, options.grace, loading.start)
+            launch.run(fork_server, placement, options.grace, writers.start)
     except ShortSightError as error:
         return {"status": "not_cleared", "reason": str(error)}
     except ParticipantLostError as error:
@@ -227,14 +230,23 @@ def _launch(
     return {}
 
 
-def _load_writers(scenario: Scenario, options: Options) -> None:
-    """This process is idle while the market clears, and SciPy is slow to load."""
-    for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
-        record.model_rebuild()
-    if scenario.network:
-        import_module("gridbid.results.flows")
-    if options.report:
-        import_module("gridbid.report.sections")
+class _Writers(threading.Thread):
+    """Gets ready to write results while the market clears, since this process is idle then."""
+
+    def __init__(self, scenario: Scenario, options: Options) -> None:
+        super().__init__()
+        self._scenario, self._report = scenario, options.report
+        self.flows: Flows | None = None
+
+    def run(self) -> None:
+        for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
+            record.model_rebuild()
+        if network := self._scenario.network:
+            from gridbid.results.flows import Flows
+
+            self.flows = Flows(network, agent_buses(_public(self._scenario)).tolist())
+        if self._report:
+            import_module("gridbid.report.sections")
 
 
 def _write(
@@ -244,9 +256,10 @@ def _write(
     ending: Summary,
     watcher: Noting,
     processes: int | None = None,
+    flows: "Flows | None" = None,
 ) -> Summary:
     ledgers, far = folder.host_journals(), far_names(scenario.agents)
-    summary = write_results(folder, folder.iso_journal, ledgers, far) or unfinished(scenario)
+    summary = write_results(folder, folder.iso_journal, ledgers, far, flows) or unfinished(scenario)
     if summary["status"] == "interrupted":
         summary |= ending
     summary |= {"input": scenario.source, "processes": processes}
