@@ -65,13 +65,14 @@ class IsoJob:
 
 @dataclass(frozen=True)
 class HostJob:
-    config: client.HostConfig
+    config: bytes  # A pickled HostConfig, so that it can be made before the ISO has its ports.
     iso: Address
     journal: Path
     wait: float
 
     def run(self, _: Tell) -> None:
-        client.take_part(self.config, self.iso, lambda _: Journal(self.journal), self.wait)
+        config = pickle.loads(self.config)
+        client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)
 
 
 class _Forward(logging.Handler):

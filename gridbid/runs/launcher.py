@@ -162,7 +162,8 @@ class Launch:
             config, self._folder.iso_journal, timeouts, placement.address, bool(self._on_status)
         )
         fork_server.start(ISO, pickle.dumps(job))
-        configs = [host_config(scenario, *own) for own in zip(self._hosts, self._keys, strict=True)]
+        hosts = zip(self._hosts, self._keys, strict=True)
+        configs = [pickle.dumps(host_config(scenario, *own)) for own in hosts]
         finished: set[int] = set()
         started = bidding = False
         while ISO not in finished:
@@ -212,7 +213,7 @@ class Launch:
     def _start_hosts(
         self,
         placement: Placement,
-        configs: list[client.HostConfig],
+        configs: list[bytes],
         ports: tuple[int, int],
         wait: float,
     ) -> None:

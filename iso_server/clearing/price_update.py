@@ -85,11 +85,17 @@ class Admm:
 
         # Every remembered bid is judged with today's slopes, or the mixing chases stale ones.
         total_slope, recent = balance_solver.total(slope), bid_prices.places(self._usable)
-        past = bid_prices.stored
+        past, past_quantities = bid_prices.stored, quantities.stored
+        if lines:  # So few are mixed that copying them saves time.
+            past, past_quantities, recent = (
+                past[recent],
+                past_quantities[recent],
+                np.arange(len(recent)),
+            )
         work = np.multiply(past, slope, out=self._work[: len(past)])
-        offsets = (quantities.stored - balance_solver.total(work))[recent]
+        offsets = (past_quantities - balance_solver.total(work))[recent]
         if self._usable > 1:
-            estimates = np.zeros(quantities.stored.shape)
+            estimates = np.zeros(past_quantities.shape)
             estimates[recent] = balance_solver.estimate(offsets, total_slope)
             np.subtract(past, balance_solver.spread(estimates), out=work)
             work *= np.sqrt(slope * self._weight)

@@ -35,9 +35,10 @@ class _Assembly:
         starts = np.searchsorted(cells // size, np.arange(size + 1))
         pattern = np.zeros(len(cells)), (cells % size).astype(np.int32), starts.astype(np.int32)
         self._matrix = sparse.csc_matrix(pattern, (size, size))
+        self.transposed = self._matrix.T  # It shares the entries.
 
     def filled(self, terms: Floats) -> sparse.csc_matrix:
-        self._matrix.data = self._entries @ terms[: self._entries.shape[1]]
+        self._matrix.data[:] = self._entries @ terms[: self._entries.shape[1]]
         return self._matrix
 
 
@@ -89,7 +90,8 @@ class KktSystem:
 
         That only shortens a step, so it leaves the point where steps end as it is.
         """
-        least = min(0.1 * np.median(slope[slope > 0]), 1e-3 * slope.mean())
+        middle = len(bidding := slope[slope > 0]) // 2
+        least = min(0.1 * np.partition(bidding, middle)[middle], 1e-3 * slope.mean())
         floors = np.maximum(slope, least), np.maximum(stiffness, 1 / (WIDEST_RATIO * least))
         has_couplers = self.size > self.angles + len(slope)  # Their rows have no diagonal.
         found = None if has_couplers else self._by_ldl(np.concatenate([[1.0], *floors]), known)
@@ -107,7 +109,7 @@ class KktSystem:
             return None
         found = np.column_stack([self._ldl.solve(column) for column in known.T])
         last, prices = found[:, -1].copy(), slice(self.angles, None)
-        made = upper @ last + last @ upper - upper.diagonal() * last
+        made = upper @ last + self._upper.transposed @ last - upper.diagonal() * last
         error = np.abs(self._ldl.solve(known[:, -1] - made)[prices]).max()
         return found if error <= STEP_ERROR * np.abs(last[prices]).max() < np.inf else None
 
