@@ -54,8 +54,9 @@ class Bidder:
         for rows in threads.shares(devices, nodes):
             heard = prices[rows] if len(prices) > 1 else prices
             state = [array[rows] for array in (anchor, self.quantity, self.price, self.slope)]
-            shared = (terms, heard, *state, *np.empty((2, rule.STEPS, *state[0].shape), precision))
-            self.proposals.append(bind(rule.propose, *shared, linear[rows], quadratic[rows]))
+            shared = (terms, heard, *state, *np.empty((2, rule.STEPS, state[0].size), precision))
+            problem = linear[rows], quadratic[rows], anchor[rows].ravel(), self.slope[rows].ravel()
+            self.proposals.append(bind(rule.propose, *shared, *problem))
             own = (self._response, self._moves, self.size, fixed)
             self.revisions.append(bind(rule.revise, *shared, *(a[rows] for a in own)))
         self._lines = (prices, self.quantity, self.price, self.slope, self.size)

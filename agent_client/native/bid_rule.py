@@ -55,6 +55,19 @@ def begin(call: Floats, prices: Floats, terms: Floats) -> bool:
     return True
 
 
+def _mix_in(
+    terms: Floats, anchor: Floats, slope: Floats, quantity_steps: Floats, price_steps: Floats
+) -> None:
+    """Its arrays are flat, since one long loop is several times faster than many short ones."""
+    relaxation = terms[ALONG]
+    for k in range(len(quantity_steps)):
+        weight, quantities, prices = terms[WEIGHTS + k], quantity_steps[k], price_steps[k]
+        if weight != 0.0:
+            for cell in range(len(anchor)):
+                along = relaxation * slope[cell] * prices[cell]
+                anchor[cell] -= weight * (quantities[cell] - along)
+
+
 def propose(
     terms: Floats,
     prices: Floats,
@@ -66,29 +79,28 @@ def propose(
     price_steps: Floats,
     linear: Floats,
     quadratic: Floats,
+    flat_anchor: Floats,
+    flat_slope: Floats,
 ) -> bool:
     """Move the anchors, and write the prices that each device is to respond to.
 
-    Past bids are kept as the steps from each to the next, by round, device and node.
+    Past bids are kept as the steps from each to the next, by round, and then device and node.
     """
-    nodes, relaxation = anchor.shape[1], terms[ALONG]
-    for d in range(len(anchor)):
-        heard = prices[d if len(prices) > 1 else 0]
-        if terms[MIXED] > 0:
+    nodes, relaxation, rescale = anchor.shape[1], terms[ALONG], terms[RESCALE]
+    mixed = terms[MIXED] > 0
+    if mixed:
+        for d in range(len(anchor)):
+            heard = prices[d if len(prices) > 1 else 0]
             for n in range(nodes):
                 anchor[d, n] = relaxation * slope[d, n] * (heard[n] - price[d, n])
-            for k in range(len(quantity_steps)):
-                weight = terms[WEIGHTS + k]
-                if weight != 0.0:
-                    for n in range(nodes):
-                        along = relaxation * slope[d, n] * price_steps[k, d, n]
-                        anchor[d, n] -= weight * (quantity_steps[k, d, n] - along)
-            for n in range(nodes):
-                anchor[d, n] += quantity[d, n]
+        _mix_in(terms, flat_anchor, flat_slope, quantity_steps, price_steps)
+    for d in range(len(anchor)):
+        heard = prices[d if len(prices) > 1 else 0]
         for n in range(nodes):
-            slope[d, n] *= terms[RESCALE]
-            quadratic[d, n] = 1.0 / slope[d, n]
-            linear[d, n] = -heard[n] - anchor[d, n] * quadratic[d, n]
+            moved = anchor[d, n] + quantity[d, n] if mixed else anchor[d, n]
+            scaled = slope[d, n] * rescale
+            anchor[d, n], slope[d, n], quadratic[d, n] = moved, scaled, 1.0 / scaled
+            linear[d, n] = -heard[n] - moved * quadratic[d, n]
     return True
 
 
@@ -131,7 +143,8 @@ def revise(
             growth = stiff_grow if old < stiff else soft_grow if old > first * own else grow
             secant = min(max(secant, old * shrink), old * growth)
             slope[d, n] = min(max(secant, least), most) if free else max(least, LEAST_SLOPE)
-            quantity_steps[place, d, n], price_steps[place, d, n] = step, worth - price[d, n]
+            cell = d * nodes + n
+            quantity_steps[place, cell], price_steps[place, cell] = step, worth - price[d, n]
             quantity[d, n], price[d, n] = power, worth
     return True
 

@@ -26,7 +26,7 @@ OVERLOADS_EACH = 4  # About so many overloads go away for each line that is held
 # Keeps the system regular when congested lines depend on each other, as parallel ones do.
 DAMPING = 1e-12
 # With this many binding rows, their curvature is dearer to form afresh than to keep up to date.
-MANY_ROWS = 64
+MANY_ROWS = 8
 
 
 class Congestion:
@@ -64,6 +64,8 @@ class Congestion:
         curvature: Floats
         if self._kept and np.array_equal(self._kept[0], slope):
             known = self._kept[1]
+            if len(known) == len(rows):
+                return known.copy()
             added = (rows[len(known) :] * slope) @ rows.T
             curvature = np.vstack([np.hstack([known, added[:, : len(known)].T]), added])
         else:
