@@ -148,7 +148,9 @@ class LivePage:
 
     def finish(self, summary: wording.Summary) -> None:
         failed = summary["status"] != "cleared" or summary.get("central", {}).get("agrees") is False
-        self._ending = {"headline": wording.outcome(summary), "failed": failed}
+        if "reason" not in summary:  # That may quote an agent, as an error may.
+            public = summary | {"welfare": None}
+            self._ending = {"headline": wording.outcome(public), "failed": failed}
 
     def answer(self, host: str, path: str) -> tuple[str, bytes] | None:
         """Another site's name, pointed at this machine, gets nothing even with the token."""
@@ -174,9 +176,9 @@ class LivePage:
         threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True).start()
         return self
 
-    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._ending is None:
-            self._ending = {"headline": f"The run stopped. {error or ''}", "failed": True}
+            self._ending = {"headline": "The run stopped. Its terminal says why.", "failed": True}
         if time.monotonic() - self._asked < 2 * LAST_LOOK and self._seen.wait(LAST_LOOK):
             time.sleep(0.1)  # For that reply to leave.
         self._server.shutdown()

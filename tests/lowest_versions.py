@@ -38,9 +38,12 @@ SAMPLE = {
     ],
     "pydantic": ["unit/protocol", "system/test_compatibility.py"],
     "pyzmq": ["system/test_admission.py::test_an_unknown_key_can_neither_bid_nor_read"],
+    "qdldl": ["markets/test_line_bids.py::TestWhereLinesBid::test_three_buses_on_paper"],
     "rich": ["unit/scenario/test_bad_input.py::test_names_stay_text_in_the_terminal_and_in_tables"],
     "scipy": [
         "markets/test_network.py::test_three_buses_on_paper",
+        "markets/test_line_bids.py::TestWhereLinesBid::test_meshed_grids",
+        "markets/test_line_bids.py::test_an_overload_that_no_dispatch_relieves_is_named",
         "markets/test_network.py::test_a_shortage_behind_a_line_is_placed",
         "unit/series/test_series.py::test_a_known_chain_is_recovered",
     ],

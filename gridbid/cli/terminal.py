@@ -119,12 +119,13 @@ def show_table(rows: list[dict[str, Any]]) -> None:
 def conclude(summary: dict[str, Any], folder: Path) -> int:
     """Print a summary, and return the exit code that it earns."""
     from gridbid.results import wording
+    from gridbid.results.figures import figures
 
     code = EXIT_CODES[summary["status"]]
     say(wording.outcome(summary), "bold red" if code else "bold green", error=bool(code))
-    figures = wording.figures(summary)
-    width = max(len(name) for name, _ in figures)
-    for name, value in figures:
+    rows = figures(summary)
+    width = max(len(name) for name, _ in rows)
+    for name, value in rows:
         say(f"  {name:<{width}}  {value}")
     for line in wording.advice(summary):
         say(line, "bold red" * line.startswith("WARNING"), error=bool(code))

@@ -18,6 +18,7 @@ from gridbid.report.data import ResultTables
 from gridbid.report.market import Summary
 from gridbid.report.parts import Part
 from gridbid.results import wording
+from gridbid.results.figures import figures
 from gridbid.results.notes import beside_advice
 
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
@@ -31,7 +32,7 @@ _OF_A_RUN = (
 
 
 def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    yield html.table([], wording.figures(summary))
+    yield html.table([], figures(summary))
     if (summary["welfare"] or 0) < 0:
         yield html.paragraph(
             "Welfare is utility less cost. Serving a plain load adds no utility, "
@@ -73,6 +74,6 @@ def for_notebook(folder: Path, summary: Summary) -> str:
     headline = contents(ResultTables(folder), summary)[0]
     if sum(path.stat().st_size for path in folder.glob("*.csv")) <= MOST_SHOWN_BYTES:
         return html.paragraph(headline) + html.frame(page(folder, summary))
-    figures = html.table([], wording.figures(summary)) if "mode" in summary else ""
+    table = html.table([], figures(summary)) if "mode" in summary else ""
     advice = html.paragraph("It is too large to show here. Use .plot() or .report().")
-    return html.paragraph(headline) + figures + advice
+    return html.paragraph(headline) + table + advice

@@ -213,8 +213,10 @@ class ResultFolder:
             if not begun or read_summary(self.path)["status"] != "interrupted":
                 name = file.relative_to(self.path)
                 return f"{self.path} already holds {name}; choose another --out, or add --overwrite"
+        sort = "run" if self.has_journal() else "study"
         return (
-            f"{self.path} already holds an unfinished run; add --resume to go on with it, "
+            f"{self.path} already holds an unfinished {sort}; add --resume to go on with it "
+            "by the command that began it, "
             "choose another --out, or add --overwrite"
         )
 

@@ -62,6 +62,7 @@ def no_agents(first: Row, run: Row) -> dict[str, float]:
             "congestion rent": row.get("congestion_rent") or 0.0,
             "paid for emissions": (row.get("total_emissions") or 0.0)
             * (row.get("emissions_price") or 0.0),
+            "paid out for reserves": row.get("reserve_payments") or 0.0,
             "uplift paid out": row.get("uplift") or 0.0,
         }
 

@@ -52,6 +52,7 @@ class Ledgers:
         self._hosts: list[tuple[Journal, Market, list[int]]] = []
         self.kinds = [""] * len(agents)
         self.far_terminals: list[str] = []
+        self._shed_given: set[tuple[int, bool]] = set()
         for journal in journals:
             if owner := journal.read(LedgerHeader):
                 if owner.journal != run:
@@ -63,6 +64,11 @@ class Ledgers:
                 self.far_terminals += owner.far_terminals or []
                 for row, kind in zip(rows, owner.kinds, strict=True):
                     self.kinds[row] = kind
+
+    @property
+    def shed_is_whole(self) -> bool:
+        """Not if the run began in a release whose ledgers left it out."""
+        return len({host for host, _ in self._shed_given}) == len(self._shed_given)
 
     def missing(self) -> list[str]:
         return [name for name, kind in zip(self._agents, self.kinds, strict=True) if not kind]
@@ -87,6 +93,7 @@ class Ledgers:
                 other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
+                self._shed_given.add((rows[0], entry.shed is not None))
                 for key, part in (("emissions", entry.emissions), ("shed", entry.shed)):
                     if part is not None:
                         whole = optional.setdefault(key, np.zeros(utility.shape))

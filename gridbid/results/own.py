@@ -68,6 +68,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
         name = {"agent": [safe(owner.agents[0])]}
         terminals = [safe(terminal) for terminal in owner.agents]
         accounts, paths, planned = Settlement(len(terminals)), set(), False
+        shed_is_whole = True  # Earlier releases left it out of their ledgers.
         rules: RuleAccounts | None = None
         position: day_ahead.Position | None = None
         with Tables(folder.inventory(), owner.market) as tables:
@@ -107,7 +108,8 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                     paths.add(entry.path)
                     accounts.add_energy(slots, power, prices)
                     accounts.add_utility(slots, utility)
-                    if entry.shed is not None:
+                    shed_is_whole &= entry.shed is not None
+                    if entry.shed is not None and shed_is_whole:
                         accounts.add_shed(slots, entry.shed)
                     accounts.add_regret(entry.regret)
             means = accounts.means(len(paths), [0])

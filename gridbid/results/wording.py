@@ -31,7 +31,7 @@ def unfinished(run: "Scenario | IsoConfig") -> Summary:
     }
 
 
-def _mode(summary: Summary) -> "Mode":
+def mode_in(summary: Summary) -> "Mode":
     from iso_server.modes import MODES  # The command line starts faster without it.
 
     return MODES[summary["mode"]]
@@ -64,19 +64,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _with_unit(value: str, summary: Summary, unit: str) -> str:
+def with_unit(value: str, summary: Summary, unit: str) -> str:
     return f"{value} {summary.get('market', {}).get(unit) or ''}".strip()
 
 
 def money(value: float, summary: Summary) -> str:
-    return _with_unit(number(value), summary, "currency")
+    return with_unit(number(value), summary, "currency")
 
 
 def power(value: float, summary: Summary, digits: int = 6) -> str:
-    return _with_unit(f"{value:.{digits}g}", summary, "power_unit")
+    return with_unit(f"{value:.{digits}g}", summary, "power_unit")
 
 
-def _power_hours(value: float, summary: Summary) -> str:
+def power_hours(value: float, summary: Summary) -> str:
     unit = summary["market"].get("power_unit")
     return f"{value:.6g} {unit}h" if unit else f"{value:.6g} in power times hours"
 
@@ -131,9 +131,9 @@ def _no_commitment(summary: Summary) -> bool:
 
 
 def _welfare_name(summary: Summary) -> str:
-    if _mode(summary).stationary:
+    if mode_in(summary).stationary:
         return "a relaxed welfare per period"
-    if _mode(summary).replays:
+    if mode_in(summary).replays:
         return "an expected welfare"
     return "a mean welfare" if summary.get("paths", {}).get("count", 0) > 1 else "a welfare"
 
@@ -196,7 +196,7 @@ def advice(summary: Summary) -> list[str]:
         lines.append(f"The tables keep the {counted(kept, 'period')} already committed.")
     if status == "interrupted":
         lines.append("Add --resume to go on from there.")
-    if status == "cleared" and _mode(summary).stationary:
+    if status == "cleared" and mode_in(summary).stationary:
         lines.append(
             "The relaxation is an upper bound on the long-run welfare of any balanced "
             "mode. Devices "
@@ -209,7 +209,7 @@ def advice(summary: Summary) -> list[str]:
     if status == "cleared" and (
         regret := units["dispatch_regret"] if units else summary["certificate"]["regret"]
     ):
-        mode = _mode(summary)
+        mode = mode_in(summary)
         # In a rolling mode each window adds its own, so the sum says little about any one.
         allowed = (
             100 * summary["tolerance"] * max(summary["turnover"], abs(summary["welfare"] or 0))
@@ -223,7 +223,7 @@ def advice(summary: Summary) -> list[str]:
     for reserve in summary.get("reserves", []) if status == "cleared" else ():
         if short := reserve["shortage"]:
             lines.append(
-                f"The reserve {reserve['name']!r} falls short by {_power_hours(short, summary)}. "
+                f"The reserve {reserve['name']!r} falls short by {power_hours(short, summary)}. "
                 "reserve_prices.csv says when."
             )
     if loose := summary.get("price_not_unique"):
@@ -251,7 +251,7 @@ def _unit_advice(summary: Summary, units: Summary) -> Iterator[str]:
             "schedules. No gap is proved; compare with --check."
         )
     if units["gap"] > units["wanted_gap"] + slack:
-        where = " in the worst window" * _mode(summary).rolling
+        where = " in the worst window" * mode_in(summary).rolling
         yield (
             f"WARNING: the gap proved{where} is {share(units['gap'])}, not the "
             f"{share(units['wanted_gap'])} asked for. The schedule balances, but a better one may "
@@ -266,22 +266,6 @@ def _unit_advice(summary: Summary, units: Summary) -> Iterator[str]:
 
 def share(value: float) -> str:
     return f"{100 * round(value, 9):.3g}%"
-
-
-def _unit_figures(summary: Summary) -> Iterator[tuple[str, str]]:
-    units = summary.get("commitment", {})
-    if "rules" not in units:
-        return
-    text = f"{counted(units['units'], 'unit')}, proved gap {share(units['gap'])}"
-    if units["bound"] is not None:
-        text += f", welfare at most {money(units['bound'], summary)}"
-    yield "Commitment", text + " in the worst window" * _mode(summary).rolling
-    for rule, found in units["rules"].items():
-        text = f"mean {number(found['price_mean'])}"
-        if found["uplift"] is not None:
-            uplift, lost = (money(round(found[key], 6), summary) for key in ("uplift", "regret"))
-            text += f", uplift {uplift}, lost opportunity {lost}"
-        yield f"{rule.capitalize()} prices", text + " (paid)" * (rule == units["pricing"])
 
 
 def _not_unique(entry: Summary) -> str:
@@ -312,92 +296,9 @@ def comparison_notes(rows: list[Summary]) -> list[str]:
             f"Units are committed only to within a gap, which is worth up to {number(open_by)} "
             "here. A smaller change in welfare proves nothing; lower --gap to settle it."
         )
-    if any("mode" in row and _mode(row).stationary for row in rows):
+    if any("mode" in row and mode_in(row).stationary for row in rows):
         notes.append(
             "free-storage ignores how the market starts and ends, so it bounds the other modes "
             "only over many periods. Its welfare here is its long-run rate times the periods."
         )
     return notes
-
-
-def _spread(entry: Summary) -> str:
-    error = entry["standard_error"]
-    return number(entry["mean"]) + ("" if error is None else f" ± {error:.3g}")
-
-
-def _product_figures(summary: Summary) -> Iterator[tuple[str, str]]:
-    for reserve in summary.get("reserves", []):
-        text = f"mean price {number(reserve['mean_price'])}"
-        if reserve["shortage"]:
-            text += f", short by {_power_hours(reserve['shortage'], summary)}"
-        yield f"Reserve {reserve['name']}", text
-    if (emissions := summary.get("emissions")) and emissions["total"] is not None:
-        text = number(emissions["total"])
-        if emissions["cap"] is not None:
-            text += f" under a cap of {number(emissions['cap'])}"
-        if emissions["price"] is not None:
-            text += f", at a price of {number(emissions['price'])}"
-        yield "Emissions", text
-
-
-def _two_settlement_figures(summary: Summary) -> Iterator[tuple[str, str]]:
-    found = summary.get("two_settlement", {})
-    if "day_ahead_price_mean" in found:
-        text = f"mean price {number(found['day_ahead_price_mean'])}"
-        if "day_ahead_welfare" in found:
-            text += f", welfare {money(found['day_ahead_welfare'], summary)}"
-        yield "Day ahead", text
-    if "starts" in found:
-        yield (
-            "Starts",
-            f"{found['starts']:,g}, of which {found['real_time_starts']:,g} in real time",
-        )
-    for title, part, whole, of in (
-        ("Shed", "shed", "demand", "demand"),
-        ("Curtailed", "curtailed", "available", "renewable energy"),
-    ):
-        if found.get(whole):
-            lost = _power_hours(round(found[part], 6), summary)
-            yield title, f"{lost}, {share(found[part] / found[whole])} of {of}"
-
-
-def figures(summary: Summary) -> list[tuple[str, str]]:
-    rows = [("Mode", f"{summary['mode']}, {summary['method']}")]
-    if summary["max_imbalance"] is not None:
-        rows.append(("Largest imbalance", power(summary["max_imbalance"], summary, 3)))
-    rows += _unit_figures(summary)
-    regret = summary.get("certificate", {}).get("regret")
-    if regret is not None and "commitment" not in summary:
-        left = _with_unit(f"{regret:.3g}", summary, "currency")
-        rows.append(("Regret", f"{left} more that agents could earn at these prices"))
-    if "price_mean" in summary:
-        rows.append(
-            (
-                "Real-time price" if "two_settlement" in summary else "Mean price",
-                f"{number(summary['price_mean'])}, variance {summary['price_variance']:.4g}",
-            )
-        )
-    if "congestion_rent" in summary and summary["status"] == "cleared":
-        rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
-        if branches := summary.get("most_congested"):
-            rows.append(("Most congested", ", ".join(branches)))
-    rows += _two_settlement_figures(summary)
-    rows += _product_figures(summary)
-    paths = summary.get("paths", {})
-    if "welfare" in paths and (paths["count"] > 1 or _mode(summary).replays):
-        rows.append((f"Welfare on {counted(paths['count'], 'path')}", _spread(paths["welfare"])))
-    if "rms_imbalance" in paths:
-        size = (
-            f"{_spread(paths['rms_imbalance'])} power (RMS), "
-            f"{_spread(paths['storage_needed'])} energy"
-        )
-        rows.append(("Free storage absorbs", size))
-    if central := summary.get("central"):
-        found = f"none: {central['status']}"
-        if central["welfare"] is not None:
-            gap = f", gap {central['gap']:.1e}" if "gap" in central else ""
-            found = f"{money(central['welfare'], summary)}{gap}"
-        if central.get("bound") is not None:
-            found += f", at most {money(central['bound'], summary)}"
-        rows.append((f"Central {central['meaning']}", found))
-    return rows

@@ -291,7 +291,8 @@ class _Writer:
         if self._ledgers and "uplift" in totals:
             uplift = zip(totals["uplift"].tolist(), kinds, strict=True)
             columns["uplift"] = [value if kind else "" for value, kind in uplift]
-        columns |= {"shed": totals["shed"].tolist()} if "shed" in totals else {}
+        if "shed" in totals and self._ledgers and self._ledgers.shed_is_whole:
+            columns["shed"] = totals["shed"].tolist()
         self._tables.add("settlement", list(columns), zip(*columns.values(), strict=True))
 
     def finish(self, ending: RunStatus) -> Summary:

@@ -157,10 +157,13 @@ def _weights(parts: Parts) -> list[float]:
 def _further_figures(parts: Parts) -> Row:
     """Means over the shares of a trial's paths, for whichever products, grid and units it has."""
     figures = []
-    for summary, _ in parts:
+    for summary, folder in parts:
         own = {f"reserve_price_{r['name']}": r["mean_price"] for r in summary.get("reserves", [])}
         if emissions := summary.get("emissions"):
             own |= {"total_emissions": emissions["total"], "emissions_price": emissions["price"]}
+        if "reserves" in summary:
+            settled = records(folder, "settlement")
+            own["reserve_payments"] = sum(float(row.get("reserve_payment", 0)) for row in settled)
         units = summary.get("commitment", {})
         own["congestion_rent"] = summary.get("congestion_rent")
         own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")

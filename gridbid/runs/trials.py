@@ -5,7 +5,7 @@ import hashlib
 import json
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -98,19 +98,39 @@ def sweep(
             raise InputError(f"{key} is both swept and set by an option; keep one of the two")
     if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
-    shares = [k for k, v in values.items() if any(field_paths.share(x) is not None for x in v)]
+    uncapped = _Uncapped(flags, watcher or Quiet(), options or runner.Options())
+    combinations = (dict(zip(values, chosen, strict=True)) for chosen in product(*values.values()))
+    return _not_all_bad(
+        [
+            Trial(f"run-{number}", labels, _swept(draft, labels, flags, uncapped))
+            for number, labels in enumerate(combinations, 1)
+        ]
+    )
+
+
+def _assigned(draft: Draft, values: Mapping[str, Any]) -> Draft:
+    field_paths.assign(document := copy.deepcopy(draft.document), values)
+    return replace(draft, document=document)
+
+
+def _swept(
+    draft: Draft, labels: dict[str, Any], flags: Mapping[str, Any], uncapped: "_Uncapped"
+) -> Scenario | InputError:
+    """Percentages follow the other values, which may change how files are read. A cap is last."""
+    shares = {key: value for key, value in labels.items() if field_paths.share(value) is not None}
+    draft = _assigned(draft, {key: value for key, value in labels.items() if key not in shares})
+    cap = field_paths.share(shares.pop(CAP, None))
     if shares:
-        draft = _with_series_read(draft, flags)
-    if CAP in shares:
-        cap = _uncapped(draft, flags, watcher or Quiet(), options or runner.Options())
-        draft = replace(draft, document=draft.document | {"emissions": {"cap": cap}})
-    trials = []
-    for number, chosen in enumerate(product(*values.values()), 1):
-        document, labels = copy.deepcopy(draft.document), dict(zip(values, chosen, strict=True))
-        field_paths.assign(document, labels)
-        built = _built(replace(draft, document=document), flags)
-        trials.append(Trial(f"run-{number}", labels, built))
-    return _not_all_bad(trials)
+        if isinstance(built := _built(draft, flags), InputError):
+            return built
+        draft = _assigned(replace(draft, document=built.document, notes=built.notes), shares)
+    if cap is not None:
+        try:
+            total = uncapped.total(draft, {k: v for k, v in labels.items() if k != CAP})
+        except InputError as error:
+            return error
+        draft = _assigned(draft, {CAP: cap * total})
+    return _built(draft, flags)
 
 
 def _required(draft: Draft, flags: Mapping[str, Any]) -> Scenario:
@@ -119,28 +139,37 @@ def _required(draft: Draft, flags: Mapping[str, Any]) -> Scenario:
     return built
 
 
-def _uncapped(
-    draft: Draft, flags: Mapping[str, Any], watcher: Watcher, options: runner.Options
-) -> float:
-    """What the scenario emits with no cap and no price."""
-    _required(replace(draft, document=draft.document | {"emissions": {"cap": 1.0}}), flags)
-    free = {key: table for key, table in draft.document.items() if key != "emissions"}
-    built = _required(replace(draft, document=free), flags)
-    if not any(agent.emits() for agent in built.agents):
-        raise InputError(f"{CAP}: no agent emits, so there is nothing to take a percentage of")
-    own = runner.Options(options.processes, report=False, grace=options.grace)
-    with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
-        found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, watcher)
-    if found.get("reason") == wording.CTRL_C:
-        raise KeyboardInterrupt
-    if found["status"] != "cleared":
-        raise InputError(f"{CAP}: a percentage needs a run with no cap. {wording.outcome(found)}")
-    total = float(found["emissions"]["total"])
-    watcher.warn(f"With no cap or price the market emits {wording.number(total)}, which is 100%.")
-    return total
+@dataclass
+class _Uncapped:
+    """What scenarios emit with no cap and no price. Each is run once."""
 
+    flags: Mapping[str, Any]
+    watcher: Watcher
+    options: runner.Options
+    _totals: dict[str, float] = field(default_factory=dict)
 
-def _with_series_read(draft: Draft, flags: Mapping[str, Any]) -> Draft:
-    """So that a percentage can scale a series that is in a file."""
-    built = _required(draft, flags)
-    return replace(draft, document=built.document, notes=built.notes)
+    def total(self, draft: Draft, labels: dict[str, Any]) -> float:
+        if (key := repr(labels)) not in self._totals:
+            self._totals[key] = total = self._run(draft)
+            whose = f"{wording.run_name(labels)}: " * bool(labels)
+            emitted = wording.number(total)
+            self.watcher.warn(
+                f"{whose}With no cap or price the market emits {emitted}, which is 100%."
+            )
+        return self._totals[key]
+
+    def _run(self, draft: Draft) -> float:
+        _required(_assigned(draft, {CAP: 1.0}), self.flags)  # Some modes refuse any cap.
+        built = _required(_assigned(draft, {CAP: None}), self.flags)
+        if not any(agent.emits() for agent in built.agents):
+            raise InputError(f"{CAP}: no agent emits, so there is nothing to take a percentage of")
+        own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
+        with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
+            found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, self.watcher)
+        if found.get("reason") == wording.CTRL_C:
+            raise KeyboardInterrupt
+        if found["status"] != "cleared":
+            raise InputError(
+                f"{CAP}: a percentage needs a run with no cap. {wording.outcome(found)}"
+            )
+        return float(found["emissions"]["total"])

@@ -9,7 +9,7 @@ import numpy as np
 from agent_client.devices import Device, Participant
 from agent_client.devices.base import STATE_POINTS
 from agent_client.devices.converter import Converter, terminals
-from agent_client.devices.fleet import Fleet
+from agent_client.devices.fleet import Fleet, SteppedLoad
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.validation import suggest
 from gridbid.scenario import run_totals
@@ -201,6 +201,13 @@ def notes(
     for name in unused:
         if getattr(settings, name) is not None:
             yield f"{name} has no effect in {settings.mode} mode."
+    if mode.has_day_ahead and settings.commitment:
+        for agent in (agent for agent in agents if isinstance(agent, SteppedLoad)):
+            if getattr(agent.parts()[0], "value", None) is not None:
+                yield (
+                    f"agent {agent.name!r}: beside a demand_curve, the ISO cannot tell that its "
+                    "demand is firm, and may shed it without a quick start; make them two loads."
+                )
     if not mode.rolling and any(agent.has_forecasts() for agent in agents):
         yield f"{settings.mode} mode knows every actual in advance, so forecasts have no effect."
     valued = any(getattr(agent, "water_value", None) is not None for agent in agents)

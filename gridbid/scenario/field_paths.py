@@ -111,8 +111,9 @@ def assign(document: Table, values: Mapping[str, Any]) -> None:
                 )
             table[field] = _scaled(table[field], factor, key)
         elif value is None or (field not in _TEXTS and isinstance(value, str) and value == "none"):
-            table.pop(field, None)
+            if table.pop(field, None) is None:
+                table[field] = None  # So that validation still finds a misspelt field.
         else:
             table[field] = value
-    if document.get("emissions") == {} and own:
-        del document["emissions"]
+    if own and all(value is None for value in (document.get("emissions") or {}).values()):
+        document.pop("emissions", None)

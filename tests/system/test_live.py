@@ -59,6 +59,13 @@ def test_it_answers_only_its_own_address_with_its_token():
         assert urlsplit(other.url).path != token
 
 
+def test_an_agents_own_error_is_not_shown():
+    with pytest.raises(ValueError, match="secret"), LivePage("", "title") as page:  # noqa: PT012
+        page.finish({"status": "not_cleared", "reason": "its secret"})
+        raise ValueError("its secret")
+    assert b"secret" not in page.answer("localhost", f"{urlsplit(page.url).path}status")[1]
+
+
 def test_stalled_connections_are_dropped(monkeypatch):
     monkeypatch.setattr(live._Handler, "timeout", 0.2)
     with LivePage("127.0.0.1", "title") as page:

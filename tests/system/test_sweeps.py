@@ -58,6 +58,7 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
         ("wind.must_take", "80%", "has no value for it"),
         ("emissions.cap", "80%", "no agent emits"),
         ("coast-city.limt", "80%", "did you mean 'limit'"),
+        ("coast-city.limt", "none", "did you mean 'limit'"),
         ("pricing", "marginal", "did you mean 'market.pricing'"),
         ("wind.kind", "80%", "no number or series"),
     ],
@@ -139,3 +140,13 @@ def test_a_cap_in_percent_is_one_of_what_the_market_would_emit():
     refused = cli("sweep", "example:five-bus", "--set", "emissions.cap=80%", code=2)
     assert "example:five-bus: [emissions]" in refused
     assert "--mode plan" in refused
+
+
+def test_a_percentage_scales_the_series_of_each_swept_start():
+    days = [f"2026-01-0{day} 00:00,{10 * day}" for day in (1, 2, 3)]
+    Path("load.csv").write_text("\n".join(["time,mw", *days]))
+    market = pair(1, step_minutes=1440, start="2026-01-01T00:00")
+    market["agents"][0]["demand"] = {"file": "load.csv", "column": "mw"}
+    values = {"load.demand": ["200%"], "market.start": ["2026-01-01T00:00", "2026-01-03T00:00"]}
+    found = trials.sweep(Draft(market), values, {})
+    assert [trial.scenario.agents[0].demand.peak for trial in found] == [20, 60]
