@@ -90,7 +90,7 @@ class Admm:
             past, past_quantities, recent = (
                 past[recent],
                 past_quantities[recent],
-                np.arange(len(recent)),
+                [*range(len(recent))],
             )
         work = np.multiply(past, slope, out=self._work[: len(past)])
         offsets = (past_quantities - balance_solver.total(work))[recent]
