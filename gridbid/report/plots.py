@@ -32,8 +32,11 @@ def _draw(axes: Any, chart: Chart) -> None:
     if chart.heat:
         extent = 0, count, len(chart.traces) - 0.5, -0.5
         rows = [trace.values for trace in chart.traces]
-        axes.imshow(rows, "Blues", vmin=0, vmax=1, aspect="auto", extent=extent)
+        axes.imshow(
+            rows, "Blues", vmin=0, vmax=1, aspect="auto", interpolation="none", extent=extent
+        )
         _name(axes.set_yticks, [trace.name for trace in chart.traces])
+        axes.tick_params("y", labelsize=min(9, 130 / min(len(rows), MOST_NAMED)))
         return
     below, drawn = np.zeros(count), []
     for place, trace in enumerate(chart.traces):

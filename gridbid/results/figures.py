@@ -85,7 +85,8 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         rows.append(
             (
                 "Real-time price" if "two_settlement" in summary else "Mean price",
-                f"{number(summary['price_mean'])}, variance {summary['price_variance']:.4g}",
+                f"{number(summary['price_mean'])}, "
+                f"variance {summary['price_variance']:.4g} over time",
             )
         )
     if "congestion_rent" in summary and summary["status"] == "cleared":

@@ -162,7 +162,9 @@ class _Uncapped:
         _required(_assigned(draft, {CAP: 1.0}), self.flags)  # Some modes refuse any cap.
         built = _required(_assigned(draft, {CAP: None}), self.flags)
         if not any(agent.emits() for agent in built.agents):
-            raise InputError(f"{CAP}: no agent emits, so there is nothing to take a percentage of")
+            raise InputError(
+                f"{CAP}: no agent emits; give them rates, such as --set NAME.emissions=0.9"
+            )
         own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
         with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
             found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, self.watcher)

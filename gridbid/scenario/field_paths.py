@@ -10,6 +10,7 @@ from gridbid.scenario.document import Table
 from protocol.errors import InputError
 
 _PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
+_OPTIONAL = re.compile(r"(.+)\.(commitment|reserves\..+)")  # Tables that an agent may lack.
 _BRANCHES = ("lines", "transformers", "links")
 _TEXTS = ("name", "currency", "power_unit", "bus", "from_bus", "to_bus", "column", "initial")
 
@@ -101,7 +102,12 @@ def assign(document: Table, values: Mapping[str, Any]) -> None:
         tables["emissions"] = document["emissions"] = kept
     for key, value in values.items():
         owner, _, field = key.rpartition(".")
-        if (table := tables.get(owner)) is None:
+        if owner not in tables and (inner := _OPTIONAL.fullmatch(owner)) and inner[1] in tables:
+            tables[owner] = tables[inner[1]]
+            for part in inner[2].split(".", 1):
+                if isinstance(tables[owner], dict):
+                    tables[owner] = tables[owner].setdefault(part, {})
+        if not isinstance(table := tables.get(owner), dict):
             raise _no_table(key, tables)
         if field not in _TEXTS and (factor := share(value)) is not None:
             if table.get(field) is None:

@@ -35,6 +35,7 @@ def swept(example, key, value):
         ("policy", "uncertainty.initial", "calm", lambda s: s.uncertainty.initial, "calm"),
         ("emissions", "emissions.cap", "none", lambda s: s.products.emissions, None),
         ("emissions", "emissions.cap", None, lambda s: s.products.emissions, None),
+        ("network", "gas.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
         ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
     ],
 )

@@ -83,7 +83,8 @@ class Chart {
     const { count, stepped, spec } = this;
     const held = (values) => {
       const list = Array.from(values, (value) => (Number.isFinite(value) ? value : null));
-      return stepped && count ? [...list, list.at(-1)] : list;
+      // A step needs a point where it ends, too.
+      return stepped && count ? [...list, null].map((value, k) => value ?? list[k - 1] ?? null) : list;
     };
     const shown = this.traces.filter((trace) => !trace.hidden);
     const top = new Float64Array(count);
@@ -98,7 +99,7 @@ class Chart {
     const steps = uPlot.paths.stepped({ align: 1 });
     for (const trace of [...layers.reverse(), ...shown.filter(({ kind }) => kind !== "layer")]) {
       const { kind, colour } = trace;
-      const style = { points: { show: kind === "line" && count < 30, size: 4, fill: colour }, stroke: colour, width: trace.width ?? 1.6 };
+      const style = { points: { show: () => kind === "line" && this.count < 30, size: 4, fill: colour }, stroke: colour, width: trace.width ?? 1.6 };
       if (kind !== "line") style.paths = spec.columns ? barPaths(bars.indexOf(trace), bars.length, kind) : steps;
       if (FILLED.includes(kind)) Object.assign(style, { fill: colour, width: 0 });
       if (kind === "band") {
