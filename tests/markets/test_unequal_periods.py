@@ -27,7 +27,7 @@ def test_each_period_counts_for_its_length_times_its_weight():
     assert column("settlement", "energy", agent="plant") == pytest.approx([490], rel=1e-5)
     assert column("settlement", "payment", agent="plant") == pytest.approx([17700], rel=1e-5)
     cli("report", "out")
-    assert "period of unequal length" in Path("out/report.html").read_text(encoding="utf-8")
+    assert "periods of unequal length" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_a_store_fills_by_length_and_earns_by_weight():
