@@ -74,7 +74,7 @@ class LedgerEntry(Record):
     commitment: CommitmentEntry | None = None
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     outturn: Outturn | None = None
-    shed: WireFloats | None = None  # Power, if any of its loads has a value.
+    shed: WireFloats | None = None  # Power. Empty if no load has a value, and None if unknown.
 
 
 class DayAheadAward(Record):

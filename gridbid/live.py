@@ -147,10 +147,9 @@ class LivePage:
         self._status = status
 
     def finish(self, summary: wording.Summary) -> None:
-        failed = summary["status"] != "cleared" or summary.get("central", {}).get("agrees") is False
         if "reason" not in summary:  # That may quote an agent, as an error may.
             public = summary | {"welfare": None}
-            self._ending = {"headline": wording.outcome(public), "failed": failed}
+            self._ending = {"headline": wording.outcome(public), "failed": wording.failed(summary)}
 
     def answer(self, host: str, path: str) -> tuple[str, bytes] | None:
         """Another site's name, pointed at this machine, gets nothing even with the token."""

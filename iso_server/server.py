@@ -121,16 +121,17 @@ class Server:
         on_status: Callable[[Status], None] | None = None,
     ) -> None:
         """`on_status` is called from a thread of its own, so that no round waits for it."""
-        self._on_status, self._log = on_status, StatusLog(config.market.periods)
+        bus = agent_buses(config)
+        self._on_status, self._log = on_status, StatusLog(config.market.periods, bus)
         self._config, self._sockets, self._journal = config, sockets, journal
         self._timeouts, self._on_progress = timeouts, on_progress
         self._header = header(config, journal)
-        self._hosts = hosts_for(config.roster, agent_buses(config))
+        self._hosts = hosts_for(config.roster, bus)
         self._needs = needed_features(config) or None
         self._sessions = SessionManager(
             sockets, self._hosts, self._welcome, timeouts, self._needs or ()
         )
-        self._collector = BidCollector(self._sessions, agent_buses(config))
+        self._collector = BidCollector(self._sessions, bus)
         self._auctioneer = Auctioneer(config, self._collector, self._report)
         self._steps, self._step = mode_of(config.settings).count(config), journal.count(Outcome)
         self._absent: list[str] = []

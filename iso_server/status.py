@@ -9,7 +9,7 @@ import numpy as np
 from iso_server.clearing.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.records import Outcome
-from protocol.arrays import Floats
+from protocol.arrays import Floats, Ints
 
 KEPT_ROUNDS = 400
 STATUS_SECONDS = 0.25
@@ -31,7 +31,9 @@ class Status:
 class StatusLog:
     """The ISO's thread adds to it, and another may read it at any time."""
 
-    def __init__(self, periods: int) -> None:
+    def __init__(self, periods: int, bus: Ints) -> None:
+        """`bus` is each agent's. Prices are those that agents see, as in a run's summary."""
+        self._bus = bus
         self.rounds = self.settled = 0
         self.recent: deque[tuple[float, ...]] = deque(maxlen=KEPT_ROUNDS)
         self.prices = np.full(periods, np.nan)
@@ -43,6 +45,7 @@ class StatusLog:
         else:
             row[:2] = state.imbalance, state.gap
         if prices is not None:
+            prices = prices[self._bus]
             row[3:] = float(prices.min()), float(prices.mean()), float(prices.max())
         self.recent.append(tuple(row))
         self.rounds += 1
@@ -52,7 +55,7 @@ class StatusLog:
         if (slots := outcome.slots) is None or outcome.span:
             return
         periods, place = np.unique(slots.period, return_inverse=True)
-        paid = outcome.prices.reshape(-1, len(slots)).mean(axis=0) * slots.probability
+        paid = outcome.prices.reshape(-1, len(slots))[self._bus].mean(axis=0) * slots.probability
         self.prices[periods[0] :] = np.nan
         self.prices[periods] = np.bincount(place, paid) / np.bincount(place, slots.probability)
         self.settled = int(periods[-1]) + 1

@@ -104,7 +104,7 @@ def ledger_entry(
         for group, account in zip(groups, accounts, strict=True)
         for who, name, figures in account.outturn
     ]
-    shed = None
+    shed = np.zeros(0)
     if any(account.shed is not None for account in accounts):
         parts = [0 * each.utility if each.shed is None else each.shed for each in accounts]
         shed = stacked(groups, parts)[:, :binds]

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,29 +25,38 @@ if TYPE_CHECKING:
 MOST_RUNS, MOST_AGENTS = 6, 3  # Of those whose gains are printed.
 
 
+def _name(agent: dict[str, Any]) -> str:
+    """A bare number would run into the amount after it."""
+    return f"{agent['kind']} {agent['agent']}" if agent["agent"].isdigit() else str(agent["agent"])
+
+
 def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     from gridbid.results import gains
 
     first, changes = gains.changes(folder)
-    if changes:
-        say(f"The largest changes in surplus from {wording.run_name(rows[first - 1])}:")
-    elif len(rows) == 1:
-        say("To see who gains, give the values to compare with first, as in 100%,200%.")
+    if not changes:
+        if len(rows) == 1:
+            say("To see who gains, give the values to compare with first, as in 100%,200%.")
+        return
+    base, played = rows[first - 1], gains.on_paths(rows)
+    say(f"The largest changes in surplus from {wording.run_name(base)}{gains.ON_PATHS * played}:")
+    others = dict(gains.no_agents(rows, first, changes))
     for run, *sides in islice(gains.sides(changes), MOST_RUNS):
-        row, base = rows[run - 1], rows[first - 1]
-        change = row["welfare"] - base["welfare"]
+        row = rows[run - 1]
+        change = gains.welfare(row, played=played) - gains.welfare(base, played=played)
         say(f"  {wording.run_name(row)}, where welfare changes by {change:+z,.2f}")
         for verb, agents in zip(("gains", "loses"), sides, strict=True):
             amounts = [abs(agent["surplus_change"]) for agent in agents]
             shown = zip(agents[:MOST_AGENTS], amounts, strict=False)
-            parts = [f"{agent['agent']} {wording.number(amount)}" for agent, amount in shown]
+            parts = [f"{_name(agent)} {wording.number(amount)}" for agent, amount in shown]
             if rest := amounts[MOST_AGENTS:]:
                 parts.append(f"{wording.counted(len(rest), 'other')} {wording.number(sum(rest))}")
             say(f"    {verb}: {'; '.join(parts) or 'no one'}")
-        if others := gains.no_agents(base, row):
-            say(f"    and no agent's: {'; '.join(f'{k} {v:+,.2f}' for k, v in others.items())}")
-    if changes:
-        say(f"{folder / gains.TABLE}.csv has every agent in every run.")
+        kinds = gains.by_kind(chain(*sides)) if max(map(len, sides)) > MOST_AGENTS else {}
+        for name, sums in (("by kind", kinds), ("the rest", others[run])):
+            if sums:
+                say(f"    {name}: {'; '.join(f'{k} {v:+,.2f}' for k, v in sums.items())}")
+    say(f"{folder / gains.TABLE}.csv has every agent in every run.")
 
 
 def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: "Options") -> Exit:
@@ -65,7 +74,8 @@ def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: 
         for warning in [] if out else resuming.passed_over(folder, RESULTS):
             watcher.warn(warning)
         rows = studies.record(trials, folder, options, watcher)
-    show_table([{key: row[key] for key in row if key != "reason"} for row in rows])
+    shown = wording.shown_runs([row | {"reason": None} for row in rows])
+    show_table(shown, labels=len(trials[0].labels))
     for note in wording.comparison_notes(rows):
         say(note)
     _say_who_gains(folder.path, rows)
@@ -143,7 +153,7 @@ def sweep(
             "--set",
             metavar="NAME.FIELD=A,B,...",
             help="Values to try, for an agent, a line, market and so on. "
-            "150% scales the one there, and none removes it.",
+            "150% scales the one there, and none removes it. A * in NAME stands for any text.",
         ),
     ] = None,
     out: flags.Out = None,
@@ -152,6 +162,7 @@ def sweep(
     seed: flags.Seed = None,
     lookahead: flags.Lookahead = None,
     tolerance: flags.Tolerance = None,
+    max_rounds: flags.MaxRounds = None,
     processes: flags.Processes = None,
     cluster: flags.Cluster = None,
     leave_out: flags.LeaveOut = None,

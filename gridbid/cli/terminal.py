@@ -97,23 +97,32 @@ class Display:
         self._live.update(line)
 
 
-def show_table(rows: list[dict[str, Any]]) -> None:
+def show_table(rows: list[dict[str, Any]], labels: int = 0) -> None:
+    """With `labels`, a wide table comes in parts, each of which repeats so many first columns."""
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
     from gridbid.results.wording import cell
 
+    console = Console(width=None if sys.stdout.isatty() else 200)
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    table = Table(box=None)
-    for key in keys:
-        words = any(isinstance(row[key], str) for row in rows)
-        table.add_column(
-            Text(key.translate(_ESCAPES)), justify="left" if words else "right", overflow="fold"
-        )
-    for row in rows:
-        table.add_row(*(Text(cell(row[key]).translate(_ESCAPES)) for key in keys))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    width = {key: 2 + max(len(key), *(len(cell(row[key])) for row in rows)) for key in keys}
+    parts = [keys[: labels + 1]]
+    for key in keys[labels + 1 :]:
+        if labels and sum(width[each] for each in (*parts[-1], key)) > console.width:
+            parts.append(keys[:labels])
+        parts[-1].append(key)
+    for part in parts:
+        table = Table(box=None)
+        for key in part:
+            words = any(isinstance(row[key], str) for row in rows)
+            table.add_column(
+                Text(key.translate(_ESCAPES)), justify="left" if words else "right", overflow="fold"
+            )
+        for row in rows:
+            table.add_row(*(Text(cell(row[key]).translate(_ESCAPES)) for key in part))
+        console.print(table)
 
 
 def conclude(summary: dict[str, Any], folder: Path) -> int:

@@ -56,10 +56,12 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         if key in found[0]
     }
     decimals: dict[str, int] = {}
-    digits = None
+    digits, energy = None, "energy" + unit(summary, "energy")
     for key in (key for key in SETTLED if key in found[0]):
         values: Any = np.array([row[key] or "nan" for row in found], float)
-        if key == "shed" and values.max() <= 1e-6 * max(abs(float(r["energy"])) for r in found):
+        if key == "shed" and not (values > 1e-6 * np.abs(columns[energy]).max()).any():
+            continue
+        if key == "emissions_payment" and not values.any():
             continue
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)

@@ -1,6 +1,8 @@
 """The report of a sweep or a comparison: each run's figures, and who gains and who loses."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ def headline(summary: Summary) -> str:
     return f"Of {wording.counted(len(rows), 'run')}, {ending}."
 
 
-def _movers(summary: Summary, changes: list[Row], label: str, names: dict[int, str]) -> Chart:
+def _movers(changes: list[Row], noun: str, names: dict[int, str]) -> Chart:
     reach: dict[str, float] = {}
     for row in changes:
         reach[row["agent"]] = max(reach.get(row["agent"], 0.0), abs(row["surplus_change"]))
@@ -34,16 +36,38 @@ def _movers(summary: Summary, changes: list[Row], label: str, names: dict[int, s
     change = {(row["run"], row["agent"]): row["surplus_change"] for row in changes}
     values = np.array([[change.get((run, agent), np.nan) for run in runs] for agent in agents])
     if len(runs) <= MOST_BARS:
-        chart = Chart("agent", columns=agents)
+        chart = Chart(noun, columns=agents)
         for run, column, colour in zip(runs, values.T, COLOURS, strict=False):
             chart.add("bar", column, names[run], colour)
     else:
-        chart = Chart(label, columns=[names[run] for run in runs])
+        chart = Chart("run", columns=[names[run] for run in runs])
         for agent, own, colour in zip(agents, values, COLOURS, strict=False):
             chart.add("line", own, agent, colour)
     some = f" These are the {len(agents)} of {len(reach):,} that move most."
-    caption = some * (len(reach) > len(agents))
-    return chart.titled(f"Who gains and who loses{unit(summary, 'money')}", caption)
+    return chart.titled("", some * (len(reach) > len(agents)))
+
+
+def _kinds(summary: Summary, changes: list[Row], names: dict[int, str]) -> Chart:
+    sums = [
+        {"run": run, "agent": kind, "surplus_change": change}
+        for run, own in groupby(changes, itemgetter("run"))
+        for kind, change in gains.by_kind(own).items()
+    ]
+    chart = _movers(sums, "kind", names)
+    caption = f"The same, added up over all agents of a kind.{chart.caption}"
+    return chart.titled(f"Gains by kind{unit(summary, 'money')}", caption)
+
+
+def _rest(
+    summary: Summary, first: int, changes: list[Row], names: dict[int, str]
+) -> Iterator[Table]:
+    rest = gains.no_agents(summary["comparison"], first, changes)
+    found = [(names[run], *part) for run, parts in rest for part in parts.items()]
+    if found:
+        header = ["run", "part", f"change in welfare{unit(summary, 'money')}"]
+        caption = "These and the agents' changes in surplus add up to the change in welfare."
+        decimals = [decimals_for(np.array([row[2] for row in found]))]
+        yield Table.of_rows("The rest", caption, "parts", header, found, decimals)
 
 
 def _changes(summary: Summary, changes: list[Row], names: dict[int, str]) -> Table:
@@ -72,29 +96,36 @@ def _gains(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not changes:
         return
     names = {number: wording.run_name(row) for number, row in enumerate(rows, 1)}
-    chart = _movers(summary, changes, "run", names)
-    chart.caption = f"The change in surplus from the run with {names[first]}.{chart.caption}"
-    later = [row for row in rows if row["status"] == "cleared"]
-    if others := dict.fromkeys(
-        key for row in later for key in gains.no_agents(rows[first - 1], row)
-    ):
-        chart.caption += f" These change too, and are no agent's: {', '.join(others)}."
+    chart = _movers(changes, "agent", names)
+    chart.title = f"Who gains and who loses{unit(summary, 'money')}"
+    basis = names[first] + gains.ON_PATHS * gains.on_paths(rows)
+    chart.caption = f"The change in surplus from the run with {basis}.{chart.caption}"
     yield chart
+    if len({row["agent"] for row in changes}) > MAX_LINES:
+        yield _kinds(summary, changes, names)
+    yield from _rest(summary, first, changes, names)
     yield _changes(summary, changes, names)
 
 
-def _bars(cleared: list[Row], keys: list[str]) -> Iterator[tuple[str, str, list[float]]]:
-    welfare = [r["welfare"] if r["path_welfare"] is None else r["path_welfare"] for r in cleared]
+def _bars(
+    summary: Summary, cleared: list[Row], keys: list[str]
+) -> Iterator[tuple[str, str, list[float]]]:
+    money, price = unit(summary, "money"), unit(summary, "price")
+    welfare = [
+        r["welfare"] if r.get("path_welfare") is None else r["path_welfare"] for r in cleared
+    ]
     best = max(welfare)
-    yield "Welfare lost", "Against the best run.", [best - w for w in welfare]
+    yield f"Welfare lost{money}", "Against the best run.", [best - w for w in welfare]
     titles = {
         "total_emissions": ("Emissions", "Over the run."),
         "emissions_price": ("Price of emissions", "Under a cap, that of an allowance."),
-        "uplift": ("Uplift", "What makes good the committed units' losses."),
+        "uplift": (f"Uplift{money}", "What makes good the committed units' losses."),
     }
     for key in [key for key in keys if key.startswith("reserve_price_")][:MAX_QUANTITIES]:
-        titles[key] = (f"Reserve price: {key.removeprefix('reserve_price_')}", "Its mean.")
-    titles["price_mean"] = "Mean price", "Over time, and over the agents' buses."
+        titles[key] = f"Reserve price: {key.removeprefix('reserve_price_')}{price}", "Its mean."
+    name = "Mean real-time price" if "day_ahead_price_mean" in keys else "Mean price"
+    titles["day_ahead_price_mean"] = f"Mean day-ahead price{price}", "Under the rule that is paid."
+    titles["price_mean"] = name + price, "Over time, and over the agents' buses."
     titles["price_variance"] = "Price variance", "Over time."
     for key, title in titles.items():
         if key in keys:
@@ -104,14 +135,15 @@ def _bars(cleared: list[Row], keys: list[str]) -> Iterator[tuple[str, str, list[
 def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (rows := summary["comparison"]):
         return
-    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    shown = wording.shown_runs(rows)
+    keys = list(shown[0])
     labels = keys[: keys.index("status")]
     names = {key: key if key in labels else key.replace("_", " ") for key in keys}
-    yield Table("", "", "runs", {names[key]: [row[key] for row in rows] for key in keys})
+    yield Table("", "", "runs", {names[key]: [row[key] for row in shown] for key in keys})
     yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.get("notes", [])]))
     yield from _gains(tables, summary)
-    if cleared := [row for row in rows if row["status"] == "cleared"]:
+    if cleared := [row for row in shown if row["status"] == "cleared"]:
         columns = [", ".join(str(row[key]) for key in labels) for row in cleared]
-        for title, caption, values in _bars(cleared, keys[len(labels) :]):
+        for title, caption, values in _bars(summary, cleared, keys[len(labels) :]):
             chart = bars(", ".join(labels)[:120], columns, np.array(values), 200)
             yield chart.titled(title, caption)

@@ -27,6 +27,7 @@ class Panel:
     chance: Floats
     states: list[str]
     times: Sequence[str] = ()
+    first_paths: int | None = None  # How many were read, if there are more.
 
     @property
     def periods(self) -> int:
@@ -70,9 +71,11 @@ def read_panels(
         nodes: list[list[str]] = []
         names: list[tuple[str, ...]] = []
         numbers: list[Floats] = []
+        first_paths = None
         for _, group in groupby(reader, itemgetter(slice(header["node"] + 1))):
             rows, enough = list(group), len(numbers) * len(names) > MAX_ROWS
             if enough and "path" in header and rows[0][0] != nodes[-1][0]:
+                first_paths = len({node[0] for node in nodes})
                 break
             here = list(zip(*(map(key, rows) for key in keys), strict=True)) or [()]
             names = names or here
@@ -99,7 +102,8 @@ def read_panels(
         np.array(column("probability", "1"), float),
     )
     states = [plain(state) for state in column("state", "")]
-    return [Panel(names, each, period, chance, states, column("time", "")) for each in table]
+    times = column("time", "")
+    return [Panel(names, each, period, chance, states, times, first_paths) for each in table]
 
 
 class ResultTables:
@@ -126,6 +130,11 @@ class ResultTables:
     @cached_property
     def settlement(self) -> list[dict[str, str]]:
         return list(self.records("settlement"))
+
+    def fewest_paths(self) -> int | None:
+        """In any table that was too long to read whole."""
+        counts = (panels[0].first_paths for panels in self._read.values() if panels)
+        return min(filter(None, counts), default=None)
 
     def clock(self) -> dict[str, Any]:
         """As clock.js takes it, for the tables that were read."""

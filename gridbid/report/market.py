@@ -21,7 +21,7 @@ FAN = [0, 0.25, 0.75, 1]
 
 def unit(summary: Summary, what: str) -> str:
     """As ` (MWh)`, or nothing if the scenario names no unit."""
-    market = summary["market"]
+    market = summary.get("market", {})  # An early study has none.
     power, money = market.get("power_unit"), market.get("currency")
     energy = power and f"{power}h"
     name = {"power": power, "energy": energy, "money": money}.get(what)
@@ -109,20 +109,23 @@ def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tup
     return sorted(layers, key=lambda layer: layer[1].std() / layer[1].mean())
 
 
-def stack(chart: Chart, tables: ResultTables, agents: list[str], values: Floats) -> Floats:
-    """Draws the agents' values, which are not negative, one upon another. Returns the top."""
+def stack(chart: Chart, tables: ResultTables, agents: list[str], values: Floats) -> str:
+    """Draws the agents' values, which are not negative, one upon another.
+
+    Returns what the caption must add.
+    """
     settled = sorted(tables.settlement, key=lambda row: -float(row["energy"]))
     kinds = {plain(row["agent"]): plain(row.get("kind", "")) for row in settled}
     terminals = dict.fromkeys(agents, "converter")  # Only they have no row in the settlement.
-    layers, below = _layers(agents, terminals | kinds, values), np.zeros(values.shape[1])
+    layers = _layers(agents, terminals | kinds, values)
     # The largest sellers keep one colour in every chart.
     shown = dict(layers)
     own = {name: colour for name, colour in zip(kinds, COLOURS, strict=False) if name in shown}
     spare = (colour for colour in COLOURS if colour not in own.values())
     for name, layer in layers:
         chart.add("layer", layer, name, own.get(name) or next(spare))
-        below = below + layer
-    return below
+    grouped = not shown.keys() <= terminals.keys()
+    return " All but the largest are added up by kind, and by how steady they are." * grouped
 
 
 def _suppliers(summary: Summary, table: Panel, supply: Floats) -> Chart:
@@ -142,12 +145,12 @@ def dispatch(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         yield _suppliers(summary, table, supply[:, 0])
         return
     chart = by_time(summary, table, 300)
-    below = stack(chart, tables, [label[0] for label in table.labels], supply)
+    grouping = stack(chart, tables, [label[0] for label in table.labels], supply)
     demand = intake[supply.sum(axis=1) <= 1e-6 * intake.sum(axis=1)].sum(axis=0)
     chart.steps(demand, "demand", INK)
     chart.limits = 0, None
-    caption = "Supply, stacked, against demand."
-    if (below - demand).max() > 1e-3 * below.max():
+    caption, top = f"Supply, stacked, against demand.{grouping}", supply.sum(axis=0)
+    if (top - demand).max() > 1e-3 * top.max():
         caption += " What lies above the line goes to agents that also sell, such as storage."
     title = f"Dispatch{unit(summary, 'power')}"
     yield chart.titled(title, caption + averaged(summary, table))

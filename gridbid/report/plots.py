@@ -15,11 +15,12 @@ from protocol.errors import InputError, listing
 
 _USUAL = ("Prices", "Real-time prices", "Dispatch", "Who gains", "Welfare lost")
 MOST_NAMED = 40
+AXIS_LETTERS = 70  # About so many fit side by side.
 
 
-def _name(set_ticks: Any, names: Sequence[str]) -> None:
+def _name(set_ticks: Any, names: Sequence[str], **style: Any) -> None:
     if len(names) <= MOST_NAMED:
-        set_ticks(range(len(names)), names, parse_math=False)
+        set_ticks(range(len(names)), names, parse_math=False, **style)
 
 
 def _draw(axes: Any, chart: Chart) -> None:
@@ -58,7 +59,8 @@ def _draw(axes: Any, chart: Chart) -> None:
     axes.set_yscale("log" if chart.log else "linear")
     axes.set_ylim(*chart.limits)
     if chart.columns:
-        _name(axes.set_xticks, chart.columns)
+        crowded = max(map(len, chart.columns)) * len(chart.columns) > AXIS_LETTERS
+        _name(axes.set_xticks, chart.columns, **{"rotation": 30, "ha": "right"} if crowded else {})
     if chart.traces[0].name:
         legend = axes.legend(drawn, ["x"] * len(drawn), loc="upper left", bbox_to_anchor=(1, 1))
         for text, trace in zip(legend.get_texts(), chart.traces, strict=True):

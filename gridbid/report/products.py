@@ -46,10 +46,10 @@ def holdings(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     for k in sorted(np.argsort(-shortages.sum(axis=1), kind="stable")[:MAX_QUANTITIES].tolist()):
         (name,), shortage = short.labels[k], shortages[k]
         chart = by_time(summary, short, 230)
+        caption = "Who holds it, stacked. At a price of 0, more may be held than is required."
         if held and (rows := [row for row, label in enumerate(held.labels) if label[1] == name]):
             agents = [held.labels[row][0] for row in rows]
-            stack(chart, tables, agents, held.mean(held.values[rows].clip(0)))
-        caption = "Who holds it, stacked. At a price of 0, more may be held than is required."
+            caption += stack(chart, tables, agents, held.mean(held.values[rows].clip(0)))
         if shortage.any():
             chart.add("layer", shortage, "shortage", INK)
         if len(shortages) > MAX_QUANTITIES:
@@ -66,13 +66,13 @@ def emissions(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (table := tables.panel("emissions", "emissions", "agent", missing=0)):
         return
     chart, values = by_time(summary, table, 230), table.mean(table.values)
-    stack(chart, tables, [agent for (agent,) in table.labels], values.clip(0))
+    grouping = stack(chart, tables, [agent for (agent,) in table.labels], values.clip(0))
     if values.min() < -1e-6 * np.abs(values).max():
         chart.add("area", values.clip(max=0).sum(axis=0), "taken up", "#c9d1d8")
         chart.steps(values.sum(axis=0), "net", INK)
     else:
         chart.limits = 0, None
-    caption = f"What each agent emits in a period, stacked.{averaged(summary, table)}"
+    caption = f"What each agent emits in a period, stacked.{grouping}{averaged(summary, table)}"
     yield chart.titled("Emissions", caption)
 
 

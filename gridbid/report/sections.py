@@ -42,8 +42,13 @@ def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     yield from map(html.paragraph, wording.advice(summary))
     yield html.notes(beside_advice(summary))
     if "auctions" in summary:
-        for section in _OF_A_RUN:
-            yield from section(tables, summary)
+        drawn = [part for section in _OF_A_RUN for part in section(tables, summary)]
+        if paths := tables.fewest_paths():
+            yield html.paragraph(
+                f"To keep this page quick, some charts cover only the first "
+                f"{wording.counted(paths, 'path')}. The figures and the CSV files cover them all."
+            )
+        yield from drawn
 
 
 def _ledger(summary: Summary) -> Iterator[Part]:
@@ -63,10 +68,9 @@ def contents(tables: ResultTables, summary: Summary) -> tuple[str, Iterator[Part
 
 def page(folder: Path, summary: Summary) -> str:
     title = " · ".join(filter(None, ["gridbid", Path(summary.get("input", "")).name]))
-    failed = summary["status"] != "cleared" or summary.get("central", {}).get("agrees") is False
     headline, lazily = contents(tables := ResultTables(folder), summary)
     found = list(lazily)
-    return parts.page(title, headline, found, tables.clock(), failed=failed)
+    return parts.page(title, headline, found, tables.clock(), failed=wording.failed(summary))
 
 
 def for_notebook(folder: Path, summary: Summary) -> str:

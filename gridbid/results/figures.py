@@ -82,17 +82,14 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         left = with_unit(f"{regret:.3g}", summary, "currency")
         rows.append(("Regret", f"{left} more that agents could earn at these prices"))
     if "price_mean" in summary:
-        rows.append(
-            (
-                "Real-time price" if "two_settlement" in summary else "Mean price",
-                f"{number(summary['price_mean'])}, "
-                f"variance {summary['price_variance']:.4g} over time",
-            )
-        )
+        name = "Real-time price" if "two_settlement" in summary else "Mean price"
+        mean, variance = number(summary["price_mean"]), summary["price_variance"]
+        spread = f"{variance:,.0f}" if 1e3 <= variance < 1e15 else f"{variance:.4g}"
+        rows.append((name, f"{mean}, variance {spread} over time"))
     if "congestion_rent" in summary and summary["status"] == "cleared":
         rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
         if branches := summary.get("most_congested"):
-            rows.append(("Most congested", ", ".join(branches)))
+            rows.append(("Most congested", ", ".join(f"branch {name}" for name in branches)))
     rows += _two_settlement_figures(summary)
     rows += _product_figures(summary)
     paths = summary.get("paths", {})

@@ -10,16 +10,38 @@ from gridbid.results.tables import plain, records
 
 Row = dict[str, Any]
 TABLE = "comparison_agents"
+ON_PATHS = ", on the simulated paths"
 FIGURES = ("surplus", "emissions", "shed")
 _CHANGES = tuple(f"{key}_change" for key in FIGURES)
 COLUMNS = ("agent", "kind", *FIGURES, *_CHANGES)
+_NO_AGENTS = {  # With the sign that each has in welfare, beside the agents' surpluses.
+    "congestion_rent": ("congestion rent", 1),
+    "allowances": ("revenue from emissions", 1),
+    "emissions_cost": ("harm from priced emissions", -1),
+    "reserve_payments": ("to pay for reserves", -1),
+    "reserve_shortage_cost": ("cost of reserve shortages", -1),
+    "uplift": ("uplift to pay", -1),
+}
 
 
-def of_run(shares: Sequence[tuple[Path, float]]) -> dict[str, Row]:
+def on_paths(rows: Sequence[Row]) -> bool:
+    """Whether some runs have an expected welfare, and others only that of their paths.
+
+    All are then compared on the paths.
+    """
+    played = [row for row in rows if row["path_welfare"] is not None]
+    return len({row["welfare"] == row["path_welfare"] for row in played}) > 1
+
+
+def welfare(row: Row, *, played: bool) -> float:
+    return float(row["path_welfare" if played and row["path_welfare"] is not None else "welfare"])
+
+
+def of_run(shares: Sequence[tuple[Path, float]], table: str) -> dict[str, Row]:
     """By agent: a weighted sum of the settlements in these folders."""
     agents: dict[str, Row] = {}
     for folder, weight in shares:
-        for row in records(folder, "settlement"):
+        for row in records(folder, table):
             blank = {"kind": plain(row["kind"])} | dict.fromkeys(FIGURES, 0.0)
             own = agents.setdefault(plain(row["agent"]), blank)
             for key in FIGURES:
@@ -28,8 +50,9 @@ def of_run(shares: Sequence[tuple[Path, float]]) -> dict[str, Row]:
 
 
 def beside(first: dict[str, Row], agents: dict[str, Row]) -> Iterator[list[Any]]:
-    """Rows of `COLUMNS`. An agent that the first run lacks had nothing there."""
-    for name, own in agents.items():
+    """Rows of `COLUMNS`. An agent that either run lacks has nothing there."""
+    gone = {k: own | dict.fromkeys(FIGURES, 0.0) for k, own in first.items() if k not in agents}
+    for name, own in (agents | gone).items():
         changes = (own[key] - first.get(name, {}).get(key, 0.0) for key in FIGURES)
         yield [name, own["kind"], *(own[key] for key in FIGURES), *changes]
 
@@ -54,18 +77,36 @@ def sides(rows: Iterable[Row]) -> Iterator[tuple[int, list[Row], list[Row]]]:
         yield run, gainers, [row for row in own if row["surplus_change"] < -noise]
 
 
-def no_agents(first: Row, run: Row) -> dict[str, float]:
-    """From two rows of a comparison: changes in what agents pay to no other agent."""
+def by_kind(rows: Iterable[Row]) -> dict[str, float]:
+    """The change in surplus of each kind of agent, the largest gain first."""
+    sums: dict[str, float] = {}
+    for row in rows:
+        sums[row["kind"]] = sums.get(row["kind"], 0.0) + row["surplus_change"]
+    return dict(sorted(sums.items(), key=lambda pair: -pair[1]))
 
-    def paid(row: Row) -> dict[str, float]:
-        return {
-            "congestion rent": row.get("congestion_rent") or 0.0,
-            "paid for emissions": (row.get("total_emissions") or 0.0)
-            * (row.get("emissions_price") or 0.0),
-            "paid out for reserves": row.get("reserve_payments") or 0.0,
-            "uplift paid out": row.get("uplift") or 0.0,
-        }
 
-    before, noise = paid(first), 1e-6 * abs(first["welfare"]) + 0.005
-    found = {name: amount - before[name] for name, amount in paid(run).items()}
-    return {name: change for name, change in found.items() if abs(change) > noise}
+def no_agents(
+    rows: Sequence[Row], first: int, changes: Sequence[Row]
+) -> Iterator[tuple[int, dict[str, float]]]:
+    """Each later run's number, and the parts of its change in welfare that are no agent's."""
+    base, played = rows[first - 1], on_paths(rows)
+    noise = 1e-6 * abs(base["welfare"]) + 0.005
+    for run, own in groupby(changes, itemgetter("run")):
+        parts = _parts(base, rows[run - 1])
+        if played:  # The rows' other figures are not all of the paths.
+            rest = welfare(rows[run - 1], played=True) - welfare(base, played=True)
+            parts = {"no agent's": rest - sum(row["surplus_change"] for row in own)}
+        yield run, {name: change for name, change in parts.items() if abs(change) > noise}
+
+
+def _parts(first: Row, run: Row) -> dict[str, float]:
+    def amounts(row: Row) -> list[float]:
+        row = {key: value or 0.0 for key, value in row.items()}
+        row["allowances"] = row.get("total_emissions", 0.0) * row.get("emissions_price", 0.0)
+        return [row.get(key, 0.0) for key in _NO_AGENTS]
+
+    both = zip(_NO_AGENTS.values(), amounts(first), amounts(run), strict=True)
+    return {
+        f"{'more' if now > before else 'less'} {name}": sign * (now - before)
+        for (name, sign), before, now in both
+    }

@@ -52,7 +52,7 @@ class Ledgers:
         self._hosts: list[tuple[Journal, Market, list[int]]] = []
         self.kinds = [""] * len(agents)
         self.far_terminals: list[str] = []
-        self._shed_given: set[tuple[int, bool]] = set()
+        self._silent_on_shed: set[int] = set()
         for journal in journals:
             if owner := journal.read(LedgerHeader):
                 if owner.journal != run:
@@ -65,10 +65,9 @@ class Ledgers:
                 for row, kind in zip(rows, owner.kinds, strict=True):
                     self.kinds[row] = kind
 
-    @property
-    def shed_is_whole(self) -> bool:
-        """Not if the run began in a release whose ledgers left it out."""
-        return len({host for host, _ in self._shed_given}) == len(self._shed_given)
+    def knows_shed(self, row: int) -> bool:
+        """Not if any of its entries is from a release that left that out."""
+        return bool(self.kinds[row]) and row not in self._silent_on_shed
 
     def missing(self) -> list[str]:
         return [name for name, kind in zip(self._agents, self.kinds, strict=True) if not kind]
@@ -93,9 +92,9 @@ class Ledgers:
                 other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
-                self._shed_given.add((rows[0], entry.shed is not None))
+                self._silent_on_shed.update(rows if entry.shed is None else ())
                 for key, part in (("emissions", entry.emissions), ("shed", entry.shed)):
-                    if part is not None:
+                    if part is not None and len(part):
                         whole = optional.setdefault(key, np.zeros(utility.shape))
                         whole[rows] = part.reshape(-1, binds)
                 owners = [rows[index] for index in entry.reading_agents]

@@ -109,7 +109,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                     accounts.add_energy(slots, power, prices)
                     accounts.add_utility(slots, utility)
                     shed_is_whole &= entry.shed is not None
-                    if entry.shed is not None and shed_is_whole:
+                    if entry.shed is not None and len(entry.shed) and shed_is_whole:
                         accounts.add_shed(slots, entry.shed)
                     accounts.add_regret(entry.regret)
             means = accounts.means(len(paths), [0])

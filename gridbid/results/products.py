@@ -16,8 +16,8 @@ Places = tuple[list[str], list[list[object]]]
 
 
 class ProductResults:
-    def __init__(self, header: RunHeader, tables: Tables, accounts: Settlement) -> None:
-        self._tables, self._accounts, self._emissions = tables, accounts, header.emissions
+    def __init__(self, header: RunHeader, tables: Tables) -> None:
+        self._tables, self._emissions = tables, header.emissions
         self._reserves = header.reserves or []
         self._agents = [safe(name) for name in header.agents]
         self._names = [safe(reserve.name) for reserve in self._reserves]
@@ -28,15 +28,21 @@ class ProductResults:
         self._allowance_price: float | None = None
 
     def add(
-        self, outcome: Outcome, slots: Slots, prefix: str, places: Places, emitted: Floats | None
+        self,
+        outcome: Outcome,
+        slots: Slots,
+        prefix: str,
+        places: Places,
+        emitted: Floats | None,
+        accounts: Settlement | None,
     ) -> float:
         """Returns the costs that count in welfare, and that are in no agent's utility.
 
         `emitted` is by agent and slot, each hour, if the ledgers say.
         """
-        cost, products, headline = 0.0, outcome.products, not prefix
+        cost, products = 0.0, outcome.products
         if products and self._reserves:
-            cost += self._add_reserves(products, slots, prefix, places)
+            cost += self._add_reserves(products, slots, prefix, places, accounts)
         if products and products.allowance_price is not None:
             self._allowance_price = products.allowance_price
         if emitted is not None:
@@ -50,12 +56,17 @@ class ProductResults:
             totals = products.allowances
         else:
             return cost
-        if headline:
-            self._accounts.add_emissions(totals, self._allowance_price or self._tax)
+        if accounts:
+            accounts.add_emissions(totals, self._allowance_price or self._tax)
         return cost
 
     def _add_reserves(
-        self, products: ProductOutcome, slots: Slots, prefix: str, places: Places
+        self,
+        products: ProductOutcome,
+        slots: Slots,
+        prefix: str,
+        places: Places,
+        accounts: Settlement | None,
     ) -> float:
         count = len(self._reserves)
         prices, shortage = (a.reshape(count, -1) for a in (products.prices, products.shortage))
@@ -69,8 +80,9 @@ class ProductResults:
             "reserve": [self._names[k] for k in reserve[order]],
         }
         self._tables.by_slot(f"{prefix}reserves", places, labels, {"amount": held[order]})
+        if accounts:
+            accounts.add_reserves(slots, agent, held, prices[reserve])
         if not prefix:
-            self._accounts.add_reserves(slots, agent, held, prices[reserve])
             self._hours += float(slots.weight.sum())
             self._price_hours += prices @ slots.weight
             self._shortage += shortage @ slots.weight

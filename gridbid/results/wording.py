@@ -1,5 +1,6 @@
 """A summary in words, for the terminal and the report."""
 
+import re
 from collections.abc import Iterator
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 Summary = dict[str, Any]
 MAX_PLACES = 8
 CTRL_C = "stopped by the user"
+_OF_A_DEMAND_CURVE = re.compile(r"\.(elasticity|reference_price|demand_curve)(\.|$)")
 
 
 def unfinished(run: "Scenario | IsoConfig") -> Summary:
@@ -124,6 +126,10 @@ def outcome(summary: Summary) -> str:
         left = power(summary["max_imbalance"], summary, 3)
         return f"The market did NOT clear: it stopped with an imbalance of {left}."
     return f"The run was interrupted: {summary.get('reason', 'the ISO stopped')}."
+
+
+def failed(summary: Summary) -> bool:
+    return summary["status"] != "cleared" or summary.get("central", {}).get("agrees") is False
 
 
 def _no_commitment(summary: Summary) -> bool:
@@ -284,17 +290,41 @@ def run_name(row: Summary) -> str:
     return ", ".join(f"{key} = {row[key]!s:.60}" for key in labels)
 
 
+def shown_runs(rows: list[Summary]) -> list[Summary]:
+    """A comparison's rows for a reader: no empty column, no rounding noise, and reserves last."""
+    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    labels = keys[: keys.index("status")]
+    keys.sort(key=lambda key: key not in labels and key.startswith("reserve_price_"))
+
+    def shown(row: Summary, key: str) -> Any:
+        value, price = row[key], 1e-5 * abs(row["price_mean"] or 0)
+        if key in labels or not isinstance(value, float):
+            return value
+        noise = price**2 if key == "price_variance" else price if "price" in key else 1e-9
+        return 0.0 if abs(value) < noise else value
+
+    return [{key: shown(row, key) for key in keys} for row in rows]
+
+
 def comparison_notes(rows: list[Summary]) -> list[str]:
     notes = []
     if any(row["path_welfare"] is not None for row in rows) and "market.seed" not in rows[0]:
         notes.append(
-            "Compare path_welfare: it is the mean on simulated paths, whose draws all runs share."
+            "Compare path_welfare, where a run has one: it is the mean on simulated paths, whose "
+            "draws all runs share."
         )
     open_by = max((row.get("commitment_gap") or 0) * abs(row["welfare"] or 0) for row in rows)
     if len(rows) > 1 and open_by > 1e-5 * max(abs(row["welfare"] or 0) for row in rows):
         notes.append(
             f"Units are committed only to within a gap, which is worth up to {number(open_by)} "
-            "here. A smaller change in welfare proves nothing; lower --gap to settle it."
+            "here. A smaller change in welfare proves nothing. Prices, uplift and each agent's "
+            "surplus can move by far more than that. Lower --gap to see what stays."
+        )
+    curves = [key for key in rows[0] if _OF_A_DEMAND_CURVE.search(key)]
+    if any(row[key] != rows[0][key] for key in curves for row in rows):
+        notes.append(
+            "Another demand curve puts another worth on the same energy. So welfare, and that "
+            "load's own surplus, do not compare across these runs. Prices and other agents do."
         )
     if any("mode" in row and mode_in(row).stationary for row in rows):
         notes.append(

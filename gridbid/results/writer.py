@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridbid.results import day_ahead
+from gridbid.results import day_ahead, settlement_table
 from gridbid.results.awards import Awards
 from gridbid.results.commitment import TABLES as COMMITMENT_TABLES
 from gridbid.results.commitment import CommitmentResults
@@ -36,10 +36,6 @@ if TYPE_CHECKING:
 SINGLE_BUS = "main"
 MOST_CONGESTED = 3
 COORDINATES = "bus_coordinates"
-FURTHER_TOTALS = (
-    *("day_ahead_payment", "real_time_payment"),
-    *("reserve_payment", "emissions", "emissions_payment"),
-)
 Summary = dict[str, Any]
 
 
@@ -49,7 +45,7 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
     by_slot = ["prices", "dispatch", "states", *["flows"] * network, *PRODUCT_TABLES * products]
     names = [*COMMON_TABLES, *by_slot, *["paths"] * mode.has_paths, *[COORDINATES] * network]
     if mode.replays:
-        names += [f"path_{name}" for name in by_slot]
+        names += [settlement_table.OF_PATHS, *(f"path_{name}" for name in by_slot)]
     if settings.commitment:
         names += COMMITMENT_TABLES
         by_slot.append("commitment")
@@ -113,8 +109,8 @@ class _Writer:
 
             self._flows = Flows(header.network, header.buses)
         self._at_limit = np.zeros(len(header.network.branches) if header.network else 0)  # Rent.
-        self._accounts = Settlement(len(self._agents))
-        self._products = ProductResults(header, tables, self._accounts)
+        self._accounts, self._played = Settlement(len(self._agents)), Settlement(len(self._agents))
+        self._products = ProductResults(header, tables)
         self._priced = np.flatnonzero(self._flows.priced) if self._flows else np.arange(1)
         self._commitment = None
         if header.settings.commitment:
@@ -207,7 +203,8 @@ class _Writer:
         if private:
             private.write(tables, f"{prefix}states", places, self._agents)
             utility, regret, emitted = private.utility, private.regret, private.emissions
-        cost = self._products.add(outcome, slots, prefix, places, emitted)
+        accounts = {"": self._accounts, "path_": self._played}.get(prefix)
+        cost = self._products.add(outcome, slots, prefix, places, emitted, accounts)
         paid = prices[self._header.buses]
         welfare, price = float(utility.sum()) - cost, paid.mean(axis=0)
         if self._days and outcome.span:
@@ -224,11 +221,12 @@ class _Writer:
                 day_ahead.write_outturn(tables, places, self._agents, outturn)
         if outcome.path is not None:
             self._paths.add(outcome.path, welfare, price, power.sum(axis=0))
-        if not prefix:
-            self._accounts.add_energy(slots, power, paid)
-            self._accounts.add_utility(slots, utility)
+        if accounts:
+            accounts.add_energy(slots, power, paid)
+            accounts.add_utility(slots, utility)
             if private and private.shed is not None:
-                self._accounts.add_shed(slots, private.shed)
+                accounts.add_shed(slots, private.shed)
+        if not prefix:
             self._accounts.add_regret(regret)
             self._rent += float(rent @ slots.probability)
             self._turnover += float(np.abs(paid * power).sum(axis=0) @ slots.weight / 2)
@@ -271,29 +269,9 @@ class _Writer:
         if self._ledgers and len(outcome.trace):  # Agents write nothing of a tender that failed.
             self._accounts.add_regret(self._ledgers.read(step, 0, outcome.absent).regret)
 
-    def _settlement(self, totals: dict[str, Floats]) -> None:
-        columns: dict[str, Sequence[object]] = {
-            "agent": [self._agents[row] for row in self._firsts]
-        }
-        if self._header.network:
-            columns["bus"] = [self._buses[self._header.buses[row]] for row in self._firsts]
-        figures = {"energy": totals["energy"], "payment": totals["payment"]}
-        columns |= {key: (values + 0).tolist() for key, values in figures.items()}
-        if self._ledgers:
-            kinds = [self._ledgers.kinds[row] for row in self._firsts]
-            for key in ("utility", "surplus", "regret"):
-                columns[key] = [
-                    v if kind else "" for v, kind in zip(totals[key].tolist(), kinds, strict=True)
-                ]
-            columns["kind"] = [safe(kind) for kind in kinds]
-        for key in FURTHER_TOTALS:
-            columns |= {key: (totals[key] + 0).tolist()} if key in totals else {}
-        if self._ledgers and "uplift" in totals:
-            uplift = zip(totals["uplift"].tolist(), kinds, strict=True)
-            columns["uplift"] = [value if kind else "" for value, kind in uplift]
-        if "shed" in totals and self._ledgers and self._ledgers.shed_is_whole:
-            columns["shed"] = totals["shed"].tolist()
-        self._tables.add("settlement", list(columns), zip(*columns.values(), strict=True))
+    def _settlement(self, name: str, totals: dict[str, Floats]) -> None:
+        columns = settlement_table.columns(self._header, self._ledgers, self._firsts, totals)
+        self._tables.add(name, list(columns), zip(*columns.values(), strict=True))
 
     def finish(self, ending: RunStatus) -> Summary:
         header, settings = self._header, self._header.settings
@@ -308,7 +286,11 @@ class _Writer:
         if self._commitment and self._ledgers:
             have = [bool(self._ledgers.kinds[row]) for row in self._firsts]
             self._commitment.settle(totals, begun, self._firsts, have)
-        self._settlement(totals)
+        self._settlement(settlement_table.TABLE, totals)
+        if self._mode.replays and ending.status == "cleared":
+            played = self._played.means(settings.paths, self._firsts)
+            del played["regret"]
+            self._settlement(settlement_table.OF_PATHS, played)
         missing = self._ledgers.missing() if self._ledgers else header.agents
         missing = [name for name in missing if name not in self._far]
         known = self._ledgers is not None and all(self._absent.get(name) == 0 for name in missing)

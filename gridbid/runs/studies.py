@@ -12,6 +12,7 @@ from gridbid.files.inventory import write_atomically
 from gridbid.results import gains, resuming, signatures, wording
 from gridbid.results.folder import SUMMARY, ResultFolder, existing, read_summary
 from gridbid.results.paths import mean_and_error
+from gridbid.results.settlement_table import OF_PATHS, TABLE
 from gridbid.results.tables import Tables, records, safe
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
@@ -42,11 +43,18 @@ def _failure(status: str, reason: object) -> Row:
     return {"status": status, "rounds": None, "error": str(reason), "notes": []}
 
 
+def _tables_read(summary: Row) -> list[str]:
+    cleared = summary["status"] == "cleared"
+    played = ["paths"] * ("paths" in summary) + [OF_PATHS] * wording.mode_in(summary).replays
+    return [TABLE, *played] * cleared
+
+
 def _done(folder: Path, options: runner.Options) -> Row | None:
     """The summary of a run that a resumed study need not hold again."""
     if options.resume and signatures.is_summary(folder / SUMMARY):
         summary = read_summary(folder)
-        return summary if summary["status"] in ("cleared", "infeasible") else None
+        whole = all((folder / f"{name}.csv").exists() for name in _tables_read(summary))
+        return summary if whole and summary["status"] in ("cleared", "infeasible") else None
     return None
 
 
@@ -161,20 +169,24 @@ def _further_figures(parts: Parts) -> Row:
         own = {f"reserve_price_{r['name']}": r["mean_price"] for r in summary.get("reserves", [])}
         if emissions := summary.get("emissions"):
             own |= {"total_emissions": emissions["total"], "emissions_price": emissions["price"]}
+            if emissions["cap"] is None and emissions["price"]:
+                own["emissions_cost"] = emissions["total"] * emissions["price"]
         if "reserves" in summary:
-            settled = records(folder, "settlement")
+            settled = list(records(folder, TABLE))
             own["reserve_payments"] = sum(float(row.get("reserve_payment", 0)) for row in settled)
+            if any(reserve["shortage"] for reserve in summary["reserves"]):
+                unborne = sum(float(row["utility"]) for row in settled) - summary["welfare"]
+                own["reserve_shortage_cost"] = unborne - own.get("emissions_cost", 0.0)
+        own["day_ahead_price_mean"] = summary.get("two_settlement", {}).get("day_ahead_price_mean")
         units = summary.get("commitment", {})
         own["congestion_rent"] = summary.get("congestion_rent")
         own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")
         own["commitment_gap"] = units.get("gap")
         figures.append(own)
-    weights = _weights(parts)
-    return {
-        key: sum(w * own[key] for w, own in zip(weights, figures, strict=True))
-        for key, value in figures[0].items()
-        if value is not None
-    }
+    means: Row = {}
+    for weight, own in zip(_weights(parts), figures, strict=True):
+        means |= {k: means.get(k, 0.0) + weight * v for k, v in own.items() if v is not None}
+    return means
 
 
 def _row(trial: Trial, parts: Parts) -> Row:
@@ -259,11 +271,14 @@ def _write_tables(
         tables.add("comparison", cells(rows[0]), (cells(row.values()) for row in rows))
         header, first = cells(["run", *trials[0].labels, *gains.COLUMNS]), None
         tables.add(gains.TABLE, header, [])
+        played = gains.on_paths(rows)
         for number, (trial, row, parts) in enumerate(zip(trials, rows, results, strict=True), 1):
             if row["status"] == "cleared" and isinstance(built := trial.scenario, Scenario):
-                length = built.market.periods if built.mode.stationary else 1
+                length, table = built.market.periods if built.mode.stationary else 1, TABLE
+                if played and built.mode.replays:
+                    length, table = 1, OF_PATHS
                 weights = zip(parts, _weights(parts), strict=True)
-                agents = gains.of_run([(path, length * weight) for (_, path), weight in weights])
+                agents = gains.of_run([(path, length * w) for (_, path), w in weights], table)
                 first, labels = first or agents, trial.labels.values()
                 lines = (cells([number, *labels, *own]) for own in gains.beside(first, agents))
                 tables.add(gains.TABLE, header, lines)

@@ -23,7 +23,7 @@ from iso_server.modes import MODES, to_compare
 from protocol.errors import InputError
 
 MAX_TRIALS = 10_000
-CAP = "emissions.cap"
+CAP, PRICE = "emissions.cap", "emissions.price"
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Trial:
         if isinstance(built := self.scenario, InputError):
             return ""
         public = {k: v for k, v in built.document.items() if k not in ("agents", "format_version")}
+        for table, key in (("market", "max_rounds"), ("network", "coordinates")):
+            public[table] = {k: v for k, v in public.get(table, {}).items() if k != key}
         settings = built.settings.model_dump(exclude_defaults=True, exclude={"max_rounds"})
         agents = built.fingerprint(list(range(len(built.agents))))
         text = json.dumps([public, settings, agents], default=str)
@@ -116,8 +118,16 @@ def _assigned(draft: Draft, values: Mapping[str, Any]) -> Draft:
 def _swept(
     draft: Draft, labels: dict[str, Any], flags: Mapping[str, Any], uncapped: "_Uncapped"
 ) -> Scenario | InputError:
-    """Percentages follow the other values, which may change how files are read. A cap is last."""
-    shares = {key: value for key, value in labels.items() if field_paths.share(value) is not None}
+    """A percentage of a series follows the other values, which may change how files are read.
+
+    One of a cap comes last.
+    """
+    shares = {
+        key: value
+        for key, value in labels.items()
+        if field_paths.share(value) is not None
+        and (key == CAP or not field_paths.is_written_out(draft.document, key))
+    }
     draft = _assigned(draft, {key: value for key, value in labels.items() if key not in shares})
     cap = field_paths.share(shares.pop(CAP, None))
     if shares:
@@ -125,11 +135,14 @@ def _swept(
             return built
         draft = _assigned(replace(draft, document=built.document, notes=built.notes), shares)
     if cap is not None:
-        try:
-            total = uncapped.total(draft, {k: v for k, v in labels.items() if k != CAP})
+        others = {key: value for key, value in labels.items() if key != CAP}
+        try:  # A cap that is only just met would have any of many prices.
+            last = {CAP: cap * uncapped.total(draft, others) if cap < 1 else None}
         except InputError as error:
             return error
-        draft = _assigned(draft, {CAP: cap * total})
+        if PRICE in labels:
+            last[PRICE] = draft.document.get("emissions", {}).get("price")
+        draft = _assigned(draft, last)
     return _built(draft, flags)
 
 
@@ -163,7 +176,8 @@ class _Uncapped:
         built = _required(_assigned(draft, {CAP: None}), self.flags)
         if not any(agent.emits() for agent in built.agents):
             raise InputError(
-                f"{CAP}: no agent emits; give them rates, such as --set NAME.emissions=0.9"
+                f"{CAP}: no agent emits; give them rates, such as --set NAME.emissions=0.9. "
+                "A * in NAME stands for any text"
             )
         own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
         with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:

@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from fnmatch import fnmatchcase
 from typing import Any
 
 from agent_client.model.series import NESTING
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
+from gridbid.scenario.fleets import Varying
 from protocol.errors import InputError
 
 _PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
 _OPTIONAL = re.compile(r"(.+)\.(commitment|reserves\..+)")  # Tables that an agent may lack.
+_COST_POINTS = (".cost_curve", ".startup_cost")  # Of each pair, only the cost is scaled.
 _BRANCHES = ("lines", "transformers", "links")
 _TEXTS = ("name", "currency", "power_unit", "bus", "from_bus", "to_bus", "column", "initial")
 
@@ -59,14 +62,24 @@ def share(value: object) -> float | None:
     return float(found[1]) / 100 if found else None
 
 
+def is_written_out(document: Table, key: str) -> bool:
+    """Whether the field is one that no file has a part in."""
+    owner, _, field = key.rpartition(".")
+    return owner == "market" or type(_tables(document).get(owner, {}).get(field)) in (int, float)
+
+
 def _scaled(value: Any, factor: float, key: str) -> Any:
     if type(value) in (int, float):
         scaled = value * factor if factor else 0.0
         return (
             round(scaled) if type(value) is int and abs(scaled - round(scaled)) < 1e-9 else scaled
         )
+    if isinstance(value, list) and key.endswith(_COST_POINTS):
+        return [[at, _scaled(cost, factor, key)] for at, cost in value]
     if isinstance(value, list):
         return [_scaled(item, factor, key) for item in value]
+    if isinstance(value, dict) and value.keys() <= Varying.model_fields.keys():
+        return {k: v if k == "of" else _scaled(v, factor, key) for k, v in value.items()}
     if isinstance(value, dict) and value.keys() <= {*NESTING}:
         return {
             side: {state: _scaled(series, factor, key) for state, series in inner.items()}
@@ -91,6 +104,53 @@ def _no_table(key: str, tables: Mapping[str, Table]) -> InputError:
     )
 
 
+def _removes(field: str, value: Any) -> bool:
+    return value is None or (field not in _TEXTS and isinstance(value, str) and value == "none")
+
+
+def _matching(pattern: str, tables: Mapping[str, Table]) -> list[Table]:
+    """The agents, branches and reserves with such a name. A * stands for any text."""
+    wanted = re.sub(r"[?[]", r"[\g<0>]", pattern)
+    named = {name: table for name, table in tables.items() if name.endswith(str(table.get("name")))}
+    return [
+        *{id(table): table for name, table in named.items() if fnmatchcase(name, wanted)}.values()
+    ]
+
+
+def _owners(key: str, value: Any, tables: Mapping[str, Table]) -> list[Table]:
+    """The tables in which a key sets a field."""
+    owner, _, field = key.rpartition(".")
+    if owner in tables:
+        return [tables[owner]]
+    name, parts = owner, list[str]()
+    if inner := _OPTIONAL.fullmatch(owner):
+        name, parts = inner[1], inner[2].split(".", 1)
+    found = [tables[name]] if name in tables else _matching(name, tables) if "*" in name else []
+    relative = "*" in name and (share(value) is not None or _removes(field, value))
+    for part in parts:
+        inside = (table.get(part) if relative else table.setdefault(part, {}) for table in found)
+        found = [table for table in inside if isinstance(table, dict)]
+    if not found:
+        raise _no_table(key, tables)
+    having = [table for table in found if table.get(field) is not None]
+    return (having or found[:1]) if relative else found
+
+
+def _set(table: Table, key: str, value: Any) -> None:
+    field = key.rpartition(".")[2]
+    if field not in _TEXTS and (factor := share(value)) is not None:
+        if table.get(field) is None:
+            raise InputError(
+                f"cannot take a percentage of {key!r}: the scenario has no value for it; "
+                f"give numbers, or {suggest(field, table)}"
+            )
+        table[field] = _scaled(table[field], factor, key)
+    elif not _removes(field, value):
+        table[field] = value
+    elif table.pop(field, None) is None:
+        table[field] = None  # So that validation still finds a misspelt field.
+
+
 def assign(document: Table, values: Mapping[str, Any]) -> None:
     """A percentage is one of the value that is there. None, or "none", removes the field."""
     tables, emissions = _tables(document), document.get("emissions")
@@ -100,26 +160,15 @@ def assign(document: Table, values: Mapping[str, Any]) -> None:
         given = emissions.items() if isinstance(emissions, dict) else ()
         kept = {field: value for field, value in given if f"emissions.{field}" in own}
         tables["emissions"] = document["emissions"] = kept
-    for key, value in values.items():
-        owner, _, field = key.rpartition(".")
-        if owner not in tables and (inner := _OPTIONAL.fullmatch(owner)) and inner[1] in tables:
-            tables[owner] = tables[inner[1]]
-            for part in inner[2].split(".", 1):
-                if isinstance(tables[owner], dict):
-                    tables[owner] = tables[owner].setdefault(part, {})
-        if not isinstance(table := tables.get(owner), dict):
-            raise _no_table(key, tables)
-        if field not in _TEXTS and (factor := share(value)) is not None:
-            if table.get(field) is None:
-                raise InputError(
-                    f"cannot take a percentage of {key!r}: the scenario has no value for it; "
-                    f"give numbers, or {suggest(field, table)}"
-                )
-            table[field] = _scaled(table[field], factor, key)
-        elif value is None or (field not in _TEXTS and isinstance(value, str) and value == "none"):
-            if table.pop(field, None) is None:
-                table[field] = None  # So that validation still finds a misspelt field.
-        else:
-            table[field] = value
+    changed = [
+        (table, key, value)
+        for key, value in values.items()
+        for table in _owners(key, value, tables)
+    ]
+    for table, key, value in changed:
+        _set(table, key, value)
+    for table, key, _ in changed:  # Without its elasticity, a load is firm.
+        if key.endswith(".elasticity") and table.get("elasticity") is None:
+            table.pop("reference_price", None)
     if own and all(value is None for value in (document.get("emissions") or {}).values()):
         document.pop("emissions", None)

@@ -145,6 +145,17 @@ def test_released_ledgers_are_merged_and_left_as_they_are(released, start, port)
     assert journal_bytes("apart") == before
 
 
+@pytest.mark.slow
+def test_what_a_released_agent_shed_is_left_blank(released, start, port):
+    loads = [{"name": name, "kind": "load", "demand": 10, "value": 5} for name in ("old", "new")]
+    plant = {"name": "plant", "kind": "generator", "max_power": 30, "cost_linear": 9}
+    market = write({"market": {"periods": 2}, "agents": [*loads, plant]})
+    apart = Apart(start, port, market, split_by=released).start("old", program=released)
+    apart.start("iso", "new", "plant").merged()
+    old, *others = (row["shed"] for row in rows("settlement"))
+    assert (old, [*map(float, others)]) == ("", pytest.approx([20, 0], abs=1e-3))
+
+
 def huge_limit():
     market = pair()
     idle = {"name": "idle", "kind": "generator", "max_power": 1e9, "cost_linear": 500}

@@ -8,6 +8,7 @@ import socket
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import numpy as np
 import pytest
 from support import cli, pair, until, write
 from support.browsing import HOSTILE, Tab
@@ -15,6 +16,8 @@ from support.parties import Apart
 
 from gridbid import live
 from gridbid.live import LivePage
+from iso_server.clearing.residuals import Residuals
+from iso_server.status import StatusLog
 
 SLOW = """
 import sys, time
@@ -57,6 +60,12 @@ def test_it_answers_only_its_own_address_with_its_token():
     with LivePage("", "title") as other:
         assert other.url.startswith("http://127.0.0.1:")
         assert urlsplit(other.url).path != token
+
+
+def test_prices_are_those_of_the_agents_buses():
+    log = StatusLog(1, np.array([0, 0, 2]))
+    log.add_round(Residuals(1, 1, 1, np.zeros(1)), np.array([[10.0], [0], [40]]))
+    assert log.recent[0][3:] == (10, 20, 40)
 
 
 def test_an_agents_own_error_is_not_shown():

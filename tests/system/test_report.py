@@ -212,6 +212,17 @@ def test_a_large_run_is_aggregated_and_says_so(browser, size):
     tab.assert_sound()
 
 
+def test_paths_that_are_left_out_and_agents_that_are_grouped_are_mentioned(monkeypatch):
+    market = pair(2, mode="greedy", paths=3)
+    plant = market["agents"].pop()
+    market["agents"] += [plant | {"name": f"plant {k}"} for k in range(30)]
+    cli("run", write(market), "--out", "out", "--processes", 1)
+    assert "added up by kind" in (whole := Path("out/report.html").read_text())
+    assert "cover only" not in whole
+    monkeypatch.setattr("gridbid.report.data.MAX_ROWS", 70)
+    assert "cover only the first 2 paths" in write_report(Path("out")).read_text()
+
+
 def test_it_is_rebuilt_from_the_tables_with_names_as_text():
     cli("run", hostile(), "--out", "out")
     first = Path("out/report.html").read_text(encoding="utf-8")

@@ -8,6 +8,8 @@ import pytest
 from support import EXAMPLES, cli, column, pair, rows, summary, until, write
 
 import gridbid
+from gridbid.cli.terminal import show_table
+from gridbid.results import gains, wording
 from gridbid.runs import trials
 from gridbid.scenario.document import Draft
 
@@ -36,6 +38,16 @@ def swept(example, key, value):
         ("emissions", "emissions.cap", "none", lambda s: s.products.emissions, None),
         ("emissions", "emissions.cap", None, lambda s: s.products.emissions, None),
         ("network", "gas.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
+        ("network", "network.lines.*.limit", "50%", lambda s: s.network.lines[2].limit, 40),
+        ("network", "*.limit", "50%", lambda s: s.network.lines[2].limit, 40),
+        (
+            "network",
+            "*s*l.emissions",
+            2,
+            lambda s: [a.name for a in s.agents if a.emits()],
+            ["diesel"],
+        ),
+        ("network", "g*.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
         ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
     ],
 )
@@ -61,6 +73,8 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
         ("coast-city.limt", "80%", "did you mean 'limit'"),
         ("coast-city.limt", "none", "did you mean 'limit'"),
         ("pricing", "marginal", "did you mean 'market.pricing'"),
+        ("x*.limit", 1, "cannot set"),
+        ("*.limt", "80%", "has no value for it"),
         ("wind.kind", "80%", "no number or series"),
     ],
 )
@@ -135,9 +149,10 @@ def test_an_interrupted_sweep_resumes(start, stop, dask, request):
 @pytest.mark.slow
 def test_a_cap_in_percent_is_one_of_what_the_market_would_emit():
     """It emits 188 with no cap, and abates at 50 a tonne. The file's own cap is 152."""
-    said = cli("sweep", "example:emissions", "--set", "emissions.cap=none,80%,120", "--out", "out")
+    said = cli("sweep", "example:emissions", "--set", "emissions.cap=100%,80%,120", "--out", "out")
     assert column("comparison", "total_emissions") == pytest.approx([188, 150.4, 120], rel=1e-5)
     assert "welfare changes by -1,880.0" in said
+    assert float(rows("comparison")[0]["emissions_price"]) == 0
     refused = cli("sweep", "example:five-bus", "--set", "emissions.cap=80%", code=2)
     assert "example:five-bus: [emissions]" in refused
     assert "--mode plan" in refused
@@ -151,3 +166,99 @@ def test_a_percentage_scales_the_series_of_each_swept_start():
     values = {"load.demand": ["200%"], "market.start": ["2026-01-01T00:00", "2026-01-03T00:00"]}
     found = trials.sweep(Draft(market), values, {})
     assert [trial.scenario.agents[0].demand.peak for trial in found] == [20, 60]
+
+
+def test_a_percentage_of_the_step_reads_files_on_the_new_clock():
+    hours = [f"2026-01-01 0{hour}:00,{hour + 1}" for hour in range(8)]
+    Path("load.csv").write_text("\n".join(["time,mw", *hours]))
+    market = pair(2, step_minutes=120, start="2026-01-01T00:00")
+    market["agents"][0]["demand"] = {"file": "load.csv", "column": "mw", "scale": 1}
+    values = {"market.step_minutes": ["50%", "200%"], "load.demand.scale": ["1000%"]}
+    found = [trial.scenario.agents[0].demand for trial in trials.sweep(Draft(market), values, {})]
+    assert [each.table.ravel().tolist() for each in found] == [[10, 20], [25, 65]]
+
+
+def test_a_percentage_scales_costs_and_draws_but_not_their_places():
+    market = pair()
+    plant = {"cost_curve": [[0, 0], [10, 100]], "commitment": {"startup_cost": [[1, 6], [4, 8]]}}
+    market["agents"][1] = {"name": "plant", "kind": "generator", "max_power": 10, **plant}
+    cars = {"kind": "load", "count": 2, "demand": {"uniform": [1, 2], "of": [1, 2, 3]}}
+    market["agents"].append({"name": "fleet", "kind": "fleet", "devices": [cars]})
+    keys = ["plant.cost_curve", "plant.commitment.startup_cost", "fleet.devices.1.demand"]
+    (trial,) = trials.sweep(Draft(market), {key: ["150%"] for key in keys}, {})
+    _, plant, fleet = trial.scenario.document["agents"]
+    assert plant["cost_curve"] == [[0, 0], [10, 150]]
+    assert plant["commitment"]["startup_cost"] == [[1, 9], [4, 12]]
+    assert fleet["devices"][0]["demand"] == {"uniform": [1.5, 3], "of": [1, 2, 3]}
+
+
+def test_a_cap_in_percent_keeps_a_swept_price():
+    document = tomllib.loads((EXAMPLES / "emissions.toml").read_text())
+    values = {"emissions.price": [100], "emissions.cap": ["100%", "95%"]}
+    free, both = (trial.scenario for trial in trials.sweep(Draft(document), values, {}))
+    assert (free.products.emissions.price, free.products.emissions.cap) == (100, None)
+    assert "both a cap and a price" in str(both)
+
+
+def test_firm_demand_is_swept_beside_elastic_with_a_warning():
+    values = {"load.elasticity": [None, -0.2], "load.reference_price": [50]}
+    found = trials.sweep(Draft(pair()), values, {})
+    assert [trial.scenario.agents[0].elasticity for trial in found] == [None, -0.2]
+    table = [trial.labels | {"path_welfare": None, "welfare": 1} for trial in found]
+    assert "do not compare" in wording.comparison_notes(table)[0]
+
+
+def test_more_rounds_or_other_coordinates_leave_a_study_the_same():
+    def digest(rounds, place, demand=8):
+        market = pair(max_rounds=rounds) | {
+            "network": {"buses": ["a"], "coordinates": {"a": place}}
+        }
+        market["agents"] = [agent | {"bus": "a"} for agent in market["agents"]]
+        return trials.sweep(Draft(market), {"load.demand": [demand]}, {})[0].digest()
+
+    assert digest(5, [0, 0]) == digest(50, [1, 2]) != digest(5, [0, 0], demand=9)
+
+
+def test_a_kept_run_that_lost_its_settlement_is_written_again():
+    values = {"coal.name": ["coal", "lignite"]}
+    gridbid.sweep(two_buses(), values, out="out")
+    Path("out/runs/run-1/settlement.csv").unlink()
+    table = gridbid.sweep(two_buses(), values, out="out", resume=True, by_agent=True)
+    later = table[table.run == 2].set_index("agent").emissions_change
+    assert later.to_dict() == pytest.approx({"lignite": 20, "=city": 0, "coal": -20}, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sweep example:emissions --set emissions.price=none,60",
+        "sweep example:emissions --set emissions.cap=none,150",
+        "sweep example:reserves --set *.demand=100%,105%",
+        "sweep example:commitment --set market.pricing=marginal,convex-hull",
+        "sweep example:five-bus --days 1 --gap 0.05 --set market.pricing=marginal,convex-hull",
+        "compare example:policy --modes policy,greedy,free-storage --paths 2",
+    ],
+)
+def test_the_gains_and_the_rest_add_up_to_the_change_in_welfare(command):
+    cli(*command.split(), "--out", "out", "--no-report", "--processes", 1)
+    runs, (first, changes) = summary()["comparison"], gains.changes(Path("out"))
+    rest = dict(gains.no_agents(runs, first, changes))
+    key = "path_welfare" if "compare" in command else "welfare"
+    assert list(rest) == [*range(2, len(runs) + 1)]
+    for run, parts in rest.items():
+        total = sum(row["surplus_change"] for row in changes if row["run"] == run)
+        expected = runs[run - 1][key] - runs[0][key]
+        assert total + sum(parts.values()) == pytest.approx(expected, abs=1e-5 * abs(runs[0][key]))
+    if "compare" in command:  # With no grid, only free storage takes or pays anything.
+        assert [bool(parts) for parts in rest.values()] == [False, True]
+
+
+def test_a_wide_table_comes_in_parts_with_whole_numbers(capsys):
+    row = {"run": "a", "status": "cleared", "price_mean": 50.0, "reserve_price_up": 3e-13}
+    row |= {f"figure_{k}": -1792434.28 for k in range(30)}
+    show_table(wording.shown_runs([row]), labels=1)
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert {line[0] for line in lines} == {"run", "a"}
+    assert sum(line.count("-1,792,434.28") for line in lines) == 30
+    assert (lines[-2][-1], lines[-1][-1]) == ("reserve_price_up", "0")
