@@ -27,11 +27,13 @@ MOST_RUNS, MOST_AGENTS = 6, 3  # Of those whose gains are printed.
 
 def _name(agent: dict[str, Any]) -> str:
     """A bare number would run into the amount after it."""
-    return f"{agent['kind']} {agent['agent']}" if agent["agent"].isdigit() else str(agent["agent"])
+    name = str(agent["agent"])
+    return f"{agent['kind']} {name!r}" if name[0].isdigit() else name
 
 
 def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     from gridbid.results import gains
+    from gridbid.results.folder import read_summary
 
     first, changes = gains.changes(folder)
     if not changes:
@@ -39,12 +41,14 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
             say("To see who gains, give the values to compare with first, as in 100%,200%.")
         return
     base, played = rows[first - 1], gains.on_paths(rows)
-    say(f"The largest changes in surplus from {wording.run_name(base)}{gains.ON_PATHS * played}:")
+    names, currency = wording.run_names(rows), read_summary(folder)["market"]["currency"]
+    basis = names[first - 1] + gains.ON_PATHS * played + f", in {currency}" * bool(currency)
+    say(f"The largest changes in surplus from {basis}:")
     others = dict(gains.no_agents(rows, first, changes))
     for run, *sides in islice(gains.sides(changes), MOST_RUNS):
         row = rows[run - 1]
         change = gains.welfare(row, played=played) - gains.welfare(base, played=played)
-        say(f"  {wording.run_name(row)}, where welfare changes by {change:+z,.2f}")
+        say(f"  {names[run - 1]}, where welfare changes by {change:+z,.2f}")
         for verb, agents in zip(("gains", "loses"), sides, strict=True):
             amounts = [abs(agent["surplus_change"]) for agent in agents]
             shown = zip(agents[:MOST_AGENTS], amounts, strict=False)
@@ -75,7 +79,7 @@ def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: 
             watcher.warn(warning)
         rows = studies.record(trials, folder, options, watcher)
     shown = wording.shown_runs([row | {"reason": None} for row in rows])
-    show_table(shown, labels=len(trials[0].labels))
+    show_table(shown, labels=list(shown[0]).index("status"))
     for note in wording.comparison_notes(rows):
         say(note)
     _say_who_gains(folder.path, rows)

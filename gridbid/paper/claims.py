@@ -3,10 +3,14 @@
 import numpy as np
 
 from gridbid.paper.measuring import GROWTHS, NOISES, TABLE_I, TABLE_II, Measured, Row
-from gridbid.results.wording import number
 
 CLAIMED_ROUNDS = 20
 PUBLISHED = {"I": (TABLE_I, 427.1932, 142.8451), "II": (TABLE_II, 500.2578, 159.2198)}
+
+
+def _short(value: float) -> str:
+    """The cents of a large welfare are finer than the tolerance, and differ between machines."""
+    return f"{value:,.{0 if abs(value) > 99 else 2}f}"
 
 
 def _claim(claim: str, measured: str, held: list[bool]) -> Row:
@@ -45,9 +49,7 @@ def _widens(
 ) -> tuple[str, list[bool]]:
     pairs = [found for case in cases if len(found := measured.paired(*case, figure))]
     leads = [float(sign * (found[:, 0] - found[:, 1]).mean()) for found in pairs]
-    return f"leads of {', '.join(f'{lead:,.{0 if abs(lead) > 99 else 2}f}' for lead in leads)}", (
-        np.diff(leads) > 0
-    ).tolist()
+    return f"leads of {', '.join(map(_short, leads))}", (np.diff(leads) > 0).tolist()
 
 
 def tables(measured: Measured) -> list[Row]:
@@ -98,7 +100,7 @@ def claims(measured: Measured) -> list[Row]:
     ]
     for name, (case, *published) in PUBLISHED.items():
         found = measured.paired(*case, "welfare")
-        shown = " against ".join(map(number, found.mean(axis=0))) if len(found) else "none cleared"
+        shown = " against ".join(map(_short, found.mean(axis=0))) if len(found) else "none cleared"
         close = [bool(np.allclose(pair, published, rtol=0.25)) for pair in found]
         rows.append(
             _claim(f"Table {name}: {published[0]:.2f} against {published[1]:.2f}", shown, close)

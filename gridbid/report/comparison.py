@@ -95,7 +95,7 @@ def _gains(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     first, changes = gains.changes(tables.folder) if "runs" in summary else (0, [])
     if not changes:
         return
-    names = {number: wording.run_name(row) for number, row in enumerate(rows, 1)}
+    names = dict(enumerate(wording.run_names(rows), 1))
     chart = _movers(changes, "agent", names)
     chart.title = f"Who gains and who loses{unit(summary, 'money')}"
     basis = names[first] + gains.ON_PATHS * gains.on_paths(rows)

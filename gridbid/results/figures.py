@@ -89,7 +89,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
     if "congestion_rent" in summary and summary["status"] == "cleared":
         rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
         if branches := summary.get("most_congested"):
-            rows.append(("Most congested", ", ".join(f"branch {name}" for name in branches)))
+            rows.append(("Most congested", ", ".join(f"branch {name!r}" for name in branches)))
     rows += _two_settlement_figures(summary)
     rows += _product_figures(summary)
     paths = summary.get("paths", {})

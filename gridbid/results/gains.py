@@ -69,12 +69,18 @@ def changes(folder: Path) -> tuple[int, list[Row]]:
 
 
 def sides(rows: Iterable[Row]) -> Iterator[tuple[int, list[Row], list[Row]]]:
-    """For each run: its number, and those who gain and who lose beyond rounding, most first."""
+    """For each run: its number, and those who gain and who lose, most first.
+
+    Changes that look like rounding are left out, unless together they would be missed in a sum.
+    """
     for run, group in groupby(rows, itemgetter("run")):
         own = sorted(group, key=lambda row: -abs(row["surplus_change"]))
         noise = 1e-5 * max(abs(row["surplus"]) for row in own)
-        gainers = [row for row in own if row["surplus_change"] > noise]
-        yield run, gainers, [row for row in own if row["surplus_change"] < -noise]
+        large = [row for row in own if abs(row["surplus_change"]) > noise]
+        small = sum(row["surplus_change"] for row in own[len(large) :])
+        own = own if large and abs(small) > noise else large
+        gainers = [row for row in own if row["surplus_change"] > 0]
+        yield run, gainers, [row for row in own if row["surplus_change"] < 0]
 
 
 def by_kind(rows: Iterable[Row]) -> dict[str, float]:

@@ -1,8 +1,8 @@
 """A summary in words, for the terminal and the report."""
 
 import re
-from collections.abc import Iterator
-from itertools import takewhile
+from collections.abc import Iterator, Sequence
+from itertools import dropwhile, takewhile
 from typing import TYPE_CHECKING, Any
 
 from protocol.errors import listing
@@ -263,6 +263,8 @@ def _unit_advice(summary: Summary, units: Summary) -> Iterator[str]:
             f"{share(units['wanted_gap'])} asked for. The schedule balances, but a better one may "
             "exist. Raise --max-rounds, or --gap."
         )
+    if units["gap"] > slack:
+        yield "Another schedule within the gap may have very different prices and uplift."
     if units["pricing"] == "convex-hull" and units["hull_gap"] > slack:
         yield (
             f"WARNING: the convex-hull prices are rough. Their bound may be "
@@ -284,17 +286,27 @@ def _not_unique(entry: Summary) -> str:
     return f"The price in {where} is not unique, as no one is at the margin. It is {given}."
 
 
+def _labels(rows: Sequence[Summary]) -> list[str]:
+    """The keys that set a study's runs apart, or all of them if none does."""
+    labels = list(takewhile(lambda key: key != "status", rows[0]))
+    return [key for key in labels if len({str(row[key]) for row in rows}) > 1] or labels
+
+
+def run_names(rows: Sequence[Summary]) -> list[str]:
+    labels = _labels(rows)
+    return [", ".join(f"{key} = {row[key]!s:.60}" for key in labels) for row in rows]
+
+
 def run_name(row: Summary) -> str:
-    """A study's run, by the values that set it apart."""
-    labels = takewhile(lambda key: key != "status", row)
-    return ", ".join(f"{key} = {row[key]!s:.60}" for key in labels)
+    """A study's run, by all of its values."""
+    return run_names([row])[0]
 
 
 def shown_runs(rows: list[Summary]) -> list[Summary]:
     """A comparison's rows for a reader: no empty column, no rounding noise, and reserves last."""
-    keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    labels = keys[: keys.index("status")]
-    keys.sort(key=lambda key: key not in labels and key.startswith("reserve_price_"))
+    labels, figures = _labels(rows), list(dropwhile(lambda key: key != "status", rows[0]))
+    figures.sort(key=lambda key: key.startswith("reserve_price_"))
+    keys = labels + [key for key in figures if any(row[key] is not None for row in rows)]
 
     def shown(row: Summary, key: str) -> Any:
         value, price = row[key], 1e-5 * abs(row["price_mean"] or 0)
@@ -308,7 +320,8 @@ def shown_runs(rows: list[Summary]) -> list[Summary]:
 
 def comparison_notes(rows: list[Summary]) -> list[str]:
     notes = []
-    if any(row["path_welfare"] is not None for row in rows) and "market.seed" not in rows[0]:
+    differs = any(row["path_welfare"] not in (None, row["welfare"]) for row in rows)
+    if differs and "market.seed" not in rows[0]:
         notes.append(
             "Compare path_welfare, where a run has one: it is the mean on simulated paths, whose "
             "draws all runs share."
@@ -319,6 +332,11 @@ def comparison_notes(rows: list[Summary]) -> list[str]:
             f"Units are committed only to within a gap, which is worth up to {number(open_by)} "
             "here. A smaller change in welfare proves nothing. Prices, uplift and each agent's "
             "surplus can move by far more than that. Lower --gap to see what stays."
+        )
+    if "market.pricing" in rows[0] and "day_ahead_price_mean" in rows[0]:
+        notes.append(
+            "The pricing rule sets day-ahead prices, for energy and reserves. The columns "
+            "price_mean and reserve_price are real time's, which it leaves as they are."
         )
     curves = [key for key in rows[0] if _OF_A_DEMAND_CURVE.search(key)]
     if any(row[key] != rows[0][key] for key in curves for row in rows):

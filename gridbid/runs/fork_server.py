@@ -30,6 +30,8 @@ _REAP = "-"  # In place of a module to load.
 
 # One thread each: a hundred processes on a few cores gain nothing from more.
 _ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
+# Or glibc gives each round's large arrays back to the system, and faults them in again.
+_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
 def _python(function: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":

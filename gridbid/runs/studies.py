@@ -138,13 +138,12 @@ def _here(
     trials: Sequence[Trial], out: Path, options: runner.Options, watcher: Watcher
 ) -> Iterator[Parts]:
     with ExitStack() as stack:
-        fork_server = None
-        for number, trial in enumerate(trials, 1):
+        fork_server, names = None, wording.run_names([trial.labels for trial in trials])
+        for number, (trial, name) in enumerate(zip(trials, names, strict=True), 1):
             if isinstance(trial.scenario, InputError):
                 yield []
                 continue
             summary = _done(out / trial.folder, options)
-            name = wording.run_name(trial.labels)
             watcher.note(f"Run {number} of {len(trials)}{' is kept' * bool(summary)}: {name}")
             if summary:
                 yield [(summary, out / trial.folder)]

@@ -179,6 +179,7 @@ class _Uncapped:
                 f"{CAP}: no agent emits; give them rates, such as --set NAME.emissions=0.9. "
                 "A * in NAME stands for any text"
             )
+        self.watcher.note("Running it with no cap first, to find what 100% is.")
         own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
         with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
             found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, self.watcher)

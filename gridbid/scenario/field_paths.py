@@ -96,6 +96,8 @@ def _no_table(key: str, tables: Mapping[str, Table]) -> InputError:
     if not owner:
         holders = [name for name, table in tables.items() if field in table]
         advice = f"did you mean '{next(iter(holders), 'market')}.{field}'?"
+    elif (name := owner.partition(" ")[2].strip("'")) in tables:  # As in "branch 809".
+        advice = f"did you mean '{name}.{field}'?"
     elif owner.endswith(".0"):
         advice = "tables in a list count from 1"
     return InputError(

@@ -73,6 +73,7 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
         ("coast-city.limt", "80%", "did you mean 'limit'"),
         ("coast-city.limt", "none", "did you mean 'limit'"),
         ("pricing", "marginal", "did you mean 'market.pricing'"),
+        ("branch coast-city.limit", 1, "did you mean 'coast-city.limit'"),
         ("x*.limit", 1, "cannot set"),
         ("*.limt", "80%", "has no value for it"),
         ("wind.kind", "80%", "no number or series"),
@@ -262,3 +263,17 @@ def test_a_wide_table_comes_in_parts_with_whole_numbers(capsys):
     assert {line[0] for line in lines} == {"run", "a"}
     assert sum(line.count("-1,792,434.28") for line in lines) == 30
     assert (lines[-2][-1], lines[-1][-1]) == ("reserve_price_up", "0")
+
+
+@pytest.mark.parametrize(("many", "total"), [(0, 1000), (5, 1000), (500, 1500)])
+def test_many_small_changes_are_not_taken_for_rounding(many, total):
+    rows = [{"run": 2, "surplus": 1e6, "surplus_change": change} for change in [1000] + [1] * many]
+    ((_, gainers, losers),) = gains.sides(rows)
+    assert (sum(row["surplus_change"] for row in gainers), losers) == (total, [])
+
+
+def test_a_run_is_named_by_the_values_that_differ():
+    rows = [{"a": 1, "b": b, "status": "cleared", "price_mean": 5.0} for b in (None, 2)]
+    assert wording.run_names(rows) == ["b = None", "b = 2"]
+    assert wording.run_name(rows[1]) == "a = 1, b = 2"
+    assert list(wording.shown_runs(rows)[0]) == ["b", "status", "price_mean"]
