@@ -68,7 +68,10 @@ class History:
         self._rows = np.zeros((MEMORY, *shape))
         self._count = 0
 
-    def add(self, value: Floats) -> None:
+    def add(self, value: Floats, keep: int = MEMORY) -> None:
+        """So many values are kept, with this one. Fewer than MEMORY are stored oldest first."""
+        if keep <= min(self._count, MEMORY - 1):
+            self._rows[: keep - 1], self._count = self._rows[self.places(keep - 1)], keep - 1
         self._rows[self._count % MEMORY] = value
         self._count += 1
 

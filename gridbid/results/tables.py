@@ -4,7 +4,8 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from types import SimpleNamespace
+from typing import Any, Self, TextIO
 
 from gridbid.files.inventory import Inventory, digest, naming, new_draft
 from protocol.market import Market
@@ -40,6 +41,13 @@ def records(folder: Path, name: str) -> Iterator[dict[str, str]]:
             yield from csv.DictReader(file)
 
 
+def _joined(rows: Iterable[Sequence[object]]) -> list[str]:
+    """Each row as a line of CSV, without its end."""
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\n").writerows(rows)
+    return [line[:-1] for line in lines]
+
+
 class Tables:
     """Opens each file when its first rows come, so a long run is never held in memory.
 
@@ -49,7 +57,7 @@ class Tables:
     def __init__(self, inventory: Inventory, market: Market | None = None) -> None:
         self._inventory, self._market = inventory, market
         self._files = ExitStack()
-        self._writers: dict[str, Any] = {}
+        self._opened: dict[str, TextIO] = {}
         self._drafts: dict[str, Path] = {}
 
     def __enter__(self) -> Self:
@@ -68,14 +76,17 @@ class Tables:
             for draft in drafts.values():
                 draft.unlink(missing_ok=True)
 
-    def add(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        if name not in self._writers:
+    def _file(self, name: str, header: Sequence[str]) -> TextIO:
+        if name not in self._opened:
             with naming(self._inventory.folder / f"{name}.csv"):
                 draft = self._drafts[f"{name}.csv"] = new_draft(self._inventory.folder)
             file = self._files.enter_context(draft.open("w", newline="", encoding="utf-8"))
-            self._writers[name] = csv.writer(file, lineterminator="\n")
-            self._writers[name].writerow(header)
-        self._writers[name].writerows(rows)
+            self._opened[name] = file
+            csv.writer(file, lineterminator="\n").writerow(header)
+        return self._opened[name]
+
+    def add(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+        csv.writer(self._file(name, header), lineterminator="\n").writerows(rows)
 
     def places(self, slots: Slots, path: int | None) -> tuple[list[str], list[list[object]]]:
         """The columns that say where a row is, and their values for each slot."""
@@ -105,11 +116,10 @@ class Tables:
     ) -> None:
         """A row for each slot and label. `values` are by label and slot."""
         header, slots = places
-        fixed = list(labels.values())
-        by_slot = zip(slots, *((array.T + 0).tolist() for array in values.values()), strict=True)
-        rows = (
-            (*slot, *row)
-            for slot, *columns in by_slot
-            for row in zip(*fixed, *columns, strict=True)
-        )
-        self.add(name, [*header, *labels, *values], rows)
+        file = self._file(name, [*header, *labels, *values])
+        # Each label is quoted once, which takes half the time of `csv` on every row.
+        fixed = [_joined(zip(*labels.values(), strict=True))] if labels else []
+        arrays = ((array.T + 0).tolist() for array in values.values())
+        for slot, *columns in zip(_joined(slots), *arrays, strict=True):
+            cells = zip(*fixed, *(map(str, column) for column in columns), strict=True)
+            file.write("".join([f"{slot},{row}\n" for row in map(",".join, cells)]))

@@ -8,16 +8,16 @@ from typing import Protocol
 import numpy as np
 
 from iso_server.bids import Bids
+from iso_server.clearing.mixing import PastBids
 from iso_server.network.balance import BalanceSolver
 from protocol.arrays import Floats
-from protocol.bidding import MEMORY, History, RoundParameters
+from protocol.bidding import MEMORY, RoundParameters
 
 LEARNING_ROUNDS = 30
 SETTLING_ROUNDS = 400
 # Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
 CAPPED_PACE = 0.4
 FIRST_MIXED_ROUND = 3
-RIDGE = 0.1
 FIRST_SCALE = 1.0  # Until prices have shown their size.
 LEAST_SCALE = 1e-6  # Of the opening scale. Without it, zero prices would shrink it for ever.
 
@@ -67,45 +67,17 @@ class Admm:
         self._balance_solver, self._weight, self._learn = balance_solver, weight, learn
         self._scale, self._least_scale = scale, LEAST_SCALE * scale
         self._round = self._usable = 0
-        self._history: tuple[History, History] | None = None
+        self._past: PastBids | None = None
 
     def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
-        balance_solver, slope = self._balance_solver, bids.slope
-        quantity = balance_solver.total(bids.quantity)
-        if self._history is None:
-            self._history = History(quantity.shape), History(slope.shape)
-            self._work = np.empty((MEMORY, *slope.shape))
-        quantities, bid_prices = self._history
-        quantities.add(quantity)
-        bid_prices.add(bids.price)
+        balance_solver = self._balance_solver
+        self._past = self._past or PastBids(balance_solver, self._weight, bids, prices)
         self._round += 1
         self._usable = min(self._usable + 1, MEMORY) if self._round >= FIRST_MIXED_ROUND else 1
         if lines := balance_solver.lines:
             self._usable = min(self._usable, lines.remembered)
-
-        # Every remembered bid is judged with today's slopes, or the mixing chases stale ones.
-        total_slope, recent = balance_solver.total(slope), bid_prices.places(self._usable)
-        past, past_quantities = bid_prices.stored, quantities.stored
-        if lines:  # So few are mixed that copying them saves time.
-            past, past_quantities, recent = (
-                past[recent],
-                past_quantities[recent],
-                [*range(len(recent))],
-            )
-        work = np.multiply(past, slope, out=self._work[: len(past)])
-        offsets = (past_quantities - balance_solver.total(work))[recent]
-        if self._usable > 1:
-            estimates = np.zeros(past_quantities.shape)
-            estimates[recent] = balance_solver.estimate(offsets, total_slope)
-            np.subtract(past, balance_solver.spread(estimates), out=work)
-            work *= np.sqrt(slope * self._weight)
-            errors = work.reshape(len(work), -1)
-            gram = (errors @ errors.T)[np.ix_(recent, recent)]
-            mix = anderson(gram + lines.errors if lines else gram)
-            offset = np.tensordot(mix, offsets[-len(mix) :], 1)
-            prices = balance_solver.balance(offset, total_slope, mix)
-        else:
-            mix, prices = np.ones(1), balance_solver.balance(offsets[0], total_slope)
+        self._past.add(bids, prices, self._usable)
+        prices, mix = self._past.balance(bids.slope)
         self._usable = len(mix)
         self._rescale(balance_solver.level(prices, self._weight))
         pace = 1 / (1 + (self._round / SETTLING_ROUNDS) ** 2)
@@ -125,18 +97,3 @@ class Admm:
         if self._learn and (early or self._round % 5 == 0) and not 1 / slack < ratio < slack:
             factor = min(max(ratio, 0.25 if ratio > 1e-6 else 1e-2), 4)
             self._scale = max(self._scale * factor, self._least_scale)
-
-
-def anderson(gram: Floats) -> Floats:
-    """Weights, adding up to 1, for the mixture of errors that is smallest.
-
-    `gram` holds their inner products, oldest first. If the last error has doubled, start afresh.
-    """
-    last = gram[-1, -1]
-    if not 0 < last < 4 * gram[-2, -2]:
-        return np.ones(1)
-    toward = last - gram[-1, :-1]
-    differences = gram[:-1, :-1] - last + toward + toward[:, None]
-    differences += (RIDGE * last + 1e-12 * gram.trace()) * np.eye(len(toward))
-    older = np.linalg.solve(differences, toward)
-    return np.append(older, 1 - older.sum())

@@ -35,7 +35,7 @@ class BalanceSolver(Protocol):
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         """The prices at which the cheapest moves along the bids leave the grid in balance.
 
-        With `mix`, the offset is that mixture of the last of those just estimated.
+        With `mix`, the offset is that mixture of those just estimated.
         """
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:
@@ -56,7 +56,7 @@ class SingleBus:
         self.injection: Floats | None = np.zeros((1, slots))
 
     def total(self, rows: Floats) -> Floats:
-        total: Floats = rows.sum(axis=-2, keepdims=True)
+        total: Floats = np.ones((1, rows.shape[-2])) @ rows  # Faster than `sum`.
         return total
 
     def spread(self, prices: Floats) -> Floats:

@@ -109,10 +109,9 @@ class LineBids:
         return np.stack([duals[:buses].T for duals in self._estimate.duals], axis=-1)
 
     def balance(self, mix: Floats) -> Floats:
-        """The prices for a mixture of the last of those estimates. The lines must then `bid`."""
+        """The prices for a mixture of those estimates. The lines must then `bid`."""
         angles, self._duals, self._shadow_prices = (
-            np.column_stack([values[:, -len(mix) :] @ mix for values in by_slot])
-            for by_slot in self._estimate
+            np.column_stack([values @ mix for values in by_slot]) for by_slot in self._estimate
         )
         self._flows, self._mix = self._flows + self._flow.to_flow @ angles, mix
         self.injection = self._from_flows @ self._flows

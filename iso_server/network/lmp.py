@@ -84,10 +84,13 @@ class Congestion:
         found: Floats = np.linalg.lstsq(curvature, missing.T)[0].T if failed else steps.T
         return found
 
-    def settle(self, offset: Floats, slope: Floats) -> Floats:
-        """Meet the targets, releasing lines whose shadow price would change sign."""
+    def settle(self, offset: Floats, slope: Floats, first: Floats | None = None) -> Floats:
+        """Meet the targets, releasing lines whose shadow price would change sign.
+
+        `first` is the first step, if that is known.
+        """
         while True:
-            step = self.steps(offset[None], slope)[0]
+            step, first = self.steps(offset[None], slope)[0] if first is None else first, None
             wrong = np.flatnonzero((self.dual + step) * self._direction > 0)
             if not len(wrong):
                 self.dual = self.dual + step
@@ -117,6 +120,7 @@ class NodalBalance:
         shape = (len(flow.island), len(bus))
         self._sum = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), shape)
         self._slots = [Congestion(flow) for _ in range(slots)]
+        self._steps: list[Floats] = []  # By slot, those of the last estimate.
         self.injection: Floats | None = None
 
     def total(self, rows: Floats) -> Floats:
@@ -131,7 +135,8 @@ class NodalBalance:
 
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         if self.lines is None:
-            prices = self._by_active_set(offset.T.copy(), slope.T.copy()).T.copy()
+            known = {} if mix is None else {k: mix @ steps for k, steps in enumerate(self._steps)}
+            prices = self._by_active_set(offset.T.copy(), slope.T.copy(), known).T.copy()
             if self.injection is not None or self._exact:
                 return prices
             self.lines, mix = self._line_bids(offset + slope * prices, prices), None
@@ -141,21 +146,23 @@ class NodalBalance:
         self.injection = self.lines.injection
         return prices
 
-    def _by_active_set(self, offset: Floats, slope: Floats) -> Floats:
-        """By slot and bus. If it gives up, there is no `injection`."""
+    def _by_active_set(self, offset: Floats, slope: Floats, known: dict[int, Floats]) -> Floats:
+        """By slot and bus, from the `known` first steps. If it gives up, `injection` is None."""
         prices = np.empty(offset.shape)
         pending, self.injection = list(range(len(self._slots))), None
         for _ in range(MAX_PASSES if self._exact else MOST_PASSES):
             for slot in pending:
-                prices[slot] = self._slots[slot].settle(offset[slot], slope[slot])
+                prices[slot] = self._slots[slot].settle(
+                    offset[slot], slope[slot], known.pop(slot, None)
+                )
             injection = offset[pending] + slope[pending] * prices[pending]
             flows = self._flow.flows(injection.T).T
             excess = np.maximum(flows - self._flow.high, self._flow.low - flows)
             excess -= 1e-11 * np.abs(injection).sum(axis=1, keepdims=True)
             if not self._exact and self._too_many(pending, excess):
                 break
-            congested = map(self._congest, pending, flows, excess)
-            pending = [slot for slot, more in zip(pending, congested, strict=True) if more]
+            over = np.flatnonzero((excess > 0).any(axis=1))
+            pending = [pending[k] for k in over if self._congest(pending[k], flows[k], excess[k])]
             if not pending:
                 self.injection = (offset + slope * prices).T
                 break
@@ -189,11 +196,11 @@ class NodalBalance:
         if self.lines:
             return self.lines.estimate(offsets, slope, self._weight)
         offsets, slope = offsets.transpose(2, 0, 1).copy(), slope.T.copy()
-        prices = [
-            (slot.dual + slot.steps(offsets[index], slope[index])) @ slot.rows
-            for index, slot in enumerate(self._slots)
-        ]
-        return np.stack(prices, axis=-1)
+        self._steps = [*map(Congestion.steps, self._slots, offsets, slope)]
+        prices = np.empty(offsets.shape)
+        for slot, steps, own in zip(self._slots, self._steps, prices, strict=True):
+            np.matmul(slot.dual + steps, slot.rows, out=own)
+        return prices.transpose(1, 2, 0)
 
     def shift(self, offset: Floats, slope: Floats) -> Floats:
         if self.lines:
