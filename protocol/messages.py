@@ -50,6 +50,8 @@ class Terms(FromIso):
     span: int | None = Field(default=None, ge=1)  # A day ahead: the periods in each slot.
     day_ahead: Count | None = None  # In real time: the step of the day-ahead auction that binds.
     quick_start: bool | None = None  # In real time: quick units may run beyond their commitment.
+    # With it, units may also be off in their commitment, and ask this for each unit of energy.
+    early_stop: float | None = Field(default=None, gt=0)
 
 
 class Welcome(FromIso):

@@ -138,7 +138,8 @@ class UnitGroup(Group):
         if awarded is not None:
             rest = {"tail": awarded.shape[1] - len(terms.slots)}
             outlook = self._tree(terms.model_copy(update=rest))
-            follow(self._solver, outlook, carry, awarded, quick_start=bool(terms.quick_start))
+            quick, stop = bool(terms.quick_start), terms.early_stop
+            follow(self._solver, outlook, carry, awarded, quick_start=quick, early_stop=stop)
         return UnitBlocks(self._solver, horizon.tail)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:

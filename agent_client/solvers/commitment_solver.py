@@ -78,6 +78,7 @@ class CommitmentSolver:
         self._prices, self._reserve_prices = np.zeros(shape), np.zeros((shape[1], len(reserves)))
         self.supply = np.zeros((*shape, 1 + len(reserves)))  # Its power, and then each reserve.
         self.costs = np.zeros(shape)
+        self._penalties: Floats | None = None  # For being off, by unit and period.
         self._cost_weight: list[Floats] = []
         self._room = 1
         self._calls = self._bound()
@@ -128,6 +129,8 @@ class CommitmentSolver:
         self._orders[:] = own if instructions is None else np.minimum(own, instructions)
         if instructions is not None:
             unable = unable | (own + instructions == OFF + ON).any(axis=1)
+        if (penalties := self._penalties) is not None:
+            on_prices = penalties if on_prices is None else on_prices + penalties
         if on_prices is not None:
             fixed = self.stages["fixed"].copy()
             self.stages["fixed"] -= on_prices / self.tree.weight
@@ -141,18 +144,25 @@ class CommitmentSolver:
         if on_prices is not None:
             self.stages["fixed"] = fixed
             self.costs += on_prices * self.on
+        if penalties is not None:
+            self.costs += penalties * (self.on == 0)
         unable = unable | (self.costs[:, 0] > NEVER / 2)
         if instructions is None and unable.any():
             raise self._stuck(int(unable.argmax()))
         return unable
 
-    def keep_to(self, on: Flags, may_add: Flags, last_power: Floats) -> None:
+    def keep_to(
+        self, on: Flags, may_add: Flags, last_power: Floats, penalty: Floats | None
+    ) -> None:
         """Keep to a commitment, apart from the units that may add periods on to it.
 
         The others end within `last_power`, which is the least and the most for each.
+        With a `penalty` for each hour, a unit may be off where the commitment is on.
         """
         spare = may_add[:, None] & (self._own_orders != OFF)
-        self._own_orders = np.where(on, ON, np.where(spare, FREE, OFF))
+        kept = ON if penalty is None else self._own_orders
+        self._own_orders = np.where(on, kept, np.where(spare, FREE, OFF))
+        self._penalties = None if penalty is None else on * np.outer(penalty, self.tree.weight)
         held, last = on[:, -1] & ~may_add, self.stages[:, -1]
         last["low"][held], last["high"][held] = last_power[:, held]
 

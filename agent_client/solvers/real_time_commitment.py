@@ -35,6 +35,7 @@ def follow(
     awarded: Flags,
     *,
     quick_start: bool,
+    early_stop: float | None = None,
 ) -> None:
     """Hold the `window` to the schedule nearest the award that the units' rules allow.
 
@@ -54,4 +55,9 @@ def follow(
     )()
     quick = np.array([bool(unit.commitment and unit.commitment.is_quick) for unit in units])
     last = stages[:, depth - 1]
-    window.keep_to(on[:, :depth], quick & quick_start, np.array([last["low"], last["high"]]))
+    penalty = None
+    if early_stop:  # A stop may keep it off for longer than the window shows.
+        lasting = np.maximum(window.facts["min_down_hours"] / window.tree.hours.sum(), 1.0)
+        penalty = early_stop * lasting * np.array([float(unit.size()) for unit in units])
+    ends = np.array([last["low"], last["high"]])
+    window.keep_to(on[:, :depth], quick & quick_start, ends, penalty)

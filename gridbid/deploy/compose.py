@@ -98,6 +98,7 @@ def unlisted(out: Path) -> list[Path]:
         found.append(out / _COMPOSE)
     if b'[project]\nname = "gridbid"\n' in head(out / _PROJECT):
         code = [p for p in _sources(out / "image") if p.suffix == ".py" or p.name == "py.typed"]
+        code += [out / "image" / p.relative_to(_ROOT) for p in _sources(_ROOT) if p.suffix != ".py"]
         found += [out / _PROJECT, out / "image/Dockerfile", *code]
     return list(filter(is_regular, found))
 

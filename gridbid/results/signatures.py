@@ -25,7 +25,7 @@ _BY_SLOT = {
     "states": "agent,quantity,value",
     "flows": "branch,from_bus,to_bus,limit,flow,congested,rent",
 }
-# Of the tables that were written before there were inventories.
+# Of the tables that are known without an inventory.
 _HEADERS = {
     **{prefix + k: _SLOT + v for k, v in _BY_SLOT.items() for prefix in ("", "path_")},
     "imbalance": _SLOT + "surplus",
@@ -36,6 +36,7 @@ _HEADERS = {
     "convergence": r"auction,round,imbalance,gap,consumer_norm(,price_\d)+",
     "paths": "path,(welfare,)?price_mean,price_variance(,rms_imbalance,.*,storage_needed)?",
     "comparison": "(.*,)?status,welfare,path_welfare,standard_error,.*,rounds(,reason)?",
+    "comparison_agents": "run,.*,agent,kind,surplus,emissions,shed,surplus_change,.*",
 }
 
 

@@ -175,7 +175,7 @@ def advice(summary: Summary) -> list[str]:
             lines.append(
                 "This is the day-ahead auction, on forecasts."
                 if "stage" in summary["failed_auction"]
-                else "This is real time, where only quick units may start, and none may stop. "
+                else "This is real time, where only quick units may start. "
                 "Reserves would leave more room for forecast errors."
             )
         elif "lookahead" in summary and summary.get("committed_periods"):
@@ -289,12 +289,12 @@ def _not_unique(entry: Summary) -> str:
 def _labels(rows: Sequence[Summary]) -> list[str]:
     """The keys that set a study's runs apart, or all of them if none does."""
     labels = list(takewhile(lambda key: key != "status", rows[0]))
-    return [key for key in labels if len({str(row[key]) for row in rows}) > 1] or labels
+    return [key for key in labels if len({str(row.get(key)) for row in rows}) > 1] or labels
 
 
 def run_names(rows: Sequence[Summary]) -> list[str]:
     labels = _labels(rows)
-    return [", ".join(f"{key} = {row[key]!s:.60}" for key in labels) for row in rows]
+    return [", ".join(f"{key} = {row.get(key)!s:.60}" for key in labels) for row in rows]
 
 
 def run_name(row: Summary) -> str:

@@ -35,6 +35,8 @@ class Auctioneer:
             outcome = outcome.model_copy(update=proved | {"overloads": overloads})
         elif outcome.status == "infeasible" and self._stores_may_help(terms):
             outcome, left = self._attempt(terms.model_copy(update={"drawdown": True}), warm)
+        if outcome.status == "infeasible" and terms.stage == "real-time" and warm:
+            outcome, left = self._with_early_stops(terms, warm, outcome) or (outcome, left)
         if terms.stage:
             left = warm_starts.with_day_ahead(terms, outcome, left, warm)
         return outcome.model_copy(update={"span": terms.span}), left
@@ -84,6 +86,25 @@ class Auctioneer:
             auction, status, shortfall = self._clear(kept.opening)
         outcome, left = self._concluded(auction, status, shortfall)
         return kept.recorded(outcome), left
+
+    def _with_early_stops(self, terms: Terms, warm: WarmStart, failed: Outcome) -> Held | None:
+        """The last resort, where the committed units' minimums may be more than is taken."""
+        from iso_server.clearing.real_time import scarcity_price
+
+        only_short = failed.surplus.any() and failed.surplus.max() <= 0
+        if not (self._config.settings.commitment and warm.day_ahead) or only_short:
+            return None
+        if self._context.overloads is not None:
+            return None
+        allowed = {"quick_start": True, "early_stop": scarcity_price(warm.day_ahead)}
+        opening = warm_starts.opening(self._context, terms.model_copy(update=allowed), warm)
+        if (held := self._hold_with_units(opening))[0].status != "cleared":
+            return None
+        logging.getLogger("gridbid").warning(
+            "period %d: the day-ahead commitment cannot balance, so units may stop early",
+            terms.slots.period[0],
+        )
+        return held
 
     def _hold_with_units(self, opening: Opening) -> Held:
         from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.

@@ -19,6 +19,10 @@ from protocol.blocks import BY_SLOT, UNIT
 SCARCITY = 10  # Times the highest day-ahead price.
 
 
+def scarcity_price(day_ahead: DayAheadStart) -> float:
+    return SCARCITY * max(float(day_ahead.prices.max()), day_ahead.scale)
+
+
 class KeptCommitment:
     def __init__(self, context: AuctionContext, opening: Opening, day_ahead: DayAheadStart) -> None:
         """Holds that round."""
@@ -42,8 +46,7 @@ class KeptCommitment:
         # Firm demand gains nothing by being served. It only loses if it is not.
         firm = self._bids.asks == 0
         # What other buyers need is not so plain, so there the price must tell.
-        dearest = max(float(self._day_ahead.prices.max()), self._day_ahead.scale)
-        scarce = auction.prices[context.bus] > SCARCITY * dearest
+        scarce = auction.prices[context.bus] > scarcity_price(self._day_ahead)
         buying = ~memoryless & (power < -noise)
         return bool(((short & firm) | (scarce & (short | buying))).any())
 

@@ -93,6 +93,33 @@ def test_a_unit_starts_for_a_firm_load_and_for_one_in_a_fleet():
         assert column("commitment", "on", name, agent="peaker") == [0, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("rules", "on"),
+    [({}, [1, 1, 0, 1, 1, 1]), ({"min_down_hours": 2}, [1, 1, 0, 0, 1, 1])],
+)
+def test_a_unit_stops_early_where_minimums_exceed_demand(rules, on, caplog):
+    """All three are committed, and their minimums add up to 100. The dearest is the largest."""
+    small, large = (
+        {"name": name, "min_power": least, "max_power": most, "cost_linear": cost}
+        | {"commitment": {"initially_on": True, "quick_start": False, **rules}, "initial_power": 60}
+        for name, least, most, cost in (("small", 30, 60, 25), ("large", 60, 150, 40))
+    )
+    demand = {"forecast": 300, "actual": [300, 300, 90, 240, 300, 300]}
+    found = run(town(demand, BASE, small, large, lookahead=2))
+    assert column("commitment", "on", agent="small") == on
+    assert column("commitment", "on", agent="large") == [1] * 6
+    full, fourth = 2000 + 1500 + 140 * 40, 2000 + (1500 + 80 * 40 if on[3] else 140 * 40)
+    assert found["welfare"] == pytest.approx(-(4 * full + 600 + 2400 + fourth), rel=1e-5)
+    assert "period 2: the day-ahead commitment cannot balance" in caplog.text
+
+
+def test_a_unit_that_may_not_stop_leaves_real_time_infeasible():
+    market = town({"forecast": 80, "actual": [80, 4, 80]}, BASE)
+    found = direct.results(direct.scenario(market), "out")
+    assert found["status"] == "infeasible"
+    assert [entry["short"] for entry in found["shortfalls"]] == pytest.approx([-6], rel=1e-4)
+
+
 def test_a_dear_period_alone_starts_no_unit():
     dear = {"name": "import", "max_power": 100, "cost_linear": 900}
     run(town({"forecast": 80, "actual": [80, 130, 80]}, BASE, peaker(), dear))

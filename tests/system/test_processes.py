@@ -22,7 +22,8 @@ from gridbid.scenario import building
 from iso_server.transport.sockets import ServerSockets
 
 SECRETS = {"cost_quadratic": 0.4718281828, "ramp_up": 57.29577951, "cost_fixed": 16.18033988}
-OFFER, RATE = {"max": 31.41592653, "cost": 1.202056903}, 0.5772156649
+# A bid that reaches a limit shows it, so the plant runs out of headroom just before this one.
+OFFER, RATE = {"max": 98.69604401, "cost": 1.202056903}, 0.5772156649
 PRODUCT_KEYS = {"has", "needs", "offers", "product_prices", "emissions_price"}
 OFFER_KEYS = {"product", "agents", "quantity", "price", "slope", "unrest"}
 PUBLIC_KEYS = {
