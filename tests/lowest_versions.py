@@ -54,7 +54,7 @@ SAMPLE = {
 
 def floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    found = (re.match(r"([\w.-]+).*?>=\s*([\d.]+)", text) for text in project["dependencies"])
+    found = (re.match(r"([\w.-]+).*?>=\s*([\w.]+)", text) for text in project["dependencies"])
     return {match[1]: match[2] for match in found if match}
 
 
