@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import EXAMPLES, cli, column, pair, rows, run, summary, until, write
+from support import EXAMPLES, campaign_size, cli, column, pair, rows, run, summary, until, write
 from support.parties import Apart, rolling, same_as, under_way
 
 from gridbid.deploy.split import folder_names
@@ -145,9 +145,10 @@ def test_a_changed_scenario_is_not_resumed(start):
 
 @pytest.mark.slow
 def test_parties_killed_at_random_moments_rejoin(start, port):
-    run(rolling(1500), out="local")
+    kills = campaign_size(slow=8, campaign=24)
+    run(rolling(63 * kills), out="local")
     rng, apart = random.Random(0), under_way(Apart(start, port, "market.toml").start())
-    for _ in range(24):
+    for _ in range(kills):
         time.sleep(rng.uniform(0.2, 1.0))
         victim = rng.choice(["iso", *apart.names])
         assert apart.parties[victim].process.poll() is None
@@ -158,7 +159,7 @@ def test_parties_killed_at_random_moments_rejoin(start, port):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(campaign_size(slow=8, campaign=20)))
 def test_a_run_killed_at_a_random_moment_resumes(start, seed):
     run(rolling(60), "--seed", seed, out="local")
     rng, launcher = random.Random(seed), start("run", "market.toml", "--seed", seed, "--out", "out")
