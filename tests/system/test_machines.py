@@ -9,7 +9,19 @@ import time
 from pathlib import Path
 
 import pytest
-from support import EXAMPLES, campaign_size, cli, column, pair, rows, run, summary, until, write
+from support import (
+    EXAMPLES,
+    campaign_size,
+    cli,
+    column,
+    pair,
+    rows,
+    run,
+    seeds,
+    summary,
+    until,
+    write,
+)
 from support.parties import Apart, rolling, same_as, under_way
 
 from gridbid.deploy.split import folder_names
@@ -158,8 +170,7 @@ def test_parties_killed_at_random_moments_rejoin(start, port):
     same_as("local")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(campaign_size(slow=8, campaign=20)))
+@pytest.mark.parametrize("seed", seeds(quick=0, slow=8, campaign=20))
 def test_a_run_killed_at_a_random_moment_resumes(start, seed):
     run(rolling(60), "--seed", seed, out="local")
     rng, launcher = random.Random(seed), start("run", "market.toml", "--seed", seed, "--out", "out")

@@ -125,7 +125,8 @@ def test_modes_compare_by_agent_over_the_whole_run():
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
 @pytest.mark.parametrize("dask", [False, True])
 def test_an_interrupted_sweep_resumes(start, stop, dask, request):
-    write(pair(100, mode="lookahead", lookahead=2))
+    market = pair(100, mode="lookahead", lookahead=2)
+    write(market)
     sweep = ["sweep", "market.toml", "--set", "plant.cost_linear=0,1,2,3,4,5", "--no-report"]
     sweep += ["--cluster", request.getfixturevalue("cluster")[0]] if dask else []
     launcher, first = start(*sweep), Path("results/runs/run-1")
@@ -141,7 +142,7 @@ def test_an_interrupted_sweep_resumes(start, stop, dask, request):
     assert "another study" in cli(*changed, "--out", "results", "--resume", code=2)
     cli(*sweep, "--resume")
     assert (first / "prices.csv").stat().st_mtime_ns == written
-    demand = pair(100)["agents"][0]["demand"]
+    demand = market["agents"][0]["demand"]
     expected = [-sum(d * d / 2 + cost * d for d in demand) for cost in range(6)]
     assert column("comparison", "welfare", "results") == pytest.approx(expected, rel=1e-5)
     assert not Path("results-2").exists()
