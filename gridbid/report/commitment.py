@@ -8,7 +8,7 @@ import numpy as np
 
 from gridbid.report.charts import COLOURS, Chart
 from gridbid.report.data import ResultTables
-from gridbid.report.market import Summary, averaged, by_time, unit
+from gridbid.report.market import MAX_LINES, Summary, averaged, by_time, unit
 from gridbid.report.parts import Part, Table, decimals_for
 from gridbid.results.commitment import RULES
 from gridbid.results.tables import plain
@@ -61,6 +61,18 @@ def pricing_rules(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     yield from _side_payments(tables, summary)
 
 
+def _uplift(summary: Summary, agents: list[tuple[str, list[float]]]) -> Chart:
+    """Each agent's figures begin with its uplift under each rule."""
+    largest = sorted(agents, key=lambda agent: -max(agent[1][: len(RULES)]))[:MAX_LINES]
+    chart = Chart("unit", columns=[name for name, _ in largest])
+    for place, rule in enumerate(RULES):
+        chart.add("bar", np.array([values[place] for _, values in largest]), rule, COLOURS[place])
+    caption = "What each rule would have to add, to make good a unit's loss."
+    if len(agents) > len(largest):
+        caption += f" These are the {len(largest)} of {len(agents):,} that need most."
+    return chart.titled(f"Uplift by unit{unit(summary, 'money')}", caption)
+
+
 def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     keys = {"uplift": "uplift", "regret": "lost opportunity"}
     agents = []
@@ -72,6 +84,8 @@ def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     totals = np.sum([values for _, values in agents], axis=0).tolist()
     least = 1e-6 * max(summary["turnover"], *totals)
     agents = sorted((each for each in agents if max(each[1]) > least), key=lambda a: -sum(a[1]))
+    if owed := [each for each in agents if max(each[1][: len(RULES)]) > least]:
+        yield _uplift(summary, owed)
     named = [(f"All {summary['agents']:,} agents", totals), *agents]
     yield Table.of_rows(
         f"Uplift and lost opportunity{unit(summary, 'money')}",

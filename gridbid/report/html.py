@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from gridbid.report.charts import COLOURS
 from gridbid.results.wording import cell
 
 ASSETS = Path(__file__).with_name("assets")
@@ -20,8 +21,8 @@ def assets(*names: str | Path) -> str:
 
 
 def script(*names: str | Path) -> str:
-    """The charting code, followed by these files."""
-    return assets(*_CHARTING, *names)
+    """The palette and the charting code, followed by these files."""
+    return f"const COLOURS = {json.dumps(COLOURS)};\n{assets(*_CHARTING, *names)}"
 
 
 def document(

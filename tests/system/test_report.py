@@ -51,7 +51,7 @@ PAGES = {
         "Who gains",
     ),
     "products": (lambda: ["run", write(uncertain(with_both()))], 0, 7, "Reserve held: down"),
-    "units": (lambda: ["run", "example:commitment"], 0, 7, "lost opportunity, convex-hull"),
+    "units": (lambda: ["run", "example:commitment"], 0, 8, "lost opportunity, convex-hull"),
     "no commitment": (lambda: ["run", "example:lumpy", "--max-rounds", 5], 3, 0, "no commitment"),
     "unheld": (lambda: ["run", write(hard_reserve())], 3, 1, "Reserve that cannot be held"),
     "names": (lambda: ["run", hostile()], 0, 4, HOSTILE[0]),
@@ -245,6 +245,17 @@ def test_a_result_shows_itself_and_plots():
     assert len(result.plot("convergence").axes) == 1
     with pytest.raises(gridbid.InputError, match="choose from 'Prices', 'Dispatch'"):
         result.plot("weather")
+
+
+@pytest.mark.slow
+def test_the_bars_of_uplift_add_up_to_each_rules_total():
+    result = gridbid.run("example:commitment", processes=1)
+    (axes,) = result.plot("uplift").axes
+    rules = result.summary["commitment"]["rules"]
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [*rules]
+    totals = [sum(bars.datavalues) for bars in axes.containers]
+    assert totals == pytest.approx([rule["uplift"] for rule in rules.values()], rel=1e-4)
+    assert min(totals) > 0
 
 
 @pytest.mark.slow

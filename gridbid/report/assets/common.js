@@ -1,7 +1,5 @@
 // What every part of a page shares. Users' text only ever goes into text nodes.
 
-const COLOURS = ["#2f6db3", "#e8912d", "#3f9b6b", "#c9514f", "#8a6bbf", "#4fb3c4", "#c7b33e", "#d67fb1"];
-
 function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
