@@ -148,8 +148,8 @@ class LivePage:
 
     def finish(self, summary: wording.Summary) -> None:
         if "reason" not in summary:  # That may quote an agent, as an error may.
-            public = summary | {"welfare": None}
-            self._ending = {"headline": wording.outcome(public), "failed": wording.failed(summary)}
+            public: wording.Summary = {**summary, "welfare": None, "central": {}}
+            self._ending = {"headline": wording.outcome(public), "failed": wording.failed(public)}
 
     def answer(self, host: str, path: str) -> tuple[str, bytes] | None:
         """Another site's name, pointed at this machine, gets nothing even with the token."""

@@ -49,7 +49,7 @@ def maximise_whole(
     if far.any() and (status == "failed" or (data.matrix @ x > data.bounds)[far].any()):
         status, x, ends = _solve(data, columns, offset, gap, deadline)
     best, bound = (-float(end) * money if np.isfinite(end) else None for end in ends)
-    return Optimum(status, best, "HIGHS", bound=bound)
+    return Optimum(status, best, "HIGHS", bound=bound, unit=money)
 
 
 def _solve(

@@ -18,6 +18,8 @@ from gridbid.scenario.document import Scenario
 from protocol import slots as build
 
 AGREEMENT = 1e-5
+NOTHING = 1e-9  # Money.
+NO_TRADE_SCALE = 1e-4  # Of the solver's unit. With AGREEMENT, ten times the solver's tolerance.
 
 
 def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
@@ -43,6 +45,7 @@ def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
         float(np.mean([each.welfare or 0 for each in found])),
         found[0].solver,
         bound=float(np.mean(bounds)) if len(bounds) == len(found) else None,
+        unit=found[0].unit,
     )
 
 
@@ -145,10 +148,18 @@ def check(
         return entry
     if found.welfare is None:
         return entry | {"agrees": False}
-    # Welfare can cancel to nothing, and then what is traded sets the scale.
-    scale = max(abs(found.welfare), 1e-2 * summary["turnover"], 1e-9)
-    gap = (found.welfare - welfare) / scale
+    gap = (found.welfare - welfare) / _scale(found.welfare, found, summary)
     return entry | {"gap": gap, "agrees": -allowed <= gap and (rolling or gap <= allowed)}
+
+
+def _scale(welfare: float, found: Optimum, summary: dict[str, Any]) -> float:
+    """Welfare can cancel to nothing, and then what is traded sets the scale.
+
+    If nothing is traded either, all that is left is the central solver's own rounding.
+    """
+    idle = max(abs(summary["welfare"]), summary["turnover"]) <= NOTHING
+    rounding = NO_TRADE_SCALE * found.unit * idle
+    return float(max(abs(welfare), 1e-2 * summary["turnover"], rounding, NOTHING))
 
 
 def _intervals_meet(
@@ -159,7 +170,7 @@ def _intervals_meet(
     if welfare is None:
         wrong = summary["status"] == "infeasible" and not rolling and found.welfare is not None
         return {"agrees": False} if wrong else {}
-    scale = max(abs(welfare), 1e-2 * summary["turnover"], 1e-9)
+    scale = _scale(welfare, found, summary)
     if found.status == "infeasible" or welfare > _or_infinity(found.bound) + allowed * scale:
         return {"agrees": False}
     if found.welfare is None:

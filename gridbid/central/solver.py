@@ -26,6 +26,7 @@ class Optimum:
     solver: str
     prices: Floats | None = None  # By slot, in a market with one bus.
     bound: float | None = None  # With on/off units, the most that the welfare could be.
+    unit: float = 0.0  # The amount of money of which the solver's tolerances are shares.
 
 
 def scales(data: ConicData) -> tuple[Floats, Floats]:
@@ -57,7 +58,7 @@ def maximise(welfare: Any, limits: list[Any]) -> Optimum:
     if not found.solved:
         return Optimum(found.status, None, solver)
     compiled.unpack(units * found.x, rows * found.duals)
-    return Optimum(found.status, float(welfare.value), solver)
+    return Optimum(found.status, float(welfare.value), solver, unit=money_unit(data))
 
 
 def _unscaled(problem: Any) -> Optimum:

@@ -115,12 +115,23 @@ def _assigned(draft: Draft, values: Mapping[str, Any]) -> Draft:
     return replace(draft, document=document)
 
 
+def _misspelt(draft: Draft, keys: list[str], flags: Mapping[str, Any]) -> InputError | None:
+    """Removing a field that is not there changes nothing, so its name is tried with a value."""
+    for key in keys:
+        if not field_paths.has(draft.document, key):
+            built = _built(_assigned(draft, {key: 0}), flags)
+            unknown = f"{key.rpartition('.')[2]}: is not a known key"
+            if isinstance(built, InputError) and unknown in str(built):
+                return built
+    return None
+
+
 def _swept(
     draft: Draft, labels: dict[str, Any], flags: Mapping[str, Any], uncapped: "_Uncapped"
 ) -> Scenario | InputError:
     """A percentage of a series follows the other values, which may change how files are read.
 
-    One of a cap comes last.
+    So does the removal of what a fleet's table file may hold. A percentage of a cap comes last.
     """
     shares = {
         key: value
@@ -128,12 +139,18 @@ def _swept(
         if field_paths.share(value) is not None
         and (key == CAP or not field_paths.is_written_out(draft.document, key))
     }
+    removed = [key for key, value in labels.items() if field_paths.removes(key, value)]
+    absent = [key for key in removed if not field_paths.has(draft.document, key)]
     draft = _assigned(draft, {key: value for key, value in labels.items() if key not in shares})
     cap = field_paths.share(shares.pop(CAP, None))
-    if shares:
+    late = shares | {key: None for key in removed if key in absent or "*" in key}
+    if late := {key: value for key, value in late.items() if value or key not in (CAP, PRICE)}:
         if isinstance(built := _built(draft, flags), InputError):
             return built
-        draft = _assigned(replace(draft, document=built.document, notes=built.notes), shares)
+        draft = replace(draft, document=built.document, notes=built.notes)
+        if misspelt := _misspelt(draft, [key for key in absent if key in late], flags):
+            return misspelt
+        draft = _assigned(draft, late)
     if cap is not None:
         others = {key: value for key, value in labels.items() if key != CAP}
         try:  # A cap that is only just met would have any of many prices.

@@ -3,16 +3,19 @@
 import re
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatchcase
+from itertools import chain
 from typing import Any
 
 from agent_client.model.series import NESTING
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
-from gridbid.scenario.fleets import Varying
+from gridbid.scenario.fleets import FleetTable, Varying
 from protocol.errors import InputError
 
 _PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
-_OPTIONAL = re.compile(r"(.+)\.(commitment|reserves\..+)")  # Tables that an agent may lack.
+_NUMBERED = ("devices", "demand_curve")
+# Tables that an agent may lack, and those in its lists.
+_INNER = re.compile(rf"(.+)\.(commitment|reserves\..+|(?:{'|'.join(_NUMBERED)})\.(?:\*|\d+))")
 _COST_POINTS = (".cost_curve", ".startup_cost")  # Of each pair, only the cost is scaled.
 _BRANCHES = ("lines", "transformers", "links")
 _TEXTS = ("name", "currency", "power_unit", "bus", "from_bus", "to_bus", "column", "initial")
@@ -32,20 +35,27 @@ def _within(path: str, table: Any) -> Iterator[tuple[str, Table]]:
     yield path, table
 
 
-def _named(tables: Any) -> Iterator[tuple[str, Table]]:
-    for table in tables if isinstance(tables, list) else ():
-        if isinstance(table, dict):
-            yield from _within(str(table.get("name")), table)
+def _items(listed: Any) -> list[Table]:
+    return [item for item in listed if isinstance(item, dict)] if isinstance(listed, list) else []
+
+
+def _lists(document: Table) -> dict[str, list[Table]]:
+    """The tables that have names, under the prefix that settles a clash of names."""
+    network = found if isinstance(found := document.get("network"), dict) else {}
+    lists = {f"network.{kind}.": _items(network.get(kind)) for kind in _BRANCHES}
+    return lists | {f"{key}.": _items(document.get(key)) for key in ("reserves", "agents")}
+
+
+def _named(tables: list[Table]) -> dict[str, Table]:
+    return dict(chain.from_iterable(_within(str(table.get("name")), table) for table in tables))
 
 
 def _tables(document: Table) -> dict[str, Table]:
     """By name. Of two with one name, the later here wins, and the other has a longer name too."""
-    network = document.get("network")
-    branches = [network.get(kind) for kind in _BRANCHES] if isinstance(network, dict) else []
-    reserves, agents = (dict(_named(document.get(key))) for key in ("reserves", "agents"))
+    *branches, reserves, agents = map(_named, _lists(document).values())
     return {
-        **{name: table for listed in branches for name, table in _named(listed)},
-        **dict(_within("network", network)),
+        **{name: table for named in branches for name, table in named.items()},
+        **dict(_within("network", document.get("network"))),
         **dict(_within("uncertainty", document.get("uncertainty"))),
         **{f"agents.{name}": table for name, table in agents.items()},
         **reserves,
@@ -106,36 +116,57 @@ def _no_table(key: str, tables: Mapping[str, Table]) -> InputError:
     )
 
 
-def _removes(field: str, value: Any) -> bool:
-    return value is None or (field not in _TEXTS and isinstance(value, str) and value == "none")
+def removes(key: str, value: Any) -> bool:
+    is_text = key.rpartition(".")[2] in _TEXTS
+    return value is None or (not is_text and isinstance(value, str) and value == "none")
 
 
-def _matching(pattern: str, tables: Mapping[str, Table]) -> list[Table]:
-    """The agents, branches and reserves with such a name. A * stands for any text."""
+def _matching(pattern: str, document: Table) -> list[Table]:
+    """The agents, branches and reserves with such a name. A * stands for any text in a name."""
+    lists = _lists(document)
+    if prefix := next((prefix for prefix in lists if pattern.startswith(prefix)), None):
+        pattern, lists = pattern.removeprefix(prefix), {prefix: lists[prefix]}
     wanted = re.sub(r"[?[]", r"[\g<0>]", pattern)
-    named = {name: table for name, table in tables.items() if name.endswith(str(table.get("name")))}
-    return [
-        *{id(table): table for name, table in named.items() if fnmatchcase(name, wanted)}.values()
-    ]
+    tables = chain.from_iterable(lists.values())
+    return [table for table in tables if fnmatchcase(str(table.get("name")), wanted)]
 
 
-def _owners(key: str, value: Any, tables: Mapping[str, Table]) -> list[Table]:
+def _holders(table: Table, field: str) -> list[Table]:
+    """A fleet passes on to its devices any field that is not its own."""
+    if table.get("kind") == "fleet" and field not in FleetTable.model_fields:
+        return _items(table.get("devices")) or [table]
+    return [table]
+
+
+def _owners(key: str, value: Any, tables: Mapping[str, Table], document: Table) -> list[Table]:
     """The tables in which a key sets a field."""
     owner, _, field = key.rpartition(".")
-    if owner in tables:
-        return [tables[owner]]
-    name, parts = owner, list[str]()
-    if inner := _OPTIONAL.fullmatch(owner):
-        name, parts = inner[1], inner[2].split(".", 1)
-    found = [tables[name]] if name in tables else _matching(name, tables) if "*" in name else []
-    relative = "*" in name and (share(value) is not None or _removes(field, value))
+    inner = None if owner in tables else _INNER.fullmatch(owner)
+    name, parts = (inner[1], inner[2].split(".", 1)) if inner else (owner, [])
+    found = [tables[name]] if name in tables else _matching(name, document) if "*" in name else []
+    if parts and parts[0] in _NUMBERED:
+        numbered = (each for table in found for each in enumerate(_items(table.get(parts[0])), 1))
+        found, parts = [item for number, item in numbered if parts[1] in ("*", str(number))], []
+    else:
+        found = [held for table in found for held in _holders(table, parts[0] if parts else field)]
+    if not found:
+        raise _no_table(key, tables)
+    relative = share(value) is not None or removes(key, value)
     for part in parts:
-        inside = (table.get(part) if relative else table.setdefault(part, {}) for table in found)
+        inside = (
+            table.get(part, {}) if relative else table.setdefault(part, {}) for table in found
+        )
         found = [table for table in inside if isinstance(table, dict)]
     if not found:
         raise _no_table(key, tables)
     having = [table for table in found if table.get(field) is not None]
     return (having or found[:1]) if relative else found
+
+
+def has(document: Table, key: str) -> bool:
+    """Whether any of the tables that a key names has a value for its field."""
+    tables: dict[str, Table] = {"emissions": {}, **_tables(document)}
+    return _owners(key, None, tables, document)[0].get(key.rpartition(".")[2]) is not None
 
 
 def _set(table: Table, key: str, value: Any) -> None:
@@ -144,13 +175,13 @@ def _set(table: Table, key: str, value: Any) -> None:
         if table.get(field) is None:
             raise InputError(
                 f"cannot take a percentage of {key!r}: the scenario has no value for it; "
-                f"give numbers, or {suggest(field, table)}"
+                "give numbers" + f", or {suggest(field, table)}" * bool(table)
             )
         table[field] = _scaled(table[field], factor, key)
-    elif not _removes(field, value):
+    elif removes(key, value):
+        table.pop(field, None)
+    else:
         table[field] = value
-    elif table.pop(field, None) is None:
-        table[field] = None  # So that validation still finds a misspelt field.
 
 
 def assign(document: Table, values: Mapping[str, Any]) -> None:
@@ -165,7 +196,7 @@ def assign(document: Table, values: Mapping[str, Any]) -> None:
     changed = [
         (table, key, value)
         for key, value in values.items()
-        for table in _owners(key, value, tables)
+        for table in _owners(key, value, tables, document)
     ]
     for table, key, value in changed:
         _set(table, key, value)

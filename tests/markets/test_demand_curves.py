@@ -45,6 +45,25 @@ def test_on_paper_in_every_mode(fields, price, hourly, settings):
     assert planner.check(built, found)["agrees"]
 
 
+@pytest.mark.parametrize("settings", MODES, ids=str)
+@pytest.mark.parametrize("fields", [STEPS | {"demand": 0}, ELASTIC], ids=["steps", "elastic"])
+@pytest.mark.parametrize("curvature", [0, 0.5])
+def test_the_check_agrees_when_nothing_is_worth_buying(fields, settings, curvature):
+    document = market(fields, **settings)
+    document["agents"][1] |= {"cost_linear": 40, "cost_quadratic": curvature}
+    if "commitment" in settings:
+        document["agents"][1]["commitment"] = {"initially_on": True}
+    found = direct.results(built := direct.scenario(document))
+    assert found["welfare"] == pytest.approx(0, abs=1e-9)
+    assert planner.check(built, found)["agrees"]
+
+
+def test_the_check_refuses_no_trade_when_a_little_is_worth_buying():
+    document = market(ELASTIC)
+    document["agents"][1]["cost_linear"] = 29.99  # It buys nothing from 30 up.
+    assert not planner.check(direct.scenario(document), {"welfare": 0, "turnover": 0})["agrees"]
+
+
 @pytest.mark.parametrize("seed", seeds(quick=4, slow=30, campaign=300))
 def test_random_curves_match_the_central_solve(seed):
     document, rng = random_market(seed, uncertain=seed % 3 == 0), np.random.default_rng([seed, 17])

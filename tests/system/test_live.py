@@ -75,6 +75,14 @@ def test_an_agents_own_error_is_not_shown():
     assert b"secret" not in page.answer("localhost", f"{urlsplit(page.url).path}status")[1]
 
 
+def test_the_central_checks_verdict_is_not_shown():
+    summary = {"status": "cleared", "rounds": 3, "agents": 2, "central": {"agrees": False}}
+    with LivePage("", "title") as page:
+        page.finish(summary)
+    ending = json.loads(page.answer("localhost", f"{urlsplit(page.url).path}status")[1])["ending"]
+    assert ending == {"headline": "The market of 2 agents cleared in 3 rounds.", "failed": False}
+
+
 def test_stalled_connections_are_dropped(monkeypatch):
     monkeypatch.setattr(live._Handler, "timeout", 0.2)
     with LivePage("127.0.0.1", "title") as page:

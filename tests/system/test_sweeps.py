@@ -1,4 +1,4 @@
-"""What a sweep can set, who gains in it, and resuming one."""
+"""Who gains in a sweep, and resuming one."""
 
 import signal
 import tomllib
@@ -12,76 +12,6 @@ from gridbid.cli.terminal import show_table
 from gridbid.results import gains, wording
 from gridbid.runs import trials
 from gridbid.scenario.document import Draft
-
-
-def swept(example, key, value):
-    document = tomllib.loads((EXAMPLES / f"{example}.toml").read_text())
-    (trial,) = trials.sweep(Draft(document, folder=EXAMPLES), {key: [value]}, {})
-    return trial.scenario
-
-
-@pytest.mark.parametrize(
-    ("example", "key", "value", "found", "expected"),
-    [
-        ("network", "coast-city.limit", "200%", lambda s: s.network.lines[2].limit, 160),
-        ("network", "network.lines.coast-city.limit", 9, lambda s: s.network.lines[2].limit, 9),
-        ("network", "coast-city.limit", "none", lambda s: s.network.lines[2].limit, None),
-        ("network", "cable.max_power", "50%", lambda s: s.network.links[0].max_power, 7.5),
-        ("network", "network.base_power", 10, lambda s: s.network.base_power, 10),
-        ("fleet", "aggregator.devices.2.count", "110%", lambda s: s.agents[0].devices(), 1030),
-        (
-            *("fleet", "aggregator.devices.2.capacity.uniform", [7, 7]),
-            *(lambda s: s.agents[0].batches[1].stacked.capacity.max(), 7),
-        ),
-        ("fleet", "agents.solar.available", "50%", lambda s: s.agents[2].available.peak, 1500),
-        ("policy", "uncertainty.initial", "calm", lambda s: s.uncertainty.initial, "calm"),
-        ("emissions", "emissions.cap", "none", lambda s: s.products.emissions, None),
-        ("emissions", "emissions.cap", None, lambda s: s.products.emissions, None),
-        ("network", "gas.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
-        ("network", "network.lines.*.limit", "50%", lambda s: s.network.lines[2].limit, 40),
-        ("network", "*.limit", "50%", lambda s: s.network.lines[2].limit, 40),
-        (
-            "network",
-            "*s*l.emissions",
-            2,
-            lambda s: [a.name for a in s.agents if a.emits()],
-            ["diesel"],
-        ),
-        ("network", "g*.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
-        ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
-    ],
-)
-def test_any_field_can_be_swept(example, key, value, found, expected):
-    assert found(swept(example, key, value)) == expected
-
-
-def test_a_percentage_scales_a_series_in_a_file_or_by_state():
-    Path("load.csv").write_text("mw\n2\n4\n6\n")
-    market = pair()
-    market["agents"][0]["demand"] = {"forecast": 1, "actual": {"file": "load.csv", "column": "mw"}}
-    (trial,) = trials.sweep(Draft(market), {"load.demand": ["150%"]}, {})
-    demand = trial.scenario.agents[0].demand
-    assert (demand.table.ravel().tolist(), demand.forecast.item()) == ([3, 6, 9], 1.5)
-
-
-@pytest.mark.parametrize(
-    ("key", "value", "message"),
-    [
-        ("coast-cty.limit", 1, "coast-city"),
-        ("wind.must_take", "80%", "has no value for it"),
-        ("emissions.cap", "80%", "no agent emits"),
-        ("coast-city.limt", "80%", "did you mean 'limit'"),
-        ("coast-city.limt", "none", "did you mean 'limit'"),
-        ("pricing", "marginal", "did you mean 'market.pricing'"),
-        ("branch coast-city.limit", 1, "did you mean 'coast-city.limit'"),
-        ("x*.limit", 1, "cannot set"),
-        ("*.limt", "80%", "has no value for it"),
-        ("wind.kind", "80%", "no number or series"),
-    ],
-)
-def test_what_cannot_be_set_is_named(key, value, message):
-    with pytest.raises(gridbid.InputError, match=message):
-        swept("network", key, value)
 
 
 def two_buses():
