@@ -11,19 +11,22 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from gridbid.files.toml_lines import Keys
 from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet, Watcher
-from gridbid.scenario import building, field_paths
-from gridbid.scenario.document import Draft, Scenario
+from gridbid.scenario import building, field_paths, field_values
+from gridbid.scenario.document import Draft, Scenario, Table
+from gridbid.scenario.field_values import removes, share, with_values
 from iso_server.modes import MODES, to_compare
 from protocol.errors import InputError
 
 MAX_TRIALS = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
+Places = Mapping[str, list[Keys]]  # The fields that each key sets.
 
 
 @dataclass(frozen=True)
@@ -100,66 +103,87 @@ def sweep(
             raise InputError(f"{key} is both swept and set by an option; keep one of the two")
     if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
+    places = _located(draft, values, flags)
     uncapped = _Uncapped(flags, watcher or Quiet(), options or runner.Options())
     combinations = (dict(zip(values, chosen, strict=True)) for chosen in product(*values.values()))
     return _not_all_bad(
         [
-            Trial(f"run-{number}", labels, _swept(draft, labels, flags, uncapped))
+            Trial(f"run-{number}", labels, _swept(draft, labels, places, flags, uncapped))
             for number, labels in enumerate(combinations, 1)
         ]
     )
 
 
-def _assigned(draft: Draft, values: Mapping[str, Any]) -> Draft:
-    field_paths.assign(document := copy.deepcopy(draft.document), values)
+def _located(draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]) -> Places:
+    places = field_paths.locate(draft.document, list(values))
+    for key, listed in values.items():
+        scales = all(share(key, value) is not None for value in listed)
+        if not scales and (inner := field_paths.inside(places, key)):
+            raise InputError(
+                f"{key!r} replaces the table that holds {inner!r}; keep one of the two"
+            )
+        if key not in (CAP, PRICE) and all(removes(key, value) for value in listed):
+            _check_removable(draft, key, places[key], flags)
+    return places
+
+
+def _check_removable(draft: Draft, key: str, places: list[Keys], flags: Mapping[str, Any]) -> None:
+    """With no other value to try, a misspelt name would pass for a field that is not set."""
+    if with_values(draft.document, places):
+        return
+    built = _built(draft, flags)
+    if isinstance(built, Scenario) and with_values(built.document, places):
+        return
+    if isinstance(field_paths.at(draft.document, places[0][:-1]), dict):
+        field_values.put(emptied := copy.deepcopy(draft.document), places[0], None)
+        if isinstance(_built(replace(draft, document=emptied), flags), Scenario):
+            return
+    raise field_values.no_value(draft.document, places[0], f"remove {key!r}", "add other values")
+
+
+def _assigned(draft: Draft, values: Mapping[str, Any], places: Places | None = None) -> Draft:
+    places = places or field_paths.locate(draft.document, list(values))
+    field_values.assign(document := copy.deepcopy(draft.document), values, places)
     return replace(draft, document=document)
 
 
-def _misspelt(draft: Draft, keys: list[str], flags: Mapping[str, Any]) -> InputError | None:
-    """Removing a field that is not there changes nothing, so its name is tried with a value."""
-    for key in keys:
-        if not field_paths.has(draft.document, key):
-            built = _built(_assigned(draft, {key: 0}), flags)
-            unknown = f"{key.rpartition('.')[2]}: is not a known key"
-            if isinstance(built, InputError) and unknown in str(built):
-                return built
-    return None
+def _needs_files(document: Table, places: list[Keys], key: str, value: Any) -> bool:
+    """Whether what the value scales or removes may be in a file."""
+    if removes(key, value):
+        return any(field_paths.at(document, (*place[:-1], "table")) for place in places)
+    return share(key, value) is not None and not all(
+        place[0] == "market" or type(field_paths.at(document, place)) in (int, float)
+        for place in places
+    )
 
 
 def _swept(
-    draft: Draft, labels: dict[str, Any], flags: Mapping[str, Any], uncapped: "_Uncapped"
+    draft: Draft,
+    labels: dict[str, Any],
+    places: Places,
+    flags: Mapping[str, Any],
+    uncapped: "_Uncapped",
 ) -> Scenario | InputError:
-    """A percentage of a series follows the other values, which may change how files are read.
+    """What is in files is scaled after the other values, which may change how they are read.
 
-    So does the removal of what a fleet's table file may hold. A percentage of a cap comes last.
+    A percentage of a cap comes last.
     """
-    shares = {
-        key: value
-        for key, value in labels.items()
-        if field_paths.share(value) is not None
-        and (key == CAP or not field_paths.is_written_out(draft.document, key))
-    }
-    removed = [key for key, value in labels.items() if field_paths.removes(key, value)]
-    absent = [key for key in removed if not field_paths.has(draft.document, key)]
-    draft = _assigned(draft, {key: value for key, value in labels.items() if key not in shares})
-    cap = field_paths.share(shares.pop(CAP, None))
-    late = shares | {key: None for key in removed if key in absent or "*" in key}
-    if late := {key: value for key, value in late.items() if value or key not in (CAP, PRICE)}:
+    cap = share(CAP, labels.get(CAP))
+    values = labels if cap is None else labels | {CAP: None}
+    late = {k: v for k, v in values.items() if _needs_files(draft.document, places[k], k, v)}
+    early = {k: v for k, v in values.items() if k not in late or removes(k, v)}
+    draft = _assigned(draft, early, places)
+    if late:
         if isinstance(built := _built(draft, flags), InputError):
             return built
-        draft = replace(draft, document=built.document, notes=built.notes)
-        if misspelt := _misspelt(draft, [key for key in absent if key in late], flags):
-            return misspelt
-        draft = _assigned(draft, late)
+        draft = _assigned(replace(draft, document=built.document, notes=built.notes), late, places)
     if cap is not None:
         others = {key: value for key, value in labels.items() if key != CAP}
         try:  # A cap that is only just met would have any of many prices.
-            last = {CAP: cap * uncapped.total(draft, others) if cap < 1 else None}
+            last = cap * uncapped.total(draft, others) if cap < 1 else None
         except InputError as error:
             return error
-        if PRICE in labels:
-            last[PRICE] = draft.document.get("emissions", {}).get("price")
-        draft = _assigned(draft, last)
+        draft = _assigned(draft, {CAP: last}, places)
     return _built(draft, flags)
 
 

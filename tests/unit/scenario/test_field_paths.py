@@ -46,6 +46,8 @@ def swept(example, key, value):
             ["diesel"],
         ),
         ("network", "g*.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
+        ("network", "network.coordinates", None, lambda s: s.network.coordinates, None),
+        ("network", "gas.initial_power", None, lambda s: s.agents[2].initial_power, None),
         ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
     ],
 )
@@ -78,10 +80,12 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
         ("a*.cost_linear", 1, "cannot set"),
         ("n*.limit", 1, "cannot set"),
         ("gas.devices.*.count", 1, "cannot set"),
-        ("gas.capacity", "none", "capacity: is not a known key"),
-        ("gas.commitment.startup_cst", "none", "did you mean 'startup_cost'"),
-        ("market.tolerence", "none", "did you mean 'tolerance'"),
-        ("emissions.cpa", "none", "did you mean 'cap'"),
+        ("gas.capacity", "none", "cannot remove"),
+        ("gas.commitment.startup_cost", "none", "cannot remove"),
+        ("gas.reserves.spinn.max", "none", "cannot remove"),
+        ("*.reserves.*.max", "none", "cannot set"),
+        ("market.tolerence", None, "cannot remove"),
+        ("emissions.cpa", "none", "cannot remove"),
         ("emissions.price", "50%", "give numbers$"),
     ],
 )
@@ -115,14 +119,60 @@ def test_a_star_matches_names_and_nothing_before_them(pattern, costs):
     ],
 )
 def test_removing_a_field_that_is_not_there_changes_nothing(key):
-    assert changed(pair(), key, "none") == building.build(Draft(pair())).document
+    first, _ = trials.sweep(
+        Draft(pair()), {key: ["none", {} if key.endswith("ment") else 1e-3]}, {}
+    )
+    assert first.scenario.document == building.build(Draft(pair())).document
+
+
+def example(name):
+    return Draft(tomllib.loads((EXAMPLES / f"{name}.toml").read_text()))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("one", "own"), [(60, 60), ("50%", 40), ("none", None)])
+@pytest.mark.parametrize(("every", "other"), [("none", None), (500, 500), ("200%", 600)])
+def test_the_narrower_of_two_keys_wins(every, other, one, own, order):
+    draft = example("network")
+    draft.document["network"]["lines"][0]["limit"] = 300
+    values = [("network.lines.*.limit", [every]), ("coast-city.limit", [one])][::order]
+    (trial,) = trials.sweep(draft, dict(values), {})
+    assert [line.limit for line in trial.scenario.network.lines[::2]] == [other, own]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"gas.max_power": [1], "agents.gas.max_power": [2]}, "set the same field"),
+        ({"*s*.emissions": [1], "*d*.emissions": [2]}, "set the same field"),
+        ({"gas.commitment": [{}], "gas.commitment.min_up_hours": [3]}, "replaces the table"),
+    ],
+)
+def test_keys_that_undo_each_other_are_refused(values, message):
+    with pytest.raises(gridbid.InputError, match=message):
+        trials.sweep(example("network"), values, {})
+
+
+def test_a_star_matches_offers():
+    agents = changed(example("reserves").document, "*.reserves.*.max", 3)["agents"]
+    offers = [offer for agent in agents for offer in agent.get("reserves", {}).values()]
+    assert {offer["max"] for offer in offers} == {3}
+
+
+def test_a_percentage_scales_the_series_of_each_swept_column():
+    Path("load.csv").write_text("a,b\n2,5\n")
+    market = pair(1)
+    market["agents"][0]["demand"] = {"file": "load.csv", "column": "a"}
+    values = {"load.demand": ["200%"], "load.demand.column": ["a", "b"]}
+    found = trials.sweep(Draft(market), values, {})
+    assert [trial.scenario.agents[0].demand.peak for trial in found] == [4, 10]
 
 
 def with_a_fleet_and_steps():
     Path("homes.csv").write_text("demand,value\n1,50\n2,60\n")
     market, steps = pair(1), [{"price": 30, "quantity": 1}, {"price": 20, "quantity": 2}]
     devices = [
-        {"kind": "load", "count": 3, "demand": 5},
+        {"kind": "load", "count": 3, "demand": 5, "value": 9},
         {"kind": "load", "table": "homes.csv"},
         {"kind": "generator", "count": 2, "max_power": 1},
     ]
@@ -139,7 +189,8 @@ def with_a_fleet_and_steps():
         ("homes.devices.*.demand", "200%", [10, {"each": [2, 4]}, None]),
         ("h*.devices.1.demand", 7, [7, {"each": [1, 2]}, None]),
         ("*.value", "none", [None] * 3),
-        ("homes.devices.2.value", "none", [None] * 3),
+        ("homes.value", "none", [None] * 3),
+        ("homes.devices.2.value", "none", [9, None, None]),
         ("homes.seed", 7, [None] * 3),
     ],
 )

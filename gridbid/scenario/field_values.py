@@ -1,0 +1,103 @@
+"""Gives a scenario's fields the values of a sweep: new ones, percentages of the old, or none."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from agent_client.model.series import NESTING
+from gridbid.files.toml_lines import Keys
+from gridbid.files.validation import suggest
+from gridbid.scenario.document import Table
+from gridbid.scenario.field_paths import at
+from gridbid.scenario.fleets import Varying
+from protocol.errors import InputError
+
+_PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
+_COST_POINTS = (".cost_curve", ".startup_cost")  # Of each pair, only the cost is scaled.
+_TEXTS = ("name", "currency", "power_unit", "bus", "from_bus", "to_bus", "column", "initial")
+
+
+def _is_text(key: str) -> bool:
+    return key.rpartition(".")[2] in _TEXTS
+
+
+def share(key: str, value: object) -> float | None:
+    """Of a value such as "150%"."""
+    found = _PERCENTAGE.fullmatch(value) if isinstance(value, str) and not _is_text(key) else None
+    return float(found[1]) / 100 if found else None
+
+
+def removes(key: str, value: object) -> bool:
+    return value is None or (isinstance(value, str) and value == "none" and not _is_text(key))
+
+
+def with_values(document: Table, places: list[Keys]) -> list[Keys]:
+    return [place for place in places if at(document, place) is not None]
+
+
+def no_value(document: Table, place: Keys, doing: str, remedy: str) -> InputError:
+    table = at(document, place[:-1])
+    if isinstance(table, dict) and table:
+        remedy += f", or {suggest(place[-1], table)}"
+    return InputError(f"cannot {doing}: the scenario has no value for it; {remedy}")
+
+
+def _scaled(value: Any, factor: float, key: str) -> Any:
+    if type(value) in (int, float):
+        scaled = value * factor if factor else 0.0
+        return (
+            round(scaled) if type(value) is int and abs(scaled - round(scaled)) < 1e-9 else scaled
+        )
+    if isinstance(value, list) and key.endswith(_COST_POINTS):
+        return [[at, _scaled(cost, factor, key)] for at, cost in value]
+    if isinstance(value, list):
+        return [_scaled(item, factor, key) for item in value]
+    if isinstance(value, dict) and value.keys() <= Varying.model_fields.keys():
+        return {k: v if k == "of" else _scaled(v, factor, key) for k, v in value.items()}
+    if isinstance(value, dict) and value.keys() <= {*NESTING}:
+        return {
+            side: {state: _scaled(series, factor, key) for state, series in inner.items()}
+            if side.startswith("by_")
+            else _scaled(inner, factor, key)
+            for side, inner in value.items()
+        }
+    raise InputError(f"cannot take a percentage of {key!r}, which is no number or series")
+
+
+def put(document: Table, place: Keys, value: Any) -> None:
+    """Adds the tables on the way. One that is no table is left for validation to refuse."""
+    table: Any = document
+    for part in place[:-1]:
+        table = table.setdefault(part, {}) if isinstance(table, dict) else at(table, (part,))
+    if isinstance(table, dict):
+        table[place[-1]] = value
+
+
+def _set(document: Table, places: list[Keys], key: str, value: Any) -> None:
+    having = with_values(document, places)
+    if (factor := share(key, value)) is not None:
+        if not having:
+            raise no_value(document, places[0], f"take a percentage of {key!r}", "give numbers")
+        for place in having:
+            put(document, place, _scaled(at(document, place), factor, key))
+    elif removes(key, value):
+        for place in having:
+            del (table := at(document, place[:-1]))[place[-1]]
+            if place[-1] == "elasticity":  # The load is then firm.
+                table.pop("reference_price", None)
+    else:
+        for place in places:
+            put(document, place, value)
+
+
+def assign(document: Table, values: Mapping[str, Any], places: Mapping[str, list[Keys]]) -> None:
+    """A percentage is one of the value that is there. None, or "none", removes the field."""
+    swept = {own[0][1] for own in places.values() if own[0][:-1] == ("emissions",)}
+    if swept:  # A swept price stands in for a cap, and a cap for a price.
+        given = found if isinstance(found := document.get("emissions"), dict) else {}
+        document["emissions"] = {field: given[field] for field in given if field in swept}
+    # Removals come last, so that a swept reference_price goes with its elasticity.
+    for key in sorted(values, key=lambda key: removes(key, values[key])):
+        _set(document, places[key], key, values[key])
+    if swept and not document["emissions"]:
+        del document["emissions"]
