@@ -51,11 +51,16 @@ def _journal_2(record: Document, kind: str) -> Document:
     return {"groups": record["cohorts"]} if kind == "Checkpoint" else record
 
 
+def _journal_3(record: Document, _: str) -> Document:
+    """It only adds optional fields, `shed` and `overloads` among them."""
+    return record
+
+
 SCENARIO = Format()  # Also the parties' files and keys.
 RESULT = Format()
 LAUNCH = Format()
 INVENTORY = Format()
-JOURNAL = Format([_journal_2])
+JOURNAL = Format([_journal_2, _journal_3])
 WIRE = Format()
 
 # What a market may need of every agent beyond version 1 of the wire, and how a refusal says it.
