@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.report.charts import block_for, in_blocks
+from gridbid.report.charts import COLOURS, block_for, in_blocks
 from gridbid.report.data import ResultTables
 from gridbid.report.market import Summary, averaged, by_time, expected, unit
 from gridbid.report.parts import Part, Table, Widget, blocks_note, chart_spec, decimals_for, packed
 from gridbid.results.tables import plain
+from gridbid.results.wording import LEAST_AMOUNT
 
 MOST_LOOKED_UP = 300_000  # Agents times blocks of periods.
 SETTLED = {
@@ -41,7 +42,7 @@ def lookup(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         | {"note": note},
     }
     title = "Look up an agent" + " or a bus" * ("congestion_rent" in summary)
-    caption = "Pick up to eight to set them side by side." + blocks_note(block)
+    caption = f"Pick up to {len(COLOURS)} to set them side by side." + blocks_note(block)
     yield Widget(title, caption, {"part": "lookup", "agents": agents})
 
 
@@ -65,7 +66,8 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
             continue
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
-        if SETTLED[key] == "money":  # All amounts get the digits of the largest payment.
+        # All amounts get the digits of the largest payment, if anything is paid.
+        if SETTLED[key] == "money" and (np.abs(values) > LEAST_AMOUNT).any():
             digits = decimals[name] if digits is None else min(digits, decimals[name])
             decimals[name] = digits
     caption = "Largest payment first. Energy and payment are positive for a seller."

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gridbid.results.tables import plain, records
+from gridbid.results.wording import LEAST_RATE
 from protocol.arrays import Floats, Ints
 
 MAX_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
@@ -95,6 +96,7 @@ def read_panels(
     table = np.full((len(picks), len(names), len(nodes)), missing, float)
     for node, found in enumerate(numbers):
         table[:, : len(found), node] = found.T
+    table[np.abs(table) < LEAST_RATE] = 0
     if "'" in "".join(chain.from_iterable(names)):
         names = [tuple(map(plain, label)) for label in names]
     period, chance = (
@@ -136,7 +138,7 @@ class ResultTables:
         counts = (panels[0].first_paths for panels in self._read.values() if panels)
         return min(filter(None, counts), default=None)
 
-    def clock(self) -> dict[str, Any]:
+    def clock(self, market: dict[str, Any]) -> dict[str, Any]:
         """As clock.js takes it, for the tables that were read."""
         tables = [panels[0] for panels in self._read.values() if panels]
         if not tables:
@@ -147,8 +149,9 @@ class ResultTables:
             times |= dict(zip(table.period.tolist(), table.times, strict=False))
         periods = sorted(period for period, time in times.items() if time)
         minutes = np.array([times[period][:16] for period in periods], "datetime64[m]").astype(int)
-        steps = np.diff(minutes) / np.diff(periods)
-        steps = np.append(steps, steps[-1:] if len(steps) else [60.0] * len(periods))
+        lengths = market.get("period_minutes")
+        last = [lengths[period] if lengths else market["step_minutes"] for period in periods[-1:]]
+        steps = np.append(np.diff(minutes) / np.diff(periods), last)
         changes = np.flatnonzero(np.diff(steps, prepend=np.inf))
         marks = [[periods[k], int(minutes[k]), float(steps[k])] for k in changes]
         return {"periods": longest.periods, "marks": marks}

@@ -21,6 +21,7 @@ from gridbid.report.parts import (
 )
 from gridbid.results.tables import plain
 from iso_server.modes import MODES
+from protocol.arrays import Floats
 
 MOST_MAPPED = 400_000  # Buses and branches, times the steps of the slider.
 _BRANCH = ("branch", "from_bus", "to_bus", "limit")
@@ -29,7 +30,16 @@ _BRANCH = ("branch", "from_bus", "to_bus", "limit")
 def _flows(tables: ResultTables, summary: Summary) -> list[Panel]:
     if "congestion_rent" not in summary:  # Any flows.csv here is the user's own.
         return []
-    return tables.panels("flows", ("flow", "congested", "rent"), _BRANCH)
+    reverse = ["reverse_limit"] * ("reverse_limit" in next(tables.records("flows"), ()))
+    return tables.panels("flows", ("flow", "congested", "rent", *reverse), _BRANCH)
+
+
+def _time_shares(summary: Summary, periods: int) -> tuple[Floats, Floats]:
+    """Each period's weight, and its share of all time."""
+    clock, first = summary["market"], slice(periods)
+    weights = np.array(clock.get("weights", [1.0] * periods))[first]
+    minutes = weights * np.array(clock.get("period_minutes", [1.0] * periods))[first]
+    return weights, minutes / minutes.sum()
 
 
 def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) -> Spec:
@@ -62,7 +72,9 @@ def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         "from": packed([place[bus] for bus in starts], "<i4"),
         "to": packed([place[bus] for bus in ends], "<i4"),
         "limits": packed([float(limit or "nan") for limit in limits]),
+        **({"reverseLimits": packed(flows[3].values[:, 0])} if flows[3:] else {}),
         "prices": packed(prices),
+        "means": packed(priced.mean(priced.values) @ _time_shares(summary, priced.periods)[1]),
         "flows": packed(flow),
         "congested": percentages(full),
         "block": block,
@@ -85,14 +97,17 @@ def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 def congestion(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (flows := _flows(tables, summary)):
         return
-    _, full, rent = flows
-    clock, periods = summary["market"], slice(full.periods)
-    weights = np.array(clock.get("weights", [1.0] * full.periods))[periods]
-    minutes = weights * np.array(clock.get("period_minutes", [1.0] * full.periods))[periods]
-    share = full.mean(full.values) @ minutes / minutes.sum()
-    earned = rent.mean(rent.values) @ weights
+    _, full, rent, *reverse = flows
+    weights, of_time = _time_shares(summary, full.periods)
+    share, earned = full.mean(full.values) @ of_time, rent.mean(rent.values) @ weights
     rows = [
-        [*full.labels[row][:3], float(full.labels[row][3] or "inf"), 100 * share[row], earned[row]]
+        [
+            *full.labels[row][:3],
+            float(full.labels[row][3] or "inf"),
+            *(float(each.values[row, 0]) for each in reverse),
+            100 * share[row],
+            earned[row],
+        ]
         for row in np.argsort(-earned)
         if share[row] > 0
     ]
@@ -100,8 +115,10 @@ def congestion(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         f"{len(rows):,} of {len(share):,} branches reach a limit. In a loop, "
         "the others earn part of the rent too."
     )
-    header = ["branch", "from", "to", f"limit{unit(summary, 'power')}", "% of time"]
-    header.append(f"rent{unit(summary, 'money')}")
+    limits = (
+        name + unit(summary, "power") for name in ("limit", "reverse limit")[: len(flows) - 2]
+    )
+    header = ["branch", "from", "to", *limits, "% of time", f"rent{unit(summary, 'money')}"]
     if rows:
         decimals = 0, decimals_for(earned)
         yield Table.of_rows("Congestion", caption, "branches", header, rows, decimals)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridbid.report import html
 from gridbid.report.charts import Chart, Trace, block_for, in_blocks
-from gridbid.results.wording import Fixed
+from gridbid.results.wording import LEAST_AMOUNT, Fixed
 from protocol.arrays import Floats
 
 MOST_CHARTED = 450_000  # Values in all charts together. Each takes a little over five bytes.
@@ -77,7 +77,7 @@ def blocks_note(block: int) -> str:
 def decimals_for(values: Floats) -> int:
     """Digits that the tolerance leaves open would only hide the ones that matter."""
     largest = float(np.nan_to_num(np.abs(values), posinf=0).max(initial=0))
-    return int(np.clip(4 - np.floor(np.log10(largest)), 0, 9)) if largest > 1e-9 else 0
+    return int(np.clip(4 - np.floor(np.log10(largest)), 0, 9)) if largest > LEAST_AMOUNT else 0
 
 
 def _trace_spec(trace: Trace, block: int, *, heat: bool) -> Spec:

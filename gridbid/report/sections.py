@@ -70,7 +70,8 @@ def page(folder: Path, summary: Summary) -> str:
     title = " · ".join(filter(None, ["gridbid", Path(summary.get("input", "")).name]))
     headline, lazily = contents(tables := ResultTables(folder), summary)
     found = list(lazily)
-    return parts.page(title, headline, found, tables.clock(), failed=wording.failed(summary))
+    clock = tables.clock(summary.get("market", {}))
+    return parts.page(title, headline, found, clock, failed=wording.failed(summary))
 
 
 def for_notebook(folder: Path, summary: Summary) -> str:

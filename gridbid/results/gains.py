@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gridbid.results.tables import plain, records
+from gridbid.results.wording import LEAST_AMOUNT
 
 Row = dict[str, Any]
 TABLE = "comparison_agents"
@@ -57,11 +58,15 @@ def beside(first: dict[str, Row], agents: dict[str, Row]) -> Iterator[list[Any]]
         yield [name, own["kind"], *(own[key] for key in FIGURES), *changes]
 
 
+def _amount(cell: str) -> float:
+    return 0.0 if abs(value := float(cell)) < LEAST_AMOUNT else value
+
+
 def changes(folder: Path) -> tuple[int, list[Row]]:
     """From a study's table: the number of the first run that cleared, and all later runs' rows."""
     found = [
         {"run": int(row["run"]), "agent": plain(row["agent"]), "kind": plain(row["kind"])}
-        | {key: float(row[key]) for key in (*FIGURES, *_CHANGES)}
+        | {key: _amount(row[key]) for key in (*FIGURES, *_CHANGES)}
         for row in records(folder, TABLE)
     ]
     first: Any = found[0]["run"] if found else 0

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Summary = dict[str, Any]
 MAX_PLACES = 8
+# Where all prices are zero, nothing larger shows that these are rounding.
+LEAST_AMOUNT, LEAST_RATE = 1e-9, 1e-12
 CTRL_C = "stopped by the user"
 _OF_A_DEMAND_CURVE = re.compile(r"\.(elasticity|reference_price|demand_curve)(\.|$)")
 
@@ -309,10 +311,10 @@ def shown_runs(rows: list[Summary]) -> list[Summary]:
     keys = labels + [key for key in figures if any(row[key] is not None for row in rows)]
 
     def shown(row: Summary, key: str) -> Any:
-        value, price = row[key], 1e-5 * abs(row["price_mean"] or 0)
+        value, price = row[key], max(1e-5 * abs(row["price_mean"] or 0), LEAST_RATE)
         if key in labels or not isinstance(value, float):
             return value
-        noise = price**2 if key == "price_variance" else price if "price" in key else 1e-9
+        noise = price**2 if key == "price_variance" else price if "price" in key else LEAST_AMOUNT
         return 0.0 if abs(value) < noise else value
 
     return [{key: shown(row, key) for key in keys} for row in rows]

@@ -230,7 +230,7 @@ class _Writer:
             self._accounts.add_regret(regret)
             self._rent += float(rent @ slots.probability)
             self._turnover += float(np.abs(paid * power).sum(axis=0) @ slots.weight / 2)
-            self._price_moments += price ** np.arange(3)[:, None] @ slots.probability
+            self._price_moments += price ** np.arange(3)[:, None] @ slots.weight
         if outcome.response is not None and outcome.cross_response is not None:
             own, cross = (
                 a.reshape(-1, len(slots)) for a in (outcome.response, outcome.cross_response)

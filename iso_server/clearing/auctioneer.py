@@ -98,13 +98,16 @@ class Auctioneer:
             return None
         allowed = {"quick_start": True, "early_stop": scarcity_price(warm.day_ahead)}
         opening = warm_starts.opening(self._context, terms.model_copy(update=allowed), warm)
-        if (held := self._hold_with_units(opening))[0].status != "cleared":
-            return None
+        held = self._hold_with_units(opening)
+        cleared = held[0].status == "cleared"
         logging.getLogger("gridbid").warning(
-            "period %d: the day-ahead commitment cannot balance, so units may stop early",
+            "period %d: the day-ahead commitment cannot balance, %s",
             terms.slots.period[0],
+            "so units may stop early"
+            if cleared
+            else "and no offer of an early stop mends it; agents of older releases make none",
         )
-        return held
+        return held if cleared else None
 
     def _hold_with_units(self, opening: Opening) -> Held:
         from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.

@@ -120,6 +120,12 @@ def test_a_unit_that_may_not_stop_leaves_real_time_infeasible():
     assert [entry["short"] for entry in found["shortfalls"]] == pytest.approx([-6], rel=1e-4)
 
 
+def test_an_early_stop_that_does_not_help_is_told(caplog):
+    market = town({"forecast": 80, "actual": [80, 4, 80]}, BASE, peaker())
+    assert direct.results(direct.scenario(market), "out")["status"] == "infeasible"
+    assert "no offer of an early stop mends it" in caplog.text
+
+
 def test_a_dear_period_alone_starts_no_unit():
     dear = {"name": "import", "max_power": 100, "cost_linear": 900}
     run(town({"forecast": 80, "actual": [80, 130, 80]}, BASE, peaker(), dear))

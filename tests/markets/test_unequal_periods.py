@@ -26,6 +26,8 @@ def test_each_period_counts_for_its_length_times_its_weight():
     assert [row["time"] for row in rows("prices")] == TIMES
     assert column("settlement", "energy", agent="plant") == pytest.approx([490], rel=1e-5)
     assert column("settlement", "payment", agent="plant") == pytest.approx([17700], rel=1e-5)
+    assert found["price_mean"] == pytest.approx(490 / 15, rel=1e-5)
+    assert found["price_variance"] == pytest.approx(17700 / 15 - (490 / 15) ** 2, rel=1e-4)
     cli("report", "out")
     assert "periods of unequal length" in Path("out/report.html").read_text(encoding="utf-8")
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 from pathlib import Path
 
@@ -151,6 +152,37 @@ def test_the_map_follows_its_slider_and_names_stay_text(browser):
     assert tab.hover("Dispatch", 0.9) == f"period 1 demand 9 {east} 4 {west} 5"
     assert first_cells(page.locator("section", has_text="% of time")) == [west]
     tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_a_reverse_limit_and_unequal_periods(browser):
+    market, (west, east, _) = hostile_network(), HOSTILE
+    market.market |= {"period_minutes": [60, 180], "start": "2026-03-01T00:00"}
+    line = {"from_bus": east, "to_bus": west, "limit": 100, "reverse_limit": 5}
+    market.network["lines"][0] |= line
+    tab = Tab(browser, gridbid.run(market, out="out").report())
+    assert column("flows", "reverse_limit") == [5, 5]
+    assert tab.point(tab.page.locator(".map canvas")).endswith(f"{west} → {east} 5 of 5")
+    cells = tab.page.locator("section", has_text="% of time").locator("td").all_inner_texts()
+    assert cells[3:6] == ["100", "5", "75"]
+    tab.page.fill("#search", east)
+    tab.page.locator(".found button").last.click()
+    assert re.search(r"mean price.*: 40\b", tab.page.inner_text(".facts"))
+    assert tab.page.evaluate("clock.time(2)") == "2026-03-01 04:00"
+    tab.assert_sound()
+
+
+@pytest.mark.slow
+def test_where_energy_is_free_rounding_is_zero_and_small_amounts_show(browser):
+    market = gridbid.Scenario(6).add("sun", "renewable", available=10)
+    market.add("homes", "load", demand=[1, 2, 3, 4, 5, 6])
+    market.add("pump", "load", demand=1, elasticity=-0.5, reference_price=0.05)
+    tab = Tab(browser, gridbid.run(market, out="out").report())
+    assert {row["Prices"] for row in csv.DictReader(io.StringIO(tab.download("Prices")))} == {"0"}
+    assert "0.675" in tab.section("Settlement").inner_text()
+    market.save("market.toml")
+    said = cli("sweep", "market.toml", "--set", "sun.available=10,13", "--no-report")
+    assert "gains: no one\n    loses: no one" in said
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ function rampColour(share) {
 class NetworkMap {
   constructor(parent, spec, clock, onPick) {
     const [from, to] = [spec.from, spec.to].map((text) => decoded(text, Int32Array));
-    const [prices, flows, limits] = [spec.prices, spec.flows, spec.limits].map((text) => decoded(text));
+    const [prices, flows, ...limits] = [spec.prices, spec.flows, spec.limits, spec.reverseLimits ?? spec.limits].map((text) => decoded(text));
     const full = decoded(spec.congested, Uint8Array);
     Object.assign(this, { spec, clock, from, to, prices, flows, limits, full, steps: prices.length / spec.buses.length });
     const lists = neighbours(spec.buses.length, from, to);
@@ -193,9 +193,11 @@ class NetworkMap {
       return showTip(clientX, clientY, `bus ${buses[bus]}`, [[`price${units.price}`, price]]);
     }
     const lines = this.branchesAt(offsetX, offsetY).slice(0, 6).map((branch) => {
-      const [flow, limit] = [this.now(this.flows, branch), this.limits[branch]];
+      const flow = this.now(this.flows, branch);
+      const limit = this.limits[+(flow < 0)][branch];
+      const limited = Number.isFinite(limit);
       const ends = [this.from, this.to].map((end) => buses[end[branch]]);
-      const text = number(Math.abs(flow), limit || 0) + (Number.isNaN(limit) ? "" : ` of ${number(limit)}`);
+      const text = limited ? `${number(Math.abs(flow), limit)} of ${number(limit)}` : number(Math.abs(flow));
       return [`${branches[branch]}: ${(flow < 0 ? ends.reverse() : ends).join(" → ")}`, text, this.now(this.full, branch) && CONGESTED];
     });
     return lines.length ? showTip(clientX, clientY, `flow${units.power}`, lines) : hideTip();

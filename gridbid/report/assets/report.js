@@ -13,11 +13,6 @@ function addChart(place, spec) {
   return new (spec.heat ? HeatMap : Chart)(place, spec, clock);
 }
 
-function priceFacts(prices, unit) {
-  if (prices.length === 1) return [[`price${unit}`, number(prices[0])]];
-  return [[`mean price${unit}`, number(prices.reduce((sum, price) => sum + price) / prices.length)]];
-}
-
 function addLookup(place, spec) {
   const sorts = [];
   if (spec.agents) {
@@ -25,12 +20,14 @@ function addLookup(place, spec) {
     sorts.push({ noun: "agent", names, chart, matrix: decoded(power), facts: (row) => tables.agents?.facts(names[row]) ?? [] });
   }
   if (networkMap) {
-    const { spec: { buses, units, chart }, prices, steps } = networkMap;
+    const { spec: { buses, units, chart }, prices } = networkMap;
+    const means = decoded(networkMap.spec.means);
+    const facts = (row) => [[`${clock.periods > 1 ? "mean " : ""}price${units.price}`, number(means[row]) || "none"]];
     const onChange = (picked) => {
       networkMap.marked = new Set(picked);
       networkMap.draw();
     };
-    sorts.push({ noun: "bus", names: buses, chart, matrix: prices, onChange, facts: (row) => priceFacts(rowOf(prices, row, steps), units.price) });
+    sorts.push({ noun: "bus", names: buses, chart, matrix: prices, onChange, facts });
   }
   lookup = new Lookup(place, sorts, clock);
 }
