@@ -138,6 +138,12 @@ class Server:
         if last := journal.read(Outcome, self._step - 1):
             self._step -= last.status != "cleared"
             self._dismiss([host for host in self._hosts if host.agents[0] in last.absent])
+        for step in range(self._step if on_status else 0):
+            self._log_outcome(step, journal.require(Outcome, step))
+
+    def _log_outcome(self, step: int, outcome: Outcome) -> None:
+        stationary = mode_of(self._config.settings).stationary and not step
+        self._log.add_outcome(outcome, stationary=stationary)
 
     def _welcome(self, run: str, host: AgentHost) -> Welcome:
         return Welcome(
@@ -205,10 +211,10 @@ class Server:
             # Every agent has written this auction down, so this write is what commits it.
             outcome = outcome.model_copy(update={"absent": self._absent})
             self._journal.write(terms.step, outcome, warm, forget=WarmStart)
+            if self._on_status:
+                self._log_outcome(terms.step, outcome)
             if outcome.status != "cleared":
                 return RunStatus(status=outcome.status, steps=self._step)
-            if self._on_status and terms.behaviour != "stationary":
-                self._log.add_outcome(outcome)
             self._step += 1
         return RunStatus(status="cleared", steps=self._step)
 

@@ -34,15 +34,16 @@ class StatusLog:
     def __init__(self, periods: int, bus: Ints) -> None:
         """`bus` is each agent's. Prices are those that agents see, as in a run's summary."""
         self._bus = bus
-        self.rounds = self.settled = 0
+        self.rounds = self.settled = self._earlier_rounds = 0
         self.recent: deque[tuple[float, ...]] = deque(maxlen=KEPT_ROUNDS)
         self.prices = np.full(periods, np.nan)
 
     def add_round(self, state: Residuals | Standing, prices: Floats | None) -> None:
+        """The residuals of a proof, which has no `prices`, say nothing of the market."""
         row = [math.nan] * 6
         if isinstance(state, Standing):
             row[2] = state.gap
-        else:
+        elif prices is not None:
             row[:2] = state.imbalance, state.gap
         if prices is not None:
             prices = prices[self._bus]
@@ -50,9 +51,11 @@ class StatusLog:
         self.recent.append(tuple(row))
         self.rounds += 1
 
-    def add_outcome(self, outcome: Outcome) -> None:
-        """Of an auction whose slots are periods."""
-        if (slots := outcome.slots) is None or outcome.span:
+    def add_outcome(self, outcome: Outcome, *, stationary: bool) -> None:
+        """The slots of a `stationary` auction are states, and not periods."""
+        self.rounds = self._earlier_rounds = self._earlier_rounds + outcome.rounds
+        settles = outcome.status == "cleared" and not (stationary or outcome.span)
+        if (slots := outcome.slots) is None or not settles:
             return
         periods, place = np.unique(slots.period, return_inverse=True)
         paid = outcome.prices.reshape(-1, len(slots))[self._bus].mean(axis=0) * slots.probability

@@ -162,7 +162,7 @@ class Auction:
         """Bids at other prices, from the latest round's anchors. Another round must follow."""
         parameters = self._past_probes(RoundParameters(self.scale, pace=0.0, mix=np.ones(1)))
         self.probes += 1
-        self.context.count_round(len(self.trace), self.residuals, prices)
+        self._count_round(prices)
         return self._with_iso_bids(self.collector.announce(prices, parameters), prices, parameters)
 
     def repeat(self) -> None:
@@ -212,7 +212,12 @@ class Auction:
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
         self.trace.append([self.residuals.imbalance, self.residuals.gap, *first])
-        self.context.count_round(len(self.trace), self.residuals, prices)
+        self._count_round(prices)
+
+    def _count_round(self, prices: Floats) -> None:
+        """A proof of infeasibility sets costs aside, so its prices are not the market's."""
+        shown = prices if self.opening.terms.costs else None
+        self.context.count_round(len(self.trace), self.residuals, shown)
 
     @property
     def _least_price(self) -> float:

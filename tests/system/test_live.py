@@ -10,12 +10,16 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from support import cli, pair, until, write
+from support import cli, direct, pair, until, write
 from support.browsing import HOSTILE, Tab
 from support.parties import Apart
 
 from gridbid import live
 from gridbid.live import LivePage
+from gridbid.results.folder import ResultFolder
+from gridbid.runs import runner
+from gridbid.runs.fork_server import ForkServer
+from gridbid.runs.launcher import Quiet
 from iso_server.clearing.residuals import Residuals
 from iso_server.status import StatusLog
 
@@ -66,6 +70,30 @@ def test_prices_are_those_of_the_agents_buses():
     log = StatusLog(1, np.array([0, 0, 2]))
     log.add_round(Residuals(1, 1, 1, np.zeros(1)), np.array([[10.0], [0], [40]]))
     assert log.recent[0][3:] == (10, 20, 40)
+
+
+def last_status(source, **options):
+    built, seen = direct.scenario(source), []
+    with ForkServer() as fork_server:
+        own = runner.Options(1, report=False, on_status=seen.append, **options)
+        found = runner.run(built, ResultFolder(Path("out")), own, fork_server, Quiet())
+    return found, seen[-1]
+
+
+def test_a_resumed_run_shows_what_was_settled_before():
+    market = pair(mode="lookahead", lookahead=2)
+    for resume in (False, True):
+        found, shown = last_status(market, resume=resume)
+        assert (shown.settled, shown.rounds) == (3, found["rounds"])
+        assert shown.prices == pytest.approx([10, 11, 12], rel=1e-4)
+
+
+def test_a_proof_of_infeasibility_is_not_shown_as_a_balance():
+    market = pair(1)
+    market["agents"][0]["demand"] = 150
+    found, shown = last_status(market)
+    assert (found["status"], shown.rounds) == ("infeasible", found["rounds"])
+    assert np.nanmin(np.array(shown.recent)[:, 0]) > 0.1
 
 
 def test_an_agents_own_error_is_not_shown():

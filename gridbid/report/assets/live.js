@@ -64,7 +64,7 @@ function show(status) {
     ["Periods settled", `${number(settled)} of ${number(periods)}`],
     ["Rounds", number(rounds)],
     ["Imbalance", last(imbalance)?.toExponential(1)],
-    ["Mean price", number(last(mean))],
+    ["Latest mean price", number(last(mean), largest([...status.prices, 1e-7]))],
     ["Commitment gap", last(gap) == null ? "" : `${(100 * last(gap)).toPrecision(3)}%`],
   ].filter(([, text]) => text);
   figures.replaceChildren(...rows.map((cells) => element("tr", {}, ...cells.map((text) => element("td", {}, text)))));
