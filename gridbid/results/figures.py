@@ -28,7 +28,10 @@ def _unit_figures(summary: Summary) -> Iterator[tuple[str, str]]:
         if found["uplift"] is not None:
             uplift, lost = (money(round(found[key], 6), summary) for key in ("uplift", "regret"))
             text += f", uplift {uplift}, lost opportunity {lost}"
-        yield f"{rule.capitalize()} prices", text + " (paid)" * (rule == units["pricing"])
+        yield (
+            f"{rule.capitalize()} prices",
+            text + "; these prices are paid" * (rule == units["pricing"]),
+        )
 
 
 def _spread(entry: Summary) -> str:

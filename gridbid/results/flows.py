@@ -22,7 +22,8 @@ class Flows:
         self._arrives = np.array([1.0] * self._lines + [link.efficiency for link in links])[:, None]
         bounds = [line.bounds for line in network.passive] + [(b.least, b.max_power) for b in links]
         self._low, self._high = np.array(bounds).reshape(-1, 2).T[..., None]
-        self._lopsided = ((self._low < 0) & (self._low != -self._high)).any()
+        one_way = (np.arange(len(branches)) >= self._lines)[:, None] & (self._low >= 0)
+        self._lopsided = ((self._low != -self._high) & ~one_way).any()
         row = {branch.name: row for row, branch in enumerate(branches)}
         self._controlled = np.array([row[link.name] for link in network.controlled], int)
         self.labels: dict[str, Sequence[object]] = {
@@ -56,7 +57,7 @@ class Flows:
         spare = np.minimum(self._high - flow, flow - self._low)
         sold, rent = (day_ahead["flow"], day_ahead["rent"]) if day_ahead else (0.0, 0.0)
         margin = self._arrives * prices[self._to] - prices[self._from]
-        reverse = np.broadcast_to(np.maximum(-self._low, 0), flow.shape)
+        reverse = np.broadcast_to(0.0 - self._low, flow.shape)
         return {
             "flow": flow,
             "congested": (spare <= 1e-4 * np.abs(flow) + 1e-9).astype(int),

@@ -173,6 +173,15 @@ def test_a_reverse_limit_and_unequal_periods(browser):
 
 
 @pytest.mark.slow
+def test_a_line_that_may_not_run_backwards(browser):
+    market, (west, east, _) = hostile_network(), HOSTILE
+    market.network["lines"][0] |= {"from_bus": east, "to_bus": west, "reverse_limit": 0}
+    tab = Tab(browser, gridbid.run(market, out="out").report())
+    assert column("flows", "reverse_limit") == [0, 0]
+    assert tab.point(tab.page.locator(".map canvas")).endswith(f"{west} → {east} 0 of 0")
+
+
+@pytest.mark.slow
 def test_where_energy_is_free_rounding_is_zero_and_small_amounts_show(browser):
     market = gridbid.Scenario(6).add("sun", "renewable", available=10)
     market.add("homes", "load", demand=[1, 2, 3, 4, 5, 6])

@@ -194,11 +194,14 @@ class NetworkMap {
     }
     const lines = this.branchesAt(offsetX, offsetY).slice(0, 6).map((branch) => {
       const flow = this.now(this.flows, branch);
-      const limit = this.limits[+(flow < 0)][branch];
+      const [forward, reverse] = this.limits.map((limits) => limits[branch]);
+      // A branch that may only carry power forwards is held at zero by its reverse limit.
+      const backward = reverse === 0 ? this.now(this.full, branch) > 0 && !(flow > forward / 2) : flow < 0;
+      const limit = backward ? reverse : forward;
       const limited = Number.isFinite(limit);
       const ends = [this.from, this.to].map((end) => buses[end[branch]]);
-      const text = limited ? `${number(Math.abs(flow), limit)} of ${number(limit)}` : number(Math.abs(flow));
-      return [`${branches[branch]}: ${(flow < 0 ? ends.reverse() : ends).join(" → ")}`, text, this.now(this.full, branch) && CONGESTED];
+      const text = limited ? `${number(Math.abs(flow), limit || forward || 1)} of ${number(limit)}` : number(Math.abs(flow));
+      return [`${branches[branch]}: ${(backward ? ends.reverse() : ends).join(" → ")}`, text, this.now(this.full, branch) && CONGESTED];
     });
     return lines.length ? showTip(clientX, clientY, `flow${units.power}`, lines) : hideTip();
   }
