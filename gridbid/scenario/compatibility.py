@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.validation import suggest
 from gridbid.scenario import run_totals
 from iso_server.config import Admission, Settings
-from iso_server.modes import mode_of
+from iso_server.modes import mode_of, with_default_mode
 from iso_server.modes.two_settlement import DayAheadClock
 from iso_server.network.topology import Network
 from iso_server.products import Products
@@ -149,12 +150,34 @@ def _size(
     else:
         cells, most = cells + in_fleets, MAX_FLEET_CELLS
     if cells > most:
-        each = " and products" if products.traded(capped=True) else ""
-        count = f"{cells:,}" if cells < 1e15 else "over 1e15"
-        yield (
-            f"one auction would have {count} nodes over all devices{each}, above the limit of "
-            f"{most:,}; use --mode lookahead or policy-lookahead with a short --lookahead"
-        )
+        yield _too_large(cells, most, " and products" if products.traded(capped=True) else "")
+
+
+def _too_large(cells: int, most: int, each: str) -> str:
+    count = f"{cells:,}" if cells < 1e15 else "over 1e15"
+    return (
+        f"one auction would have {count} nodes over all devices{each}, above the limit of "
+        f"{most:,}; use --mode lookahead or policy-lookahead with a short --lookahead"
+    )
+
+
+def too_many_devices(market: Market, settings: Settings, tables: object) -> Iterator[str]:
+    """From the counts alone, since drawing every device takes seconds and gigabytes."""
+    agents = _tables(tables)
+    batches = (batch for agent in agents for batch in _tables(agent.get("devices")))
+    devices = sum(count for batch in batches if type(count := batch.get("count")) is int)
+    private = any("uncertainty" in agent for agent in agents)
+    given = with_default_mode(
+        settings, public_chain=bool(market.uncertainty), private_chain=private
+    )
+    if devices > MAX_FLEET_CELLS // market.periods:
+        cells = devices * mode_of(given).largest_auction(given, market)
+        if cells > MAX_FLEET_CELLS:
+            yield _too_large(cells, MAX_FLEET_CELLS, " in fleets")
+
+
+def _tables(listed: object) -> list[dict[str, Any]]:
+    return [item for item in listed if isinstance(item, dict)] if isinstance(listed, list) else []
 
 
 def _fine_grids(agents: Sequence[Participant], uncertainty: Uncertainty | None) -> Iterator[str]:

@@ -101,5 +101,5 @@ def test_fleets_past_their_limit_are_refused():
     batch = {"kind": "battery", "count": 550_000, "max_power": 1, "capacity": 2}
     batch["initial_energy"] = 1
     market["agents"] += [{"name": name, "kind": "fleet", "devices": [batch]} for name in "ab"]
-    with pytest.raises(gridbid.InputError, match=r"26,400,048 nodes .* limit of 25,000,000"):
+    with pytest.raises(gridbid.InputError, match=r"26,400,000 nodes .* limit of 25,000,000"):
         direct.scenario(market)
