@@ -140,9 +140,15 @@ def compare(
     )
 
 
+def _with_both_digits(found: re.Match[str]) -> str:
+    """TOML takes neither .5 nor 5."""
+    return f"{found[1]}{float(found[2])}"
+
+
 def _values(text: str) -> list[Any]:
     """As TOML reads them, where none and percentages need no quotes, or else as words."""
     quoted = re.sub(r"(^|,)\s*(none|[-+]?[\d.]+\s*%)\s*(?=,|$)", r'\1"\2"', text)
+    quoted = re.sub(r"(^|,)\s*([-+]?(\.\d+|\d+\.))\s*(?=,|$)", _with_both_digits, quoted)
     for listed in (text, quoted):
         with suppress(ValueError):
             return list(tomllib.loads(f"values = [{listed}]")["values"])

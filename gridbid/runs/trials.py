@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
@@ -26,6 +26,14 @@ from protocol.errors import InputError
 
 MAX_TRIALS = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
+_CAUTIONS = {
+    "limit": ("reverse_limit", "a line's reverse_limit stays as it is, unless you sweep it too."),
+    "demand": (
+        "elasticity",
+        "an elastic load values more energy as its demand grows, which counts as welfare. "
+        "Compare prices and the other agents.",
+    ),
+}
 Places = Mapping[str, list[Keys]]  # The fields that each key sets.
 
 
@@ -104,7 +112,10 @@ def sweep(
     if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
     places = _located(draft, values, flags)
-    uncapped = _Uncapped(flags, watcher or Quiet(), options or runner.Options())
+    watcher = watcher or Quiet()
+    for caution in _cautions(draft.document, places):
+        watcher.warn(caution)
+    uncapped = _Uncapped(flags, watcher, options or runner.Options())
     combinations = (dict(zip(values, chosen, strict=True)) for chosen in product(*values.values()))
     return _not_all_bad(
         [
@@ -117,6 +128,8 @@ def sweep(
 def _located(draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]) -> Places:
     places = field_paths.locate(draft.document, list(values))
     for key, listed in values.items():
+        for value in listed:
+            field_values.check_unsigned(key, value)
         scales = all(share(key, value) is not None for value in listed)
         if not scales and (inner := field_paths.inside(places, key)):
             raise InputError(
@@ -125,6 +138,16 @@ def _located(draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[s
         if key not in (CAP, PRICE) and all(removes(key, value) for value in listed):
             _check_removable(draft, key, places[key], flags)
     return places
+
+
+def _cautions(document: Table, places: Places) -> Iterator[str]:
+    """Where a field that is not swept changes what a swept one means."""
+    swept = {place for own in places.values() for place in own}
+    for key, own in places.items():
+        if (found := _CAUTIONS.get(str(own[0][-1]))) is not None:
+            beside = [(*place[:-1], found[0]) for place in own]
+            if with_values(document, [place for place in beside if place not in swept]):
+                yield f"{key}: {found[1]}"
 
 
 def _check_removable(draft: Draft, key: str, places: list[Keys], flags: Mapping[str, Any]) -> None:
@@ -148,10 +171,11 @@ def _assigned(draft: Draft, values: Mapping[str, Any], places: Places | None = N
 
 
 def _needs_files(document: Table, places: list[Keys], key: str, value: Any) -> bool:
-    """Whether what the value scales or removes may be in a file."""
-    if removes(key, value):
-        return any(field_paths.at(document, (*place[:-1], "table")) for place in places)
-    return share(key, value) is not None and not all(
+    """Whether what the value scales, replaces or removes may be in a file."""
+    if share(key, value) is None:
+        tables = (field_paths.at(document, (*place[:-1], "table")) for place in places)
+        return places[0][-1] not in ("table", "kind") and any(tables)
+    return not all(
         place[0] == "market" or type(field_paths.at(document, place)) in (int, float)
         for place in places
     )
@@ -174,7 +198,11 @@ def _swept(
     early = {k: v for k, v in values.items() if k not in late or removes(k, v)}
     draft = _assigned(draft, early, places)
     if late:
-        if isinstance(built := _built(draft, flags), InputError):
+        built = _built(draft, flags)
+        if isinstance(built, InputError):  # A fleet may need a value that its table lacks.
+            plain = {k: v for k, v in late.items() if share(k, v) is None}
+            built = _built(_assigned(draft, plain, places), flags)
+        if isinstance(built, InputError):
             return built
         draft = _assigned(replace(draft, document=built.document, notes=built.notes), late, places)
     if cap is not None:

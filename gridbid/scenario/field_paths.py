@@ -6,13 +6,23 @@ from fnmatch import fnmatchcase
 from itertools import chain, combinations
 from typing import Any
 
+from pydantic import BaseModel
+
+from agent_client.devices import KINDS
 from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
+from iso_server.network.topology import Line, Link
+from iso_server.products import Reserve
 from protocol.errors import InputError
 
-_BRANCHES = ("lines", "transformers", "links")
+_MODELS: dict[Keys, type[BaseModel]] = {
+    ("network", "lines"): Line,
+    ("network", "transformers"): Line,
+    ("network", "links"): Link,
+    ("reserves",): Reserve,
+}
 # Tables that an agent may lack, and those in its lists.
 _INNER = re.compile(r"(.+)\.(commitment|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))")
 
@@ -53,7 +63,7 @@ class _Names:
 
     def __init__(self, document: Table) -> None:
         self._document = document
-        lists: list[Keys] = [*(("network", kind) for kind in _BRANCHES), ("reserves",), ("agents",)]
+        lists: list[Keys] = [*_MODELS, ("agents",)]
         # Under the prefix that settles a clash of names.
         self._lists = {".".join(map(str, place)) + ".": _items(document, place) for place in lists}
         *branches, reserves, agents = map(self._named, self._lists.values())
@@ -94,6 +104,12 @@ class _Names:
             return _items(self._document, (*place, "devices")) or [place]
         return [place]
 
+    def _may_have(self, place: Keys, field: str) -> bool:
+        """A custom agent may have any field."""
+        model = _MODELS.get(place[:-1]) or KINDS.get(str(at(self._document, (*place, "kind"))))
+        of_a_batch = place[-2:-1] == ("devices",) and field in ("count", "table")
+        return model is None or field in model.model_fields or of_a_batch
+
     def _inner(self, place: Keys, parts: list[str]) -> list[Keys]:
         if parts[0] in ("devices", "demand_curve"):
             listed = enumerate(_items(self._document, (*place, parts[0])), 1)
@@ -108,14 +124,21 @@ class _Names:
         inner = None if owner in self._tables else _INNER.fullmatch(owner)
         name, parts = (inner[1], inner[2].split(".", 1)) if inner else (owner, [])
         found = [self._tables[name]] if name in self._tables else self._matching(name)
-        found = [held for place in found for held in self._holders(place, [*parts, field][0])]
-        if parts:
-            found = [table for place in found for table in self._inner(place, parts)]
         if not found:
-            raise self._no_table(key)
+            raise self._no_table(key, name)
+        outer = [*parts, field][0]
+        found = [held for place in found for held in self._holders(place, outer)]
+        found = [place for place in found if self._may_have(place, outer)] or found
+        if parts and not (found := [each for place in found for each in self._inner(place, parts)]):
+            raise InputError(f"cannot set {key!r}: {name!r} has no {'.'.join(parts)}")
         return [(*place, field) for place in found]
 
-    def _no_table(self, key: str) -> InputError:
+    def _no_table(self, key: str, pattern: str) -> InputError:
+        if "*" in pattern:
+            names = map(self._name, chain.from_iterable(reversed(self._lists.values())))
+            return InputError(
+                f"cannot set {key!r}: no name matches {pattern!r}; {suggest(pattern, names)}"
+            )
         owner, _, field = key.rpartition(".")
         advice = suggest(owner, tables := self._tables)
         if not owner:

@@ -27,6 +27,15 @@ def share(key: str, value: object) -> float | None:
     return float(found[1]) / 100 if found else None
 
 
+def check_unsigned(key: str, value: object) -> None:
+    """+10% could mean a tenth more, or a tenth."""
+    if (factor := share(key, value)) is not None and str(value).strip()[0] in "+-":
+        raise InputError(
+            f"{key}: {value} has a sign, but a percentage is the new value as a share of the old; "
+            f"for that change, write {100 + 100 * factor:g}%"
+        )
+
+
 def removes(key: str, value: object) -> bool:
     return value is None or (isinstance(value, str) and value == "none" and not _is_text(key))
 
@@ -37,17 +46,20 @@ def with_values(document: Table, places: list[Keys]) -> list[Keys]:
 
 def no_value(document: Table, place: Keys, doing: str, remedy: str) -> InputError:
     table = at(document, place[:-1])
-    if isinstance(table, dict) and table:
-        remedy += f", or {suggest(place[-1], table)}"
-    return InputError(f"cannot {doing}: the scenario has no value for it; {remedy}")
+    fields = table.items() if isinstance(table, dict) else ()
+    if others := [field for field, value in fields if not isinstance(value, str)]:
+        remedy += f", or {suggest(place[-1], others)}"
+    left = " that no narrower key sets" * ("*" in doing)
+    return InputError(f"cannot {doing}: the scenario has no value for it{left}; {remedy}")
 
 
 def _scaled(value: Any, factor: float, key: str) -> Any:
     if type(value) in (int, float):
         scaled = value * factor if factor else 0.0
-        return (
-            round(scaled) if type(value) is int and abs(scaled - round(scaled)) < 1e-9 else scaled
+        whole = type(value) is int and (
+            key.endswith(".count") or abs(scaled - round(scaled)) < 1e-9
         )
+        return round(scaled) if whole else scaled
     if isinstance(value, list) and key.endswith(_COST_POINTS):
         return [[at, _scaled(cost, factor, key)] for at, cost in value]
     if isinstance(value, list):
@@ -81,10 +93,11 @@ def _set(document: Table, places: list[Keys], key: str, value: Any) -> None:
         for place in having:
             put(document, place, _scaled(at(document, place), factor, key))
     elif removes(key, value):
-        for place in having:
-            del (table := at(document, place[:-1]))[place[-1]]
-            if place[-1] == "elasticity":  # The load is then firm.
-                table.pop("reference_price", None)
+        for place in places:
+            if isinstance(table := at(document, place[:-1]), dict):
+                table.pop(place[-1], None)
+                if place[-1] == "elasticity":  # The load is then firm.
+                    table.pop("reference_price", None)
     else:
         for place in places:
             put(document, place, value)

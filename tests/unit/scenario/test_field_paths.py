@@ -7,6 +7,7 @@ import pytest
 from support import EXAMPLES, pair
 
 import gridbid
+from gridbid.cli.studies import _values
 from gridbid.runs import trials
 from gridbid.scenario import building
 from gridbid.scenario.document import Draft
@@ -48,6 +49,7 @@ def swept(example, key, value):
         ("network", "g*.commitment.startup_cost", 5, lambda s: s.settings.commitment, True),
         ("network", "network.coordinates", None, lambda s: s.network.coordinates, None),
         ("network", "gas.initial_power", None, lambda s: s.agents[2].initial_power, None),
+        ("network", "*.limit", 7, lambda s: [line.limit for line in s.network.lines], [7] * 3),
         ("town", "market.currency", "5%", lambda s: s.market.currency, "5%"),
     ],
 )
@@ -87,6 +89,11 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
         ("market.tolerence", None, "cannot remove"),
         ("emissions.cpa", "none", "cannot remove"),
         ("emissions.price", "50%", "give numbers$"),
+        ("coast-city.limit", "+50%", "write 150%"),
+        ("coast-city.limit", "-10%", "write 90%"),
+        ("* Gas.emissions", 1, r"no name matches '\* Gas'; did you mean 'gas'"),
+        ("city.demand_curve.1.price", 1, "'city' has no demand_curve.1"),
+        ("cable.limit", "200%", "choose from 'max_power'"),
     ],
 )
 def test_what_cannot_be_set_is_named(key, value, message):
@@ -192,11 +199,39 @@ def with_a_fleet_and_steps():
         ("homes.value", "none", [None] * 3),
         ("homes.devices.2.value", "none", [9, None, None]),
         ("homes.seed", 7, [None] * 3),
+        ("h*.value", 70, [70, 70, None]),
+        ("homes.devices.1.count", "125%", [4, 2, 2]),
     ],
 )
 def test_a_fleet_passes_a_field_on_to_its_devices(key, value, expected):
     devices = changed(with_a_fleet_and_steps(), key, value)["agents"][2]["devices"]
     assert [batch.get(key.rpartition(".")[2]) for batch in devices] == expected
+
+
+def test_a_value_may_fill_in_what_a_fleets_table_lacks():
+    market = with_a_fleet_and_steps()
+    Path("homes.csv").write_text("value\n50\n60\n")
+    assert changed(market, "homes.demand", 3)["agents"][2]["devices"][1]["demand"] == 3
+
+
+def test_a_firm_load_is_compared_with_an_elastic_one():
+    values = {"load.elasticity": ["none", -0.2], "load.reference_price": [50]}
+    found = trials.sweep(Draft(pair()), values, {})
+    assert [trial.scenario.agents[0].elasticity for trial in found] == [None, -0.2]
+
+
+def test_a_field_that_changes_what_a_swept_one_means_is_told(caplog):
+    draft = example("network")
+    draft.document["network"]["lines"][2]["reverse_limit"] = 5
+    draft.document["agents"][4] |= {"elasticity": -0.2, "reference_price": 50}
+    trials.sweep(draft, {"*.limit": ["200%"], "*.reverse_limit": ["200%"], "city.demand": [9]}, {})
+    assert not caplog.text
+    trials.sweep(draft, {"*.limit": ["200%"], "*.demand": ["110%"]}, {})
+    assert [message.split(":")[0] for message in caplog.messages] == ["*.limit", "*.demand"]
+
+
+def test_numbers_that_toml_would_refuse_are_numbers_still():
+    assert _values("0.4,.5, -.5,5.,none,.5%") == [0.4, 0.5, -0.5, 5, "none", ".5%"]
 
 
 def test_every_step_of_a_demand_curve_can_be_scaled():
