@@ -170,6 +170,7 @@ def test_a_policy_is_played_along_the_realized_path():
     assert column("path_prices", "price") == pytest.approx([5, 15, 5], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_modes_are_compared_on_the_same_draws():
     said = cli("compare", "example:policy", "--paths", 3, "--processes", 1, "--out", "out")
     table = {row["mode"]: row for row in rows("comparison")}

@@ -64,7 +64,7 @@ def test_random_networks_are_optimal_and_payments_add_up(seed):
         assert np.abs(flow).max() <= line.bounds[1] + 1e-5 * np.abs(power).max()
 
 
-@pytest.mark.parametrize("mode", ["policy", "lookahead", "policy-lookahead"])
+@pytest.mark.parametrize("mode", quick_first(1, ["policy", "lookahead", "policy-lookahead"]))
 def test_other_modes_reach_the_plan_without_noise(mode):
     plan = gridbid.run("example:network", processes=2)
     found = gridbid.run("example:network", mode=mode, lookahead=6, check=True)

@@ -293,7 +293,7 @@ def paid_and_rent(market, prefix):
     return list(paid.values()), rent
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=30, campaign=400))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=30, campaign=400))
 def test_money_balances_and_units_keep_their_rules_across_midnight(seed):
     market = forecast_market(seed, units=3 if seed % 3 else 0)
     found, rents = run(market), []

@@ -160,6 +160,7 @@ def test_another_version_is_told(iso, context, port):
     undisturbed(iso)
 
 
+@pytest.mark.slow
 def test_an_agent_that_sends_only_nonsense_counts_as_lost(iso, context, port):
     client = Client(context, port)
     client.honest = lambda call: {

@@ -95,6 +95,7 @@ def test_parties_who_trust_no_one(start, port):
     assert summary()["welfare"] == pytest.approx(-182.5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_silent_agent_is_named_and_may_come_back(start, port):
     run(rolling(150), out="local")
     apart = under_way(Apart(start, port, "market.toml", grace=8).start())
@@ -134,6 +135,7 @@ def test_agents_leave_when_the_iso_has_gone(start, port):
         assert "has gone" in agent.ends(4)
 
 
+@pytest.mark.slow
 def test_a_slow_solve_is_not_death():
     source = "import time, gridbid\nclass Slow(gridbid.Agent):\n  def model(self, m):\n"
     Path("slow.py").write_text(f"{source}    time.sleep(3)\n    m.inject(m.variable(0, 1))\n")
