@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gridbid.files.nested import at
 from gridbid.files.text import read_text, read_toml
 from gridbid.files.toml_lines import Keys, key_lines
 from protocol.arrays import Ints
@@ -29,15 +30,6 @@ class FileLines:
     def of(self, item: int) -> str:
         low, high = sorted((self.first[item], self.last[item]))
         return f"{self.file}: line {low}" if low == high else f"{self.file}: lines {low} to {high}"
-
-
-def _at(value: Any, keys: Keys) -> Any:
-    try:
-        for key in keys:
-            value = value[key]
-    except (KeyError, IndexError, TypeError):
-        return None
-    return value
 
 
 @dataclass
@@ -79,7 +71,7 @@ class Origins:
         rest = rest[place.end() :]
         for state in re.findall(r"state '([^']*)' ", rest):
             for axis in ("by_state", "by_private_state"):
-                if _at(self.document, (*keys, axis, state)) is not None:
+                if at(self.document, (*keys, axis, state)) is not None:
                     keys += (axis, state)
                     break
         period = int(found[1]) if (found := re.search(r"\bperiod (\d+)", rest)) else None
@@ -91,10 +83,10 @@ class Origins:
         if re.search(r": (after )?lines? \d", text):
             return text
         keys += () if period is None else (period,)
-        while keys and _at(self.document, keys) is None:
+        while keys and at(self.document, keys) is None:
             keys = keys[:-1]
         # A script or a sweep may have changed the value since it was read.
-        if repr(_at(written, keys)) != repr(_at(self.document, keys)):
+        if repr(at(written, keys)) != repr(at(self.document, keys)):
             return text
         while keys and keys not in lines:
             keys = keys[:-1]
@@ -108,7 +100,7 @@ class Origins:
             return keys, text[found.end() :]
         tables = self.document.get(f"{found[2]}s")
         for row in reversed(range(len(tables))) if isinstance(tables, list) else ():
-            if text.startswith(label := f"{found[2]} {_at(tables, (row, 'name'))!r:.80}: "):
+            if text.startswith(label := f"{found[2]} {at(tables, (row, 'name'))!r:.80}: "):
                 return (f"{found[2]}s", row), text.removeprefix(label)
         return (), text
 

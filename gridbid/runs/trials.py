@@ -11,6 +11,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from gridbid.files.nested import at
 from gridbid.files.toml_lines import Keys
 from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
@@ -157,7 +158,7 @@ def _check_removable(draft: Draft, key: str, places: list[Keys], flags: Mapping[
     built = _built(draft, flags)
     if isinstance(built, Scenario) and with_values(built.document, places):
         return
-    if isinstance(field_paths.at(draft.document, places[0][:-1]), dict):
+    if isinstance(at(draft.document, places[0][:-1]), dict):
         field_values.put(emptied := copy.deepcopy(draft.document), places[0], None)
         if isinstance(_built(replace(draft, document=emptied), flags), Scenario):
             return
@@ -173,11 +174,10 @@ def _assigned(draft: Draft, values: Mapping[str, Any], places: Places | None = N
 def _needs_files(document: Table, places: list[Keys], key: str, value: Any) -> bool:
     """Whether what the value scales, replaces or removes may be in a file."""
     if share(key, value) is None:
-        tables = (field_paths.at(document, (*place[:-1], "table")) for place in places)
+        tables = (at(document, (*place[:-1], "table")) for place in places)
         return places[0][-1] not in ("table", "kind") and any(tables)
     return not all(
-        place[0] == "market" or type(field_paths.at(document, place)) in (int, float)
-        for place in places
+        place[0] == "market" or type(at(document, place)) in (int, float) for place in places
     )
 
 
@@ -199,8 +199,8 @@ def _swept(
     draft = _assigned(draft, early, places)
     if late:
         built = _built(draft, flags)
-        if isinstance(built, InputError):  # A fleet may need a value that its table lacks.
-            plain = {k: v for k, v in late.items() if share(k, v) is None}
+        plain = {k: v for k, v in late.items() if k not in early and share(k, v) is None}
+        if plain and isinstance(built, InputError):  # A fleet may need a value its table lacks.
             built = _built(_assigned(draft, plain, places), flags)
         if isinstance(built, InputError):
             return built

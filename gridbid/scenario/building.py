@@ -91,7 +91,7 @@ def _built(
     document = _with_realized(check_sections(draft.document, SECTIONS, source), origins)
     market, settings, uncertainty = public_part(document, source, overrides or {})
     network = network_of(document, source)
-    for problem in compatibility.too_many_devices(market, settings, document.get("agents")):
+    if problem := compatibility.too_many_devices(document, market, settings):
         raise InputError(f"{source}: {problem}")
     reader = AgentReader(market, origins)
     document, products = read_products(document, market, source, reader.resolve)

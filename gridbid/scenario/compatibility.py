@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from agent_client.devices.base import STATE_POINTS
 from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import Fleet, SteppedLoad
 from agent_client.model.scenario_tree import ScenarioTree
+from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
 from gridbid.scenario import run_totals
+from gridbid.scenario.document import Table
 from iso_server.config import Admission, Settings
 from iso_server.modes import mode_of, with_default_mode
 from iso_server.modes.two_settlement import DayAheadClock
@@ -161,23 +162,21 @@ def _too_large(cells: int, most: int, each: str) -> str:
     )
 
 
-def too_many_devices(market: Market, settings: Settings, tables: object) -> Iterator[str]:
+def too_many_devices(document: Table, market: Market, settings: Settings) -> str | None:
     """From the counts alone, since drawing every device takes seconds and gigabytes."""
-    agents = _tables(tables)
-    batches = (batch for agent in agents for batch in _tables(agent.get("devices")))
-    devices = sum(count for batch in batches if type(count := batch.get("count")) is int)
-    private = any("uncertainty" in agent for agent in agents)
-    given = with_default_mode(
-        settings, public_chain=bool(market.uncertainty), private_chain=private
+    agents = tables_at(document, ("agents",))
+    batches = (batch for agent in agents for batch in tables_at(document, (*agent, "devices")))
+    counts = (at(document, (*batch, "count")) for batch in batches)
+    devices = sum(count for count in counts if type(count) is int)
+    if devices <= MAX_FLEET_CELLS // market.periods:
+        return None
+    public, private = (
+        bool(market.uncertainty),
+        any("uncertainty" in at(document, a) for a in agents),
     )
-    if devices > MAX_FLEET_CELLS // market.periods:
-        cells = devices * mode_of(given).largest_auction(given, market)
-        if cells > MAX_FLEET_CELLS:
-            yield _too_large(cells, MAX_FLEET_CELLS, " in fleets")
-
-
-def _tables(listed: object) -> list[dict[str, Any]]:
-    return [item for item in listed if isinstance(item, dict)] if isinstance(listed, list) else []
+    given = with_default_mode(settings, public_chain=public, private_chain=private)
+    cells = devices * mode_of(given).largest_auction(given, market)
+    return _too_large(cells, MAX_FLEET_CELLS, " in fleets") if cells > MAX_FLEET_CELLS else None
 
 
 def _fine_grids(agents: Sequence[Participant], uncertainty: Uncertainty | None) -> Iterator[str]:

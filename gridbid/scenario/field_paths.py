@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from agent_client.devices import KINDS
+from gridbid.files.nested import at, tables_at
 from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
@@ -25,23 +26,6 @@ _MODELS: dict[Keys, type[BaseModel]] = {
 }
 # Tables that an agent may lack, and those in its lists.
 _INNER = re.compile(r"(.+)\.(commitment|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))")
-
-
-def at(document: Table, place: Keys) -> Any:
-    """None if there is nothing there."""
-    found: Any = document
-    for part in place:
-        if isinstance(found, list) and isinstance(part, int) and part < len(found):
-            found = found[part]
-        else:
-            found = found.get(part) if isinstance(found, dict) else None
-    return found
-
-
-def _items(document: Table, place: Keys) -> list[Keys]:
-    """The tables in the list there."""
-    listed = found if isinstance(found := at(document, place), list) else []
-    return [(*place, row) for row, item in enumerate(listed) if isinstance(item, dict)]
 
 
 def _within(name: str, table: Any, place: Keys) -> Iterator[tuple[str, Keys]]:
@@ -65,7 +49,9 @@ class _Names:
         self._document = document
         lists: list[Keys] = [*_MODELS, ("agents",)]
         # Under the prefix that settles a clash of names.
-        self._lists = {".".join(map(str, place)) + ".": _items(document, place) for place in lists}
+        self._lists = {
+            ".".join(map(str, place)) + ".": tables_at(document, place) for place in lists
+        }
         *branches, reserves, agents = map(self._named, self._lists.values())
         # Of two with one name, the later here wins, and the other has a longer name too.
         self._tables: dict[str, Keys] = {
@@ -101,7 +87,7 @@ class _Names:
     def _holders(self, place: Keys, field: str) -> list[Keys]:
         """A fleet passes on to its devices any field that is not its own."""
         if at(self._document, (*place, "kind")) == "fleet" and field not in FleetTable.model_fields:
-            return _items(self._document, (*place, "devices")) or [place]
+            return tables_at(self._document, (*place, "devices")) or [place]
         return [place]
 
     def _may_have(self, place: Keys, field: str) -> bool:
@@ -112,7 +98,7 @@ class _Names:
 
     def _inner(self, place: Keys, parts: list[str]) -> list[Keys]:
         if parts[0] in ("devices", "demand_curve"):
-            listed = enumerate(_items(self._document, (*place, parts[0])), 1)
+            listed = enumerate(tables_at(self._document, (*place, parts[0])), 1)
             return [item for number, item in listed if parts[1] in ("*", str(number))]
         if "*" in parts[-1] and isinstance(offers := at(self._document, (*place, parts[0])), dict):
             return [(*place, parts[0], name) for name in offers if _matches(name, parts[1])]

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from agent_client.model.series import NESTING
+from gridbid.files.nested import at
 from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
-from gridbid.scenario.field_paths import at
 from gridbid.scenario.fleets import Varying
 from protocol.errors import InputError
 
@@ -61,7 +61,7 @@ def _scaled(value: Any, factor: float, key: str) -> Any:
         )
         return round(scaled) if whole else scaled
     if isinstance(value, list) and key.endswith(_COST_POINTS):
-        return [[at, _scaled(cost, factor, key)] for at, cost in value]
+        return [[point, _scaled(cost, factor, key)] for point, cost in value]
     if isinstance(value, list):
         return [_scaled(item, factor, key) for item in value]
     if isinstance(value, dict) and value.keys() <= Varying.model_fields.keys():
@@ -86,9 +86,8 @@ def put(document: Table, place: Keys, value: Any) -> None:
 
 
 def _set(document: Table, places: list[Keys], key: str, value: Any) -> None:
-    having = with_values(document, places)
     if (factor := share(key, value)) is not None:
-        if not having:
+        if not (having := with_values(document, places)):
             raise no_value(document, places[0], f"take a percentage of {key!r}", "give numbers")
         for place in having:
             put(document, place, _scaled(at(document, place), factor, key))

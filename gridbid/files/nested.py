@@ -1,0 +1,21 @@
+"""Looks into a document that has not been validated, and so may have any shape."""
+
+from typing import Any
+
+from gridbid.files.toml_lines import Keys
+
+
+def at(value: Any, keys: Keys) -> Any:
+    """None if there is nothing there."""
+    try:
+        for key in keys:
+            value = value[key]
+    except (KeyError, IndexError, TypeError):
+        return None
+    return value
+
+
+def tables_at(document: Any, keys: Keys) -> list[Keys]:
+    """Where each table of the list there is."""
+    listed = found if isinstance(found := at(document, keys), list) else []
+    return [(*keys, row) for row, item in enumerate(listed) if isinstance(item, dict)]
