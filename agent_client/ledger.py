@@ -37,6 +37,15 @@ class CommitmentEntry(Strict):
     other_emissions_price: float | None = None
 
 
+class OutageEntry(Strict):
+    """The units that are out or derated in a binding slot, with a row for each terminal."""
+
+    agents: WireInts
+    states: WireCodes  # As `agent_client.devices.outages` numbers them.
+    available: WireFloats  # Power.
+    uplift: bool  # Whether uplift covers what they must buy back.
+
+
 class Outturn(Strict):
     """In real time, how the period turned out for loads and renewables."""
 
@@ -75,6 +84,7 @@ class LedgerEntry(Record):
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     outturn: Outturn | None = None
     shed: WireFloats | None = None  # Power. Empty if no load has a value, and None if unknown.
+    outages: OutageEntry | None = None
 
 
 class DayAheadAward(Record):

@@ -22,7 +22,7 @@ DEFAULT_GAP = 0.01
 
 
 class Settings(Strict):
-    """How the market is cleared. All but first_path and on_lost have a flag, which wins."""
+    """How the market is cleared. All but first_path, outage_uplift and on_lost have a flag."""
 
     mode: ModeName | None = Field(
         None,
@@ -76,6 +76,11 @@ class Settings(Strict):
     )
     pricing: Pricing | None = Field(
         None, description="With units, the prices that are paid: marginal by default."
+    )
+    outage_uplift: bool | None = Field(
+        None,
+        description="In two-settlement, whether uplift also covers what a unit buys back during "
+        "its own outage: false by default.",
     )
     on_lost: Literal["stop", "continue"] = Field(
         "stop", description="Whether to go on without an agent that stays silent."

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from protocol.arrays import Floats
 from protocol.market import LARGEST_NUMBER, Market, Name, Strict
@@ -23,10 +23,27 @@ class ReserveRules(Strict):
     duration_minutes: float | None = Field(
         None, ge=0, le=1e6, description="How long storage must keep it up; the step if left out."
     )
+    spinning: bool | None = Field(
+        None,
+        description="With false, an on/off unit may also hold it while it is off and free to "
+        "start, up to its startup_power.",
+    )
+
+    @field_validator("spinning")
+    @classmethod
+    def _upward(cls, spinning: bool | None, info: ValidationInfo) -> bool | None:
+        if spinning is False and info.data.get("direction") == "down":
+            raise ValueError(
+                "is false, but a unit that is off cannot inject less; remove it from this "
+                "downward reserve"
+            )
+        return spinning
 
     def product(self, market: Market) -> Product:
         minutes = market.step_minutes if self.duration_minutes is None else self.duration_minutes
-        return Product(name=self.name, kind=self.direction, hours=minutes / 60)
+        return Product(
+            name=self.name, kind=self.direction, hours=minutes / 60, spinning=self.spinning
+        )
 
 
 class Reserve(ReserveRules):

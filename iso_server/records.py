@@ -87,8 +87,9 @@ class Outcome(Record):
 
     @property
     def all_prices(self) -> Floats:
-        """By bus and then product, and slot."""
-        assert self.slots
+        """By bus and then product, and slot. An auction that binds no slot keeps none."""
+        if self.slots is None:
+            return np.zeros((0, 0))
         rows, products = [self.prices], self.products
         if products:
             rows.append(products.prices)

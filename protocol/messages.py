@@ -52,6 +52,7 @@ class Terms(FromIso):
     quick_start: bool | None = None  # In real time: quick units may run beyond their commitment.
     # With it, units may also be off in their commitment, and ask this for each unit of energy.
     early_stop: float | None = Field(default=None, gt=0)
+    outage_uplift: bool | None = None  # In real time: uplift covers a buy-back during an outage.
 
 
 class Welcome(FromIso):

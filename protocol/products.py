@@ -16,6 +16,11 @@ class Product(Strict):
     name: Name
     kind: Literal[Direction, "allowance"]
     hours: float | None = Field(default=None, ge=0)  # How long storage must keep a reserve up.
+    spinning: bool | None = None  # If false, a unit that is off and free to start may hold it too.
+
+    @property
+    def is_spinning(self) -> bool:
+        return self.spinning is not False
 
     @property
     def is_reserve(self) -> bool:

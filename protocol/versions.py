@@ -51,8 +51,8 @@ def _journal_2(record: Document, kind: str) -> Document:
     return {"groups": record["cohorts"]} if kind == "Checkpoint" else record
 
 
-def _journal_3(record: Document, _: str) -> Document:
-    """It only adds optional fields, `shed` and `overloads` among them."""
+def _with_optional_fields(record: Document, _: str) -> Document:
+    """Version 3 only adds such fields, as `shed`, and so does version 4, as `outages`."""
     return record
 
 
@@ -60,7 +60,7 @@ SCENARIO = Format()  # Also the parties' files and keys.
 RESULT = Format()
 LAUNCH = Format()
 INVENTORY = Format()
-JOURNAL = Format([_journal_2, _journal_3])
+JOURNAL = Format([_journal_2, _with_optional_fields, _with_optional_fields])
 WIRE = Format()
 
 # What a market may need of every agent beyond version 1 of the wire, and how a refusal says it.

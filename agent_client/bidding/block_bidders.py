@@ -1,12 +1,13 @@
 """A group's block bids: its best schedules at the ISO's prices, and what it asks for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from agent_client.bidding.tail import Tail
 from agent_client.solvers.commitment_solver import CommitmentSolver
+from agent_client.solvers.converter_subproblem import Terminals
 from agent_client.solvers.subproblem import Subproblem
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FAR
@@ -80,6 +81,25 @@ class UnitBlocks:
         self._seen = self._seen or [{} for _ in keys]
         joints = [seen.setdefault(k, len(seen)) for seen, k in zip(self._seen, keys, strict=True)]
         return np.array(joints, np.int64).reshape(states.shape[:2])
+
+
+class ConverterBlocks:
+    """On/off converters, which choose their intake at the margin between their buses' prices."""
+
+    def __init__(self, solver: CommitmentSolver, terminals: Terminals, tail: Tail | None) -> None:
+        self._terminals, self._gain = terminals, terminals.gain[:, : len(solver.tree.slot)]
+        margins = tail and Tail(terminals.total(terminals.gain * tail.prices))
+        self._intake = UnitBlocks(solver, margins)
+
+    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+        terminals = self._terminals
+        margins = terminals.total(self._gain * heard.prices)
+        own = self._intake.bid(replace(heard, prices=margins), instructions)
+        return own._replace(
+            supply=own.supply[terminals.owner] * self._gain[:, None],
+            asks=terminals.at_first(own.asks),
+            emissions=terminals.at_first(own.emissions),
+        )
 
 
 class ConvexBlocks:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from agent_client.bidding.group_bidder import Account, GroupBidder
 from agent_client.bidding.groups import Group
-from agent_client.ledger import Carry, CommitmentEntry, LedgerEntry, Outturn
+from agent_client.ledger import Carry, CommitmentEntry, LedgerEntry, OutageEntry, Outturn
 from protocol.arrays import Codes, Floats, Ints
 from protocol.blocks import Pricing
 from protocol.messages import Terms
@@ -78,6 +78,26 @@ def _commitment(
     )
 
 
+def _outages(last: LastBid, accounts: list[Account]) -> OutageEntry | None:
+    """A day-ahead award is only a promise, so it records none."""
+    if last.terms.span or all(account.outages is None for account in accounts):
+        return None
+    binds = last.terms.binds
+    states, available = np.zeros((len(last.power), binds), np.uint8), np.zeros(last.power.shape)
+    for group, account in zip(last.groups, accounts, strict=True):
+        if own := account.outages:
+            states[group.rows] = own.states[:, :binds]
+            available[group.rows, :binds] = own.available[:, :binds]
+    if not len(rows := np.flatnonzero(states.any(axis=1))):
+        return None
+    return OutageEntry(
+        agents=rows,
+        states=states[rows],
+        available=available[rows, :binds],
+        uplift=bool(last.terms.outage_uplift),
+    )
+
+
 def ledger_entry(
     last: LastBid, hull: AllPrices | None, pricing: Pricing | None, *, cleared: bool
 ) -> tuple[LedgerEntry, list[Carry]]:
@@ -123,6 +143,7 @@ def ledger_entry(
         span=terms.span,
         outturn=Outturn.of(outturn),
         shed=shed,
+        outages=_outages(last, accounts),
         **_products_held(last, accounts, paid[1]),
     )
     return entry, [account.carry for account in accounts]

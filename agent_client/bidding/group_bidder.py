@@ -11,7 +11,7 @@ from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
 from agent_client.bidding.tail import Tail
 from agent_client.ledger import Carry
-from agent_client.solvers.subproblem import Subproblem
+from agent_client.solvers.subproblem import Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 from protocol.bidding import EXACT_RANGE, RoundParameters
 from protocol.market import NO_LIMIT
@@ -41,6 +41,7 @@ class Account:
     emissions: Floats | None  # Per hour.
     outturn: list[tuple[int, str, Floats]]
     shed: Floats | None  # Power.
+    outages: UnitOutages | None
 
 
 class GroupBidder:
@@ -225,4 +226,5 @@ class GroupBidder:
             emissions,
             outturn,
             None if shed is None else self._by_agent(shed),
+            subproblem.outages(),
         )

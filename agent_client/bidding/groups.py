@@ -6,20 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.bidding.block_bidders import BlockBidder, ConvexBlocks, UnitBlocks
+from agent_client.bidding.block_bidders import (
+    BlockBidder,
+    ConverterBlocks,
+    ConvexBlocks,
+    UnitBlocks,
+)
 from agent_client.bidding.tail import Tail
 from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.generator import Generator
+from agent_client.devices.outages import ForcedOutages
 from agent_client.model.scenario_tree import Beyond, ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.committed_subproblem import CommittedSubproblem
-from agent_client.solvers.converter_subproblem import ConverterSubproblem
+from agent_client.solvers.converter_subproblem import ConverterSubproblem, Terminals
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
-from agent_client.solvers.real_time_commitment import follow
+from agent_client.solvers.real_time_commitment import follow, paid_to_follow
 from agent_client.solvers.subproblem import Subproblem
+from agent_client.solvers.unit_rules import UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, CONVEX, JOINED, UNIT
 from protocol.errors import InputError
@@ -45,7 +52,7 @@ class Group:
     market: Market
     rows: list[int]  # Of the host's bids: one for each terminal.
     members: list[Participant]
-    seed: int = 0
+    seeds: list[int]  # For each member's private draws.
     _draws: dict[int, Ints] = field(default_factory=dict)
     _views: dict[int | None, list[Participant]] = field(default_factory=dict)
     _compilers: dict[int, Any] = field(default_factory=dict)
@@ -53,7 +60,7 @@ class Group:
     def private_path(self, path: int) -> Ints | None:
         chain = self.members[0].uncertainty
         if chain and path not in self._draws:
-            self._draws = {path: chain.draw(self.seed, path, self.market)}
+            self._draws = {path: chain.draw(self.seeds[0], path, self.market)}
         return self._draws.get(path)
 
     def _seen(self, terms: Terms) -> list[Participant]:
@@ -75,6 +82,9 @@ class Group:
         beyond: Beyond = "day ahead" if terms.stage else "frozen price"
         # A rehearsal has no tail, which is no reason to hold energy back.
         return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown or not terms.binds))
+
+    def _converters(self, terms: Terms) -> list[Converter]:
+        return [member for member in self._seen(terms) if isinstance(member, Converter)]
 
     def has_memory(self) -> bool:
         return not all(member.is_memoryless() for member in self.members)
@@ -124,23 +134,55 @@ class Group:
 
 class ConverterGroup(Group):
     def subproblem(self, horizon: Horizon) -> Subproblem:
-        converters = [m for m in self._seen(horizon.terms) if isinstance(m, Converter)]
-        return ConverterSubproblem(converters, super().subproblem(horizon))
+        return ConverterSubproblem(self._converters(horizon.terms), super().subproblem(horizon))
 
 
+@dataclass
 class UnitGroup(Group):
     _solver: CommitmentSolver | None = None  # Of the last tender.
+    _outages: dict[int, dict[int, ForcedOutages]] = field(default_factory=dict)  # By path and unit.
 
-    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+    def places_among(self, units: Ints) -> Ints:
+        """Its units' places among the host's, whose rows those are."""
+        return np.flatnonzero(np.isin(units, self.rows))
+
+    def _forced_out(self, terms: Terms, tree: ScenarioTree) -> Flags | None:
+        """By unit and node, the random outages that its owner knows of. A plan knows them all."""
+        if (path := terms.path or 0) not in self._outages:
+            drawn = (
+                member.forced_outages(seed, path, self.market)
+                for member, seed in zip(self.members, self.seeds, strict=True)
+                if isinstance(member, Generator)
+            )
+            self._outages = {path: {row: own for row, own in enumerate(drawn) if own}}
+        if not self._outages[path]:
+            return None
+        # A day-ahead auction is held before its first period shows what it brings.
+        now = max(int(terms.slots.period[0]) - bool(terms.span), 0)
+        out = np.zeros((len(self.members), len(tree)), bool)
+        for row, own in self._outages[path].items():
+            out[row] = own.known(now, tree) if terms.forecasts else own.all()
+        return out
+
+    def _rules(self, units: list[Generator], terms: Terms, carry: Floats | None) -> UnitRules:
+        tree = self._tree(terms)
+        return UnitRules(units, tree, carry, self._forced_out(terms, tree))
+
+    def _new_solver(self, horizon: Horizon) -> CommitmentSolver:
         terms, carry, awarded = horizon.terms, horizon.carry, horizon.awarded
         units = [member for member in self._seen(terms) if isinstance(member, Generator)]
-        self._solver = CommitmentSolver(units, self._tree(terms), carry, terms.products or ())
-        if awarded is not None:
-            rest = {"tail": awarded.shape[1] - len(terms.slots)}
-            outlook = self._tree(terms.model_copy(update=rest))
+        self._solver = CommitmentSolver(self._rules(units, terms, carry), terms.products or ())
+        if awarded is None:
+            self._solver.yield_to_outages(day_ahead=bool(terms.span))
+        else:
+            rest = terms.model_copy(update={"tail": awarded.shape[1] - len(terms.slots)})
+            outlook = self._rules(list(map(paid_to_follow, units, awarded)), rest, carry)
             quick, stop = bool(terms.quick_start), terms.early_stop
-            follow(self._solver, outlook, carry, awarded, quick_start=quick, early_stop=stop)
-        return UnitBlocks(self._solver, horizon.tail)
+            follow(self._solver, outlook, quick_start=quick, early_stop=stop)
+        return self._solver
+
+    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+        return UnitBlocks(self._new_solver(horizon), horizon.tail)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
         """In the auction that follows a tender."""
@@ -152,22 +194,32 @@ class UnitGroup(Group):
         return CommittedSubproblem(self._solver, on, terms.products or ())
 
 
+class ConverterUnitGroup(UnitGroup):
+    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+        solver = self._new_solver(horizon)
+        rows = Terminals(self._converters(horizon.terms), solver.tree)
+        return ConverterBlocks(solver, rows, horizon.tail)
+
+    def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
+        return ConverterSubproblem(self._converters(terms), super().committed(terms, on))
+
+
 def grouped(
     members: Sequence[Participant], seeds: Sequence[int], market: Market, *, by_memory: bool = False
 ) -> list[Group]:
     """`by_memory` sets those with no memory apart, so that they need plan over no tail."""
-    sorts = (Group, ConverterGroup, UnitGroup)
-    shared = {(sort, apart): sort(market, [], []) for apart in (False, True) for sort in sorts}
+    sorts = (Group, ConverterGroup, UnitGroup, ConverterUnitGroup)
+    shared = {(sort, apart): sort(market, [], [], []) for apart in (False, True) for sort in sorts}
     groups, first = [], 0
     for member, seed in zip(members, seeds, strict=True):
-        sort = ConverterGroup if isinstance(member, Converter) else Group
-        sort = UnitGroup if member.is_unit() else sort
+        sort = sorts[isinstance(member, Converter) + 2 * member.is_unit()]
         rows = list(range(first, first + len(terminals(member))))
         first += len(rows)
         if isinstance(member, Device) and not (member.uncertainty or member.solved_alone()):
             group = shared[sort, by_memory and member.is_memoryless()]
             group.rows += rows
             group.members.append(member)
+            group.seeds.append(seed)
         else:
-            groups.append(sort(market, rows, [member], seed))
+            groups.append(sort(market, rows, [member], [seed]))
     return [group for group in shared.values() if group.rows] + groups

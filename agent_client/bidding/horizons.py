@@ -45,7 +45,7 @@ def in_real_time(
     periods = np.arange(terms.slots.period[0], award.first + award.span * slots)
     columns = (periods - award.first) // award.span
     if isinstance(group, UnitGroup) and len(award.on):
-        on = award.on.reshape(-1, slots)[np.searchsorted(units, group.rows)]
+        on = award.on.reshape(-1, slots)[group.places_among(units)]
         return Horizon(terms, horizon.carry, None, on[:, columns] > 0)
     if (tail := len(periods) - len(terms.slots)) <= 0 or not group.has_memory():
         return horizon

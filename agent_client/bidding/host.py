@@ -50,7 +50,8 @@ class Host:
         self._open_offers: list[OpenOffer] = []
         self._emissions_price: float | None = None
         self._tender: OpenTender | None = None
-        self._units = np.flatnonzero([m.is_unit() for m in members for _ in terminals(m)])
+        firsts = np.cumsum([0, *(len(terminals(member)) for member in members)])[:-1]
+        self._units = firsts[[member.is_unit() for member in members]]
         self._day_ahead: DayAheadAward | None = None  # In real time.
         self._before: Checkpoint | None = None
         self._on = np.zeros((0, 0), np.uint8)
@@ -123,7 +124,7 @@ class Host:
             self._on = call.on.reshape(len(self._units), -1)
         for index, (group, horizon) in enumerate(zip(self._groups, planned, strict=True)):
             if isinstance(group, UnitGroup):
-                places = np.searchsorted(self._units, group.rows)
+                places = group.places_among(self._units)
                 subproblem = group.committed(terms, None if call.on is None else self._on[places])
             else:
                 subproblem = group.subproblem(horizon)

@@ -91,13 +91,14 @@ class PriceTaker:
         """By on/off unit, its lost opportunity: what it could gain with any commitment."""
         subproblem, paid, earned = self._subproblem, self._with_tail(prices), self._utility.copy()
         places = {id(column): place for place, column in subproblem.reserves.items()}
-        reserve_prices = {}
+        reserve_prices, emissions_prices = {}, np.zeros(paid.shape)
         for column, product_prices, held in self._take_product_prices():
+            earned += product_prices * held
             if column is subproblem.emissions:
-                paid += product_prices
+                emissions_prices += product_prices
             else:
                 reserve_prices[places[id(column)]] = product_prices[0]
-                earned += product_prices * held
         profit = ((earned + paid * self._power) * subproblem.tree.weight).sum(axis=1)
-        lost: Floats = np.maximum(subproblem.best_profit(paid, reserve_prices) - profit, 0)
+        best = subproblem.best_profit(paid, reserve_prices, emissions_prices)
+        lost: Floats = np.maximum(best - subproblem.by_owner(profit), 0)
         return lost

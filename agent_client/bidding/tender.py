@@ -44,7 +44,7 @@ class OpenTender:
         unable = np.zeros(len(on), bool)
         joints = np.zeros((len(on), (slots - 1) // (call.segment or slots)), np.int64)
         for rows, bidder in zip(self._rows, self._bidders, strict=True):
-            places, instructions, on_prices = self._places[rows], None, None
+            places, instructions, on_prices = self._places[rows[self._units[rows]]], None, None
             if call.instructions is not None and self._units[rows[0]]:
                 instructions = call.instructions.reshape(on.shape)[places]
             if call.on_prices is not None and self._units[rows[0]]:

@@ -107,6 +107,10 @@ class Participant(Identity):
         """Its fields that limit a total over the run, and so need one auction for all of it."""
         return []
 
+    def notes(self, market: Market) -> list[str]:
+        """What is allowed in its table, but is likely to be a mistake."""
+        return []
+
     def is_unit(self) -> bool:
         """Whether it is on or off in each period."""
         return False

@@ -28,8 +28,8 @@ class Converter(Generator):
     """Withdraws `p` at its `bus`, and injects `efficiency * p` at each bus of `outputs`.
 
     It has a generator's limits, ramps and costs, and all of them apply to `p`, the power that it
-    takes in. It needs a network, and cannot hold reserves, be an on/off unit, have its own chain
-    or be in a fleet.
+    takes in. It may be an on/off unit. It needs a network, and cannot hold reserves, have its own
+    chain or be in a fleet.
     """
 
     kind: Literal["converter"]  # type: ignore[assignment]
@@ -57,13 +57,6 @@ class Converter(Generator):
                 "remove them"
             )
         return offers
-
-    @field_validator("commitment", mode="before")
-    @classmethod
-    def _no_commitment(cls, rules: Any) -> Any:
-        if rules is not None:
-            raise ValueError("only a generator can be an on/off unit; remove it")
-        return rules
 
     @field_validator("uncertainty", mode="before")
     @classmethod

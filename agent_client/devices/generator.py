@@ -8,6 +8,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from agent_client.devices.availability import Availability
 from agent_client.devices.base import (
     STATE_POINTS,
     Device,
@@ -17,12 +18,14 @@ from agent_client.devices.base import (
     Retention,
     StatePoints,
     field_error,
+    market_of,
     previous,
     spaced,
     variable,
 )
 from agent_client.devices.commitment import Commitment
 from agent_client.devices.limits import SignedLimit, SignedLimits
+from agent_client.devices.outages import ForcedOutages, below_forecast, out_in_whole_steps
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.devices.schedules import (
     LimitSchedule,
@@ -36,8 +39,8 @@ from agent_client.devices.schedules import (
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import ZERO, Levels, Series, place
 from agent_client.model.stages import UNLIMITED, Problem, ReserveRoom, stages
-from protocol.arrays import Floats
-from protocol.market import NO_LIMIT
+from protocol.arrays import Flags, Floats
+from protocol.market import NO_LIMIT, Market
 from protocol.products import Product
 
 
@@ -93,10 +96,9 @@ class Generator(Device):
     @field_validator("max_power")
     @classmethod
     def _above_minimum(cls, most: Levels | None, info: ValidationInfo) -> Levels | None:
-        if most is not None and "min_power" in info.data:
+        is_unit = info.data.get("commitment", True)  # Then it is an outage.
+        if most is not None and "min_power" in info.data and not is_unit:
             under = most.table < info.data["min_power"].table
-            if info.data.get("commitment", True) and not under.all():
-                under &= most.table != 0  # An outage.
             if under.any():
                 raise ValueError(f"is below min_power{place(under)}; raise it")
         return most
@@ -138,7 +140,7 @@ class Generator(Device):
         return rate
 
     @model_validator(mode="after")
-    def _can_be_committed(self) -> Self:
+    def _can_be_committed(self, info: ValidationInfo) -> Self:
         if self.commitment is None:
             return self
         if self.max_power is None or max(self.max_power.peak, self.min_power.peak) >= NO_LIMIT:
@@ -150,13 +152,46 @@ class Generator(Device):
         }
         for name in [name for name, used in moved.items() if used] + self.run_totals():
             raise field_error(self, name, "cannot be used with commitment; remove one of the two")
-        least = float(self.min_power.table.min())
-        for name, cause in self.commitment.contradictions(least, self.initial_power):
+        least, market = float(self.min_power.table.min()), market_of(info)
+        hours = float(market.minutes_before(np.array([market.periods]))[0]) / 60
+        for name, cause in self.commitment.contradictions(least, self.initial_power, hours):
             raise field_error(self, "commitment", f"{name}: {cause}")
         return self
 
     def is_unit(self) -> bool:
         return self.commitment is not None
+
+    @property
+    def rules(self) -> Commitment:
+        """Of a unit."""
+        assert self.commitment
+        return self.commitment
+
+    @property
+    def availability(self) -> Availability:
+        """Of a unit."""
+        return self._availability
+
+    @cached_property
+    def _availability(self) -> Availability:
+        assert self.max_power
+        ramps = self.ramp_up, self.ramp_down
+        return Availability(self.rules, self.min_power, self.max_power, ramps, self.initial_power)
+
+    def forced_outages(self, seed: int, path: int, market: Market) -> ForcedOutages | None:
+        if not ((rules := self.commitment) and rules.forced_outage_rate and rules.repair_hours):
+            return None
+        return ForcedOutages(rules.forced_outage_rate, rules.repair_hours, seed, path, market)
+
+    def notes(self, market: Market) -> list[str]:
+        return list(self.availability.notes(market)) if self.commitment else []
+
+    def day_ahead(self, span: int) -> Self:
+        ahead = super().day_ahead(span)
+        if not (self.commitment and self.max_power):
+            return ahead
+        most = out_in_whole_steps(self.min_power, self.max_power, span)
+        return ahead.model_copy(update={"max_power": most})
 
     def is_memoryless(self) -> bool:
         linked = self.ramp_up is not None or self.ramp_down is not None or np.any(self.ramp_cost)
@@ -265,9 +300,21 @@ class Generator(Device):
             quadratic=at(tree, self.cost_quadratic),
         )
         curve = np.array(self.cost_curve or []).reshape(-1, 2)
-        return Problem(
-            table, True, 0.0 if self.initial_power is None else self.initial_power, curve
-        )
+        derated = None
+        if self.max_power and self.ramp_down is not None and not self.commitment:
+            in_window = self.max_power.actual is not None or self.max_power.table[0].size > 1
+            if in_window and not tree.stationary:
+                derated = below_forecast(self.max_power, tree)[..., 0]
+        start = 0.0 if self.initial_power is None else self.initial_power
+        return Problem(table, True, start, curve, derated=derated)
+
+    def _falls(self, tree: ScenarioTree, derated: Flags) -> Floats:
+        """By node, the largest fall. Where a derate overrides the ramp, it is the limit's fall."""
+        ramp = by_node(tree, NO_LIMIT if self.ramp_down is None else self.ramp_down) * tree.hours
+        high = tree.values(self.max_power or ZERO)
+        before = np.append(high, self.initial_power or 0.0)[tree.parent]
+        drop = self.retention**tree.hours * before + tree.hours * tree.values(self.disturbance)
+        return np.where(derated, np.maximum(ramp, drop - high), ramp)
 
     def state_grid(self, tree: ScenarioTree) -> Floats | None:
         if self.ramp_up is None and self.ramp_down is None and not self.ramp_cost:
@@ -297,10 +344,12 @@ class Generator(Device):
         if self.commitment:
             from agent_client.devices.commitment_model import UnitStatus
 
-            status = UnitStatus(self.commitment, tree, self.initial_power)
-            on = status.on
-            limits += status.limits + status.within(power - down, power + up, low, high)
+            status = UnitStatus(self.commitment, self.availability, tree, low, high)
+            on, derated = status.on, status.derated
+            up = up - status.held_offline(held.total("up", spinning=False))
+            limits += status.limits + status.within(power - down, power + up)
         else:
+            derated = below_forecast(self.max_power or ZERO, tree) & tree.trips
             limits += [power - down >= low, *[power + up <= high] * (self.max_power is not None)]
 
         hourly = self.cost_fixed * on + cp.multiply(tree.values(self.cost_linear), power)
@@ -324,7 +373,8 @@ class Generator(Device):
         ):
             rates = by_node(tree, NO_LIMIT if rate is None else rate)
             if (limited := ramps & (rates < NO_LIMIT)).any():
-                room = status.ramp_room(rates * dt, low, high, up=rises) if status else rates * dt
+                room = rates * dt if rises else self._falls(tree, derated)
+                room = status.ramp_room(room, up=rises) if status else room
                 limits.append(reach[limited] <= room[limited])
         for sign, limit in zip((-1, 1), self.energy_range(), strict=True):
             if sign * limit < NO_LIMIT:

@@ -58,10 +58,13 @@ class Held:
         ]
         return cls(amounts, cost, limits, listed)
 
-    def total(self, direction: str, *, energy: bool = False) -> Any:
-        """The power held one way, or the energy that keeping it up would take. 0 if none is."""
+    def total(self, direction: str, *, energy: bool = False, spinning: bool | None = None) -> Any:
+        """The power held one way, or the energy that keeping it up would take. 0 if none is.
+
+        With `spinning`, it counts only the reserves that are so, or only those that are not.
+        """
         return sum(
             self.amounts[each.name] * ((each.hours or 0.0) if energy else 1.0)
             for each in self._products
-            if each.kind == direction
+            if each.kind == direction and spinning in (None, each.is_spinning)
         )

@@ -16,12 +16,12 @@ from agent_client.model.series import SCHEMA, Levels, magnitudes, place, read_se
 from protocol.arrays import Floats
 
 Schedule = float | Levels
-_STRICT = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
+STRICT = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
 
 def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> PlainValidator:
     """`check` holds a series to the range of the type `number`. A `limit` may be infinite."""
-    plain: TypeAdapter[float] = TypeAdapter(number, config=_STRICT)
+    plain: TypeAdapter[float] = TypeAdapter(number, config=STRICT)
 
     def validate(value: Any, info: ValidationInfo) -> Schedule:
         if not isinstance(value, list | dict | Levels):

@@ -34,6 +34,8 @@ class ScenarioTree:
     span: int = 1  # A day ahead, one period here stands for so many of the market's.
     beyond: Beyond | None = None  # In a window that plans ahead: what is known past its slots.
     drawdown: bool = False  # Stores need keep nothing for that time.
+    forced_out: Flags | None = None  # By node, where the unit knows of a random outage of its own.
+    trips: bool = False  # An outage that was not forecast overrides a plant's rules at every node.
 
     def __len__(self) -> int:
         return len(self.parent)

@@ -68,6 +68,8 @@ class Problem:
     simultaneous: bool = False
     # The state limits that it must keep, where those of the stages are tighter, as a precaution.
     limits: tuple[Any, Any] | None = None
+    # By device, whether the first stage's upper limit was not forecast, and so overrides its ramp.
+    derated: Any = None
 
     def altered(self, **fields: float | Floats) -> "Problem":
         table = np.broadcast_to(

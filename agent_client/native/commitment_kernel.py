@@ -20,6 +20,7 @@ from agent_client.native.spell_dispatch import (
     hold_reserves,
     hourly_cost,
     offer_curve,
+    offline_profit,
     reserve_gains,
     step_back,
 )
@@ -29,9 +30,11 @@ from protocol.blocks import OFF, ON
 CLOCK, WEIGHT, REPEATS = range(3)  # Rows by period. The clock has one more entry, for the end.
 # Rows of figures by period: the best cost from a start, from a stop, and from being long off.
 _STARTED, _STOPPED, _COLD, _OFFSET, _GO_ON, _START, _LEVEL, _LEAST, _RIPE = range(9)
+# What it earns in a period off in which it is free to start, and when a spell's time is up.
+_OFFLINE, _STOP_TIME = 9, 10
 # Rows of indices: the choices behind the first three, and the candidates and their shapes.
 _SPELL_END, _RESTART, _COLD_RESTART, _END, _SHAPE, _MOVED, _FIRST = range(7)
-FIGURES, INDICES = 9, 8
+FIGURES, INDICES = 11, 8
 _SOONER = 1e-9  # Hours.
 
 
@@ -54,20 +57,21 @@ def _rest(
     indices: Ints,
 ) -> tuple[float, int]:
     """The best cost and start, from period `first` on, of a unit off since that time."""
-    periods, best, restart = len(orders), NEVER, len(orders)
+    periods, best, restart, earned = len(orders), NEVER, len(orders), 0.0
     for s in range(first, periods):
         hours = times[CLOCK, s] - since
         if hours + _SOONER >= unit.min_down_hours:
             if hours + _SOONER >= steps[len(steps) - 1, 0]:
-                if figures[_COLD, s] <= best:
-                    return figures[_COLD, s], indices[_COLD_RESTART, s]
+                if figures[_COLD, s] - earned <= best:
+                    return figures[_COLD, s] - earned, indices[_COLD_RESTART, s]
                 return best, restart
-            cost = cost_weight * times[REPEATS, s] * _startup_cost(steps, hours)
+            cost = cost_weight * times[REPEATS, s] * _startup_cost(steps, hours) - earned
             if cost + figures[_STARTED, s] < best:
                 best, restart = cost + figures[_STARTED, s], s
+            earned += figures[_OFFLINE, s]
         if orders[s] == ON:
             return best, restart
-    return (0.0, periods) if best >= 0.0 else (best, restart)
+    return (-earned, periods) if best >= -earned else (best, restart)
 
 
 def _file_shape(shapes: Floats, firsts: Ints, count: int, points: int) -> int:
@@ -86,7 +90,7 @@ def _file_shape(shapes: Floats, firsts: Ints, count: int, points: int) -> int:
 
 
 def _drop_losers(
-    candidates: int, count: int, ripe_from: float, times: Floats, figures: Floats, indices: Ints
+    candidates: int, count: int, ripe_from: float, figures: Floats, indices: Ints
 ) -> int:
     """Within a shape, a later end that costs no more wins, as does a cheaper one that is ripe.
 
@@ -95,7 +99,7 @@ def _drop_losers(
     figures[_LEAST, :count] = figures[_RIPE, :count] = NEVER
     for c in range(candidates):
         shape, end = indices[_SHAPE, c], indices[_END, c]
-        if shape >= 0 and times[CLOCK, end + 1] >= ripe_from:
+        if shape >= 0 and figures[_STOP_TIME, end] >= ripe_from:
             figures[_RIPE, shape] = min(figures[_RIPE, shape], figures[_OFFSET, c])
     kept = 0
     for c in range(candidates):
@@ -108,25 +112,24 @@ def _drop_losers(
 
 
 def _best_end(
-    candidates: int, row: int, ripe_from: float, times: Floats, figures: Floats, indices: Ints
+    candidates: int, row: int, ripe_from: float, figures: Floats, indices: Ints
 ) -> tuple[float, int]:
-    """Among the ripe candidates, with each shape's cost in `row`. The last end is always ripe."""
-    best, end, last = NEVER, 0, times.shape[1] - 2
+    """Among the ripe candidates, with each shape's cost in `row`."""
+    best, end = NEVER, 0
     for c in range(candidates):
         cost = figures[_OFFSET, c] + figures[row, indices[_SHAPE, c]]
-        ripe = indices[_END, c] == last or times[CLOCK, indices[_END, c] + 1] >= ripe_from
-        if ripe and cost < best:
+        if figures[_STOP_TIME, indices[_END, c]] >= ripe_from and cost < best:
             best, end = cost, indices[_END, c]
     return best, end
 
 
-def _limits(unit: Any, stage: Any, starts: bool, stops: bool) -> tuple[float, float]:
+def _limits(switch: Any, stage: Any, starts: bool, stops: bool) -> tuple[float, float]:
     """On its power and its reserves, in a period that may begin or end a spell."""
     bottom, top = stage.low, stage.high
     if starts:
-        bottom, top = max(bottom, unit.startup_min_power), min(top, unit.startup_power)
+        bottom, top = max(bottom, switch.start_low), min(top, switch.start_high)
     if stops:
-        bottom, top = max(bottom, unit.shutdown_min_power), min(top, unit.shutdown_power)
+        bottom, top = max(bottom, switch.stop_low), min(top, switch.stop_high)
     return bottom, top
 
 
@@ -140,7 +143,7 @@ def _choose_spells(
     indices: Ints,
 ) -> int:
     """Fill in the best costs and choices by period. Returns the candidates left, or -1 for room."""
-    table, pieces, prices, times, cost_weight, curves, counts, room, work = model
+    table, switches, pieces, prices, times, cost_weight, curves, counts, room, work = model
     periods, spare, slack = len(table), curves.shape[1], unit.slack
     figures[_COLD, periods], indices[_COLD_RESTART, periods] = 0.0, periods
     candidates = count = indices[_FIRST, 0] = indices[_FIRST + 1, 0] = 0
@@ -152,7 +155,7 @@ def _choose_spells(
         if t + 1 < periods:
             stop_cost = cost_weight * times[REPEATS, t + 1] * unit.shutdown_cost
             stop_cost += figures[_STOPPED, t + 1]
-        bottom, top = _limits(unit, stage, False, t + 1 < periods)
+        bottom, top = _limits(switches[t], stage, False, True)
         if orders[t] == OFF:
             candidates = count = 0
         elif stop_cost < NEVER / 2 and top >= bottom - slack:
@@ -170,9 +173,8 @@ def _choose_spells(
             a, a_end, level = add_period(
                 work, spare, later, stage, pieces, prices[t], weight, cost_weight
             )
-            stops = k == ending and t + 1 < periods
-            room[BOTTOM], room[TOP] = _limits(unit, stage, False, stops)
-            floor, ceiling = _limits(unit, stage, True, stops)
+            room[BOTTOM], room[TOP] = _limits(switches[t], stage, False, k == ending)
+            floor, ceiling = _limits(switches[t], stage, True, k == ending)
             _, cost = best_power(work, a, a_end, curve, rows, floor, ceiling, weight, slack)
             figures[_START, k], indices[_MOVED, k] = level + cost, -1
             if t == 0:
@@ -189,24 +191,26 @@ def _choose_spells(
                     figures[_LEVEL, k], filed = level + cost, max(filed, indices[_MOVED, k] + 1)
 
         ripe_from = times[CLOCK, t] + unit.min_up_hours - _SOONER
-        started, end = _best_end(candidates, _START, ripe_from, times, figures, indices)
+        started, end = _best_end(candidates, _START, ripe_from, figures, indices)
         figures[_STARTED, t], indices[_SPELL_END, t] = started, end
         started += cost_weight * times[REPEATS, t] * steps[len(steps) - 1, 1]
         figures[_COLD, t], indices[_COLD_RESTART, t] = started, t
         figures[_STOPPED, t] = NEVER
         if orders[t] != ON:
-            if figures[_COLD, t + 1] <= started:
-                figures[_COLD, t] = figures[_COLD, t + 1]
+            if figures[_COLD, t + 1] - figures[_OFFLINE, t] <= started:
+                figures[_COLD, t] = figures[_COLD, t + 1] - figures[_OFFLINE, t]
                 indices[_COLD_RESTART, t] = indices[_COLD_RESTART, t + 1]
             figures[_STOPPED, t], indices[_RESTART, t] = _rest(
                 unit, steps, orders, times, times[CLOCK, t], t + 1, cost_weight, figures, indices
             )
+            if unit.min_down_hours <= _SOONER:
+                figures[_STOPPED, t] -= figures[_OFFLINE, t]
         if t > 0:
             for c in range(candidates):
                 figures[_OFFSET, c] += figures[_LEVEL, indices[_SHAPE, c]]
                 indices[_SHAPE, c] = indices[_MOVED, indices[_SHAPE, c]]
             count = filed
-            candidates = _drop_losers(candidates, count, ripe_from, times, figures, indices)
+            candidates = _drop_losers(candidates, count, ripe_from, figures, indices)
     return candidates
 
 
@@ -221,10 +225,10 @@ def _dispatch(
     out: Floats,
 ) -> bool:
     """Write the power in one spell, and its floor and ceiling. False if it runs out of room."""
-    table, pieces, prices, times, cost_weight, curves, counts, room, work = model
-    spare, slack, stops = curves.shape[1], unit.slack, last + 1 < len(table)
+    table, switches, pieces, prices, times, cost_weight, curves, counts, room, work = model
+    spare, slack = curves.shape[1], unit.slack
     later, store = kept[0], kept[1]
-    bottom, top = _limits(unit, table[last], False, stops)
+    bottom, top = _limits(switches[last], table[last], False, True)
     points = flat(later, 0, bottom, max(top, bottom))
     marks[last + 1] = 0
     for t in range(last, first - 1, -1):
@@ -237,7 +241,7 @@ def _dispatch(
         )
         marks[t] = copy(work, a, a_end, store, stored)
         if t > first:
-            room[BOTTOM], room[TOP] = _limits(unit, stage, False, stops and t == last)
+            room[BOTTOM], room[TOP] = _limits(switches[t], stage, False, t == last)
             curve, rows = curves[2 * t :], counts[t]
             points, _ = step_back(
                 work, a, a_end, stage, table[t - 1], room, curve, rows, weight, slack, later
@@ -245,7 +249,7 @@ def _dispatch(
     power = unit.power
     for t in range(first, last + 1):
         starts = t == first and not going_on
-        floor, ceiling = _limits(unit, table[t], starts, stops and t == last)
+        floor, ceiling = _limits(switches[t], table[t], starts, t == last)
         if not starts:
             floor, ceiling = after_ramp(table[t], power, floor, ceiling)
         a_end = copy(store, marks[t + 1], marks[t], work, spare)
@@ -273,7 +277,7 @@ def _first_spell(
         )
         return cost, start, -1
     ripe_from = unit.min_up_hours - unit.hours - _SOONER
-    cost, end = _best_end(candidates, _GO_ON, ripe_from, times, figures, indices)
+    cost, end = _best_end(candidates, _GO_ON, ripe_from, figures, indices)
     if ripe_from <= 0.0 and unit.may_stop:
         stopping = cost_weight * times[REPEATS, 0] * unit.shutdown_cost + figures[_STOPPED, 0]
         if stopping < cost:
@@ -284,6 +288,7 @@ def _first_spell(
 def schedule(
     units: Any,
     stages: Stages,
+    switches: Stages,
     ranges: Ints,
     offers: Floats,
     orders: Ints,
@@ -294,6 +299,7 @@ def schedule(
     segments: Floats,
     startup_steps: Floats,
     sides: Ints,
+    offline_sides: Ints,
     reserve_prices: Floats,
     times: Floats,
     cost_weights: Floats,
@@ -308,11 +314,12 @@ def schedule(
     """Write each unit's `on`, its `supply` by period of power and each reserve, and its `costs`.
 
     The first cost is NEVER for one that cannot follow its `orders`. `ranges` gives its rows of
-    `segments` and of `startup_steps`. Returns False if `work` or `shapes` is too small.
+    `segments` and of `startup_steps`. `offline_sides` is 1 for each reserve that a unit may
+    hold while off, and 0 for the rest. Returns False if `work` or `shapes` is too small.
     """
     periods, cost_weight, room = stages.shape[1], cost_weights[0], cost_weights[1:]
     for d in range(len(units)):
-        unit, table, own = units[d], stages[d], offers[d]
+        unit, table, switch, own = units[d], stages[d], switches[d], offers[d]
         pieces = segments[ranges[d, 0] : ranges[d, 1]]
         steps = startup_steps[ranges[d, 2] : ranges[d, 3]]
         for t in range(periods):
@@ -321,7 +328,10 @@ def schedule(
             for way in range(2):
                 curve = curves[2 * t + way]
                 counts[t, way] = offer_curve(curve, gains[t], own, sides, 1 - 2 * way, width)
-        model = (table, pieces, prices[d], times, cost_weight, curves, counts, room, work)
+            hourly = offline_profit(gains[t], own, offline_sides, switch[t].offline)
+            figures[_OFFLINE, t] = times[WEIGHT, t] * hourly
+            figures[_STOP_TIME, t] = switch[t].stop_time
+        model = (table, switch, pieces, prices[d], times, cost_weight, curves, counts, room, work)
         candidates = _choose_spells(unit, steps, orders[d], model, shapes, figures, indices)
         if candidates < 0:
             return False
@@ -354,4 +364,13 @@ def schedule(
             if start < periods:
                 cost[start] += times[REPEATS, start] * unit.shutdown_cost
                 start = indices[_RESTART, start]
+        off_since = 0.0 if unit.on else -unit.hours
+        for t in range(periods):
+            if on[d, t]:
+                off_since = times[CLOCK, t + 1]
+            elif times[CLOCK, t] - off_since + _SOONER >= unit.min_down_hours:
+                held, most = supply[d, t, 1:], switch[t].offline
+                cost[t] += times[WEIGHT, t] * hold_reserves(
+                    gains[t], own, offline_sides, 1, most, held
+                )
     return True

@@ -88,6 +88,16 @@ def hold_reserves(
     return cost
 
 
+def offline_profit(gains: Floats, offers: Floats, sides: Ints, headroom: float) -> float:
+    """What `hold_reserves` would earn in an hour from the reserves whose side is 1."""
+    profit, k = 0.0, _next_offer(gains, sides, 1, -1)
+    while k >= 0 and headroom > 0.0:
+        held = min(offers[k, MOST], headroom)
+        profit, headroom = profit + held * gains[k], headroom - held
+        k = _next_offer(gains, sides, 1, k)
+    return profit
+
+
 def _earned(curve: Floats, count: int, headroom: float) -> float:
     """What the reserves of one side earn in an hour, within so much headroom."""
     total = 0.0

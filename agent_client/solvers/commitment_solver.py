@@ -1,37 +1,22 @@
 """The most profitable schedules of a batch of on/off units, in one kernel call."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from agent_client.devices.commitment import UnitState
-from agent_client.devices.generator import Generator
-from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import UNLIMITED, Stages
 from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
 from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
+from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.products import Product
 
-_RULES = (
-    *("min_up_hours", "min_down_hours", "shutdown_cost"),
-    *("startup_power", "shutdown_power", "startup_min_power", "shutdown_min_power"),
-)
-UNIT = np.dtype([(name, np.float64) for name in (*UnitState._fields, *_RULES, "slack")])
-SLACK = 1e-9  # Of a unit's size: how far rounding may take it past a limit.
 WORK_A_PERIOD = 8  # Beside that of a convex device.
-
-
-def _facts(unit: Generator) -> tuple[float, ...]:
-    rules = unit.commitment
-    assert rules
-    stated = [getattr(rules, name) for name in _RULES]
-    return *rules.initial_state(unit.initial_power), *stated, SLACK * float(unit.size())
 
 
 def _ranges(tables: Sequence[Any]) -> Any:
@@ -42,37 +27,20 @@ def _ranges(tables: Sequence[Any]) -> Any:
 class CommitmentSolver:
     """After `respond`, `on`, `supply` and `costs` hold each unit's schedule."""
 
-    def __init__(
-        self,
-        units: Sequence[Generator],
-        tree: ScenarioTree,
-        carry: Floats | None,
-        products: Sequence[Product],
-    ) -> None:
-        """`carry` has a row for each of a state's fields, and a column for each unit."""
-        self.units, self.tree = units, tree
-        self.facts = np.array([_facts(unit) for unit in units], UNIT)
-        if carry is not None:
-            for name, values in zip(UnitState._fields, carry.reshape(-1, len(units)), strict=True):
-                self.facts[name] = values
-        self.problems = [unit.problem(tree) for unit in units]
-        plain = np.concatenate([problem.stages.view(float) for problem in self.problems])
-        self.stages = plain.view(self.problems[0].stages.dtype)
+    def __init__(self, rules: UnitRules, products: Sequence[Product]) -> None:
+        units = rules.units
+        self.rules, self.units, self.tree = rules, units, rules.tree
+        self.facts, self.stages = rules.facts, rules.stages
         self.reserves = reserves = [product for product in products if product.is_reserve]
         self._offers = np.zeros((len(units), len(reserves), 2))
         for row, unit in enumerate(units):
             for k, reserve in enumerate(reserves):
                 if offer := unit.reserves.get(reserve.name):
                     self._offers[row, k] = offer.max, offer.cost
-        rules = [unit.commitment for unit in units if unit.commitment]
-        tables = [p.segments() for p in self.problems], [each.startup_steps for each in rules]
+        tables = [p.segments() for p in rules.problems], [u.rules.startup_steps for u in units]
         self._ranges = np.hstack([_ranges(table) for table in tables])
         self._tables = [np.concatenate(table, dtype=float) for table in tables]
 
-        outage = self.stages["high"] < self.stages["low"]
-        must_run = np.array([[each.must_run] for each in rules])
-        self._own_orders = np.where(outage, OFF, np.where(must_run, ON, FREE))
-        self._torn = (outage & must_run).any(axis=1)
         shape = self.stages.shape
         self._orders, self.on = np.zeros((2, *shape), np.int64)
         self._prices, self._reserve_prices = np.zeros(shape), np.zeros((shape[1], len(reserves)))
@@ -85,9 +53,10 @@ class CommitmentSolver:
 
     def _bound(self) -> list[Callable[[], int]]:
         tree, periods, count = self.tree, len(self.tree), len(self.reserves)
-        own = (self.facts, self.stages, self._ranges, self._offers, self._orders, self._prices)
-        own += (self.on, self.supply, self.costs)  # type: ignore[assignment]
+        own = [self.facts, self.stages, self.rules.switches, self._ranges, self._offers]
+        own += [self._orders, self._prices, self.on, self.supply, self.costs]
         sides = np.array([1 if each.kind == "up" else -1 for each in self.reserves], np.int64)
+        offline = np.array([not each.is_spinning for each in self.reserves], np.int64)
         times = np.zeros((3, periods + 1))
         times[kernel.CLOCK, 1:] = np.cumsum(tree.hours)
         times[kernel.WEIGHT, :-1], times[kernel.REPEATS, :-1] = tree.weight, tree.probability
@@ -97,7 +66,7 @@ class CommitmentSolver:
             bind(
                 kernel.schedule,
                 *(array[rows] for array in own),
-                *(*self._tables, sides, self._reserve_prices, times, cost_weight),
+                *(*self._tables, sides, offline, self._reserve_prices, times, cost_weight),
                 np.empty((1024 * self._room, 2)),
                 np.empty((2, (1024 + 16 * periods) * self._room, 2)),
                 np.zeros((2 * periods, 2 * count + 1, 2)),
@@ -124,11 +93,10 @@ class CommitmentSolver:
         Without instructions, it raises InputError for a unit that has no schedule at all.
         """
         self._prices[:], self._reserve_prices[:] = prices, reserve_prices.T
-        unable: Flags = self._torn
-        own = self._own_orders
+        own, unable = self.rules.orders, np.zeros(len(self.units), bool)
         self._orders[:] = own if instructions is None else np.minimum(own, instructions)
         if instructions is not None:
-            unable = unable | (own + instructions == OFF + ON).any(axis=1)
+            unable = (own + instructions == OFF + ON).any(axis=1)
         if (penalties := self._penalties) is not None:
             on_prices = penalties if on_prices is None else on_prices + penalties
         if on_prices is not None:
@@ -151,36 +119,39 @@ class CommitmentSolver:
             raise self._stuck(int(unable.argmax()))
         return unable
 
-    def keep_to(
-        self, on: Flags, may_add: Flags, last_power: Floats, penalty: Floats | None
-    ) -> None:
-        """Keep to a commitment, apart from the units that may add periods on to it.
+    def without_schedule(self) -> Flags:
+        """The units that cannot keep their rules at all."""
+        return self.respond(np.zeros(1), np.zeros(1), np.full(self.on.shape, FREE, np.uint8))
 
-        The others end within `last_power`, which is the least and the most for each.
-        With a `penalty` for each hour, a unit may be off where the commitment is on.
+    def yield_to_outages(self, *, day_ahead: bool = False) -> None:
+        """Where a unit has no schedule, let more of its outages override its rules.
+
+        A planned outage must be met within them, with two exceptions. A day-ahead step may be too
+        coarse to show how the unit can do so. And a wrong forecast may have put it out of reach.
         """
-        spare = may_add[:, None] & (self._own_orders != OFF)
-        kept = ON if penalty is None else self._own_orders
-        self._own_orders = np.where(on, kept, np.where(spare, FREE, OFF))
-        self._penalties = None if penalty is None else on * np.outer(penalty, self.tree.weight)
-        held, last = on[:, -1] & ~may_add, self.stages[:, -1]
-        last["low"][held], last["high"][held] = last_power[:, held]
+        rules, later = self.rules, self.tree.period[0] > 0
+        for overrides in (Overrides.UNFORESEEN, Overrides.ALL):
+            rows = [row for row in rules.unsteady if rules.overrides[row] < overrides]
+            if overrides == Overrides.UNFORESEEN:
+                rows = [row for row in rows if rules.unforeseen[row, 1:].any()]
+            elif not day_ahead:
+                rows = [row for row in rows if later and self._is_uncertain(row)]
+            for row in np.compress(self.without_schedule()[rows], rows).tolist() if rows else ():
+                rules.override(row, overrides)
+                if overrides == Overrides.ALL and not day_ahead:
+                    logging.getLogger("gridbid").warning(
+                        "agent %r: after a wrong forecast, its rules do not let it meet a planned "
+                        "outage or derate in time, so that counts as a trip",
+                        self.units[row].name,
+                    )
 
-    def committed_stages(self, on: Flags) -> Stages:
-        """The units' stages, with the limits and ramps that follow from this commitment."""
-        facts, stages = self.facts, self.stages.copy()
-        was_on = np.column_stack([facts["on"] > 0, on[:, :-1]])
-        stays_on = np.column_stack([on[:, 1:], np.ones(len(on), bool)])
-        for at_edge, switch in ((~was_on, "startup"), (~stays_on, "shutdown")):
-            least, most = (facts[f"{switch}_{end}"][:, None] for end in ("min_power", "power"))
-            low = np.where(at_edge, np.maximum(stages["low"], least), stages["low"])
-            high = np.where(at_edge, np.minimum(stages["high"], most), stages["high"])
-            stages["low"], stages["high"] = low, np.maximum(high, low)
-        for name in ("low", "high"):
-            stages[name][~on] = 0.0
-        for name in ("up_limit", "down_limit"):
-            stages[name][~(on & was_on)] = UNLIMITED
-        return stages
+    def _is_uncertain(self, row: int) -> bool:
+        unit = self.units[row]
+        return unit.may_be_surprised() or any(s.table[0].size > 1 for s in unit.series().values())
+
+    def charge_for_being_off(self, penalties: Floats) -> None:
+        """By unit and period. They count in its asks."""
+        self._penalties = penalties
 
     def profits(self) -> Floats:
         """At the prices that they responded to."""
@@ -216,6 +187,8 @@ class CommitmentSolver:
             f"{last} keeps its rules. It can neither stop in time nor stay between min_power and "
             "max_power; check must_run, min_up_hours, shutdown_power, the ramps and initial_power"
         )
+        if self.units[row].availability.may_be_out:
+            message += ". A planned outage does not override them, so it must leave time to stop"
         if self.units[row].has_forecasts() and self.tree.beyond:
             return ShortSightError(message + UNFORESEEN)
         return ShortSightError(message) if first > 0 else InputError(message)

@@ -5,30 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent_client.devices.converter import Converter
-from agent_client.solvers.subproblem import Column, Review, Subproblem
+from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.solvers.subproblem import Column, Review, Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 
 
-class ConverterSubproblem(Subproblem):
-    """A terminal injects `gain * p`, so its price terms are also linear and quadratic in `p`.
+class Terminals:
+    """The rows of some converters' bids. A terminal injects `gain * p`."""
 
-    A converter's costs and emissions go in the row of its first terminal.
-    """
-
-    def __init__(self, converters: Sequence[Converter], intake: Subproblem) -> None:
-        """`intake` is the same converters' problem in `p`."""
-        self.tree, self._intake = intake.tree, intake
-        self.slope_range, self.least_scale = intake.slope_range, intake.least_scale
-        gains = [converter.gains(self.tree) for converter in converters]
+    def __init__(self, converters: Sequence[Converter], tree: ScenarioTree) -> None:
+        gains = [converter.gains(tree) for converter in converters]
         counts = [len(rows) for rows in gains]
         self.gain = np.concatenate(gains)
         self.first = np.cumsum([0, *counts[:-1]])  # Each converter's first row.
         self.owner = np.repeat(np.arange(len(counts)), counts)  # Each row's converter.
-        self.size = intake.size[self.owner] * np.abs(self.gain).max(axis=1)
-        self._linear, self._quadratic = intake.inputs()
-        if column := intake.emissions:
-            rate = self.at_first(-column.unit)
-            self.emissions = Column.of_emissions(rate, column.size[self.owner], len(self.tree))
 
     def total(self, rows: Floats) -> Floats:
         """Terminals' rows, added up by converter."""
@@ -39,6 +29,25 @@ class ConverterSubproblem(Subproblem):
         rows = np.zeros((len(self.owner), *values.shape[1:]))
         rows[self.first] = values
         return rows
+
+
+class ConverterSubproblem(Terminals, Subproblem):
+    """A terminal's price terms are also linear and quadratic in `p`.
+
+    A converter's costs and emissions go in the row of its first terminal.
+    """
+
+    def __init__(self, converters: Sequence[Converter], intake: Subproblem) -> None:
+        """`intake` is the same converters' problem in `p`."""
+        super().__init__(converters, intake.tree)
+        self.tree, self._intake = intake.tree, intake
+        self.slope_range, self.least_scale = intake.slope_range, intake.least_scale
+        self.size = intake.size[self.owner] * np.abs(self.gain).max(axis=1)
+        self.on = None if intake.on is None else intake.on[self.owner]
+        self._linear, self._quadratic = intake.inputs()
+        if column := intake.emissions:
+            rate = self.at_first(-column.unit)
+            self.emissions = Column.of_emissions(rate, column.size[self.owner], len(self.tree))
 
     def fixed(self) -> Flags:
         fixed: Flags = self._intake.fixed()[self.owner]
@@ -73,6 +82,17 @@ class ConverterSubproblem(Subproblem):
         """Here it bounds the sum of `gain * price` over a converter's terminals."""
         ceiling: Floats = self._intake.ceiling()[self.owner]
         return ceiling
+
+    def outages(self) -> UnitOutages | None:
+        if (own := self._intake.outages()) is None:
+            return None
+        return UnitOutages(own.states[self.owner], self.gain * own.available[self.owner])
+
+    def best_profit(
+        self, prices: Floats, reserve_prices: dict[int, Floats], emissions_prices: Floats | float
+    ) -> Floats:
+        margin = self.total(self.gain * prices + emissions_prices)
+        return self.at_first(self._intake.best_profit(margin, reserve_prices, 0.0))
 
     def review(self, binding: int) -> Review:
         review = self._intake.review(binding)

@@ -45,6 +45,11 @@ class KernelSolver:
             first += count
         if start is not None:
             self.start[:] = start
+        for problem, count, end in zip(problems, counts, np.cumsum(counts), strict=True):
+            if problem.derated is not None:
+                root, before = self.stages[end - count : end, 0], self.start[end - count : end]
+                drop = root["retention"] * before + root["drift"] - root["high"]
+                root["down_limit"] = np.maximum(root["down_limit"], drop * problem.derated)
         self._parent, self._weight = np.array(parent, np.int64), np.array(weight, float)
         self._order = np.zeros(nodes, np.int64)
         bind(

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, starmap
 from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
 from agent_client.devices import Device
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.kernel_solver import KernelSolver
-from protocol.arrays import Flags, Floats
+from protocol.arrays import Codes, Flags, Floats
 from protocol.bidding import EXACT_RANGE, SlopeRange
 
 # A bid's price is a change in power over a slope, so a tiny slope would magnify solver error.
@@ -25,6 +26,13 @@ class Review:
     utility: Floats  # Per hour, by device and node.
     readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
     carry: Floats  # What the next period starts from.
+
+
+class UnitOutages(NamedTuple):
+    """By device and node."""
+
+    states: Codes  # As `agent_client.devices.outages` numbers them.
+    available: Floats  # Power.
 
 
 @dataclass(frozen=True)
@@ -106,8 +114,17 @@ class Subproblem(ABC):
         """Warnings, if the last response ends the run."""
         return []
 
-    def best_profit(self, prices: Floats, reserve_prices: dict[int, Floats]) -> Floats:
-        """Of on/off units: the most that each could earn with any commitment."""
+    def outages(self) -> UnitOutages | None:
+        """Of on/off units, if any is out or derated."""
+        return None
+
+    def best_profit(
+        self, prices: Floats, reserve_prices: dict[int, Floats], emissions_prices: Floats | float
+    ) -> Floats:
+        """Of on/off units: the most that each could earn with any commitment.
+
+        `emissions_prices` are per unit of the power that emits, and so are negative.
+        """
         raise NotImplementedError
 
     @abstractmethod

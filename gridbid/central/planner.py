@@ -9,6 +9,7 @@ import numpy as np
 from agent_client.devices import Participant
 from agent_client.devices.base import Model
 from agent_client.devices.converter import Converter
+from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Levels
 from gridbid.central import CHECK_SECONDS
@@ -34,7 +35,7 @@ def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
         return maximise(*relaxed_problem(scenario))
     if not scenario.mode.rolling:
         tree = ScenarioTree.of(build.tree(market, 0, market.periods, market.chain.first), market)
-        return _plan(scenario, [tree] * len(scenario.agents), seconds)
+        return _plan(scenario, [_planned(scenario, a, tree) for a in scenario.agents], seconds)
     paths = range(settings.first_path, settings.first_path + settings.paths)
     found = [_plan(scenario, _hindsight(scenario, path), seconds / len(paths)) for path in paths]
     if failed := [each for each in found if each.welfare is None]:
@@ -49,13 +50,35 @@ def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
     )
 
 
+def _with_forced_outages(
+    scenario: Scenario, agent: Participant, tree: ScenarioTree, path: int
+) -> ScenarioTree:
+    if not (isinstance(agent, Generator) and agent.is_unit()):
+        return tree
+    drawn = agent.forced_outages(scenario.seed_for(agent.name), path, scenario.market)
+    return replace(tree, forced_out=drawn.all()) if drawn else tree
+
+
+def _planned(scenario: Scenario, agent: Participant, tree: ScenarioTree) -> ScenarioTree:
+    """In a plan, a unit prepares even for an outage that was not forecast, if its rules let it."""
+    tree = _with_forced_outages(scenario, agent, tree, 0)
+    if not (isinstance(agent, Generator) and agent.is_unit() and agent.has_forecasts()):
+        return tree
+    from agent_client.solvers.commitment_solver import CommitmentSolver
+    from agent_client.solvers.unit_rules import UnitRules
+
+    forced = None if tree.forced_out is None else tree.forced_out[None]
+    solver = CommitmentSolver(UnitRules([agent], tree, None, forced), ())
+    return replace(tree, trips=bool(solver.without_schedule()[0]))
+
+
 def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
     market, periods = scenario.market, scenario.market.periods
     slots = build.chain(market, 0, periods, 0)
     if scenario.uncertainty:
         drawn = scenario.uncertainty.draw(scenario.seed_for(None), path, market)
         slots = slots.model_copy(update={"state": drawn})
-    shared = ScenarioTree.of(slots, market)
+    shared = replace(ScenarioTree.of(slots, market), trips=True)
 
     def own(agent: Participant) -> ScenarioTree:
         if not (chain := agent.uncertainty):
@@ -63,7 +86,7 @@ def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
         states = chain.draw(scenario.seed_for(agent.name), path, market)
         return replace(shared, private=np.eye(len(chain.states))[states])
 
-    return [own(agent) for agent in scenario.agents]
+    return [_with_forced_outages(scenario, agent, own(agent), path) for agent in scenario.agents]
 
 
 def _plan(scenario: Scenario, trees: list[ScenarioTree], seconds: float) -> Optimum:

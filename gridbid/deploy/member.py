@@ -26,6 +26,7 @@ from gridbid.results.own import (
 )
 from gridbid.scenario.agents import read_agents
 from gridbid.scenario.building import check_sections, public_part
+from gridbid.scenario.compatibility import agent_notes
 from gridbid.scenario.document import fingerprint
 from gridbid.scenario.products import read_rules, reserve_tables
 from iso_server.products import ReserveRules
@@ -106,6 +107,7 @@ class Member:
         chosen: list[ResultFolder] = []
         with ExitStack() as stack:
             stack.enter_context((notes := Notes()).from_log(all_threads=True))
+            notes.log_others(agent_notes(self.config.market, self.config.members))
 
             def open_journal(run: str) -> Journal:
                 results, known = self._results(out, run)

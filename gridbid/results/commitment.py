@@ -7,6 +7,7 @@ import numpy as np
 
 from gridbid.results.awards import Awards
 from gridbid.results.ledgers import Private
+from gridbid.results.outages import OutageTable
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.products import Places
 from gridbid.results.tables import Tables, safe
@@ -15,7 +16,7 @@ from iso_server.records import NO_COST, CommitmentOutcome, Outcome, RunHeader
 from protocol.arrays import Floats, Ints
 from protocol.slots import Slots
 
-TABLES = ("commitment", "pricing", "rule_prices", "rule_reserve_prices", "tender")
+TABLES = ("commitment", "outages", "pricing", "rule_prices", "rule_reserve_prices", "tender")
 RULES = ("marginal", "convex-hull")
 
 
@@ -28,16 +29,22 @@ def _against(bound: float, welfare: float, turnover: float, tolerance: float) ->
 
 class CommitmentResults:
     def __init__(
-        self, header: RunHeader, tables: Tables, buses: Sequence[str], priced: Ints
+        self,
+        header: RunHeader,
+        tables: Tables,
+        buses: Sequence[str],
+        priced: Ints,
+        firsts: Sequence[int],
     ) -> None:
-        """`priced` are the buses that have a price."""
+        """`priced` are the buses that have a price, and `firsts` the agents' rows in the roster."""
+        self._firsts, self._outages = firsts, OutageTable(tables, header.agents, firsts)
         self._header, self._tables, self._priced = header, tables, priced
         self._agents, self._buses = [safe(name) for name in header.agents], buses
         self._pricing = header.settings.paid_rule
         # Where each of RULES is among the rule that is paid and the other.
         self._order = [0, 1] if self._pricing == RULES[0] else [1, 0]
         self._has_day_ahead = mode_of(header.settings).has_day_ahead
-        self.accounts = RuleAccounts(len(self._agents))
+        self.accounts = RuleAccounts(len(self._agents), firsts)
         self._last: CommitmentOutcome | None = None
         self._rounds = self._nodes = 0
         self._gap = self._hull_gap = self._dispatch_regret = self._hours = 0.0
@@ -70,6 +77,7 @@ class CommitmentResults:
             self._add_prices(outcome, tender, slots, places)
         if private is None:
             return
+        self._outages.add(slots, outcome.path, private.outages)
         payment, utility = np.zeros((2, 2, len(self._agents)))
         if not prefix:
             payment += Awards.of_outcome(outcome, self._header.buses).payments(slots.weight)
@@ -103,16 +111,15 @@ class CommitmentResults:
         columns = {r.replace("-", "_"): prices[k] for r, k in zip(RULES, self._order, strict=True)}
         self._tables.by_slot(table, places, labels, columns)
 
-    def settle(
-        self, totals: dict[str, Floats], paths: int, firsts: Sequence[int], known: Sequence[bool]
-    ) -> None:
+    def settle(self, totals: dict[str, Floats], paths: int, known: Sequence[bool]) -> None:
         """Write both rules' accounts for agents whose ledgers are `known`, and add the uplift."""
-        self._means = means = self.accounts.means(paths, firsts)
+        self._means = means = self.accounts.means(paths)
+        totals |= self.accounts.outage_buy_back(paths)
         totals["uplift"] = means["uplift"][0]
         totals["surplus"] = totals["surplus"] + totals["uplift"]
         rows = (
             [self._agents[row], rule, *(float(values[k, agent]) for values in means.values())]
-            for agent, row in enumerate(firsts)
+            for agent, row in enumerate(self._firsts)
             if known[agent]
             for rule, k in zip(RULES, self._order, strict=True)
         )
@@ -136,6 +143,7 @@ class CommitmentResults:
             "nodes": self._nodes,
             "found": bool(last and last.cost is not None),
         }
+        entry |= self._outages.summary(paths)
         if last and not rolling and last.hull_bound is not None:
             entry["hull_bound"] = -last.hull_bound + 0
         if not self._hours:

@@ -1,16 +1,19 @@
 """The day-ahead position, by real-time period, and its settlement as each period comes."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, Outturn
+from agent_client.devices.outages import DERATED
+from agent_client.ledger import LedgerEntry, OutageEntry, Outturn
 from gridbid.results.awards import Awards
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.products import Places
 from gridbid.results.settlement import Settlement
 from gridbid.results.tables import Tables
 from iso_server.records import Outcome
+from protocol.arrays import Floats
 from protocol.market import Market, Strict
 from protocol.slots import Slots, by_period
 
@@ -61,6 +64,7 @@ class Position:
         real_time: Awards,
         accounts: Settlement,
         rules: RuleAccounts | None,
+        outages: Sequence[OutageEntry],
     ) -> None:
         """Corrects accounts that have the whole of one period at real-time prices."""
         ahead, column = self._awards, self.column(slots)
@@ -69,6 +73,21 @@ class Position:
         accounts.add_day_ahead(sold[0] * prices[0, 0], gains[0])
         if rules:
             rules.add(path, np.zeros(0, np.int64), gains.sum(axis=1), np.zeros(1), np.zeros(1))
+        if rules and outages:
+            bought = sold - real_time.quantity[..., 0] * slots.weight
+            lost = _lost_to_outages(ahead.quantity[..., column], outages) * slots.weight
+            owed = np.clip(bought, np.minimum(lost, 0), np.maximum(lost, 0))
+            rules.add_outage_buy_back((owed * real_time.prices[0, ..., 0]).sum(axis=0))
+
+
+def _lost_to_outages(position: Floats, outages: Sequence[OutageEntry]) -> Floats:
+    """By product and agent, the part of a position that could not be met, and has no uplift."""
+    lost = np.zeros(position.shape)
+    for own in (each for each in outages if not each.uplift):
+        power, room = position[0, own.agents], np.abs(own.available)
+        lost[:, own.agents] = position[:, own.agents] * (own.states != DERATED)
+        lost[0, own.agents] = power - np.clip(power, -room, room)
+    return lost
 
 
 def write_outturn(tables: Tables, places: Places, agents: list[str], outturn: Outturn) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, LedgerHeader, Outturn
+from agent_client.ledger import LedgerEntry, LedgerHeader, OutageEntry, Outturn
 from gridbid.results.day_ahead import in_periods
 from gridbid.results.tables import Tables, safe
 from protocol.arrays import Floats
@@ -29,6 +29,7 @@ class Private:
     dispatch_regret: Floats
     outturn: Outturn | None
     shed: Floats | None  # Power.
+    outages: list[OutageEntry]  # Of each host, with the market's rows.
 
     def write(
         self,
@@ -78,6 +79,7 @@ class Ledgers:
         readings: list[tuple[int, str, Floats]] = []
         outturns: list[tuple[int, str, list[float]]] = []
         optional: dict[str, Floats] = {}
+        outages: list[OutageEntry] = []
         for journal, market, rows in self._hosts:
             if self._agents[rows[0]] in absent:
                 continue
@@ -90,6 +92,8 @@ class Ledgers:
             regret[rows] = entry.regret
             if units := entry.commitment:
                 other[rows], fixed[rows] = units.other_regret, units.dispatch_regret
+            if lost := entry.outages:
+                outages.append(lost.model_copy(update={"agents": np.take(rows, lost.agents)}))
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
                 self._silent_on_shed.update(rows if entry.shed is None else ())
@@ -105,5 +109,15 @@ class Ledgers:
         outturn = Outturn.of(sorted(outturns))
         emissions, shed = optional.get("emissions"), optional.get("shed")
         return Private(
-            utility, regret, rows, names, np.array(series), emissions, other, fixed, outturn, shed
+            utility,
+            regret,
+            rows,
+            names,
+            np.array(series),
+            emissions,
+            other,
+            fixed,
+            outturn=outturn,
+            shed=shed,
+            outages=outages,
         )

@@ -9,6 +9,7 @@ from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
 from gridbid.results import day_ahead
 from gridbid.results.awards import Awards
 from gridbid.results.folder import ResultFolder
+from gridbid.results.outages import OutageTable
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.settlement import Settlement
 from gridbid.results.tables import Tables, safe
@@ -17,12 +18,12 @@ from protocol.slots import Slots
 
 OWN_TABLES = ("dispatch", "states", "path_dispatch", "path_states", "settlement")
 OWN_PRODUCT_TABLES = ("reserves", "emissions", "path_reserves", "path_emissions")
-OWN_UNIT_TABLES = ("commitment",)
+OWN_UNIT_TABLES = ("commitment", "outages")
 
 
 def own_day_ahead_tables(tables: Iterable[str]) -> tuple[str, ...]:
     """What a market with two settlements adds to these."""
-    by_slot = [name for name in tables if not name.startswith(("path_", "settlement"))]
+    by_slot = [name for name in tables if not name.startswith(("path_", "settlement", "outages"))]
     return *(day_ahead.PREFIX + name for name in by_slot), "forecasts"
 
 
@@ -72,6 +73,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
         rules: RuleAccounts | None = None
         position: day_ahead.Position | None = None
         with Tables(folder.inventory(), owner.market) as tables:
+            outages = OutageTable(tables, owner.agents, [0])
             for step in range(closing.steps):
                 entry = day_ahead.in_periods(journal.require(LedgerEntry, step), owner.market)
                 if (slots := entry.slots) is None:
@@ -92,18 +94,21 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                 counted = Settlement(len(terminals)) if prefix else accounts
                 _products(entry, slots, tables, prefix, name, counted)
                 if units := entry.commitment:
-                    rules = rules or RuleAccounts(len(terminals))
+                    rules = rules or RuleAccounts(len(terminals), [0])
                     _under_both_rules(entry, slots, rules)
                     if len(units.units):
                         on = {"on": units.on[None]}
                         tables.by_slot(f"{prefix}commitment", places, {**name}, on)
                 if entry.outturn:
                     day_ahead.write_outturn(tables, places, terminals, entry.outturn)
+                lost = [entry.outages] if entry.outages else []
+                outages.add(slots, entry.path, lost)
                 if entry.span:
                     position = day_ahead.Position(slots, Awards.of_entry(entry))
                     accounts.add_regret(entry.regret)
                 elif position:
-                    position.settle(entry.path, slots, Awards.of_entry(entry), accounts, rules)
+                    awards = Awards.of_entry(entry)
+                    position.settle(entry.path, slots, awards, accounts, rules, lost)
                 if not prefix:
                     paths.add(entry.path)
                     accounts.add_energy(slots, power, prices)
@@ -115,9 +120,10 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
             means = accounts.means(len(paths), [0])
             figures = {key: float(mean[0]) for key, mean in means.items()}
             if rules:
-                both = rules.means(len(paths), [0])
+                both = rules.means(len(paths))
                 figures |= {key: float(both[key][0, 0]) for key in ("uplift", "surplus")}
                 figures |= {f"other_rule_{key}": float(mean[1, 0]) for key, mean in both.items()}
+                figures |= {k: float(v[0]) for k, v in rules.outage_buy_back(len(paths)).items()}
             tables.add("settlement", ["agent", *figures], [[*name["agent"], *figures.values()]])
     summary = {"status": closing.status, "agent": owner.agents[0], **figures, "notes": [*notes]}
     folder.write_summary(summary)

@@ -10,10 +10,13 @@ from protocol.arrays import Floats, Ints
 class RuleAccounts:
     """Kept by terminal, with a row for the rule that is paid and one for the other."""
 
-    def __init__(self, agents: int) -> None:
-        self._payment, self._utility, self._regret, self._uplift = np.zeros((4, 2, agents))
+    def __init__(self, terminals: int, firsts: Sequence[int]) -> None:
+        """`firsts` is the row of each agent's first terminal."""
+        self._firsts = firsts
+        self._payment, self._utility, self._regret, self._uplift = np.zeros((4, 2, terminals))
         self._path: int | None = None
-        self._path_surplus, self._units = np.zeros((2, agents)), np.zeros(agents, bool)
+        self._path_surplus, self._units = np.zeros((2, terminals)), np.zeros(terminals, bool)
+        self._buy_back = np.zeros(terminals)
 
     def add(
         self, path: int | None, units: Ints, payment: Floats, utility: Floats, regret: Floats
@@ -27,13 +30,23 @@ class RuleAccounts:
         self._regret += regret
         self._path_surplus += payment + utility
 
+    def add_outage_buy_back(self, cost: Floats) -> None:
+        """By terminal, what one period's outages cost the units in real time."""
+        own = np.maximum(np.add.reduceat(cost, self._firsts), 0)
+        self._buy_back[self._firsts] += own
+        self._path_surplus[:, self._firsts] += own
+
     def _close_path(self) -> None:
-        """Uplift makes good a unit's loss over the whole run."""
-        self._uplift += np.maximum(-self._path_surplus, 0) * self._units
+        """Uplift makes good a unit's loss over the whole run, apart from any such buy-back."""
+        surplus = np.add.reduceat(self._path_surplus, self._firsts, axis=1)
+        self._uplift[:, self._firsts] += np.maximum(-surplus, 0) * self._units[self._firsts]
         self._path_surplus[:] = 0
 
-    def means(self, paths: int, firsts: Sequence[int]) -> dict[str, Floats]:
-        """By rule and agent. `firsts` is the row of each one's first terminal."""
+    def _by_agent(self, sums: Floats, paths: int) -> Floats:
+        return np.add.reduceat(sums, self._firsts, axis=-1) / max(paths, 1) + 0
+
+    def means(self, paths: int) -> dict[str, Floats]:
+        """By rule and agent."""
         self._close_path()
         sums = {
             "payment": self._payment,
@@ -41,4 +54,9 @@ class RuleAccounts:
             "surplus": self._payment + self._utility + self._uplift,
             "regret": self._regret,
         }
-        return {k: np.add.reduceat(v, firsts, axis=1) / max(paths, 1) + 0 for k, v in sums.items()}
+        return {key: self._by_agent(values, paths) for key, values in sums.items()}
+
+    def outage_buy_back(self, paths: int) -> dict[str, Floats]:
+        """A column of settlement.csv, where there is any."""
+        found = self._by_agent(self._buy_back, paths)
+        return {"outage_buy_back": found} if found.any() else {}

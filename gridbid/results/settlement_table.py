@@ -40,4 +40,5 @@ def columns(
     if ledgers:
         add(["uplift"], kinds)
         add(["shed"], [ledgers.knows_shed(row) for row in firsts])
+        add(["outage_buy_back"], kinds)
     return found

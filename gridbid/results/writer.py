@@ -114,7 +114,9 @@ class _Writer:
         self._priced = np.flatnonzero(self._flows.priced) if self._flows else np.arange(1)
         self._commitment = None
         if header.settings.commitment:
-            self._commitment = CommitmentResults(header, tables, self._buses, self._priced)
+            self._commitment = CommitmentResults(
+                header, tables, self._buses, self._priced, self._firsts
+            )
         self._paths = Paths(header.market.periods, header.market.hours)
         self._days = None
         if self._mode.has_day_ahead:
@@ -214,7 +216,8 @@ class _Writer:
             return
         if self._days and self._position:
             rules = self._commitment.accounts if self._commitment and private else None
-            self._position.settle(outcome.path, slots, self._awards(outcome), self._accounts, rules)
+            awards, outages = self._awards(outcome), private.outages if private else ()
+            self._position.settle(outcome.path, slots, awards, self._accounts, rules, outages)
             outturn = private.outturn if private else None
             self._days.add(outcome, slots, welfare, float(price[0]), outturn)
             if outturn:
@@ -285,7 +288,7 @@ class _Writer:
         totals = self._accounts.means(begun, self._firsts)
         if self._commitment and self._ledgers:
             have = [bool(self._ledgers.kinds[row]) for row in self._firsts]
-            self._commitment.settle(totals, begun, self._firsts, have)
+            self._commitment.settle(totals, begun, have)
         self._settlement(settlement_table.TABLE, totals)
         if self._mode.replays and ending.status == "cleared":
             played = self._played.means(settings.paths, self._firsts)

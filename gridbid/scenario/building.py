@@ -110,6 +110,7 @@ def _built(
         *draft.notes,
         *dict.fromkeys(origins.notes),
         *compatibility.notes(settings, uncertainty, agents),
+        *compatibility.agent_notes(market, agents),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),
     ]

@@ -10,6 +10,7 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.base import STATE_POINTS
 from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import Fleet, SteppedLoad
+from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
@@ -77,11 +78,20 @@ def _bus(agent: Participant | Admission, buses: dict[str, None] | None) -> Itera
                 yield f"outputs: {bus!r} is not in the network; {suggest(bus, buses)}"
 
 
+def _fails_at_random(agent: Participant) -> bool:
+    return isinstance(agent, Generator) and agent.is_unit() and agent.rules.forced_outage_rate > 0
+
+
 def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterator[str]:
     mode = mode_of(settings)
     yield from run_totals.refusals(agent, mode)
     if agent.is_unit() and not settings.commitment:
         yield "commitment: is given, but the market has commitment = false; remove one of the two"
+    if _fails_at_random(agent) and not mode.rolling and (settings.paths > 1 or settings.first_path):
+        yield (
+            f"commitment: forced_outage_rate: {settings.mode} mode draws one set of outages, so it "
+            "cannot take paths or first_path; vary --seed, or use --mode lookahead"
+        )
     if agent.uncertainty and not mode.takes_private_chains:
         yield (
             f"uncertainty: {settings.mode} mode cannot balance private randomness; "
@@ -197,14 +207,25 @@ def product_notes(products: Products, agents: Sequence[Participant]) -> Iterator
     for reserve in products.reserves:
         if reserve.name not in offered:
             yield f"No agent lists the reserve {reserve.name!r}, so none of it can be held."
+        elif reserve.spinning is False and not any(
+            agent.is_unit() and reserve.name in agent.reserve_names() for agent in agents
+        ):
+            yield f"No on/off unit lists the reserve {reserve.name!r}, so spinning has no effect."
     if products.emissions and not any(agent.emits() for agent in agents):
         yield "No agent has emissions, so [emissions] has no effect."
 
 
 def unit_notes(settings: Settings, *, asked: bool) -> Iterator[str]:
     given = {"commitment": asked, "gap": settings.gap is not None, "pricing": settings.pricing}
+    given["outage_uplift"] = settings.outage_uplift
     for name in [name for name, used in given.items() if used and not settings.commitment]:
         yield f"No agent has [agents.commitment], so {name} has no effect."
+    if settings.commitment and settings.outage_uplift and not mode_of(settings).has_day_ahead:
+        yield f"outage_uplift has no effect in {settings.mode} mode, where nothing is bought back."
+
+
+def agent_notes(market: Market, agents: Sequence[Participant]) -> Iterator[str]:
+    return (f"agent {agent.name!r}: {note}" for agent in agents for note in agent.notes(market))
 
 
 def notes(
@@ -215,7 +236,10 @@ def notes(
         yield "free-storage looks at the long run, so initial and final states do not apply."
         yield from _fine_grids(agents, uncertainty)
     chains = [uncertainty, *(agent.uncertainty for agent in agents)]
-    if settings.paths > 1 and not any(law and law.realized is None for law in chains):
+    failing = any(map(_fails_at_random, agents))
+    if failing and not mode.rolling:
+        yield f"{settings.mode} mode knows every random forced outage in advance."
+    if settings.paths > 1 and not (failing or any(law and law.realized is None for law in chains)):
         yield "Nothing in this scenario is drawn at random, so every path is the same."
     if settings.lookahead and not mode.has_lookahead:
         yield f"lookahead has no effect in {settings.mode} mode."

@@ -26,7 +26,7 @@ from protocol.versions import SCENARIO
 
 Schema = dict[str, Any]
 _AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable}
-_UNUSED = {"converter": ("commitment", "reserves", "state_points")}  # Inherited from the generator.
+_UNUSED = {"converter": ("reserves", "state_points")}  # Inherited from the generator.
 
 
 def _plain(default: Any) -> Any:

@@ -46,6 +46,9 @@ class Bidders:
         self._of_ask[self.units] = (
             np.arange(0, self.of_units, self.segments)[:, None] + self._segment[:slots]
         )
+        # A further terminal is mixed with its agent's first one.
+        self._first = np.maximum.accumulate(np.arange(len(forms)) * (forms != JOINED))
+        self._of_ask = self._of_ask[self._first]
         self.count, self.cells = int(self._of_ask.max()) + 1, int(np.prod(constraints.shape))
         self._of_cell = np.repeat(self._of_ask[:, None], layers, axis=1).ravel()
         self._order = np.argsort(self._of_cell, kind="stable")
@@ -62,7 +65,9 @@ class Bidders:
         )
 
     def offers(self, bids: BlockBids) -> Offers:
-        np.maximum(self.sizes, np.abs(bids.supply[self.units, 0]).max(axis=1), out=self.sizes)
+        offered = np.zeros(len(self._first))
+        np.maximum.at(offered, self._first, np.abs(bids.supply[:, 0]).max(axis=1))
+        np.maximum(self.sizes, offered[self.units], out=self.sizes)
         cells = -self.reference
         cells[: bids.supply.size] += bids.supply.ravel()
         asks = np.bincount(self._of_ask.ravel(), bids.asks.ravel(), self.count)

@@ -104,6 +104,7 @@ class TwoSettlement(Mode):
                         "slots": slots,
                         "binds": 1,
                         "day_ahead": day_ahead,
+                        "outage_uplift": settings.outage_uplift or None,
                         "basis": PREVIOUS,
                         "origin": None if before is None else origins(before, slots),
                     }

@@ -9,7 +9,7 @@ import numpy as np
 from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
 from protocol.arrays import Codes, Flags, Floats, Ints
-from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, ON, UNIT, block_starts
+from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, Reply, Tender, Terms
 
 
@@ -142,5 +142,5 @@ class BlockCollector:
 def _are_forms(forms: Codes, agents: int) -> bool:
     if len(forms) != agents or forms.max() > JOINED:
         return False
-    before = np.append(UNIT, forms[:-1])
-    return bool(((before == CONVEX) | (before == JOINED))[forms == JOINED].all())
+    before = np.append(BY_SLOT, forms[:-1])
+    return bool((before != BY_SLOT)[forms == JOINED].all())

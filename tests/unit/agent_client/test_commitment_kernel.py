@@ -9,6 +9,7 @@ from support.unit_markets import cost_of_schedule, unit
 
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
+from agent_client.solvers.unit_rules import UnitRules
 from gridbid.central.milp import maximise_whole
 from protocol import slots
 from protocol.blocks import FREE
@@ -47,7 +48,7 @@ def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     others = np.maximum(rng.normal(5, 15, (len(products), len(tree))), 0)
     told = np.where(rng.random(len(tree)) < 0.15 * (seed % 2), rng.integers(0, 2, len(tree)), FREE)
 
-    solver = CommitmentSolver([plant], tree, None, products)
+    solver = CommitmentSolver(UnitRules([plant], tree, None), products)
     (unable,) = solver.respond(prices[None], others, told[None].astype(np.uint8))
 
     model = plant.model(tree, products)
