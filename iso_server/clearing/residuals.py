@@ -36,6 +36,8 @@ def residuals(
     if balance_solver.injection is None:
         return Residuals(1.0, 1.0, volume, surplus)
     surplus = surplus - balance_solver.injection
+    if not (volume or noise):  # As in a blackout. Rounding in the bids' lines is then all there is.
+        noise = 1e-3 * float(np.abs(bids.slope * bids.price).max())
     traded, mismatch, forgone = max(volume, noise, 1e-200), np.abs(surplus).sum(axis=0), 0.0
     if lines := balance_solver.lines:
         overload, rent = lines.residuals(traded)
