@@ -1,8 +1,8 @@
 """EnergyPlus weather files: eight lines about the site, then rows of fields in a fixed order."""
 
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import islice, pairwise
 from pathlib import Path
 
 from gridbid.files.text import file_encoding, read_bytes
@@ -75,6 +75,28 @@ def _setting(row: Row, index: int, what: str, bounds: tuple[int, int], name: str
     return float(cell)
 
 
+def _minute(row: Row, name: str) -> int:
+    return int(_setting(row, 4, "minute", (0, 60), name))
+
+
+def _minutes_count_from_zero(rows: Iterable[Row], name: str) -> bool:
+    """Whether minute 0 is an hour's first row. The format makes it, or minute 60, the last."""
+    starting = ending = None
+    for before, row in pairwise(rows):
+        if before[1][:4] == row[1][:4]:
+            first, second = _minute(before, name), _minute(row, name)
+            if first == 0 < second:
+                starting = starting or before[0]
+            if second == 60 or second == 0 < first:
+                ending = ending or row[0]
+    if starting and ending:
+        raise InputError(
+            f"{name}: line {starting}: minute 0 begins its hour, but on line {ending} the minute "
+            "ends the interval; give every row the minute that ends its interval, up to 60"
+        )
+    return starting is not None
+
+
 def open_epw(path: Path, column: str | None, encoding: str | None) -> StreamedSheet:
     """One field beside the start of each interval, which is in the site's standard time."""
     name, page = str(path), encoding or file_encoding(path) or "cp1252"
@@ -92,17 +114,18 @@ def open_epw(path: Path, column: str | None, encoding: str | None) -> StreamedSh
     east = round(60 * _setting(head[0], 8, "time zone", (-12, 14), name))
     offset = f"{'-' if east < 0 else '+'}{abs(east) // 60:02}:{abs(east) % 60:02}"
     step = 60 // int(_setting(head[last], 2, "count of rows an hour", (1, 60), name))
+    from_zero = step < 60 and _minutes_count_from_zero(islice(records(), last + 1, None), name)
 
     def rows() -> Iterator[Row]:
         for row in islice(records(), last + 1, None):
             line, cells = row
             hour = int(_setting(row, 3, "hour", (1, 24), name)) - 1
-            # Hourly files have 0 or 60 as the minute. Others have the one that ends the interval.
-            minute = (int(_setting(row, 4, "minute", (0, 60), name)) or 60) if step < 60 else 60
+            minute = _minute(row, name) if step < 60 else 60  # Hourly files have 0 or 60.
+            start = minute if from_zero else (minute or 60) - step
             day = f"{cells[0]}-{cells[1]:0>2}-{cells[2]:0>2}"
             cell = "".join(cells[index : index + 1])
             if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)", cell):
                 cell = "" if float(cell) >= missing else Typed(cell)
-            yield line, [f"{day}T{hour:02}:{minute - step:02}{offset}", cell]
+            yield line, [f"{day}T{hour:02}:{start:02}{offset}", cell]
 
     return StreamedSheet(name, ["start", column or ""], Stream(rows), ",", [])

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from support import ROOT, direct
+from support import FAULTS, ROOT, direct
 
 import gridbid
 from gridbid import importers
@@ -188,6 +188,26 @@ def test_an_epw_file():
     assert values("\n".join(lines), market, fill="interpolate", **spec) == list(range(48))
     with pytest.raises(InputError, match="line 35: has no value"):
         values(None, market, **spec)
+
+
+def half_hours(*minutes):
+    """An EPW file of three hours, whose rows have these minutes and the temperatures 1 to 6."""
+    lines = (FAULTS / "importers/epw-subhourly-minute-zero/half-hours.epw").read_text().splitlines()
+    for k, minute in enumerate(minutes, 8):
+        cells = lines[k].split(",")
+        lines[k] = ",".join([*cells[:4], str(minute), *cells[5:]])
+    market = DAY | {"start": "2023-01-01T00:00:00+01:00", "periods": 6, "step_minutes": 30}
+    return values("\n".join(lines), market, column="dry bulb")
+
+
+@pytest.mark.parametrize("minutes", [(), (30, 60) * 3, (30, 0) * 3])
+def test_an_epw_file_may_count_minutes_from_zero(minutes):
+    assert half_hours(*minutes) == [1, 2, 3, 4, 5, 6]
+
+
+def test_an_epw_file_that_counts_minutes_both_ways_is_refused():
+    with pytest.raises(InputError, match="line 9: minute 0 begins its hour, but on line 12"):
+        half_hours(0, 30, 30, 60)
 
 
 def test_a_streamed_file_reads_as_a_held_one(monkeypatch):
