@@ -1,14 +1,16 @@
 """Reads a day of the pglib-uc benchmark as a scenario: in full, or with commitment relaxed."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from gridbid.files.text import read_text
-from gridbid.files.validation import validated
+from gridbid.files.validation import refuse, validated
 from gridbid.scenario.document import Draft
+from gridbid.series.headers import near_match
 from protocol.errors import InputError, listing
 
 RESERVE = "spinning"
@@ -156,7 +158,40 @@ def _unit(name: str, unit: _Unit) -> dict[str, Any]:
     }
 
 
-def _with_commitment(day: _FullDay, source: str) -> Draft:
+def _foreign_keys(document: dict[str, Any]) -> Iterator[tuple[str, str, list[str]]]:
+    """Each key with a value that pglib-uc does not define: its path, itself, and what it may mean.
+
+    It may mean any optional key that is absent beside it.
+    """
+    tables: list[tuple[str, Any, type[_Record], type[_Record]]] = [("", document, _Day, _FullDay)]
+    for group, relaxed, full in (
+        ("thermal_generators", _Thermal, _Unit),
+        ("renewable_generators", _Renewable, _Renewable),
+    ):
+        units = document.get(group, {}).items()
+        tables += [(f"{group}.{name}.", unit, relaxed, full) for name, unit in units]
+    for where, table, read, whole in tables:
+        absent = [key for key in read.model_fields if key not in table]
+        for key, value in table.items():
+            if key not in whole.model_fields and key != "name" and value not in (None, {}, []):
+                yield where + key, key, absent
+
+
+def _unread_keys(document: dict[str, Any], source: str) -> list[str]:
+    """A note on them, for a valid day. One that nearly matches an optional key is refused."""
+    foreign = list(_foreign_keys(document))
+    if misspelt := [
+        f"{source}: {path}: is not a known key; did you mean {near!r}?"
+        for path, key, absent in foreign
+        if (near := near_match(key, absent))
+    ]:
+        raise refuse(misspelt)
+    keys = listing(list(dict.fromkeys(key for _, key, _ in foreign)), 20)
+    note = f"{source}: these keys are not part of pglib-uc's format, so they are not read: {keys}."
+    return [note] * bool(foreign)
+
+
+def _with_commitment(day: _FullDay, source: str, notes: list[str]) -> Draft:
     units = day.thermal_generators
     try:
         document = _scenario(day, [_unit(name, unit) for name, unit in units.items()])
@@ -173,7 +208,7 @@ def _with_commitment(day: _FullDay, source: str) -> Draft:
         f"Just before a stop, {listing(tighter)} must keep reserve, as well as power, within "
         "ramp_down_limit of the minimum. pglib-uc allows more reserve, so may cost a little less."
     )
-    return Draft(document, source, notes=[note] * bool(tighter and any(day.reserves)))
+    return Draft(document, source, notes=[note] * bool(tighter and any(day.reserves)) + notes)
 
 
 def read(path: Path, *, commitment: bool = False) -> Draft:
@@ -183,11 +218,12 @@ def read(path: Path, *, commitment: bool = False) -> Draft:
         raise InputError(f"{path}: is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "thermal_generators" not in document:
         raise InputError(f"{path}: has no thermal_generators, so it is not a pglib-uc day")
-    if commitment:
-        return _with_commitment(validated(_FullDay, document, str(path)), str(path))
-    day = validated(_Day, document, str(path))
+    day = validated(_FullDay if commitment else _Day, document, str(path))
+    notes = _unread_keys(document, str(path))
+    if isinstance(day, _FullDay):
+        return _with_commitment(day, str(path), notes)
     generators = [_generator(name, unit) for name, unit in day.thermal_generators.items()]
-    return Draft(_scenario(day, generators), str(path), notes=[LEFT_OUT])
+    return Draft(_scenario(day, generators), str(path), notes=[LEFT_OUT, *notes])
 
 
 def _scenario(day: _Day, agents: list[dict[str, Any]]) -> dict[str, Any]:
@@ -200,10 +236,15 @@ def _scenario(day: _Day, agents: list[dict[str, Any]]) -> dict[str, Any]:
         }
         for name, unit in day.renewable_generators.items()
     ]
-    name = "demand"
-    while any(agent["name"] == name for agent in agents):
-        name += "_"
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if any(agent["name"] == name for agent in agents) else name
+
+    load = {"name": unused("demand"), "kind": "load", "demand": [max(d, 0.0) for d in day.demand]}
+    if any(injected := [max(0.0, -demand) for demand in day.demand]):
+        fixed = {"available": injected, "must_take": list(injected)}
+        agents.append({"name": unused("injection"), "kind": "renewable"} | fixed)
     return {
         "market": {"periods": day.time_periods, "power_unit": "MW", "currency": "USD"},
-        "agents": [{"name": name, "kind": "load", "demand": day.demand}, *agents],
+        "agents": [load, *agents],
     }

@@ -51,27 +51,27 @@ def read(
     source, omissions = str(folder), Omissions(str(folder), leave_out)
     folder = _source_data(folder) or folder
     gen, bus, branch, pointer_file = _paths(folder)
-    buses = CsvTable(bus, "Bus ID").by("Bus ID")
+    notes: list[str] = []
+    buses = CsvTable(bus, "Bus ID", notes).by("Bus ID")
     areas = {name: record.name("Area") for name, record in buses.items()}
-    dc = optional_table(folder, "dc_branch.csv", "From Bus")
-    network = rts_network.network(buses, CsvTable(branch, "From Bus"), dc, omissions)
-    if not (rows := CsvTable(gen, "GEN UID").by("GEN UID")):
+    dc = None
+    if not omissions.asked("dc-line"):
+        dc = optional_table(folder, "dc_branch.csv", "From Bus", notes)
+    elif find(folder, "dc_branch.csv"):
+        omissions.add("dc-line", "the DC lines of dc_branch.csv")
+    network = rts_network.network(buses, CsvTable(branch, "From Bus", notes), dc)
+    if not (rows := CsvTable(gen, "GEN UID", notes).by("GEN UID")):
         raise InputError(f"{gen}: has no units; add a row for each")
-    plants = Plants(folder, rows, buses, omissions)
-    pointers = Pointers(folder, pointer_file)
-    products = rts_reserves.products(pointers, set(areas.values()))
-    if products and omissions.asked("reserves"):
-        omissions.add("reserves", "the reserve products", [product.name for product in products])
-        products = []
+    plants = Plants(folder, rows, buses, omissions, notes)
+    pointers = Pointers(folder, pointer_file, notes)
+    products = rts_reserves.products(pointers, set(areas.values()), omissions, notes)
 
     def dropped(key: Key) -> bool:
-        if key.category == "Reserve":
-            return omissions.asked("reserves")
-        return (unit := plants.owner(key)) is not None and unit not in plants.kinds
+        return omissions.asked("reserves") if key.category == "Reserve" else plants.is_dropped(key)
 
     wanted = {*plants.wanted(), *map(rts_network.load_key, areas.values())}
     wanted |= {product.key for product in products}
-    notes = pointers.unread(wanted, dropped, plants.owner, omissions)
+    notes += pointers.unread(wanted, dropped, plants.owner, omissions)
     series = Series(pointers, wanted, start, days, step_minutes)
     units = plants.agents(series)
     notes += rts_reserves.add_offers(products, units, plants, areas)

@@ -4,11 +4,14 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 
+import numpy as np
+
 from gridbid.importers.matpower_dclines import fixed_demand
-from gridbid.importers.omissions import Names, Omissions
+from gridbid.importers.omissions import Names
 from gridbid.importers.rts_pointers import Key, Series, as_series, constant
 from gridbid.importers.rts_tables import CsvTable, Record
 from gridbid.scenario.document import Table
+from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 
 VALUE_OF_LOST_LOAD = 10_000.0  # Per MWh.
@@ -31,9 +34,7 @@ def _coordinates(buses: Mapping[str, Record]) -> dict[str, list[float]]:
     return found
 
 
-def network(
-    buses: Mapping[str, Record], ac: CsvTable, dc: CsvTable | None, omissions: Omissions
-) -> Table:
+def network(buses: Mapping[str, Record], ac: CsvTable, dc: CsvTable | None) -> Table:
     tables: dict[str, list[Table]] = {"lines": [], "transformers": [], "links": []}
     branches = ac.by("UID")
     for name, record in branches.items():
@@ -45,19 +46,30 @@ def network(
             branch["tap_ratio"] = tap
         tables["transformers" if tap else "lines"].append(branch)
     links, names = dc.by("UID") if dc else {}, Names(branches)
-    if links and omissions.asked("dc-line"):
-        omissions.add("dc-line", "the DC lines", links)
-    else:
-        tables["links"] = [
-            _ends(names.claim(name, "DC"), record, buses) | {"max_power": record.number("MW Load")}
-            for name, record in links.items()
-        ]
+    tables["links"] = [
+        _ends(names.claim(name, "DC"), record, buses) | {"max_power": record.number("MW Load")}
+        for name, record in links.items()
+    ]
     more = {"coordinates": _coordinates(buses), **tables}
     return {"base_power": BASE_MVA, "buses": list(buses)} | {k: v for k, v in more.items() if v}
 
 
 def load_key(area: str) -> Key:
     return Key("Area", area, "MW Load")
+
+
+def _bus_load(bus: str, demand: Floats, names: Names) -> list[Table]:
+    """Where demand is negative, the bus has a fixed injection, which cannot be curtailed."""
+    agents: list[Table] = []
+    drawn, injected = np.maximum(demand, 0.0) + 0.0, np.maximum(-demand, 0.0) + 0.0
+    if drawn.any() or not injected.any():
+        load = {"name": names.claim(f"load {bus}", "load"), "kind": "load", "bus": bus}
+        agents.append(load | {"demand": as_series(drawn), "value": VALUE_OF_LOST_LOAD})
+    if injected.any():
+        name = names.claim(f"injection {bus}", "load")
+        fixed = {limit: as_series(injected) for limit in ("available", "must_take")}
+        agents.append({"name": name, "kind": "renewable", "bus": bus} | fixed)
+    return agents
 
 
 def loads(
@@ -81,8 +93,7 @@ def loads(
         else:
             demands = dict.fromkeys(weights, demand) if demand.any() else {}
         for bus, sides in demands.items():
-            load = {"name": names.claim(f"load {bus}", "load"), "kind": "load", "bus": bus}
-            agents.append(load | {"demand": as_series(sides), "value": VALUE_OF_LOST_LOAD})
+            agents += _bus_load(bus, sides, names)
     if flat:
         notes.append(f"The areas {listing(flat)} have no series, so their MW Load is constant.")
     return agents + [

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_pointers import Key, Series, as_series, constant
-from gridbid.importers.rts_tables import Record, optional_table
-from gridbid.importers.rts_thermal import CO2, InitialStatus, thermal
+from gridbid.importers.rts_tables import Record, find, optional_table
+from gridbid.importers.rts_thermal import CO2, InitialStatus, has_untimed_start, thermal
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
-from protocol.errors import listing
+from protocol.errors import InputError, listing
 
 _KINDS = {
     **dict.fromkeys(("CT", "CC", "STEAM", "NUCLEAR"), "thermal"),
@@ -32,20 +33,27 @@ _NOTES = {
     "clipped": "PMin MW is above PMax MW in some periods for {}, and is lowered to it.",
     "no status": "No initial status is given for {}. They begin on, free to stop at once or to "
     "run at any power.",
+    "untimed": "gen.csv gives {} a start heat with no start time, so that heat is not used.",
     "no CO2": "gen.csv has no CO2 rate for {}, so they count as emitting none.",
 }
 
 
 class Plants:
     def __init__(
-        self, folder: Path, units: dict[str, Record], buses: Mapping[str, Record], skip: Omissions
+        self,
+        folder: Path,
+        units: dict[str, Record],
+        buses: Mapping[str, Record],
+        skip: Omissions,
+        notes: list[str],
     ) -> None:
+        """`notes` is told which files and columns are not read."""
+        self._file_notes = notes
         self._folder, self.units, self._omissions = folder, units, skip
         self._noted: dict[str, list[str]] = defaultdict(list)
         self.kinds: dict[str, str] = {}  # Of the units that become agents.
         dropped: dict[str, list[str]] = defaultdict(list)
         for name, unit in units.items():
-            unit.one_of("Bus ID", buses, "bus.csv")
             if (kind := _KINDS.get(stated := unit.name("Unit Type").upper())) is None:
                 dropped[stated].append(name)
             elif kind == "condenser":
@@ -55,6 +63,7 @@ class Plants:
             elif kind in ("storage", "csp") and skip.asked(kind):
                 dropped[kind].append(name)
             else:
+                unit.one_of("Bus ID", buses, "bus.csv")
                 self.kinds[name] = kind
         for what, names in dropped.items():
             if what in ("storage", "csp"):
@@ -64,15 +73,26 @@ class Plants:
                 skip.add("unit-types", f"units of the unknown type {what!r}", names, remedy)
         self._heads: dict[str, Record] = {}
         self._owners: dict[str, str] = {}
-        self._read_reservoirs()
+        asked = [kind for kind in ("storage", "csp") if skip.asked(kind)]
+        self._skips_reservoirs = bool(asked) and not {"storage", "csp"} & set(self.kinds.values())
+        if not self._skips_reservoirs:
+            self._read_reservoirs()
+        elif find(folder, "storage.csv"):
+            skip.add(asked[0], "the reservoirs of storage.csv")
 
     def _read_reservoirs(self) -> None:
-        table = optional_table(self._folder, "storage.csv", "GEN UID")
+        table = optional_table(self._folder, "storage.csv", "GEN UID", self._file_notes)
+        if table and not table.has("GEN UID"):
+            raise InputError(
+                f"{table.sheet.name}: has no column 'GEN UID'; "
+                f"{suggest('GEN UID', table.sheet.header)} (to run without this file, give "
+                "--leave-out storage,csp)"
+            )
         for record in table.records() if table else []:
             name = record.one_of("GEN UID", self.units, "gen.csv")
             self._owners[record.name("Storage")] = name
             # A tail reservoir only mirrors the head, as pumped hydro's does.
-            if record.text("position").lower() != "tail":
+            if name in self.kinds and record.text("position").lower() != "tail":
                 first = self._heads.setdefault(name, record)
                 if first is not record:
                     cause = f"has a head reservoir on line {first.line} too; keep one"
@@ -96,6 +116,12 @@ class Plants:
         """The unit that a pointer is about."""
         name = self._owners.get(key.name, key.name)
         return name if key.category == "Generator" and name in self.units else None
+
+    def is_dropped(self, key: Key) -> bool:
+        """Whether a pointer is about a unit, or a reservoir, that is left out."""
+        if (unit := self.owner(key)) is not None:
+            return unit not in self.kinds
+        return self._skips_reservoirs and key.parameter == "Natural_Inflow"
 
     def _limits(self, name: str, series: Series) -> tuple[Floats, Floats]:
         unit, renewable = self.units[name], self.kinds[name] == "renewable"
@@ -127,6 +153,8 @@ class Plants:
         if unit.given(CO2) is None:
             self._noted["no CO2"].append(name)
         table = thermal(name, unit, float(least.max()), status, self._omissions)
+        if "commitment" in table and has_untimed_start(unit):
+            self._noted["untimed"].append(name)
         limits = {"min_power": as_series(least)} if "commitment" in table else {}
         return limits | {"max_power": as_series(most)} | table
 
@@ -156,7 +184,7 @@ class Plants:
         return table
 
     def agents(self, series: Series) -> list[Table]:
-        status, agents = InitialStatus(self._folder, self.units), []
+        status, agents = InitialStatus(self._folder, self.units, self._file_notes), []
         for name, kind in self.kinds.items():
             if kind in ("storage", "csp"):
                 table = self._store(name, series)

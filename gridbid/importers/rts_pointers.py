@@ -11,6 +11,7 @@ import numpy as np
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_series import DAY_MINUTES, SeriesFile, resampled
 from gridbid.importers.rts_tables import CsvTable, Record, find, members, optional_table
+from gridbid.series.headers import near_match
 from gridbid.series.sheets import folded
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
@@ -53,10 +54,10 @@ def _date(start: str) -> date:
 class Pointers:
     """What the folder has series for, and how its two simulations are set."""
 
-    def __init__(self, folder: Path, path: Path) -> None:
+    def __init__(self, folder: Path, path: Path, notes: list[str]) -> None:
         self.folder, self.name = folder, str(path)
         self.rows: dict[Key, dict[str, Record]] = {}
-        for record in CsvTable(path, "Simulation").records():
+        for record in CsvTable(path, "Simulation", notes).records():
             simulation = record.name("Simulation").upper()
             if simulation not in SIMULATIONS:
                 raise record.fault("Simulation", f"is {simulation!r}; give DAY_AHEAD or REAL_TIME")
@@ -70,9 +71,15 @@ class Pointers:
             if first.name("Data File") != record.name("Data File"):
                 cause = f"differs from line {first.line}, for the same series; remove one"
                 raise record.fault("Data File", cause)
-        table = optional_table(folder, "simulation_objects.csv", "Simulation_Parameters")
+        table = optional_table(folder, "simulation_objects.csv", "Simulation_Parameters", notes)
         settings = table.by("Simulation_Parameters") if table else {}
         self._settings = {folded(name): record for name, record in settings.items()}
+        for name in ("Period_Resolution", "Reserve_Products"):
+            if folded(name) not in self._settings and (near := near_match(name, settings)):
+                notes.append(
+                    f"{settings[near].table.sheet.name}: line {settings[near].line}: the row "
+                    f"{near!r} is not read. Did you mean {name!r}?"
+                )
 
     def stated_per_day(self, simulation: str) -> int | None:
         if not (record := self._settings.get("period_resolution")):

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_plants import Plants
 from gridbid.importers.rts_pointers import SIMULATIONS, Key, Pointers, Series, as_series, constant
-from gridbid.importers.rts_tables import Record, members, optional_table
+from gridbid.importers.rts_tables import Record, find, members, optional_table
 from gridbid.scenario.document import Table
 from gridbid.series.sheets import folded
 from protocol.errors import listing
@@ -76,10 +77,16 @@ def _stated(name: str, record: Record, areas: set[str], *, has_series: bool) -> 
     )
 
 
-def products(pointers: Pointers, areas: set[str]) -> list[Product]:
-    table = optional_table(pointers.folder, "reserves.csv", "Reserve Product")
-    records = table.by("Reserve Product") if table else {}
+def products(
+    pointers: Pointers, areas: set[str], omissions: Omissions, notes: list[str]
+) -> list[Product]:
     pointed = [key.name for key in pointers.rows if key == Key("Reserve", key.name, "Requirement")]
+    if omissions.asked("reserves"):
+        if pointed or find(pointers.folder, "reserves.csv"):
+            omissions.add("reserves", "all reserve products")
+        return []
+    table = optional_table(pointers.folder, "reserves.csv", "Reserve Product", notes)
+    records = table.by("Reserve Product") if table else {}
     implied = [_by_name(name) for name in pointed if name not in records]
     return [
         *(_stated(name, row, areas, has_series=name in pointed) for name, row in records.items()),

@@ -8,19 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gridbid.files.validation import suggest
-from gridbid.series.numbers import Column
+from gridbid.importers.rts_columns import README_NAMES, is_foreign
+from gridbid.series.headers import near_match
+from gridbid.series.numbers import Column, is_missing
 from gridbid.series.sheets import Row, StreamedSheet, Wanted, folded, open_sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, listing
 from protocol.market import LARGEST_NUMBER
 
-# SourceData/README.md names some columns otherwise than the files beside it do.
-_README_NAMES = {
-    "UID": "ID",
-    "Eligible Device SubCategories": "Eligible Gen Types",
-    **{f"Start Heat {how} MBTU": f"Start Heat {how} MMBTU" for how in ("Hot", "Warm", "Cold")},
-}
 _NOT_GIVEN = ("Unit-specific",)
+_ZERO_COUNTS = ("Pump Load MW", "Ramp Rate MW/Min", "Eligible Regions")
 
 
 def find(folder: Path, relative: str) -> Path | None:
@@ -61,19 +58,51 @@ def numbers(sheet: StreamedSheet, rows: Iterable[Row], index: int) -> Floats:
 
 
 class CsvTable:
-    def __init__(self, path: Path, wanted: Wanted) -> None:
-        """`wanted` tells the header from any title above it."""
+    def __init__(self, path: Path, wanted: Wanted, notes: list[str]) -> None:
+        """`wanted` tells the header from any title above it. `notes` is told what is not read."""
         self.sheet = open_sheet(path, wanted)
         self.rows = list(self.sheet.rows)
         self._header = set(map(folded, self.sheet.header))
         self._numbers: dict[int, Floats] = {}
+        foreign = {
+            title: {cells[k] for _, cells in self.rows if not is_missing(cells[k])}
+            for k, title in enumerate(self.sheet.header)
+            if is_foreign(path.name, title)
+        }
+        self._foreign = {title: cells for title, cells in foreign.items() if cells}
+        self._absent: set[str] = set()
+        if self._foreign:
+            notes.append(
+                f"{path}: these columns are not part of RTS-GMLC's layout, so they are not read: "
+                f"{listing(list(self._foreign), len(self._foreign))}."
+            )
 
     def _spelling(self, column: str) -> str | None:
-        names = (column, _README_NAMES.get(column, column))
+        names = (column, README_NAMES.get(column, column))
         return next((name for name in names if folded(name) in self._header), None)
 
     def has(self, column: str) -> bool:
         return self._spelling(column) is not None
+
+    def has_optional(self, column: str) -> bool:
+        """As `has`, but refuses a header that nearly matches the column and stands in its place."""
+        if column in self._absent:
+            return False
+        if self.has(column):
+            return True
+        # Zeros change nothing, except where an empty cell has another meaning.
+        titles = [
+            title
+            for title, cells in self._foreign.items()
+            if column in _ZERO_COUNTS or not all(re.fullmatch(r"0([.,]0*)?", c) for c in cells)
+        ]
+        if near := near_match(column, titles):
+            raise InputError(
+                f"{self.sheet.name}: has no column {column!r}; did you mean {near!r}? Rename it "
+                f"to {column!r} to have it read, or remove it if it means something else"
+            )
+        self._absent.add(column)
+        return False
 
     def index(self, column: str) -> int:
         return self.sheet.index(self._spelling(column) or column)
@@ -110,8 +139,9 @@ class Record:
 
     def text(self, column: str) -> str:
         """Empty if there is no such column."""
-        table = self.table
-        return table.rows[self.row][1][table.index(column)] if table.has(column) else ""
+        if not (table := self.table).has_optional(column):
+            return ""
+        return table.rows[self.row][1][table.index(column)]
 
     def name(self, column: str) -> str:
         if not (cell := self.table.rows[self.row][1][self.table.index(column)]):
@@ -125,7 +155,7 @@ class Record:
 
     def given(self, column: str, *, signed: bool = False) -> float | None:
         """A number, unless the cell is empty or there is no such column."""
-        if not self.table.has(column):
+        if not self.table.has_optional(column):
             return None
         if math.isnan(value := float(self.table.numbers(column)[self.row])):
             return None
@@ -142,5 +172,10 @@ class Record:
         return value
 
 
-def optional_table(folder: Path, file: str, wanted: Wanted) -> CsvTable | None:
-    return CsvTable(path, wanted) if (path := find(folder, file)) else None
+def optional_table(folder: Path, file: str, wanted: Wanted, notes: list[str]) -> CsvTable | None:
+    if path := find(folder, file):
+        return CsvTable(path, wanted, notes)
+    others = {path.stem: path for path in sorted(folder.iterdir()) if path.is_file()}
+    if near := near_match(Path(file).stem, others):
+        notes.append(f"{others[near]} is not read. Did you mean {file}?")
+    return None

@@ -1,5 +1,6 @@
 """Thermal units of gen.csv: heat rates, start costs, ramps, initial status and CO2."""
 
+import re
 from collections.abc import Collection
 from itertools import count, pairwise
 from pathlib import Path
@@ -27,9 +28,12 @@ def fuel_curve(unit: Record) -> Points:
     size, average = unit.number("PMax MW"), unit.number("HR_avg_0") / 1000
     points: Points = []
     unused = None
+    numbered = (re.fullmatch(r"output_pct_(\d\d?)", folded(c)) for c in unit.table.sheet.header)
+    last = max((int(found[1]) for found in numbered if found), default=0)
     for k in count():
-        if not unit.table.has(column := f"Output_pct_{k}") and k:
+        if k > last and not unit.table.has_optional(f"Output_pct_{k}"):
             break
+        column = f"Output_pct_{k}"
         # Points that a unit does not use come last, and are empty or 0.
         if (share := unit.given(column)) is None or (points and not share):
             unused = unused or column
@@ -59,18 +63,40 @@ def _at(points: Points, power: float) -> float:
     return float(np.interp(power, powers, values)) + beyond
 
 
+def _start_heats(unit: Record) -> dict[str, float]:
+    """Of each state that has one, from hot to cold."""
+    heats = {state: unit.given(f"Start Heat {state} MBTU") for state in ("Hot", "Warm", "Cold")}
+    return {state: heat for state, heat in heats.items() if heat is not None}
+
+
+def _start_times(unit: Record) -> dict[str, float]:
+    """The hours off that reach each state that counts. One with no time is passed over.
+
+    The hottest state needs no time where all of the colder ones have theirs, or none does.
+    """
+    times = {state: unit.given(f"Start Time {state} Hr") for state in _start_heats(unit)}
+    timed = {state: hours for state, hours in times.items() if hours is not None}
+    states = list(times)
+    if not timed or set(states[1:]) <= set(timed):
+        return dict.fromkeys(states[:1], 0.0) | timed
+    return timed
+
+
+def has_untimed_start(unit: Record) -> bool:
+    """Whether a start heat above 0 is passed over."""
+    counted = _start_times(unit)
+    return any(heat and state not in counted for state, heat in _start_heats(unit).items())
+
+
 def startup_cost(unit: Record) -> float | list[list[float]]:
     """Steps of hours off. No start comes sooner than the minimum down time."""
     fixed, soonest = unit.given("Non Fuel Start Cost $") or 0.0, unit.number("Min Down Time Hr")
     steps: dict[float, tuple[float, str]] = {}
-    for state in ("Hot", "Warm", "Cold"):
-        heat, time = f"Start Heat {state} MBTU", f"Start Time {state} Hr"
-        if (fuel := unit.given(heat)) is None:
-            continue
-        hours = max(unit.number(time) if steps else unit.given(time) or 0.0, soonest)
+    for state, time in _start_times(unit).items():
+        heat, hours = f"Start Heat {state} MBTU", max(time, soonest)
         # A colder state that is reached as soon replaces a warmer one.
         steps = {lag: step for lag, step in steps.items() if lag < hours}
-        steps[hours] = (fixed + fuel * unit.number(_FUEL_PRICE), heat)
+        steps[hours] = (fixed + unit.number(heat) * unit.number(_FUEL_PRICE), heat)
     for (warmer, _), (colder, column) in pairwise(steps.values()):
         if colder < warmer:
             raise unit.fault(column, "is less than that of a warmer start; raise it")
@@ -81,10 +107,10 @@ def startup_cost(unit: Record) -> float | list[list[float]]:
 class InitialStatus:
     """initial_status.csv: a column a unit, with hours on (off if negative), and then its power."""
 
-    def __init__(self, folder: Path, units: Collection[str]) -> None:
+    def __init__(self, folder: Path, units: Collection[str], notes: list[str]) -> None:
         known = set(map(folded, units))
         table = optional_table(
-            folder, "initial_status.csv", lambda row: not known.isdisjoint(map(folded, row))
+            folder, "initial_status.csv", lambda row: not known.isdisjoint(map(folded, row)), notes
         )
         self._rows: list[Record] = []
         self.defaulted: list[str] = []

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from gridbid.files.validation import suggest
 from gridbid.series import numbers
+from gridbid.series.headers import near_match
 from gridbid.series.rows import Row
 from gridbid.series.sheets import StreamedSheet, check_formulas, folded, open_sheet
 from gridbid.series.spec import TableSpec
@@ -84,6 +85,8 @@ def read_records(
         elif name not in (*fields, *_SHARED):
             if not _is_label(name, cells, fields, sheet):
                 notes.append(f"{path}: the column {name!r} names no field, so it is not read.")
+            elif near := near_match(name, [field for field in fields if field not in names]):
+                notes.append(f"{path}: the column {name!r} is not read. Did you mean {near!r}?")
         elif name in columns:
             raise InputError(f"{path}: has two columns for {name!r}; rename all but one")
         elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):
