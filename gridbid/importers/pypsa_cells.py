@@ -50,11 +50,14 @@ def _as_exported(path: Path, text: str, columns: Spellings) -> Sheet | None:
     """The table, if it has commas and its header on line 1. Its cells may be long geometries."""
     with delimited.cells_up_to(LARGEST_FILE * MEBIBYTE):
         header = delimited.header(text.partition("\n")[0])
-        if len(header) < 2 or not any(map(columns.find, header)):
+        only_names = len(header) == 1 and key(header[0]) in ("name", "bus", "carrier")
+        if not (only_names or len(header) > 1) or not any(map(columns.find, header)):
             return None
         found = delimited.split(io.StringIO(text), ",", str(path))
         rows = [row for row in found if row[1] != header]
     longer = [(line, cells) for line, cells in rows if any(cells[len(header) :])]
+    if longer and only_names:  # A spreadsheet that saves with semicolons does not quote commas.
+        return None
     if longer and len(longer) == len(rows) and key(header[0]) not in ("", "name", "snapshot"):
         header.insert(0, "")  # R, and pandas on request, write no heading for the names.
     for line, cells in rows:

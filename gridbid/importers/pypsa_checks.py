@@ -69,12 +69,6 @@ _RULES: dict[str, dict[str, Rule]] = {
 }
 
 
-def pypsa_version() -> tuple[int, ...]:
-    import pypsa
-
-    return tuple(map(int, re.findall(r"\d+", pypsa.__version__)[:2]))
-
-
 def _buses(source: Source, component: str, static: Any) -> None:
     buses = source.network.components["Bus"].static.index
     for port in filter(PORT.fullmatch, static.columns):
@@ -135,15 +129,6 @@ def _stray_series(source: Source, component: Any) -> None:
             source.notes.append(f"{said}. As in PyPSA, that is not read.")
 
 
-def _release(source: Source) -> None:
-    """Where an older PyPSA would find another optimum than today's, neither can be trusted."""
-    transformers = source.active("Transformer")
-    shifted = transformers[transformers.phase_shift != 0]
-    if pypsa_version() < (1, 3) and len(shifted):
-        problem = "is ignored by n.optimize() before PyPSA 1.3; upgrade PyPSA"
-        source.refuse(("Transformer", shifted.index[0]), "phase_shift", problem)
-
-
 def check(source: Source) -> None:
     """Adds to the source's faults."""
     for name in _RULES:
@@ -151,4 +136,3 @@ def check(source: Source) -> None:
         if len(static := source.active(name)):
             _buses(source, name, static)
             _values(source, name, static)
-    _release(source)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridbid.importers.limits import scaled
-from gridbid.importers.pypsa_checks import pypsa_version
 from gridbid.importers.pypsa_source import Item, Source, Table
 from protocol.arrays import Floats
 
@@ -56,8 +55,8 @@ def was_off(item: Item) -> bool:
 def _ramp(item: Item, attribute: str, switching: float) -> Floats:
     """The most that p may change from the snapshot before."""
     share = item.series(attribute)
-    # From 1.1, a limit on starts or stops alone brings a ramp limit of p_nom with it.
-    if not math.isnan(switching) and pypsa_version() >= (1, 1):
+    # A limit on starts or stops alone brings a ramp limit of p_nom with it.
+    if not math.isnan(switching):
         share = np.where(np.isnan(share), 1.0, share)
     if item.committable:
         # Without commitment the ramp binds throughout, so it must leave room for a start.
@@ -66,12 +65,6 @@ def _ramp(item: Item, attribute: str, switching: float) -> Floats:
     if math.isinf(item.p_nom) or np.isnan(share).all():
         return np.full_like(share, np.inf)
     return np.where(np.isnan(share), np.inf, scaled(share, item.p_nom))
-
-
-def _initial_power(item: Item) -> float:
-    # Before 1.4, up_time_before also applies to a unit that is not committable.
-    off = was_off(item) or (item.up_time_before <= 0 and (1, 1) <= pypsa_version() < (1, 4))
-    return 0.0 if off else float(getattr(item, "p_init", math.nan))
 
 
 @dataclass(frozen=True)
@@ -94,7 +87,7 @@ class Dispatch:
             _ramp(item, "ramp_limit_down", item.ramp_limit_shut_down),
             item.series("marginal_cost"),
             item.series("marginal_cost_quadratic"),
-            _initial_power(item),
+            0.0 if was_off(item) else float(item.p_init),
         )
 
     @property

@@ -146,7 +146,7 @@ def drop_omissions(source: Source) -> None:
             component.static["active"] = False
         elif component.name in _BASIC:
             _attributes(component, source)
-            for attribute, table in getattr(component, "piecewise", {}).items():
+            for attribute, table in component.piecewise.items():
                 if not table.empty:
                     _omit(source, "piecewise", f"{component.name} {attribute} as a curve")
         else:

@@ -17,10 +17,12 @@ from gridbid.importers.pypsa_series import read_series
 from gridbid.importers.pypsa_snapshots import SINGLE_PERIOD, Snapshots, read_snapshots
 from gridbid.importers.pypsa_source import PORT, Source
 from gridbid.series import numbers
+from gridbid.series.headers import near_match
 from gridbid.series.sheets import Row, Sheet
 from protocol.errors import InputError, listing
 
 _NO_PART = ("Shape", "SubNetwork")
+_DROPPED_WHOLE = ("GlobalConstraint", "Process")  # By --leave-out with the name of their table.
 # Links and processes have as many ports as their table has columns for.
 _OF_A_PORT = re.compile(r"(bus|efficiency|rate|delay|cyclic_delay)(\d+)")
 Columns = dict[str, Any]
@@ -70,9 +72,11 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
     unused = [name for name in known if name not in found]
     for at, title in enumerate(sheet.header):
         bare = cells.key(re.sub(r"[(\[].*", "", title))
-        if at not in found.values() and (near := get_close_matches(bare, unused, 1, 0.87)):
+        if at in found.values():
+            continue
+        if near := near_match(title, unused) or "".join(get_close_matches(bare, unused, 1, 0.87)):
             source.notes.append(
-                f"{sheet.name}: the column {title!r} is not read. Did you mean {near[0]!r}?"
+                f"{sheet.name}: the column {title!r} is not read. Did you mean {near!r}?"
             )
     return found
 
@@ -194,8 +198,20 @@ def _add(network: Any, component: str, names: list[str], columns: Columns) -> No
         items.static.loc[names, title] = columns[title]
 
 
+def _wanted_files(source: Source) -> dict[str, Path]:
+    """Without the tables and series of the components that are left out."""
+    files = table_files(source.path)
+    for component in _DROPPED_WHOLE:
+        table = source.network.components[component].list_name
+        if source.omissions.asked(feature := table.replace("_", "-")):
+            own = [files.pop(stem).name for stem in sorted(files) if stem.split("-")[0] == table]
+            if own:
+                source.omissions.add(feature, f"each {component}", own)
+    return files
+
+
 def read_folder(source: Source) -> None:
-    files, network = table_files(source.path), source.network
+    files, network = _wanted_files(source), source.network
     periods = files.pop("investment_periods", None)
     if "scenarios" in files or (periods and cells.read_table(periods, ["period"]).rows):
         raise InputError(f"{source.path}: {SINGLE_PERIOD}")

@@ -86,11 +86,29 @@ class Grid:
         alternating = self._carrier[item.bus0] == "AC"
         return BASE_POWER * float(item.x_pu_eff if alternating else item.r_pu_eff)
 
+    def _without_unbuilt(self) -> list[Item]:
+        """A branch with no rating and no finite reactance ties no angles.
+
+        It becomes a link of no size, so that the results still list it.
+        """
+        unbuilt = [
+            item
+            for item in self._passive
+            if not math.isfinite(self._reactance(item))
+            and not scaled(item.series("s_max_pu"), item.s_nom).any()
+        ]
+        for item in unbuilt:
+            self.add_link(item, 0.0, 0.0, 1.0)
+            self._graph.remove_edge(item.bus0, item.bus1)
+        keys = {item.key for item in unbuilt}
+        return [item for item in self._passive if item.key not in keys]
+
     def add_passive(self) -> list[Table]:
         """Returns the agents that keep limits which vary.
 
         A branch with no impedance is a link, and in a loop its ends share one angle.
         """
+        self._passive = self._without_unbuilt()
         sizes = [abs(self._reactance(item)) for item in self._passive]
         proper = [LEAST_REACTANCE <= size < math.inf for size in sizes]
         typical = median([size for size, ok in zip(sizes, proper, strict=True) if ok] or [1.0])
@@ -119,7 +137,8 @@ class Grid:
                     self._tie(f"{item.Index} (angle)", item.bus0, end, typical, shift)
             else:
                 problem = (
-                    "is not finite per unit; check it, s_nom, num_parallel and the bus's v_nom"
+                    "is not finite per unit, though the branch has a rating; check x, num_parallel "
+                    "and the bus's v_nom, or set s_nom to 0 if nothing is built"
                 )
                 self._source.refuse(item.key, "x", problem)
         if couplers:

@@ -12,9 +12,11 @@ from gridbid.importers.omissions import Omissions
 from gridbid.importers.pypsa_folder import read_folder, table_files
 from gridbid.importers.pypsa_snapshots import SINGLE_PERIOD
 from gridbid.importers.pypsa_source import Source
+from gridbid.series.headers import near_match
 from protocol.errors import InputError
 
 MAX_WARNINGS = 12
+OLDEST_PYPSA = (1, 4)  # Earlier releases find other optima, as they read initial states otherwise.
 # The first three come with nearly every network, and have no bearing on what is read. The others
 # are said again by pypsa_checks, with the file, where they matter.
 _PASSED_OVER = re.compile(
@@ -70,6 +72,20 @@ def pypsa_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: PyPSA cannot read it: {type(error).__name__}: {error}") from None
 
 
+def _note_misspelt_attributes(source: Source) -> None:
+    """PyPSA keeps any attribute in a netCDF file, and optimises without those it does not know."""
+    for component in source.network.components.values():
+        known = component.defaults.index
+        inputs = list(known[component.defaults.status.str.startswith("Input")])
+        series = [name for name, table in component.dynamic.items() if not table.empty]
+        for name in dict.fromkeys(map(str, [*component.static.columns, *series])):
+            if name not in known and (near := near_match(name, inputs)):
+                source.notes.append(
+                    f"{source.path}: the attribute {name!r} of the {component.list_name} is not "
+                    f"read. Did you mean {near!r}?"
+                )
+
+
 def load(path: Path, leave_out: Collection[str]) -> Source:
     if path.is_dir() and "buses" not in table_files(path):
         raise InputError(f"{path}: has no buses.csv, so it is not a PyPSA network")
@@ -79,6 +95,12 @@ def load(path: Path, leave_out: Collection[str]) -> Source:
         import pypsa
     except ImportError:
         raise InputError(f"{path}: reading it needs PyPSA; install gridbid[pypsa]") from None
+    if tuple(map(int, re.findall(r"\d+", pypsa.__version__)[:2])) < OLDEST_PYPSA:
+        oldest = ".".join(map(str, OLDEST_PYPSA))
+        raise InputError(
+            f"{path}: reading it needs PyPSA {oldest} or later, but {pypsa.__version__} is "
+            f'installed; upgrade it with pip install "pypsa>={oldest}"'
+        )
     with pypsa_errors(path), pypsa.option_context("general.allow_network_requests", False):
         network = pypsa.Network() if path.is_dir() else pypsa.Network(path.absolute())
         source = Source(path, network, Omissions(str(path), leave_out))
@@ -86,6 +108,7 @@ def load(path: Path, leave_out: Collection[str]) -> Source:
             read_folder(source)
         else:
             source.solved = network.is_solved
+            _note_misspelt_attributes(source)
     if network.has_scenarios or network.has_investment_periods:
         raise InputError(f"{path}: {SINGLE_PERIOD}")
     return source

@@ -11,6 +11,7 @@ import pandas as pd
 from gridbid.importers import pypsa_cells as cells
 from gridbid.importers.pypsa_source import Source
 from gridbid.series import numbers, stamps
+from gridbid.series.headers import near_match
 from gridbid.series.sheets import Row, Sheet
 from protocol.errors import InputError
 
@@ -106,9 +107,20 @@ def _label_columns(sheet: Sheet) -> tuple[int, int]:
     return next((at for at in others if not keys[at]), label), label
 
 
+def _note_unread_weightings(sheet: Sheet, label: int, source: Source) -> None:
+    keys, known = [cells.key(title) for title in sheet.header], (*_WEIGHTINGS, "weightings")
+    for at, title in enumerate(sheet.header):
+        near = near_match(title, [name for name in known if name not in keys])
+        if near and at != label and keys[at] not in known:
+            source.notes.append(
+                f"{sheet.name}: the column {title!r} is not read. Did you mean {near!r}?"
+            )
+
+
 def read_snapshots(path: Path, source: Source) -> Snapshots:
     sheet = cells.read_table(path, [*TIME_COLUMNS, *_WEIGHTINGS, "weightings", "name"])
     number, label = _label_columns(sheet)
+    _note_unread_weightings(sheet, label, source)
     rows = cells.data_rows(sheet)
     if len(rows) > 1 and cells.is_missing(rows[0][1][label]) and cells.is_units(rows[0][1]):
         rows = rows[1:]

@@ -88,9 +88,8 @@ class Source:
     def dense(self, component: str, attribute: str) -> Floats:
         """By active item and snapshot, whether the attribute is fixed or a series."""
         items, static = self.network.components[component], self.active(component)
-        # An older PyPSA lacks some set points, and NaN is no set point.
-        fixed = static[attribute] if attribute in static else np.full(len(static), np.nan)
-        values = np.repeat(np.asarray(fixed, float)[:, None], len(self.network.snapshots), axis=1)
+        fixed = np.asarray(static[attribute], float)
+        values = np.repeat(fixed[:, None], len(self.network.snapshots), axis=1)
         if (table := items.dynamic.get(attribute)) is not None and not table.empty:
             columns = table.columns.get_indexer(static.index)
             values[columns >= 0] = table.to_numpy(float).T[columns[columns >= 0]]
