@@ -13,6 +13,12 @@ Series = Annotated[NDArray[np.float64], "series"]
 """A field that a scenario may give as any series. Inside `model` it has one value a step."""
 
 
+_ONE_UTILITY = (
+    "one utility for the whole run, such as cp.max(x) or cp.sum(x), needs plan mode; give one "
+    "entry a step instead. For a peak charge, keep the peak so far in a state, and charge its rise"
+)
+
+
 class ModelError(ValueError):
     """A statement that a convex market cannot use."""
 
@@ -42,7 +48,7 @@ class Model:
         self.steps, self.hours = len(tree), float(tree.hours[0])
         self.period, self.periods_left = given("period"), given("periods_left")
         self._parent, self._start = tree.parent, start
-        self._whole = tree.whole
+        self._whole, self._total_hours = tree.whole, float(tree.weight.sum())
         self._states: dict[str, Any] = {}
         self._constraints: list[Any] = []
         self._power: list[Any] = []
@@ -116,7 +122,17 @@ class Model:
             )
 
     def utility(self, hourly: Any) -> None:
-        """Add to what an hour is worth to it, payments left out. Costs are negative."""
+        """Add to what an hour is worth to it, payments left out. Costs are negative.
+
+        In plan mode, one number that depends on the variables counts once for the whole run.
+        For example, `m.utility(-0.4 * cp.max(draw))` is a charge of 0.4 on the peak.
+        """
+        import cvxpy as cp
+
+        if isinstance(hourly, cp.Expression) and hourly.shape == () and hourly.variables():
+            if not self._whole:
+                raise ModelError(_ONE_UTILITY)
+            hourly = hourly * np.full(self.steps, 1 / self._total_hours)
         self._utility.append(self._by_step(hourly, "utility"))
         if not self._utility[-1].is_concave():
             raise ModelError(
@@ -130,9 +146,11 @@ class Model:
         if value.shape == () and value.is_constant():
             return value * np.ones(self.steps)
         if value.shape != (self.steps,):
+            remedy = f"give a vector of m.steps entries, here {self.steps}"
+            if value.size == 1:
+                remedy = "do not sum over steps, or multiply by np.ones(m.steps) to repeat it"
             raise ModelError(
-                f"{what} must have one entry a step, but its shape is {value.shape}; "
-                "use cp.square, not cp.sum_squares, and do not sum over steps"
+                f"{what} must have one entry a step, but its shape is {value.shape}; {remedy}"
             )
         self._inspect(value)
         return value

@@ -35,6 +35,9 @@ class ThermalLoad(Device):
     """
 
     state_name: ClassVar = "temperature"
+    ways_to_vary: ClassVar = {
+        "cooling": "For a COP that follows the weather, use a converter, whose outputs take series"
+    }
     kind: Literal["thermal_load"]
     heat_gain: Series = Field(description="Degrees gained in an hour from outside.")
     cooling: Number = Field(description="Degrees removed per unit of energy. Negative heats.")

@@ -91,7 +91,8 @@ def place(mask: Any) -> str:
 
 def _number(value: object, where: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError(f"has {value!r}{where}; write a number, without quotes")
+        quotes = ", without quotes" * isinstance(value, str)
+        raise ValueError(f"has {value!r}{where}; write a number{quotes}")
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"is {value}{where}; give a finite number")
     if abs(value) > LARGEST_NUMBER:

@@ -16,6 +16,7 @@ from protocol.errors import InputError
 # After its source and its owner, every refusal names a fleet's batch and device, and then a field.
 _PLACE = re.compile(r"(?:devices (\d+)(?:, device (\d+))?: )?((?:[\w.\[\]-]+: )*)")
 _OWNER = re.compile(r"""\[(\w+)\]: |(agent|reserve) (?:(\d+): |(?=['"]))""")
+_BRANCH = re.compile(r"""\[network\]: (line|transformer|link) (?:number (\d+): |(?=['"]))""")
 
 
 @dataclass(frozen=True)
@@ -93,15 +94,24 @@ class Origins:
         return f"{text} ({self.source}: line {lines[keys]})" if keys else text
 
     def _owner(self, text: str) -> tuple[Keys, str]:
+        if found := _BRANCH.match(text):
+            keys: Keys = ("network", f"{found[1]}s")
+            if found[2]:
+                return (*keys, int(found[2]) - 1), text[found.end() :]
+            return self._named(keys, f"[network]: {found[1]}", text)
         if not (found := _OWNER.match(text)):
             return (), text
         if found[1] or found[3]:
             keys = (found[1],) if found[1] else (f"{found[2]}s", int(found[3]) - 1)
             return keys, text[found.end() :]
-        tables = self.document.get(f"{found[2]}s")
+        return self._named((f"{found[2]}s",), found[2], text)
+
+    def _named(self, keys: Keys, noun: str, text: str) -> tuple[Keys, str]:
+        """Of the tables at `keys`, the one whose name follows `noun` at the start of the text."""
+        tables = at(self.document, keys)
         for row in reversed(range(len(tables))) if isinstance(tables, list) else ():
-            if text.startswith(label := f"{found[2]} {at(tables, (row, 'name'))!r:.80}: "):
-                return (f"{found[2]}s", row), text.removeprefix(label)
+            if text.startswith(label := f"{noun} {at(tables, (row, 'name'))!r:.80}: "):
+                return (*keys, row), text.removeprefix(label)
         return (), text
 
     def _in_files(

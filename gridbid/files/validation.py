@@ -1,6 +1,6 @@
 """Turns validation errors into lines that name the field and the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import date, time
 from difflib import get_close_matches
 from typing import Any, TypeVar, get_args
@@ -37,6 +37,9 @@ _WANTED = {
     "date_type": "a date, without quotes",
     "datetime_type": "a date and time, without quotes",
 }
+# What a field that takes a single value asks for, when it is given a series.
+_SINGLE = {"float": "one number", "int": "one whole number", "bool": "true or false"}
+_BRANCHES = {"lines": "line", "transformers": "transformer", "links": "link"}
 _LIMITS = {
     "too_short": "has {actual_length} values; give at least {min_length}",
     "too_long": "has too many values; give at most {max_length}",
@@ -75,12 +78,30 @@ def _written(value: object) -> str:
     return value.isoformat() if isinstance(value, date | time) else f"{value!r:.60}"
 
 
-def _sentence(model: type[BaseModel], error: Any) -> str:
+def _wanted(error: Any) -> str:
+    """Quotes are mentioned only to someone who wrote them."""
+    wanted = _WANTED.get(error["type"], "")
+    if isinstance(error.get("input"), str | date | time):
+        return wanted
+    return wanted.removesuffix(", without quotes")
+
+
+def _not_a_series(model: type[BaseModel], error: Any) -> str | None:
+    """For a list or a table in a field that takes one value. A model may name another way."""
+    single = _SINGLE.get(error["type"].removesuffix("_type"))
+    if not (single and isinstance(error.get("input"), list | dict)):
+        return None
+    other_way = getattr(model, "ways_to_vary", {}).get(error["loc"][0])
+    return f"cannot vary in time; give {single}" + (f". {other_way}" if other_way else "")
+
+
+def _sentence(model: type[BaseModel], error: Any, barred: Collection[str]) -> str:
     kind, given, context = error["type"], _written(error.get("input")), error.get("ctx", {})
     if kind == "missing":
         return "is missing; add it"
     if kind == "extra_forbidden":
-        return f"is not a known key; {suggest(error['loc'][-1], _keys_beside(model, error['loc']))}"
+        keys = [key for key in _keys_beside(model, error["loc"]) if key not in barred]
+        return f"is not a known key; {suggest(error['loc'][-1], keys)}"
     if kind in ("value_error", "assertion_error"):
         return str(context["error"])
     if kind in _BOUNDS:
@@ -91,25 +112,36 @@ def _sentence(model: type[BaseModel], error: Any) -> str:
     if kind in ("literal_error", "enum"):
         return f"is {given}; it must be {context['expected']}"
     if kind in _WANTED:
-        return f"is {given}; give {_WANTED[kind]}"
+        return f"is {given}; give {_wanted(error)}"
     return f"is {given}, which this field cannot take; give a value of the form that it declares"
 
 
 def _field(error: Any, value: Any) -> str:
     """Without the names that pydantic gives to the alternatives of a type."""
-    field = ""
+    branch = field = ""
     for depth, part in enumerate(error["loc"], 1):
         if isinstance(value, dict) and part in value:
             field, value = f"{field}.{part}", value[part]
         elif isinstance(part, int):
             field += f"[{part}]"
             value = value[part] if isinstance(value, list) and part < len(value) else None
+            if depth == 2 and (noun := _BRANCHES.get(error["loc"][0])):
+                name = value.get("name") if isinstance(value, dict) else None
+                label = f"{name!r:.80}" if isinstance(name, str) else f"number {part + 1}"
+                branch, field = f"{noun} {label}", ""
         elif error["type"] == "missing" and depth == len(error["loc"]):
             field += f".{part}"
-    return field.lstrip(".") if field else ".".join(map(str, error["loc"][:1]))
+    named = ": ".join(filter(None, [branch, field.lstrip(".")]))
+    return named or ".".join(map(str, error["loc"][:1]))
 
 
-def lines(model: type[BaseModel], failure: ValidationError, where: str, given: object) -> list[str]:
+def lines(
+    model: type[BaseModel],
+    failure: ValidationError,
+    where: str,
+    given: object,
+    barred: Collection[str] = (),
+) -> list[str]:
     # A misspelt key also shows up as a missing one, so it goes first.
     errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     by_field: dict[str, list[Any]] = {}
@@ -122,9 +154,11 @@ def lines(model: type[BaseModel], failure: ValidationError, where: str, given: o
         telling = [error for error in own if not error["type"].endswith("_type")]
         if not telling and field in outer:
             continue
-        sentence = _sentence(model, (telling or own)[0])
-        if not telling:
-            others = dict.fromkeys(_WANTED.get(error["type"]) for error in own[1:])
+        sentence = _sentence(model, (telling or own)[0], barred)
+        if all(refusals := [_not_a_series(model, error) for error in own]):
+            sentence = str(refusals[0])
+        elif not telling:
+            others = dict.fromkeys(map(_wanted, own[1:]))
             sentence += "".join(f", or {o}" for o in others if o and o not in sentence)
         found.append(": ".join(filter(None, [where, field, sentence])))
     return found
@@ -135,8 +169,16 @@ def refuse(problems: list[str]) -> InputError:
     return InputError("\n".join(problems[:MAX_LINES] + more))
 
 
-def validated(model: type[Model], fields: object, where: str, context: object = None) -> Model:
+def validated(
+    model: type[Model],
+    fields: object,
+    where: str,
+    context: object = None,
+    *,
+    barred: Collection[str] = (),
+) -> Model:
+    """`barred` are keys of the model that the caller refuses, so that none is suggested."""
     try:
         return model.model_validate(fields, context=context)
     except ValidationError as failure:
-        raise refuse(lines(model, failure, where, fields)) from None
+        raise refuse(lines(model, failure, where, fields, barred)) from None

@@ -7,7 +7,7 @@ from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import refuse, suggest, validated
-from gridbid.scenario import compatibility
+from gridbid.scenario import compatibility, zero_limits
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.document import Draft, Scenario, Table
 from gridbid.scenario.products import read_products
@@ -111,6 +111,7 @@ def _built(
         *dict.fromkeys(origins.notes),
         *compatibility.notes(settings, uncertainty, agents),
         *compatibility.agent_notes(market, agents),
+        *zero_limits.notes(network),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),
     ]

@@ -3,10 +3,10 @@
 from typing import Any
 
 from agent_client.devices import KINDS
-from agent_client.devices.base import Identity
 from gridbid.files.origins import FileLines, Origins
 from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import validated
+from gridbid.scenario.fleets import BARRED
 from protocol.errors import InputError
 from protocol.market import LARGEST_NUMBER
 
@@ -22,9 +22,7 @@ def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str
     if not isinstance(table, str | dict):
         raise InputError(f"{where}: give a file's name, in quotes")
     spec = validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
-    fields = [
-        name for name in KINDS[batch["kind"]].model_fields if name not in Identity.model_fields
-    ]
+    fields = [name for name in KINDS[batch["kind"]].model_fields if name not in ("kind", *BARRED)]
     fields += _COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file
     try:

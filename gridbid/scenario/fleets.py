@@ -21,6 +21,9 @@ Table = dict[str, Any]
 MAX_DEVICES = 1_000_000
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 _SOURCES = ("uniform", "normal", "integers", "choice", "each")
+_KINDS = [kind for kind in KINDS if kind != "converter"]  # A fleet is at one bus.
+_OF_THE_FLEET = ("name", "bus", "uncertainty")
+BARRED = (*_OF_THE_FLEET, "commitment", "demand_curve")  # Fields that its devices cannot have.
 
 
 class FleetTable(Identity):
@@ -85,14 +88,13 @@ class _BatchReader:
         self._given = {k: v for k, v in table.items() if k != "count"}
         self._count, kind = table.get("count", 0), table.get("kind")
         if not isinstance(kind, str) or kind not in KINDS:
-            raise InputError(
-                f"{where}: kind: {kind!r} is not a built-in kind; {suggest(kind, KINDS)}"
-            )
+            problem = "is missing" if kind is None else f"{kind!r} is not a kind that a fleet takes"
+            raise InputError(f"{where}: kind: {problem}; {suggest(kind, _KINDS)}")
         if type(self._count) is not int or not 1 <= self._count <= MAX_DEVICES:
             raise InputError(
                 f"{where}: count: give a whole number from 1 to {MAX_DEVICES:,}, or a table"
             )
-        if shared := sorted(set(table) & {"name", "bus", "uncertainty"}):
+        if shared := sorted(set(table) & set(_OF_THE_FLEET)):
             raise InputError(f"{where}: {shared[0]}: belongs to the whole fleet; move it there")
         if "commitment" in table:
             raise InputError(
@@ -157,7 +159,7 @@ class _BatchReader:
         for row in self._telling_rows():
             own = {name: _whole(row_of(value, row)) for name, value in fields.items()}
             where = f"{self._where}, device {row + 1}"
-            sample = validated(self._kind, self._owner | own, where, self._context)
+            sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
         for name in sample.series():
             if isinstance(given := fields.get(name), list) and any(map(np.ndim, given)):
                 raise InputError(
