@@ -2,7 +2,7 @@
 
 import re
 
-from gridbid.series.sheets import folded
+from gridbid.series.headers import letters
 
 # SourceData/README.md names some columns otherwise than the files beside it do.
 README_NAMES = {
@@ -41,8 +41,13 @@ _COLUMNS = {
 }
 
 
+def has_layout(file: str) -> bool:
+    return file.lower() in _COLUMNS
+
+
 def is_foreign(file: str, header: str) -> bool:
     """Whether the layout has no such column in that table. pandas' row numbers do not count."""
-    if (pattern := _COLUMNS.get(file.lower())) is None:
+    if not has_layout(file):
         return False
-    return not re.fullmatch(rf"{pattern}|(Unnamed: \d+)?", folded(header), re.IGNORECASE)
+    bare = re.sub(r"\\[.$()]|[ _/%]", "", _COLUMNS[file.lower()])
+    return not re.fullmatch(rf"{bare}|(unnamed\d+)?", letters(header), re.IGNORECASE)

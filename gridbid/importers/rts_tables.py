@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gridbid.files.validation import suggest
-from gridbid.importers.rts_columns import README_NAMES, is_foreign
-from gridbid.series.headers import near_match
+from gridbid.importers.rts_columns import README_NAMES, has_layout, is_foreign
+from gridbid.series.headers import letters, near_match
 from gridbid.series.numbers import Column, is_missing
 from gridbid.series.sheets import Row, StreamedSheet, Wanted, folded, open_sheet
 from protocol.arrays import Floats
@@ -64,6 +64,16 @@ class CsvTable:
         self.rows = list(self.sheet.rows)
         self._header = set(map(folded, self.sheet.header))
         self._numbers: dict[int, Floats] = {}
+        # Of headers that differ only in punctuation, the layout's own spelling is read.
+        titles = list(dict.fromkeys(self.sheet.header)) if has_layout(path.name) else []
+        self._spellings: dict[str, list[str]] = {}
+        for title in titles:
+            self._spellings.setdefault(letters(title), []).append(title)
+        for same in self._spellings.values():
+            if same[1:] and not is_foreign(path.name, same[0]) and letters(same[0]):
+                notes.append(
+                    f"{path}: the headers {listing(same)} name one column, so at most one is read."
+                )
         foreign = {
             title: {cells[k] for _, cells in self.rows if not is_missing(cells[k])}
             for k, title in enumerate(self.sheet.header)
@@ -79,7 +89,9 @@ class CsvTable:
 
     def _spelling(self, column: str) -> str | None:
         names = (column, README_NAMES.get(column, column))
-        return next((name for name in names if folded(name) in self._header), None)
+        exact = (name for name in names if folded(name) in self._header)
+        loose = (title for name in names for title in self._spellings.get(letters(name), ()))
+        return next(exact, None) or next(loose, None)
 
     def has(self, column: str) -> bool:
         return self._spelling(column) is not None

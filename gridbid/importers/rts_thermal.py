@@ -12,6 +12,7 @@ from gridbid.importers.omissions import Omissions
 from gridbid.importers.pglib_uc import lower_envelope
 from gridbid.importers.rts_tables import Record, optional_table
 from gridbid.scenario.document import Table
+from gridbid.series.headers import letters
 from gridbid.series.numbers import is_missing, is_number
 from gridbid.series.sheets import folded
 from protocol.errors import InputError
@@ -28,7 +29,7 @@ def fuel_curve(unit: Record) -> Points:
     size, average = unit.number("PMax MW"), unit.number("HR_avg_0") / 1000
     points: Points = []
     unused = None
-    numbered = (re.fullmatch(r"output_pct_(\d\d?)", folded(c)) for c in unit.table.sheet.header)
+    numbered = (re.fullmatch(r"outputpct(\d\d?)", letters(c)) for c in unit.table.sheet.header)
     last = max((int(found[1]) for found in numbered if found), default=0)
     for k in count():
         if k > last and not unit.table.has_optional(f"Output_pct_{k}"):

@@ -16,8 +16,16 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", folded(name))
 
 
+def letters(name: str) -> str:
+    """The same for names that differ only in letter case, spaces and punctuation."""
+    return "".join(_words(name))
+
+
 def _without_units(name: str) -> list[str]:
-    return [word for word in _words(re.sub(r"[(\[/].*", "", name)) if not _UNIT.fullmatch(word)]
+    words = _words(re.sub(r"[(\[/].*", "", name))
+    # A first word of one letter is a symbol, as in s_nom and v_nom.
+    symbol = words[:1] if words and len(words[0]) == 1 else []
+    return symbol + [word for word in words[len(symbol) :] if not _UNIT.fullmatch(word)]
 
 
 def _likeness(first: list[str], second: list[str]) -> float:

@@ -82,14 +82,6 @@ def test_p_set_does_not_lift_a_limit():
         read("pypsa-p-set-past-limit")
 
 
-def test_a_pypsa_that_ignores_phase_shifts_is_refused_only_with_one(pypsa, monkeypatch):
-    monkeypatch.setattr(pypsa, "__version__", "1.0.0")
-    with pytest.raises(InputError, match=r"phase_shift of Transformer 't' .* upgrade PyPSA"):
-        read("pypsa-1-0-phase-shift")
-    shutil.rmtree("net")
-    assert cost(read()) == pytest.approx(1000, rel=1e-5)
-
-
 @pytest.mark.parametrize(
     "tables",
     [

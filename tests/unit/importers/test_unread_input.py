@@ -57,6 +57,7 @@ def rename(rows, old, new):
         ("p_nom MW", "p_nom", True),
         ("Output pct 2", "Output_pct_3", False),
         ("MW", "Hr", False),
+        ("v_nom", "s_nom", False),
     ],
 )
 def test_what_counts_as_a_near_match(header, column, near):
@@ -71,22 +72,22 @@ def test_a_unit_in_the_header_does_not_drop_a_cost():
 @pytest.mark.parametrize(
     ("file", "column", "typed"),
     [
-        ("gen.csv", "Start Heat Cold MBTU", "Start Heat Cold (MBTU)"),
+        ("gen.csv", "Start Heat Cold MBTU", "Start Heat Cold (BTU)"),
         ("gen.csv", "Start Time Warm Hr", "Start Time Warm"),
-        ("gen.csv", "Non Fuel Start Cost $", "Non-Fuel Start Cost"),
+        ("gen.csv", "Non Fuel Start Cost $", "Non-Fuel Start Costs"),
         ("gen.csv", "Non Fuel Shutdown Cost $", "Non Fuel Shutdwn Cost $"),
-        ("gen.csv", "Output_pct_1", "Output pct 1"),
-        ("gen.csv", "Output_pct_2", "Output_pct2"),
+        ("gen.csv", "Output_pct_1", "Ouput pct 1"),
+        ("gen.csv", "Output_pct_2", "Output_pc_2"),
         ("gen.csv", "Emissions CO2 Lbs/MMBTU", "CO2 Emissions (lb/MMBtu)"),
         ("gen.csv", "Pump Load MW", "Pump Load"),
         ("gen.csv", "Category", "Catgory"),
-        ("branch.csv", "Tr Ratio", "Tr_Ratio"),
+        ("branch.csv", "Tr Ratio", "Tr Ratio (pu)"),
         ("bus.csv", "MW Shunt G", "Shunt G (MW)"),
         ("storage.csv", "Initial Volume GWh", "Initial Volume MWh"),
         ("storage.csv", "position", "positon"),
         ("reserves.csv", "Timeframe (sec)", "Timeframe"),
         ("reserves.csv", "Eligible Regions", "Eligible Region"),
-        ("reserves.csv", "Eligible Device SubCategories", "Eligible Device Sub-Categories"),
+        ("reserves.csv", "Eligible Device SubCategories", "Eligible Device SubCategory"),
     ],
 )
 def test_a_header_that_nearly_matches_an_optional_column_is_refused(files, file, column, typed):
@@ -95,6 +96,23 @@ def test_a_header_that_nearly_matches_an_optional_column_is_refused(files, file,
     with pytest.raises(InputError) as refusal:
         read(files)
     assert f"{file}: has no column {column!r}; did you mean {typed!r}?" in str(refusal.value)
+
+
+def test_punctuation_in_a_header_does_not_matter(files):
+    wanted = read(files)
+    for file in ("gen.csv", "bus.csv", "branch.csv", "storage.csv", "reserves.csv"):
+        for row in files[file]:
+            for column in list(row)[2:]:
+                rename([row], column, f"({column.replace('_', ' ').replace(' ', '-')})")
+    draft = read(files)
+    assert (draft.document, draft.notes) == (wanted.document, wanted.notes)
+
+
+def test_of_two_spellings_the_layouts_own_is_read(files):
+    files["gen.csv"][0] = {"VO&M": 7} | files["gen.csv"][0]
+    draft = read(files)
+    assert agents(draft)["coal"]["cost_curve"][0] == [80, 2000]
+    assert "the headers 'VO&M', 'VOM' name one column" in " ".join(draft.notes)
 
 
 def test_a_missing_output_point_does_not_drop_the_later_ones(files):
@@ -107,10 +125,10 @@ def test_columns_that_change_nothing_get_a_note_and_no_refusal(files):
     coal = files["gen.csv"][0]
     del coal["VOM"]
     rename([coal], "Emissions CO2 Lbs/MMBTU", "Emissions CO Lbs/MMBTU")
-    rename([coal], "Start Heat Cold MBTU", "Start Heat Cold (MBTU)")
+    rename([coal], "Start Heat Cold MBTU", "Cold Start Heat")
     coal |= {"VOM ($/MWh)": 0, "FOM": 30, "Remarks": ""}
     (note,) = unread(read(files, "commitment"))
-    assert note.endswith("not read: 'Start Heat Cold (MBTU)', 'VOM ($/MWh)', 'FOM'.")
+    assert note.endswith("not read: 'Cold Start Heat', 'VOM ($/MWh)', 'FOM'.")
 
 
 def test_a_misspelt_file_or_setting_gets_a_note(files):
