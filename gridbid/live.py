@@ -8,17 +8,12 @@ import socket
 import socketserver
 import threading
 import time
-from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from typing import Any, Self
 from urllib.parse import urlsplit
 
-import numpy as np
-
-from gridbid.report import html
-from gridbid.report.charts import block_for, in_blocks
+from gridbid.report import html, live_figures
 from gridbid.results import wording
 from iso_server.status import Status
 from protocol.errors import InputError
@@ -26,8 +21,6 @@ from protocol.errors import InputError
 MAX_CONNECTIONS = 32
 PATIENCE = 5.0  # Seconds that a connection may be silent, or leave a reply unread.
 LAST_LOOK = 1.5  # Seconds that a finished run waits for an open page to see its end.
-MOST_NAMED = 300  # Agents in each state.
-MOST_PERIODS = 800
 _HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "no-referrer",
@@ -51,26 +44,6 @@ def _is_number(host: str) -> bool:
     with suppress(ValueError):
         return bool(ipaddress.ip_address(host).version)
     return False
-
-
-def _numbers(values: Iterable[float]) -> list[float | None]:
-    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values]
-
-
-def _as_json(status: Status) -> dict[str, Any]:
-    block, named = block_for(len(status.prices), MOST_PERIODS), Counter[str]()
-    agents = []
-    for name, state in status.agents.items():
-        named[state] += 1
-        agents += [[name, state]] * (named[state] <= MOST_NAMED)
-    return vars(status) | {
-        "recent": [_numbers(column) for column in np.array(status.recent).reshape(-1, 6).T],
-        "prices": _numbers(in_blocks(status.prices, block)),
-        "periods": len(status.prices),
-        "block": block,
-        "agents": agents,
-        "counts": named,
-    }
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -139,17 +112,24 @@ class LivePage:
         page = html.document(f"gridbid · {title}", "", (), failed=False, code=code, polls=True)
         self._page = page.encode(errors="replace")
         self._status: Status | None = None
+        self._updated = self._last_round = time.monotonic()
+        self._checked: wording.Summary | None = None
         self._ending: dict[str, Any] | None = None
-        self._encoded: tuple[object, object, bytes] = None, None, b"{}"
+        self._shown: tuple[Status | None, dict[str, Any]] = None, {"status": None}
         self._asked, self._seen = -math.inf, threading.Event()
 
     def update(self, status: Status) -> None:
+        self._updated = time.monotonic()
+        if self._status is None or status.rounds != self._status.rounds:
+            self._last_round = self._updated
         self._status = status
+
+    def begin_check(self, summary: wording.Summary) -> None:
+        self._checked = summary
 
     def finish(self, summary: wording.Summary) -> None:
         if "reason" not in summary:  # That may quote an agent, as an error may.
-            public: wording.Summary = {**summary, "welfare": None, "central": {}}
-            self._ending = {"headline": wording.outcome(public), "failed": wording.failed(public)}
+            self._ending = live_figures.ending(summary)
 
     def answer(self, host: str, path: str) -> tuple[str, bytes] | None:
         """Another site's name, pointed at this machine, gets nothing even with the token."""
@@ -163,13 +143,21 @@ class LivePage:
             return None
         if rest != "status":
             return None if rest else ("text/html", self._page)
-        self._asked, status, ending = time.monotonic(), self._status, self._ending
-        if self._encoded[0] is not status or self._encoded[1] is not ending:
-            shown = {"status": status and _as_json(status), "ending": ending}
-            self._encoded = status, ending, json.dumps(shown).encode()
+        return "application/json", json.dumps(self._news()).encode()
+
+    def _news(self) -> dict[str, Any]:
+        # The ending is read first, so that the status beside it is the last one.
+        self._asked, ending, status = time.monotonic(), self._ending, self._status
+        if status and self._shown[0] is not status:
+            self._shown = status, live_figures.of_status(status)
         if ending:
             self._seen.set()
-        return "application/json", self._encoded[2]
+        return self._shown[1] | {
+            "age": max(self._asked - self._updated, 0),
+            "since_round": max(self._asked - self._last_round, 0),
+            "checking": self._checked and live_figures.while_checking(self._checked),
+            "ending": ending,
+        }
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True).start()
@@ -177,7 +165,7 @@ class LivePage:
 
     def __exit__(self, *_: object) -> None:
         if self._ending is None:
-            self._ending = {"headline": "The run stopped. Its terminal says why.", "failed": True}
+            self._ending = live_figures.stopped(self._checked)
         if time.monotonic() - self._asked < 2 * LAST_LOOK and self._seen.wait(LAST_LOOK):
             time.sleep(0.1)  # For that reply to leave.
         self._server.shutdown()

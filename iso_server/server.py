@@ -156,11 +156,12 @@ class Server:
             needs=self._needs,
         )
 
-    def _status(self) -> Status:
+    def _status(self, *, ended: bool = False) -> Status:
         log, presence = self._log, self._sessions.presence
         agents = {name: presence(host) for host in self._hosts for name in host.agents}
         counts = self._step, self._steps, self._config.settings.tolerance, log.rounds
-        return Status(*counts, list(log.recent), log.settled, log.prices.copy(), agents)
+        history = list(log.recent), log.settled, log.prices.copy()
+        return Status(*counts, *history, agents, log.last if ended else log.current, ended)
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
@@ -172,7 +173,7 @@ class Server:
             yield
         finally:
             ticker.stop()
-            tell(self._status())
+            tell(self._status(ended=True))
 
     def _report(self, number: int, state: Residuals | Standing, prices: Floats | None) -> None:
         if self._on_status:

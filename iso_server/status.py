@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,16 @@ STATUS_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
+class LatestRound:
+    """An auction's own figures after a round. One that it does not have is not finite."""
+
+    activity: Literal["clearing", "commitment search", "infeasibility test"]
+    imbalance: float
+    mean_price: float
+    search: Standing | None  # It still holds while the committed units are dispatched.
+
+
+@dataclass(frozen=True)
 class Status:
     step: int
     steps: int
@@ -26,6 +37,8 @@ class Status:
     settled: int  # Periods, of the present path.
     prices: Floats  # By period: the mean that it was settled at, or NaN.
     agents: dict[str, str]  # Each is waiting, connected, slow, silent or lost.
+    latest: LatestRound | None = None  # None until the auction under way has had a round.
+    ended: bool = False  # No further status will come.
 
 
 class StatusLog:
@@ -37,6 +50,8 @@ class StatusLog:
         self.rounds = self.settled = self._earlier_rounds = 0
         self.recent: deque[tuple[float, ...]] = deque(maxlen=KEPT_ROUNDS)
         self.prices = np.full(periods, np.nan)
+        self.current: LatestRound | None = None  # Of the auction under way.
+        self.last: LatestRound | None = None  # Of any auction.
 
     def add_round(self, state: Residuals | Standing, prices: Floats | None) -> None:
         """The residuals of a proof, which has no `prices`, say nothing of the market."""
@@ -50,9 +65,18 @@ class StatusLog:
             row[3:] = float(prices.min()), float(prices.mean()), float(prices.max())
         self.recent.append(tuple(row))
         self.rounds += 1
+        if isinstance(state, Standing):
+            latest = LatestRound("commitment search", math.nan, math.nan, state)
+        elif prices is None:
+            latest = LatestRound("infeasibility test", math.nan, math.nan, None)
+        else:
+            search = self.current.search if self.current else None
+            latest = LatestRound("clearing", row[0], row[4], search)
+        self.current = self.last = latest
 
     def add_outcome(self, outcome: Outcome, *, stationary: bool) -> None:
         """The slots of a `stationary` auction are states, and not periods."""
+        self.current = None
         self.rounds = self._earlier_rounds = self._earlier_rounds + outcome.rounds
         settles = outcome.status == "cleared" and not (stationary or outcome.span)
         if (slots := outcome.slots) is None or not settles:

@@ -110,7 +110,8 @@ def run(
         options = runner.Options(
             processes, check, report, resume, overwrite, grace, cluster, given, check_seconds
         )
-        options = replace(options, on_status=page.update if page else None)
+        if page:
+            options = replace(options, on_status=page.update, on_check=page.begin_check)
         summary = runner.run(built, folder, options, fork_server, display)
         if page:
             page.finish(summary)

@@ -197,6 +197,11 @@ class Launch:
                     f"lost {self._name(label)}: {event or 'its process ended'}"
                 )
 
+    def show_ended(self) -> None:
+        """An ISO that is killed sends no last status of its own."""
+        if self._status:
+            self._show(replace(self._status, ended=True))
+
     def _show(self, status: Status) -> None:
         assert self._on_status
         self._status = status

@@ -19,6 +19,7 @@ from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.wording import CTRL_C, unfinished
 from gridbid.results.writer import Summary, table_names, write_results
+from gridbid.runs import central_check
 from gridbid.runs.fork_server import ForkServer, allow_files
 from gridbid.runs.launcher import (
     MAX_PROCESSES,
@@ -60,6 +61,7 @@ class Options:
     flags: dict[str, Any] = field(default_factory=dict)  # Settings given beside the file.
     check_seconds: float = CHECK_SECONDS
     on_status: Callable[[Status], None] | None = None
+    on_check: Callable[[Summary], None] | None = None  # Called as the central solve begins.
 
 
 def remembered(folder: ResultFolder) -> dict[str, Any]:
@@ -127,9 +129,16 @@ def run(
                     folder.undo()
                 elif hosts:
                     ending = {"reason": str(error)}
-                    _write(scenario, folder, Options(report=options.report), ending, watcher)
+                    _write(scenario, folder, ending, watcher)
+                    _report(folder, options)
             raise
-        return _write(scenario, folder, options, ending, watcher, len(hosts), writers.flows)
+        summary = _write(scenario, folder, ending, watcher, len(hosts), writers.flows)
+        checked = _checked(scenario, folder, options, summary, watcher)
+        if checked and ending.get("reason") != CTRL_C:
+            _report(folder, options)
+    if checked is None:  # Raised only now, so that the market's results replace any earlier ones.
+        raise KeyboardInterrupt
+    return checked
 
 
 def _hosts(
@@ -220,6 +229,7 @@ def _launch(
                 placement = stack.enter_context(Cluster(options.cluster, fork_server.events))
             stack.callback(lambda: writers.join() if writers.ident else None)
             launch = Launch(scenario, hosts, folder, watcher, options.on_status)
+            stack.callback(launch.show_ended)
             launch.run(fork_server, placement, options.grace, writers.start)
     except ShortSightError as error:
         return {"status": "not_cleared", "reason": str(error)}
@@ -252,7 +262,6 @@ class _Writers(threading.Thread):
 def _write(
     scenario: Scenario,
     folder: ResultFolder,
-    options: Options,
     ending: Summary,
     watcher: Noting,
     processes: int | None = None,
@@ -264,14 +273,33 @@ def _write(
         summary |= ending
     summary |= {"input": scenario.source, "processes": processes}
     folder.write_summary(summary := watcher.notes.added_to(summary))
-    if options.check and summary["status"] != "interrupted":
-        watcher.note("Solving the same market centrally.")
-        from gridbid.central import planner
+    return summary
 
-        summary["central"] = planner.check(scenario, summary, options.check_seconds)
-        folder.write_summary(summary := watcher.notes.added_to(summary))
-    if options.report and ending.get("reason") != CTRL_C:
+
+def _checked(
+    scenario: Scenario, folder: ResultFolder, options: Options, summary: Summary, watcher: Noting
+) -> Summary | None:
+    """The summary with the central check, if one is wanted. None if the user stopped the check."""
+    if not options.check or summary["status"] == "interrupted":
+        return summary
+    try:
+        watcher.note("Solving the same market centrally.")
+        if options.on_check:
+            options.on_check(summary)
+        central = central_check.check(scenario, summary, options.check_seconds, watcher)
+    except KeyboardInterrupt:
+        watcher.warn(
+            "The central check was stopped before it had a verdict. "
+            f"The market's own results are in {folder.path}."
+        )
+        folder.write_summary(watcher.notes.added_to(summary))
+        return None
+    folder.write_summary(summary := watcher.notes.added_to(summary | {"central": central}))
+    return summary
+
+
+def _report(folder: ResultFolder, options: Options) -> None:
+    if options.report:
         from gridbid.report import write_report
 
         write_report(folder.path)
-    return summary

@@ -1,8 +1,19 @@
 """Pages in Chromium, with no network."""
 
+import csv
+import io
 from pathlib import Path
 
 HOSTILE = ["<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "$\\frac{$ 风电"]
+
+
+def cells(place):
+    """The texts of a table's body, row by row."""
+    return [row.split("\t") for row in place.locator("tbody tr").all_inner_texts()]
+
+
+def figure(text):
+    return float(text.replace(",", ""))
 
 
 class Tab:
@@ -43,10 +54,20 @@ class Tab:
     def hover(self, title, across=0.5, down=0.5):
         return self.point(self.section(title).locator(".u-over").last, across, down)
 
-    def download(self, title):
+    def download(self, title, which=-1):
+        """The text of one of the section's downloads. Its name is then in `saved_as`."""
         with self.page.expect_download() as saved:
-            self.section(title).get_by_role("button", name="CSV").last.click()
+            self.section(title).get_by_role("button", name="CSV").nth(which).click()
+        self.saved_as = saved.value.suggested_filename
         return Path(saved.value.path()).read_text(encoding="utf-8")
+
+    def records(self, title, which=-1):
+        return list(csv.DictReader(io.StringIO(self.download(title, which))))
+
+    def search(self, text):
+        """What the look-up offers."""
+        self.page.fill("#search", text)
+        return self.page.locator(".found button").all_inner_texts()
 
     def assert_sound(self):
         assert self.faults == []

@@ -1,17 +1,17 @@
 """The page that follows a run."""
 
-import http.client
 import json
-import re
 import signal
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
 from support import cli, direct, pair, until, write
 from support.browsing import HOSTILE, Tab
+from support.live_pages import address_of, ask, status
 from support.parties import Apart
 
 from gridbid import live
@@ -21,6 +21,7 @@ from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet
 from iso_server.clearing.residuals import Residuals
+from iso_server.commitment.rounds import Standing
 from iso_server.status import StatusLog
 
 SLOW = """
@@ -32,23 +33,6 @@ class Tortoise(gridbid.Agent):
             sys.rested = time.sleep(4)
         m.inject(m.variable(low=0, high=1))
 """
-
-
-def address_of(command):
-    command.says("Watch it at")
-    return until(lambda: re.search(r"Watch it at (\S+)\n", command.output))[1]
-
-
-def ask(address, path=None, method="GET", **headers):
-    parts = urlsplit(address)
-    connection = http.client.HTTPConnection(parts.hostname, parts.port, timeout=20)
-    connection.request(method, parts.path if path is None else path, headers=headers)
-    reply = connection.getresponse()
-    return reply.status, reply.read()
-
-
-def status(address):
-    return json.loads(ask(f"{address}status")[1]).get("status") or {}
 
 
 def test_it_answers_only_its_own_address_with_its_token():
@@ -103,12 +87,37 @@ def test_an_agents_own_error_is_not_shown():
     assert b"secret" not in page.answer("localhost", f"{urlsplit(page.url).path}status")[1]
 
 
-def test_the_central_checks_verdict_is_not_shown():
-    summary = {"status": "cleared", "rounds": 3, "agents": 2, "central": {"agrees": False}}
+@pytest.mark.parametrize(
+    ("central", "verdict", "failed"),
+    [
+        ({"welfare": 271.8, "agrees": True}, "agrees.", False),
+        ({"welfare": 271.8, "agrees": False}, "DISAGREES, so do not rely on this result.", True),
+        ({"welfare": None, "agrees": False}, "could not confirm this result.", True),
+        ({"welfare": None, "bound": 271.8}, "could not confirm this result.", False),
+    ],
+)
+def test_the_central_checks_verdict_is_shown_without_any_welfare(central, verdict, failed):
+    summary = {"status": "cleared", "rounds": 3, "agents": 2, "welfare": 314.1}
     with LivePage("", "title") as page:
-        page.finish(summary)
-    ending = json.loads(page.answer("localhost", f"{urlsplit(page.url).path}status")[1])["ending"]
-    assert ending == {"headline": "The market of 2 agents cleared in 3 rounds.", "failed": False}
+        page.begin_check(summary)
+        page.finish(summary | {"central": central})
+    news = json.loads(page.answer("localhost", f"{urlsplit(page.url).path}status")[1])
+    cleared = "The market of 2 agents cleared in 3 rounds."
+    assert news["checking"] == f"{cleared} It is now being checked against a central solve."
+    headline = f"{cleared} The central check {verdict}"
+    assert news["ending"] == {"headline": headline, "failed": failed}
+
+
+def test_an_auction_begins_with_no_figures_of_the_one_before():
+    log, prices = StatusLog(1, np.array([0])), np.array([[30.0]])
+    log.add_round(Standing(cost=100, bound=98), None)
+    log.add_round(Residuals(0.5, 1, 1, np.zeros(1)), prices)
+    assert (log.current.mean_price, log.current.search.gap) == (30, 0.02)
+    outcome = SimpleNamespace(rounds=2, status="cleared", span=None, slots=None)
+    log.add_outcome(outcome, stationary=False)
+    assert log.current is None
+    log.add_round(Residuals(0.5, 1, 1, np.zeros(1)), prices)
+    assert log.current.search is None
 
 
 def test_stalled_connections_are_dropped(monkeypatch):
@@ -158,6 +167,7 @@ def test_a_run_is_followed_until_an_agent_is_lost(start, browser):
     launcher.holder("host-2.sqlite").kill()
     tab.page.locator("h1.failed").wait_for()
     assert tab.page.inner_text("#agents .lost p") == HOSTILE[1]
+    assert tab.page.inner_text("#agents .finished p") == "load, plant"
     launcher.ends(4)
     tab.assert_sound()
 

@@ -1,24 +1,41 @@
 // The live page: it asks for the run's status twice a second, until the run ends.
 
+const OLD_SECONDS = 3; // The ISO sends its status four times a second.
+const REPLY_SECONDS = 5;
+
 const STATES = {
   lost: "#c9514f",
   silent: "#e8912d",
   slow: "#c7b33e",
   waiting: "#9aa3ad",
   connected: "#3f9b6b",
+  finished: "#2f6db3",
 };
-const MEANINGS = { lost: "the market has given it up", silent: "nothing is heard of it", slow: "its bid is late", waiting: "it has not joined" };
+const MEANINGS = {
+  lost: "the market has given it up",
+  silent: "nothing is heard of it",
+  slow: "its bid is late",
+  waiting: "it has not joined",
+  finished: "the market has ended",
+};
+const ACTIVITIES = {
+  clearing: "Clearing",
+  "commitment search": "Searching for a commitment in",
+  "infeasibility test": "Testing whether any dispatch can balance",
+};
 
 const headline = Object.assign(document.querySelector("h1"), { className: "waiting", textContent: "Starting up." });
 const progress = element("progress", { max: 1, value: 0 });
 const figures = element("table", { id: "figures" });
 progress.style.width = "100%";
-document.body.append(progress, figures);
+const age = element("p", { id: "age", hidden: true });
+const content = element("main", {}, progress, figures);
+document.body.append(age, content);
 
 function section(title, caption) {
   const note = element("p", { className: "muted" }, caption);
   const made = element("section", {}, element("h2", {}, title), note);
-  document.body.append(made);
+  content.append(made);
   return made;
 }
 
@@ -31,13 +48,13 @@ function liveChart(title, caption, spec, traces) {
 const line = (name, colour, width) => ({ kind: "line", name, colour, width });
 const roster = element("div", { id: "agents" });
 section("Agents", "").append(roster);
-const priceChart = liveChart("Prices", "Those announced in each round, over all buses and slots.", {}, [
+const priceChart = liveChart("Prices", "Those announced in each of the latest rounds, over all buses and slots. Earlier auctions are to the left.", {}, [
   line("mean", COLOURS[0]), line("highest", "#a5c3e6"), line("lowest", "#a6cf8c"),
 ]);
 const balanceChart = liveChart("Imbalance and price gap", "As shares. An auction clears when both fall to the tolerance.", { log: true }, [
   line("imbalance", COLOURS[0]), line("price gap", COLOURS[1]), line("tolerance", "#1d242b", 0.8),
 ]);
-const gapChart = liveChart("Commitment gap", "How far the best commitment may be from the optimum, as a share.", { log: true }, [line("gap", COLOURS[2])]);
+const gapChart = liveChart("Commitment gap", "How far the best commitment may be from the optimum, as a share, in each round of a search.", { log: true }, [line("gap", COLOURS[2])]);
 const settledChart = liveChart("Periods settled", "The mean price of each.", { xLabel: "period" }, [{ kind: "step", name: "price", colour: COLOURS[0] }]);
 gapChart.place.hidden = settledChart.place.hidden = true;
 
@@ -55,46 +72,96 @@ function showAgents({ agents, counts }) {
   }));
 }
 
-function show(status) {
-  const { step, steps, rounds, recent, tolerance, settled, periods } = status;
-  const [imbalance, priceGap, gap, lowest, mean, highest] = recent;
-  const last = (values) => values.findLast((value) => value != null);
+// Only the present auction's own figures. The charts hold the earlier ones.
+function showFigures({ status, latest, ended, since_round: sinceRound }) {
+  const { step, steps, rounds, settled, periods } = status;
   const rows = [
     ["Auctions held", `${number(step)} of ${number(steps)}`],
     ["Periods settled", `${number(settled)} of ${number(periods)}`],
     ["Rounds", number(rounds)],
-    ["Imbalance", last(imbalance)?.toExponential(1)],
-    ["Latest mean price", number(last(mean), largest([...status.prices, 1e-7]))],
-    ["Commitment gap", last(gap) == null ? "" : `${(100 * last(gap)).toPrecision(3)}%`],
-  ].filter(([, text]) => text);
+  ];
+  const add = (name, value, text) => rows.push([name, value == null ? (ended ? "none" : "none yet") : text(value)]);
+  if (latest?.activity !== "commitment search") {
+    add("Imbalance", latest?.imbalance, (value) => value.toExponential(1));
+    add("Latest mean price", latest?.mean_price, (value) => number(value, 1e-7));
+  }
+  if (latest && "gap" in latest) {
+    add("Cost of the best commitment", latest.cost, number);
+    add("Lower bound on that cost", latest.bound, number);
+    add("Commitment gap", latest.gap, (value) => `${(100 * value).toPrecision(3)}%`);
+  }
+  if (rounds && !ended && sinceRound > OLD_SECONDS) rows.push(["Time since the last round", duration(sinceRound)]);
   figures.replaceChildren(...rows.map((cells) => element("tr", {}, ...cells.map((text) => element("td", {}, text)))));
-  headline.textContent = rounds ? `Clearing auction ${number(Math.min(step + 1, steps))} of ${number(steps)}.` : "Waiting for the agents.";
   progress.value = step / steps;
-  showAgents(status);
+}
 
+function showCharts(status) {
+  const { rounds, recent, tolerance, settled } = status;
+  const [imbalance, priceGap, gap, lowest, mean, highest] = recent;
   const first = rounds - mean.length + 1;
   const traces = (...lists) => lists.map((values) => ({ values }));
-  const floored = (values) => values.map((value) => (value == null ? null : Math.max(value, tolerance / 100)));
+  balanceChart.spec.clip = gapChart.spec.clip = [tolerance / 100, Infinity];
   priceChart.setValues(traces(mean, highest, lowest), first);
-  balanceChart.setValues(traces(floored(imbalance), floored(priceGap), mean.map(() => tolerance)), first);
-  if (last(gap) != null) gapChart.place.hidden = false;
-  gapChart.setValues(traces(floored(gap)), first);
+  balanceChart.setValues(traces(imbalance, priceGap, mean.map(() => tolerance)), first);
+  if (gap.some((value) => value != null)) gapChart.place.hidden = false;
+  gapChart.setValues(traces(gap), first);
   settledChart.place.hidden = !settled;
   settledChart.block = status.block;
   settledChart.setValues(traces(status.prices));
 }
 
-async function poll(failures = 0) {
-  let news;
-  try {
-    news = await (await fetch(`${location.pathname.replace(/\/$/, "")}/status`)).json();
-  } catch {
-    if (failures < 3) return setTimeout(poll, 1000, failures + 1);
-    news = { ending: { headline: "The run no longer answers. This is how it last stood.", failed: true } };
-  }
-  if (news.status) show(news.status);
-  if (!news.ending) return setTimeout(poll, 500);
-  Object.assign(headline, { textContent: news.ending.headline, className: news.ending.failed ? "failed" : "" });
+function duration(seconds) {
+  const [size, unit] = seconds < 120 ? [1, "seconds"] : seconds < 7200 ? [60, "minutes"] : [3600, "hours"];
+  return `${Math.floor(seconds / size)} ${unit}`;
 }
 
+function activity({ status, latest, ended, checking }) {
+  if (checking) return checking;
+  if (!status) return "Starting up.";
+  const { step, steps, counts } = status;
+  if (ended || step === steps) return "The market has ended, and its results are being written.";
+  if (counts.waiting) return "Waiting for the agents.";
+  return `${ACTIVITIES[latest?.activity ?? "clearing"]} auction ${number(step + 1)} of ${number(steps)}.`;
+}
+
+let news = { age: 0 };
+let heardAt = Date.now();
+
+// On a timer of its own, since a run that is paused neither answers nor refuses.
+function showHeadline() {
+  const silence = (Date.now() - heardAt) / 1000;
+  const seconds = silence + (news.status && !news.ended ? news.age : 0);
+  const old = !news.ending && seconds > OLD_SECONDS;
+  let [text, className] = [activity(news), "waiting"];
+  if (news.ending) [text, className] = [news.ending.headline, news.ending.failed ? "failed" : ""];
+  else if (old) {
+    const unreachable = silence > OLD_SECONDS / 2;
+    const cause = unreachable ? "The run may be paused or over, or the network may be down. This page keeps trying." : "The ISO may be paused, or very busy.";
+    age.textContent = `These figures are ${duration(seconds)} old. ${cause}`;
+    [text, className] = [unreachable ? "The run does not answer." : "The ISO has sent nothing new.", "old"];
+  }
+  Object.assign(headline, { className }, headline.textContent === text ? {} : { textContent: text });
+  age.hidden = !old;
+  content.classList.toggle("old", old);
+}
+
+async function poll() {
+  try {
+    const address = `${location.pathname.replace(/\/$/, "")}/status`;
+    news = await (await fetch(address, { signal: AbortSignal.timeout(1000 * REPLY_SECONDS) })).json();
+  } catch {
+    return setTimeout(poll, 1000);
+  }
+  heardAt = Date.now();
+  if (!news.ending) setTimeout(poll, 500);
+  if (news.status) {
+    showFigures(news);
+    showAgents(news.status);
+    showCharts(news.status);
+  }
+  showHeadline();
+}
+
+setInterval(showHeadline, 500);
+document.addEventListener("visibilitychange", showHeadline); // A hidden tab's timers are slowed.
 poll();

@@ -1,0 +1,51 @@
+"""Runs the central solve of `--check` in a process of its own.
+
+Python cannot handle Ctrl-C while a solver's compiled code runs, but it can end another process.
+"""
+
+import pickle
+import warnings
+from dataclasses import dataclass, replace
+
+from gridbid.results.wording import Summary
+from gridbid.runs.fork_server import ForkServer
+from gridbid.runs.jobs import Tell, Warned
+from gridbid.runs.launcher import Watcher
+from gridbid.scenario.document import Scenario
+from protocol.errors import GridbidError
+
+
+@dataclass(frozen=True)
+class CheckJob:
+    scenario: Scenario
+    summary: Summary
+    seconds: float
+
+    def run(self, tell: Tell) -> None:
+        # The libraries' advice is about gridbid's model, which a user cannot change.
+        with warnings.catch_warnings(action="ignore"):
+            from gridbid.central import planner
+
+            tell(planner.check(self.scenario, self.summary, self.seconds))
+
+
+def check(scenario: Scenario, summary: Summary, seconds: float, watcher: Watcher) -> Summary:
+    """The `central` entry of a run's summary."""
+    # The tables may hold a notebook's classes, which another process cannot import.
+    job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds)
+    with ForkServer(fork=False) as processes:
+        processes.start("check", pickle.dumps(job))
+        while (event := processes.events.get()[1]) is not None:
+            if isinstance(event, Warned):
+                watcher.warn(event.text)
+            elif isinstance(event, GridbidError):
+                raise event
+            else:
+                return dict(event)
+    return {
+        "welfare": None,
+        "status": "its process ended early, as it does when memory runs out",
+        "solver": None,
+        "meaning": "perfect foresight" if scenario.mode.rolling else "optimum",
+        "agrees": False,
+    }
