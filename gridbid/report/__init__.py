@@ -1,6 +1,7 @@
 """report.html: one page, made from a folder of results, that opens offline."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from gridbid.files.inventory import is_regular, not_ours, write_atomically
@@ -17,11 +18,16 @@ def check_replaceable(path: Path) -> None:
 
 def write_report(folder: Path, path: Path | None = None) -> Path:
     summary = read_summary(folder)
+    beside_results = path is None
     check_replaceable(path := path or folder / REPORT)
-    from gridbid.report import sections
+    from gridbid.report import sections, study_runs
 
     try:
-        text = sections.page(folder, summary)
+        # A study's page links to its runs' reports, which --no-report and the API leave out.
+        for run in study_runs.without_report(folder, summary) if beside_results else ():
+            with suppress(InputError):
+                write_report(run)
+        text = sections.page(folder, summary, path.parent)
     except (KeyError, ValueError, IndexError, TypeError) as error:
         raise InputError(
             f"{folder}: its files are not as gridbid wrote them ({type(error).__name__}: {error})"

@@ -8,7 +8,17 @@ import numpy as np
 from gridbid.report.charts import COLOURS, block_for, in_blocks
 from gridbid.report.data import ResultTables
 from gridbid.report.market import Summary, averaged, by_time, expected, unit
-from gridbid.report.parts import Part, Table, Widget, blocks_note, chart_spec, decimals_for, packed
+from gridbid.report.parts import (
+    Part,
+    Table,
+    Widget,
+    blocks_note,
+    chart_spec,
+    decimals_for,
+    packed,
+    rounding_of,
+    without_rounding,
+)
 from gridbid.results.tables import plain
 from gridbid.results.wording import LEAST_AMOUNT
 
@@ -41,7 +51,7 @@ def lookup(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         "chart": chart_spec(chart.titled(f"Power{unit(summary, 'power')}", ""), block)
         | {"note": note},
     }
-    title = "Look up an agent" + " or a bus" * ("congestion_rent" in summary)
+    title = "Look up an agent" + ", a bus or a branch" * ("congestion_rent" in summary)
     caption = f"Pick up to {len(COLOURS)} to set them side by side." + blocks_note(block)
     yield Widget(title, caption, {"part": "lookup", "agents": agents})
 
@@ -58,12 +68,16 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     }
     decimals: dict[str, int] = {}
     digits, energy = None, "energy" + unit(summary, "energy")
+    paid = np.abs(np.array([row["payment"] for row in found], float))
     for key in (key for key in SETTLED if key in found[0]):
         values: Any = np.array([row[key] or "nan" for row in found], float)
         if key == "shed" and not (values > 1e-6 * np.abs(columns[energy]).max()).any():
             continue
         if key == "emissions_payment" and not values.any():
             continue
+        if SETTLED[key] == "money":
+            own = paid * (key == "surplus")  # Only a difference loses digits.
+            values = without_rounding(values, rounding_of(own, paid.max(), summary["tolerance"]))
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
         # All amounts get the digits of the largest payment, if anything is paid.
@@ -77,4 +91,11 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         caption += (
             " Surplus is all payments plus utility; serving a plain load counts as no utility."
         )
-    yield Table("Settlement", caption, "agents", columns, decimals)
+    yield Table(
+        "Settlement",
+        f"{caption} Click a row to chart that agent.",
+        "agents",
+        columns,
+        decimals,
+        {"picks": "agent"},
+    )

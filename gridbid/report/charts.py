@@ -13,7 +13,7 @@ COLOURS = (
     *("#c7b33e", "#d67fb1", "#8b6a52", "#9aa3ad", "#1f4466", "#a6cf8c"),
 )
 INK = "#1d242b"
-# Layers are stacked, an area is filled from zero, and a band from its `low`.
+# Layers are stacked, on both sides of zero. An area is filled from zero, and a band from `low`.
 Kind = Literal["step", "line", "layer", "area", "band", "bar"]
 
 
@@ -36,6 +36,7 @@ class Chart:
     columns: Sequence[str] | None = None  # Or it has these names.
     first: int = 0  # Or it counts from here.
     limits: tuple[float | None, float | None] = (None, None)
+    clip: tuple[float, float] | None = None  # Values beyond are drawn here, but read as they are.
     log: bool = False
     whole: bool = False  # Its values are counts.
     heat: bool = False  # Each trace is a row, shaded by its value from 0 to 1.
@@ -55,6 +56,11 @@ class Chart:
         self.add("band", most, f"range over {over}", "#dbe7f5", low=least, extremes=True)
         self.add("band", high, "middle half", "#a5c3e6", low=low)
         self.steps(mean, "mean", COLOURS[0])
+
+    def has_negative_layer(self) -> bool:
+        """One that is more than rounding."""
+        layers = np.array([trace.values for trace in self.traces if trace.kind == "layer"])
+        return bool(layers.min(initial=0) < -1e-6 * np.abs(layers).max(initial=0))
 
     def titled(self, title: str, caption: str) -> "Chart":
         self.title, self.caption = title, caption

@@ -9,7 +9,7 @@ import numpy as np
 from gridbid.report.charts import COLOURS, Chart
 from gridbid.report.data import ResultTables
 from gridbid.report.market import MAX_LINES, Summary, averaged, by_time, unit
-from gridbid.report.parts import Part, Table, decimals_for
+from gridbid.report.parts import Part, Table, decimals_for, without_rounding
 from gridbid.results.commitment import RULES
 from gridbid.results.tables import plain
 
@@ -93,7 +93,7 @@ def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         "could earn on its own at those prices. Agents with neither are left out.",
         "rows",
         ["agent", *(f"{what}, {rule}" for what in keys.values() for rule in RULES)],
-        [[name, *values] for name, values in named],
+        [[name, *without_rounding(values, least).tolist()] for name, values in named],
         [decimals_for(np.array(totals))] * len(totals),
     )
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gridbid.report.charts import COLOURS, Chart, bars
 from gridbid.report.data import ResultTables
 from gridbid.report.market import MAX_LINES, MAX_QUANTITIES, Summary, unit
 from gridbid.report.parts import Part, Table, decimals_for
+from gridbid.report.study_runs import StudyRuns
 from gridbid.results import gains, wording
 
 Row = dict[str, Any]
@@ -90,32 +92,33 @@ def _changes(summary: Summary, changes: list[Row], names: dict[int, str]) -> Tab
     return Table("Each agent", caption, "agents", columns, decimals, {"choice": choice, "bar": 2})
 
 
-def _gains(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+def _gains(runs: StudyRuns, summary: Summary) -> Iterator[Part]:
     rows = summary["comparison"]
-    first, changes = gains.changes(tables.folder) if "runs" in summary else (0, [])
+    first, changes = gains.changes(runs.folder) if "runs" in summary else (0, [])
     if not changes:
         return
     names = dict(enumerate(wording.run_names(rows), 1))
+    exact, changes = changes, runs.without_rounding(first, changes)
     chart = _movers(changes, "agent", names)
     chart.title = f"Who gains and who loses{unit(summary, 'money')}"
     basis = names[first] + gains.ON_PATHS * gains.on_paths(rows)
     chart.caption = f"The change in surplus from the run with {basis}.{chart.caption}"
+    if not any(row["surplus_change"] for row in changes):
+        chart.caption += " No agent's surplus changes."
     yield chart
     if len({row["agent"] for row in changes}) > MAX_LINES:
         yield _kinds(summary, changes, names)
-    yield from _rest(summary, first, changes, names)
+    yield from _rest(summary, first, exact, names)
     yield _changes(summary, changes, names)
 
 
 def _bars(
-    summary: Summary, cleared: list[Row], keys: list[str]
+    summary: Summary, runs: StudyRuns, cleared: list[Row], keys: list[str]
 ) -> Iterator[tuple[str, str, list[float]]]:
     money, price = unit(summary, "money"), unit(summary, "price")
-    welfare = [
-        r["welfare"] if r.get("path_welfare") is None else r["path_welfare"] for r in cleared
-    ]
-    best = max(welfare)
-    yield f"Welfare lost{money}", "Against the best run.", [best - w for w in welfare]
+    best = max(runs.welfare, key=runs.welfare.__getitem__)
+    lost = [runs.welfare_change(best, number) for number in runs.welfare]
+    yield f"Welfare lost{money}", "Against the best run.", lost
     titles = {
         "total_emissions": ("Emissions", "Over the run."),
         "emissions_price": ("Price of emissions", "Under a cap, that of an allowance."),
@@ -132,18 +135,48 @@ def _bars(
             yield *title, [row[key] or 0.0 for row in cleared]
 
 
-def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+def _shown_runs(runs: StudyRuns, rows: list[Row]) -> list[Row]:
+    """Each run's figures for a reader, with its change in welfare after its status."""
+    first, shown = min(runs.welfare, default=0), []
+    for number, row in enumerate(wording.shown_runs(rows), 1):
+        items = list(runs.figures_without_rounding(number, row).items())
+        place = list(row).index("status") + 1
+        if runs.welfare:
+            change = runs.welfare_change(number, first) if number in runs.welfare else None
+            items.insert(place, ("change_in_welfare", change))
+        shown.append(dict(items))
+    return shown
+
+
+def _run_table(runs: StudyRuns, shown: list[Row], labels: list[str], home: Path | None) -> Table:
+    columns: dict[str, Sequence[Any]] = {key: [row[key] for row in shown] for key in labels}
+    links, more = [runs.links(number, home) for number in range(1, len(shown) + 1)], {}
+    if any(links):
+        more["links"] = {"column": len(columns), "of": links}
+        columns["report"] = [" ".join(address for _, address in own) for own in links]
+    for key in list(shown[0])[len(labels) :]:
+        columns[key.replace("_", " ")] = [row[key] for row in shown]
+    caption = (
+        "Changes are from the first run that cleared"
+        + gains.ON_PATHS * gains.on_paths(runs.rows)
+        + ". On this page, a change that is within the runs' tolerance is shown as 0. "
+        "The CSV files beside it have every digit."
+    )
+    return Table("The runs", caption, "runs", columns, more=more)
+
+
+def sections(tables: ResultTables, summary: Summary, home: Path | None) -> Iterator[Part]:
     if not (rows := summary["comparison"]):
         return
-    shown = wording.shown_runs(rows)
+    runs = StudyRuns(tables.folder, summary)
+    shown = _shown_runs(runs, rows)
     keys = list(shown[0])
     labels = keys[: keys.index("status")]
-    names = {key: key if key in labels else key.replace("_", " ") for key in keys}
-    yield Table("", "", "runs", {names[key]: [row[key] for row in shown] for key in keys})
+    yield _run_table(runs, shown, labels, home)
     yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.get("notes", [])]))
-    yield from _gains(tables, summary)
+    yield from _gains(runs, summary)
     if cleared := [row for row in shown if row["status"] == "cleared"]:
         columns = [", ".join(str(row[key]) for key in labels) for row in cleared]
-        for title, caption, values in _bars(summary, cleared, keys[len(labels) :]):
+        for title, caption, values in _bars(summary, runs, cleared, keys[len(labels) :]):
             chart = bars(", ".join(labels)[:120], columns, np.array(values), 200)
             yield chart.titled(title, caption)

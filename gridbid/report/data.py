@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import cached_property
 from itertools import chain, groupby
 from operator import itemgetter
@@ -16,6 +17,7 @@ from gridbid.results.wording import LEAST_RATE
 from protocol.arrays import Floats, Ints
 
 MAX_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
+_EPOCH, _MINUTE = datetime(1970, 1, 1), timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
@@ -148,10 +150,15 @@ class ResultTables:
         for table in tables:
             times |= dict(zip(table.period.tolist(), table.times, strict=False))
         periods = sorted(period for period, time in times.items() if time)
-        minutes = np.array([times[period][:16] for period in periods], "datetime64[m]").astype(int)
+        starts = [datetime.fromisoformat(times[period]) for period in periods]
+        wall = np.array([(at.replace(tzinfo=None) - _EPOCH) / _MINUTE for at in starts])
+        offsets = np.array([(at.utcoffset() or timedelta()) / _MINUTE for at in starts])
         lengths = market.get("period_minutes")
         last = [lengths[period] if lengths else market["step_minutes"] for period in periods[-1:]]
-        steps = np.append(np.diff(minutes) / np.diff(periods), last)
-        changes = np.flatnonzero(np.diff(steps, prepend=np.inf))
-        marks = [[periods[k], int(minutes[k]), float(steps[k])] for k in changes]
+        steps = np.append(np.diff(wall - offsets) / np.diff(periods), last).round(6)
+        changed = (np.diff(steps, prepend=np.inf) != 0) | (np.diff(offsets, prepend=np.inf) != 0)
+        marks = [
+            [periods[k], wall[k], steps[k], offsets[k] if starts[k].tzinfo else None]
+            for k in np.flatnonzero(changed)
+        ]
         return {"periods": longest.periods, "marks": marks}

@@ -85,9 +85,13 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     yield chart.titled(title, caption)
 
 
+def _variation(values: Floats) -> float:
+    return float(values.std() / (np.abs(values).mean() or 1.0))
+
+
 def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tuple[str, Floats]]:
-    """The largest suppliers by name, and the rest by kind, steadiest first."""
-    energy = supply.sum(axis=1)
+    """The largest agents by name, and the rest by kind, steadiest first."""
+    energy = np.abs(supply).sum(axis=1)
     active = [row for row in np.argsort(-energy).tolist() if energy[row] > 1e-6 * energy.sum()]
     named = len(active)
     if named > len(COLOURS):
@@ -98,7 +102,7 @@ def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tup
     ]
     rest: dict[str, list[int]] = {}
     for row in active[named:]:
-        kind, steady = kinds.get(names[row]), supply[row].std() < 0.25 * supply[row].mean()
+        kind, steady = kinds.get(names[row]), _variation(supply[row]) < 0.25
         label = (
             f"{'steady' if steady else 'varying'} {kind if kind and kind in common else 'other'}"
         )
@@ -106,11 +110,11 @@ def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tup
     for label, rows in rest.items():
         name = f"{len(rows):,} {label} agents" if len(rows) > 1 else names[rows[0]]
         layers.append((name, supply[rows].sum(axis=0)))
-    return sorted(layers, key=lambda layer: layer[1].std() / layer[1].mean())
+    return sorted(layers, key=lambda layer: _variation(layer[1]))
 
 
 def stack(chart: Chart, tables: ResultTables, agents: list[str], values: Floats) -> str:
-    """Draws the agents' values, which are not negative, one upon another.
+    """Draws the agents' values one upon another, with negative ones below zero.
 
     Returns what the caption must add.
     """
@@ -145,13 +149,14 @@ def dispatch(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         yield _suppliers(summary, table, supply[:, 0])
         return
     chart = by_time(summary, table, 300)
-    grouping = stack(chart, tables, [label[0] for label in table.labels], supply)
-    demand = intake[supply.sum(axis=1) <= 1e-6 * intake.sum(axis=1)].sum(axis=0)
-    chart.steps(demand, "demand", INK)
-    chart.limits = 0, None
-    caption, top = f"Supply, stacked, against demand.{grouping}", supply.sum(axis=0)
-    if (top - demand).max() > 1e-3 * top.max():
-        caption += " What lies above the line goes to agents that also sell, such as storage."
+    power, sells = supply - intake, supply.sum(axis=1) > 1e-6 * intake.sum(axis=1)
+    sellers = [label[0] for label, own in zip(table.labels, sells, strict=True) if own]
+    caption = f"Supply, stacked, against demand.{stack(chart, tables, sellers, power[sells])}"
+    if chart.has_negative_layer():
+        caption += " Below zero is what sellers take from the grid, as storage does to charge."
+    else:
+        chart.limits = 0, None
+    chart.steps(-power[~sells].sum(axis=0), "demand", INK)
     title = f"Dispatch{unit(summary, 'power')}"
     yield chart.titled(title, caption + averaged(summary, table))
 
@@ -216,10 +221,11 @@ def convergence(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not longest:
         return
     chart, tolerance = Chart("round", 230, first=1, log=True), summary["tolerance"]
+    chart.clip = tolerance / 100, 10
     # Where an auction failed, that is the one to look at.
     shown = np.array(longest if summary["status"] == "cleared" else trace, float)
     for name, values, colour in zip(("imbalance", "price gap"), shown.T, COLOURS, strict=False):
-        chart.add("line", values.clip(tolerance / 100, 10), name, colour)
+        chart.add("line", values, name, colour)
     chart.add("line", np.full(len(shown), tolerance), "tolerance", INK, width=0.8)
     which = "longest" if summary["status"] == "cleared" else "last"
     caption = "As shares of traded power and of the price level. Both must fall to the tolerance."

@@ -1,45 +1,18 @@
-"""The report's map of a network, and its table of congestion."""
+"""The report's map of a network."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from gridbid.report import html
 from gridbid.report.charts import block_for, in_blocks
-from gridbid.report.data import Panel, ResultTables
+from gridbid.report.congestion import flow_panels, ranking, time_shares
+from gridbid.report.data import ResultTables
 from gridbid.report.market import Summary, averaged, by_time, unit
-from gridbid.report.parts import (
-    Part,
-    Spec,
-    Table,
-    Widget,
-    blocks_note,
-    chart_spec,
-    decimals_for,
-    packed,
-    percentages,
-)
+from gridbid.report.parts import Part, Spec, Widget, blocks_note, chart_spec, packed, percentages
 from gridbid.results.tables import plain
 from iso_server.modes import MODES
-from protocol.arrays import Floats
 
-MOST_MAPPED = 400_000  # Buses and branches, times the steps of the slider.
-_BRANCH = ("branch", "from_bus", "to_bus", "limit")
-
-
-def _flows(tables: ResultTables, summary: Summary) -> list[Panel]:
-    if "congestion_rent" not in summary:  # Any flows.csv here is the user's own.
-        return []
-    reverse = ["reverse_limit"] * ("reverse_limit" in next(tables.records("flows"), ()))
-    return tables.panels("flows", ("flow", "congested", "rent", *reverse), _BRANCH)
-
-
-def _time_shares(summary: Summary, periods: int) -> tuple[Floats, Floats]:
-    """Each period's weight, and its share of all time."""
-    clock, first = summary["market"], slice(periods)
-    weights = np.array(clock.get("weights", [1.0] * periods))[first]
-    minutes = weights * np.array(clock.get("period_minutes", [1.0] * periods))[first]
-    return weights, minutes / minutes.sum()
+MOST_MAPPED = 400_000  # Buses and branches, times the blocks of periods.
 
 
 def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) -> Spec:
@@ -55,72 +28,51 @@ def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) 
 
 
 def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    flows, priced = _flows(tables, summary), tables.panel("prices", "price", "bus")
+    flows, priced = flow_panels(tables, summary), tables.panel("prices", "price", "bus")
     if not (flows and priced) or MODES[summary["mode"]].stationary:
         return
     names, starts, ends, limits = zip(*flows[0].labels, strict=True)
     buses = list(dict.fromkeys([*(bus for (bus,) in priced.labels), *starts, *ends]))
     place = {bus: row for row, bus in enumerate(buses)}
     block = block_for((len(buses) + len(names)) * priced.periods, MOST_MAPPED)
-    flow, full, known = (in_blocks(p.mean(p.values), block) for p in (*flows[:2], priced))
+    flow, full, known = (panel.mean(panel.values) for panel in (*flows[:2], priced))
     prices = np.vstack([known, np.full((len(buses) - len(known), known.shape[1]), np.nan)])
-    chart = chart_spec(by_time(summary, priced).titled(f"Price{unit(summary, 'price')}", ""), block)
+    first, second = ([place[bus] for bus in end] for end in (starts, ends))
+
+    def chart(title: str, note: str = "") -> Spec:
+        note += averaged(summary, priced) + blocks_note(block)
+        return chart_spec(by_time(summary, priced).titled(title, ""), block) | {"note": note}
+
     spec = {
         "part": "map",
         "buses": buses,
         "branches": names,
-        "from": packed([place[bus] for bus in starts], "<i4"),
-        "to": packed([place[bus] for bus in ends], "<i4"),
+        "from": packed(first, "<i4"),
+        "to": packed(second, "<i4"),
         "limits": packed([float(limit or "nan") for limit in limits]),
         **({"reverseLimits": packed(flows[3].values[:, 0])} if flows[3:] else {}),
-        "prices": packed(prices),
-        "means": packed(priced.mean(priced.values) @ _time_shares(summary, priced.periods)[1]),
-        "flows": packed(flow),
-        "congested": percentages(full),
+        "prices": packed(in_blocks(prices, block)),
+        "means": packed(known @ time_shares(summary, priced.periods)[1]),
+        "flows": packed(in_blocks(flow, block)),
+        "congested": percentages(in_blocks(full, block)),
+        "ranking": ranking(summary, flows, [prices[first], prices[second]]),
         "block": block,
-        "step": int(full.sum(axis=0).argmax()),
-        "units": {what: unit(summary, what) for what in ("price", "power")},
-        "chart": chart | {"note": averaged(summary, priced) + blocks_note(block)},
+        "periods": full.shape[1],
+        "period": int(full.sum(axis=0).argmax()),
+        "units": {what: unit(summary, what) for what in ("price", "power", "money")},
+        "priceChart": chart(f"Price{unit(summary, 'price')}"),
+        "flowChart": chart(
+            f"Flow{unit(summary, 'power')}", "Positive from the branch's first bus to its second."
+        ),
         **_coordinates(tables, summary, place),
     }
     caption = "Point at a bus or a branch to read it, and drag to move."
-    caption += " The slider starts at the most congested time, and the colours fit each time." * (
-        full.shape[1] > 1
-    )
+    caption += " A red branch is at a limit, and the wider it is, the more rent it earns."
+    caption += " The slider starts when most branches are at a limit." * (full.shape[1] > 1)
+    caption += " The colours fit the prices of the time shown." * (full.shape[1] > 1)
     caption += " The input has no coordinates, so the layout is schematic." * ("x" not in spec)
     caption += averaged(summary, priced) + blocks_note(block)
+    caption += " The table below it is for the single period." * (block > 1)
     if block > 1 or priced.uncertain:
         caption += " A branch is red if it is ever at a limit in what is shown."
     yield Widget(f"The network's prices{unit(summary, 'price')} and congestion", caption, spec)
-
-
-def congestion(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if not (flows := _flows(tables, summary)):
-        return
-    _, full, rent, *reverse = flows
-    weights, of_time = _time_shares(summary, full.periods)
-    share, earned = full.mean(full.values) @ of_time, rent.mean(rent.values) @ weights
-    rows = [
-        [
-            *full.labels[row][:3],
-            float(full.labels[row][3] or "inf"),
-            *(float(each.values[row, 0]) for each in reverse),
-            100 * share[row],
-            earned[row],
-        ]
-        for row in np.argsort(-earned)
-        if share[row] > 0
-    ]
-    caption = (
-        f"{len(rows):,} of {len(share):,} branches reach a limit. In a loop, "
-        "the others earn part of the rent too."
-    )
-    limits = (
-        name + unit(summary, "power") for name in ("limit", "reverse limit")[: len(flows) - 2]
-    )
-    header = ["branch", "from", "to", *limits, "% of time", f"rent{unit(summary, 'money')}"]
-    if rows:
-        decimals = 0, decimals_for(earned)
-        yield Table.of_rows("Congestion", caption, "branches", header, rows, decimals)
-    else:
-        yield html.heading("Congestion", "No branch reaches a limit.")

@@ -80,6 +80,19 @@ def decimals_for(values: Floats) -> int:
     return int(np.clip(4 - np.floor(np.log10(largest)), 0, 9)) if largest > LEAST_AMOUNT else 0
 
 
+def without_rounding(values: Any, least: Floats | float) -> Any:
+    """With 0 for each value no larger than `least`, which a run's tolerance cannot tell from 0."""
+    return np.where(np.abs(values) <= least, 0.0, values)
+
+
+def rounding_of(own: Any, largest: float, tolerance: float) -> Any:
+    """How far an agent's total of the size `own` may be off, beside the `largest` of any agent.
+
+    Prices err by a share of themselves, and an idle agent's power by a share of the whole market.
+    """
+    return tolerance * np.maximum(10 * own, largest / 100)
+
+
 def _trace_spec(trace: Trace, block: int, *, heat: bool) -> Spec:
     if heat:
         return {"name": trace.name, "values": percentages(in_blocks(trace.values, block))}
@@ -95,7 +108,7 @@ def chart_spec(chart: Chart, block: int) -> Spec:
     """As chart.js takes it."""
     spec = {key: getattr(chart, key) for key in ("title", "height", "first", "limits", "log")}
     spec |= {"part": "chart", "xLabel": chart.x_label, "inTime": chart.in_time, "block": block}
-    spec |= {"whole": chart.whole, "heat": chart.heat, "columns": chart.columns}
+    spec |= {"whole": chart.whole, "heat": chart.heat, "columns": chart.columns, "clip": chart.clip}
     return spec | {"traces": [_trace_spec(t, block, heat=chart.heat) for t in chart.traces]}
 
 
@@ -106,7 +119,7 @@ def _cells(chart: Chart) -> int:
 def _stored(values: Sequence[Any], decimals: int | None) -> list[Any]:
     """JSON has no NaN or infinity, and digits that are never shown only take room."""
     if isinstance(values, np.ndarray) and np.isfinite(values).all():
-        return list((values if decimals is None else values.round(decimals + 2)).tolist())
+        return list((values if decimals is None else values.round(decimals + 5)).tolist())
     return [
         value
         if type(value) in (str, int) or value is None
@@ -127,6 +140,7 @@ def _table(table: Table) -> tuple[str, Spec]:
         for column, d in zip(columns, decimals, strict=True)
     ]
     spec = {"part": "table", "noun": table.noun, "header": list(table.columns), **table.more}
+    spec["title"] = table.title or table.noun
     numeric = [bool({int, float} & set(map(type, column))) for column in columns]
     spec |= {"columns": columns, "decimals": decimals, "numeric": numeric}
     return html.table(list(table.columns), list(zip(*first, strict=True))), spec
@@ -152,7 +166,7 @@ def page(title: str, headline: str, parts: Iterable[Part], clock: Spec, *, faile
             spec = part.spec
         markup.append(html.figure(part.title, caption, content, scripted=True))
         specs.append(spec)
-    names = ("clock", "table", "layout", "map", "lookup", "report")
+    names = ("clock", "table", "layout", "grid", "map", "ranking", "lookup", "report")
     code = html.script(*(f"{name}.js" for name in names)) if specs else ""
     data = {"clock": clock, "parts": specs}
     return html.document(title, headline, markup, failed=failed, code=code, data=data)

@@ -39,9 +39,9 @@ def _draw(axes: Any, chart: Chart) -> None:
         _name(axes.set_yticks, [trace.name for trace in chart.traces])
         axes.tick_params("y", labelsize=min(9, 130 / min(len(rows), MOST_NAMED)))
         return
-    below, drawn = np.zeros(count), []
+    above, below, drawn = np.zeros(count), np.zeros(count), []
     for place, trace in enumerate(chart.traces):
-        values, colour = trace.values, trace.colour
+        values, colour = trace.values.clip(*chart.clip or (-np.inf, np.inf)), trace.colour
         if trace.kind == "line":
             drawn += axes.plot(chart.first + np.arange(count), values, color=colour)
         elif trace.kind == "step":
@@ -53,7 +53,9 @@ def _draw(axes: Any, chart: Chart) -> None:
         else:
             low = 0 * values if trace.low is None else trace.low
             if trace.kind == "layer":
-                low, values = below, (below := below + values)
+                low = np.where(values < 0, below, above)
+                above, below = above + values.clip(min=0), below + values.clip(max=0)
+                values = low + values
             drawn.append(axes.stairs(values, edges, baseline=low, fill=True, color=colour))
     axes.margins(x=0.02 * (chart.columns is not None))
     axes.set_yscale("log" if chart.log else "linear")

@@ -66,9 +66,9 @@ def emissions(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (table := tables.panel("emissions", "emissions", "agent", missing=0)):
         return
     chart, values = by_time(summary, table, 230), table.mean(table.values)
-    grouping = stack(chart, tables, [agent for (agent,) in table.labels], values.clip(0))
-    if values.min() < -1e-6 * np.abs(values).max():
-        chart.add("area", values.clip(max=0).sum(axis=0), "taken up", "#c9d1d8")
+    grouping = stack(chart, tables, [agent for (agent,) in table.labels], values)
+    if chart.has_negative_layer():
+        grouping += " What is taken up lies below zero."
         chart.steps(values.sum(axis=0), "net", INK)
     else:
         chart.limits = 0, None

@@ -7,6 +7,7 @@ from gridbid.report import (
     agents,
     commitment,
     comparison,
+    congestion,
     html,
     market,
     network,
@@ -27,7 +28,7 @@ _OF_A_RUN = (
     *(network.network_map, agents.lookup, market.states),
     *(commitment.who_is_on, commitment.pricing_rules),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
-    *(network.congestion, agents.settlement, commitment.search, market.convergence),
+    *(congestion.over_the_run, agents.settlement, commitment.search, market.convergence),
 )
 
 
@@ -57,18 +58,23 @@ def _ledger(summary: Summary) -> Iterator[Part]:
     yield html.notes(summary.get("notes", []))
 
 
-def contents(tables: ResultTables, summary: Summary) -> tuple[str, Iterator[Part]]:
-    """The headline and the parts, of a run, a study or one agent's ledger."""
+def contents(
+    tables: ResultTables, summary: Summary, home: Path | None = None
+) -> tuple[str, Iterator[Part]]:
+    """The headline and the parts, of a run, a study or one agent's ledger.
+
+    `home` is the folder that the page will be in. Without one, it has no links.
+    """
     if "comparison" in summary:
-        return comparison.headline(summary), comparison.sections(tables, summary)
+        return comparison.headline(summary), comparison.sections(tables, summary, home)
     if "agent" in summary:
         return f"The ledger of {summary['agent']}", _ledger(summary)
     return wording.outcome(summary), _run(tables, summary)
 
 
-def page(folder: Path, summary: Summary) -> str:
+def page(folder: Path, summary: Summary, home: Path | None = None) -> str:
     title = " · ".join(filter(None, ["gridbid", Path(summary.get("input", "")).name]))
-    headline, lazily = contents(tables := ResultTables(folder), summary)
+    headline, lazily = contents(tables := ResultTables(folder), summary, home)
     found = list(lazily)
     clock = tables.clock(summary.get("market", {}))
     return parts.page(title, headline, found, clock, failed=wording.failed(summary))

@@ -1,6 +1,5 @@
 """The report, as a browser shows it."""
 
-import csv
 import io
 import re
 import shutil
@@ -105,8 +104,10 @@ def test_hover_zoom_search_sort_and_download(browser):
     page.keyboard.press("Enter")
     assert "energy: -96" in page.inner_text(".facts")
     assert tab.hover("Look up").endswith("=pump -2")
-    assert tab.download("Look up").startswith("period,time,'=pump\n0,2026-03-28 00:00,-2\n")
-    found = [float(row["Prices"]) for row in csv.DictReader(io.StringIO(tab.download("Prices")))]
+    assert tab.download("Look up").startswith(
+        "period,time,'=pump\n0,2026-03-28T00:00:00+01:00,-2\n"
+    )
+    found = [float(row["Prices"]) for row in tab.records("Prices")]
     assert found == pytest.approx(column("prices", "price"), rel=1e-6)
 
     table = tab.section("Settlement")
@@ -140,7 +141,12 @@ def test_the_map_follows_its_slider_and_names_stay_text(browser):
     assert "1 of 1 branches at a limit" in page.inner_text(".map")
     assert tab.point(canvas, edge) == f"bus {west} price ({west}/{east}h) 10"
     assert tab.point(canvas, 1 - edge).endswith(" 50")
-    assert tab.point(canvas) == f"flow ({east}) {west}: {west} → {east} 5 of 5"
+    price = f"price ({west}/{east}h) at"
+    assert tab.point(canvas) == (
+        f"branch {west} flow ({east}) {west} → {east} 5 of 5 "
+        f"{price} {west} 10 {price} {east} 50 rent ({west}), ranked 1 200"
+    )
+    assert first_cells(page.locator(".ranking")) == [west]
     page.get_by_label("Time").fill("0")
     assert "0 of 1 branches at a limit" in page.inner_text(".map")
     assert tab.point(canvas, 1 - edge).endswith(" 10")
@@ -162,7 +168,7 @@ def test_a_reverse_limit_and_unequal_periods(browser):
     market.network["lines"][0] |= line
     tab = Tab(browser, gridbid.run(market, out="out").report())
     assert column("flows", "reverse_limit") == [5, 5]
-    assert tab.point(tab.page.locator(".map canvas")).endswith(f"{west} → {east} 5 of 5")
+    assert f"{west} → {east} 5 of 5 price" in tab.point(tab.page.locator(".map canvas"))
     cells = tab.page.locator("section", has_text="% of time").locator("td").all_inner_texts()
     assert cells[3:6] == ["100", "5", "75"]
     tab.page.fill("#search", east)
@@ -178,7 +184,7 @@ def test_a_line_that_may_not_run_backwards(browser):
     market.network["lines"][0] |= {"from_bus": east, "to_bus": west, "reverse_limit": 0}
     tab = Tab(browser, gridbid.run(market, out="out").report())
     assert column("flows", "reverse_limit") == [0, 0]
-    assert tab.point(tab.page.locator(".map canvas")).endswith(f"{west} → {east} 0 of 0")
+    assert f"{west} → {east} 0 of 0 price" in tab.point(tab.page.locator(".map canvas"))
 
 
 @pytest.mark.slow
@@ -187,7 +193,7 @@ def test_where_energy_is_free_rounding_is_zero_and_small_amounts_show(browser):
     market.add("homes", "load", demand=[1, 2, 3, 4, 5, 6])
     market.add("pump", "load", demand=1, elasticity=-0.5, reference_price=0.05)
     tab = Tab(browser, gridbid.run(market, out="out").report())
-    assert {row["Prices"] for row in csv.DictReader(io.StringIO(tab.download("Prices")))} == {"0"}
+    assert {row["Prices"] for row in tab.records("Prices")} == {"0"}
     assert "0.675" in tab.section("Settlement").inner_text()
     market.save("market.toml")
     said = cli("sweep", "market.toml", "--set", "sun.available=10,13", "--no-report")

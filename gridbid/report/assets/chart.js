@@ -48,7 +48,7 @@ class Chart {
       };
       return key;
     });
-    this.legend.replaceChildren(...keys, csvButton(this.spec.title, () => this.rows()));
+    this.legend.replaceChildren(...keys, csvButton(() => this.spec.title, () => this.rows()));
     this.draw();
   }
 
@@ -78,22 +78,25 @@ class Chart {
     return { min: this.x(0) - margin, max: Math.max(last + margin, this.x(0) + 1 - margin) };
   }
 
-  // uPlot's series and data. Layers are drawn from the top down, each filled to zero.
+  // uPlot's series and data. Layers are drawn from the outermost in, each filled to zero.
   columns() {
     const { count, stepped, spec } = this;
+    const [least, most] = spec.clip ?? [-Infinity, Infinity];
     const held = (values) => {
-      const list = Array.from(values, (value) => (Number.isFinite(value) ? value : null));
+      const list = Array.from(values, (value) => (Number.isFinite(value) ? Math.min(Math.max(value, least), most) : null));
       // A step needs a point where it ends, too.
       return stepped && count ? [...list, null].map((value, k) => value ?? list[k - 1] ?? null) : list;
     };
     const shown = this.traces.filter((trace) => !trace.hidden);
-    const top = new Float64Array(count);
-    const layers = shown.filter(({ kind }) => kind === "layer").map((trace) => {
-      trace.values.forEach((value, k) => (top[k] += value || 0));
-      return { ...trace, values: top.slice() };
+    const layers = [1, -1].flatMap((side) => {
+      const edge = new Float64Array(count);
+      return shown.filter(({ kind, values }) => kind === "layer" && values.some((value) => side * value > 0)).map((trace) => {
+        trace.values.forEach((value, k) => (edge[k] += side * value > 0 ? value : 0));
+        return { ...trace, values: edge.slice() };
+      });
     });
     const bars = shown.filter(({ kind }) => kind === "bar");
-    const data = [held(top).map((_, k) => Math.min(this.x(k), this.clock?.periods ?? Infinity))];
+    const data = [held(new Float64Array(count)).map((_, k) => Math.min(this.x(k), this.clock?.periods ?? Infinity))];
     const series = [{}];
     const bands = [];
     const steps = uPlot.paths.stepped({ align: 1 });
@@ -211,7 +214,8 @@ class Chart {
 
   label(index) {
     if (this.clock) return this.clock.label(this.x(index), this.block);
-    return this.spec.columns?.[index] ?? `${this.spec.xLabel} ${this.x(index)}`;
+    const block = this.block > 1 ? `, and the mean of ${this.block} from there` : "";
+    return this.spec.columns?.[index] ?? `${this.spec.xLabel} ${this.x(index)}${block}`;
   }
 
   readings(index) {
@@ -229,13 +233,11 @@ class Chart {
     const { clock, spec } = this;
     const named = this.traces.flatMap(({ name, values, low }) =>
       low ? [[`${name}, from`, low], [`${name}, to`, values]] : [[name || spec.title, values]]);
-    const dated = clock?.marks.length ? ["time"] : [];
     const body = Array.from({ length: this.count }, (_, k) => [
-      spec.columns?.[k] ?? this.x(k),
-      ...dated.map(() => clock.time(this.x(k))),
+      ...(clock?.cells(this.x(k), this.block) ?? [spec.columns?.[k] ?? this.x(k)]),
       ...named.map(([, values]) => single(values[k] ?? NaN)),
     ]);
-    return [[clock ? "period" : spec.xLabel, ...dated, ...named.map(([name]) => name)], ...body];
+    return [[...(clock?.header(this.block) ?? [spec.xLabel]), ...named.map(([name]) => name)], ...body];
   }
 }
 
@@ -265,7 +267,7 @@ class HeatMap extends Chart {
   setTraces(traces) {
     this.traces = traces;
     const keys = [["on", COLOURS[0]], ["off", "#eef1f4"]].map(([name, colour]) => element("span", {}, swatch(colour), name));
-    this.legend.replaceChildren(...keys, csvButton(this.spec.title, () => this.rows()));
+    this.legend.replaceChildren(...keys, csvButton(() => this.spec.title, () => this.rows()));
     this.draw();
   }
 

@@ -1,7 +1,8 @@
 // Periods as dates, and the span of periods that every chart in time shows.
 
 class Clock {
-  // `marks` are [period, minutes on the wall clock, minutes a period] wherever the step changes.
+  // `marks` are [period, minutes on the wall clock, minutes a period, minutes ahead of UTC or
+  // null], wherever the step or the offset changes.
   constructor({ periods, marks }) {
     Object.assign(this, { periods, marks, span: [0, periods], listeners: [] });
     const hour = marks.length ? 60 / marks[0][2] : 1;
@@ -10,24 +11,60 @@ class Clock {
     this.ticks = [1, 2, 3, 6].filter((step) => step < hour && hour % step === 0).concat(steps);
   }
 
+  // Minutes on the wall clock, and the offset.
+  wall(period) {
+    const [first, minutes, step, offset] = this.marks.findLast(([first]) => first <= period) ?? this.marks[0];
+    return [minutes + (period - first) * step, offset];
+  }
+
+  // As the result tables give it, with the offset if the market has a time zone.
+  stamp(period) {
+    const [minutes, offset] = this.wall(period);
+    const text = (value) => new Date(Math.round(value * 60) * 1000).toISOString();
+    const zone = offset == null ? "" : (offset < 0 ? "-" : "+") + text(Math.abs(offset)).slice(11, 16);
+    return text(minutes).slice(0, 19) + zone;
+  }
+
   // As YYYY-MM-DD HH:MM, or nothing if the market has no start.
   time(period) {
-    const mark = this.marks.findLast(([first]) => first <= period);
-    if (!mark) return "";
-    const minutes = mark[1] + (period - mark[0]) * mark[2];
-    return new Date(minutes * 60000).toISOString().slice(0, 16).replace("T", " ");
+    return this.marks.length ? this.stamp(period).slice(0, 16).replace("T", " ") : "";
+  }
+
+  // The offset, if the clocks go back so that this period's time comes twice.
+  offsetIfRepeated(period) {
+    const [minutes] = this.wall(period);
+    const twice = this.marks.some(([, from, , offset], k) => k && minutes >= from && minutes < from + this.marks[k - 1][3] - offset);
+    return twice ? `UTC${this.stamp(period).slice(19)}` : "";
+  }
+
+  // The first period that has not ended by this time on the wall clock.
+  periodAt(minutes) {
+    for (const [k, [first, from, step]] of this.marks.entries()) {
+      const period = first + Math.max(Math.floor((minutes - from) / step + 1e-6), 0);
+      if (period < (this.marks[k + 1]?.[0] ?? Infinity)) return period;
+    }
   }
 
   label(first, count = 1) {
     const last = Math.min(first + count, this.periods) - 1;
     const periods = last > first ? `periods ${first} to ${last}` : `period ${first}`;
-    return this.marks.length ? `${this.time(first)}, ${periods}` : periods;
+    return this.marks.length ? `${`${this.time(first)} ${this.offsetIfRepeated(first)}`.trim()}, ${periods}` : periods;
+  }
+
+  // The columns that say when a row of a download is, for blocks of so many periods.
+  header(block = 1) {
+    return ["period", ...(this.marks.length ? ["time"] : []), ...(block > 1 ? ["last_period"] : [])];
+  }
+
+  cells(period, block = 1) {
+    const last = Math.min(period + block, this.periods) - 1;
+    return [period, ...(this.marks.length ? [this.stamp(period)] : []), ...(block > 1 ? [last] : [])];
   }
 
   tickLabels(periods) {
     if (!this.marks.length) return periods.map(String);
     const times = periods.map((period) => this.time(period).split(" "));
-    return times.map(([day, hour], k) => (k && times[k - 1][0] === day ? hour : `${hour}\n${day}`));
+    return times.map(([day, hour], k) => `${hour}\n${k && times[k - 1][0] === day ? this.offsetIfRepeated(periods[k]) : day}`);
   }
 
   show(from, to) {

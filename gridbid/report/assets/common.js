@@ -33,23 +33,40 @@ function largest(values) {
   return most;
 }
 
-// What is tiny beside `scale` is below the run's tolerance, and is shown as 0.
+// Rounding is what is tiny both in itself and beside `scale`. So one huge price hides no small one.
+function cleaned(value, scale) {
+  return Math.abs(value) <= 1e-5 * Math.min(scale, 1) ? 0 : value;
+}
+
 function number(value, scale = 0) {
   if (value == null || Number.isNaN(value)) return "";
-  const size = Math.abs(value);
-  if (size <= 1e-5 * scale || !size) return "0";
+  const size = Math.abs(cleaned(value, scale));
+  if (!size) return "0";
   if (size < 1e-4 || size >= 1e15) return value.toExponential(1);
   return value.toLocaleString("en-US", size >= 1e4 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 5 });
+}
+
+// Without case or accents.
+function folded(text) {
+  return String(text).normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+}
+
+// What to search for, in any order. Messages put quotes around names, and a pasted one keeps them.
+function searchWords(text) {
+  return folded(text).split(/\s+/).map((word) => word.replace(/^['"‘“]+(?=.)|(?<=.)['"’”,]+$/g, "")).filter(Boolean);
 }
 
 const tip = element("aside", { id: "tip", hidden: true, role: "tooltip" });
 document.body.append(tip);
 addEventListener("scroll", hideTip, { passive: true });
 
-// Each line is a name, a value, and perhaps a colour.
+// Each line is a name, a value, and perhaps a colour. A line of plain text is a further title.
 function showTip(x, y, title, lines) {
-  const rows = lines.map(([name, value, colour]) =>
-    element("div", {}, element("span", {}, colour ? swatch(colour) : "", name), element("span", {}, value)));
+  const rows = lines.map((line) => {
+    if (typeof line === "string") return element("div", {}, element("b", {}, line));
+    const [name, value, colour] = line;
+    return element("div", {}, element("span", {}, colour ? swatch(colour) : "", name), element("span", {}, value));
+  });
   tip.replaceChildren(element("b", {}, title), ...rows);
   tip.hidden = false;
   tip.style.left = "0";
@@ -75,12 +92,13 @@ function single(value) {
   return Number(value.toPrecision(7));
 }
 
+// The file's name begins with "report-", so that it is not taken for one of the result tables.
 function csvButton(title, rows) {
   const save = () => {
     const lines = rows().map((row) => `${row.map(csvCell).join(",")}\n`);
     const href = URL.createObjectURL(new Blob(lines, { type: "text/csv" }));
-    const name = title.toLowerCase().replace(/\(.*/, "").replace(/[^a-z0-9]+/g, " ").trim();
-    element("a", { href, download: `${name.replaceAll(" ", "-") || "data"}.csv` }).click();
+    const words = title().toLowerCase().replace(/ \([^(]*\)$/, "").match(/[\p{L}\p{N}]+/gu) ?? [];
+    element("a", { href, download: `${["report", ...words].join("-").slice(0, 60)}.csv` }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60000);
   };
   return button("CSV", save, { className: "last", title: "Download this data" });

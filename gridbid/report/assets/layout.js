@@ -94,3 +94,27 @@ function byCoordinates(lists, x, y) {
   const east = degrees ? Math.cos(((ys[0] + ys.at(-1)) * Math.PI) / 360) : 1;
   return [Float64Array.from(x, (value) => value * east), y];
 }
+
+// For each bus, a shift that sets it apart from those at the same place, such as the voltage
+// levels of one substation. A shift of 1 is the distance between two such neighbours.
+function shiftsApart(x, y) {
+  const extent = (values) => largest(values.map((value) => value - values[0]));
+  const cell = 1e-4 * Math.max(extent(x), extent(y)) || 1;
+  const places = new Map();
+  for (const bus of x.keys()) {
+    const key = `${Math.round(x[bus] / cell)} ${Math.round(y[bus] / cell)}`;
+    if (!places.has(key)) places.set(key, []);
+    places.get(key).push(bus);
+  }
+  const shifts = [new Float64Array(x.length), new Float64Array(x.length)];
+  for (const group of places.values()) {
+    const count = group.length;
+    if (count === 1) continue;
+    group.forEach((bus, k) => {
+      // A few stand in a ring, and more in a spiral.
+      const [far, angle] = count <= 6 ? [0.5 / Math.sin(Math.PI / count), 1 + (2 * Math.PI * k) / count] : [0.62 * Math.sqrt(k + 0.5), 2.4 * k];
+      [shifts[0][bus], shifts[1][bus]] = [far * Math.cos(angle), far * Math.sin(angle)];
+    });
+  }
+  return shifts;
+}

@@ -1,12 +1,28 @@
-// Search for agents and buses by name, and chart those that are picked.
+// Search for agents, buses and branches by name, and chart those that are picked.
 
 const MOST_FOUND = 12;
+const NOUNS = { agent: ["agent"], bus: ["bus"], branch: ["branch", "line", "link", "transformer"] };
+
+function labelOf({ noun, names }, row) {
+  return noun === "agent" ? names[row] : `${noun} ${names[row]}`;
+}
+
+// Lower is better, and null is no match. A word may also say what sort of thing is wanted.
+function matchRank(name, words, nouns) {
+  if (!words.length) return 0;
+  const inName = words.filter((word) => name.includes(word));
+  if (!words.every((word) => inName.includes(word) || nouns.includes(word))) return null;
+  const own = name.split(/[\s_]+/);
+  const whole = inName.filter((word) => own.includes(word)).length;
+  const exact = name === inName.join(" ") || (whole === own.length && whole === inName.length);
+  return exact ? 0 : 1 + inName.length - whole + !name.startsWith(inName[0]) / 2;
+}
 
 class Lookup {
   // Each of `sorts` has a noun, names, a matrix with a row for each name, and a chart's spec.
   constructor(parent, sorts, clock) {
-    this.sorts = sorts.map((sort) => ({ ...sort, clock, picked: [], place: element("div") }));
-    const placeholder = `Name of ${sorts.map(({ noun }) => (noun === "bus" ? "a bus" : "an agent")).join(" or ")}`;
+    this.sorts = sorts.map((sort) => ({ ...sort, clock, folded: sort.names.map(folded), picked: [], place: element("div") }));
+    const placeholder = `Name of an agent${sorts.length > 1 ? ", bus or branch" : ""}`;
     this.input = element("input", { type: "search", id: "search", size: 32, placeholder, ariaLabel: placeholder, oninput: () => this.search() });
     this.input.onkeydown = (event) => event.key === "Enter" && this.found.querySelector("button")?.click();
     this.found = element("div", { className: "controls found" });
@@ -16,19 +32,24 @@ class Lookup {
   }
 
   search() {
-    const wanted = this.input.value.trim().toLowerCase();
-    const found = this.sorts.flatMap((sort) => sort.names.flatMap((name, row) => {
-      const at = name.toLowerCase().indexOf(wanted);
-      return at < 0 ? [] : [{ sort, row, rank: wanted ? (at > 0) + (name.length > wanted.length) : 0 }];
+    const words = searchWords(this.input.value);
+    const found = this.sorts.flatMap((sort) => sort.folded.flatMap((name, row) => {
+      const rank = matchRank(name, words, NOUNS[sort.noun]);
+      return rank == null ? [] : [{ sort, row, rank }];
     })).sort((a, b) => a.rank - b.rank);
-    const offers = found.slice(0, MOST_FOUND).map(({ sort, row }) =>
-      button((sort.noun === "bus" ? "bus " : "") + sort.names[row], () => this.pick(sort, row)));
+    const offers = found.slice(0, MOST_FOUND).map(({ sort, row }) => button(labelOf(sort, row), () => this.pick(sort.noun, row)));
     const rest = found.length > MOST_FOUND ? `and ${number(found.length - MOST_FOUND)} more` : found.length ? "" : "Nothing has that name.";
     this.found.replaceChildren(...offers, element("span", { className: "muted" }, rest));
   }
 
-  pick(sort, row) {
+  sort(noun) {
+    return this.sorts.find((sort) => sort.noun === noun);
+  }
+
+  pick(noun, row) {
+    const sort = this.sort(noun);
     if (!sort.picked.includes(row)) sort.picked = [...sort.picked, row].slice(-COLOURS.length);
+    sort.onPick?.(row);
     this.show(sort);
   }
 
@@ -49,8 +70,7 @@ class Lookup {
         this.show(each);
       };
       const facts = each.facts(row).map((pair) => pair.join(": ").replace(/ (\(.*\)): (.*)/, (_, unit, text) => `: ${text}\u00a0${unit.slice(1, -1)}`)).join(" · ");
-      const name = (each.noun === "bus" ? "bus " : "") + each.names[row];
-      return element("p", {}, button("×", remove, { title: "Remove" }), " ", element("b", {}, name), " ", element("span", { className: "muted" }, facts));
+      return element("p", {}, button("×", remove, { title: "Remove" }), " ", element("b", {}, labelOf(each, row)), " ", element("span", { className: "muted" }, facts));
     })));
   }
 }

@@ -2,6 +2,8 @@
 
 const RAMP = [[254, 240, 170], [140, 205, 160], [55, 160, 185], [45, 95, 170], [30, 25, 95]];
 const CONGESTED = "#d7301f";
+const MOST_POINTED = 4; // Buses in one tooltip, and as many branches.
+const MOST_ZOOM = 5000;
 
 function rampColour(share) {
   if (Number.isNaN(share)) return "#fff";
@@ -11,23 +13,25 @@ function rampColour(share) {
 }
 
 class NetworkMap {
-  constructor(parent, spec, clock, onPick) {
-    const [from, to] = [spec.from, spec.to].map((text) => decoded(text, Int32Array));
-    const [prices, flows, ...limits] = [spec.prices, spec.flows, spec.limits, spec.reverseLimits ?? spec.limits].map((text) => decoded(text));
-    const full = decoded(spec.congested, Uint8Array);
-    Object.assign(this, { spec, clock, from, to, prices, flows, limits, full, steps: prices.length / spec.buses.length });
-    const lists = neighbours(spec.buses.length, from, to);
+  constructor(parent, grid, onPick) {
+    const { spec } = (this.grid = grid);
+    const lists = neighbours(grid.buses.length, grid.from, grid.to);
     [this.x, this.y] = spec.x ? byCoordinates(lists, decoded(spec.x), decoded(spec.y)) : byTopology(lists);
-    this.marked = new Set();
-    this.priceScale = largest(prices);
+    this.shifts = shiftsApart(this.x, this.y);
+    this.marked = [];
+    this.selected = null; // A branch.
     this.view = { zoom: 1, x: 0, y: 0 };
 
     this.canvas = element("canvas", { role: "img", ariaLabel: "A map of the network" });
-    this.slider = element("input", { type: "range", max: this.steps - 1, value: spec.step, ariaLabel: "Time", oninput: () => this.draw() });
     this.when = element("span", { className: "when" });
+    this.details = element("p", { className: "selected" });
     const zoom = (factor) => () => this.zoom(factor, this.width / 2, this.height / 2);
-    const controls = [button("+", zoom(1.6), { title: "Zoom in" }), button("−", zoom(1 / 1.6), { title: "Zoom out" })];
-    if (this.steps > 1) controls.push(this.slider);
+    const controls = [
+      button("+", zoom(1.6), { title: "Zoom in" }),
+      button("−", zoom(1 / 1.6), { title: "Zoom out" }),
+      button("All", zoom(0), { title: "Show the whole network" }),
+      ...grid.controls(),
+    ];
     const ramp = element("i", { className: "ramp" });
     ramp.style.background = `linear-gradient(90deg, ${RAMP.map((colour) => `rgb(${colour})`)})`;
     this.ends = [element("span"), element("span")];
@@ -35,10 +39,11 @@ class NetworkMap {
     const legend = [
       element("span", {}, "price ", this.ends[0], ramp, this.ends[1]),
       element("span", {}, swatch(CONGESTED), this.count),
-      csvButton("network", () => this.rows()),
+      csvButton(() => `map, period ${grid.period}`, () => grid.rows()),
     ];
     parent.classList.add("map");
-    parent.append(element("div", { className: "controls" }, ...controls), this.when, this.canvas, element("div", { className: "legend" }, ...legend));
+    parent.append(element("div", { className: "controls" }, ...controls), this.when, this.canvas, element("div", { className: "legend" }, ...legend), this.details);
+    grid.listeners.push(() => this.draw());
     this.listen(onPick);
     this.fit();
     new ResizeObserver(() => this.canvas.clientWidth !== this.width && this.fit()).observe(parent);
@@ -61,8 +66,11 @@ class NetworkMap {
     };
     canvas.onmouseleave = hideTip;
     canvas.onclick = (event) => {
-      const bus = this.busAt(event.offsetX, event.offsetY);
-      if (bus >= 0 && dragged < 4) onPick(bus);
+      if (dragged >= 4) return;
+      const [bus] = this.busesAt(event.offsetX, event.offsetY);
+      if (bus != null) return onPick(bus);
+      this.selected = this.branchesAt(event.offsetX, event.offsetY)[0];
+      this.draw();
     };
     canvas.ondblclick = (event) => this.zoom(2, event.offsetX, event.offsetY);
     canvas.onwheel = (event) => {
@@ -89,25 +97,40 @@ class NetworkMap {
 
   zoom(factor, x, y) {
     const { view } = this;
-    const zoom = Math.min(Math.max(view.zoom * factor, 1), 500);
+    const zoom = Math.min(Math.max(view.zoom * factor, 1), MOST_ZOOM);
     const by = zoom / view.zoom;
     this.view = zoom > 1 ? { zoom, x: x - by * (x - view.x), y: y - by * (y - view.y) } : { zoom, x: 0, y: 0 };
     this.draw();
   }
 
-  now(matrix, row) {
-    return matrix[row * this.steps + this.slider.valueAsNumber];
+  mark(buses) {
+    this.marked = buses;
+    this.draw();
+  }
+
+  // Selects a branch, and zooms until its two ends can be told apart.
+  focus(branch) {
+    const { width, height, grid } = this;
+    const [a, b] = [grid.from, grid.to].map((end) => this.home.map((axis) => axis[end[branch]]));
+    const length = Math.hypot(a[0] - b[0], a[1] - b[1]);
+    const oneSite = this.shifts[0][grid.from[branch]] && length < 0.2;
+    const wanted = oneSite ? Math.sqrt(this.x.length) : (0.3 * Math.min(width, height)) / length;
+    const zoom = Math.min(Math.max(wanted, 1), MOST_ZOOM);
+    this.selected = branch;
+    this.view = { zoom, x: width / 2 - (zoom * (a[0] + b[0])) / 2, y: height / 2 - (zoom * (a[1] + b[1])) / 2 };
+    this.zoom(1, 0, 0);
   }
 
   // Of the time shown. A few extreme prices would leave all the others in one colour.
   colourRange() {
-    const step = this.slider.valueAsNumber;
+    const { grid } = this;
+    const { step } = grid;
     if (this.range?.step === step) return this.range.limits;
-    const prices = Float32Array.from(this.spec.buses, (_, bus) => this.now(this.prices, bus)).filter(Number.isFinite).sort();
+    const prices = Float32Array.from(grid.buses, (_, bus) => grid.price(bus)).filter(Number.isFinite).sort();
     const skipped = Math.floor(0.02 * prices.length);
     const [least, most] = [prices[0], prices.at(-1)];
     let [low, high] = [prices[skipped], prices.at(-1 - skipped)];
-    const margin = 0.01 * Math.max(-low, high, 1e-3 * this.priceScale) || 1;
+    const margin = 0.01 * Math.max(-low, high, 1e-3 * Math.min(grid.priceScale, 1)) || 1;
     if (high - low < margin) [low, high] = most - least > margin ? [least, most] : [low - margin, high + margin];
     const digits = Math.min(Math.max(2 - Math.floor(Math.log10(high - low)), 0), 20);
     this.ends[0].textContent = (least < low ? "≤ " : "") + number(Number(low.toFixed(digits)));
@@ -117,101 +140,129 @@ class NetworkMap {
   }
 
   draw() {
-    const { spec, view, from, to, width, height } = this;
-    const [x, y] = (this.drawn = [view.x, view.y].map((shift, axis) => this.home[axis].map((value) => shift + view.zoom * value)));
-    const pen = this.canvas.getContext("2d");
-    const radius = (this.radius = Math.min(Math.max(0.2 * view.zoom * Math.sqrt((width * height) / x.length) / 1.6, 1.2), 10));
+    const { grid, view, width, height } = this;
+    const radius = (this.radius = Math.min(Math.max((view.zoom * Math.sqrt((width * height) / this.x.length)) / 8, 1.2), 10));
+    // Zoomed in, buses at one place stand far enough apart to point at the branch between them.
+    const apart = 2 * radius * (1 + radius ** 2 / 90);
+    const [x, y] = (this.drawn = [view.x, view.y].map((origin, axis) =>
+      this.home[axis].map((value, bus) => origin + view.zoom * value + apart * this.shifts[axis][bus])));
+    const pen = (this.pen = this.canvas.getContext("2d"));
     pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     pen.clearRect(0, 0, width, height);
-    const full = [...from.keys()].filter((branch) => this.now(this.full, branch));
-    const stroke = (branches, colour, lineWidth) => {
-      Object.assign(pen, { strokeStyle: colour, lineWidth, lineCap: "round" }).beginPath();
-      for (const branch of branches) {
-        pen.moveTo(x[from[branch]], y[from[branch]]);
-        pen.lineTo(x[to[branch]], y[to[branch]]);
-      }
-      pen.stroke();
-    };
-    const circle = (bus, size) => {
-      pen.beginPath();
-      pen.arc(x[bus], y[bus], size, 0, 7);
-    };
-    const congestion = () => stroke(full, CONGESTED, Math.max(2, radius / 2));
-    stroke(from.keys(), "#b4bcc4", Math.max(0.5, radius / 5));
-    if (radius > 5) congestion();
+    const full = [...grid.from.keys()].filter((branch) => grid.now(grid.full, branch));
+    const visible = [...x.keys()].filter((bus) => x[bus] > -9 && x[bus] < width + 9 && y[bus] > -9 && y[bus] < height + 9);
+    const selected = this.selected == null ? null : grid.state(this.selected);
+    if (selected) this.stroke([selected.branch], "#ffd84d", 18);
+    this.stroke(grid.from.keys(), "#b4bcc4", Math.max(0.5, radius / 5));
+    if (radius > 5) this.drawCongestion(full);
+    this.drawBuses(visible);
+    if (radius <= 5) this.drawCongestion(full); // Or short branches would lie beneath their buses.
+    this.drawNames(visible.length <= 30 ? visible : this.marked, selected);
+
+    const { clock, period, periods, step, block } = grid;
+    const means = block > 1 ? `. The map shows means over ${clock.label(step * block, block)}.` : "";
+    this.when.textContent = periods > 1 ? clock.label(period) + means : "";
+    this.count.textContent = `${number(full.length)} of ${number(grid.from.length)} branches at a limit`;
+    this.details.hidden = !selected;
+    if (!selected) return;
+    const figures = grid.readings(selected.branch).map(([name, value]) => `${name}: ${value}`).join(" · ");
+    this.details.replaceChildren(element("b", {}, `branch ${grid.branches[selected.branch]}`), " ", figures);
+  }
+
+  stroke(branches, strokeStyle, lineWidth) {
+    const { pen, drawn: [x, y], grid: { from, to } } = this;
+    Object.assign(pen, { strokeStyle, lineWidth, lineCap: "round" }).beginPath();
+    for (const branch of branches) {
+      pen.moveTo(x[from[branch]], y[from[branch]]);
+      pen.lineTo(x[to[branch]], y[to[branch]]);
+    }
+    pen.stroke();
+  }
+
+  circle(bus, radius) {
+    this.pen.beginPath();
+    this.pen.arc(this.drawn[0][bus], this.drawn[1][bus], radius, 0, 7);
+  }
+
+  drawCongestion(full) {
+    const thinnest = Math.max(1.5, this.radius / 4);
+    const ranked = this.grid.ranking();
+    this.stroke(full, CONGESTED, thinnest);
+    for (const { branch, rent } of ranked) this.stroke([branch], CONGESTED, thinnest + 6 * (Math.abs(rent / ranked[0].rent) || 0));
+  }
+
+  drawBuses(visible) {
+    const { pen, grid, radius } = this;
     const [low, high] = this.colourRange();
     Object.assign(pen, { strokeStyle: "#1d242b88", lineWidth: 0.6 });
-    const visible = [...x.keys()].filter((bus) => x[bus] > -9 && x[bus] < width + 9 && y[bus] > -9 && y[bus] < height + 9);
     for (const bus of visible) {
-      pen.fillStyle = rampColour((this.now(this.prices, bus) - low) / (high - low));
-      circle(bus, radius);
+      pen.fillStyle = rampColour((grid.price(bus) - low) / (high - low));
+      this.circle(bus, radius);
       pen.fill();
       if (radius > 2) pen.stroke();
     }
-    if (radius <= 5) congestion(); // Or short branches would lie beneath their buses.
-    Object.assign(pen, { font: "12px system-ui, sans-serif", textAlign: "center", fillStyle: "#1d242b" });
-    for (const bus of visible.length <= 30 ? visible : this.marked) {
-      const name = [shortened(spec.buses[bus], 14), x[bus], y[bus] - radius - 6];
-      Object.assign(pen, { strokeStyle: "#fff", lineWidth: 3 }).strokeText(...name);
-      pen.fillText(...name);
-    }
     Object.assign(pen, { strokeStyle: "#1d242b", lineWidth: 2 });
     for (const bus of this.marked) {
-      circle(bus, radius + 3);
+      this.circle(bus, radius + 3);
       pen.stroke();
     }
-    this.when.textContent = this.steps > 1 ? this.clock.label(this.slider.valueAsNumber * spec.block, spec.block) : "";
-    this.count.textContent = `${number(full.length)} of ${number(from.length)} branches at a limit`;
   }
 
-  busAt(px, py) {
-    const [x, y] = this.drawn;
-    let [found, least] = [-1, this.radius + 3];
-    for (let bus = 0; bus < x.length; bus++) {
-      const apart = Math.hypot(x[bus] - px, y[bus] - py);
-      if (apart < least) [found, least] = [bus, apart];
+  // The ends of the selected branch also get their prices.
+  drawNames(named, selected) {
+    const { pen, grid, radius, drawn: [x, y] } = this;
+    const ends = selected?.ends ?? [];
+    Object.assign(pen, { textAlign: "center", fillStyle: "#1d242b", strokeStyle: "#fff", lineWidth: 3, lineJoin: "round" });
+    for (const bus of [...named.filter((each) => !ends.includes(each)), ...ends]) {
+      const end = ends.indexOf(bus);
+      const text = shortened(grid.buses[bus], 14) + (end < 0 ? "" : `: ${grid.priceText(selected.prices[end])}`);
+      const below = this.shifts[1][bus] ? this.shifts[1][bus] > 0 : end >= 0 && y[bus] > y[ends[1 - end]];
+      const label = [text, x[bus], y[bus] + (below ? radius + 15 : -radius - 6)];
+      pen.font = `${end < 0 ? "" : "bold "}12px system-ui, sans-serif`;
+      pen.strokeText(...label);
+      pen.fillText(...label);
     }
-    return found;
+  }
+
+  // All that are near, the nearest first, since buses may lie too close to point at only one.
+  busesAt(px, py) {
+    const [x, y] = this.drawn;
+    const apart = (bus) => Math.hypot(x[bus] - px, y[bus] - py);
+    return [...x.keys()].filter((bus) => apart(bus) < Math.max(this.radius + 3, 8)).sort((a, b) => apart(a) - apart(b));
   }
 
   // All that pass near, since parallel branches lie on one another.
   branchesAt(px, py) {
-    const [x, y] = this.drawn;
-    return [...this.from.keys()].filter((branch) => {
-      const [a, b] = [this.from[branch], this.to[branch]];
+    const { drawn: [x, y], grid: { from, to } } = this;
+    return this.congestedFirst([...from.keys()].filter((branch) => {
+      const [a, b] = [from[branch], to[branch]];
       const [dx, dy] = [x[b] - x[a], y[b] - y[a]];
       const along = Math.min(Math.max(((px - x[a]) * dx + (py - y[a]) * dy) / (dx * dx + dy * dy), 0), 1);
       return Math.hypot(x[a] + along * dx - px, y[a] + along * dy - py) < 4;
-    });
+    }));
+  }
+
+  congestedFirst(branches) {
+    const ranks = new Map(this.grid.ranking().map(({ branch, rank }) => [branch, rank]));
+    const rank = (branch) => ranks.get(branch) ?? ranks.size + 1;
+    return branches.sort((a, b) => rank(a) - rank(b));
   }
 
   hover({ offsetX, offsetY, clientX, clientY }) {
-    const { buses, branches, units } = this.spec;
-    const bus = this.busAt(offsetX, offsetY);
-    if (bus >= 0) {
-      const price = number(this.now(this.prices, bus), largest(this.colourRange())) || "none";
-      return showTip(clientX, clientY, `bus ${buses[bus]}`, [[`price${units.price}`, price]]);
-    }
-    const lines = this.branchesAt(offsetX, offsetY).slice(0, 6).map((branch) => {
-      const flow = this.now(this.flows, branch);
-      const [forward, reverse] = this.limits.map((limits) => limits[branch]);
-      // A branch that may only carry power forwards is held at zero by its reverse limit.
-      const backward = reverse === 0 ? this.now(this.full, branch) > 0 && !(flow > forward / 2) : flow < 0;
-      const limit = backward ? reverse : forward;
-      const limited = Number.isFinite(limit);
-      const ends = [this.from, this.to].map((end) => buses[end[branch]]);
-      const text = limited ? `${number(Math.abs(flow), limit || forward || 1)} of ${number(limit)}` : number(Math.abs(flow));
-      return [`${branches[branch]}: ${(backward ? ends.reverse() : ends).join(" → ")}`, text, this.now(this.full, branch) && CONGESTED];
-    });
-    return lines.length ? showTip(clientX, clientY, `flow${units.power}`, lines) : hideTip();
-  }
-
-  rows() {
-    const period = this.slider.valueAsNumber * this.spec.block;
-    return [
-      ["period", "bus", "price", "branch", "flow", "congested"],
-      ...this.spec.buses.map((name, bus) => [period, name, single(this.now(this.prices, bus)), null, null, null]),
-      ...this.spec.branches.map((name, k) => [period, null, null, name, single(this.now(this.flows, k)), this.now(this.full, k) / 100]),
+    const { grid } = this;
+    const buses = this.busesAt(offsetX, offsetY);
+    // A branch that is too short to show between its buses is read with them.
+    const near = new Set(buses);
+    const beneath = () => this.congestedFirst([...grid.from.keys()].filter((branch) => near.has(grid.from[branch]) && near.has(grid.to[branch])));
+    const branches = buses.length ? beneath() : this.branchesAt(offsetX, offsetY);
+    const shown = [buses.slice(0, MOST_POINTED), branches.slice(0, buses.length ? MOST_POINTED / 2 : MOST_POINTED)];
+    const price = `${grid.block > 1 ? "mean " : ""}price${grid.units.price}`;
+    const [title, ...lines] = [
+      ...shown[0].flatMap((bus) => [`bus ${grid.buses[bus]}`, [price, grid.priceText(grid.price(bus))]]),
+      ...shown[1].flatMap((branch) => [`branch ${grid.branches[branch]}`, ...grid.readings(branch)]),
     ];
+    const more = buses.length + branches.length - shown.flat().length;
+    if (more) lines.push([`${number(more)} more lie here. Zoom in, or look them up.`, ""]);
+    return title ? showTip(clientX, clientY, title, lines) : hideTip();
   }
 }

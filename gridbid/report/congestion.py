@@ -1,0 +1,100 @@
+"""Which branches are at a limit: in each period, for the map, and over the whole run."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gridbid.report import html
+from gridbid.report.data import Panel, ResultTables
+from gridbid.report.market import Summary, unit
+from gridbid.report.parts import Part, Spec, Table, decimals_for, packed
+from protocol.arrays import Floats
+
+MOST_RANKED = 90_000  # Congested branches, added up over the periods.
+_BRANCH = ("branch", "from_bus", "to_bus", "limit")
+
+
+def flow_panels(tables: ResultTables, summary: Summary) -> list[Panel]:
+    if "congestion_rent" not in summary:  # Any flows.csv here is the user's own.
+        return []
+    reverse = ["reverse_limit"] * ("reverse_limit" in next(tables.records("flows"), ()))
+    return tables.panels("flows", ("flow", "congested", "rent", *reverse), _BRANCH)
+
+
+def time_shares(summary: Summary, periods: int) -> tuple[Floats, Floats]:
+    """Each period's weight, and its share of all time."""
+    clock, first = summary["market"], slice(periods)
+    weights = np.array(clock.get("weights", [1.0] * periods))[first]
+    minutes = weights * np.array(clock.get("period_minutes", [1.0] * periods))[first]
+    return weights, minutes / minutes.sum()
+
+
+def ranking(summary: Summary, flows: list[Panel], end_prices: list[Floats]) -> Spec:
+    """Each period's congested branches, the largest rent first, as grid.js takes them.
+
+    Few branches are congested at once, so this keeps every period where the map takes blocks.
+    `end_prices` are those at each branch's first and second bus, by period.
+    """
+    flow, full, rent = (panel.mean(panel.values) for panel in flows[:3])
+    period, branch = np.nonzero(full.T > 0)
+    order = np.lexsort((-np.abs(rent[branch, period]), period))
+    period, branch = period[order], branch[order]
+    note = (
+        "The spread is the price at the bus that power flows to, less the price at the bus that it "
+        "comes from. The rent is that of this period"
+        + ", in both settlements" * ("two_settlement" in summary)
+        + ". Click a row to find it on the map."
+    )
+    if len(period) > MOST_RANKED:
+        most = max(MOST_RANKED // flow.shape[1], 1)
+        kept = np.arange(len(period)) - np.searchsorted(period, period) < most
+        period, branch = period[kept], branch[kept]
+        note += f" To keep this page small, it lists the first {most:,}; flows.csv has them all."
+    figures = [values[branch, period] for values in (flow, *end_prices, rent)]
+    return {
+        "starts": packed(np.searchsorted(period, np.arange(flow.shape[1] + 1)), "<i4"),
+        "branch": packed(branch, "<i4"),
+        "figures": packed(np.column_stack(figures)),
+        "note": note,
+    }
+
+
+def over_the_run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    if not (flows := flow_panels(tables, summary)):
+        return
+    _, full, rent, *reverse = flows
+    weights, of_time = time_shares(summary, full.periods)
+    share, earned = full.mean(full.values) @ of_time, rent.mean(rent.values) @ weights
+    rows = [
+        [
+            *full.labels[row][:3],
+            float(full.labels[row][3] or "inf"),
+            *(float(each.values[row, 0]) for each in reverse),
+            100 * share[row],
+            earned[row],
+        ]
+        for row in np.argsort(-earned)
+        if share[row] > 0
+    ]
+    caption = (
+        f"{len(rows):,} of {len(share):,} branches reach a limit at some time in the run. "
+        "In a loop, the others earn part of the rent too. Click a row to find it on the map."
+    )
+    limits = (
+        name + unit(summary, "power") for name in ("limit", "reverse limit")[: len(flows) - 2]
+    )
+    header = [
+        "branch",
+        "from",
+        "to",
+        *limits,
+        "% of time at a limit",
+        f"rent{unit(summary, 'money')}",
+    ]
+    if rows:
+        decimals = 0, decimals_for(earned)
+        table = Table.of_rows("Congestion", caption, "branches", header, rows, decimals)
+        yield replace(table, more={"picks": "branch"})
+    else:
+        yield html.heading("Congestion", "No branch reaches a limit.")

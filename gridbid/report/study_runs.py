@@ -1,0 +1,117 @@
+"""A study's runs, from their own folders: their reports, and which changes are only rounding."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from gridbid.report.market import Summary
+from gridbid.report.parts import rounding_of
+from gridbid.results import gains
+from gridbid.results.folder import REPORT, SUMMARY, read_summary
+from gridbid.results.settlement_table import TABLE
+from gridbid.results.tables import plain, records
+from iso_server.config import Settings
+from protocol.errors import InputError
+
+Row = dict[str, Any]
+_AMOUNTS = ("congestion_rent", "uplift", "reserve_payments", "reserve_shortage_cost")
+
+
+def _folders(study: Path, summary: Summary) -> list[list[Path]]:
+    """Each run's folders of results. On a cluster, it has one for each share of its paths."""
+    found = []
+    for name in summary.get("runs", ()):
+        run = study / "runs" / Path(name).name
+        shares = sorted(run.glob("paths-*"), key=lambda share: (len(share.name), share.name))
+        found.append([folder for folder in (run, *shares) if (folder / SUMMARY).is_file()])
+    return found
+
+
+def without_report(study: Path, summary: Summary) -> Iterator[Path]:
+    for folders in _folders(study, summary):
+        yield from (folder for folder in folders if not os.path.lexists(folder / REPORT))
+
+
+class StudyRuns:
+    """Runs are numbered from 1. Where a run's folder is gone, the study's own figures stand in."""
+
+    def __init__(self, folder: Path, summary: Summary) -> None:
+        self.folder = folder
+        self.rows: list[Row] = summary["comparison"]
+        self._folders = dict(enumerate(_folders(folder, summary), 1))
+        played = gains.on_paths(self.rows)
+        self.welfare = {  # Of the runs that cleared.
+            number: gains.welfare(row, played=played)
+            for number, row in enumerate(self.rows, 1)
+            if row["status"] == "cleared"
+        }
+        self._tolerance: dict[int, float] = {}
+        self._rounding: dict[int, float] = {}  # Of the run's welfare and other amounts of money.
+        for number, row in enumerate(self.rows, 1):
+            own: Summary = {}
+            with suppress(InputError, LookupError):
+                own = read_summary(self._folders[number][0])
+            tolerance = own.get("tolerance", Settings.model_fields["tolerance"].default)
+            self._tolerance[number] = tolerance
+            self._rounding[number] = tolerance * max(
+                abs(row["welfare"] or 0), own.get("turnover", 0)
+            )
+
+    def links(self, number: int, home: Path | None) -> list[tuple[str, str]]:
+        """The text and the address of each of a run's reports, for a page in the folder `home`."""
+        if home is None:
+            return []
+        folders = self._folders.get(number, [])
+        return [
+            (folder.name, quote(os.fsencode(os.path.relpath(report.resolve(), home.resolve()))))
+            for folder in folders
+            if (report := folder / REPORT).is_file()
+        ]
+
+    def welfare_change(self, number: int, base: int) -> float:
+        """From the run `base` to this one. Both must have cleared."""
+        change = self.welfare[number] - self.welfare[base]
+        return change if abs(change) > max(self._rounding[number], self._rounding[base]) else 0.0
+
+    def figures_without_rounding(self, number: int, row: Row) -> Row:
+        least = self._rounding[number]
+        return row | {key: 0.0 for key in _AMOUNTS if 0 < abs(row.get(key) or 0) <= least}
+
+    def _payments(self, number: int) -> dict[str, float]:
+        return {
+            plain(row["agent"]): abs(float(row["payment"]))
+            for folder in self._folders.get(number, [])[:1]
+            for row in records(folder, TABLE)
+        }
+
+    def without_rounding(self, first: int, changes: list[Row]) -> list[Row]:
+        """`changes` as `gains.changes` gives them, with 0 for what is only rounding.
+
+        A surplus is as exact as the agent's own payments, so a small agent's change still shows.
+        """
+        before, cleaned = self._payments(first), []
+        for number, group in groupby(changes, itemgetter("run")):
+            rows, paid = list(group), self._payments(number)
+            tolerance = max(self._tolerance[first], self._tolerance[number])
+            for key in gains.FIGURES:
+                sizes = [max(abs(row[key]), abs(row[key] - row[f"{key}_change"])) for row in rows]
+                if key == "surplus":
+                    unknown = 0.0 if paid else max(sizes)
+                    sizes = [
+                        max(size, before.get(row["agent"], 0.0), paid.get(row["agent"], unknown))
+                        for size, row in zip(sizes, rows, strict=True)
+                    ]
+                least = rounding_of(np.array(sizes), max(sizes), tolerance).tolist()
+                rows = [
+                    row | {k: 0.0 for k in (key, f"{key}_change") if abs(row[k]) <= own}
+                    for row, own in zip(rows, least, strict=True)
+                ]
+            cleaned += rows
+        return cleaned
