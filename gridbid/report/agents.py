@@ -16,7 +16,6 @@ from gridbid.report.parts import (
     chart_spec,
     decimals_for,
     packed,
-    rounding_of,
     without_rounding,
 )
 from gridbid.results.tables import plain
@@ -75,9 +74,8 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
             continue
         if key == "emissions_payment" and not values.any():
             continue
-        if SETTLED[key] == "money":
-            own = paid * (key == "surplus")  # Only a difference loses digits.
-            values = without_rounding(values, rounding_of(own, paid.max(), summary["tolerance"]))
+        if key == "surplus":  # A marginal plant's is the difference of two large amounts.
+            values = without_rounding(values, 10 * summary["tolerance"] * paid)
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
         # All amounts get the digits of the largest payment, if anything is paid.

@@ -85,14 +85,6 @@ def without_rounding(values: Any, least: Floats | float) -> Any:
     return np.where(np.abs(values) <= least, 0.0, values)
 
 
-def rounding_of(own: Any, largest: float, tolerance: float) -> Any:
-    """How far an agent's total of the size `own` may be off, beside the `largest` of any agent.
-
-    Prices err by a share of themselves, and an idle agent's power by a share of the whole market.
-    """
-    return tolerance * np.maximum(10 * own, largest / 100)
-
-
 def _trace_spec(trace: Trace, block: int, *, heat: bool) -> Spec:
     if heat:
         return {"name": trace.name, "values": percentages(in_blocks(trace.values, block))}

@@ -12,7 +12,6 @@ from urllib.parse import quote
 import numpy as np
 
 from gridbid.report.market import Summary
-from gridbid.report.parts import rounding_of
 from gridbid.results import gains
 from gridbid.results.folder import REPORT, SUMMARY, read_summary
 from gridbid.results.settlement_table import TABLE
@@ -108,7 +107,8 @@ class StudyRuns:
                         max(size, before.get(row["agent"], 0.0), paid.get(row["agent"], unknown))
                         for size, row in zip(sizes, rows, strict=True)
                     ]
-                least = rounding_of(np.array(sizes), max(sizes), tolerance).tolist()
+                # An idle agent's power errs by a share of the whole market, and not of its own.
+                least = (tolerance * np.maximum(10 * np.array(sizes), max(sizes) / 100)).tolist()
                 rows = [
                     row | {k: 0.0 for k in (key, f"{key}_change") if abs(row[k]) <= own}
                     for row, own in zip(rows, least, strict=True)

@@ -48,7 +48,7 @@ function liveChart(title, caption, spec, traces) {
 const line = (name, colour, width) => ({ kind: "line", name, colour, width });
 const roster = element("div", { id: "agents" });
 section("Agents", "").append(roster);
-const priceChart = liveChart("Prices", "Those announced in each of the latest rounds, over all buses and slots. Earlier auctions are to the left.", {}, [
+const priceChart = liveChart("Prices", "Those announced in each of the latest rounds, over all buses and slots. Earlier auctions are to the left. Rounds of a search for a commitment are left blank.", {}, [
   line("mean", COLOURS[0]), line("highest", "#a5c3e6"), line("lowest", "#a6cf8c"),
 ]);
 const balanceChart = liveChart("Imbalance and price gap", "As shares. An auction clears when both fall to the tolerance.", { log: true }, [
@@ -56,7 +56,7 @@ const balanceChart = liveChart("Imbalance and price gap", "As shares. An auction
 ]);
 const gapChart = liveChart("Commitment gap", "How far the best commitment may be from the optimum, as a share, in each round of a search.", { log: true }, [line("gap", COLOURS[2])]);
 const settledChart = liveChart("Periods settled", "The mean price of each.", { xLabel: "period" }, [{ kind: "step", name: "price", colour: COLOURS[0] }]);
-gapChart.place.hidden = settledChart.place.hidden = true;
+for (const chart of [priceChart, balanceChart, gapChart, settledChart]) chart.place.hidden = true;
 
 let rosterShown = "";
 
@@ -101,6 +101,7 @@ function showCharts(status) {
   const first = rounds - mean.length + 1;
   const traces = (...lists) => lists.map((values) => ({ values }));
   balanceChart.spec.clip = gapChart.spec.clip = [tolerance / 100, Infinity];
+  if (mean.some((value) => value != null)) priceChart.place.hidden = balanceChart.place.hidden = false;
   priceChart.setValues(traces(mean, highest, lowest), first);
   balanceChart.setValues(traces(imbalance, priceGap, mean.map(() => tolerance)), first);
   if (gap.some((value) => value != null)) gapChart.place.hidden = false;
