@@ -20,7 +20,7 @@ from protocol.errors import InputError
 
 MAX_CONNECTIONS = 32
 PATIENCE = 5.0  # Seconds that a connection may be silent, or leave a reply unread.
-LAST_LOOK = 1.5  # Seconds that a finished run waits for an open page to see its end.
+LAST_LOOK = 3.0  # Seconds that a finished run waits for an open page to see its end.
 _HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "no-referrer",
