@@ -74,7 +74,7 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
             continue
         if key == "emissions_payment" and not values.any():
             continue
-        if key == "surplus":  # A marginal plant's is the difference of two large amounts.
+        if key in ("surplus", "real_time_payment"):  # Each is a difference of two large amounts.
             values = without_rounding(values, 10 * summary["tolerance"] * paid)
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
