@@ -84,11 +84,13 @@ def load(
     start: str | date | None = None,
     days: int | None = None,
     step_minutes: float | None = None,
+    forced_outages: bool = False,
 ) -> Scenario:
     """Read anything that `gridbid run` takes. The options are its flags of those names."""
     if hasattr(source, "export_to_netcdf"):
         raise InputError('save the PyPSA network with n.export_to_netcdf("n.nc"), and give that')
     chosen = {"start": start and str(start), "days": days, "step_minutes": step_minutes}
+    chosen["forced_outages"] = forced_outages
     draft = importers.read(Path(source), leave_out, commitment=commitment, **chosen)
     document = building.check_sections(draft.document, building.SECTIONS, draft.source)
     loaded = Scenario(1)

@@ -13,7 +13,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Levels
 from agent_client.model.stages import UNLIMITED
 from protocol.arrays import Flags
-from protocol.market import Market
+from protocol.market import MAX_PERIODS, Market
 
 
 class Availability:
@@ -48,8 +48,14 @@ class Availability:
         cells = sum(table.size for table in (*self._least.tables, *self._most.tables))
         return cells == 2 and not self.may_be_out
 
+    @cached_property
+    def unprepared(self) -> int:
+        """Period 0, or all the periods of an outage that is due to be under way then."""
+        out = (self._most.foreseen().table < self._least.foreseen().table).all(axis=(1, 2))
+        return MAX_PERIODS if out.all() else max(int(out.argmin()), 1)
+
     def outages(self, tree: ScenarioTree) -> Outages:
-        return Outages.of(self._least, self._most, tree)
+        return Outages.of(self._least, self._most, tree, self.unprepared)
 
     def outlook(self, tree: ScenarioTree) -> UnitOutlook:
         """Each series is taken in the state of the Markov chains that asks least of the unit."""

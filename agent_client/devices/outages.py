@@ -21,14 +21,14 @@ class Outages(NamedTuple):
     overriding: Flags  # Its minimum up time, ramps and shutdown limits give way here.
 
     @classmethod
-    def of(cls, least: Levels, most: Levels, tree: ScenarioTree) -> "Outages":
-        """An outage that is under way when the run begins could not be prepared for either."""
+    def of(cls, least: Levels, most: Levels, tree: ScenarioTree, unprepared: int) -> "Outages":
+        """No outage in the run's first `unprepared` periods can have been prepared for."""
         forced = np.zeros(len(tree), bool) if tree.forced_out is None else tree.forced_out
         out = forced | (tree.values(most) < tree.values(least))
         planned = _forecast(most, tree).max(axis=1) < _forecast(least, tree).min(axis=1)
         unforeseen = np.where(out, ~planned, below_forecast(most, tree))
         sudden = unforeseen & (tree.trips | (tree.parent < 0))
-        return cls(out, unforeseen, sudden | forced | (out & (tree.period == 0)))
+        return cls(out, unforeseen, sudden | forced | (out & (tree.period < unprepared)))
 
 
 def _forecast(limit: Levels, tree: ScenarioTree) -> Floats:

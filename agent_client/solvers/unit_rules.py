@@ -102,7 +102,8 @@ class UnitRules:
         if unit.rules.must_run:
             self.orders[row] = np.where(availability.must_run(tree, state, out), ON, OFF)
         self.orders[row, out] = OFF
-        if tree.rolling and overrides < Overrides.ALL and availability.varies_in_time:
+        prepares = overrides < Overrides.ALL and tree.period[-1] + 1 >= availability.unprepared
+        if prepares and tree.rolling and availability.varies_in_time:
             self._prepare(row, tree, state)
 
     def _prepare(self, row: int, tree: ScenarioTree, state: UnitState) -> None:

@@ -52,6 +52,10 @@ Days = Annotated[int | None, Option(metavar="N", help="RTS-GMLC layout: days.  [
 StepMinutes = Annotated[
     float | None, Option(metavar="M", help="RTS-GMLC layout: real time's step.  [default: 60]")
 ]
+ForcedOutages = Annotated[
+    bool | None,
+    Option("--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."),
+]
 
 Mode = Annotated[
     str | None,
@@ -128,6 +132,6 @@ def settings(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def selection(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those that choose from an input's series."""
-    names = ("start", "days", "step_minutes")
+    """Those that choose what is read from an input."""
+    names = ("start", "days", "step_minutes", "forced_outages")
     return {name: arguments[name] for name in names if arguments[name] is not None}

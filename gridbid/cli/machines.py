@@ -41,6 +41,7 @@ def split(
     start: flags.Start = None,
     days: flags.Days = None,
     step_minutes: flags.StepMinutes = None,
+    forced_outages: flags.ForcedOutages = None,
     day_ahead_hours: flags.DayAheadHours = None,
     day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     overwrite: flags.Overwrite = False,

@@ -50,6 +50,7 @@ def run(
     start: flags.Start = None,
     days: flags.Days = None,
     step_minutes: flags.StepMinutes = None,
+    forced_outages: flags.ForcedOutages = None,
     day_ahead_hours: flags.DayAheadHours = None,
     day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     leave_out: flags.LeaveOut = None,
@@ -127,6 +128,7 @@ def convert(
     start: flags.Start = None,
     days: flags.Days = None,
     step_minutes: flags.StepMinutes = None,
+    forced_outages: flags.ForcedOutages = None,
 ) -> None:
     """Write any input as one self-contained scenario file."""
     chosen = flags.selection(locals())

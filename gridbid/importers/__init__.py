@@ -11,7 +11,7 @@ from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
 from protocol.errors import InputError
 
-SELECTION = ("start", "days", "step_minutes")
+SELECTION = ("start", "days", "step_minutes", "forced_outages")
 
 
 def selected(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -37,11 +37,19 @@ def read(
     path = locate(source)
     suffix = path.suffix.lower()
     given = {name: value for name, value in selection.items() if value is not None}
+    if given.get("forced_outages") is False:
+        del given["forced_outages"]
     if path.is_dir():
         from gridbid.importers import rts_gmlc
 
         if rts_gmlc.is_case(path):
             return replace(rts_gmlc.read(path, leave_out, **given), source=str(source))
+    if "forced_outages" in given and path.exists():
+        raise InputError(
+            f"{source}: --forced-outages reads the rates of a folder in RTS-GMLC's layout, which "
+            "this is not; in a scenario, give forced_outage_rate and repair_hours in "
+            "[agents.commitment] instead"
+        )
     if given and path.exists():
         raise InputError(
             f"{source}: --{next(iter(given)).replace('_', '-')} chooses from a folder in "

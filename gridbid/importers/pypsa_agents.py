@@ -63,15 +63,23 @@ class Agents:
     def _at_bus(self, item: Item) -> dict[str, Floats]:
         return {str(item.bus): np.full_like(self._hours, item.sign)}
 
+    def _is_unit(self, item: Item) -> bool:
+        return bool(item.committable) and not self._source.omissions.asked("commitment")
+
+    def _dispatched(self, item: Item, dispatch: Dispatch, sign: float = 1.0) -> Table:
+        """The limits, ramps, costs and commitment of a generator, a link or a process."""
+        fields = dispatch.fields(self._hours, sign)
+        if not self._is_unit(item):
+            return fields
+        fields = {key: value for key, value in fields.items() if not key.startswith("ramp_")}
+        return fields | unit_fields(self._source, item, self._clock)
+
     def _generator(self, item: Item) -> Table:
         table, sign = self._named(item, str(item.bus)) | {"kind": "generator"}, float(item.sign)
         if accounts := self._accounts(item):
             table |= _converter(str(item.bus), self._at_bus(item) | accounts)
             sign = 1.0
-        table |= Dispatch.of(self._source, item).fields(self._hours, sign)
-        if item.committable and not self._source.omissions.asked("commitment"):
-            table = {key: value for key, value in table.items() if not key.startswith("ramp_")}
-            table |= unit_fields(self._source, item, self._clock)
+        table |= self._dispatched(item, Dispatch.of(self._source, item), sign)
         if rate := self._budgets.emissions.get(item.key):
             table["emissions"] = rate / sign
         if item.key in self._budgets.energy:
@@ -110,7 +118,8 @@ class Agents:
     def _links(self) -> Iterator[Table]:
         for item in self._source.items("Link", "Process"):
             dispatch, rates = Dispatch.of(self._source, item), injections(item)
-            if item.key[0] == "Link" and len(item.ports()) == len(rates) == 2 and dispatch.is_plain:
+            plain = dispatch.is_plain and not self._is_unit(item)
+            if item.key[0] == "Link" and len(item.ports()) == len(rates) == 2 and plain:
                 low, high, share = dispatch.low[0], dispatch.high[0], rates[item.bus1]
                 if (share == 1).all() or (
                     0 < share[0] < 1 and low >= 0 and (share == share[0]).all()
@@ -118,7 +127,7 @@ class Agents:
                     self._grid.add_link(item, float(low), float(high), float(share[0]))
                     continue
             table = self._named(item, str(item.bus0)) | _converter(str(item.bus0), rates)
-            yield table | dispatch.fields(self._hours)
+            yield table | self._dispatched(item, dispatch)
 
     def _account(self, account: Account) -> Table:
         """A battery with no limits but on its last level, which is the total."""

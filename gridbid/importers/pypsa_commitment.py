@@ -1,4 +1,4 @@
-"""A committable PyPSA generator as an on/off unit."""
+"""A committable PyPSA generator, link or process as an on/off unit."""
 
 import math
 
@@ -15,8 +15,7 @@ REMEDY = "; make it one number, or run with --leave-out commitment"
 class _Unit:
     def __init__(self, source: Source, item: Item, clock: Clock) -> None:
         self._source, self._item, self._clock = source, item, clock
-        self.low, high = (item.series(f"p_{end}_pu") * item.p_nom for end in ("min", "max"))
-        self.high = np.where(high < self.low, 0.0, high)  # It must then be off.
+        self.low, self.high = (item.series(f"p_{end}_pu") * item.p_nom for end in ("min", "max"))
 
     def one(self, attribute: str, values: Floats, problem: str = "varies with time") -> float:
         if not np.allclose(values, values[0], rtol=1e-12, atol=0):
@@ -55,7 +54,7 @@ class _Unit:
 
 
 def unit_fields(source: Source, item: Item, clock: Clock) -> Table:
-    """Those that differ from a generator's that is always on."""
+    """Those that differ from the fields of a plant that is always on."""
     for attribute, default in (("sign", 1), ("p_nom_mod", 0)):
         if getattr(item, attribute) != default:
             problem = f"must be {default} in a committable one; or run with --leave-out commitment"
@@ -79,13 +78,17 @@ def unit_fields(source: Source, item: Item, clock: Clock) -> Table:
         ("startup", startup, after_start),
         ("shutdown", shutdown, before_stop),
     ):
-        if max(lowest, least) > most * (1 + 1e-12):
-            most, least = math.inf, math.inf
+        if max(lowest, least) <= most * (1 + 1e-12):
+            most = max(most, lowest)
+        else:
+            # p_min_pu does not bound p_init, so that alone may be low enough for a stop.
+            at_once = switch == "shutdown" and not off and least <= item.p_init <= most
+            most, least = (most, least) if at_once else (math.inf, math.inf)
             source.notes.append(
-                f"{source.path}: as in PyPSA, the ramp limits and p_min_pu of Generator "
-                f"{item.Index!r} allow it no {switch}."
+                f"{source.path}: as in PyPSA, the ramp limits and p_min_pu of {item.key[0]} "
+                f"{item.Index!r} allow it no {switch}{' after the first snapshot' * at_once}."
             )
-        rules |= {f"{switch}_power": max(most, lowest)} if most < math.inf else {}
+        rules |= {f"{switch}_power": most} if most < math.inf else {}
         rules |= {f"{switch}_min_power": least} if least > -math.inf else {}
     return {
         "min_power": written(unit.low),

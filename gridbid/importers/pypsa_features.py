@@ -32,6 +32,7 @@ _BASIC = {
 _STORAGE = r"sign|p_set|marginal_cost(_quadratic|_storage)?|standing_loss"
 _CONVERSION = (
     r"bus\d+|efficiency|p_(min_pu|max_pu|set|init)|marginal_cost(_quadratic)?|ramp_limit_(up|down)"
+    "|committable"
 )
 # What is read too, fixed or as a series, unless --leave-out names it.
 _OPTIONAL = {
@@ -68,8 +69,6 @@ _FEATURES = {
 _REMEDIES = {
     "extendable": "A market builds nothing. Run n.optimize() and save the network, to dispatch it "
     "at its optimal capacities. Left out, each part keeps the capacity that it has now.",
-    "commitment": "Only a Generator can be committable. Left out, every unit runs from 0, with no "
-    "start-up cost.",
     r"p_(dispatch|store)_set": "Give p_set, which fixes the net power.",
     r"v_ang_(min|max)": "State the limit as a flow, in s_nom or s_max_pu.",
     r"phase_shift(_min|_max)?": "Give one fixed phase_shift, or make the transformer a Link.",

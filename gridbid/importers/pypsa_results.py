@@ -100,6 +100,12 @@ class _Solution:
         for attribute, series in values.items():
             self.series.setdefault((item.key[0], attribute), {})[item.Index] = series + 0.0
 
+    def _commitment(self, item: Item) -> None:
+        if (on := self._on.get(self._names.agent.get(item.key, ""))) is not None:
+            changes = np.diff(on, prepend=float(not was_off(item)))
+            starts, stops = np.maximum(changes, 0), np.maximum(-changes, 0)
+            self._set(item, status=on, start_up=starts, shut_down=stops)
+
     def _one_port(self, item: Item) -> None:
         component, name = item.key[0], self._names.agent[item.key]
         power = self._find("dispatch", name, item)
@@ -111,10 +117,7 @@ class _Solution:
             energy = self._find("states", name, item)
             self._set(item, state_of_charge=energy)
             self._set(item, **_split(item, power, energy, self._clock.hours))
-        if component == "Generator" and name in self._on:
-            changes = np.diff(self._on[name], prepend=float(not was_off(item)))
-            starts, stops = np.maximum(changes, 0), np.maximum(-changes, 0)
-            self._set(item, status=self._on[name], start_up=starts, shut_down=stops)
+        self._commitment(item)
         self._set(item, p=power)
         self._injected[item.bus] += item.sign * power
 
@@ -130,6 +133,7 @@ class _Solution:
     def _link(self, item: Item) -> None:
         flow = self._tables["flows"].get(self._names.branch.get(item.key, ""))
         power = self._converted(item) if flow is None else flow
+        self._commitment(item)
         self._set(item, p=power)
         for number, bus, rate in item.ports():
             self._set(item, **{f"p{number}": -rate * power})

@@ -13,8 +13,8 @@ from protocol.errors import InputError
 
 FILES = ("gen.csv", "bus.csv", "branch.csv", "timeseries_pointers.csv")
 _NOT_MODELLED = (
-    "Read as a DC power flow at continuous ratings. Losses, reactive power, voltages and outage "
-    "rates play no part."
+    "Read as a DC power flow at continuous ratings. Losses, reactive power, voltages and {} play "
+    "no part."
 )
 
 
@@ -46,9 +46,15 @@ def read(
     start: str | None = None,
     days: int | None = None,
     step_minutes: float | None = None,
+    forced_outages: bool = False,
 ) -> Draft:
     """`step_minutes` is real time's. DAY_AHEAD series are forecasts, and REAL_TIME ones actuals."""
     source, omissions = str(folder), Omissions(str(folder), leave_out)
+    if forced_outages and omissions.asked("commitment"):
+        raise InputError(
+            "--forced-outages draws outages of on/off units, which --leave-out commitment drops; "
+            "keep one of the two"
+        )
     folder = _source_data(folder) or folder
     gen, bus, branch, pointer_file = _paths(folder)
     notes: list[str] = []
@@ -74,11 +80,20 @@ def read(
     notes += pointers.unread(wanted, dropped, plants.owner, omissions)
     series = Series(pointers, wanted, start, days, step_minutes)
     units = plants.agents(series)
+    if forced_outages:
+        plants.add_outage_rates(units)
     notes += rts_reserves.add_offers(products, units, plants, areas)
     market = {**series.market, "mode": "two-settlement", "power_unit": "MW", "currency": "USD"}
     document: Table = {"market": market, "network": network}
     if products:
         document["reserves"] = rts_reserves.requirements(products, pointers, series, notes)
     document["agents"] = rts_network.loads(buses, series, Names(plants.units), notes) + units
-    notes = [*series.notes, _NOT_MODELLED, *plants.notes(), *notes, *omissions.notes()]
+    unread = "the outage rates of branches" if forced_outages else "outage rates"
+    notes = [
+        *series.notes,
+        _NOT_MODELLED.format(unread),
+        *plants.notes(),
+        *notes,
+        *omissions.notes(),
+    ]
     return Draft(document, source, notes=notes)

@@ -10,7 +10,13 @@ from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_pointers import Key, Series, as_series, constant
 from gridbid.importers.rts_tables import Record, find, optional_table
-from gridbid.importers.rts_thermal import CO2, InitialStatus, has_untimed_start, thermal
+from gridbid.importers.rts_thermal import (
+    CO2,
+    InitialStatus,
+    has_untimed_start,
+    outage_rates,
+    thermal,
+)
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
@@ -34,6 +40,7 @@ _NOTES = {
     "no status": "No initial status is given for {}. They begin on, free to stop at once or to "
     "run at any power.",
     "untimed": "gen.csv gives {} a start heat with no start time, so that heat is not used.",
+    "never out": "Forced outages are drawn for thermal units only, so the FOR of {} plays no part.",
     "no CO2": "gen.csv has no CO2 rate for {}, so they count as emitting none.",
 }
 
@@ -133,8 +140,8 @@ class Plants:
             most = constant(unit.number("PMax MW"))
             self._noted["flat"] += [name] * renewable
         least = constant(stated[0]) if least is None else least
-        # A thermal unit with no power available is out, and keeps its minimum.
-        if (over := (least > most) & (renewable | (most > 0))).any():
+        # A thermal unit that cannot reach its minimum is out, unless that is only rounding.
+        if (over := (least > most) & (renewable | (least <= most + 1e-6))).any():
             self._noted["clipped"] += [name] * bool((over & (least > most + 1e-6)).any())
             least = np.where(over, most, least)
         return least, most
@@ -152,7 +159,7 @@ class Plants:
         unit, (least, most) = self.units[name], self._limits(name, series)
         if unit.given(CO2) is None:
             self._noted["no CO2"].append(name)
-        table = thermal(name, unit, float(least.max()), status, self._omissions)
+        table = thermal(name, unit, least, status, self._omissions)
         if "commitment" in table and has_untimed_start(unit):
             self._noted["untimed"].append(name)
         limits = {"min_power": as_series(least)} if "commitment" in table else {}
@@ -202,6 +209,14 @@ class Plants:
             what = "minimum power, minimum times, and start and stop costs"
             self._omissions.add("commitment", what, relaxed)
         return agents
+
+    def add_outage_rates(self, agents: list[Table]) -> None:
+        for agent in agents:
+            rates = outage_rates(self.units[agent["name"]])
+            if "commitment" in agent:
+                agent["commitment"] |= rates
+            elif rates:
+                self._noted["never out"].append(agent["name"])
 
     def notes(self) -> list[str]:
         noted = self._noted

@@ -7,14 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
+from agent_client.devices.commitment import AT_MINIMUM
 from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.pglib_uc import lower_envelope
+from gridbid.importers.rts_pointers import as_series
 from gridbid.importers.rts_tables import Record, optional_table
 from gridbid.scenario.document import Table
 from gridbid.series.headers import letters
 from gridbid.series.numbers import is_missing, is_number
 from gridbid.series.sheets import folded
+from protocol.arrays import Floats
 from protocol.errors import InputError
 
 CO2 = "Emissions CO2 Lbs/MMBTU"
@@ -105,6 +108,18 @@ def startup_cost(unit: Record) -> float | list[list[float]]:
     return costs if len(costs) > 1 else costs[0][1] if costs else fixed
 
 
+def outage_rates(unit: Record) -> Table:
+    """The fields of a commitment table that make it fail at random."""
+    rate = unit.given("FOR") if unit.table.has("FOR") else unit.number("FOR")
+    if not rate:
+        return {}
+    if rate > 1:
+        raise unit.fault("FOR", f"is {rate:g}; give a share of time, from 0 to 1")
+    if not (repair := unit.number("MTTR Hr")):
+        raise unit.fault("MTTR Hr", "is 0, but FOR is not; give the mean time to repair")
+    return {"forced_outage_rate": rate, "repair_hours": repair}
+
+
 class InitialStatus:
     """initial_status.csv: a column a unit, with hours on (off if negative), and then its power."""
 
@@ -146,9 +161,9 @@ class InitialStatus:
 
 
 def thermal(
-    name: str, unit: Record, floor: float, status: InitialStatus, omissions: Omissions
+    name: str, unit: Record, floor: Floats, status: InitialStatus, omissions: Omissions
 ) -> Table:
-    """All but its limits on power. `floor` is its highest minimum power of any period."""
+    """All but its limits on power. `floor` is its minimum power, as forecast and actual."""
     least, most = unit.number("PMin MW"), unit.number("PMax MW")
     fuel, price, upkeep = fuel_curve(unit), unit.number(_FUEL_PRICE), unit.given("VOM") or 0.0
     costs = [(power, heat * price + power * upkeep) for power, heat in fuel]
@@ -164,17 +179,21 @@ def thermal(
     table: Table = {"kind": "generator"}
     if omissions.asked("commitment"):
         costs = [(0.0, 0.0), (least, _at(costs, least)), *costs, (most, _at(costs, most))]
-        ramp = max(ramp, floor)  # Room for a start or a stop.
+        # The ramps leave room for a start or a stop.
+        before = np.column_stack([floor[:, :1], floor[:, :-1]])
+        rise, fall = (as_series(np.maximum(ramp, room)) for room in (floor, before))
     else:
+        rise = fall = ramp
+        switching = AT_MINIMUM if np.ptp(floor) else float(floor.max())
         table["commitment"] = state | {
             "min_up_hours": unit.number("Min Up Time Hr"),
             "min_down_hours": unit.number("Min Down Time Hr"),
             "startup_cost": startup_cost(unit),
             "shutdown_cost": unit.given("Non Fuel Shutdown Cost $") or 0.0,
-            "startup_power": floor,
-            "shutdown_power": floor,
+            "startup_power": switching,
+            "shutdown_power": switching,
         }
-    table |= {"cost_curve": lower_envelope(costs), "ramp_up": ramp, "ramp_down": ramp}
+    table |= {"cost_curve": lower_envelope(costs), "ramp_up": rise, "ramp_down": fall}
     if power is not None:
         table["initial_power"] = power
     if pounds := unit.given(CO2):

@@ -79,7 +79,10 @@ def outage_market(seed):
     market = {"market": clock | settings, "agents": agents}
     if maybe(rng, 0.4):
         needs = {"requirement": 0.1 * total, "shortage_cost": 5 * price}
-        market["reserves"] = [{"name": "spin"} | needs, {"name": "stand", "spinning": False} | needs]
+        market["reserves"] = [
+            {"name": "spin"} | needs,
+            {"name": "stand", "spinning": False} | needs,
+        ]
         for agent in units:
             agent["reserves"] = offers(rng, market["reserves"], size, price)
     market = on_buses(rng, market, total) if maybe(rng, 0.25) else market

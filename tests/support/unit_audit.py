@@ -74,7 +74,8 @@ class UnitAudit:
             if was_on and not on:
                 kept = lasted + 1e-9 >= self.rules.get("min_up_hours", 0)
                 kept &= (reach or 0) <= self.limit("shutdown_power", max(t - 1, 0)) + self.slack
-                assert kept or (self.out[t] and (t == 0 or not self.planned[t])), where
+                unprepared = t == 0 or not self.planned[t] or all(self.planned[:t])
+                assert kept or (self.out[t] and unprepared), where
                 excused += not kept
             lasted = self.hours + (lasted if on == was_on else 0)
             was_on, before, reach = on, power, top
