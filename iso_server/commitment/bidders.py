@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from iso_server.commitment.constraints import Constraints
-from iso_server.transport.block_collector import BlockBids, BlockCollector
+from iso_server.commitment.rounds import BlockSource
+from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, JOINED, UNIT
 
@@ -29,7 +30,7 @@ class Bidders:
     """The reference is each unit's `first` block. Most of its others differ in a few periods."""
 
     def __init__(
-        self, constraints: Constraints, collector: BlockCollector, first: BlockBids, *, costs: bool
+        self, constraints: Constraints, collector: BlockSource, first: BlockBids, *, costs: bool
     ) -> None:
         self._power, self._cost_weight = constraints.power, costs / constraints.money
         (_, layers, slots), forms = constraints.shape, collector.forms

@@ -13,7 +13,7 @@ import numpy as np
 from iso_server.commitment.bidders import Offers
 from iso_server.commitment.constraints import Constraints, Count, OwnColumns
 from iso_server.commitment.master import LEAST_SLACK, Master, Mix
-from iso_server.commitment.rounds import Rounds
+from iso_server.commitment.rounds import BlockSource, Rounds
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Floats
 from protocol.blocks import FREE
@@ -55,9 +55,11 @@ class Relaxation:
         own: OwnColumns,
         *,
         costs: bool = True,
+        source: BlockSource | None = None,
     ) -> None:
+        self._source = source or rounds.collector
         self._rounds, self.constraints, self._costs = rounds, constraints, costs
-        self.master = Master(constraints, rounds.collector, first[0], own, costs=costs)
+        self.master = Master(constraints, self._source, first[0], own, costs=costs)
         self.bidders = self.master.bidders
         self._everyone = np.ones(self.bidders.count, bool)
         for bids in first:
@@ -81,7 +83,9 @@ class Relaxation:
             on_prices = np.zeros(self._told.shape)
             on_prices[self.bidders.units] = worth * limits.money
         scale, volume = limits.scale, limits.volume
-        bids = self._rounds.collect(prices, scale, volume, told, on_prices, costs=costs)
+        bids = self._rounds.collect(
+            prices, scale, volume, told, on_prices, costs=costs, source=self._source
+        )
         return None if bids.unable.any() else self.bidders.offers(bids)
 
     def _is_infeasible(self, duals: Floats, instructions: Codes) -> bool:

@@ -62,6 +62,7 @@ class Constraints:
     def __init__(self, grid: Grid, scale: float, volume: float, emissions: float) -> None:
         """The last three are the orders of magnitude of prices, of trade and of all emissions."""
         self.grid, self.scale, self.volume, needs = grid, scale, volume, grid.needs
+        self.emissions = emissions
         self.power, slots = volume / PARTS, len(grid.weight)
         self.money = scale * self.power * float(grid.weight.mean())
         self._products = grid.price_rows - grid.buses

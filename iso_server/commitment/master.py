@@ -16,8 +16,8 @@ from scipy import sparse
 
 from iso_server.commitment.bidders import Bidders, Offers
 from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
-from iso_server.commitment.rounds import TenderOverError
-from iso_server.transport.block_collector import BlockBids, BlockCollector
+from iso_server.commitment.rounds import BlockSource, TenderOverError
+from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 
@@ -64,7 +64,7 @@ class Master:
     def __init__(
         self,
         constraints: Constraints,
-        collector: BlockCollector,
+        collector: BlockSource,
         first: BlockBids,
         own: OwnColumns,
         *,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from iso_server.transport.block_collector import BlockBids, BlockCollector
 from protocol.arrays import Codes, Floats
@@ -27,6 +28,25 @@ class Standing:
         return max(self.cost - self.bound, 0.0) / max(abs(self.cost), self.size, 1e-200)
 
 
+class BlockSource(Protocol):
+    """The agents' block bids, as `BlockCollector` gives them."""
+
+    forms: Codes
+    periods: int
+    segment: int | None
+
+    def collect(
+        self,
+        prices: Floats,
+        scale: float,
+        volume: float | None,
+        instructions: Codes | None = None,
+        on_prices: Floats | None = None,
+        *,
+        costs: bool = True,
+    ) -> BlockBids: ...
+
+
 class Rounds:
     def __init__(
         self, collector: BlockCollector, most: int, on_round: Callable[[int, Standing], None]
@@ -48,10 +68,12 @@ class Rounds:
         on_prices: Floats | None = None,
         *,
         costs: bool = True,
+        source: BlockSource | None = None,
     ) -> BlockBids:
         if self.count >= self.most:
             raise TenderOverError
-        bids = self.collector.collect(prices, scale, volume, instructions, on_prices, costs=costs)
+        source = source or self.collector
+        bids = source.collect(prices, scale, volume, instructions, on_prices, costs=costs)
         self.trace.append((self.standing.cost, self.standing.bound))
         self._on_round(self.count, self.standing)
         return bids

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from iso_server.commitment import patterns
 from iso_server.commitment.branching import Branching, Side
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
 from iso_server.commitment.constraints import Count
@@ -26,6 +27,8 @@ BATCH, LEAST_SHARE = 0.35, 0.3
 DEAR_STEP = 0.01  # As a share of the cost.
 RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
+PLAIN_ROUNDS = 250  # Of branching and diving, before a small market's relaxation is tightened.
+BACKOFF = 0.5  # After that, each dive that finds nothing makes the next count for this much more.
 FROM_A_BRANCH = 0.75  # The share of later dives that start there, and not near the best schedule.
 
 
@@ -58,6 +61,8 @@ class Search:
         self._open: list[Node] = []
         self._closed = math.inf  # The least bound of any branch that needs no more work.
         self._branching = Branching()
+        self._hull_duals = np.zeros(0)
+        self._tight: Relaxation | None = None  # If there is one, it gives the branches' bounds.
         self._deepest: tuple[Node, Relaxed] | None = None  # Of those split since the last dive.
         self._random = np.random.default_rng(0)
         relaxation.on_mix = self._consider
@@ -89,26 +94,60 @@ class Search:
         """Until the gap is proved, or no branch is left. Raises TenderOverError."""
         if hull.mix is None:
             return
-        self._open = [Node(hull.bound, 0, (), hull.duals)]
+        self._open, self._hull_duals = [Node(hull.bound, 0, (), hull.duals)], hull.duals
         self._dive(self._relaxation.free.copy(), hull, 0.0)
-        lead = 0  # Of the rounds spent on branching over those spent on diving.
+        lead = 0.0  # Of the rounds spent on branching over those spent on diving.
+        began, misses = self._rounds.count, 0
         while not self._done:
-            before = self._rounds.count
-            if lead < 0 or self.best is None:
+            before, best = self._rounds.count, self.best
+            if before > began + PLAIN_ROUNDS and self._may_tighten():
+                self._tighten(hull)
+                lead = -1.0
+            elif lead < 0 or best is None:
                 self._branch()
                 lead += (self._rounds.count - before) * bool(self.best)
-            elif self._deepest and self._random.random() < FROM_A_BRANCH:
-                (node, found), self._deepest = self._deepest, None
-                told, counts = self._rules(node)
-                self._dive(told, found, NOISE, counts)
-                lead -= self._rounds.count - before
             else:
-                told = self._neighbourhood(hull.mix)
-                self._dive(told, self._solve(told, hull.duals, LEAST_GAIN), NOISE)
-                lead -= self._rounds.count - before
+                self._dive_again(hull.mix)
+                misses = misses + 1 if self._tight and self.best is best else 0
+                lead -= (self._rounds.count - before) * (1 + BACKOFF * misses)
+
+    def _dive_again(self, hull: Mix) -> None:
+        duals = self._hull_duals
+        if self._deepest and self._random.random() < FROM_A_BRANCH:
+            (node, found), self._deepest = self._deepest, None
+            told, counts = self._rules(node)
+            if self._tight:
+                found = self._solve(told, duals, LEAST_GAIN, counts)
+            self._dive(told, found, NOISE, counts)
+        else:
+            told = self._neighbourhood(hull)
+            self._dive(told, self._solve(told, duals, LEAST_GAIN), NOISE)
+
+    def _may_tighten(self) -> bool:
+        """Not if the rounds that it takes to set up would be much of what is left."""
+        _, layers, slots = self._relaxation.constraints.shape
+        affordable = 4 * (1 + layers) * slots < self._rounds.most - self._rounds.count
+        small = len(self._relaxation.free) <= patterns.MAX_UNITS
+        return bool(self.best and not self._tight and small and affordable)
+
+    def _tighten(self, hull: Relaxed) -> None:
+        """Begin the tree again, since the old splits were made for another relaxation."""
+        self._tight, duals = patterns.tightened(self._rounds, self._relaxation, hull.duals)
+        root = self._solve(self._tight.free, duals, LEAST_GAIN, (), self._tight)
+        if root.mix:  # What it leaves undecided is a good place to look for a better schedule.
+            told = np.where(root.mix.fractional, FREE, root.mix.on > 0.5).astype(np.uint8)
+            self._dive(told, self._solve(told, hull.duals, LEAST_GAIN), 0.0)
+        self._open, self._closed = [Node(root.bound, 0, (), root.duals)], math.inf
+        self.raise_bound(root.bound)
+        self._branching, self._deepest = Branching(), None
 
     def _solve(
-        self, told: Codes, duals: Floats, share: float, counts: Sequence[Count] = ()
+        self,
+        told: Codes,
+        duals: Floats,
+        share: float,
+        counts: Sequence[Count] = (),
+        relaxation: Relaxation | None = None,
     ) -> Relaxed:
         """It stops once it cannot beat the best cost by that share of the gap."""
         goal = Goal(
@@ -117,7 +156,7 @@ class Search:
             rounds=self._rounds.most / 10,
             if_fractional=FRACTIONAL_TOLERANCE,
         )
-        return self._relaxation.solve(told, duals, goal, counts=counts)
+        return (relaxation or self._relaxation).solve(told, duals, goal, counts=counts)
 
     def _dive(
         self, told: Codes, found: Relaxed, noise: float, counts: Sequence[Count] = ()
@@ -177,6 +216,18 @@ class Search:
                 told[count.units, count.period] = ON if count.sign > 0 else OFF
         return told, counts
 
+    def _bounded(self, told: Codes, duals: Floats, counts: Sequence[Count]) -> Relaxed:
+        """A branch's bound, and a mix to split it by."""
+        found = self._solve(told, duals, 1, counts, self._tight)
+        if not (self._tight and found.mix) or found.mix.fractional.any():
+            return found
+        # Its commitment may be the best yet. If that settles nothing, the hull takes over.
+        self._solve((found.mix.on > 0.5).astype(np.uint8), self._hull_duals, LEAST_GAIN)
+        if found.bound >= self._below_best(1):
+            return found
+        plain = self._solve(told, self._hull_duals, 1, counts)
+        return Relaxed(max(found.bound, plain.bound), found.duals, plain.mix)
+
     def _branch(self) -> None:
         """Solve the branch with the least bound, and split it.
 
@@ -184,7 +235,7 @@ class Search:
         """
         node = min(self._open, key=None if self.best else lambda each: each.rank)
         told, counts = self._rules(node)
-        found = self._solve(told, node.duals, 1, counts)
+        found = self._bounded(told, node.duals, counts)
         self._open.remove(node)
         self.nodes += 1
         mix, bound = found.mix, max(found.bound, node.bound)

@@ -36,7 +36,7 @@ class BlockCollector:
         self._caller, self._terms = caller, terms
         self._tail_prices, self._emissions_price = tail_prices, emissions_price
         products = terms.products or []
-        self._reserves = sum(product.is_reserve for product in products)
+        self.reserves = [product for product in products if product.is_reserve]
         self._shape = (agents, 1 + len(products), len(terms.slots))
         self.periods = len(terms.slots) + terms.tail
         self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
@@ -94,7 +94,7 @@ class BlockCollector:
     ) -> str | None:
         if not isinstance(bid, BlockBid):
             return "a block bid was due"
-        rows, (_, layers, slots), traded = host.rows, self._shape, 1 + self._reserves
+        rows, (_, layers, slots), traded = host.rows, self._shape, 1 + len(self.reserves)
         if not self._opened and _are_forms(bid.forms, len(rows)):
             self.forms[rows] = bid.forms
         if bid.forms.tobytes() != self.forms[rows].tobytes():

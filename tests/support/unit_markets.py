@@ -104,3 +104,76 @@ def cost_of_schedule(model, tree, on, *pinned):
     missed = sum(cp.norm1(expression - values) for expression, values in pinned)
     limits = [*model.constraints, model.on == on]
     return -maximise(tree.probability @ model.utility - 1e4 * missed, limits).welfare
+
+
+def lumpy_market(seed):
+    """A few large units under reserves, a cap or both, so that the convex hull is loose."""
+    rng = np.random.default_rng([seed, 23])
+    periods, step = int(rng.choice([8, 12, 12, 16, 24])), float(rng.choice([60, 120]))
+    sizes = np.sort(rng.uniform(150, 500, rng.integers(3, 7)))[::-1].round()
+    total, costs = sizes.sum(), np.sort(rng.uniform(15, 80, len(sizes)))
+    swing = np.sin(2 * np.pi * (np.arange(periods) / periods + rng.random()))
+    demand = total * (0.5 + 0.17 * swing + rng.normal(0, 0.02, periods))
+    wind = total * rng.uniform(0.03, 0.1, periods)
+    agents = [
+        {"name": "city", "kind": "load", "demand": (0.8 * demand).tolist(), "value": 1000},
+        {"name": "works", "kind": "load", "demand": (0.2 * demand).tolist(), "value": 3000},
+        {"name": "wind", "kind": "renewable", "available": wind.tolist()},
+    ]
+    reserves = [
+        {"name": "spin", "requirement": 0.055 * total, "shortage_cost": 200},
+        {"name": "down", "direction": "down", "requirement": 0.02 * total, "shortage_cost": 150},
+    ] * (seed % 3 != 1)
+    for k, (size, cost) in enumerate(zip(sizes.tolist(), costs.tolist(), strict=True)):
+        least = size * rng.uniform(0.2, 0.45)
+        rules = {"startup_cost": size * rng.uniform(10, 60)}
+        rules |= {f"min_{way}_hours": float(rng.choice([1, 3, 6])) for way in ("up", "down")}
+        plant = {"name": f"g{k}", "kind": "generator", "min_power": least, "max_power": size}
+        plant |= {"cost_linear": cost, "cost_fixed": size * rng.uniform(1, 3.5)}
+        plant |= {"cost_quadratic": 0.1 * cost / size} if maybe(rng, 0.3) else {}
+        if maybe(rng, 0.3):
+            plant["ramp_up"] = plant["ramp_down"] = size * rng.uniform(0.2, 0.6)
+        plant |= {"initial_power": 1.1 * least} if k < len(sizes) / 2 else {}
+        plant["reserves"] = {
+            each["name"]: {"max": size * rng.uniform(0.1, 0.35), "cost": rng.uniform(1, 7)}
+            for each in reserves
+            if maybe(rng, 0.65)
+        }
+        agents.append(plant | {"emissions": 1 - 0.6 * k / len(sizes), "commitment": rules})
+    if maybe(rng, 0.3):
+        store = {"max_power": 0.05 * total, "capacity": 0.2 * total, "initial_energy": 0.1 * total}
+        agents.append({"name": "store", "kind": "battery"} | store)
+    market = {"market": {"periods": periods, "step_minutes": step}, "agents": agents}
+    market["reserves"] = reserves
+    if seed % 3:
+        market["emissions"] = {"cap": (demand - wind).sum() * step / 60 * rng.uniform(0.68, 0.85)}
+    return market
+
+
+def converter_market(seed, *, on_off=True):
+    """Power and heat, joined by converters that are on/off units, beside an on/off plant."""
+    rng = np.random.default_rng([seed, 24])
+    clock = {"periods": int(rng.choice([2, 4, 6, 14])), "step_minutes": float(rng.choice([30, 60]))}
+    size, price = 10 ** rng.uniform(0, 3), 10 ** rng.uniform(0, 2)
+    agents = [unit(rng, clock, size, 2 * price, "plant") | {"bus": "power"}]
+    for name, bus, outputs in (
+        ("chp", "gas", {"power": 0.4, "heat": series(rng, clock, 0.3, 0.5)}),
+        ("pump", "power", {"heat": series(rng, clock, 2, 3), "power": 0.05}),
+    ):
+        table = unit(rng, clock, size * (1.5 if bus == "gas" else 0.3), 0.2 * price, name)
+        table = table if on_off else {"name": name, "max_power": table["max_power"]}
+        agents.append(table | {"kind": "converter", "bus": bus, "outputs": outputs})
+    agents[1]["emissions"] = agents[0]["emissions"] = 0.5
+    agents.append({"name": "gas", "kind": "generator", "bus": "gas", "cost_linear": 0.5 * price})
+    for bus in ("power", "heat"):
+        demand = series(rng, clock, 0.3 * size, 1.2 * size)
+        agents += [
+            {"name": bus, "kind": "load", "bus": bus, "demand": demand, "value": 10 * price},
+            {"name": f"{bus} sink", "kind": "generator", "bus": bus}
+            | {"min_power": -4 * size, "max_power": 0},
+        ]
+    market = {"market": clock, "network": {"buses": ["power", "heat", "gas"]}, "agents": agents}
+    if seed % 3:
+        cap = size * clock["periods"] * clock["step_minutes"] / 60
+        market["emissions"] = {"cap": cap} if seed % 3 == 1 else {"price": price}
+    return market

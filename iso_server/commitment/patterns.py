@@ -1,0 +1,108 @@
+"""A tighter relaxation for a small market, in which each slot must choose which units are on.
+
+The convex hull lets a tenth of a unit cover a small shortage of power or reserve, at a tenth of
+its start cost. With few units, that leaves a gap which branching closes only slowly. Here the ISO
+stands in for the demand of each slot, and bids for one *pattern* of units on and off at a time.
+Within a pattern, load is shed and reserve falls short unless the units that are on can cover them.
+Further rows make each unit as often on in the patterns as in its own blocks. Their duals reach the
+unit as a price for being on. This gives bounds only: schedules come from the true bids.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from iso_server.commitment.column_generation import Relaxation
+from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.pattern_demand import PatternDemand
+from iso_server.commitment.rounds import Rounds
+from iso_server.commitment.supply_limits import Survey
+from iso_server.products import Requirements
+from iso_server.transport.block_collector import BlockBids
+from protocol.arrays import Codes, Floats
+from protocol.blocks import BY_SLOT, UNIT
+
+MAX_UNITS = 12  # In the market. With more, the hull is tight enough.
+IN_A_PATTERN = 8  # The largest units. The others count as free to run at any power.
+
+
+class PatternCollector:
+    """Block bids, as if each unit's being on were a further reserve, which the ISO buys.
+
+    The ISO's own bids follow the agents', with a row for each bus where it stands in for some.
+    """
+
+    def __init__(self, rounds: Rounds, constraints: Constraints, sizes: Floats) -> None:
+        """It holds some rounds. `sizes` are the units'."""
+        self._real, self._grid = rounds.collector, constraints.grid
+        self.periods, self.segment, forms = self._real.periods, self._real.segment, self._real.forms
+        largest = np.sort(np.argsort(-sizes, kind="stable")[:IN_A_PATTERN])
+        self._units = np.flatnonzero(forms == UNIT)[largest]
+        self._sizes = np.minimum(sizes[largest], constraints.volume)[:, None]
+        ways = [(1 if each.kind == "up" else -1) * each.is_spinning for each in self._real.reserves]
+        sides, survey = np.array(ways, np.int64), Survey(rounds, constraints)
+        self._curves = curves = survey.curves()
+        limits = survey.limits(sides)
+        self._demand = PatternDemand(constraints, forms, self._units, sides, curves, limits)
+        self.forms = np.append(forms, np.full(len(curves.buses), BY_SLOT, np.uint8))
+
+    def grid(self) -> Grid:
+        """With the ISO's rows, and a requirement of 0 for each unit after the true reserves."""
+        none = Requirements(np.zeros((0, len(self._grid.weight))), np.zeros((0, 1)), 0)
+        own = self._grid.needs or none
+        places = [own.reserves] * len(self._units)
+        needs = Requirements(
+            np.insert(own.quantity, places, 0.0, axis=0),
+            np.insert(own.ceiling, places, np.inf, axis=0),
+            own.reserves + len(places),
+        )
+        return replace(self._grid, bus=np.append(self._grid.bus, self._curves.buses), needs=needs)
+
+    def collect(
+        self,
+        prices: Floats,
+        scale: float,
+        volume: float | None,
+        instructions: Codes | None = None,
+        on_prices: Floats | None = None,
+        *,
+        costs: bool = True,
+    ) -> BlockBids:
+        agents, units, weight = len(self._real.forms), self._units, self._grid.weight
+        buses, reserves, slots = self._grid.buses, len(self._real.reserves), len(weight)
+        links = buses + reserves + np.arange(len(units))
+        worth, earned = prices[links] * self._sizes, np.zeros((agents, self.periods))
+        earned[units, :slots] = worth * weight
+        earned += 0.0 if on_prices is None else on_prices[:agents]
+        told = None if instructions is None else instructions[:agents]
+        prices = np.delete(prices, links, axis=0)
+        bids = self._real.collect(prices, scale, volume, told, earned, costs=costs)
+        own = self._demand.bid(
+            prices[self._curves.buses],
+            prices[buses : buses + reserves],
+            worth,
+            None if told is None else told[units, :slots],
+        )
+
+        supply, asks, on, unable, joints = (
+            np.insert(rows, [agents] * len(own.supply), 0, axis=0) for rows in vars(bids).values()
+        )
+        supply[:agents][self._curves.agents], asks[:agents][self._curves.agents] = 0.0, 0.0
+        supply = np.insert(supply, [1 + reserves] * len(units), 0.0, axis=1)
+        layers = 1 + links - buses
+        supply[units, layers] = self._sizes * on[units, :slots]
+        supply[agents:, 0], supply[agents, 1 : 1 + reserves] = own.supply, own.shortage
+        supply[agents, layers], asks[agents] = -self._sizes * own.on, own.cost * weight
+        return BlockBids(supply, asks, on, unable, joints)
+
+
+def tightened(rounds: Rounds, hull: Relaxation, duals: Floats) -> tuple[Relaxation, Floats]:
+    """The relaxation with patterns, and duals to start it from, given the hull's."""
+    plain = hull.constraints
+    collector = PatternCollector(rounds, plain, hull.bidders.sizes)
+    constraints = Constraints(collector.grid(), plain.scale, plain.volume, plain.emissions)
+    links = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
+    constraints.low[links] = -np.inf
+    duals = np.insert(duals[: plain.product_rows.stop], links[0], np.zeros(len(links)))
+    first = rounds.collect(constraints.prices(duals), plain.scale, plain.volume, source=collector)
+    return Relaxation(rounds, constraints, [first], constraints.links(), source=collector), duals
