@@ -79,10 +79,13 @@ class Outcome(Record):
     # Binding slots where other prices support the dispatch too, and whether these are the least.
     not_unique: list[int] | None = None
     lowest: bool | None = None
+    not_unique_rows: list[int] | None = None  # Of `all_prices`, in any of those slots.
     products: ProductOutcome | None = None
     commitment: CommitmentOutcome | None = None
     response: WireFloats | None = None  # By agent: du/dprice in the same slot.
     cross_response: WireFloats | None = None  # All consumers' du in a slot, by the slot probed.
+    consumers: list[int] | None = None  # The agents whose response those two hold.
+    unmeasured: list[int] | None = None  # Others that buy at some time, or at a lower price.
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
 
     @property

@@ -86,9 +86,11 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         rows.append(("Regret", f"{left} more that agents could earn at these prices"))
     if "price_mean" in summary:
         name = "Real-time price" if "two_settlement" in summary else "Mean price"
-        mean, variance = number(summary["price_mean"]), summary["price_variance"]
+        key = "traded_price" if "buses_without_trade" in summary else "price"
+        mean, variance = number(summary[f"{key}_mean"]), summary[f"{key}_variance"]
+        where = ", at the buses that trade" * (key != "price")
         spread = f"{variance:,.0f}" if 1e3 <= variance < 1e15 else f"{variance:.4g}"
-        rows.append((name, f"{mean}, variance {spread} over time"))
+        rows.append((name, f"{mean}, variance {spread} over time{where}"))
     if "congestion_rent" in summary and summary["status"] == "cleared":
         rows.append(("Congestion rent", money(summary["congestion_rent"], summary)))
         if branches := summary.get("most_congested"):

@@ -13,7 +13,7 @@ from protocol.arrays import Floats
 class Flows:
     def __init__(self, network: Network, agent_buses: list[int]) -> None:
         self._flow, self._agent_buses = PowerFlow(network), agent_buses
-        self.network = network
+        self.network, self.island = network, self._flow.island
         index = {name: bus for bus, name in enumerate(network.buses)}
         branches, self._lines = network.branches, len(network.passive)
         self._from = np.array([index[branch.from_bus] for branch in branches], int)

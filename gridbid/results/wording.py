@@ -234,8 +234,7 @@ def advice(summary: Summary) -> list[str]:
                 f"The reserve {reserve['name']!r} falls short by {power_hours(short, summary)}. "
                 "reserve_prices.csv says when."
             )
-    if loose := summary.get("price_not_unique"):
-        lines.append(_not_unique(loose))
+    lines += _price_advice(summary)
     if missing := summary.get("missing_ledgers"):
         lines.append(f"Welfare is unknown without the ledgers of {listing(missing)}.")
     if (central := summary.get("central", {})).get("agrees") is False and central[
@@ -278,14 +277,44 @@ def share(value: float) -> str:
     return f"{100 * round(value, 9):.3g}%"
 
 
-def _not_unique(entry: Summary) -> str:
+def _price_advice(summary: Summary) -> Iterator[str]:
+    if loose := summary.get("price_not_unique"):
+        yield _not_unique(loose, summary.get("price_not_unique_at"))
+    if idle := summary.get("buses_without_trade"):
+        yield (
+            f"Nothing measurable is traded at {_buses(idle)}. A price there says little, so the "
+            "mean price shown leaves it out."
+        )
+    probe = summary.get("probe")
+    if probe and probe["left_out"]:
+        yield (
+            f"WARNING: --probe leaves out {listing(probe['left_out'])}. It measures only "
+            "consumers, which buy in some period at the cleared prices and sell in none. To "
+            "measure a load that shares an agent with generation or storage, give it its own agent."
+        )
+    if probe and not probe["consumers"]:
+        yield (
+            "WARNING: --probe found no consumer, so response.csv is empty, and the zeros in "
+            "cross_response.csv measure nothing."
+        )
+
+
+def _buses(names: list[str]) -> str:
+    return f"the bus{'es' * (len(names) > 1)} {listing(names)}"
+
+
+def _not_unique(entry: Summary, at: Summary | None) -> str:
     shown, count = entry["periods"][:MAX_PLACES], entry["count"]
     more = f" and {count - len(shown):,} more" if count > len(shown) else ""
     where = f"period{'s' * (count > 1)} {', '.join(map(str, shown))}{more}"
     given = "one of many, and payments depend on which"
     if entry["nearest_zero"]:
-        given = "the one nearest zero: the marginal offer, or the value of lost load"
-    return f"The price in {where} is not unique, as no one is at the margin. It is {given}."
+        given = "the one nearest zero: the marginal offer, the value of lost load, or zero itself"
+    prices = [f" at {_buses(at['buses'])}"] if at and at["buses"] else []
+    if at and at["products"]:
+        prices = (prices or [" of energy"] * at["energy"]) + [f" of {listing(at['products'])}"]
+    which = " or".join(prices)
+    return f"The price{which} in {where} is not unique, as no one is at the margin. It is {given}."
 
 
 def _labels(rows: Sequence[Summary]) -> list[str]:

@@ -13,10 +13,11 @@ from gridbid.results.commitment import TABLES as COMMITMENT_TABLES
 from gridbid.results.commitment import CommitmentResults
 from gridbid.results.days import TABLES as DAY_TABLES
 from gridbid.results.days import Days
-from gridbid.results.failures import MAX_LISTED, failure
+from gridbid.results.failures import failure
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.paths import Paths
+from gridbid.results.price_notes import PriceNotes
 from gridbid.results.products import TABLES as PRODUCT_TABLES
 from gridbid.results.products import ProductResults
 from gridbid.results.settlement import Settlement
@@ -130,8 +131,9 @@ class _Writer:
         self._price_moments = np.zeros(3)
         self._absent: dict[str, int] = {}
         self._failure: Summary = {}
-        self._not_unique: set[int] = set()
-        self._nearest_zero = True
+        island = self._flows.island if self._flows else np.zeros(1, np.int64)
+        self._price_notes = PriceNotes(header, island)
+        self._probe: Summary = {}
 
     def add(self, step: int, outcome: Outcome) -> None:
         replay = self._mode.stationary and step > 0
@@ -151,9 +153,7 @@ class _Writer:
             self._imbalance = max(self._imbalance, float(np.abs(surplus).sum(axis=0).max()))
         if outcome.status == "cleared":
             self._committed(step, outcome, slots, prices, power)
-            if outcome.not_unique and not outcome.span:
-                self._not_unique.update(slots.period[outcome.not_unique].tolist())
-                self._nearest_zero &= bool(outcome.lowest)
+            self._price_notes.add_ties(outcome, slots)
             if replay:
                 places = self._tables.places(slots, outcome.path)
                 self._tables.by_slot("imbalance", places, {}, {"surplus": surplus})
@@ -234,11 +234,16 @@ class _Writer:
             self._rent += float(rent @ slots.probability)
             self._turnover += float(np.abs(paid * power).sum(axis=0) @ slots.weight / 2)
             self._price_moments += price ** np.arange(3)[:, None] @ slots.weight
+            self._price_notes.add_trade(slots, paid, power)
         if outcome.response is not None and outcome.cross_response is not None:
             own, cross = (
                 a.reshape(-1, len(slots)) for a in (outcome.response, outcome.cross_response)
             )
             buys = np.flatnonzero((power.max(axis=1) <= 0) & (power.min(axis=1) < 0))
+            if outcome.consumers is not None:
+                buys = np.array(outcome.consumers, np.int64)
+            left_out = [self._header.agents[row] for row in outcome.unmeasured or ()]
+            self._probe = {"probe": {"consumers": len(buys), "left_out": left_out}}
             consumers = {"agent": [self._agents[row] for row in buys]}
             tables.by_slot("response", places, {**consumers}, {"du_dprice": own[buys]})
             tables.by_slot(
@@ -361,12 +366,7 @@ class _Writer:
                 rows = ([safe(bus), *place] for bus, place in places.items())
                 self._tables.add(COORDINATES, ["bus", "x", "y"], rows)
                 summary[COORDINATES] = len(places)
-        if periods := sorted(self._not_unique):
-            summary["price_not_unique"] = {
-                "count": len(periods),
-                "periods": periods[:MAX_LISTED],
-                "nearest_zero": self._nearest_zero,
-            }
+        summary |= self._price_notes.summary() | self._probe
         if self._absent:
             summary["lost_agents"] = [{"agent": k, "period": v} for k, v in self._absent.items()]
         if self._ledgers and not known and cleared:

@@ -3,12 +3,14 @@
 `iterate` is the loop, and `step` one round of it. `price_update` says how the prices move.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from iso_server.bids import Bids
+from iso_server.clearing import marginal_bids
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.iso_bidders import IsoBidder
 from iso_server.clearing.price_update import (
@@ -25,7 +27,7 @@ from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
-from protocol.bidding import RoundParameters
+from protocol.bidding import FIRST_SLOPE, RoundParameters
 from protocol.messages import Terms
 
 DIVERGED = 1e16  # No input is above 1e12.
@@ -35,9 +37,12 @@ LEAST_STALL = 1e-4  # A smaller imbalance often stands still while prices drift 
 # Welfare is wrong by what the imbalance is worth, and may be a small part of the turnover.
 UNPAID_SHARE = 0.1  # Of the tolerance.
 EVEN_GAP = 10  # Times the tolerance.
+OFFER_GAP = 5  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
 RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
 FIRM_GAP = 0.3  # Times the tolerance.
+# Past bids save probes, which matter most where an auction is small and takes few rounds.
+KEPT_ROUNDS, KEPT_CELLS = 50, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Auction:
         capped = any(not product.is_reserve for product in opening.terms.products or ())
         self._pace = CAPPED_PACE if capped and opening.terms.costs else 1.0
         self.restarts = Restarts(opening.size_limit, self._pace)
-        self.previous_bids: Bids | None = None
+        self.past_bids: deque[Bids] = deque()  # Of the last rounds, with the latest.
         self.probes = 0  # Since the latest round.
         # For each round: the residuals and the first few prices, and each agent's squared bid.
         self.trace: list[list[float]] = []
@@ -111,6 +116,7 @@ class Auction:
             prices[self.context.buses :] *= layout.units
             quantity = self.requirements.quantity / layout.units
             self.requirements = replace(self.requirements, quantity=quantity)
+        self._sizes = bids.slope[: len(self.context.bus)].max(axis=1) * opening.scale / FIRST_SLOPE
         self._set_up(opening.scale)
         self._take(bids, prices, parameters)
         return self.iterate(tolerance, most, patient=patient)
@@ -127,7 +133,7 @@ class Auction:
             elif max(self.residuals.imbalance, self.residuals.gap) <= tolerance and not self.probes:
                 further += 1
                 last = further > MAX_FURTHER_ROUNDS or len(self.trace) + MAX_FURTHER_ROUNDS >= most
-                if last or self._welfare_is_exact(tolerance):
+                if last or (self._welfare_is_exact(tolerance) and self._offers_met(tolerance)):
                     return True
             if self.settled():
                 return True
@@ -153,9 +159,7 @@ class Auction:
         if not np.abs(prices).max() < DIVERGED:
             return False
         parameters, self.probes = self._past_probes(parameters), 0
-        before = None if restart else self.bids
         self._take(self.collector.announce(prices, parameters), prices, parameters)
-        self.previous_bids = before
         return True
 
     def probe(self, prices: Floats) -> Bids:
@@ -167,10 +171,14 @@ class Auction:
 
     def repeat(self) -> None:
         """After probes, hold the latest round again, so that its bids are the ones awarded."""
-        parameters = RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=True)
+        self.hold_at(self.prices, repeat=True)
+
+    def hold_at(self, prices: Floats, *, repeat: bool = False) -> None:
+        """Hold a round at these prices. Unless a balance gave them, a `step` must follow."""
+        parameters = RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat)
         parameters, self.probes = self._past_probes(parameters), 0
         self.price_update.forget()
-        self._take(self.collector.announce(self.prices, parameters), self.prices, parameters)
+        self._take(self.collector.announce(prices, parameters), prices, parameters)
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
@@ -193,6 +201,7 @@ class Auction:
         self.iso_bidders.append(iso_bidder)
         self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
+        self.past_bids.clear()
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
@@ -206,8 +215,17 @@ class Auction:
         self.squares.append(np.square(bids.quantity[: len(self.context.bus)]) @ slots.probability)
         self.bids = bids = self._with_iso_bids(bids, prices, parameters)
         self.prices, self.scale = prices, parameters.scale
+        self.past_bids.append(bids)
+        if len(self.past_bids) > max(2, min(KEPT_ROUNDS, KEPT_CELLS // bids.quantity.size)):
+            self.past_bids.popleft()
         self.residuals = residuals(
-            bids, prices, self._least_price, self.balance_solver, slots.weight, self._noise
+            bids,
+            prices,
+            self._least_price,
+            self.balance_solver,
+            slots.weight,
+            self._noise,
+            self._sizes,
         )
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
@@ -236,6 +254,16 @@ class Auction:
         unpaid = (self.prices * self.residuals.surplus).sum(axis=0) @ terms.slots.weight
         at_rest = self.residuals.even_gap <= EVEN_GAP * tolerance
         return bool(at_rest and abs(unpaid) <= UNPAID_SHARE * tolerance * turnover)
+
+    def _offers_met(self, tolerance: float) -> bool:
+        """False while two plants with almost equal offers share the margin, at a price between."""
+        terms, past = self.opening.terms, self.past_bids
+        if terms.bare or not terms.costs or len(past) < 2:
+            return True
+        heard = self.balance_solver.spread(self.prices)
+        near = tolerance * np.maximum(OFFER_GAP * np.abs(heard), self.scale)
+        off = marginal_bids.off_their_offers(past[-2], past[-1], heard, near, self.scale)
+        return not off[:, : terms.binds].any()
 
     def _grid_fails(self) -> bool:
         runaway = len(self.trace) >= STALL_ROUNDS and self.balance_solver.lines is not None

@@ -14,7 +14,7 @@ from iso_server.config import IsoConfig, agent_buses
 from iso_server.network.balance import BalanceSolver, SingleBus
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import BidCollector, price_rows
-from protocol.arrays import Floats
+from protocol.arrays import Floats, Ints
 from protocol.messages import Terms
 
 OnRound = Callable[[int, Residuals | Standing, Floats | None], None]
@@ -47,6 +47,11 @@ class AuctionContext:
     ) -> None:
         self.rounds += 1
         self._on_round(number, state, None if prices is None else prices[: self.buses])
+
+    def price_islands(self, rows: int) -> Ints:
+        """For so many rows of prices, each bus's island, and then a number for each product."""
+        island = self.flow.island if self.flow else np.zeros(1, np.int64)
+        return np.append(island, island.max() + 1 + np.arange(rows - self.buses))
 
     def links(self, slots: int, scale: float, ends: Floats | None = None) -> list[IsoBidder]:
         """The bidder for the grid's DC links, if it has any. It starts from what `ends` inject."""

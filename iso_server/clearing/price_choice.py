@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from iso_server.clearing import iso_bidders, price_range
+from iso_server.clearing import iso_bidders, marginal_offers
 from iso_server.clearing.auction import Auction
+from iso_server.clearing.price_range import PriceRange
 from protocol.arrays import Flags
 from protocol.bidding import RoundParameters
 
+APPROACHES = 2
 FREE_SHARE = 1e-4  # Of the traded power.
 # What is left of it after each round. A slow start lets the marginal bidder's slope soften.
 WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
@@ -22,24 +24,51 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
     """From a cleared auction, the one to award, and what its outcome says of these prices."""
     settings, terms, first = auction.context.config.settings, auction.opening.terms, auction.prices
     tolerance, most = settings.tolerance, len(auction.trace) + settings.max_rounds
+    prices, cleared = PriceRange(auction), True
+    inward, fell = prices.toward_zero(), np.zeros(first.shape, bool)
     # Where the lines bid, moving a few buses' prices would take as long as the auction did.
-    free, lowest = price_range.unpinned(auction), not (terms.bare or auction.balance_solver.lines)
-    if not auction.probes:
-        return auction, {}
-    if terms.bare:
-        auction.context.collector.announce(first, RoundParameters(1.0))
-        cleared = True
-    elif not (lowest and free.any()):
-        auction.repeat()
-        cleared = auction.iterate(tolerance, most)
-    elif cleared := _lower(auction, free, tolerance, most):
-        level = np.maximum(np.abs(first), np.abs(first).mean(axis=0))
-        free &= np.abs(auction.prices - first) > 100 * tolerance * level
-    if not cleared:  # The same auction ends the same way, so this gives the first result back.
+    attempts = 0 if terms.bare or auction.balance_solver.lines else APPROACHES + 1
+    for attempt in range(attempts):
+        if not (free := inward.free).any():
+            break
+        before = auction.prices
+        if attempt < APPROACHES:
+            move = prices.moves.extended(inward.move)
+            cleared = marginal_offers.approach(
+                auction, move, prices.resolution, together=attempt > 0
+            )
+            cleared = cleared and auction.iterate(tolerance, most)
+        else:
+            cleared = _lower(auction, free, tolerance, most)
+        if not cleared or auction.balance_solver.lines:
+            break
+        level = np.maximum(np.abs(before), np.abs(before).mean(axis=0))
+        fell |= free & (np.abs(auction.prices - before) > 100 * tolerance * level)
+        prices = PriceRange(auction)
+        inward = prices.toward_zero()
+    loose = fell | inward.proved
+    lowest = not inward.free.any()
+    if cleared and not auction.balance_solver.lines:
+        loose |= prices.away_from_zero()
+    if not (cleared and _resume(auction, tolerance, most)):
+        # The same auction ends the same way, so this gives the first result back.
         auction, lowest = Auction(auction.context, auction.opening), False
         auction.run(tolerance, settings.max_rounds)
-    slots = np.flatnonzero(free[:, : terms.binds].any(axis=0)).tolist()
-    return auction, {"not_unique": slots, "lowest": lowest} if slots else {}
+    if not (loose := loose[:, : terms.binds]).any():
+        return auction, {}
+    slots, rows = (np.flatnonzero(loose.any(axis=axis)).tolist() for axis in (0, 1))
+    return auction, {"not_unique": slots, "not_unique_rows": rows, "lowest": lowest}
+
+
+def _resume(auction: Auction, tolerance: float, most: int) -> bool:
+    """After any probes, return to the prices that cleared. False if they no longer do."""
+    if not auction.probes:
+        return True
+    if auction.opening.terms.bare:
+        auction.context.collector.announce(auction.prices, RoundParameters(1.0))
+        return True
+    auction.repeat()
+    return auction.iterate(tolerance, most)
 
 
 def _lower(auction: Auction, free: Flags, tolerance: float, most: int) -> bool:

@@ -8,6 +8,10 @@ from iso_server.bids import Bids
 from iso_server.network.balance import BalanceSolver
 from protocol.arrays import Floats
 
+IDLE_SHARE = 1e-3  # Of the traded power. A bidder that trades nothing counts as so much.
+TINY_SHARE = 1e-5  # Of the traded power.
+TINY_SIZE = 0.1  # A device with no limit opens with a size of 1, however large the market is.
+
 
 @dataclass(frozen=True)
 class Residuals:
@@ -27,8 +31,12 @@ def residuals(
     balance_solver: BalanceSolver,
     weight: Floats,
     noise: float,
+    opening_sizes: Floats,
 ) -> Residuals:
-    """A price below `least_price`, and a traded power below `noise`, count as zero."""
+    """A price below `least_price`, and a traded power below `noise`, count as zero.
+
+    `opening_sizes` are what the first bids showed of the agents' sizes, which are the first rows.
+    """
     share = weight / weight.sum()
     sizes = np.abs(bids.quantity)
     volume = float(sizes.sum(axis=0) @ share / 2)
@@ -45,9 +53,16 @@ def residuals(
     imbalance = float(mismatch.max()) / traded
     heard = balance_solver.spread(prices)
     apart = np.maximum(np.abs(bids.price - heard) @ share, bids.unrest)
-    importance = sizes.max(axis=1) + 1e-3 * volume + 1e-200
+    largest = sizes.max(axis=1)
+    importance = largest + IDLE_SHARE * volume + 1e-200
     typical = importance @ np.broadcast_to(np.abs(heard) @ share, importance.shape)
     level = max(float(typical / importance.sum()), least_price)
-    gap = float(importance @ apart / importance.sum() + forgone / (2 * traded)) / level
-    even_gap = float(apart.mean()) / level
+    counted, even = importance.copy(), apart.copy()
+    # An idle bidder may be about to move far, but a tiny one cannot, so it counts by its size.
+    size = np.maximum(opening_sizes, largest[: len(opening_sizes)])
+    if len(tiny := np.flatnonzero(size < min(TINY_SHARE * volume, TINY_SIZE))):
+        counted[tiny] = size[tiny]
+        even[tiny] *= size[tiny] / volume
+    gap = float(counted @ apart / importance.sum() + forgone / (2 * traded)) / level
+    even_gap = float(even.mean()) / level
     return Residuals(imbalance, gap, volume, surplus, even_gap)

@@ -1,0 +1,118 @@
+"""The changes in prices that the grid allows without a change in its flows.
+
+An island's prices move together, except across lines that are at their limits. A full line with no
+shadow price may gain one, but only of the sign that its direction allows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from iso_server.clearing.auction import Auction
+from protocol.arrays import Flags, Floats
+
+PINNED_WEIGHT = 1e8
+PASSIVE_WEIGHT = 1e-4  # Of a bus where no one trades, whose price only follows the others'.
+NO_SHADOW_PRICE = 10  # Times the tolerance, as a share of the slot's largest price.
+RANK = 1e-7  # Sensitivities are at most about 1, so a smaller singular value is rounding.
+
+
+class PriceMoves:
+    """Of an auction that has cleared. Arrays have a row for each row of prices."""
+
+    def __init__(self, auction: Auction, trading: Flags, least_room: float) -> None:
+        """A line with less than `least_room` is full. `trading` says which rows matter."""
+        self._auction, self._trading, self._least_room = auction, trading, least_room
+        self._flow, self._buses = auction.context.flow, auction.context.buses
+        self._weight = np.where(trading, 1.0, PASSIVE_WEIGHT)
+
+    def nearest(self, wanted: Floats, pinned: Flags) -> Floats:
+        """The allowed change nearest to `wanted` that leaves the `pinned` prices as they are."""
+        wanted, buses = np.where(pinned | ~self._trading[:, None], 0.0, wanted), self._buses
+        if len(wanted) == 1 or not wanted.any():
+            return wanted
+        solver, move = self._auction.balance_solver, np.zeros(wanted.shape)
+        if solver.lines or wanted[buses:].any():
+            slope = np.where(pinned, PINNED_WEIGHT, self._weight[:, None])
+            slope *= (self._auction.residuals.volume or 1.0) / self._auction.scale
+            move = solver.shift(-slope * wanted, slope)
+        if not solver.lines:
+            move[:buses] = self._on_grid(wanted[:buses], pinned[:buses], self._weight[:buses])
+        # Pins yield a little, which at a bus whose price is near zero would look like a whole step.
+        least = np.maximum(0.05 * np.abs(wanted), 1e-3 * np.abs(wanted).max(axis=0))
+        move[:, ~((np.abs(move) > least) & (wanted != 0)).any(axis=0)] = 0
+        return np.where(np.abs(move) > 1e-3 * np.abs(move).max(axis=0), move, 0.0)
+
+    def extended(self, move: Floats) -> Floats:
+        """An allowed move, each island's part taken on for as long as it nears zero.
+
+        It stops earlier where a line's shadow price runs out.
+        """
+        prices, island = self._auction.prices, self._auction.context.price_islands(len(move))
+        members = (island == np.arange(island.max() + 1)[:, None]) * self._weight
+        times = np.maximum(members @ (-prices * move), 0) / np.maximum(members @ move**2, 1e-300)
+        if flow := self._flow:
+            for slot in np.flatnonzero(move.any(axis=0) & np.any(self._full, axis=(0, 1))):
+                sensitivities, sign = self._full_lines(slot)
+                both = np.column_stack([prices[: self._buses, slot], move[: self._buses, slot]])
+                duals, steps = sign * np.linalg.lstsq(sensitivities.T, both, rcond=RANK)[0].T
+                falls = (duals > 0) & (steps < -RANK * np.abs(both[:, 1]).max())
+                own = flow.island[np.abs(sensitivities[falls]).argmax(axis=1)]
+                np.minimum.at(times[:, slot], own, -duals[falls] / steps[falls])
+        extended: Floats = times[island] * move
+        return extended
+
+    @cached_property
+    def _full(self) -> tuple[Flags, Flags]:
+        """By line and slot, whether it is at its upper limit, and at its lower."""
+        flow, injection = self._flow, self._auction.balance_solver.injection
+        assert flow
+        assert injection is not None
+        flows, room = flow.flows(injection[: self._buses]), self._least_room
+        return flows >= flow.high[:, None] - room, flows <= flow.low[:, None] + room
+
+    def _on_grid(self, wanted: Floats, pinned: Flags, weight: Floats) -> Floats:
+        if (flow := self._flow) is None:
+            return wanted
+        means = (flow.islands * weight) @ wanted / (flow.islands @ weight)[:, None]
+        move: Floats = np.where(flow.islands @ pinned > 0, 0.0, means)[flow.island]
+        upper, lower = self._full
+        for slot in np.flatnonzero(wanted.any(axis=0) & (upper | lower).any(axis=0)):
+            move[:, slot] = self._congested(slot, wanted[:, slot], pinned[:, slot], weight)
+        return move
+
+    def _full_lines(self, slot: int) -> tuple[Floats, Floats]:
+        """Rows that make LMPs of the islands' prices and the lines' duals, and each dual's sign."""
+        flow = self._flow
+        assert flow
+        upper, lower = (full[:, slot] for full in self._full)
+        lines = np.flatnonzero(upper | lower)
+        sign = np.append(np.zeros(len(flow.islands)), 1.0 * lower[lines] - upper[lines])
+        return np.vstack([flow.islands, flow.sensitivity(lines)]), sign
+
+    def _congested(self, slot: int, wanted: Floats, pinned: Flags, weight: Floats) -> Floats:
+        auction, (rows, sign) = self._auction, self._full_lines(slot)
+        prices = auction.prices[: self._buses, slot]
+        if not (step := _closest(rows, wanted, pinned, weight)).any():
+            return np.zeros(len(wanted))
+        duals = np.linalg.lstsq(rows.T, prices, rcond=RANK)[0]
+        zero = NO_SHADOW_PRICE * auction.context.config.settings.tolerance * np.abs(prices).max()
+        sign[duals * sign > zero] = 0  # Such a dual may move either way.
+        while (wrong := step * sign < -RANK * np.abs(wanted).max()).any():
+            rows, sign = rows[~wrong], sign[~wrong]
+            step = _closest(rows, wanted, pinned, weight)
+        move: Floats = np.where(pinned, 0.0, step @ rows)
+        return move
+
+
+def _closest(rows: Floats, wanted: Floats, pinned: Flags, weight: Floats) -> Floats:
+    """The weights of the `rows` whose sum is zero where `pinned`, and else nearest to `wanted`."""
+    held = np.vstack([rows.T[pinned], np.zeros((len(rows), len(rows)))])
+    _, values, directions = np.linalg.svd(held, full_matrices=False)
+    free, root = directions[values < RANK], np.sqrt(weight)
+    # Parallel lines give a direction that changes no price.
+    _, values, directions = np.linalg.svd((free @ rows).T, full_matrices=False)
+    if not len(free := directions[values > RANK] @ free):
+        return np.zeros(len(rows))
+    step: Floats = np.linalg.lstsq((free @ rows * root).T, wanted * root, rcond=None)[0] @ free
+    return step
