@@ -13,6 +13,7 @@ from iso_server.bids import Bids
 from iso_server.clearing import marginal_bids
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.iso_bidders import IsoBidder
+from iso_server.clearing.loop_links import LoopLinks, in_loops
 from iso_server.clearing.price_update import (
     CAPPED_PACE,
     FIRST_SCALE,
@@ -66,6 +67,7 @@ class Auction:
     scale: float
     bids: Bids
     residuals: Residuals
+    opening_sizes: Floats  # By agent, as its first slopes show it.
     product_units: Floats  # By product: how much of it a unit in `prices` and `bids` stands for.
 
     def __init__(self, context: AuctionContext, opening: Opening, *extra: IsoBidder) -> None:
@@ -84,7 +86,11 @@ class Auction:
         self.squares: list[Floats] = []
         self.stalled = False
         self.settled: Callable[[], bool] = lambda: False  # A further reason to stop, in a proof.
+        # Given the tolerance and the most rounds, it may hold rounds of its own before a restart.
+        self.on_stall: Callable[[float, int], bool] | None = None
         self._noise = 0.0
+        self._loop_links: LoopLinks | None = None
+        self._steady_until = 0  # Before this round, slopes stay as they are.
 
     def _set_up(self, scale: float, before: BalanceSolver | None = None) -> None:
         terms, settings = self.opening.terms, self.context.config.settings
@@ -100,7 +106,10 @@ class Auction:
 
     def run(self, tolerance: float, most: int, *, patient: bool = True) -> bool:
         """Whether the market clears. Unless `patient`, give up when the imbalance stands still."""
-        opening = self.opening
+        self._open(self.opening)
+        return self.iterate(tolerance, most, patient=patient)
+
+    def _open(self, opening: Opening) -> None:
         parameters = RoundParameters(opening.scale, size_limit=opening.size_limit)
         bids = self.collector.open(
             opening.terms,
@@ -111,15 +120,16 @@ class Auction:
             opening.schedule,
         )
         prices = opening.prices.copy()
-        if self.requirements and (layout := self.collector.products):
+        if opening.requirements and (layout := self.collector.products):
             self.product_units = layout.units
             prices[self.context.buses :] *= layout.units
-            quantity = self.requirements.quantity / layout.units
-            self.requirements = replace(self.requirements, quantity=quantity)
-        self._sizes = bids.slope[: len(self.context.bus)].max(axis=1) * opening.scale / FIRST_SLOPE
+            quantity = opening.requirements.quantity / layout.units
+            self.requirements = replace(opening.requirements, quantity=quantity)
+        self.opening_sizes = (
+            bids.slope[: len(self.context.bus)].max(axis=1) * opening.scale / FIRST_SLOPE
+        )
         self._set_up(opening.scale)
         self._take(bids, prices, parameters)
-        return self.iterate(tolerance, most, patient=patient)
 
     def iterate(self, tolerance: float, most: int, *, patient: bool = True) -> bool:
         """Go on from the latest round, until the market clears or there have been `most`."""
@@ -130,6 +140,14 @@ class Auction:
             )
             if restart:
                 self._noise = 0.0  # It came from bids of another size.
+                if self.restarts.stalls and not self._loop_links:
+                    self._take_over_loop_links()
+                if self.on_stall and self.restarts.stalls:
+                    rounds = len(self.trace)
+                    if not self.on_stall(tolerance, most):
+                        return False
+                    if len(self.trace) > rounds:
+                        continue
             elif max(self.residuals.imbalance, self.residuals.gap) <= tolerance and not self.probes:
                 further += 1
                 last = further > MAX_FURTHER_ROUNDS or len(self.trace) + MAX_FURTHER_ROUNDS >= most
@@ -156,6 +174,8 @@ class Auction:
         else:
             prices, parameters = self.price_update.update(self.bids, self.prices)
             parameters = replace(parameters, firm=True) if firm else parameters
+            if len(self.trace) < self._steady_until:
+                parameters = replace(parameters, pace=0.0)
         if not np.abs(prices).max() < DIVERGED:
             return False
         parameters, self.probes = self._past_probes(parameters), 0
@@ -202,6 +222,30 @@ class Auction:
         self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
         self.past_bids.clear()
+        self.on_stall = None
+        if self._loop_links:  # Its solver must know the new rows.
+            self._take_over_loop_links()
+
+    def begin_afresh(self, *, full_pace: bool) -> None:
+        """Count rounds and stalls from here, as after a change in what the ISO buys."""
+        weight, pace = self.opening.terms.slots.weight, 1.0 if full_pace else self._pace
+        self.price_update = Admm(self.balance_solver, weight, self.scale, late_pace=pace)
+        self.restarts.wait_anew()
+
+    def reopen(self, opening: Opening, link_ends: Floats, steady_rounds: int) -> None:
+        """Go on from another opening of the same terms. For so many rounds, no slope adapts."""
+        self.iso_bidders = self.context.links(len(opening.terms.slots), opening.scale, link_ends)
+        self._loop_links, self._steady_until = None, len(self.trace) + steady_rounds
+        self.past_bids.clear()
+        self.restarts.wait_anew()
+        self._open(opening)
+
+    def _take_over_loop_links(self) -> None:
+        context, terms = self.context, self.opening.terms
+        if in_loops(context) and terms.costs and not self.balance_solver.lines:
+            solver = context.balance_solver(self.iso_bidders, terms, self.requirements)
+            first_row = len(context.bus) * (1 + len(terms.products or ()))
+            self._loop_links = LoopLinks(context, self.iso_bidders[0], first_row, solver)
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
@@ -214,6 +258,8 @@ class Auction:
         slots = self.opening.terms.slots
         self.squares.append(np.square(bids.quantity[: len(self.context.bus)]) @ slots.probability)
         self.bids = bids = self._with_iso_bids(bids, prices, parameters)
+        if self._loop_links and not parameters.repeat:
+            self._loop_links.settle(bids, parameters.scale, self.residuals.volume or 1.0)
         self.prices, self.scale = prices, parameters.scale
         self.past_bids.append(bids)
         if len(self.past_bids) > max(2, min(KEPT_ROUNDS, KEPT_CELLS // bids.quantity.size)):
@@ -225,7 +271,7 @@ class Auction:
             self.balance_solver,
             slots.weight,
             self._noise,
-            self._sizes,
+            self.opening_sizes,
         )
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]

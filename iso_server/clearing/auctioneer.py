@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from iso_server.clearing import demand_response, infeasibility, warm_starts
+from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.price_choice import choose_prices
@@ -115,7 +116,7 @@ class Auctioneer:
         committing, settings = Committing(self._context, opening), self._config.settings
         if (scheduled := committing.opening()) is None:
             return committing.failure(), committing.warm_start()
-        auction = Auction(self._context, scheduled)
+        auction = auction_with_search(self._context, scheduled)
         if auction.run(settings.tolerance, settings.max_rounds):
             self._check_bounded(auction)
             auction, more = choose_prices(auction)
@@ -131,7 +132,7 @@ class Auctioneer:
         settings = self._config.settings
         # A replay only asks what the policies do, so its first bids stand.
         tolerance = np.inf if opening.terms.behaviour == "replay" else settings.tolerance
-        auction = Auction(self._context, opening)
+        auction = auction_with_search(self._context, opening)
         if auction.run(tolerance, settings.max_rounds, patient=False):
             return auction, "cleared", None
         self._collector.award(cleared=False)
@@ -140,7 +141,7 @@ class Auctioneer:
         if (shortfall := infeasibility.shortfall(auction)) is not None:
             return auction, "infeasible", shortfall
         if auction.stalled:
-            auction = Auction(self._context, opening)
+            auction = auction_with_search(self._context, opening)
             if auction.run(tolerance, settings.max_rounds):
                 return auction, "cleared", None
             self._collector.award(cleared=False)

@@ -35,6 +35,13 @@ class IsoBidder:
         bidder = self._bidder
         return Bids(bidder.quantity, bidder.price, bidder.slope, np.zeros(len(self.bus)))
 
+    def replace_last(self, rows: Ints, quantity: Floats, price: Floats) -> None:
+        """Go on as if these had been its last bids."""
+        bidder = self._bidder
+        bidder.quantity[rows], bidder.price[rows] = quantity, price
+        for history, values in ((bidder.quantities, quantity), (bidder.prices, price)):
+            history.stored[history.places(1)[0], rows] = values
+
 
 def link_ends(links: Sequence[Link], buses: Sequence[str]) -> Ints:
     """All the sending buses first, then the receiving ones."""

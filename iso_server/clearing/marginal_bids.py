@@ -45,8 +45,8 @@ def with_room(past: Sequence[Bids], least: float, scale: float) -> tuple[Flags, 
     rises = np.array([bids.price[cells] for bids in past]) - last.price[cells]
     expected: Floats = np.where(flat[cells], 0.0, rises[-2] / offsets[-2]) * offsets
     allowed = STRAIGHT * np.abs(expected) + SAME_PRICE * np.maximum(abs(last.price[cells]), scale)
-    on_line = np.abs(rises) <= np.abs(expected) + allowed
-    on_line &= rises * np.sign(offsets) >= -allowed
+    on_line = np.abs(rises - expected) <= allowed
+    on_line[-2] &= flat[cells]  # Any two bids lie on a line, even across a limit.
     less, more = np.zeros((2, *flat.shape), bool)
     less[cells] = (on_line & (offsets < -least)).any(axis=0)
     more[cells] = (on_line & (offsets > least)).any(axis=0)

@@ -1,7 +1,8 @@
 """Where a range of prices supports the dispatch, moves to its end nearest zero.
 
-That is the marginal offer, or the value of lost load. The ISO supplies a little power for free, so
-that someone must give way, and then withdraws it slowly enough that they stay at the margin.
+That is the marginal offer, or the value of lost load. Bids at trial prices usually reveal it. If
+not, the ISO supplies a little power for free, so that someone must give way, and then withdraws it
+slowly enough that they stay at the margin.
 """
 
 from typing import Any
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from iso_server.clearing import iso_bidders, marginal_offers
+from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction
 from iso_server.clearing.price_range import PriceRange
 from protocol.arrays import Flags
 from protocol.bidding import RoundParameters
 
-APPROACHES = 2
+APPROACHES = 2  # To the marginal offers, before free power is tried.
 FREE_SHARE = 1e-4  # Of the traded power.
 # What is left of it after each round. A slow start lets the marginal bidder's slope soften.
 WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
@@ -52,7 +54,7 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
         loose |= prices.away_from_zero()
     if not (cleared and _resume(auction, tolerance, most)):
         # The same auction ends the same way, so this gives the first result back.
-        auction, lowest = Auction(auction.context, auction.opening), False
+        auction, lowest = auction_with_search(auction.context, auction.opening), False
         auction.run(tolerance, settings.max_rounds)
     if not (loose := loose[:, : terms.binds]).any():
         return auction, {}

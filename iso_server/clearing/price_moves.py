@@ -24,6 +24,7 @@ class PriceMoves:
         """A line with less than `least_room` is full. `trading` says which rows matter."""
         self._auction, self._trading, self._least_room = auction, trading, least_room
         self._flow, self._buses = auction.context.flow, auction.context.buses
+        self._island = auction.context.price_islands(len(trading))
         self._weight = np.where(trading, 1.0, PASSIVE_WEIGHT)
 
     def nearest(self, wanted: Floats, pinned: Flags) -> Floats:
@@ -38,17 +39,24 @@ class PriceMoves:
             move = solver.shift(-slope * wanted, slope)
         if not solver.lines:
             move[:buses] = self._on_grid(wanted[:buses], pinned[:buses], self._weight[:buses])
-        # Pins yield a little, which at a bus whose price is near zero would look like a whole step.
-        least = np.maximum(0.05 * np.abs(wanted), 1e-3 * np.abs(wanted).max(axis=0))
-        move[:, ~((np.abs(move) > least) & (wanted != 0)).any(axis=0)] = 0
-        return np.where(np.abs(move) > 1e-3 * np.abs(move).max(axis=0), move, 0.0)
+        least = 0.05 * np.abs(wanted)
+        if solver.lines:  # Pins yield a little, which at a price near zero would look like a step.
+            least = np.maximum(least, 1e-3 * self._largest(wanted))
+        move *= self._largest(1.0 * ((np.abs(move) > least) & (wanted != 0)))
+        return np.where(np.abs(move) > 1e-3 * self._largest(move), move, 0.0)
+
+    def _largest(self, values: Floats) -> Floats:
+        """For each row and slot, the largest magnitude in its island."""
+        largest = np.zeros((self._island.max() + 1, values.shape[1]))
+        np.maximum.at(largest, self._island, np.abs(values))
+        return largest[self._island]
 
     def extended(self, move: Floats) -> Floats:
         """An allowed move, each island's part taken on for as long as it nears zero.
 
         It stops earlier where a line's shadow price runs out.
         """
-        prices, island = self._auction.prices, self._auction.context.price_islands(len(move))
+        prices, island = self._auction.prices, self._island
         members = (island == np.arange(island.max() + 1)[:, None]) * self._weight
         times = np.maximum(members @ (-prices * move), 0) / np.maximum(members @ move**2, 1e-300)
         if flow := self._flow:

@@ -48,7 +48,7 @@ class PriceRange:
         self.moves = PriceMoves(auction, self._trading, self._least)
         # Prices that cannot fall, those that cannot rise, and those pinned by a curve or a store.
         self._floor, self._ceiling, self._curved = np.zeros((3, *self._prices.shape), bool)
-        # Bidders that move at these very prices, and those of them that have a flat offer.
+        # Bidders that move at these very prices, and those of them with a flat offer.
         self._inside, self._flat = np.zeros((2, *self._cleared.quantity.shape), bool)
         if len(past := list(auction.past_bids)) > 1:
             sides = marginal_bids.with_room(past, self._least, auction.scale)
@@ -101,15 +101,16 @@ class PriceRange:
         auction, cleared, share = self._auction, self._cleared, self.resolution / STEP
         step = np.abs(auction.balance_solver.spread(move))
         # A bidder would also have drifted at the same prices, and a store with it in other slots.
-        drift = cleared.slope * np.abs(cleared.price - auction.balance_solver.spread(self._prices))
-        drift = 2 * drift.max(axis=1, keepdims=True)
+        apart = np.abs(cleared.price - auction.balance_solver.spread(self._prices))
+        drift = 2 * (cleared.slope * apart).max(axis=1, keepdims=True)
         slight, was_flat = None, self._flat
         if slight_first:
             slight, flat = self._response(share * move)
             objects = (slight > 1e-2 * share * cleared.slope * step + drift) & (step > 0)
             self._inside |= objects
             was_flat = was_flat | (objects & flat)
-            if (found := self._pins(objects & ~was_flat)).any():
+            # A bid at the very price that it heard was at a limit, so it may be flat all the same.
+            if (found := self._pins(objects & ~was_flat & (apart > 0))).any():
                 return found
         change, flat = self._response(move)
         # A very soft bidder soon meets a limit.
@@ -148,18 +149,21 @@ class PriceRange:
 
 
 def _trading(auction: Auction) -> Flags:
-    """The rows of prices that have bidders, but not those where only specks of power ever traded.
+    """The rows of prices that have bidders, but not those whose trade is too small to measure.
 
-    Such a bus balances within the tolerance at any price, so no search can settle its price.
+    Such a bus balances within the tolerance at any price, so no search can settle its price. A bus
+    whose plants are only idle is not among them.
     """
-    solver, quantity = auction.balance_solver, np.abs(auction.bids.quantity)
+    solver, traded = auction.balance_solver, np.abs(auction.bids.quantity).max(axis=1)
     measurable = MEASURABLE * auction.context.config.settings.tolerance * auction.residuals.volume
-    traded = quantity.max(axis=1)
-    reach = traded.copy()
-    reach[: len(auction.context.bus)] = np.sqrt(np.max(auction.squares, axis=0))
-    kinds = [reach >= 0, traded > measurable, reach > measurable, reach > 0]
-    present, trading, large, active = (
+    agents = len(auction.opening_sizes)
+    ever, size = traded.copy(), traded.copy()
+    ever[:agents] = np.sqrt(np.max(auction.squares, axis=0))
+    size[:agents] = np.maximum(auction.opening_sizes, ever[:agents])
+    tiny = (size <= measurable) & (ever > 0) & (np.arange(len(size)) < agents)
+    kinds = size >= 0, traded > measurable, size > measurable, tiny
+    bidders, traders, large, small = (
         solver.total(kind[:, None].astype(float))[:, 0] for kind in kinds
     )
-    found: Flags = (present > 0) & ((trading > 0) | (large > 1) | (active == large))
+    found: Flags = (bidders > 0) & ((traders > 0) | (large > 1) | (small == 0))
     return found

@@ -26,11 +26,17 @@ class ProductBalance:
         self._of_product = [np.flatnonzero(row == buses + k) for k in range(len(needs.quantity))]
         self._prices = np.zeros(needs.quantity.shape)
         self._between = np.ones(needs.quantity.shape, bool)  # Neither at 0 nor at the ceiling.
+        self._floor, self._ceiling = np.zeros(needs.ceiling.shape), needs.ceiling.copy()
         self.injection: Floats | None = None
 
     @property
     def lines(self) -> "LineBids | None":
         return self._energy.lines
+
+    def fix_allowance_price(self, price: float | None) -> None:
+        """At a fixed price the ISO sells whatever is bid, so the cap need not hold."""
+        free = 0.0, self._needs.ceiling[-1, 0]
+        self._floor[-1], self._ceiling[-1] = free if price is None else (price, price)
 
     def total(self, rows: Floats) -> Floats:
         products = [rows[..., bids, :].sum(axis=-2, keepdims=True) for bids in self._of_product]
@@ -57,8 +63,8 @@ class ProductBalance:
         energy = self._energy.balance(offset[:buses], slope[:buses], mix)
         offset, slope = offset[buses:], slope[buses:]
         exact = self._unclipped(offset, slope)
-        self._prices = np.clip(exact, 0, needs.ceiling)
-        self._between = (exact > 0) & (exact < needs.ceiling)
+        self._prices = np.clip(exact, self._floor, self._ceiling)
+        self._between = (exact > self._floor) & (exact < self._ceiling)
         # With no offer at all, a hard requirement stays unmet, and the imbalance shows it.
         taken = np.where((slope > 0) | (exact > 0), offset + slope * self._prices, needs.quantity)
         taken[needs.reserves :] = np.where(slope > 0, taken, 0.0)[needs.reserves :]

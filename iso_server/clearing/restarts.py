@@ -22,8 +22,9 @@ class Restarts:
         """Slopes that change at a slower `pace` get longer to cure a stall themselves."""
         self.size_limit = self._first_limit = size_limit
         self._largest = 0.0  # The largest size that any bidder's slopes go by.
-        self._best, self._waited, self._patience = math.inf, 0, STALL_ROUNDS / pace
-        self._resizes = 0
+        self._first_patience = STALL_ROUNDS / pace
+        self._best, self._waited, self._patience = math.inf, 0, self._first_patience
+        self._resizes = self.stalls = 0
 
     def due(self, bids: Bids, residuals: Residuals, scale: float) -> bool:
         """Whether to restart after this round."""
@@ -40,6 +41,7 @@ class Restarts:
             self._resizes += 1
         elif self._waited > self._patience:
             self._patience *= STALL_GROWTH
+            self.stalls += 1
         else:
             return False
         return True
@@ -51,6 +53,9 @@ class Restarts:
         self._largest = min(self._largest, self.size_limit)
         self._best, self._waited = math.inf, 0
         return self.size_limit
+
+    def wait_anew(self) -> None:
+        self._best, self._waited, self._patience = math.inf, 0, self._first_patience
 
     @property
     def next_limit(self) -> float | None:

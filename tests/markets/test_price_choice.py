@@ -24,7 +24,8 @@ def cleared(periods, *agents, **tables):
 def test_shed_load_is_priced_at_its_value():
     said = cli("run", FOLDER / "scenario.toml", "--out", "out", "--no-report")
     assert column("prices", "price") == pytest.approx([0, 0, 500], abs=1e-3)
-    assert summary()["price_not_unique"] == {"count": 1, "periods": [2], "nearest_zero": True}
+    # In period 0 there is neither supply nor demand, so any price is optimal.
+    assert summary()["price_not_unique"] == {"count": 2, "periods": [0, 2], "nearest_zero": True}
     assert "not unique" in said
 
 

@@ -1,8 +1,10 @@
 """Batteries and generators with series, energy limits and set points, in whole markets."""
 
+import tomllib
+
 import numpy as np
 import pytest
-from support import direct, seeds
+from support import FAULTS, direct, seeds
 from support.varying_devices import INF, varying_market
 
 from gridbid import InputError
@@ -41,6 +43,13 @@ def test_random_market(seed):
 def test_markets_whose_stores_are_hard_for_clarabel(seed):
     """The first two have unlimited power. It calls a programme of the last infeasible at first."""
     assert direct.gap_to_planner(direct.scenario(varying_market(seed)))[1] <= 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lossy-link-in-a-loop", "almost-equal-emission-rates"])
+def test_markets_that_restarts_do_not_cure(name):
+    market = tomllib.loads((FAULTS / "clearing" / name / "scenario.toml").read_text())
+    assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
 
 
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=6, campaign=150))
