@@ -18,7 +18,8 @@ from iso_server.clearing.product_balance import ProductBalance
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 
-STALLS = 2  # The search takes about a thousand rounds, so restarts get their chance first.
+# The search takes about a thousand rounds, so restarts get their chance first.
+STALLS, FIRST_ROUND = 2, 800
 NARROW = 0.1  # Of the price.
 FIRST_RISE = 0.03  # Of the price scale, from a price near zero.
 MAX_TRIALS = 12
@@ -46,7 +47,7 @@ def auction_with_search(context: AuctionContext, opening: Opening) -> Auction:
 
 def _search(auction: Auction, tolerance: float, most: int) -> bool:
     """False if the prices have diverged."""
-    if auction.restarts.stalls < STALLS:
+    if auction.restarts.stalls < STALLS or len(auction.trace) < FIRST_ROUND:
         return True
     auction.on_stall = None
     ends = _bracket(auction, tolerance, most)

@@ -27,13 +27,19 @@ def approach(auction: Auction, move: Floats, resolution: float, *, together: boo
     solver, start, prices = auction.balance_solver, auction.bids, auction.prices
     island = auction.context.price_islands(len(prices))
     heard, whole = np.broadcast_arrays(solver.spread(prices), solver.spread(move), start.price)[:2]
-    own = np.broadcast_to(solver.spread(island[:, None]), (len(heard), 1))[:, 0]
+    own = np.broadcast_to(solver.spread(1.0 * island[:, None]), heard.shape)[:, 0].astype(int)
     least = resolution * start.slope * np.maximum(np.abs(heard), np.abs(whole))
     share = np.ones((island.max() + 1, prices.shape[1]))
+    first = island[np.abs(move).argmax(axis=0)]
+    several = ((move != 0) & (island[:, None] != first)).any(axis=0)  # Islands move, by slot.
     last_tried, last_change = np.zeros((2, *whole.shape))
     for _ in range(MAX_TRIALS):
         answer, tried = auction.probe(_announced(prices, share[island] * move)), share[own]
         change = (answer.quantity - start.quantity) * np.sign(whole)
+        if (share == 1).all() and ((change < -least) & (whole != 0) & several).any():
+            # A converter trades one island's price against another's, which this cannot weigh.
+            auction.repeat()
+            return True
         cells = rows, slots = np.nonzero(change > least)
         reached = (answer.price - heard)[cells] / whole[cells]
         # The price of a curve, a store or a converter is still beyond where it began to move.
@@ -47,6 +53,7 @@ def approach(auction: Auction, move: Floats, resolution: float, *, together: boo
             break
         last_tried, last_change = tried, change
     auction.hold_at(_announced(prices, share[island] * move))
+    auction.hold_at(prices + share[island] * move)  # One with no choice bids the price it hears.
     return auction.step()
 
 

@@ -16,7 +16,7 @@ from iso_server.clearing.price_range import PriceRange
 from protocol.arrays import Flags
 from protocol.bidding import RoundParameters
 
-APPROACHES = 2  # To the marginal offers, before free power is tried.
+APPROACHES = 5  # To the marginal offers, before free power is tried.
 FREE_SHARE = 1e-4  # Of the traded power.
 # What is left of it after each round. A slow start lets the marginal bidder's slope soften.
 WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
@@ -29,24 +29,22 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
     prices, cleared = PriceRange(auction), True
     inward, fell = prices.toward_zero(), np.zeros(first.shape, bool)
     # Where the lines bid, moving a few buses' prices would take as long as the auction did.
-    attempts = 0 if terms.bare or auction.balance_solver.lines else APPROACHES + 1
-    for attempt in range(attempts):
-        if not (free := inward.free).any():
-            break
+    searching, approaches = not (terms.bare or auction.balance_solver.lines), 0
+    while searching and (free := inward.free).any():
         before = auction.prices
-        if attempt < APPROACHES:
-            move = prices.moves.extended(inward.move)
-            cleared = marginal_offers.approach(
-                auction, move, prices.resolution, together=attempt > 0
-            )
+        if searching := approaches < APPROACHES:
+            move, together = prices.moves.extended(inward.move), approaches == 1
+            cleared = marginal_offers.approach(auction, move, prices.resolution, together=together)
             cleared = cleared and auction.iterate(tolerance, most)
         else:
             cleared = _lower(auction, free, tolerance, most)
         if not cleared or auction.balance_solver.lines:
             break
         level = np.maximum(np.abs(before), np.abs(before).mean(axis=0))
-        fell |= free & (np.abs(auction.prices - before) > 100 * tolerance * level)
-        prices = PriceRange(auction)
+        change = free * np.abs(auction.prices - before)
+        fell |= change > 10 * tolerance * level
+        stuck = approaches > 1 and not (change > prices.resolution * level).any()
+        prices, approaches = PriceRange(auction), APPROACHES if stuck else approaches + 1
         inward = prices.toward_zero()
     loose = fell | inward.proved
     lowest = not inward.free.any()

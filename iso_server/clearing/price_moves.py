@@ -60,7 +60,7 @@ class PriceMoves:
         members = (island == np.arange(island.max() + 1)[:, None]) * self._weight
         times = np.maximum(members @ (-prices * move), 0) / np.maximum(members @ move**2, 1e-300)
         if flow := self._flow:
-            for slot in np.flatnonzero(move.any(axis=0) & np.any(self._full, axis=(0, 1))):
+            for slot in np.flatnonzero(move.any(axis=0) & np.any(self._full, axis=(0, 1))).tolist():
                 sensitivities, sign = self._full_lines(slot)
                 both = np.column_stack([prices[: self._buses, slot], move[: self._buses, slot]])
                 duals, steps = sign * np.linalg.lstsq(sensitivities.T, both, rcond=RANK)[0].T
@@ -85,7 +85,7 @@ class PriceMoves:
         means = (flow.islands * weight) @ wanted / (flow.islands @ weight)[:, None]
         move: Floats = np.where(flow.islands @ pinned > 0, 0.0, means)[flow.island]
         upper, lower = self._full
-        for slot in np.flatnonzero(wanted.any(axis=0) & (upper | lower).any(axis=0)):
+        for slot in np.flatnonzero(wanted.any(axis=0) & (upper | lower).any(axis=0)).tolist():
             move[:, slot] = self._congested(slot, wanted[:, slot], pinned[:, slot], weight)
         return move
 

@@ -54,7 +54,7 @@ class PriceRange:
             sides = marginal_bids.with_room(past, self._least, auction.scale)
             self._floor, self._ceiling = map(self._at_buses, sides)
             moved = marginal_bids.moved(*past[-2:])
-            self._flat = moved & marginal_bids.at_one_price(*past[-2:], auction.scale)
+            self._flat = moved & marginal_bids.at_one_price(past[-2], past[-1], auction.scale)
             near = self.resolution * np.abs(spread(self._outward))
             self._inside = moved & (np.abs(past[-2].price - spread(self._prices)) <= near)
             self._inside |= self._flat | np.any(sides, axis=0)
