@@ -92,7 +92,7 @@ class PriceRange:
                 objections := self._objections(move, slight_first=slight_first)
             ).any():
                 break
-            pinned = pinned | objections
+            pinned, slight_first = pinned | objections, False
             move = self.moves.nearest(wanted, pinned)
         return FreeMove(move, (move != 0) & self._trading[:, None] & move[:, :binds].any(), tested)
 
