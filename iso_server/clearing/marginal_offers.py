@@ -10,6 +10,7 @@ from iso_server.clearing.auction import Auction
 from protocol.arrays import Floats
 from protocol.bidding import RELAXATION
 
+SHORT = 1e-9  # Of the way to the offer.
 MAX_TRIALS = 5  # A flat offer takes two, and a rising one three.
 
 
@@ -54,6 +55,8 @@ def approach(auction: Auction, move: Floats, resolution: float, *, together: boo
         if (share[own] == tried).all():
             break
         last_tried, last_change = tried, change
+    # Where nothing is traded, even rounding past the offer would be an imbalance of 100%.
+    share[share < 1] *= 1 - SHORT
     auction.hold_at(_announced(prices, share[island] * move))
     auction.hold_at(prices + share[island] * move)  # One with no choice bids the price it hears.
     return auction.step()
