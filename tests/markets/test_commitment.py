@@ -9,38 +9,17 @@ import pytest
 from support import CASES, EXAMPLES, cli, column, direct, quick_first, rows, run, seeds, write
 from support.product_cases import example
 from support.random_markets import loosened, random_market
-from support.unit_markets import cost_of_schedule, unit, unit_market
+from support.unit_markets import cost_of_schedule, matches_a_milp, unit, unit_market
 
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.central import planner
 from protocol import slots
-from protocol.errors import ShortSightError
 
 EXPECTED = json.loads((CASES / "expected-commitment.json").read_text())
 
 
 def case(name):
     return tomllib.loads((CASES / f"{name}.toml").read_text())
-
-
-def matches_a_milp(market):
-    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
-    built = direct.scenario(market, gap=1e-4)
-    outcome, entry = next(direct.auctions(built))
-    if best.status == "infeasible":
-        assert outcome.status == "infeasible"
-        return
-    assert (best.status, outcome.status) == ("optimal", "cleared")
-    welfare, tender = (
-        direct.welfare(entry) - direct.social_cost(built, outcome, entry),
-        outcome.commitment,
-    )
-    size = max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
-    assert abs(welfare - best.welfare) <= 1e-4 * size
-    assert tender.gap <= 1e-4
-    # Nor is any bound on the way, or the hull's, below a welfare that can be reached.
-    assert -max(tender.bound, *tender.trace[1::2]) >= best.welfare - 1e-6 * size
-    assert -tender.hull_bound >= best.welfare - 1e-6 * size
 
 
 @pytest.mark.parametrize("seed", seeds(quick=5, slow=60, campaign=1000))
@@ -196,13 +175,13 @@ def test_hours_on_and_off_carry_across_windows(seed):
         assert whole == pytest.approx(best, rel=2e-5)
 
 
-def test_a_start_that_an_unseen_outage_cuts_short_is_blamed_on_the_window():
+def test_a_unit_does_not_start_for_less_than_its_minimum_time_before_an_outage():
     market = case("lumpy")
     market["market"]["periods"] = 3
-    market["agents"][0]["demand"] = 60
+    market["agents"][0] |= {"demand": 60, "value": 100}
     market["agents"][2] |= {"max_power": [50, 50, 0], "commitment": {"min_up_hours": 3}}
-    with pytest.raises(ShortSightError, match="'block': commitment: no schedule for periods 2"):
-        direct.played(direct.scenario(market, mode="greedy"))
+    direct.results(direct.scenario(market, mode="greedy"))
+    assert column("commitment", "on", agent="block") == [0, 0, 0]
 
 
 def without_flexibility(demand):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gridbid.central import planner
+from support import direct
 from support.product_markets import offers
 from support.random_markets import KINDS, device, maybe, series
 
@@ -90,6 +92,26 @@ def unit_market(seed, periods=None, units=6):
         cap = {"cap": total * hours * rng.uniform(0.25, 0.4)}
         market["emissions"] = cap if maybe(rng, 0.6) else {"price": price * rng.random()}
     return on_buses(rng, market, total) if maybe(rng, 0.3) else market
+
+
+def matches_a_milp(market):
+    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
+    built = direct.scenario(market, gap=1e-4)
+    outcome, entry = next(direct.auctions(built))
+    if best.status == "infeasible":
+        assert outcome.status == "infeasible"
+        return
+    assert (best.status, outcome.status) == ("optimal", "cleared")
+    welfare, tender = (
+        direct.welfare(entry) - direct.social_cost(built, outcome, entry),
+        outcome.commitment,
+    )
+    size = max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+    assert abs(welfare - best.welfare) <= 1e-4 * size
+    assert tender.gap <= 1e-4
+    # Nor is any bound on the way, or the hull's, below a welfare that can be reached.
+    assert -max(tender.bound, *tender.trace[1::2]) >= best.welfare - 1e-6 * size
+    assert -tender.hull_bound >= best.welfare - 1e-6 * size
 
 
 def cost_of_schedule(model, tree, on, *pinned):

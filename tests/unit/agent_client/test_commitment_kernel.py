@@ -1,5 +1,7 @@
 """A unit's dynamic programme, against a MILP of the same unit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import direct, seeds
@@ -9,7 +11,7 @@ from support.unit_markets import cost_of_schedule, unit
 
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.commitment_solver import CommitmentSolver
-from agent_client.solvers.unit_rules import UnitRules
+from agent_client.solvers.unit_rules import Overrides, UnitRules
 from gridbid.central.milp import maximise_whole
 from protocol import slots
 from protocol.blocks import FREE
@@ -34,6 +36,17 @@ def random_case(rng):
         for k, way in enumerate(["up", "down", "up"][: rng.integers(0, 4)])
     ]
     table["reserves"] = offers(rng, reserves, 100.0, 20.0)
+    for reserve in reserves[::2]:
+        reserve["spinning"] = maybe(rng, 0.5)
+    for key in ("startup_power", "shutdown_power"):
+        if maybe(rng, 0.15):
+            table["commitment"][key] = "min_power"
+    if maybe(rng, 0.3):  # Trips and derates.
+        cut = np.where(rng.random(periods) < 0.25, rng.random(periods), 1)
+        table["max_power"] = {
+            "forecast": table["max_power"],
+            "actual": (cut * table["max_power"]).tolist(),
+        }
     return direct.scenario({"market": clock, "reserves": reserves, "agents": [table]})
 
 
@@ -43,12 +56,15 @@ def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     built = random_case(rng)
     market, (plant,) = built.market, built.agents
     tree = ScenarioTree.of(slots.chain(market, 0, market.periods, 0), market)
+    tree = replace(tree, trips=seed % 4 < 2)
     products = built.products.traded(capped=False) or []
     prices = 30 + np.cumsum(rng.normal(0, 15, len(tree))) + rng.normal(0, 20, len(tree))
     others = np.maximum(rng.normal(5, 15, (len(products), len(tree))), 0)
     told = np.where(rng.random(len(tree)) < 0.15 * (seed % 2), rng.integers(0, 2, len(tree)), FREE)
 
     solver = CommitmentSolver(UnitRules([plant], tree, None), products)
+    if tree.trips and solver.rules.unsteady:
+        solver.rules.override(0, Overrides.UNFORESEEN)
     (unable,) = solver.respond(prices[None], others, told[None].astype(np.uint8))
 
     model = plant.model(tree, products)

@@ -1,9 +1,9 @@
-"""PyPSA's committable generators, against PyPSA's own MILP."""
+"""PyPSA's committable generators and links, against PyPSA's own MILP."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import direct, need_module, seeds
+from support import FAULTS, direct, need_module, seeds
 from support.random_markets import maybe
 
 import gridbid
@@ -75,6 +75,45 @@ def test_the_cost_is_pypsas(pypsa, seed):
     assert -welfare == pytest.approx(optimum(network), rel=2e-5)
 
 
+def with_links(pypsa, seed):
+    rng, network = np.random.default_rng([seed, 17]), network_of(pypsa, seed)
+    periods = len(network.snapshots)
+    network.add("Bus", ["gas", "heat"])
+    network.add("Generator", "well", bus="gas", p_nom=1000, marginal_cost=5)
+    network.add("Load", "rooms", bus="heat", p_set=rng.uniform(10, 60, periods))
+    network.add("Generator", "boiler", bus="heat", p_nom=100, marginal_cost=90)
+    network.add("Generator", "vent", bus="heat", p_nom=400, p_min_pu=-1, p_max_pu=0)
+    ports = {"bus1": "a", "efficiency": 0.5, "bus2": "heat", "efficiency2": 0.4}
+    network.add("Link", "chp", bus0="gas", **ports, **committable(rng, periods))
+    network.add("Link", "cable", bus0="a", bus1="b", p_nom=40, p_min_pu=0.5, committable=True)
+    network.add("Process", "burner", bus0="gas", bus1="heat", **committable(rng, periods))
+    return network
+
+
+@pytest.mark.parametrize("seed", seeds(quick=0, slow=2, campaign=40))
+def test_committable_links_and_processes_cost_what_pypsa_finds(pypsa, seed):
+    (network := with_links(pypsa, seed)).export_to_netcdf("net.nc")
+    outcome, welfare = direct.clear(build(importers.read("net.nc"), {"gap": 1e-5}))
+    assert outcome.status == "cleared"
+    assert -welfare == pytest.approx(optimum(network), rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("folder", "cost"),
+    [
+        ("units/unit-out-for-whole-run/pypsa", 24_000),
+        ("importers/pypsa-unit-cannot-stop-from-p-init/dear", 26_000),
+        ("importers/pypsa-unit-cannot-stop-from-p-init/surplus", 5_200),
+        ("importers/pypsa-unit-in-global-constraint/operational-limit", 16_000),
+        ("importers/pypsa-unit-in-global-constraint/equality", 16_000),
+        ("importers/pypsa-unit-in-global-constraint/varying-efficiency", 16_480),
+    ],
+)
+def test_units_that_are_out_stop_at_once_or_count_in_a_constraint(pypsa, folder, cost):
+    _, welfare = direct.clear(build(importers.read(FAULTS / folder), {"gap": 1e-6}))
+    assert -welfare == pytest.approx(cost, rel=1e-5)
+
+
 def town(pypsa, **fields):
     network = pypsa.Network()
     network.set_snapshots(range(3))
@@ -88,8 +127,14 @@ def town(pypsa, **fields):
 
 
 def test_the_commitment_is_written_back(pypsa):
-    town(pypsa)
+    network = town(pypsa)
+    network.add("Bus", "b")
+    network.add("Load", "works", bus="b", p_set=[0, 0, 0])
+    network.add("Link", "cable", bus0="a", bus1="b", p_nom=9, p_min_pu=0.5, committable=True)
+    network.export_to_netcdf("net.nc")
     solved = gridbid.run("net.nc", processes=1).to_pypsa()
+    assert solved.links_t.status["cable"].tolist() == [0, 0, 0]
+    assert solved.links_t.shut_down["cable"].tolist() == [1, 0, 0]
     assert solved.objective == pytest.approx(20 * 50 + 80 * 10 + 100)
     assert solved.generators_t.status.to_dict("list") == {"dear": [1, 1, 1], "coal": [0, 1, 0]}
     assert solved.generators_t.start_up["coal"].tolist() == [0, 1, 0]
