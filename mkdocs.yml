@@ -38,6 +38,7 @@ nav:
       - reserves.md
       - emissions.md
       - commitment.md
+      - outages.md
       - two-settlement.md
       - results.md
       - report.md

@@ -302,8 +302,8 @@ class Generator(Device):
         curve = np.array(self.cost_curve or []).reshape(-1, 2)
         derated = None
         if self.max_power and self.ramp_down is not None and not self.commitment:
-            in_window = self.max_power.actual is not None or self.max_power.table[0].size > 1
-            if in_window and not tree.stationary:
+            by_chain = self.max_power.table[0].size > 1 and tree.period[0] > 0
+            if by_chain or self.max_power.actual is not None:
                 derated = below_forecast(self.max_power, tree)[..., 0]
         start = 0.0 if self.initial_power is None else self.initial_power
         return Problem(table, True, start, curve, derated=derated)

@@ -1,5 +1,6 @@
 """When a plant is out or derated, whether that was forecast, and random forced outages."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,8 @@ class ForcedOutages:
         changes = [0.0] * (random.random() < rate)
         now = 0.0
         while now <= hours[-1]:
-            now += random.exponential(means[len(changes) % 2])
+            # From uniform draws, which are the least likely to change between NumPy's releases.
+            now -= means[len(changes) % 2] * math.log1p(-random.random())
             changes.append(now)
         # By period, the failures and repairs so far. An odd count means that the unit is out.
         self._changes = np.searchsorted(changes, hours, "right")

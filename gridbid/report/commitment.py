@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,34 @@ def who_is_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     for row in rows:
         chart.steps(on[row], table.labels[row][0], COLOURS[0])
     yield chart.titled("Who is on", caption + averaged(summary, table))
+    if "outage_hours" in summary["commitment"]:
+        yield _outages(tables)
+
+
+def _outages(tables: ResultTables) -> Table:
+    spells: list[list[str | int]] = []
+    latest: dict[tuple[str, ...], list[Any]] = {}
+    for row in tables.records("outages"):
+        key, period = (row.get("path", "0"), plain(row["agent"]), row["kind"]), int(row["period"])
+        if (spell := latest.get(key)) is None or spell[-1] != period - 1:
+            spells.append(
+                spell := [key[1], key[2], int(key[0]), row.get("time", ""), period, period]
+            )
+            latest[key] = spell
+        spell[-1] = period
+    header = ["unit", "kind", "path", "from", "first period", "last period"]
+    shown = [
+        k
+        for k, name in enumerate(header)
+        if name not in ("path", "from") or any(s[k] for s in spells)
+    ]
+    return Table.of_rows(
+        "Outages",
+        "A planned outage was in the forecast. A forced outage or a derate was not.",
+        "outages",
+        [header[k] for k in shown],
+        [[spell[k] for k in shown] for spell in spells],
+    )
 
 
 def pricing_rules(tables: ResultTables, summary: Summary) -> Iterator[Part]:

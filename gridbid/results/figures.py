@@ -23,6 +23,9 @@ def _unit_figures(summary: Summary) -> Iterator[tuple[str, str]]:
     if units["bound"] is not None:
         text += f", welfare at most {money(units['bound'], summary)}"
     yield "Commitment", text + " in the worst window" * mode_in(summary).rolling
+    if hours := units.get("outage_hours"):
+        kinds = (f"{number(total)} {kind}" for kind, total in hours.items() if total)
+        yield "Outage hours", ", ".join(kinds)
     for rule, found in units["rules"].items():
         text = f"mean {number(found['price_mean'])}"
         if found["uplift"] is not None:

@@ -1,6 +1,7 @@
 """Trips, derates and planned outages, against arithmetic, a central MILP and an audit."""
 
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ from support.unit_audit import audit_units
 from agent_client.devices.outages import ForcedOutages
 from gridbid import importers
 from gridbid.central import planner
+from gridbid.report.commitment import who_is_on
+from gridbid.report.data import ResultTables
+from gridbid.results.figures import figures
 from gridbid.scenario.building import build
 from protocol.errors import InputError, ShortSightError
 from protocol.market import Market
@@ -58,6 +62,9 @@ def test_a_trip_overrides_the_minimum_time_and_the_shutdown_limit(mode):
         ("3", "forced"),
     ]
     assert found["commitment"]["outage_hours"] == {"planned": 0, "forced": 2, "derated": 0}
+    assert ("Outage hours", "2 forced") in figures(found)
+    _, listed = who_is_on(ResultTables(Path("out")), found)
+    assert list(zip(*listed.columns.values(), strict=True)) == [("coal", "forced", 2, 3)]
 
 
 @pytest.mark.parametrize(

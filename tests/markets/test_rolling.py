@@ -49,12 +49,24 @@ def test_a_plant_ramps_up_in_time_for_a_minimum(fleet):
     )
 
 
-def test_an_outage_that_no_window_saw_is_not_called_bad_input():
+def with_a_rare_event(field, usual, rare):
     market = fault("rolling-outage-exit-2/scenario")
-    market["agents"][0]["max_power"] = {"by_state": {"up": 100, "down": 0}}
-    market["uncertainty"] = {"states": ["up", "down"], "initial": "up"}
+    market["agents"][0] |= {"max_power": 100, field: {"by_state": {"usual": usual, "rare": rare}}}
+    market["uncertainty"] = {"states": ["usual", "rare"], "initial": "usual"}
     market["uncertainty"] |= {"transition": [[0.99, 0.01], [0, 1]]}
-    market["uncertainty"] |= {"realized": ["up"] * 6 + ["down"] * 6}
+    market["uncertainty"] |= {"realized": ["usual"] * 6 + ["rare"] * 6}
+    return market
+
+
+def test_an_outage_that_no_window_saw_overrides_the_ramp():
+    power = dispatch(direct.scenario(with_a_rare_event("max_power", 100, 0)), 0)
+    assert power[5] > 50
+    assert power[6:] == pytest.approx([0] * 6, abs=1e-3)
+
+
+def test_a_minimum_that_no_window_saw_is_not_called_bad_input():
+    market = with_a_rare_event("min_power", 0, 60)
+    market["agents"][0] |= {"ramp_up": 10, "cost_linear": 90, "initial_power": 0}
     said = cli("run", write(market), "--out", "out", "--processes", 1, "--no-report", code=3)
     assert "raise --lookahead or --tail" in said
     assert (summary()["status"], summary()["committed_periods"]) == ("not_cleared", 6)

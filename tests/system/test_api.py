@@ -91,7 +91,14 @@ def test_each_example_clears_and_fits_the_schema(path):
 
 @pytest.mark.parametrize(
     ("version", "dispatched"),
-    [("1", 3 * 12), ("2", 6 * 8), ("2-units", 3 * 8), ("2-day-ahead", 4 * 12), ("3", 3 * 24)],
+    {
+        "1": 3 * 12,
+        "2": 6 * 8,
+        "2-units": 3 * 8,
+        "2-day-ahead": 4 * 12,
+        "3": 3 * 24,
+        "4": 3 * 48,
+    }.items(),
 )
 def test_stored_results_open_and_an_interrupted_run_resumes(version, dispatched):
     shutil.copytree(STORED.with_name(version), ".", dirs_exist_ok=True)

@@ -63,7 +63,7 @@ def test_blocks_go_to_their_own_rows_and_a_host_hears_only_its_own_instructions(
         ({"forms": b""}, None, "forms must be valid"),
         ({"forms": bytes([UNIT, 9])}, None, "forms must be valid"),
         ({"forms": bytes([JOINED, CONVEX])}, None, "forms must be valid"),
-        ({"forms": bytes([UNIT, JOINED])}, None, "forms must be valid"),
+        ({"forms": bytes([BY_SLOT, JOINED])}, None, "forms must be valid"),
         ({}, {"forms": bytes([CONVEX, BY_SLOT])}, "the same throughout"),
         ({"supply": floats(1)}, None, "2 x 1 x 2 entries"),
         ({"asks": floats(1, 2)}, None, "one ask a block"),
