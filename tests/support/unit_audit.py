@@ -29,9 +29,11 @@ def audit_units(market, folder="out"):
 class UnitAudit:
     def __init__(self, fields, hours, reserves, folder):
         self.fields, self.rules, self.hours = fields, fields["commitment"], hours
-        name, sign = fields["name"], -1 if fields["kind"] == "converter" else 1
+        name, gain = fields["name"], 1
+        if fields["kind"] == "converter":
+            gain = fields["outputs"].get(fields["bus"], 0) - 1
         self.on = [row["on"] == "1" for row in _rows(folder, "commitment", name)]
-        self.power = [sign * float(row["power"]) for row in _rows(folder, "dispatch", name)]
+        self.power = [float(row["power"]) / gain for row in _rows(folder, "dispatch", name)]
         periods = len(self.on)
         assert periods == len(self.power) > 0
         self.least, self.most, self.expected_least, self.expected_most = (
