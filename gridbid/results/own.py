@@ -51,7 +51,8 @@ def _products(
     places = tables.places(slots, entry.path)
     if entry.products and entry.reserves is not None and entry.reserve_prices is not None:
         count = len(entry.products)
-        held, prices = (a.reshape(count, -1) for a in (entry.reserves, entry.reserve_prices))
+        held = entry.reserves.reshape(count, -1, len(slots))[:, 0]  # A converter has more rows.
+        prices = entry.reserve_prices.reshape(count, -1)
         reserves = [safe(product.name) for product in entry.products]
         labels = {"agent": name["agent"] * count, "reserve": reserves}
         tables.by_slot(f"{prefix}reserves", places, {**labels}, {"amount": held, "price": prices})
