@@ -38,6 +38,11 @@ class Availability:
         return any(len(table) > 1 for table in (*self._least.tables, *self._most.tables))
 
     @cached_property
+    def highest(self) -> float:
+        """Of its `max_power`."""
+        return float(self._most.table.max())
+
+    @cached_property
     def may_be_out(self) -> bool:
         below = (most < least for most in self._most.tables for least in self._least.tables)
         return self._rules.forced_outage_rate > 0 or any(map(np.any, below))

@@ -106,7 +106,7 @@ class Commitment(Strict):
         f"left out, whether both its minimum times are at most {QUICK_HOURS:g} hours.",
     )
     forced_outage_rate: float = Field(
-        0.0, ge=0, le=1, description="The long-run share of time that it is out at random."
+        0.0, ge=0, lt=1, description="The long-run share of time that it is out at random."
     )
     repair_hours: Magnitude | None = Field(
         None, description="The mean length of such an outage. A forced_outage_rate needs it."

@@ -10,7 +10,8 @@ from agent_client.model.series import Levels
 from protocol.arrays import Flags, Floats
 from protocol.market import Market
 
-IN_SERVICE, PLANNED, FORCED, DERATED = range(4)  # As ledgers store them.
+# As ledgers store them. A unit is DERATED below its forecast, and LIMITED as it was forecast to be.
+IN_SERVICE, PLANNED, FORCED, DERATED, LIMITED = range(5)
 _OUTAGE_DRAWS = 1  # Keeps them apart from the draws of the agent's own Markov chain.
 
 

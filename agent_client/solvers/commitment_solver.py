@@ -136,14 +136,16 @@ class CommitmentSolver:
                 rows = [row for row in rows if rules.unforeseen[row, 1:].any()]
             elif not day_ahead:
                 rows = [row for row in rows if later and self._is_uncertain(row)]
-            for row in np.compress(self.without_schedule()[rows], rows).tolist() if rows else ():
+            stuck = np.compress(self.without_schedule()[rows], rows).tolist() if rows else []
+            for row in stuck:
                 rules.override(row, overrides)
-                if overrides == Overrides.ALL and not day_ahead:
-                    logging.getLogger("gridbid").warning(
-                        "agent %r: after a wrong forecast, its rules do not let it meet a planned "
-                        "outage or derate in time, so that counts as a trip",
-                        self.units[row].name,
-                    )
+        if stuck and not day_ahead:
+            for row in np.compress(~self.without_schedule()[stuck], stuck).tolist():
+                logging.getLogger("gridbid").warning(
+                    "agent %r: after a wrong forecast, its rules do not let it meet a planned "
+                    "outage or derate in time, so that counts as a trip",
+                    self.units[row].name,
+                )
 
     def _is_uncertain(self, row: int) -> bool:
         unit = self.units[row]

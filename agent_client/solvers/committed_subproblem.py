@@ -8,7 +8,7 @@ import numpy as np
 
 from agent_client.devices.commitment import SOONER
 from agent_client.devices.generator import Generator
-from agent_client.devices.outages import DERATED, FORCED, PLANNED
+from agent_client.devices.outages import DERATED, FORCED, LIMITED, PLANNED
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.solvers.commitment_solver import CommitmentSolver
@@ -113,10 +113,14 @@ class CommittedSubproblem(KernelSubproblem):
 
     def outages(self) -> UnitOutages | None:
         rules = self._free.rules
-        if not (rules.out | rules.unforeseen).any():
+        if not rules.unsteady:
             return None
+        limited = np.zeros(self.on.shape, bool)
+        for row in rules.unsteady:
+            limited[row] = rules.available[row] < rules.units[row].availability.highest
         states = np.select(
-            [rules.out & rules.unforeseen, rules.out, rules.unforeseen], [FORCED, PLANNED, DERATED]
+            [rules.out & rules.unforeseen, rules.out, rules.unforeseen, limited],
+            [FORCED, PLANNED, DERATED, LIMITED],
         )
         return UnitOutages(states.astype(np.uint8), rules.available * ~rules.out)
 

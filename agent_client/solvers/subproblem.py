@@ -115,7 +115,7 @@ class Subproblem(ABC):
         return []
 
     def outages(self) -> UnitOutages | None:
-        """Of on/off units, if any is out or derated."""
+        """Of on/off units, if any can be out or derated."""
         return None
 
     def best_profit(

@@ -113,8 +113,8 @@ def outage_rates(unit: Record) -> Table:
     rate = unit.given("FOR") if unit.table.has("FOR") else unit.number("FOR")
     if not rate:
         return {}
-    if rate > 1:
-        raise unit.fault("FOR", f"is {rate:g}; give a share of time, from 0 to 1")
+    if rate >= 1:
+        raise unit.fault("FOR", f"is {rate:g}; give a share of time, below 1")
     if not (repair := unit.number("MTTR Hr")):
         raise unit.fault("MTTR Hr", "is 0, but FOR is not; give the mean time to repair")
     return {"forced_outage_rate": rate, "repair_hours": repair}

@@ -43,7 +43,7 @@ def who_is_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 
 def _outages(tables: ResultTables) -> Table:
-    spells: list[list[str | int]] = []
+    spells: list[list[Any]] = []
     latest: dict[tuple[str, ...], list[Any]] = {}
     for row in tables.records("outages"):
         key, period = (row.get("path", "0"), plain(row["agent"]), row["kind"]), int(row["period"])

@@ -5,15 +5,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from agent_client.devices.outages import DERATED
 from agent_client.ledger import LedgerEntry, OutageEntry, Outturn
 from gridbid.results.awards import Awards
+from gridbid.results.outages import excused_buy_back
 from gridbid.results.pricing import RuleAccounts
 from gridbid.results.products import Places
 from gridbid.results.settlement import Settlement
 from gridbid.results.tables import Tables
 from iso_server.records import Outcome
-from protocol.arrays import Floats
 from protocol.market import Market, Strict
 from protocol.slots import Slots, by_period
 
@@ -51,8 +50,9 @@ def in_periods(record: Held, market: Market) -> Held:
 class Position:
     """What was sold a day ahead is paid at that price. Only the rest is left to real time's."""
 
-    def __init__(self, slots: Slots, awards: Awards) -> None:
-        self._first, self._awards = int(slots.period[0]), awards
+    def __init__(self, slots: Slots, awards: Awards, upward: Sequence[bool]) -> None:
+        """`upward` says of each reserve whether it is so."""
+        self._first, self._awards, self._upward = int(slots.period[0]), awards, upward
 
     def column(self, slots: Slots) -> int:
         return int(slots.period[0]) - self._first
@@ -74,20 +74,11 @@ class Position:
         if rules:
             rules.add(path, np.zeros(0, np.int64), gains.sum(axis=1), np.zeros(1), np.zeros(1))
         if rules and outages:
-            bought = sold - real_time.quantity[..., 0] * slots.weight
-            lost = _lost_to_outages(ahead.quantity[..., column], outages) * slots.weight
-            owed = np.clip(bought, np.minimum(lost, 0), np.maximum(lost, 0))
-            rules.add_outage_buy_back((owed * real_time.prices[0, ..., 0]).sum(axis=0))
-
-
-def _lost_to_outages(position: Floats, outages: Sequence[OutageEntry]) -> Floats:
-    """By product and agent, the part of a position that could not be met, and has no uplift."""
-    lost = np.zeros(position.shape)
-    for own in (each for each in outages if not each.uplift):
-        power, room = position[0, own.agents], np.abs(own.available)
-        lost[:, own.agents] = position[:, own.agents] * (own.states != DERATED)
-        lost[0, own.agents] = power - np.clip(power, -room, room)
-    return lost
+            position, upward = ahead.quantity[..., column], self._upward
+            bought = position - real_time.quantity[..., 0]
+            excused = excused_buy_back(position, bought, upward, outages, rules.first_terminal)
+            cost = (excused * real_time.prices[0, ..., 0]).sum(axis=0) * slots.weight
+            rules.add_outage_buy_back(cost)
 
 
 def write_outturn(tables: Tables, places: Places, agents: list[str], outturn: Outturn) -> None:

@@ -105,7 +105,8 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, A
                 lost = [entry.outages] if entry.outages else []
                 outages.add(slots, entry.path, lost)
                 if entry.span:
-                    position = day_ahead.Position(slots, Awards.of_entry(entry))
+                    upward = [reserve.kind == "up" for reserve in entry.products or ()]
+                    position = day_ahead.Position(slots, Awards.of_entry(entry), upward)
                     accounts.add_regret(entry.regret)
                 elif position:
                     awards = Awards.of_entry(entry)

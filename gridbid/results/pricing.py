@@ -13,6 +13,7 @@ class RuleAccounts:
     def __init__(self, terminals: int, firsts: Sequence[int]) -> None:
         """`firsts` is the row of each agent's first terminal."""
         self._firsts = firsts
+        self.first_terminal = np.repeat(firsts, np.diff([*firsts, terminals]))  # By terminal.
         self._payment, self._utility, self._regret, self._uplift = np.zeros((4, 2, terminals))
         self._path: int | None = None
         self._path_surplus, self._units = np.zeros((2, terminals)), np.zeros(terminals, bool)

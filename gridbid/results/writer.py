@@ -210,7 +210,8 @@ class _Writer:
         paid = prices[self._header.buses]
         welfare, price = float(utility.sum()) - cost, paid.mean(axis=0)
         if self._days and outcome.span:
-            self._position = day_ahead.Position(slots, self._awards(outcome))
+            upward = [reserve.direction == "up" for reserve in self._header.reserves or ()]
+            self._position = day_ahead.Position(slots, self._awards(outcome), upward)
             self._days.begin(outcome, slots, welfare, day_ahead_price=price, day_ahead_rent=rent)
             self._accounts.add_regret(regret)
             return

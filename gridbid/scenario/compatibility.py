@@ -82,6 +82,12 @@ def _fails_at_random(agent: Participant) -> bool:
     return isinstance(agent, Generator) and agent.is_unit() and agent.rules.forced_outage_rate > 0
 
 
+def _trips(agent: Participant) -> bool:
+    """Whether it is a unit with an actual `max_power` below its forecast."""
+    most = agent.max_power if isinstance(agent, Generator) and agent.is_unit() else None
+    return bool(most and (most.table < most.foreseen().table).any())
+
+
 def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterator[str]:
     mode = mode_of(settings)
     yield from run_totals.refusals(agent, mode)
@@ -255,7 +261,13 @@ def notes(
                     "demand is firm, and may shed it without a quick start; make them two loads."
                 )
     if not mode.rolling and any(agent.has_forecasts() for agent in agents):
-        yield f"{settings.mode} mode knows every actual in advance, so forecasts have no effect."
+        effect = "forecasts have no effect."
+        if any(_trips(agent) for agent in agents):
+            effect = (
+                "a unit prepares even for an outage that was not forecast, if its rules allow. "
+                "A rolling mode, in which it runs until it trips, may reach a higher welfare."
+            )
+        yield f"{settings.mode} mode knows every actual in advance, so {effect}"
     valued = any(getattr(agent, "water_value", None) is not None for agent in agents)
     if valued and not mode.rolling:
         yield f"water_value has no effect in {settings.mode} mode, which has no window's edge."

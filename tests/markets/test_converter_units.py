@@ -42,6 +42,13 @@ def test_a_converter_that_trips_buys_back_its_output_and_sells_back_its_intake()
     audit_units(market)
 
 
+def test_a_derate_above_what_a_converter_took_a_day_ahead_costs_it_no_uplift():
+    worse = {"heat": {"forecast": 3, "actual": [3, 3, 2]}}
+    market = boiler_house(max_power={"forecast": 20, "actual": [20, 20, 12]}, outputs=worse)
+    direct.results(direct.scenario(market, mode="two-settlement"))
+    assert "outage_buy_back" not in rows("settlement")[0]
+
+
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=9, campaign=150))
 def test_a_small_market_matches_a_milp(seed):
     matches_a_milp(converter_market(seed))

@@ -95,6 +95,28 @@ def test_a_derate_overrides_the_ramp_only_as_far_as_it_must(mode, is_unit):
         assert column("settlement", "outage_buy_back", agent="coal") == pytest.approx([30 * 80])
 
 
+def test_a_derated_unit_bears_the_buy_back_of_energy_and_reserve_above_its_limit():
+    """It sold 80 of energy and 20 of reserve. At 70, it keeps the reserve and buys back 30."""
+    most = {"forecast": 100, "actual": [100, 70]}
+    market = town(most, "two-settlement", reserves={"spin": {"max": 20}})
+    market["reserves"] = [{"name": "spin", "requirement": 20, "shortage_cost": 500}]
+    run(market)
+    assert column("settlement", "outage_buy_back", agent="coal") == pytest.approx([30 * 80], 1e-4)
+    market["reserves"][0]["shortage_cost"] = 50  # Now it gives up the reserve, and 10 of energy.
+    run(market, "cheap")
+    bought = column("settlement", "outage_buy_back", "cheap", agent="coal")
+    assert bought == pytest.approx([10 * 80 + 20 * 50], rel=1e-4)
+
+
+def test_a_planned_derate_inside_a_day_ahead_step_earns_no_uplift():
+    market = town([100, 0, 100, 0], "two-settlement", min_power=0)
+    market["market"]["day_ahead_step_minutes"] = 120
+    market["agents"][0]["demand"] = 40
+    run(market)
+    assert column("settlement", "outage_buy_back", agent="coal") == pytest.approx([80 * 80], 1e-4)
+    assert column("settlement", "uplift", agent="coal") == pytest.approx([0], abs=0.1)
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_a_derate_below_the_minimum_is_an_outage(mode):
     run(town([100, 30, 100], mode), check=True)
@@ -149,7 +171,8 @@ def test_a_stop_inside_a_day_ahead_step_is_ramped_for_in_real_time():
 
 def test_a_plan_prepares_for_an_outage_that_was_not_forecast_if_it_can():
     most = {"forecast": 100, "actual": [100, 100, 0]}
-    run(town(most, "plan", {"shutdown_power": 40}), check=True)
+    run(market := town(most, "plan", {"shutdown_power": 40}), check=True)
+    assert "may reach a higher welfare" in direct.scenario(market).notes[0]
     assert coal() == [80, 40, 0]
 
 
