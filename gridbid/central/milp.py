@@ -21,13 +21,33 @@ from protocol.arrays import Floats, Ints
 
 FIRST_TANGENTS = (-1.0, -0.5, 0.0, 0.25, 0.5, 0.75, 1.0)  # Variables are scaled to about 1.
 TANGENT_SCALE = 1e3  # Or HiGHS's tolerance would hide all but rough ones.
+DOUBT = 1e-6
 STATUS = highspy.HighsModelStatus
 
 
 def maximise_whole(
-    welfare: Any, limits: list[Any], whole: list[Any], gap: float, seconds: float
+    welfare: Any,
+    limits: list[Any],
+    whole: list[Any],
+    gap: float,
+    seconds: float,
+    reached: float | None = None,
 ) -> Optimum:
-    """The variables in `whole` are 0 or 1."""
+    """The variables in `whole` are 0 or 1. `reached` is a welfare that is claimed to be possible.
+
+    HiGHS's presolve can cut off the optimum, so a denial of the claim is checked without it.
+    """
+    found = _maximise(welfare, limits, whole, gap, seconds, presolve=True)
+    bound = -np.inf if found.status == cp.INFEASIBLE else found.bound
+    if reached is not None and bound is not None and bound < reached - DOUBT * abs(reached):
+        again = _maximise(welfare, limits, whole, gap, seconds, presolve=False)
+        return again if again.welfare is not None and again.welfare > bound else found
+    return found
+
+
+def _maximise(
+    welfare: Any, limits: list[Any], whole: list[Any], gap: float, seconds: float, *, presolve: bool
+) -> Optimum:
     try:
         compiled = Compiled(cp.Problem(cp.Minimize(-welfare), limits))
         columns = np.concatenate([compiled.columns(variable) for variable in whole])
@@ -45,20 +65,21 @@ def maximise_whole(
     # A limit such as 1e12 would swamp HiGHS's tolerances, so it is left out unless it binds.
     far = (data.bounds > FAR) & data.is_inequality
     near = replace(data, bounds=np.where(far, np.inf, data.bounds))
-    status, x, ends = _solve(near, columns, offset, gap, deadline)
+    status, x, ends = _solve(near, columns, offset, gap, deadline, presolve)
     if far.any() and (status == "failed" or (data.matrix @ x > data.bounds)[far].any()):
-        status, x, ends = _solve(data, columns, offset, gap, deadline)
+        status, x, ends = _solve(data, columns, offset, gap, deadline, presolve)
     best, bound = (-float(end) * money if np.isfinite(end) else None for end in ends)
     return Optimum(status, best, "HIGHS", bound=bound, unit=money)
 
 
 def _solve(
-    data: ConicData, columns: Ints, offset: float, gap: float, deadline: float
+    data: ConicData, columns: Ints, offset: float, gap: float, deadline: float, presolve: bool
 ) -> tuple[str, Floats, tuple[float, float]]:
     """The status, the last solution, the best cost and its bound."""
     curvature = data.curvature.diagonal()
     squared = np.flatnonzero(curvature)
     highs = _programme(data, columns, curvature[squared], offset)
+    highs.setOptionValue("presolve", "choose" if presolve else "off")
     highs.setOptionValue("mip_rel_gap", gap / 2 if len(squared) else gap)
     for point in FIRST_TANGENTS:
         _add_tangents(highs, squared, np.full(len(squared), point))

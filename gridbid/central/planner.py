@@ -23,10 +23,12 @@ NOTHING = 1e-9  # Money.
 NO_TRADE_SCALE = 1e-4  # Of the solver's unit. With AGREEMENT, ten times the solver's tolerance.
 
 
-def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
+def optimum(
+    scenario: Scenario, seconds: float = CHECK_SECONDS, reached: float | None = None
+) -> Optimum:
     """In a rolling mode, the mean over the same paths of what perfect foresight would reach.
 
-    With on/off units, the solver stops after so many `seconds`.
+    With on/off units, the solver stops after so many `seconds`. `reached` is the run's welfare.
     """
     market, settings = scenario.market, scenario.settings
     if scenario.mode.stationary:
@@ -35,9 +37,14 @@ def optimum(scenario: Scenario, seconds: float = CHECK_SECONDS) -> Optimum:
         return maximise(*relaxed_problem(scenario))
     if not scenario.mode.rolling:
         tree = ScenarioTree.of(build.tree(market, 0, market.periods, market.chain.first), market)
-        return _plan(scenario, [_planned(scenario, a, tree) for a in scenario.agents], seconds)
+        return _plan(
+            scenario, [_planned(scenario, a, tree) for a in scenario.agents], seconds, reached
+        )
     paths = range(settings.first_path, settings.first_path + settings.paths)
-    found = [_plan(scenario, _hindsight(scenario, path), seconds / len(paths)) for path in paths]
+    own = reached if len(paths) == 1 else None
+    found = [
+        _plan(scenario, _hindsight(scenario, path), seconds / len(paths), own) for path in paths
+    ]
     if failed := [each for each in found if each.welfare is None]:
         return failed[0]
     bounds = [each.bound for each in found if each.bound is not None]
@@ -89,7 +96,9 @@ def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
     return [_with_forced_outages(scenario, agent, own(agent), path) for agent in scenario.agents]
 
 
-def _plan(scenario: Scenario, trees: list[ScenarioTree], seconds: float) -> Optimum:
+def _plan(
+    scenario: Scenario, trees: list[ScenarioTree], seconds: float, reached: float | None
+) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
     models = [agent.model(tree, traded) for agent, tree in zip(scenario.agents, trees, strict=True)]
     injections = [
@@ -109,7 +118,9 @@ def _plan(scenario: Scenario, trees: list[ScenarioTree], seconds: float) -> Opti
     if whole := [model.on for model in models if model.on is not None]:
         from gridbid.central.milp import maximise_whole
 
-        return maximise_whole(welfare, limits, whole, scenario.settings.wanted_gap, seconds)
+        return maximise_whole(
+            welfare, limits, whole, scenario.settings.wanted_gap, seconds, reached
+        )
     found = maximise(welfare, limits)
     if scenario.network or found.welfare is None:
         return found
@@ -152,7 +163,7 @@ def check(
     scenario: Scenario, summary: dict[str, Any], seconds: float = CHECK_SECONDS
 ) -> dict[str, Any]:
     """The `central` entry of a run's summary."""
-    found, welfare = optimum(scenario, seconds), summary["welfare"]
+    found, welfare = optimum(scenario, seconds, summary["welfare"]), summary["welfare"]
     rolling = scenario.mode.rolling
     entry: dict[str, Any] = {
         "welfare": found.welfare,

@@ -50,7 +50,8 @@ def random_case(rng):
     return direct.scenario({"market": clock, "reserves": reserves, "agents": [table]})
 
 
-@pytest.mark.parametrize("seed", seeds(quick=12, slow=150, campaign=3000))
+# With the last, HiGHS's presolve cuts off the optimum.
+@pytest.mark.parametrize("seed", [*seeds(quick=12, slow=150, campaign=3000), 391])
 def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     rng = np.random.default_rng([seed, 15])
     built = random_case(rng)
@@ -72,7 +73,9 @@ def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     for product, paid in zip(products, others, strict=True):
         profit += (tree.weight * paid) @ model.reserves.get(product.name, 0 * paid)
     limits = [*model.constraints, model.on >= (told == 1), model.on <= (told != 0)]
-    best = maximise_whole(profit, limits, [model.on], 1e-8, 60)
+    best = maximise_whole(
+        profit, limits, [model.on], 1e-8, 60, None if unable else solver.profits()[0]
+    )
     assert unable == (best.status == "infeasible")
     if unable:
         return
