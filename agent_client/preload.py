@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.bidding.bidder import Bidder
+from agent_client.bidding.bidder import CompiledBidder
 from agent_client.bidding.host import Host
 from agent_client.devices import KINDS
 from agent_client.ledger import LedgerHeader
@@ -14,7 +14,7 @@ from protocol import codec, slots
 from protocol.bidding import EXACT_RANGE
 from protocol.journal import Journal
 from protocol.market import Market
-from protocol.messages import Award, Call, End, Open, Prices, Tender, Terms
+from protocol.messages import Award, BlockCall, Call, End, Open, Prices, Terms
 from protocol.products import ALLOWANCES, Product
 
 REPEATS = 10  # Python rewrites a function's bytecode over its first calls, which unshares its page.
@@ -26,7 +26,7 @@ def warm_up() -> None:
     LedgerHeader.model_rebuild()
     _bid({})
     two = np.ones(2)
-    Bidder(two[:1], two[None], 1.0, EXACT_RANGE, *np.ones((3, 1, 2))).summed()
+    CompiledBidder(two[:1], two[None], 1.0, EXACT_RANGE, *np.ones((3, 1, 2))).summed()
 
 
 def warm_up_reserves() -> None:
@@ -61,7 +61,7 @@ def _bid(fields: dict[str, Any], *products: Product) -> None:
     if plant.is_unit():
         on = np.ones(2, np.uint8)
         calls[0] = calls[0].model_copy(update={"on": on})
-        calls.insert(0, Tender(run="", seq=0, terms=terms, scale=1.0, instructions=on, **prices))
+        calls.insert(0, BlockCall(run="", seq=0, terms=terms, scale=1.0, instructions=on, **prices))
     with Journal(None) as journal:
         for _ in range(REPEATS):
             host = Host(market, [pickle.loads(pickle.dumps(plant))], [0], [0], journal)

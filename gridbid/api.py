@@ -19,11 +19,12 @@ from gridbid.results import gains, wording
 from gridbid.results.folder import ResultFolder, numbered, read_summary
 from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
-from gridbid.runs import runner, studies, trials
+from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Noting, Quiet, Watcher
 from gridbid.scenario import building, saving
 from gridbid.scenario.document import Draft
+from gridbid.studies import cases, study_runner
 from protocol.errors import GridbidError, InputError
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class Result:
 
         `network` is the `pypsa.Network` that was run, or its path: by default, the run's input.
         """
-        from gridbid.importers.pypsa_results import write_back
+        from gridbid.exporters.pypsa_network import write_back
 
         def table(name: str) -> "DataFrame":
             return self.states if name == "states" else self.table(name)
@@ -264,7 +265,7 @@ def run(
 
 
 def _side_by_side(
-    plan: Callable[[Watcher], list[trials.Trial]],
+    plan: Callable[[Watcher], list[cases.Case]],
     out: Place | None,
     options: runner.Options,
     *,
@@ -279,7 +280,7 @@ def _side_by_side(
         planned = plan(watcher)
     with tempfile.TemporaryDirectory() as scratch:
         folder = ResultFolder(Path(out or scratch))
-        rows, result = studies.record(planned, folder, options, watcher), Result(folder.path)
+        rows, result = study_runner.record(planned, folder, options, watcher), Result(folder.path)
         table = result.table(gains.TABLE) if by_agent else pd.DataFrame(rows)
         table.attrs["notes"] = result.summary["notes"]
     for note in table.attrs["notes"]:
@@ -303,9 +304,9 @@ def compare(
     """One row for each mode, on the same draws. A run that did not clear has no figures."""
     names = modes.split(",") if isinstance(modes, str) else modes
 
-    def plan(watcher: Watcher) -> list[trials.Trial]:
+    def plan(watcher: Watcher) -> list[cases.Case]:
         draft, flags = _read(source, settings)
-        return trials.modes(draft, names, flags, watcher)
+        return cases.modes(draft, names, flags, watcher)
 
     return _side_by_side(
         plan,
@@ -329,9 +330,9 @@ def sweep(
 ) -> "DataFrame":
     """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
 
-    def plan(watcher: Watcher) -> list[trials.Trial]:
+    def plan(watcher: Watcher) -> list[cases.Case]:
         draft, flags = _read(source, settings)
-        return trials.sweep(
+        return cases.sweep(
             draft, plain_value(values), flags, watcher, runner.Options(processes, grace=grace)
         )
 

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 
 from gridbid.report import html, live_figures
 from gridbid.results import wording
-from iso_server.status import Status
+from iso_server.status import LiveStatus
 from protocol.errors import InputError
 
 MAX_CONNECTIONS = 32
@@ -111,14 +111,14 @@ class LivePage:
         code = html.script("live.js")
         page = html.document(f"gridbid · {title}", "", (), failed=False, code=code, polls=True)
         self._page = page.encode(errors="replace")
-        self._status: Status | None = None
+        self._status: LiveStatus | None = None
         self._updated = self._last_round = time.monotonic()
         self._checked: wording.Summary | None = None
         self._ending: dict[str, Any] | None = None
-        self._shown: tuple[Status | None, dict[str, Any]] = None, {"status": None}
+        self._shown: tuple[LiveStatus | None, dict[str, Any]] = None, {"status": None}
         self._asked, self._seen = -math.inf, threading.Event()
 
-    def update(self, status: Status) -> None:
+    def update(self, status: LiveStatus) -> None:
         self._updated = time.monotonic()
         if self._status is None or status.rounds != self._status.rounds:
             self._last_round = self._updated

@@ -17,7 +17,7 @@ class Bids:
     quantity: Floats
     price: Floats
     slope: Floats
-    unrest: Floats
+    dual_residual: Floats
 
     @classmethod
     def stacked(cls, parts: "list[Bids]") -> "Bids":

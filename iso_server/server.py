@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
+from iso_server.clearing.admm.residuals import Residuals
 from iso_server.clearing.auctioneer import Auctioneer
-from iso_server.clearing.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, Timeouts, agent_buses
 from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader, RunStatus, WarmStart
-from iso_server.status import STATUS_SECONDS, Status, StatusLog
+from iso_server.status import STATUS_SECONDS, LiveStatus, StatusLog
 from iso_server.transport.bid_collector import AgentHost, BidCollector, hosts_for
 from iso_server.transport.sessions import LostError, RejoinedError, SessionManager
 from iso_server.transport.sockets import ServerSockets
@@ -118,7 +118,7 @@ class Server:
         journal: Journal,
         timeouts: Timeouts,
         on_progress: Callable[[Progress], None],
-        on_status: Callable[[Status], None] | None = None,
+        on_status: Callable[[LiveStatus], None] | None = None,
     ) -> None:
         """`on_status` is called from a thread of its own, so that no round waits for it."""
         bus = agent_buses(config)
@@ -156,12 +156,12 @@ class Server:
             needs=self._needs,
         )
 
-    def _status(self, *, ended: bool = False) -> Status:
+    def _status(self, *, ended: bool = False) -> LiveStatus:
         log, presence = self._log, self._sessions.presence
         agents = {name: presence(host) for host in self._hosts for name in host.agents}
         counts = self._step, self._steps, self._config.settings.tolerance, log.rounds
         history = list(log.recent), log.settled, log.prices.copy()
-        return Status(*counts, *history, agents, log.last if ended else log.current, ended)
+        return LiveStatus(*counts, *history, agents, log.last if ended else log.current, ended)
 
     @contextmanager
     def _watched(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from iso_server.clearing.residuals import Residuals
+from iso_server.clearing.admm.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.records import Outcome
 from protocol.arrays import Floats, Ints
@@ -27,7 +27,7 @@ class LatestRound:
 
 
 @dataclass(frozen=True)
-class Status:
+class LiveStatus:
     step: int
     steps: int
     tolerance: float

@@ -63,6 +63,7 @@ def decode(data: bytes | memoryview) -> Message:
         return kind.model_validate(
             WIRE.migrated(fields, version, name),
             extra="ignore" if issubclass(kind, FromIso) else None,
+            by_name=False,
         )
     except ValidationError as error:
         first = error.errors()[0]

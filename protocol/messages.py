@@ -3,7 +3,7 @@
 Two-dimensional arrays travel flat, row by row, with one column a slot.
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
@@ -21,7 +21,20 @@ Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
 Stage = Literal["day-ahead", "real-time"]
 
 
-class FromIso(Strict):
+def _key(name: str) -> Any:
+    """Marks a field whose key on the wire differs from its name."""
+    return Field(validation_alias=name, serialization_alias=name)
+
+
+# How far the parts of a summed bid are from the announced prices.
+DualResidual = Annotated[WireFloats | None, _key("unrest")]
+
+
+class Wire(Strict):
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
+
+class FromIso(Wire):
     """Agents skip keys that they do not know, so that later ISOs may add some."""
 
     model_config = ConfigDict(extra="ignore")
@@ -40,7 +53,7 @@ class Terms(FromIso):
     basis: Count | None = None  # The step whose bids to start from,
     origin: WireInts | None = None  # and which of its slots each slot starts from.
     last: bool = False  # No auction will build on this one.
-    bare: bool = False  # Bids are quantities alone.
+    quantities_only: Annotated[bool, _key("bare")] = False  # Bids have no price and no slope.
     costs: bool = True  # If not, agents heed their limits and the prices, and nothing else.
     # What is traded beside energy: any reserves, and then any allowances.
     products: list[Product] | None = Field(default=None, max_length=MAX_RESERVES + 1)
@@ -88,7 +101,7 @@ class Open(Call):
     anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
 
 
-class Tender(Call):
+class BlockCall(Call):
     """Asks one host for block bids. With `terms`, it opens the tender afresh."""
 
     type: Literal["tender"] = "tender"
@@ -150,7 +163,7 @@ class Hello(Strict):
     has: list[Token] | None = None  # Those of the welcome's `needs` that it has.
 
 
-class Offer(Strict):
+class Offer(Wire):
     """A bid's lines for one product, with a row for each of `agents`."""
 
     product: Count  # Its place in the terms' list.
@@ -158,10 +171,10 @@ class Offer(Strict):
     quantity: WireFloats
     price: WireFloats
     slope: WireFloats
-    unrest: WireFloats | None = None
+    dual_residual: DualResidual = None
 
 
-class Bid(Strict):
+class Bid(Wire):
     """One row an agent: `quantity` at `price`, and `slope` more per unit of price."""
 
     type: Literal["bid"] = "bid"
@@ -170,7 +183,7 @@ class Bid(Strict):
     quantity: WireFloats
     price: WireFloats | None = None
     slope: WireFloats | None = None
-    unrest: WireFloats | None = None  # How far the parts of a summed bid are from the prices.
+    dual_residual: DualResidual = None
     offers: list[Offer] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     standing: WireCodes | None = None  # By agent: 1 if its quantity is the same at any prices.
 
@@ -197,4 +210,4 @@ class Ack(Strict):
 
 
 Reply = Bid | BlockBid | Ack
-Message = Welcome | Open | Prices | Tender | Award | End | Alive | Refusal | Hello | Reply
+Message = Welcome | Open | Prices | BlockCall | Award | End | Alive | Refusal | Hello | Reply

@@ -15,7 +15,7 @@ from protocol.bidding import FIRST_SLOPE, MEMORY, RoundParameters, SlopeRange
 LARGE_CELLS = 100_000
 
 
-class Bidder:
+class CompiledBidder:
     """Arrays have a row for each device. `prices` may have one row for all."""
 
     def __init__(

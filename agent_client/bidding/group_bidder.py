@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent_client.bidding.bidder import Bidder
+from agent_client.bidding.bidder import CompiledBidder
 from agent_client.bidding.plain_rounds import MAX_NODES, PlainRounds
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
@@ -18,13 +18,13 @@ from protocol.market import NO_LIMIT
 from protocol.messages import Terms
 
 
-class Lines(NamedTuple):
+class BidCurves(NamedTuple):
     """Bids, with a row for each agent and a column a slot."""
 
     quantity: Floats
     price: Floats | None = None
     slope: Floats | None = None
-    unrest: float = 0.0
+    dual_residual: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,9 @@ class GroupBidder:
         fixed, self._kernel = subproblem.fixed()[:, : self._priced], subproblem.kernel
         arrays = self._prices, self._linear, self._quadratic, fixed
         solution = self._kernel.solution if self._kernel else None
-        self._bidder = Bidder(size, anchor, scale, subproblem.slope_range, *arrays, solution)
+        self._bidder = CompiledBidder(
+            size, anchor, scale, subproblem.slope_range, *arrays, solution
+        )
         self._sums = self._bidder.summed() if self._summed else None
         self._power = self._whole = self._bidder.quantity
         if subproblem.emissions and terms.costs:
@@ -147,13 +149,13 @@ class GroupBidder:
 
     def bid(
         self, prices: Floats, product_prices: list[Floats], parameters: RoundParameters
-    ) -> Lines:
+    ) -> BidCurves:
         self._hear(prices, product_prices)
         bidder = self._bidder
-        if self._terms.bare:
+        if self._terms.quantities_only:
             self._linear[:, : self._priced] = -self._prices
             self._power[:] = self._respond()
-            return Lines(self._by_agent(self._power))
+            return BidCurves(self._by_agent(self._power))
         if parameters.scale < self._subproblem.least_scale:
             parameters = replace(parameters, scale=self._subproblem.least_scale)
         bidder.propose(parameters)
@@ -164,15 +166,17 @@ class GroupBidder:
         for product in self._products.values():
             product.revise()
         if self._sums is None:
-            return Lines(bidder.quantity, bidder.price, bidder.slope)
+            return BidCurves(bidder.quantity, bidder.price, bidder.slope)
         sums, weight = self._sums(), self._tree.weight[: self._priced]
         quantity, slope, priced = self._by_slot(sums[:3].copy())[:, None]
-        unrest = sums[3] @ weight / (weight.sum() * bidder.size.sum())
-        return Lines(quantity, priced / slope, slope, float(unrest))
+        dual_residual = sums[3] @ weight / (weight.sum() * bidder.size.sum())
+        return BidCurves(quantity, priced / slope, slope, float(dual_residual))
 
     def plain_rounds(self, run: str) -> PlainRounds | None:
         """A shorter way to the same bids, if this is one device with nothing but the kernel."""
-        single = len(self._subproblem.size) == 1 and not (self._summed or self._terms.bare)
+        single = len(self._subproblem.size) == 1 and not (
+            self._summed or self._terms.quantities_only
+        )
         if self._kernel and single and len(self._tree) <= MAX_NODES and not self._terms.products:
             return PlainRounds(self._bidder, self._kernel, self._prices, run)
         return None

@@ -7,13 +7,13 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from agent_client.bidding.block_rounds import OpenTender
 from agent_client.bidding.entries import LastBid, ledger_entry, stacked
 from agent_client.bidding.group_bidder import GroupBidder
 from agent_client.bidding.groups import Group, Horizon, UnitGroup, grouped
 from agent_client.bidding.horizons import built_on, horizons, in_real_time
-from agent_client.bidding.offers import OpenOffer, open_offers
 from agent_client.bidding.plain_rounds import PlainRounds
-from agent_client.bidding.tender import OpenTender
+from agent_client.bidding.product_offers import OpenOffer, open_offers
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
 from agent_client.ledger import Checkpoint, DayAheadAward, LedgerStatus
@@ -22,7 +22,19 @@ from protocol.bidding import RoundParameters
 from protocol.errors import InputError
 from protocol.journal import Journal, Record
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, Call, End, Offer, Open, Prices, Reply, Tender, Terms
+from protocol.messages import (
+    Ack,
+    Award,
+    Bid,
+    BlockCall,
+    Call,
+    End,
+    Offer,
+    Open,
+    Prices,
+    Reply,
+    Terms,
+)
 
 
 class Host:
@@ -74,7 +86,7 @@ class Host:
             if call.standing and standing.any():
                 return bid.model_copy(update={"standing": standing.astype(np.uint8)})
             return bid
-        if isinstance(call, Tender):
+        if isinstance(call, BlockCall):
             if terms := call.terms:
                 planned = self._horizons(terms, call.tail_prices)[1]
                 self._tender = OpenTender(self._groups, self._price_rows, call, terms, planned)
@@ -160,14 +172,14 @@ class Host:
             self._power, price, slope, spread = self._bidders[0].bid(
                 self._prices, others, parameters
             )
-            unrest = np.array([spread]) if spread else None
+            dual_residual = np.array([spread]) if spread else None
             return Bid(
                 run=call.run,
                 seq=call.seq,
                 quantity=self._power,
                 price=price,
                 slope=slope,
-                unrest=unrest,
+                dual_residual=dual_residual,
                 offers=self._offers() if others else None,
             )
         lines = [
@@ -175,18 +187,20 @@ class Host:
             for group, bidder in zip(self._groups, self._bidders, strict=True)
         ]
         self._power = self._stacked([line.quantity for line in lines])
-        if self._terms.bare:
+        if self._terms.quantities_only:
             return Bid(run=call.run, seq=call.seq, quantity=self._power)
-        unrest = None
-        if any(line.unrest for line in lines):
-            unrest = self._stacked([np.full(len(line.quantity), line.unrest) for line in lines])
+        dual_residual = None
+        if any(line.dual_residual for line in lines):
+            dual_residual = self._stacked(
+                [np.full(len(line.quantity), line.dual_residual) for line in lines]
+            )
         return Bid(
             run=call.run,
             seq=call.seq,
             quantity=self._power,
             price=self._stacked([line.price for line in lines if line.price is not None]),
             slope=self._stacked([line.slope for line in lines if line.slope is not None]),
-            unrest=unrest,
+            dual_residual=dual_residual,
             offers=self._offers() if others else None,
         )
 

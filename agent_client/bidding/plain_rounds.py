@@ -10,7 +10,7 @@ from typing import Any
 
 from msgpack import Packer
 
-from agent_client.bidding.bidder import Bidder
+from agent_client.bidding.bidder import CompiledBidder
 from agent_client.native import bid_rule
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Floats
@@ -26,7 +26,9 @@ def _bytes(array: Floats) -> memoryview:
 
 
 class PlainRounds:
-    def __init__(self, bidder: Bidder, solver: KernelSolver, prices: Floats, run: str) -> None:
+    def __init__(
+        self, bidder: CompiledBidder, solver: KernelSolver, prices: Floats, run: str
+    ) -> None:
         """`prices` is the array that the bidder reads."""
         self.prices, self.scale = prices, 0.0  # The scale is that of the last round answered.
         self._prices, self._call = _bytes(prices), _bytes(bidder.call)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent_client.bidding.bidder import Bidder
+from agent_client.bidding.bidder import CompiledBidder
 from agent_client.native import bid_rule
 from agent_client.native.loader import bind
 from agent_client.solvers.subproblem import Column, Subproblem
@@ -22,7 +22,7 @@ class ProductLines(NamedTuple):
     quantity: Floats
     price: Floats
     slope: Floats
-    unrest: Floats
+    dual_residual: Floats
 
 
 class ProductBidder:
@@ -33,7 +33,9 @@ class ProductBidder:
         self.column, tree, nodes = column, subproblem.tree, anchor.shape[1]
         self.prices: Floats = np.zeros(anchor.shape)
         arrays = (self.prices, column.linear, column.quadratic)
-        self.bidder = bidder = Bidder(column.size, anchor, scale, subproblem.slope_range, *arrays)
+        self.bidder = bidder = CompiledBidder(
+            column.size, anchor, scale, subproblem.slope_range, *arrays
+        )
         self._unit, self._response = column.unit[:, None], column.quantity[:, :nodes]
 
         # A reserve is bid as each slot's expected amount, and allowances as the expected total.
@@ -42,13 +44,13 @@ class ProductBidder:
             place, share = np.zeros_like(place), weight
         self._place, rows = place, np.flatnonzero(column.offered)
         agents = np.zeros(1, np.int64) if pooled else rows
-        lines, unrest = np.zeros((3, len(agents), place[-1] + 1)), np.zeros(len(agents))
-        self.lines = ProductLines(agents, lines[0], lines[1], lines[2], unrest)
+        lines, dual_residual = np.zeros((3, len(agents), place[-1] + 1)), np.zeros(len(agents))
+        self.lines = ProductLines(agents, lines[0], lines[1], lines[2], dual_residual)
         self._add_up = bind(
             bid_rule.add_up_product,
             *(self.prices, bidder.quantity, bidder.price, bidder.slope, bidder.size),
             *map(np.ascontiguousarray, (rows, column.unit, weight, place, share)),
-            *(lines, unrest),
+            *(lines, dual_residual),
         )
 
     def hear(self, prices: Floats) -> None:

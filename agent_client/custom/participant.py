@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from agent_client.custom import authoring, step_guard
-from agent_client.devices.base import Model, Participant
+from agent_client.devices.base import DeviceModel, Participant
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from protocol.errors import InputError
 from protocol.products import Product
 
@@ -96,8 +96,10 @@ class Custom(Participant):
     def emits(self) -> bool:
         return self.emitting
 
-    def series(self) -> dict[str, Levels]:
-        return {name: value for name, value in self.values.items() if isinstance(value, Levels)}
+    def series(self) -> dict[str, SeriesValues]:
+        return {
+            name: value for name, value in self.values.items() if isinstance(value, SeriesValues)
+        }
 
     def label(self) -> str:
         return str(self.agent_class.name)
@@ -127,7 +129,7 @@ class Custom(Participant):
             warnings.filterwarnings("error", r"(?s).*matrix multiplication")
             agent = self.agent_class.load()()
             for name, value in self.values.items():
-                setattr(agent, name, inputs[name] if isinstance(value, Levels) else value)
+                setattr(agent, name, inputs[name] if isinstance(value, SeriesValues) else value)
             m = authoring.Model(tree, inputs.__getitem__, start)
             if agent.model(m) is not None or not m._power:
                 raise authoring.ModelError(
@@ -138,7 +140,9 @@ class Custom(Participant):
             power, hourly = sum(m._power), sum(m._utility)
             return Statement(power, hourly, m._constraints, m._states, m._reserves, emissions)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         stated = self.state(tree, self.inputs(tree), lambda _, initial: initial)
         utility = float(tree.hours[0]) * stated.hourly
-        return Model(stated.power, utility, stated.constraints, stated.reserves, stated.emissions)
+        return DeviceModel(
+            stated.power, utility, stated.constraints, stated.reserves, stated.emissions
+        )

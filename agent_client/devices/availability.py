@@ -10,7 +10,7 @@ from agent_client.devices.outages import Outages
 from agent_client.devices.schedules import Schedule, by_period, table_of
 from agent_client.devices.unit_outlook import UnitOutlook
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from agent_client.model.stages import UNLIMITED
 from protocol.arrays import Flags
 from protocol.market import MAX_PERIODS, Market
@@ -20,8 +20,8 @@ class Availability:
     def __init__(
         self,
         rules: Commitment,
-        least: Levels,
-        most: Levels,
+        least: SeriesValues,
+        most: SeriesValues,
         ramps: tuple[Schedule | None, Schedule | None],
         initial_power: float | None,
     ) -> None:

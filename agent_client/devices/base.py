@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Context, Levels
+from agent_client.model.series import Context, SeriesValues
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
@@ -28,7 +28,7 @@ STATE_POINTS = 41
 
 
 @dataclass(frozen=True)
-class Model:
+class DeviceModel:
     """A device in cvxpy. Power and utility have one entry a node; utility is for the whole slot."""
 
     power: Any
@@ -60,8 +60,10 @@ class Identity(Strict):
 class Participant(Identity):
     """An agent that can take part: a device, a fleet or a user's own model."""
 
-    def series(self) -> dict[str, Levels]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Levels)}
+    def series(self) -> dict[str, SeriesValues]:
+        return {
+            name: value for name, value in vars(self).items() if isinstance(value, SeriesValues)
+        }
 
     def has_forecasts(self) -> bool:
         series = self.series().values()
@@ -71,18 +73,18 @@ class Participant(Identity):
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
         return any(levels.actual is not None for levels in self.series().values())
 
-    def with_series(self, change: Callable[[Levels], Levels]) -> Self:
+    def with_series(self, change: Callable[[SeriesValues], SeriesValues]) -> Self:
         def changed(value: Any) -> Any:
             if isinstance(value, dict):
                 return {key: changed(item) for key, item in value.items()}
-            return change(value) if isinstance(value, Levels) else value
+            return change(value) if isinstance(value, SeriesValues) else value
 
         # Unlike model_copy, this leaves behind whatever was cached from the old series.
         return self.model_construct(**changed(dict(self)))
 
     def foreseen(self) -> Self:
         """Itself as a rolling mode sees it: on forecasts, but for the present period."""
-        return self.with_series(Levels.foreseen) if self.has_forecasts() else self
+        return self.with_series(SeriesValues.foreseen) if self.has_forecasts() else self
 
     def day_ahead(self, span: int) -> Self:
         """Itself on forecasts, where one period stands for `span`. Raises InputError."""
@@ -123,7 +125,7 @@ class Participant(Identity):
         return 1
 
     @abstractmethod
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         """Its model in cvxpy, from its initial state, for the central check."""
 
 
@@ -214,7 +216,7 @@ class Device(Participant):
         """What it falls short of, if it ends the run in this state after a wrong forecast."""
         return None
 
-    def uncurtailed(self) -> tuple[str, Levels] | None:
+    def uncurtailed(self) -> tuple[str, SeriesValues] | None:
         """The name and the series of the power that it has, or wants, before any is curtailed."""
         return None
 

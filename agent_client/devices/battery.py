@@ -7,13 +7,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from agent_client.devices import rule_curve
-from agent_client.devices.base import Model, previous, repeats, variable
+from agent_client.devices.base import DeviceModel, previous, repeats, variable
 from agent_client.devices.battery_fields import BatteryFields
 from agent_client.devices.energy_corridor import work_back
 from agent_client.devices.reserves import Held
 from agent_client.devices.schedules import at, by_node, by_period, is_zero, peak
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from agent_client.model.stages import Problem, ReserveRoom, stages
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
@@ -105,7 +105,7 @@ class Battery(BatteryFields):
     def _steady(self) -> bool:
         """Whether nothing but the final energy lies ahead, and each period can add as much."""
         return (
-            not any(isinstance(getattr(self, name), Levels) for name in _DYNAMICS)
+            not any(isinstance(getattr(self, name), SeriesValues) for name in _DYNAMICS)
             and all(getattr(self, name) is None for name in _LIMITS)
             and is_zero(self.min_energy)
             and not self._drains
@@ -247,7 +247,7 @@ class Battery(BatteryFields):
         even = np.linspace(np.min(least), np.max(most), self.state_points)
         return np.unique(np.concatenate([even, np.ravel(least), np.ravel(most)]))
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         def given(name: str) -> Floats:
@@ -301,7 +301,7 @@ class Battery(BatteryFields):
         emitted = (
             cp.multiply(self.emissions * once / dt, began - energy) if self.emissions else None
         )
-        return Model(power, utility, limits, held.amounts, emitted)
+        return DeviceModel(power, utility, limits, held.amounts, emitted)
 
     def stuck(self, period: int) -> tuple[str, str]:
         limits = [name for name in _LIMITS if getattr(self, name) is not None]

@@ -10,7 +10,7 @@ from agent_client.devices.base import Magnitude, Participant
 from agent_client.devices.generator import Generator
 from agent_client.devices.limits import SignedLimit, SignedLimits
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Levels, Series
+from agent_client.model.series import ZERO, Series, SeriesValues
 from protocol.arrays import Floats
 from protocol.market import Bus
 
@@ -76,7 +76,7 @@ class Converter(Generator):
             )
         return rate
 
-    def series(self) -> dict[str, Levels]:
+    def series(self) -> dict[str, SeriesValues]:
         return super().series() | {f"outputs.{bus}": each for bus, each in self.outputs.items()}
 
     def far_buses(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Model, previous, variable
+from agent_client.devices.base import Device, DeviceModel, previous, variable
 from agent_client.devices.limits import Limit
 from agent_client.devices.windows import (
     Energies,
@@ -72,7 +72,7 @@ class DeferrableLoad(Device):
         """It runs as soon as it may."""
         return self.problem(tree).altered(linear=-1.0)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         period = tree.period
@@ -83,7 +83,7 @@ class DeferrableLoad(Device):
             limits.append(served[period == end - 1] == energy)
         before = cp.multiply(~np.isin(period, self.start), previous(served, tree, 0.0))
         limits += [draw <= allowed, served == before + cp.multiply(tree.hours, draw)]
-        return Model(-draw, 0 * draw, limits)
+        return DeviceModel(-draw, 0 * draw, limits)
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "energy", (

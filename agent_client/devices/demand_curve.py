@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field, ValidationInfo
 
-from agent_client.devices.base import Device, Model, variable
+from agent_client.devices.base import Device, DeviceModel, variable
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Magnitudes, Series, read_series
 from agent_client.model.stages import Problem, power_only
@@ -55,9 +55,9 @@ class DemandStep(Device):
         most, price = tree.values(self.quantity), tree.values(self.price)
         return power_only(len(tree), low=-most, high=0.0, linear=price)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         bought = variable(tree, self.size(), nonneg=True)
         utility = cp.multiply(tree.hours * tree.values(self.price), bought)
-        return Model(-bought, utility, [bought <= tree.values(self.quantity)])
+        return DeviceModel(-bought, utility, [bought <= tree.values(self.quantity)])

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, Efficiency, Magnitude, Model, previous, variable
+from agent_client.devices.base import Device, DeviceModel, Efficiency, Magnitude, previous, variable
 from agent_client.devices.battery import shared_period
 from agent_client.devices.limits import Limit
 from agent_client.devices.windows import (
@@ -101,7 +101,7 @@ class ElectricVehicle(Device):
         )
         return self.problem(tree).altered(linear=-1.0, down_limit=0.0, high=enough)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         period, dt = tree.period, tree.hours
@@ -122,7 +122,7 @@ class ElectricVehicle(Device):
             cp.multiply(away, charge + discharge) <= 0,
             *shared_period(charge, self.max_power, discharge, self.max_discharge),
         ]
-        return Model(discharge - charge, -cp.multiply(dt * self.wear_cost, discharge), limits)
+        return DeviceModel(discharge - charge, -cp.multiply(dt * self.wear_cost, discharge), limits)
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "departure_energy", (

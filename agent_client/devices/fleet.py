@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from agent_client.devices import Device, Participant
-from agent_client.devices.base import Identity, Model
+from agent_client.devices.base import DeviceModel, Identity
 from agent_client.devices.demand_curve import DemandStep
 from agent_client.devices.load import Load
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from protocol.products import Product
 
 
@@ -20,7 +20,7 @@ def row_of(value: Any, row: int) -> Any:
     """One device's value of a batch's field."""
     if isinstance(value, np.ndarray):
         return value[row, 0].item()
-    if isinstance(value, Levels) and isinstance(value.times, np.ndarray):
+    if isinstance(value, SeriesValues) and isinstance(value.times, np.ndarray):
         factor = value.times[row, 0]
         return value.changed(lambda table: table * factor)
     if isinstance(value, dict):
@@ -75,13 +75,13 @@ class Fleet(Participant):
     def run_totals(self) -> list[str]:
         return list(dict.fromkeys(n for batch in self.batches for n in batch.stacked.run_totals()))
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         models = [device.model(tree, products) for batch in self.batches for device in batch]
         names = dict.fromkeys(name for model in models for name in model.reserves)
         emitted = [model.emissions for model in models if model.emissions is not None]
-        return Model(
+        return DeviceModel(
             cp.sum(cp.vstack([model.power for model in models]), axis=0),
             cp.sum(cp.vstack([model.utility for model in models]), axis=0),
             [limit for model in models for limit in model.constraints],

@@ -12,8 +12,8 @@ from agent_client.devices.availability import Availability
 from agent_client.devices.base import (
     STATE_POINTS,
     Device,
+    DeviceModel,
     EmissionRate,
-    Model,
     Number,
     Retention,
     StatePoints,
@@ -37,7 +37,7 @@ from agent_client.devices.schedules import (
     peak,
 )
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Levels, Series, place
+from agent_client.model.series import ZERO, Series, SeriesValues, place
 from agent_client.model.stages import UNLIMITED, Problem, ReserveRoom, stages
 from protocol.arrays import Flags, Floats
 from protocol.market import NO_LIMIT, Market
@@ -95,7 +95,7 @@ class Generator(Device):
 
     @field_validator("max_power")
     @classmethod
-    def _above_minimum(cls, most: Levels | None, info: ValidationInfo) -> Levels | None:
+    def _above_minimum(cls, most: SeriesValues | None, info: ValidationInfo) -> SeriesValues | None:
         is_unit = info.data.get("commitment", True)  # Then it is an outage.
         if most is not None and "min_power" in info.data and not is_unit:
             under = most.table < info.data["min_power"].table
@@ -244,7 +244,7 @@ class Generator(Device):
         return self._corridors[periods]
 
     def _work_back(self, periods: int, dt: float) -> tuple[Floats, Floats] | None:
-        most = Levels.constant(UNLIMITED) if self.max_power is None else self.max_power
+        most = SeriesValues.constant(UNLIMITED) if self.max_power is None else self.max_power
         steady = len(self.min_power.table) == len(most.table) == 1
         steady &= bool(np.all(self.retention == 1)) and not self.disturbance.table.any()
         if steady or (self.ramp_up is None and self.ramp_down is None):
@@ -331,7 +331,7 @@ class Generator(Device):
         limits = np.concatenate([stages["low"], stages["high"], corners])
         return np.unique(np.append(grid, limits[(limits < high) | (limits <= stages["low"].max())]))
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         dt = tree.hours
@@ -385,7 +385,9 @@ class Generator(Device):
         if status:
             cost += status.cost
         emitted = self.emissions * power
-        return Model(power, -cost - held.cost, limits, held.amounts, emitted, status and status.on)
+        return DeviceModel(
+            power, -cost - held.cost, limits, held.amounts, emitted, status and status.on
+        )
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "initial_power" if period == 0 else "ramp_up and ramp_down", (

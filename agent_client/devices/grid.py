@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from agent_client.devices.base import Device, EmissionRate, Model, field_error, variable
+from agent_client.devices.base import Device, DeviceModel, EmissionRate, field_error, variable
 from agent_client.devices.limits import Limits
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import ZERO, OptionalSeries, Series, place
@@ -67,7 +67,7 @@ class GridConnection(Device):
         )
         return Problem(table, False)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         bought, sold = (variable(tree, self.size(), nonneg=True) for _ in range(2))
@@ -77,6 +77,6 @@ class GridConnection(Device):
         ]
         hourly = cp.multiply(tree.values(self.export_price or self.price), sold)
         hourly -= cp.multiply(tree.values(self.price), bought)
-        return Model(
+        return DeviceModel(
             bought - sold, cp.multiply(tree.hours, hourly), limits, {}, self.emissions * bought
         )

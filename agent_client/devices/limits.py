@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import WrapValidator
 
 from agent_client.devices.base import Magnitude, Number
-from agent_client.model.series import Levels, Magnitudes, Series
+from agent_client.model.series import Magnitudes, Series, SeriesValues
 from protocol.market import LARGEST_NUMBER, NO_LIMIT
 
 
@@ -26,7 +26,7 @@ def with_infinity(value: Any, validate: Callable[[Any], Any]) -> Any:
     if finite is value or finite == value:
         return validate(value)
     checked = validate(finite)
-    if not isinstance(checked, Levels):
+    if not isinstance(checked, SeriesValues):
         return math.copysign(NO_LIMIT, checked)
     return checked.changed(
         lambda table: np.where(np.abs(table) == LARGEST_NUMBER, np.sign(table) * NO_LIMIT, table)

@@ -6,11 +6,11 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from agent_client.devices.base import Device, Magnitude, Model, field_error, variable
+from agent_client.devices.base import Device, DeviceModel, Magnitude, field_error, variable
 from agent_client.devices.demand_curve import MAX_STEPS, Step, read_steps
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Context, Levels, Magnitudes, place
+from agent_client.model.series import ZERO, Context, Magnitudes, SeriesValues, place
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -63,7 +63,7 @@ class Load(Device):
 
     @field_validator("reference_price")
     @classmethod
-    def _above_zero(cls, price: Levels | None) -> Levels | None:
+    def _above_zero(cls, price: SeriesValues | None) -> SeriesValues | None:
         if price is not None and (free := price.table < 1e-12).any():
             raise ValueError(f"is 0{place(free)}; give a price above 0")
         return price
@@ -107,7 +107,7 @@ class Load(Device):
     def is_memoryless(self) -> bool:
         return True
 
-    def uncurtailed(self) -> tuple[str, Levels] | None:
+    def uncurtailed(self) -> tuple[str, SeriesValues] | None:
         return ("demand", self.demand) if self.elasticity is None else None
 
     def shed(self, tree: ScenarioTree, power: Floats) -> Floats | None:
@@ -126,7 +126,7 @@ class Load(Device):
         high, value = (served, 0.0) if self.value is None else (0.0, self.value)
         return power_only(len(tree), low=served, high=high, target=served, linear=value)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         demand, held = tree.values(self.demand), Held.of(self.reserves, products, tree)
@@ -136,10 +136,10 @@ class Load(Device):
             worth = cp.multiply(tree.hours * demand * tree.values(self.reference_price), area)
             served = cp.multiply(demand, share)
             limits = [share <= 1 - elasticity, held.total("up") <= served]
-            return Model(-served, worth - held.cost, limits + held.limits, held.amounts)
+            return DeviceModel(-served, worth - held.cost, limits + held.limits, held.amounts)
         shed = variable(tree, self.size())
         limits = (
             [shed == 0] if self.value is None else [shed >= 0, shed + held.total("up") <= demand]
         )
         cost = cp.multiply(tree.hours * (self.value or 0), shed) + held.cost
-        return Model(shed - demand, -cost, limits + held.limits, held.amounts)
+        return DeviceModel(shed - demand, -cost, limits + held.limits, held.amounts)

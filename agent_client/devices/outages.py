@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from protocol.arrays import Flags, Floats
 from protocol.market import Market
 
@@ -23,7 +23,9 @@ class Outages(NamedTuple):
     overriding: Flags  # Its minimum up time, ramps and shutdown limits give way here.
 
     @classmethod
-    def of(cls, least: Levels, most: Levels, tree: ScenarioTree, unprepared: int) -> "Outages":
+    def of(
+        cls, least: SeriesValues, most: SeriesValues, tree: ScenarioTree, unprepared: int
+    ) -> "Outages":
         """No outage in the run's first `unprepared` periods can have been prepared for."""
         forced = np.zeros(len(tree), bool) if tree.forced_out is None else tree.forced_out
         out = forced | (tree.values(most) < tree.values(least))
@@ -33,27 +35,27 @@ class Outages(NamedTuple):
         return cls(out, unforeseen, sudden | forced | (out & (tree.period < unprepared)))
 
 
-def _forecast(limit: Levels, tree: ScenarioTree) -> Floats:
+def _forecast(limit: SeriesValues, tree: ScenarioTree) -> Floats:
     """By node, and by each state that the Markov chains could be in."""
     table = limit.foreseen().table
     return table[tree.period % len(table)].reshape(len(tree), -1)
 
 
-def below_forecast(most: Levels, tree: ScenarioTree) -> Flags:
+def below_forecast(most: SeriesValues, tree: ScenarioTree) -> Flags:
     """By node, whether this upper limit is lower than it was sure to be."""
     highest = _forecast(most, tree).max(axis=1) * most.times
     below: Flags = tree.values(most) < highest - 1e-12 * np.abs(highest)
     return below
 
 
-def out_in_whole_steps(least: Levels, most: Levels, span: int) -> Levels:
+def out_in_whole_steps(least: SeriesValues, most: SeriesValues, span: int) -> SeriesValues:
     """A unit's day-ahead `max_power`. It is out in any step for part of which it is out."""
     ahead, short = most.day_ahead(span), least.foreseen().table - most.foreseen().table
     if len(short) == 1 or not (short > 0).any():
         return ahead
     short = short.reshape(-1, span, *short.shape[1:]).max(axis=1)
     table = np.where(short > 0, least.day_ahead(span).table - short, ahead.table)
-    return Levels(table, actual=None if ahead.actual is None else table)
+    return SeriesValues(table, actual=None if ahead.actual is None else table)
 
 
 class ForcedOutages:

@@ -5,11 +5,11 @@ from typing import Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, EmissionRate, Model, Number, variable
+from agent_client.devices.base import Device, DeviceModel, EmissionRate, Number, variable
 from agent_client.devices.limits import Limits
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Levels, Magnitudes, place
+from agent_client.model.series import ZERO, Magnitudes, SeriesValues, place
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -30,7 +30,7 @@ class Renewable(Device):
 
     @field_validator("must_take")
     @classmethod
-    def _is_available(cls, must_take: Levels, info: ValidationInfo) -> Levels:
+    def _is_available(cls, must_take: SeriesValues, info: ValidationInfo) -> SeriesValues:
         if "available" in info.data:
             over = must_take.table > info.data["available"].table
             if over.any():
@@ -40,7 +40,7 @@ class Renewable(Device):
     def is_memoryless(self) -> bool:
         return True
 
-    def uncurtailed(self) -> tuple[str, Levels]:
+    def uncurtailed(self) -> tuple[str, SeriesValues]:
         return "available", self.available
 
     def size(self) -> float | Floats:
@@ -53,7 +53,7 @@ class Renewable(Device):
         low, high = tree.values(self.must_take), tree.values(self.available)
         return power_only(len(tree), low=low, high=high, linear=self.cost_linear)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         power = variable(tree, self.size())
@@ -64,4 +64,4 @@ class Renewable(Device):
             power + held.total("up") <= tree.values(self.available),
         ]
         cost = cp.multiply(tree.hours * self.cost_linear, power) + held.cost
-        return Model(power, -cost, limits, held.amounts, self.emissions * power)
+        return DeviceModel(power, -cost, limits, held.amounts, self.emissions * power)

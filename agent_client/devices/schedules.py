@@ -12,10 +12,10 @@ from pydantic import ConfigDict, PlainValidator, TypeAdapter, ValidationInfo
 from agent_client.devices.base import Efficiency, Magnitude, Number
 from agent_client.devices.limits import Limit, SignedLimit, with_infinity
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import SCHEMA, Levels, magnitudes, place, read_series
+from agent_client.model.series import SCHEMA, SeriesValues, magnitudes, place, read_series
 from protocol.arrays import Floats
 
-Schedule = float | Levels
+Schedule = float | SeriesValues
 STRICT = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
 
@@ -24,16 +24,16 @@ def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> 
     plain: TypeAdapter[float] = TypeAdapter(number, config=STRICT)
 
     def validate(value: Any, info: ValidationInfo) -> Schedule:
-        if not isinstance(value, list | dict | Levels):
+        if not isinstance(value, list | dict | SeriesValues):
             return plain.validate_python(value)
         read = partial(read_series, info=info)
-        levels: Levels = with_infinity(value, read) if limit else read(value)
+        levels: SeriesValues = with_infinity(value, read) if limit else read(value)
         return check(levels) if check else levels
 
     return PlainValidator(validate)
 
 
-def within(low: float, high: float, words: str, levels: Levels) -> Levels:
+def within(low: float, high: float, words: str, levels: SeriesValues) -> SeriesValues:
     outside = (levels.table < low) | (levels.table > high)
     if outside.any():
         raise ValueError(f"is {levels.table[outside][0]:g}{place(outside)}; it must be {words}")
@@ -51,7 +51,7 @@ EfficiencySchedule = Annotated[
 
 def at(tree: ScenarioTree, value: Schedule) -> Any:
     """By node, if it is a series. In a fleet, also by device."""
-    return tree.values(value) if isinstance(value, Levels) else value
+    return tree.values(value) if isinstance(value, SeriesValues) else value
 
 
 def by_node(tree: ScenarioTree, value: Schedule) -> Floats:
@@ -61,12 +61,12 @@ def by_node(tree: ScenarioTree, value: Schedule) -> Floats:
 
 
 def peak(value: Schedule | Floats) -> Any:
-    return value.peak if isinstance(value, Levels) else abs(value)
+    return value.peak if isinstance(value, SeriesValues) else abs(value)
 
 
 def is_zero(value: Schedule) -> bool:
     """In every period and state, and for every device of a fleet."""
-    if isinstance(value, Levels):
+    if isinstance(value, SeriesValues):
         return not (np.any(value.times) and any(table.any() for table in value.tables))
     size = peak(value)
     return not (size.any() if isinstance(size, np.ndarray) else size)
@@ -74,12 +74,12 @@ def is_zero(value: Schedule) -> bool:
 
 def table_of(value: Schedule) -> Floats:
     """Of a single device, by period, public state and private state."""
-    return (value if isinstance(value, Levels) else Levels.constant(value)).table
+    return (value if isinstance(value, SeriesValues) else SeriesValues.constant(value)).table
 
 
 def by_period(value: Schedule, periods: int, pick: Any) -> Floats:
     """By device and period, in the state that `pick`, which is `np.min` or `np.max`, chooses."""
-    if not isinstance(value, Levels):
+    if not isinstance(value, SeriesValues):
         return np.zeros((1, periods)) + value
     values: Floats = np.resize(pick(value.table, axis=(1, 2)), (1, periods)) * value.times
     return values

@@ -9,8 +9,8 @@ from pydantic import Field, field_validator
 from agent_client.devices.base import (
     STATE_POINTS,
     Device,
+    DeviceModel,
     Magnitude,
-    Model,
     Number,
     Retention,
     StatePoints,
@@ -100,7 +100,7 @@ class ThermalLoad(Device):
             reach = max(band, min(np.abs(moves).max() / (1 - kept), 100 * band))
         return spaced(middle - reach, middle + reach, middle, band / 8, self.state_points)
 
-    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> Model:
+    def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
         dt, middle = tree.hours, sum(self.comfort) / 2
@@ -113,7 +113,7 @@ class ThermalLoad(Device):
             draw <= self.max_power,
         ]
         hourly = self.utility - self.discomfort_cost * cp.square(excess)
-        return Model(-draw, cp.multiply(dt, hourly), limits)
+        return DeviceModel(-draw, cp.multiply(dt, hourly), limits)
 
     def reading(self, state: Floats) -> Floats:
         return self._sign * state

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from protocol.arrays import Flags, Floats, Ints
 from protocol.market import Market, MarkovChain
 from protocol.slots import UNKNOWN, Slots, averaged, beliefs
@@ -78,7 +78,7 @@ class ScenarioTree:
         """Whether it is a window that stops short of the market's end."""
         return bool(self.periods_left.min() > 0) and not self.stationary
 
-    def values(self, series: Levels) -> Floats:
+    def values(self, series: SeriesValues) -> Floats:
         """A series at each node: its conditional mean, where a state is not known."""
         values = self._expected(series.table)
         if series.actual is not None:
@@ -110,7 +110,7 @@ class ScenarioTree:
             span=span,
         )
 
-    def sure_to_come(self, rate: Levels, decay: Floats) -> Floats:
+    def sure_to_come(self, rate: SeriesValues, decay: Floats) -> Floats:
         """The energy that `rate` is sure to add after each node, as it stands at the market's end.
 
         `decay` is the logarithm of the share that a store keeps from one period to the next.

@@ -42,7 +42,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class SeriesValues:
     """A series, validated. As it is read, `table` is the actual, and any forecast lies beside it.
 
     In a rolling mode the two change places, so that nothing but `ScenarioTree.values` can see an
@@ -55,7 +55,7 @@ class Levels:
     actual: Floats | None = None
 
     @classmethod
-    def constant(cls, value: float) -> "Levels":
+    def constant(cls, value: float) -> "SeriesValues":
         return cls(np.full((1, 1, 1), value))
 
     @cached_property
@@ -66,22 +66,22 @@ class Levels:
     def tables(self) -> list[Floats]:
         return [table for table in (self.table, self.forecast, self.actual) if table is not None]
 
-    def changed(self, change: Callable[[Floats], Floats]) -> "Levels":
+    def changed(self, change: Callable[[Floats], Floats]) -> "SeriesValues":
         forecast = None if self.forecast is None else change(self.forecast)
-        return Levels(change(self.table), forecast=forecast)
+        return SeriesValues(change(self.table), forecast=forecast)
 
-    def foreseen(self) -> "Levels":
+    def foreseen(self) -> "SeriesValues":
         """As a rolling mode sees it."""
         if self.forecast is None:
             return self
-        return Levels(self.forecast, self.times, actual=self.table)
+        return SeriesValues(self.forecast, self.times, actual=self.table)
 
-    def day_ahead(self, span: int) -> "Levels":
+    def day_ahead(self, span: int) -> "SeriesValues":
         """Its forecast, in steps of `span` periods."""
         table = self.foreseen().table
         table = averaged(table, span) if len(table) > 1 else table
         # The forecast stands in for the actual, which shows that it may yet prove wrong.
-        return Levels(table, self.times, actual=None if self.forecast is None else table)
+        return SeriesValues(table, self.times, actual=None if self.forecast is None else table)
 
 
 def place(mask: Any) -> str:
@@ -100,7 +100,7 @@ def _number(value: object, where: str) -> float:
     return float(value)
 
 
-def _listed(values: list[Any], periods: int) -> Levels:
+def _listed(values: list[Any], periods: int) -> SeriesValues:
     if len(values) != periods:
         raise ValueError(
             f"has {len(values)} values, but the market has {periods} periods; "
@@ -108,10 +108,10 @@ def _listed(values: list[Any], periods: int) -> Levels:
         )
     if not all(type(value) is float and abs(value) <= LARGEST_NUMBER for value in values):
         values = [_number(value, f" in period {t}") for t, value in enumerate(values)]
-    return Levels(np.array(values).reshape(-1, 1, 1))
+    return SeriesValues(np.array(values).reshape(-1, 1, 1))
 
 
-def _by_state(key: str, branches: object, context: Context, chains: dict[str, Any]) -> Levels:
+def _by_state(key: str, branches: object, context: Context, chains: dict[str, Any]) -> SeriesValues:
     if key not in chains:
         raise ValueError(f"nests {key} inside {key}; keep only the outer one")
     if chains[key] is None:
@@ -129,16 +129,16 @@ def _by_state(key: str, branches: object, context: Context, chains: dict[str, An
         except ValueError as error:
             raise ValueError(f"state {state!r} {error}") from None
 
-    def joined(series: list[Levels]) -> Floats:
+    def joined(series: list[SeriesValues]) -> Floats:
         return np.concatenate(np.broadcast_arrays(*(s.table for s in series)), axis=_AXES[key])
 
     actuals = list(parts.values())
     if all(part.forecast is None for part in actuals):
-        return Levels(joined(actuals))
-    return Levels(joined(actuals), forecast=joined([part.foreseen() for part in actuals]))
+        return SeriesValues(joined(actuals))
+    return SeriesValues(joined(actuals), forecast=joined([part.foreseen() for part in actuals]))
 
 
-def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, Any]) -> Levels:
+def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, Any]) -> SeriesValues:
     tables = []
     for side in SIDES:
         if side not in sides:
@@ -150,14 +150,18 @@ def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, An
         if levels.forecast is not None:
             raise ValueError(f"nests a forecast inside its {side}; keep only the outer one")
         tables.append(levels.table)
-    return Levels(tables[0]) if context.on_forecasts else Levels(tables[1], forecast=tables[0])
+    return (
+        SeriesValues(tables[0])
+        if context.on_forecasts
+        else SeriesValues(tables[1], forecast=tables[0])
+    )
 
 
-def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
+def _parse(value: object, context: Context, chains: dict[str, Any]) -> SeriesValues:
     if isinstance(value, list):
         return _listed(value, context.market.periods)
     if not isinstance(value, dict):
-        return Levels.constant(_number(value, ""))
+        return SeriesValues.constant(_number(value, ""))
     if len(value) == 1 and (key := next(iter(value))) in _AXES:
         return _by_state(key, value[key], context, chains)
     if value and set(value) <= set(SIDES):
@@ -165,17 +169,17 @@ def _parse(value: object, context: Context, chains: dict[str, Any]) -> Levels:
     raise ValueError(f"has the keys {list(value)}; a series is {FORMS}")
 
 
-def read_series(value: object, info: ValidationInfo) -> Levels:
+def read_series(value: object, info: ValidationInfo) -> SeriesValues:
     context = info.context
     assert isinstance(context, Context)
-    if isinstance(value, Levels):
-        return Levels(value.foreseen().table, value.times) if context.on_forecasts else value
+    if isinstance(value, SeriesValues):
+        return SeriesValues(value.foreseen().table, value.times) if context.on_forecasts else value
     private = (info.data or {}).get("uncertainty")
     chains = {"by_state": context.market.uncertainty, "by_private_state": private}
     return _parse(value, context, chains)
 
 
-def magnitudes(levels: Levels) -> Levels:
+def magnitudes(levels: SeriesValues) -> SeriesValues:
     negative = levels.table < 0
     if negative.any():
         raise ValueError(
@@ -186,7 +190,7 @@ def magnitudes(levels: Levels) -> Levels:
 
 
 SCHEMA = WithJsonSchema({"type": ["number", "array", "object"], "format": "series"})
-Series = Annotated[Levels, PlainValidator(read_series), SCHEMA]
+Series = Annotated[SeriesValues, PlainValidator(read_series), SCHEMA]
 OptionalSeries = Series | None
 Magnitudes = Annotated[Series, AfterValidator(magnitudes)]
-ZERO = Levels.constant(0.0)
+ZERO = SeriesValues.constant(0.0)

@@ -176,7 +176,7 @@ def add_up_product(
     column: Ints,
     share: Floats,
     lines: Floats,
-    unrest: Floats,
+    dual_residual: Floats,
 ) -> bool:
     """The offers of the devices in `rows`, in the product's unit: quantity, price and slope.
 
@@ -186,7 +186,7 @@ def add_up_product(
     for n in range(len(column)):
         hours += weight[n]
     for row in range(offers):
-        unrest[row] = 0.0
+        dual_residual[row] = 0.0
         for c in range(columns):
             lines[0, row, c] = lines[1, row, c] = lines[2, row, c] = 0.0
     for index in range(len(rows)):
@@ -198,10 +198,10 @@ def add_up_product(
             lines[2, row, c] += part * slope[d, n] * unit[d]
             apart += weight[n] * abs(price[d, n] - prices[d, n])
         counts = abs(unit[d]) * size[d] if offers == 1 else 1.0
-        unrest[row] += counts * apart / hours / abs(unit[d])
+        dual_residual[row] += counts * apart / hours / abs(unit[d])
         pooled_size += counts
     if offers == 1:
-        unrest[0] /= pooled_size
+        dual_residual[0] /= pooled_size
     for row in range(offers):
         for c in range(columns):
             lines[1, row, c] /= lines[2, row, c]

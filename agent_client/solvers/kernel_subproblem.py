@@ -7,7 +7,7 @@ import numpy as np
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Fleet
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver
@@ -258,7 +258,7 @@ class KernelSubproblem(Subproblem):
         for index, device in enumerate(self._devices):
             if uncurtailed := device.uncurtailed():
                 (name, series), used = uncurtailed, np.abs(power[self._rows(index), 0])
-                sides = Levels(series.table, series.times), series
+                sides = SeriesValues(series.table, series.times), series
                 forecast, actual = (self.tree.values(side)[..., 0] + 0 * used for side in sides)
                 figures = np.sum([forecast, actual, np.maximum(actual - used, 0)], axis=1)
                 key = 0 if self._fleet else index, name

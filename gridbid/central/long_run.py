@@ -9,10 +9,10 @@ from agent_client.devices import Device
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.solvers.stationary.states import long_run
 from agent_client.solvers.stationary.subproblems import occupation
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 
 
-def relaxed_problem(scenario: Scenario) -> tuple[Any, list[Any]]:
+def relaxed_problem(scenario: BuiltScenario) -> tuple[Any, list[Any]]:
     """The welfare in a period, and the constraints. State grids are those that the agents use."""
     market, welfare, supply, limits = scenario.market, [], [], []
     parts = (a.parts() if isinstance(a, SteppedLoad) else [a] for a in scenario.agents)

@@ -7,15 +7,15 @@ import cvxpy as cp
 import numpy as np
 
 from agent_client.devices import Participant
-from agent_client.devices.base import Model
+from agent_client.devices.base import DeviceModel
 from agent_client.devices.converter import Converter
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from gridbid.central import CHECK_SECONDS
 from gridbid.central.network import nodal_balance
 from gridbid.central.solver import Optimum, maximise
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from protocol import slots as build
 
 AGREEMENT = 1e-5
@@ -24,7 +24,7 @@ NO_TRADE_SCALE = 1e-4  # Of the solver's unit. With AGREEMENT, ten times the sol
 
 
 def optimum(
-    scenario: Scenario, seconds: float = CHECK_SECONDS, reached: float | None = None
+    scenario: BuiltScenario, seconds: float = CHECK_SECONDS, reached: float | None = None
 ) -> Optimum:
     """In a rolling mode, the mean over the same paths of what perfect foresight would reach.
 
@@ -58,7 +58,7 @@ def optimum(
 
 
 def _with_forced_outages(
-    scenario: Scenario, agent: Participant, tree: ScenarioTree, path: int
+    scenario: BuiltScenario, agent: Participant, tree: ScenarioTree, path: int
 ) -> ScenarioTree:
     if not (isinstance(agent, Generator) and agent.is_unit()):
         return tree
@@ -66,7 +66,7 @@ def _with_forced_outages(
     return replace(tree, forced_out=drawn.all()) if drawn else tree
 
 
-def _planned(scenario: Scenario, agent: Participant, tree: ScenarioTree) -> ScenarioTree:
+def _planned(scenario: BuiltScenario, agent: Participant, tree: ScenarioTree) -> ScenarioTree:
     """In a plan, a unit prepares even for an outage that was not forecast, if its rules let it."""
     tree = _with_forced_outages(scenario, agent, tree, 0)
     if not (isinstance(agent, Generator) and agent.is_unit() and agent.has_forecasts()):
@@ -79,7 +79,7 @@ def _planned(scenario: Scenario, agent: Participant, tree: ScenarioTree) -> Scen
     return replace(tree, trips=bool(solver.without_schedule()[0]))
 
 
-def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
+def _hindsight(scenario: BuiltScenario, path: int) -> list[ScenarioTree]:
     market, periods = scenario.market, scenario.market.periods
     slots = build.chain(market, 0, periods, 0)
     if scenario.uncertainty:
@@ -97,7 +97,7 @@ def _hindsight(scenario: Scenario, path: int) -> list[ScenarioTree]:
 
 
 def _plan(
-    scenario: Scenario, trees: list[ScenarioTree], seconds: float, reached: float | None
+    scenario: BuiltScenario, trees: list[ScenarioTree], seconds: float, reached: float | None
 ) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
     models = [agent.model(tree, traded) for agent, tree in zip(scenario.agents, trees, strict=True)]
@@ -129,7 +129,7 @@ def _plan(
 
 
 def _injections(
-    agent: Participant, model: Model, tree: ScenarioTree
+    agent: Participant, model: DeviceModel, tree: ScenarioTree
 ) -> list[tuple[str | None, Any]]:
     """Each bus that the agent meets, and the power that it injects there."""
     if not isinstance(agent, Converter):
@@ -140,7 +140,9 @@ def _injections(
     ]
 
 
-def _products(scenario: Scenario, models: list[Model], tree: ScenarioTree) -> tuple[Any, list[Any]]:
+def _products(
+    scenario: BuiltScenario, models: list[DeviceModel], tree: ScenarioTree
+) -> tuple[Any, list[Any]]:
     """The cost of reserve shortages and of priced emissions, and the requirements and the cap."""
     cost, limits, nothing = cp.Constant(0.0), [], cp.Constant(np.zeros(len(tree)))
     for reserve in scenario.products.reserves:
@@ -148,7 +150,7 @@ def _products(scenario: Scenario, models: list[Model], tree: ScenarioTree) -> tu
         if reserve.shortage_cost is not None:
             held.append(cp.Variable(len(tree), nonneg=True))
             cost += reserve.shortage_cost * tree.weight @ held[-1]
-        requirement = tree.values(Levels(np.array(reserve.requirement)[..., None]))
+        requirement = tree.values(SeriesValues(np.array(reserve.requirement)[..., None]))
         requirement *= not (reserve.day_ahead_only and scenario.mode.has_day_ahead)
         limits.append(cp.sum(cp.vstack([nothing, *held]), axis=0) >= requirement)
     if emissions := scenario.products.emissions:
@@ -160,7 +162,7 @@ def _products(scenario: Scenario, models: list[Model], tree: ScenarioTree) -> tu
 
 
 def check(
-    scenario: Scenario, summary: dict[str, Any], seconds: float = CHECK_SECONDS
+    scenario: BuiltScenario, summary: dict[str, Any], seconds: float = CHECK_SECONDS
 ) -> dict[str, Any]:
     """The `central` entry of a run's summary."""
     found, welfare = optimum(scenario, seconds, summary["welfare"]), summary["welfare"]

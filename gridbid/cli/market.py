@@ -77,7 +77,7 @@ def run(
         from gridbid.results.notes import Notes
         from gridbid.runs import runner
         from gridbid.scenario import building
-        from gridbid.scenario.document import Draft, Scenario
+        from gridbid.scenario.document import BuiltScenario, Draft
 
         with (logged := Notes()).from_log():
 
@@ -85,7 +85,7 @@ def run(
             def draft(**options: Any) -> Draft:
                 return importers.read(source, leave_out or (), **options)
 
-            def scenario(launched: dict[str, Any]) -> Scenario:
+            def scenario(launched: dict[str, Any]) -> BuiltScenario:
                 chosen, settings = importers.selected(launched)
                 commitment = bool(settings.get("commitment"))
                 return building.build(draft(commitment=commitment, **chosen), settings)

@@ -19,7 +19,7 @@ from protocol.errors import InputError
 if TYPE_CHECKING:
     from gridbid.runs.launcher import Watcher
     from gridbid.runs.runner import Options
-    from gridbid.runs.trials import Trial
+    from gridbid.studies.cases import Case
 
 
 MOST_RUNS, MOST_AGENTS = 6, 3  # Of those whose gains are printed.
@@ -63,21 +63,21 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     say(f"{folder / gains.TABLE}.csv has every agent in every run.")
 
 
-def _study(plan: "Callable[[Watcher], list[Trial]]", out: Path | None, options: "Options") -> Exit:
+def _study(plan: "Callable[[Watcher], list[Case]]", out: Path | None, options: "Options") -> Exit:
     from gridbid.results import resuming
     from gridbid.results.notes import Notes
-    from gridbid.runs import studies
     from gridbid.runs.launcher import Noting
+    from gridbid.studies import study_runner
 
     with Display() as display:
         watcher = Noting(display, Notes())
         with watcher.notes.from_log():
-            trials = plan(watcher)
-        earlier = studies.to_resume(trials, RESULTS) if options.resume and not out else None
+            cases = plan(watcher)
+        earlier = study_runner.to_resume(cases, RESULTS) if options.resume and not out else None
         folder = earlier or ResultFolder.choose(out)
         for warning in [] if out else resuming.passed_over(folder, RESULTS):
             watcher.warn(warning)
-        rows = studies.record(trials, folder, options, watcher)
+        rows = study_runner.record(cases, folder, options, watcher)
     shown = wording.shown_runs([row | {"reason": None} for row in rows])
     show_table(shown, labels=list(shown[0]).index("status"))
     for note in wording.comparison_notes(rows):
@@ -119,11 +119,12 @@ def compare(
     """Run one scenario in several modes, on the same random draws."""
     given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
-    from gridbid.runs import runner, trials
+    from gridbid.runs import runner
+    from gridbid.studies import cases
 
     names = [name.strip() for name in modes.split(",")] if modes else None
     raise _study(
-        lambda watcher: trials.modes(
+        lambda watcher: cases.modes(
             importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             names,
             given,
@@ -194,13 +195,14 @@ def sweep(
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
     given, chosen = flags.settings(locals()), flags.selection(locals())
     from gridbid import importers
-    from gridbid.runs import runner, trials
+    from gridbid.runs import runner
+    from gridbid.studies import cases
 
     values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in settings or [])}
     if len(values) < len(settings or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     raise _study(
-        lambda watcher: trials.sweep(
+        lambda watcher: cases.sweep(
             importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
             values,
             given,

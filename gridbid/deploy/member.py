@@ -15,15 +15,15 @@ from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
 from gridbid.files.text import read_toml
 from gridbid.files.validation import validated
 from gridbid.results import resuming, signatures
-from gridbid.results.folder import ResultFolder, existing
-from gridbid.results.notes import Notes
-from gridbid.results.own import (
+from gridbid.results.agent_results import (
     OWN_PRODUCT_TABLES,
     OWN_TABLES,
     OWN_UNIT_TABLES,
     own_day_ahead_tables,
     write_own_results,
 )
+from gridbid.results.folder import ResultFolder, existing
+from gridbid.results.notes import Notes
 from gridbid.scenario.agents import read_agents
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.compatibility import agent_notes

@@ -25,7 +25,7 @@ from gridbid.scenario.products import read_products
 from iso_server import server
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
 from iso_server.modes import with_default_mode
-from iso_server.status import Status
+from iso_server.status import LiveStatus
 from protocol.errors import InputError
 from protocol.journal import Journal
 from protocol.market import Bus, Strict
@@ -159,7 +159,7 @@ class Operator:
         grace: float,
         on_progress: Callable[[server.Progress], None],
         warnings: Iterable[str] = (),
-        on_status: Callable[[Status], None] | None = None,
+        on_status: Callable[[LiveStatus], None] | None = None,
     ) -> Summary:
         """`results` must be claimed. `warnings` go to the summary's notes."""
         timeouts = Timeouts(grace=grace, start=START_GRACES * grace)

@@ -13,7 +13,7 @@ from gridbid.deploy import compose
 from gridbid.deploy.replacing import make_way
 from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, key_files, private_folder
 from gridbid.files.toml_writer import as_toml
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from iso_server.products import ReserveRules
 from protocol.addresses import is_ipv6, is_name
 from protocol.errors import InputError
@@ -39,7 +39,7 @@ def folder_names(names: Sequence[str]) -> list[str]:
     return folders
 
 
-def _invitation(scenario: Scenario, host: str, port: int, key: str) -> Table:
+def _invitation(scenario: BuiltScenario, host: str, port: int, key: str) -> Table:
     """What every agent may know."""
     market = scenario.market.model_dump(exclude_none=True)
     law = {"uncertainty": market.pop("uncertainty")} if scenario.uncertainty else {}
@@ -49,7 +49,9 @@ def _invitation(scenario: Scenario, host: str, port: int, key: str) -> Table:
     return {"iso": iso, "market": market, **law, "reserves": reserves or None}
 
 
-def _agent_files(scenario: Scenario, row: int, invitation: Table, keys: KeyPair) -> dict[str, str]:
+def _agent_files(
+    scenario: BuiltScenario, row: int, invitation: Table, keys: KeyPair
+) -> dict[str, str]:
     agent, table = scenario.agents[row], scenario.document["agents"][row]
     files = key_files(keys)
     if isinstance(agent, Custom):
@@ -68,7 +70,7 @@ def _bind(host: str) -> str:
 
 
 def split(
-    scenario: Scenario, out: Path, host: str, port: int, *, overwrite: bool
+    scenario: BuiltScenario, out: Path, host: str, port: int, *, overwrite: bool
 ) -> tuple[list[Path], list[str]]:
     """Returns the agents' folders, and warnings about what `out` held."""
     if not re.fullmatch(r"[\w.:%-]+", host := host.strip("[]")) or host.count(":") == 1:

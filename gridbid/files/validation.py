@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from protocol.errors import InputError
 
-Model = TypeVar("Model", bound=BaseModel)
+Schema = TypeVar("Schema", bound=BaseModel)
 MAX_LINES = 12
 
 _BOUNDS = {
@@ -170,13 +170,13 @@ def refuse(problems: list[str]) -> InputError:
 
 
 def validated(
-    model: type[Model],
+    model: type[Schema],
     fields: object,
     where: str,
     context: object = None,
     *,
     barred: Collection[str] = (),
-) -> Model:
+) -> Schema:
     """`barred` are keys of the model that the caller refuses, so that none is suggested."""
     try:
         return model.model_validate(fields, context=context)

@@ -40,7 +40,7 @@ def read(
     if given.get("forced_outages") is False:
         del given["forced_outages"]
     if path.is_dir():
-        from gridbid.importers import rts_gmlc
+        from gridbid.importers.rts_gmlc import reader as rts_gmlc
 
         if rts_gmlc.is_case(path):
             return replace(rts_gmlc.read(path, leave_out, **given), source=str(source))
@@ -56,7 +56,7 @@ def read(
             "RTS-GMLC's layout, which this is not; drop it"
         )
     if path.is_dir() or suffix == ".nc":
-        from gridbid.importers import pypsa_network
+        from gridbid.importers.pypsa import reader as pypsa_network
 
         return pypsa_network.read(path, leave_out)
     if suffix == ".m":
@@ -65,7 +65,7 @@ def read(
                 f"{path}: --commitment cannot read a MATPOWER case, which has no minimum times or "
                 "initial states; convert it, and add [agents.commitment] tables"
             )
-        from gridbid.importers import matpower
+        from gridbid.importers.matpower import reader as matpower
 
         return matpower.read(path, leave_out)
     if suffix == ".json":

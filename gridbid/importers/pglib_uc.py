@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from gridbid.files.text import read_text
 from gridbid.files.validation import refuse, validated
 from gridbid.scenario.document import Draft
-from gridbid.series.headers import near_match
+from gridbid.series.tables.headers import near_match
 from protocol.errors import InputError, listing
 
 RESERVE = "spinning"

@@ -10,11 +10,12 @@ import numpy as np
 
 from gridbid.paper import example
 from gridbid.results.tables import records
-from gridbid.runs import runner, studies
+from gridbid.runs import runner
 from gridbid.runs.launcher import Quiet, Watcher
-from gridbid.runs.trials import Trial
 from gridbid.scenario.building import build
 from gridbid.scenario.document import Draft
+from gridbid.studies import study_runner
+from gridbid.studies.cases import Case
 from protocol.arrays import Floats
 
 Row = dict[str, Any]
@@ -42,7 +43,7 @@ class Measured:
         return cleared
 
 
-def _trials(seed: int, paths: int) -> Iterator[tuple[Row, dict[str, Any], Row]]:
+def _cases(seed: int, paths: int) -> Iterator[tuple[Row, dict[str, Any], Row]]:
     loose = {"tolerance": CLAIMED_TOLERANCE}
     for method in ("adaptive", "subgradient"):
         yield {"trace": method}, example.market(seed), loose | {"method": method}
@@ -76,16 +77,16 @@ def measure(seeds: int, paths: int, watcher: Watcher) -> Measured:
     measured = Measured([], {})
     for seed in range(seeds):
         watcher.note(f"Running draw {seed + 1} of {seeds}.")
-        trials = [
-            Trial(str(number), labels, build(Draft(document), settings | {"seed": seed}))
-            for number, (labels, document, settings) in enumerate(_trials(seed, paths))
+        cases = [
+            Case(str(number), labels, build(Draft(document), settings | {"seed": seed}))
+            for number, (labels, document, settings) in enumerate(_cases(seed, paths))
         ]
         with tempfile.TemporaryDirectory() as scratch:
             options = runner.Options(processes=1, report=False)
-            rows = studies.run_trials(trials, Path(scratch), options, Quiet())
-            for trial, row in zip(trials, rows, strict=True):
+            rows = study_runner.run_cases(cases, Path(scratch), options, Quiet())
+            for case, row in zip(cases, rows, strict=True):
                 if "trace" in row:
-                    auctions = _auctions(Path(scratch, trial.folder))
+                    auctions = _auctions(Path(scratch, case.folder))
                     measured.traces.setdefault(row["trace"], []).append(auctions)
                     if row["status"] != "cleared":
                         measured.uncleared.add((row["trace"], seed))

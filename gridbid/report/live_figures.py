@@ -10,7 +10,7 @@ import numpy as np
 from gridbid.report.charts import block_for, in_blocks
 from gridbid.results import wording
 from gridbid.results.wording import Summary
-from iso_server.status import LatestRound, Status
+from iso_server.status import LatestRound, LiveStatus
 
 MOST_NAMED = 300  # Agents in each state.
 MOST_PERIODS = 800
@@ -33,7 +33,7 @@ def _latest(latest: LatestRound) -> dict[str, Any]:
     return {"activity": latest.activity, **known}
 
 
-def of_status(status: Status) -> dict[str, Any]:
+def of_status(status: LiveStatus) -> dict[str, Any]:
     """As live.js takes it."""
     block, named = block_for(len(status.prices), MOST_PERIODS), Counter[str]()
     agents = []

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gridbid.results.failures import MAX_LISTED
-from iso_server.clearing.residuals import TINY_SHARE
+from iso_server.clearing.admm.residuals import TINY_SHARE
 from iso_server.records import Outcome, RunHeader
 from protocol.arrays import Floats, Ints
 from protocol.slots import Slots

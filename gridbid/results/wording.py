@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from protocol.errors import listing
 
 if TYPE_CHECKING:
-    from gridbid.scenario.document import Scenario
+    from gridbid.scenario.document import BuiltScenario
     from iso_server.config import IsoConfig
     from iso_server.modes import Mode
 
@@ -20,7 +20,7 @@ CTRL_C = "stopped by the user"
 _OF_A_DEMAND_CURVE = re.compile(r"\.(elasticity|reference_price|demand_curve)(\.|$)")
 
 
-def unfinished(run: "Scenario | IsoConfig") -> Summary:
+def unfinished(run: "BuiltScenario | IsoConfig") -> Summary:
     """What a reader finds if the process that would write the summary is killed."""
     return {
         "status": "interrupted",

@@ -1,1 +1,1 @@
-"""Runs and studies: starting the ISO and the agents as processes, here or on Dask."""
+"""One run: starting the ISO and the agents as processes, here or on Dask."""

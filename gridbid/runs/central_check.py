@@ -11,13 +11,13 @@ from gridbid.results.wording import Summary
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Tell, Warned
 from gridbid.runs.launcher import Watcher
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from protocol.errors import GridbidError
 
 
 @dataclass(frozen=True)
 class CheckJob:
-    scenario: Scenario
+    scenario: BuiltScenario
     summary: Summary
     seconds: float
 
@@ -29,7 +29,7 @@ class CheckJob:
             tell(planner.check(self.scenario, self.summary, self.seconds))
 
 
-def check(scenario: Scenario, summary: Summary, seconds: float, watcher: Watcher) -> Summary:
+def check(scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher) -> Summary:
     """The `central` entry of a run's summary."""
     # The tables may hold a notebook's classes, which another process cannot import.
     job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds)

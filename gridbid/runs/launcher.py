@@ -14,10 +14,10 @@ from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.server import Progress
-from iso_server.status import Status
+from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError, listing
 from protocol.journal import JournalError
 from protocol.keys import KeyPair
@@ -88,7 +88,7 @@ class Local:
         self.fork_server.start(label, pickle.dumps(job))
 
 
-def pack(scenario: Scenario, processes: int) -> list[list[int]]:
+def pack(scenario: BuiltScenario, processes: int) -> list[list[int]]:
     """Each host's agents, dealt so that hosts have about as many devices each."""
     agents = scenario.agents
     if processes >= len(agents):
@@ -102,7 +102,7 @@ def pack(scenario: Scenario, processes: int) -> list[list[int]]:
     return [sorted(rows) for rows in hosts]
 
 
-def iso_config(scenario: Scenario, keys: KeyPair, agent_keys: Sequence[str]) -> IsoConfig:
+def iso_config(scenario: BuiltScenario, keys: KeyPair, agent_keys: Sequence[str]) -> IsoConfig:
     roster = [
         Admission.model_construct(name=name, key=key, bus=bus)
         for agent, key in zip(scenario.agents, agent_keys, strict=True)
@@ -120,7 +120,7 @@ def iso_config(scenario: Scenario, keys: KeyPair, agent_keys: Sequence[str]) -> 
     )
 
 
-def host_config(scenario: Scenario, rows: list[int], keys: KeyPair) -> client.HostConfig:
+def host_config(scenario: BuiltScenario, rows: list[int], keys: KeyPair) -> client.HostConfig:
     members = [scenario.agents[row] for row in rows]
     seeds = [scenario.seed_for(member.name) for member in members]
     return client.HostConfig(scenario.market, members, seeds, scenario.fingerprint(rows), keys)
@@ -129,14 +129,14 @@ def host_config(scenario: Scenario, rows: list[int], keys: KeyPair) -> client.Ho
 class Launch:
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: BuiltScenario,
         hosts: list[list[int]],
         folder: ResultFolder,
         watcher: Watcher,
-        on_status: Callable[[Status], None] | None = None,
+        on_status: Callable[[LiveStatus], None] | None = None,
     ) -> None:
         self._on_status = on_status
-        self._status: Status | None = None
+        self._status: LiveStatus | None = None
         self._scenario, self._hosts, self._folder, self._watcher = scenario, hosts, folder, watcher
         self._iso_keys = KeyPair.new()
         self._keys = [KeyPair.new() for _ in hosts]
@@ -176,7 +176,7 @@ class Launch:
                 if not bidding:
                     bidding = True
                     when_idle()
-            elif isinstance(event, Status):
+            elif isinstance(event, LiveStatus):
                 self._show(event)
             elif isinstance(event, Warned):
                 self._watcher.warn(event.text)
@@ -202,7 +202,7 @@ class Launch:
         if self._status:
             self._show(replace(self._status, ended=True))
 
-    def _show(self, status: Status) -> None:
+    def _show(self, status: LiveStatus) -> None:
         assert self._on_status
         self._status = status
         self._on_status(status)

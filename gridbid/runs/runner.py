@@ -31,11 +31,11 @@ from gridbid.runs.launcher import (
     iso_config,
     pack,
 )
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from iso_server import server
 from iso_server.config import IsoConfig, agent_buses
 from iso_server.records import Outcome, RunHeader
-from iso_server.status import Status
+from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError
 from protocol.journal import Journal
 from protocol.keys import KeyPair
@@ -60,7 +60,7 @@ class Options:
     cluster: str | None = None
     flags: dict[str, Any] = field(default_factory=dict)  # Settings given beside the file.
     check_seconds: float = CHECK_SECONDS
-    on_status: Callable[[Status], None] | None = None
+    on_status: Callable[[LiveStatus], None] | None = None
     on_check: Callable[[Summary], None] | None = None  # Called as the central solve begins.
 
 
@@ -75,7 +75,7 @@ def remembered(folder: ResultFolder) -> dict[str, Any]:
         raise InputError(f"cannot resume: {path} is damaged") from None
 
 
-def began_with(folder: ResultFolder, scenario: Scenario) -> bool:
+def began_with(folder: ResultFolder, scenario: BuiltScenario) -> bool:
     """Whether the run in this folder is one of this scenario."""
     fingerprint = scenario.fingerprint(list(range(len(scenario.agents))))
     if remembered(folder).get("fingerprint") != fingerprint or not folder.iso_journal.exists():
@@ -84,13 +84,13 @@ def began_with(folder: ResultFolder, scenario: Scenario) -> bool:
         return server.can_resume(_public(scenario), journal)
 
 
-def _public(scenario: Scenario) -> IsoConfig:
+def _public(scenario: BuiltScenario) -> IsoConfig:
     keys = KeyPair.new()
     return iso_config(scenario, keys, [keys.public] * len(scenario.agents))
 
 
 def run(
-    scenario: Scenario,
+    scenario: BuiltScenario,
     folder: ResultFolder,
     options: Options,
     fork_server: ForkServer,
@@ -142,7 +142,7 @@ def run(
 
 
 def _hosts(
-    scenario: Scenario, folder: ResultFolder, options: Options, watcher: Watcher
+    scenario: BuiltScenario, folder: ResultFolder, options: Options, watcher: Watcher
 ) -> list[list[int]]:
     count = len(scenario.agents)
     fingerprint = scenario.fingerprint(list(range(count)))
@@ -195,7 +195,7 @@ def _hosts(
 
 
 def _launch(
-    scenario: Scenario,
+    scenario: BuiltScenario,
     hosts: list[list[int]],
     folder: ResultFolder,
     options: Options,
@@ -243,7 +243,7 @@ def _launch(
 class _Writers(threading.Thread):
     """Gets ready to write results while the market clears, since this process is idle then."""
 
-    def __init__(self, scenario: Scenario, options: Options) -> None:
+    def __init__(self, scenario: BuiltScenario, options: Options) -> None:
         super().__init__()
         self._scenario, self._report = scenario, options.report
         self.flows: Flows | None = None
@@ -260,7 +260,7 @@ class _Writers(threading.Thread):
 
 
 def _write(
-    scenario: Scenario,
+    scenario: BuiltScenario,
     folder: ResultFolder,
     ending: Summary,
     watcher: Noting,
@@ -277,7 +277,11 @@ def _write(
 
 
 def _checked(
-    scenario: Scenario, folder: ResultFolder, options: Options, summary: Summary, watcher: Noting
+    scenario: BuiltScenario,
+    folder: ResultFolder,
+    options: Options,
+    summary: Summary,
+    watcher: Noting,
 ) -> Summary | None:
     """The summary with the central check, if one is wanted. None if the user stopped the check."""
     if not options.check or summary["status"] == "interrupted":

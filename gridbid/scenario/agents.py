@@ -198,7 +198,7 @@ class AgentReader:
     def _is_series(self, kind: object, field: str, where: str) -> bool:
         if isinstance(kind, str) and kind in KINDS:
             known = KINDS[kind].model_fields.get(field)
-            return known is not None and "Levels" in str(known.annotation)
+            return known is not None and "SeriesValues" in str(known.annotation)
         from gridbid.scenario.custom import is_custom, series_fields
 
         return is_custom(kind) and field in series_fields(kind, self._folder, where)

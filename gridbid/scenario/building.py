@@ -9,7 +9,7 @@ from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import refuse, suggest, validated
 from gridbid.scenario import compatibility, zero_limits
 from gridbid.scenario.agents import AgentReader
-from gridbid.scenario.document import Draft, Scenario, Table
+from gridbid.scenario.document import BuiltScenario, Draft, Table
 from gridbid.scenario.products import read_products
 from iso_server.config import Settings
 from iso_server.modes import with_default_mode
@@ -66,7 +66,7 @@ def network_of(document: Table, source: str) -> Network | None:
 
 def build(
     draft: Draft, overrides: Mapping[str, Any] | None = None, *, allow_empty: bool = False
-) -> Scenario:
+) -> BuiltScenario:
     """`overrides` are settings that win over the file's. Raises InputError."""
     origins = Origins(draft.source, draft.folder, draft.document)
     with origins.named():
@@ -86,7 +86,7 @@ def _with_realized(document: Table, origins: Origins) -> Table:
 
 def _built(
     draft: Draft, origins: Origins, overrides: Mapping[str, Any] | None, *, allow_empty: bool
-) -> Scenario:
+) -> BuiltScenario:
     source = draft.source
     document = _with_realized(check_sections(draft.document, SECTIONS, source), origins)
     market, settings, uncertainty = public_part(document, source, overrides or {})
@@ -116,6 +116,6 @@ def _built(
         *compatibility.unit_notes(settings, asked=bool(asked)),
     ]
     resolved = document | {"agents": tables}
-    return Scenario(
+    return BuiltScenario(
         source, notes, market, settings, uncertainty, network, products, agents, resolved, origins
     )

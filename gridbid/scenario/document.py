@@ -29,7 +29,7 @@ class Draft:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class BuiltScenario:
     source: str
     notes: list[str]
     market: Market

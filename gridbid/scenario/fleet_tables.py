@@ -15,8 +15,8 @@ _COMFORT = ("comfort_low", "comfort_high")
 
 
 def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str, list[float]]:
-    from gridbid.series.records import read_records
     from gridbid.series.spec import TableSpec
+    from gridbid.series.tables.records import read_records
 
     table = batch["table"]
     if not isinstance(table, str | dict):

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from agent_client.devices import KINDS, Device
 from agent_client.devices.base import Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
-from agent_client.model.series import NESTING, Context, Levels, Series
+from agent_client.model.series import NESTING, Context, Series, SeriesValues
 from gridbid.files.validation import suggest, validated
 from protocol.arrays import Floats
 from protocol.errors import InputError
@@ -172,10 +172,10 @@ class _BatchReader:
 
     def _stacked(self, given: Any, sample: Any) -> Any:
         """A field for the whole batch, from what was given and one device's validated value."""
-        if isinstance(sample, Levels):
+        if isinstance(sample, SeriesValues):
             if isinstance(given, np.ndarray):
-                return Levels(np.ones((1, 1, 1)), given)
-            return given if isinstance(given, Levels) else sample
+                return SeriesValues(np.ones((1, 1, 1)), given)
+            return given if isinstance(given, SeriesValues) else sample
         if isinstance(sample, dict) and given:
             return {
                 name: offer.model_copy(

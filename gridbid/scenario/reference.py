@@ -12,7 +12,7 @@ from agent_client.devices.base import Identity
 from agent_client.devices.commitment import Commitment
 from agent_client.devices.demand_curve import Step
 from agent_client.devices.reserves import ReserveOffer
-from agent_client.model.series import Levels
+from agent_client.model.series import SeriesValues
 from gridbid.files.toml_writer import inline
 from gridbid.scenario.fleets import FleetTable, Varying
 from gridbid.scenario.products import ReserveTable
@@ -31,7 +31,7 @@ _UNUSED = {"converter": ("reserves", "state_points")}  # Inherited from the gene
 
 def _plain(default: Any) -> Any:
     """A default as a scenario would write it. None stands for no limit, which JSON cannot write."""
-    value = default.table.item() if isinstance(default, Levels) else default
+    value = default.table.item() if isinstance(default, SeriesValues) else default
     return None if isinstance(value, float) and abs(value) >= NO_LIMIT else value
 
 
@@ -131,7 +131,7 @@ def _section(title: str, *models: type[BaseModel], skip: tuple[str, ...] = ()) -
                 if default in (None, [], {})
                 else f"`{inline(default)}`"
             )
-            series = " ~" * ("Levels" in str(field.annotation))
+            series = " ~" * ("SeriesValues" in str(field.annotation))
             lines.append(f"| `{name}`{series} | {shown} | {field.description} |")
     return "\n".join(lines)
 

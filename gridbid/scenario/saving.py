@@ -5,11 +5,11 @@ from pathlib import Path
 
 from agent_client.custom.participant import Custom
 from gridbid.files.toml_writer import as_toml, write_new
-from gridbid.scenario.document import Scenario
+from gridbid.scenario.document import BuiltScenario
 from protocol.errors import InputError
 
 
-def save(scenario: Scenario, path: Path, *, overwrite: bool) -> None:
+def save(scenario: BuiltScenario, path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() != ".toml":
         raise InputError(f"{path}: a scenario's name must end in .toml")
     tables = list(scenario.document["agents"])

@@ -13,7 +13,7 @@ from gridbid.files.origins import FileLines
 from gridbid.files.validation import validated
 from gridbid.series.reading import Readings, read
 from gridbid.series.spec import Spec
-from gridbid.series.timeline import BLOCK, shown
+from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError

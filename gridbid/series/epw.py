@@ -7,10 +7,10 @@ from pathlib import Path
 
 from gridbid.files.text import file_encoding, read_bytes
 from gridbid.files.validation import suggest
-from gridbid.series import delimited
-from gridbid.series.layout import words
-from gridbid.series.rows import Row, Stream, Typed
-from gridbid.series.sheets import LARGEST_FILE, StreamedSheet
+from gridbid.series.tables import delimited
+from gridbid.series.tables.rows import Row, Stream, Typed
+from gridbid.series.tables.sheets import LARGEST_FILE, StreamedSheet
+from gridbid.series.time.layout import words
 from protocol.errors import InputError
 
 # Each field's place in a row, and the value from which on it is missing.

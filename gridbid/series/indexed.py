@@ -9,7 +9,7 @@ from gridbid.files.python_values import TimedValues
 from gridbid.series.aligning import Beginning, Beginnings, averaged, edges_from, unequal_ends
 from gridbid.series.reading import Readings
 from gridbid.series.spec import Spec
-from gridbid.series.timeline import interval_lengths, shown
+from gridbid.series.time.timeline import interval_lengths, shown
 from protocol import clock
 from protocol.arrays import Floats
 from protocol.errors import InputError

@@ -9,14 +9,23 @@ from pathlib import Path
 
 import numpy as np
 
-from gridbid.series import dates, epw, hour_columns, numbers, zones
-from gridbid.series.clocks import UNSTATED, Clocks
-from gridbid.series.layout import NO_YEAR, Layout, is_timelike
-from gridbid.series.rows import Row
-from gridbid.series.selection import Selection
-from gridbid.series.sheets import check_formulas, folded, open_sheet
+from gridbid.series import epw
 from gridbid.series.spec import Spec
-from gridbid.series.timeline import LEFT_OUT, SKIPPED, Instants, Timeline, interval_lengths, shown
+from gridbid.series.tables import numbers
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import check_formulas, folded, open_sheet
+from gridbid.series.time import dates, hour_columns, zones
+from gridbid.series.time.clocks import UNSTATED, Clocks
+from gridbid.series.time.layout import NO_YEAR, Layout, is_timelike
+from gridbid.series.time.selection import Selection
+from gridbid.series.time.timeline import (
+    LEFT_OUT,
+    SKIPPED,
+    Instants,
+    Timeline,
+    interval_lengths,
+    shown,
+)
 from protocol import clock
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iso_server.clearing.admm.product_balance import ProductBalance
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
-from iso_server.clearing.product_balance import ProductBalance
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 

@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iso_server.bids import Bids
-from iso_server.clearing import marginal_bids
-from iso_server.clearing.context import AuctionContext
-from iso_server.clearing.iso_bidders import IsoBidder
-from iso_server.clearing.loop_links import LoopLinks, in_loops
-from iso_server.clearing.price_update import (
+from iso_server.clearing.admm import marginal_bids
+from iso_server.clearing.admm.iso_bidders import IsoBidder
+from iso_server.clearing.admm.price_update import (
     CAPPED_PACE,
     FIRST_SCALE,
     LEAST_SCALE,
@@ -22,8 +20,10 @@ from iso_server.clearing.price_update import (
     PriceUpdate,
     Subgradient,
 )
-from iso_server.clearing.residuals import Residuals, residuals
-from iso_server.clearing.restarts import Restarts
+from iso_server.clearing.admm.residuals import Residuals, residuals
+from iso_server.clearing.admm.restarts import Restarts
+from iso_server.clearing.context import AuctionContext
+from iso_server.clearing.loop_links import LoopLinks, in_loops
 from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import Schedule
@@ -100,7 +100,7 @@ class Auction:
         self.price_update: PriceUpdate = Admm(
             solver, weight, scale, learn=terms.costs, late_pace=self._pace
         )
-        if terms.bare:
+        if terms.quantities_only:
             diminishing = settings.step_rule == "diminishing"
             self.price_update = Subgradient(solver, settings.step_size, diminishing=diminishing)
 
@@ -135,7 +135,7 @@ class Auction:
         """Go on from the latest round, until the market clears or there have been `most`."""
         further = 0
         while True:
-            restart = not self.opening.terms.bare and self.restarts.due(
+            restart = not self.opening.terms.quantities_only and self.restarts.due(
                 self.bids, self.residuals, self.scale
             )
             if restart:
@@ -217,7 +217,9 @@ class Auction:
     def admit(self, iso_bidder: IsoBidder) -> None:
         """Let one more of the ISO's bidders take part from the next round."""
         for _ in range(1 + self.probes):  # Its history must line up with the others'.
-            bid = iso_bidder.bid(self.prices, RoundParameters(self.scale, pace=0.0), bare=False)
+            bid = iso_bidder.bid(
+                self.prices, RoundParameters(self.scale, pace=0.0), quantities_only=False
+            )
         self.iso_bidders.append(iso_bidder)
         self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
@@ -250,8 +252,11 @@ class Auction:
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
             return bids
-        bare = self.opening.terms.bare
-        own = [bidder.bid(prices, parameters, bare=bare) for bidder in self.iso_bidders]
+        quantities_only = self.opening.terms.quantities_only
+        own = [
+            bidder.bid(prices, parameters, quantities_only=quantities_only)
+            for bidder in self.iso_bidders
+        ]
         return Bids.stacked([bids, *own])
 
     def _take(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
@@ -287,13 +292,17 @@ class Auction:
     def _least_price(self) -> float:
         """While the unit of money is unknown, a small price must not be taken for zero."""
         opening = self.opening
-        unknown = opening.scale == FIRST_SCALE and opening.terms.costs and not opening.terms.bare
+        unknown = (
+            opening.scale == FIRST_SCALE
+            and opening.terms.costs
+            and not opening.terms.quantities_only
+        )
         return 1e-3 * min(self.scale, opening.scale * (LEAST_SCALE if unknown else 1))
 
     def _welfare_is_exact(self, tolerance: float) -> bool:
         """Whether the imbalance is worth little, and no idle bidder is about to move."""
         terms = self.opening.terms
-        if terms.path is not None or terms.bare or not terms.costs:
+        if terms.path is not None or terms.quantities_only or not terms.costs:
             return True
         paid = np.maximum(np.abs(self.balance_solver.spread(self.prices)), self._least_price)
         turnover = (paid * np.abs(self.bids.quantity)).sum(axis=0) @ terms.slots.weight / 2
@@ -304,7 +313,7 @@ class Auction:
     def _offers_met(self, tolerance: float) -> bool:
         """False while two plants with almost equal offers share the margin, at a price between."""
         terms, past = self.opening.terms, self.past_bids
-        if terms.bare or not terms.costs or len(past) < 2:
+        if terms.quantities_only or not terms.costs or len(past) < 2:
             return True
         heard = self.balance_solver.spread(self.prices)
         near = tolerance * np.maximum(OFFER_GAP * np.abs(heard), self.scale)

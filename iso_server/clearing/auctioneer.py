@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from iso_server.clearing import demand_response, infeasibility, warm_starts
+from iso_server.clearing import warm_starts
 from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext, OnRound
-from iso_server.clearing.price_choice import choose_prices
+from iso_server.clearing.feasibility import infeasibility
+from iso_server.clearing.pricing import demand_response
+from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.config import IsoConfig
 from iso_server.records import DayAheadStart, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.bid_collector import BidCollector

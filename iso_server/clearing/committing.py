@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from iso_server.clearing.admm.iso_bidders import link_ends
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.context import AuctionContext
-from iso_server.clearing.iso_bidders import link_ends
 from iso_server.commitment.constraints import Grid
 from iso_server.commitment.rounds import Rounds
-from iso_server.commitment.tender import Tender, Tendered
+from iso_server.commitment.unit_commitment import Tendered, UnitCommitment
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.block_collector import BlockCollector
 from protocol.arrays import Floats
@@ -40,7 +40,7 @@ class Committing:
         )
         self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
         has_tail = terms.tail > 0 or terms.stage == "real-time"
-        tender = Tender(self._rounds, grid, self._settings, has_tail=has_tail)
+        tender = UnitCommitment(self._rounds, grid, self._settings, has_tail=has_tail)
         prices = opening.prices if opening.warm else None
         self.tendered: Tendered = tender.hold(opening.scale, prices)
 

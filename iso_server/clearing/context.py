@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from iso_server.clearing import iso_bidders
-from iso_server.clearing.iso_bidders import IsoBidder
-from iso_server.clearing.product_balance import ProductBalance
-from iso_server.clearing.residuals import Residuals
+from iso_server.clearing.admm import iso_bidders
+from iso_server.clearing.admm.iso_bidders import IsoBidder
+from iso_server.clearing.admm.product_balance import ProductBalance
+from iso_server.clearing.admm.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, agent_buses
 from iso_server.network.balance import BalanceSolver, SingleBus
@@ -79,5 +79,7 @@ class AuctionContext:
             from iso_server.network.lmp import NodalBalance
 
             lines = before.lines if before else None
-            energy = NodalBalance(self.flow, row[row < self.buses], weight, lines, exact=terms.bare)
+            energy = NodalBalance(
+                self.flow, row[row < self.buses], weight, lines, exact=terms.quantities_only
+            )
         return ProductBalance(energy, row, self.buses, needs, weight) if needs else energy

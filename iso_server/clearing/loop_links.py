@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from iso_server.bids import Bids
+from iso_server.clearing.admm.iso_bidders import IsoBidder, link_ends
 from iso_server.clearing.context import AuctionContext
-from iso_server.clearing.iso_bidders import IsoBidder, link_ends
 from iso_server.network.balance import BalanceSolver
 from protocol.arrays import Floats, Ints
 from protocol.market import NO_LIMIT

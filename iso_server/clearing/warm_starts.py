@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from iso_server.bids import rounded_up
+from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
-from iso_server.clearing.price_update import FIRST_SCALE, LEAST_SCALE
 from iso_server.records import DayAheadStart, Outcome, WarmStart
 from protocol.messages import Terms
 

@@ -119,12 +119,12 @@ class Mode(ABC):
 
     def schedule(self, config: IsoConfig) -> Iterator[Terms]:
         """Every auction of a run. It depends on no bid, so a resumed run gets the same."""
-        final, bare = self.count(config) - 1, config.settings.method == "subgradient"
+        final, simple = self.count(config) - 1, config.settings.method == "subgradient"
         for step, fields in enumerate(self.auctions(config)):
             if fields.get("basis") == PREVIOUS:
                 fields["basis"] = step - 1
             fields["products"] = config.products.traded(capped="path" not in fields)
-            yield Terms(**{"step": step, "last": step == final, "bare": bare, **fields})
+            yield Terms(step=step, last=step == final, **{"quantities_only": simple, **fields})
 
 
 def drawn_paths(config: IsoConfig) -> Iterator[tuple[int, Ints]]:

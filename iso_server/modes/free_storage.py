@@ -54,5 +54,5 @@ class FreeStorage(Mode):
         yield {"slots": by_state, "binds": states, "behaviour": "stationary"}
         for path, drawn in drawn_paths(config):
             slots = build.chain(market, 0, market.periods, 0).model_copy(update={"state": drawn})
-            replay = {"behaviour": "replay", "bare": True, "basis": 0, "origin": drawn}
+            replay = {"behaviour": "replay", "quantities_only": True, "basis": 0, "origin": drawn}
             yield {"slots": slots, "binds": len(slots), "path": path, **replay}

@@ -9,7 +9,7 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
-from iso_server.transport.offers import ProductLayout
+from iso_server.transport.product_offers import ProductLayout
 from iso_server.transport.standing import StandingBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.bidding import RoundParameters
@@ -88,7 +88,7 @@ class BidCollector:
         emissions_price: float | None = None,
         schedule: Schedule | None = None,
     ) -> Bids:
-        self._bare, self._count = terms.bare, len(terms.products or ())
+        self._bare, self._count = terms.quantities_only, len(terms.products or ())
         self._standing, self._unheard = StandingBids(self._bus), None
         self.products, self._row = None, price_rows(self._bus, len(prices), self._count)
         if terms.products:
@@ -106,7 +106,7 @@ class BidCollector:
                 tail_prices=None if tail is None else tail[buses],
                 product_prices=others,
                 emissions_price=emissions_price,
-                standing=not terms.bare or None,
+                standing=not terms.quantities_only or None,
             )
 
         if schedule is None:
@@ -200,8 +200,10 @@ class BidCollector:
         if not self._bare:
             if too_flat(parts[2]):
                 return "its slopes must be positive"
-            unrest = bid.unrest
-            if unrest is not None and (len(unrest) != shape[0] or too_large(unrest)):
+            dual_residual = bid.dual_residual
+            if dual_residual is not None and (
+                len(dual_residual) != shape[0] or too_large(dual_residual)
+            ):
                 return "its unrest must have one modest entry an agent"
         elif bid.standing is not None:
             return "a bare bid cannot stand"
@@ -213,8 +215,8 @@ class BidCollector:
             if reason := self.products.enter(bids, host.rows, bid.offers):
                 return reason
         if not self._bare:
-            if bid.unrest is not None:
-                bids.unrest[rows] = bid.unrest
+            if bid.dual_residual is not None:
+                bids.dual_residual[rows] = bid.dual_residual
             bids.price[rows], bids.slope[rows] = lines[1], lines[2]
         bids.quantity[rows] = lines[0]
         self._standing.note(host.key, host.rows, bid, lines[0])

@@ -10,7 +10,7 @@ from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
-from protocol.messages import BlockBid, Reply, Tender, Terms
+from protocol.messages import BlockBid, BlockCall, Reply, Terms
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class BlockCollector:
         if not self._opened:
             shared |= {"terms": self._terms, "emissions_price": self._emissions_price}
 
-        def compose(run: str, seq: int, host: AgentHost) -> Tender:
+        def compose(run: str, seq: int, host: AgentHost) -> BlockCall:
             buses, own = list(host.buses), dict(shared)
             if self._tail_prices is not None and not self._opened:
                 own["tail_prices"] = self._tail_prices[buses]
@@ -69,7 +69,7 @@ class BlockCollector:
                 own["instructions"] = instructions[units]
             if on_prices is not None and (earned := on_prices[self._units(host)]).any():
                 own["on_prices"] = earned
-            return Tender(run=run, seq=seq, prices=prices[buses], **own)
+            return BlockCall(run=run, seq=seq, prices=prices[buses], **own)
 
         agents, _, slots = self._shape
         on, unable = np.zeros((agents, self.periods), np.uint8), np.zeros(agents, bool)

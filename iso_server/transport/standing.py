@@ -62,4 +62,4 @@ class StandingBids:
             np.minimum(slope, FIRST_SLOPE * EXACT_RANGE.stiffest * held, out=slope)
         if len(rows):
             bids.quantity[rows], bids.slope[rows] = quantity, slope / scale
-            bids.price[rows], bids.unrest[rows] = prices[self._bus[rows]], 0.0
+            bids.price[rows], bids.dual_residual[rows] = prices[self._bus[rows]], 0.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from iso_server.bids import Bids
-from iso_server.clearing.price_update import Admm
+from iso_server.clearing.admm.price_update import Admm
 from iso_server.network.balance import SingleBus
 from protocol.bidding import Bidder, RoundParameters
 

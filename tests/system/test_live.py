@@ -20,7 +20,7 @@ from gridbid.results.folder import ResultFolder
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet
-from iso_server.clearing.residuals import Residuals
+from iso_server.clearing.admm.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.status import StatusLog
 

@@ -9,8 +9,8 @@ from support.parties import Apart
 from support.product_cases import LACKING, example, uncertain, with_both
 
 import gridbid
-from gridbid.runs import trials
 from gridbid.scenario.document import Draft
+from gridbid.studies import cases
 
 pytestmark = pytest.mark.slow
 
@@ -76,14 +76,14 @@ def test_a_sweep_over_the_cap_traces_the_cost_of_abatement():
 def test_a_swept_price_replaces_the_cap_and_an_offer_can_be_swept():
     market = with_both() | {"emissions": {"cap": 75}}
     values = {"emissions.price": [3], "coal.reserves.down.cost": [2]}
-    (trial,) = trials.sweep(Draft(market), values, {})
-    assert trial.scenario.products.emissions.model_dump() == {"cap": None, "price": 3}
-    assert trial.scenario.agents[1].reserves["down"].cost == 2
+    (case,) = cases.sweep(Draft(market), values, {})
+    assert case.scenario.products.emissions.model_dump() == {"cap": None, "price": 3}
+    assert case.scenario.agents[1].reserves["down"].cost == 2
 
 
 def test_a_converters_efficiency_can_be_swept():
-    swept = trials.sweep(Draft(example("sectors")), {"heat pump.outputs.heat": [2, 4]}, {})
-    welfare = [direct.clear(trial.scenario)[1] for trial in swept]
+    swept = cases.sweep(Draft(example("sectors")), {"heat pump.outputs.heat": [2, 4]}, {})
+    welfare = [direct.clear(case.scenario)[1] for case in swept]
     assert welfare[1] > welfare[0] + 100
 
 

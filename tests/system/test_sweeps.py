@@ -10,8 +10,8 @@ from support import EXAMPLES, cli, column, pair, rows, summary, until, write
 import gridbid
 from gridbid.cli.terminal import show_table
 from gridbid.results import gains, wording
-from gridbid.runs import trials
 from gridbid.scenario.document import Draft
+from gridbid.studies import cases
 
 
 def two_buses():
@@ -96,8 +96,8 @@ def test_a_percentage_scales_the_series_of_each_swept_start():
     market = pair(1, step_minutes=1440, start="2026-01-01T00:00")
     market["agents"][0]["demand"] = {"file": "load.csv", "column": "mw"}
     values = {"load.demand": ["200%"], "market.start": ["2026-01-01T00:00", "2026-01-03T00:00"]}
-    found = trials.sweep(Draft(market), values, {})
-    assert [trial.scenario.agents[0].demand.peak for trial in found] == [20, 60]
+    found = cases.sweep(Draft(market), values, {})
+    assert [case.scenario.agents[0].demand.peak for case in found] == [20, 60]
 
 
 def test_a_percentage_of_the_step_reads_files_on_the_new_clock():
@@ -106,7 +106,7 @@ def test_a_percentage_of_the_step_reads_files_on_the_new_clock():
     market = pair(2, step_minutes=120, start="2026-01-01T00:00")
     market["agents"][0]["demand"] = {"file": "load.csv", "column": "mw", "scale": 1}
     values = {"market.step_minutes": ["50%", "200%"], "load.demand.scale": ["1000%"]}
-    found = [trial.scenario.agents[0].demand for trial in trials.sweep(Draft(market), values, {})]
+    found = [case.scenario.agents[0].demand for case in cases.sweep(Draft(market), values, {})]
     assert [each.table.ravel().tolist() for each in found] == [[10, 20], [25, 65]]
 
 
@@ -117,8 +117,8 @@ def test_a_percentage_scales_costs_and_draws_but_not_their_places():
     cars = {"kind": "load", "count": 2, "demand": {"uniform": [1, 2], "of": [1, 2, 3]}}
     market["agents"].append({"name": "fleet", "kind": "fleet", "devices": [cars]})
     keys = ["plant.cost_curve", "plant.commitment.startup_cost", "fleet.devices.1.demand"]
-    (trial,) = trials.sweep(Draft(market), {key: ["150%"] for key in keys}, {})
-    _, plant, fleet = trial.scenario.document["agents"]
+    (case,) = cases.sweep(Draft(market), {key: ["150%"] for key in keys}, {})
+    _, plant, fleet = case.scenario.document["agents"]
     assert plant["cost_curve"] == [[0, 0], [10, 150]]
     assert plant["commitment"]["startup_cost"] == [[1, 9], [4, 12]]
     assert fleet["devices"][0]["demand"] == {"uniform": [1.5, 3], "of": [1, 2, 3]}
@@ -127,16 +127,16 @@ def test_a_percentage_scales_costs_and_draws_but_not_their_places():
 def test_a_cap_in_percent_keeps_a_swept_price():
     document = tomllib.loads((EXAMPLES / "emissions.toml").read_text())
     values = {"emissions.price": [100], "emissions.cap": ["100%", "95%"]}
-    free, both = (trial.scenario for trial in trials.sweep(Draft(document), values, {}))
+    free, both = (case.scenario for case in cases.sweep(Draft(document), values, {}))
     assert (free.products.emissions.price, free.products.emissions.cap) == (100, None)
     assert "both a cap and a price" in str(both)
 
 
 def test_firm_demand_is_swept_beside_elastic_with_a_warning():
     values = {"load.elasticity": [None, -0.2], "load.reference_price": [50]}
-    found = trials.sweep(Draft(pair()), values, {})
-    assert [trial.scenario.agents[0].elasticity for trial in found] == [None, -0.2]
-    table = [trial.labels | {"path_welfare": None, "welfare": 1} for trial in found]
+    found = cases.sweep(Draft(pair()), values, {})
+    assert [case.scenario.agents[0].elasticity for case in found] == [None, -0.2]
+    table = [case.labels | {"path_welfare": None, "welfare": 1} for case in found]
     assert "do not compare" in wording.comparison_notes(table)[0]
 
 
@@ -146,7 +146,7 @@ def test_more_rounds_or_other_coordinates_leave_a_study_the_same():
             "network": {"buses": ["a"], "coordinates": {"a": place}}
         }
         market["agents"] = [agent | {"bus": "a"} for agent in market["agents"]]
-        return trials.sweep(Draft(market), {"load.demand": [demand]}, {})[0].digest()
+        return cases.sweep(Draft(market), {"load.demand": [demand]}, {})[0].digest()
 
     assert digest(5, [0, 0]) == digest(50, [1, 2]) != digest(5, [0, 0], demand=9)
 

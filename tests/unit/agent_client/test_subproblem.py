@@ -23,13 +23,13 @@ RESERVES = [
 ]
 
 
-def draw_prices(rng, linear, quadratic, *, bare):
-    quadratic[:] = 0 if bare else 10 ** rng.uniform(-1, 1, quadratic.shape)
+def draw_prices(rng, linear, quadratic, *, quantities_only):
+    quadratic[:] = 0 if quantities_only else 10 ** rng.uniform(-1, 1, quadratic.shape)
     prices = rng.normal(rng.choice([-5, 0, 10]), 10, linear.shape)
     linear[:] = -(prices.round(-1) if maybe(rng, 0.3) else prices)
 
 
-def compare(rng, public, fields, *, bare):
+def compare(rng, public, fields, *, quantities_only):
     """Its responses to several prices in turn are worth what the best in cvxpy is."""
     market = Market.model_validate(public)
     table = {"name": "device", **fields}
@@ -39,9 +39,9 @@ def compare(rng, public, fields, *, bare):
     model, weight = device.model(tree, RESERVES), tree.weight
     linear, quadratic = subproblem.inputs()
     for _ in range(3):
-        draw_prices(rng, linear, quadratic, bare=bare)
+        draw_prices(rng, linear, quadratic, quantities_only=quantities_only)
         for column in subproblem.reserves.values():
-            draw_prices(rng, column.linear, column.quadratic, bare=bare)
+            draw_prices(rng, column.linear, column.quadratic, quantities_only=quantities_only)
         if column := subproblem.emissions:
             column.linear[:] = -rng.uniform(0, 10) * column.unit
         traded = [(linear, quadratic, subproblem.respond(linear, quadratic), model.power)]
@@ -74,7 +74,9 @@ def test_the_reserve_kernel(kind, seed):
     public = clock(rng, uncertain=seed % 2 == 1)
     fields = random_markets.device(rng, public, kind, 5.0, 10.0)
     fields = {"generator": {"max_power": 20.0}, "load": {"value": 12.0}}.get(kind, {}) | fields
-    compare(rng, public, fields | {"reserves": some_offers(rng, fields)}, bare=seed % 3 == 0)
+    compare(
+        rng, public, fields | {"reserves": some_offers(rng, fields)}, quantities_only=seed % 3 == 0
+    )
 
 
 @pytest.mark.parametrize("kind", ["generator", "battery"])
@@ -93,7 +95,7 @@ def test_series_and_energy_limits(kind, seed):
         fields["reserves"] = some_offers(rng, fields)
     if maybe(rng, 0.2) and "min_power" not in fields:
         fields["emissions"] = rng.uniform(-1 if kind == "battery" else 0, 1)
-    compare(rng, public, fields, bare=maybe(rng, 0.4))
+    compare(rng, public, fields, quantities_only=maybe(rng, 0.4))
 
 
 @pytest.mark.parametrize("kind", random_markets.KINDS)
@@ -102,4 +104,4 @@ def test_periods_of_unequal_length_and_weight(kind, seed):
     rng = np.random.default_rng([seed, 7])
     public = clock(rng, uncertain=False) | {"periods": 8}
     fields = random_markets.device(rng, public, kind, 5.0, 10.0)
-    compare(rng, varying_devices.unequal(rng, public), fields, bare=False)
+    compare(rng, varying_devices.unequal(rng, public), fields, quantities_only=False)

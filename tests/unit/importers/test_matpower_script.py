@@ -10,8 +10,8 @@ from support import EXAMPLES
 
 import gridbid
 from gridbid import importers
-from gridbid.importers import matpower_statements
-from gridbid.importers.matpower_script import Script
+from gridbid.importers.matpower import statements as matpower_statements
+from gridbid.importers.matpower.script import Script
 from gridbid.scenario.building import build
 
 CASE = (EXAMPLES / "three-bus.m").read_text()

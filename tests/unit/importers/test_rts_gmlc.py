@@ -9,8 +9,8 @@ import pytest
 from support import EXAMPLES, shared
 from support.rts_cases import hourly, pointer, tables, write_case
 
-from gridbid.importers import rts_gmlc
 from gridbid.importers.omissions import left_out
+from gridbid.importers.rts_gmlc import reader as rts_gmlc
 from gridbid.scenario.building import build
 from protocol.errors import InputError
 

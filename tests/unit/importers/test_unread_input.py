@@ -12,7 +12,7 @@ from support.rts_cases import hourly, tables, write_case
 from gridbid import InputError, importers
 from gridbid.importers.omissions import left_out
 from gridbid.scenario.building import build
-from gridbid.series.headers import near_match
+from gridbid.series.tables.headers import near_match
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from iso_server.bids import Bids
-from iso_server.clearing.mixing import PastBids, anderson
+from iso_server.clearing.admm.mixing import PastBids, anderson
 from iso_server.network.balance import SingleBus
 
 

@@ -74,7 +74,7 @@ def test_a_faulty_claim_is_refused(standing):
 def test_a_bare_bid_cannot_stand():
     hosts = Hosts()
     hosts.changes["load"] = {"standing": np.ones(1, np.uint8)}
-    opened(hosts, bare=True)
+    opened(hosts, quantities_only=True)
     assert hosts.refusals == ["a bare bid cannot stand"]
 
 

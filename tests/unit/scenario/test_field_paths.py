@@ -8,15 +8,15 @@ from support import EXAMPLES, pair
 
 import gridbid
 from gridbid.cli.studies import _values
-from gridbid.runs import trials
 from gridbid.scenario import building
 from gridbid.scenario.document import Draft
+from gridbid.studies import cases
 
 
 def swept(example, key, value):
     document = tomllib.loads((EXAMPLES / f"{example}.toml").read_text())
-    (trial,) = trials.sweep(Draft(document, folder=EXAMPLES), {key: [value]}, {})
-    return trial.scenario
+    (case,) = cases.sweep(Draft(document, folder=EXAMPLES), {key: [value]}, {})
+    return case.scenario
 
 
 @pytest.mark.parametrize(
@@ -61,8 +61,8 @@ def test_a_percentage_scales_a_series_in_a_file_or_by_state():
     Path("load.csv").write_text("mw\n2\n4\n6\n")
     market = pair()
     market["agents"][0]["demand"] = {"forecast": 1, "actual": {"file": "load.csv", "column": "mw"}}
-    (trial,) = trials.sweep(Draft(market), {"load.demand": ["150%"]}, {})
-    demand = trial.scenario.agents[0].demand
+    (case,) = cases.sweep(Draft(market), {"load.demand": ["150%"]}, {})
+    demand = case.scenario.agents[0].demand
     assert (demand.table.ravel().tolist(), demand.forecast.item()) == ([3, 6, 9], 1.5)
 
 
@@ -102,8 +102,8 @@ def test_what_cannot_be_set_is_named(key, value, message):
 
 
 def changed(document, key, value):
-    (trial,) = trials.sweep(Draft(document), {key: [value]}, {})
-    return trial.scenario.document
+    (case,) = cases.sweep(Draft(document), {key: [value]}, {})
+    return case.scenario.document
 
 
 @pytest.mark.parametrize(
@@ -126,9 +126,7 @@ def test_a_star_matches_names_and_nothing_before_them(pattern, costs):
     ],
 )
 def test_removing_a_field_that_is_not_there_changes_nothing(key):
-    first, _ = trials.sweep(
-        Draft(pair()), {key: ["none", {} if key.endswith("ment") else 1e-3]}, {}
-    )
+    first, _ = cases.sweep(Draft(pair()), {key: ["none", {} if key.endswith("ment") else 1e-3]}, {})
     assert first.scenario.document == building.build(Draft(pair())).document
 
 
@@ -143,8 +141,8 @@ def test_the_narrower_of_two_keys_wins(every, other, one, own, order):
     draft = example("network")
     draft.document["network"]["lines"][0]["limit"] = 300
     values = [("network.lines.*.limit", [every]), ("coast-city.limit", [one])][::order]
-    (trial,) = trials.sweep(draft, dict(values), {})
-    assert [line.limit for line in trial.scenario.network.lines[::2]] == [other, own]
+    (case,) = cases.sweep(draft, dict(values), {})
+    assert [line.limit for line in case.scenario.network.lines[::2]] == [other, own]
 
 
 @pytest.mark.parametrize(
@@ -157,7 +155,7 @@ def test_the_narrower_of_two_keys_wins(every, other, one, own, order):
 )
 def test_keys_that_undo_each_other_are_refused(values, message):
     with pytest.raises(gridbid.InputError, match=message):
-        trials.sweep(example("network"), values, {})
+        cases.sweep(example("network"), values, {})
 
 
 def test_a_star_matches_offers():
@@ -171,8 +169,8 @@ def test_a_percentage_scales_the_series_of_each_swept_column():
     market = pair(1)
     market["agents"][0]["demand"] = {"file": "load.csv", "column": "a"}
     values = {"load.demand": ["200%"], "load.demand.column": ["a", "b"]}
-    found = trials.sweep(Draft(market), values, {})
-    assert [trial.scenario.agents[0].demand.peak for trial in found] == [4, 10]
+    found = cases.sweep(Draft(market), values, {})
+    assert [case.scenario.agents[0].demand.peak for case in found] == [4, 10]
 
 
 def with_a_fleet_and_steps():
@@ -216,17 +214,17 @@ def test_a_value_may_fill_in_what_a_fleets_table_lacks():
 
 def test_a_firm_load_is_compared_with_an_elastic_one():
     values = {"load.elasticity": ["none", -0.2], "load.reference_price": [50]}
-    found = trials.sweep(Draft(pair()), values, {})
-    assert [trial.scenario.agents[0].elasticity for trial in found] == [None, -0.2]
+    found = cases.sweep(Draft(pair()), values, {})
+    assert [case.scenario.agents[0].elasticity for case in found] == [None, -0.2]
 
 
 def test_a_field_that_changes_what_a_swept_one_means_is_told(caplog):
     draft = example("network")
     draft.document["network"]["lines"][2]["reverse_limit"] = 5
     draft.document["agents"][4] |= {"elasticity": -0.2, "reference_price": 50}
-    trials.sweep(draft, {"*.limit": ["200%"], "*.reverse_limit": ["200%"], "city.demand": [9]}, {})
+    cases.sweep(draft, {"*.limit": ["200%"], "*.reverse_limit": ["200%"], "city.demand": [9]}, {})
     assert not caplog.text
-    trials.sweep(draft, {"*.limit": ["200%"], "*.demand": ["110%"]}, {})
+    cases.sweep(draft, {"*.limit": ["200%"], "*.demand": ["110%"]}, {})
     assert [message.split(":")[0] for message in caplog.messages] == ["*.limit", "*.demand"]
 
 

@@ -17,10 +17,12 @@ from gridbid.cli import data
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import plain_value
 from gridbid.files.toml_lines import key_lines
-from gridbid.runs import trials
 from gridbid.scenario import building, custom
 from gridbid.scenario.agents import AgentReader
-from gridbid.series import aligning, sheets, timeline
+from gridbid.series import aligning
+from gridbid.series.tables import sheets
+from gridbid.series.time import timeline
+from gridbid.studies import cases
 from protocol.errors import InputError
 from protocol.market import Market
 
@@ -324,8 +326,8 @@ def test_nested_series_are_matched_too():
     assert saved["uncertainty"]["realized"] == ["a", "b", "b"]
     assert saved["agents"][0]["available"]["by_state"]["a"] == [10, 1, 0]
     assert saved["agents"][1]["devices"][0]["demand"] == {"each": [0, 1, 10], "of": [10, 1, 0]}
-    (trial,) = trials.sweep(sunny(0)._draft(), plain_value({"pv.available": [SUN[::-1]]}), {})
-    assert trial.scenario.document["agents"][0]["available"] == [10, 1, 0]
+    (case,) = cases.sweep(sunny(0)._draft(), plain_value({"pv.available": [SUN[::-1]]}), {})
+    assert case.scenario.document["agents"][0]["available"] == [10, 1, 0]
 
 
 HEAD = '[market]\nperiods = 2\n\n[[agents]]\nname = "x"\n'

@@ -1,0 +1,1 @@
+"""Reads a MATPOWER case. Start at `reader`."""

@@ -1,0 +1,1 @@
+"""Reads a PyPSA network. Start at `reader`."""

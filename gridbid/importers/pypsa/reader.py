@@ -1,0 +1,64 @@
+"""Reads a PyPSA network, through PyPSA, as n.optimize() does."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from gridbid.importers.pypsa.budgets import Budgets, read_budgets
+from gridbid.importers.pypsa.capacities import fix_capacities
+from gridbid.importers.pypsa.checks import check
+from gridbid.importers.pypsa.clock import Clock, market_table, read_clock
+from gridbid.importers.pypsa.features import drop_omissions
+from gridbid.importers.pypsa.loading import load, pypsa_errors, warnings_as_notes
+from gridbid.importers.pypsa.names import MarketNames
+from gridbid.importers.pypsa.source import Source, Table
+from gridbid.scenario.document import Draft
+from protocol.errors import InputError
+
+MAX_FAULTS = 20
+
+
+def prepare(source: Source) -> tuple[Clock, MarketNames, Budgets]:
+    """Changes the source's network into the one that is dispatched."""
+    fix_capacities(source)
+    drop_omissions(source)
+    clock, names = read_clock(source), MarketNames(source)
+    return clock, names, read_budgets(source, clock, names)
+
+
+def _refuse(source: Source) -> None:
+    """Raises one error for all that is wrong so far."""
+    lines = source.faults[:MAX_FAULTS]
+    if more := source.faults[MAX_FAULTS:]:
+        lines.append(f"and {len(more)} more.")
+    if lines := [*lines, *filter(None, [source.omissions.refusal()])]:
+        raise InputError("\n".join(lines))
+
+
+def _document(source: Source) -> Table:
+    from gridbid.importers.pypsa.agents import Agents
+    from gridbid.importers.pypsa.grid import Grid
+
+    clock, names, budgets = prepare(source)
+    check(source)
+    if source.faults:  # Nothing can be worked out from such values.
+        _refuse(source)
+    with pypsa_errors(source.path):
+        source.network.consistency_check(strict=[])  # It also works out the impedances.
+    grid = Grid(source, names)
+    rated = grid.add_passive()
+    agents = Agents(source, clock, names, budgets, grid).tables()
+    _refuse(source)
+    return {
+        "market": market_table(source, clock),
+        "network": grid.table,
+        **({} if budgets.cap is None else {"emissions": {"cap": budgets.cap}}),
+        "agents": agents + rated,
+    }
+
+
+def read(path: Path, leave_out: Collection[str]) -> Draft:
+    warned: list[str] = []
+    with warnings_as_notes(warned):
+        source = load(path, leave_out)
+        document = _document(source)
+    return Draft(document, str(path), notes=[*source.omissions.notes(), *source.notes, *warned])

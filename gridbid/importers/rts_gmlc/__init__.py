@@ -1,0 +1,1 @@
+"""Reads a folder in RTS-GMLC's layout. Start at `reader`."""

@@ -1,0 +1,102 @@
+"""A table with one row a device and one column a field."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+from gridbid.files.validation import suggest
+from gridbid.series.spec import TableSpec
+from gridbid.series.tables import numbers
+from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import StreamedSheet, check_formulas, folded, open_sheet
+from gridbid.series.tables.summary_rows import without_summaries
+from protocol.errors import InputError
+
+_LABELS = ("name", "id")
+_SHARED = ("kind", "bus")
+
+
+@dataclass(frozen=True)
+class Records:
+    lines: list[int]
+    columns: dict[str, list[float]]  # By field.
+
+
+def _field(header: str) -> str:
+    """Without any unit in brackets."""
+    return re.sub(r"[ -]", "_", re.sub(r" ?[(\[].*[)\]]$", "", folded(header)))
+
+
+def _is_label(name: str, cells: list[str], fields: Collection[str], sheet: StreamedSheet) -> bool:
+    """For a column that names no field. One that looks like a misspelt field is refused."""
+    numeric = sum(bool(re.match(r"\W*\d", cell)) for cell in cells) > len(cells) / 2
+    words = {word for field in fields for word in field.split("_")}
+    if numeric and (get_close_matches(name, fields, 1, 0.7) or words & set(name.split("_"))):
+        raise InputError(
+            f"{sheet.name}: the column {name!r} is not a known key; {suggest(name, fields)}"
+        )
+    return not all(map(numbers.is_number, cells))
+
+
+def _device_rows(sheet: StreamedSheet, indices: list[int], notes: list[str]) -> list[Row]:
+    """Without the row of units, and without footnotes."""
+    rows = list(sheet.rows)
+    for end in (-1, 0):
+        while rows and not any(map(numbers.is_number, rows[end][1])):
+            line, cells = rows.pop(end)
+            if all(numbers.is_missing(cells[k]) for k in indices):
+                check_formulas(sheet)
+                notes.append(f"{sheet.name}: line {line} has no numbers, so it is not a device.")
+            if end == 0:
+                break
+    return rows
+
+
+def read_records(
+    path: Path, spec: TableSpec, fields: Collection[str], given: Collection[str], notes: list[str]
+) -> Records:
+    """The columns that name `fields`. One of words is a label if its field is `given` elsewhere."""
+
+    def is_header(cells: list[str]) -> bool:
+        return any(_field(cell) in fields for cell in cells) and not any(
+            map(numbers.is_number, cells[1:2])
+        )
+
+    sheet = open_sheet(path, is_header, spec.encoding, spec.sheet, notes)
+    names = list(map(_field, sheet.header))
+    indices = [k for k, name in enumerate(names) if name in fields]
+    rows = without_summaries(sheet, _device_rows(sheet, indices, notes), indices, notes)
+    columns: dict[str, list[float]] = {}
+    for index, name in enumerate(names):
+        cells = [cells[index] for _, cells in rows]
+        if not name or name in _LABELS:
+            continue
+        if all(map(numbers.is_missing, cells)):
+            check_formulas(sheet, sheet.header[index])
+            if name in fields:
+                notes.append(f"{path}: the column {name!r} is empty, so it is not read.")
+        elif name in _SHARED and not all(map(numbers.is_number, cells)):
+            if len(set(cells)) > 1:
+                notes.append(f"{path}: the column {name!r} is not read: a batch has one {name}.")
+        elif name not in (*fields, *_SHARED):
+            if not _is_label(name, cells, fields, sheet):
+                notes.append(f"{path}: the column {name!r} names no field, so it is not read.")
+            elif near := near_match(name, [field for field in fields if field not in names]):
+                notes.append(f"{path}: the column {name!r} is not read. Did you mean {near!r}?")
+        elif name in columns:
+            raise InputError(f"{path}: has two columns for {name!r}; rename all but one")
+        elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):
+            columns[name] = numbers.column(sheet, rows, index, spec.decimal)
+            for (line, _), value in zip(rows, columns[name], strict=True):
+                if math.isnan(value):
+                    check_formulas(sheet, sheet.header[index])
+                    raise InputError(
+                        f"{path}: line {line}: {sheet.header[index]!r} is empty; give a number"
+                    )
+    if not rows or not columns:
+        raise InputError(f"{path}: has no devices; give a header of fields, and a row for each")
+    return Records([line for line, _ in rows], columns)

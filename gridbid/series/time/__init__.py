@@ -1,0 +1,1 @@
+"""Works out which interval of time each row of a table covers."""

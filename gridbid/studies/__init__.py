@@ -1,0 +1,1 @@
+"""Sweeps and comparisons, which set several runs side by side."""

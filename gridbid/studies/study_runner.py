@@ -1,0 +1,365 @@
+"""Holds a study's runs, here or on a cluster, and sets their results side by side."""
+
+import json
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gridbid.files.inventory import write_atomically
+from gridbid.results import gains, resuming, signatures, wording
+from gridbid.results.folder import SUMMARY, ResultFolder, existing, read_summary
+from gridbid.results.paths import mean_and_error
+from gridbid.results.settlement_table import OF_PATHS, TABLE
+from gridbid.results.tables import Tables, records, safe
+from gridbid.runs import runner
+from gridbid.runs.fork_server import ForkServer
+from gridbid.runs.launcher import Noting, Quiet, Watcher
+from gridbid.scenario.document import BuiltScenario
+from gridbid.studies.cases import Case
+from protocol.errors import InputError
+from protocol.journal import JournalError
+
+Row = dict[str, Any]
+Parts = list[tuple[Row, Path]]  # A case's summaries and folders, one for each share of its paths.
+BAD_INPUT = "bad_input"
+MOST_FORETOLD = 3  # Runs with bad input that are named before the others begin.
+FIGURES = (
+    "status",
+    "welfare",
+    "path_welfare",
+    "standard_error",
+    "price_mean",
+    "price_variance",
+    "rounds",
+    "reason",
+)
+
+
+def _failure(status: str, reason: object) -> Row:
+    """In place of the summary of a run that wrote none."""
+    return {"status": status, "rounds": None, "error": str(reason), "notes": []}
+
+
+def _tables_read(summary: Row) -> list[str]:
+    cleared = summary["status"] == "cleared"
+    played = ["paths"] * ("paths" in summary) + [OF_PATHS] * wording.mode_in(summary).replays
+    return [TABLE, *played] * cleared
+
+
+def _done(folder: Path, options: runner.Options) -> Row | None:
+    """The summary of a run that a resumed study need not hold again."""
+    if options.resume and signatures.is_summary(folder / SUMMARY):
+        summary = read_summary(folder)
+        whole = all((folder / f"{name}.csv").exists() for name in _tables_read(summary))
+        return summary if whole and summary["status"] in ("cleared", "infeasible") else None
+    return None
+
+
+def _attempt(
+    built: BuiltScenario,
+    folder: Path,
+    options: runner.Options,
+    fork_server: ForkServer,
+    watcher: Watcher,
+) -> Row:
+    results = ResultFolder(folder)
+    if options.resume and not results.has_journal():
+        options = replace(options, resume=False, overwrite=True)
+    try:
+        return runner.run(built, results, options, fork_server, watcher)
+    except JournalError:  # The disk would fail every other run too.
+        raise
+    except InputError as error:
+        return _failure(BAD_INPUT, error)
+
+
+def _on_worker(built: BuiltScenario, options: runner.Options) -> tuple[Row, dict[str, bytes]]:
+    with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
+        summary = _attempt(built, Path(scratch), options, fork_server, Quiet())
+        return summary, {p.name: p.read_bytes() for p in Path(scratch).iterdir() if p.is_file()}
+
+
+def _shares(case: Case, workers: int) -> Iterator[tuple[str, BuiltScenario]]:
+    """A case's paths, divided among the workers. A path's draws depend only on its number."""
+    if isinstance(case.scenario, InputError):
+        return
+    settings = case.scenario.settings
+    parts = min(workers, settings.paths) if case.scenario.mode.has_paths else 1
+    for part in range(parts):
+        first, end = (settings.first_path + settings.paths * k // parts for k in (part, part + 1))
+        share = settings.model_copy(update={"first_path": first, "paths": end - first})
+        name = f"{case.folder}/paths-{first}-{end - 1}" if parts > 1 else case.folder
+        yield name, replace(case.scenario, settings=share)
+
+
+def _spread(cases: Sequence[Case], out: Path, options: runner.Options) -> Iterator[Parts]:
+    from gridbid.runs.cluster import connect
+
+    assert options.cluster
+    client, workers = connect(options.cluster)
+    local = replace(options, cluster=None, resume=False)
+    with client:
+        submitted = [
+            [
+                (
+                    name,
+                    _done(out / name, options)
+                    or client.submit(_on_worker, built, local, pure=False),
+                )
+                for name, built in _shares(t, len(workers))
+            ]
+            for t in cases
+        ]
+        for parts in submitted:
+            done = []
+            for name, future in parts:
+                if isinstance(future, dict):
+                    done.append((future, out / name))
+                    continue
+                ResultFolder(out / name).discard()  # What an interrupted study left of it.
+                try:
+                    summary, files = future.result()
+                except Exception as error:  # Such as a task that killed each worker that tried it.
+                    reason = f"it failed on the cluster: {type(error).__name__}: {error!s:.200}"
+                    summary, files = _failure("interrupted", reason), {}
+                # The inventory comes first, so that a kill leaves no file that it does not list.
+                # The summary comes last, since it marks the run as finished.
+                for file, data in sorted(files.items(), key=lambda f: (f[0] == SUMMARY, f[0])):
+                    (out / name).mkdir(parents=True, exist_ok=True)
+                    write_atomically(out / name / Path(file).name, data)
+                done.append((summary, out / name))
+            yield done
+
+
+def _here(
+    cases: Sequence[Case], out: Path, options: runner.Options, watcher: Watcher
+) -> Iterator[Parts]:
+    with ExitStack() as stack:
+        fork_server, names = None, wording.run_names([case.labels for case in cases])
+        for number, (case, name) in enumerate(zip(cases, names, strict=True), 1):
+            if isinstance(case.scenario, InputError):
+                yield []
+                continue
+            summary = _done(out / case.folder, options)
+            watcher.note(f"Run {number} of {len(cases)}{' is kept' * bool(summary)}: {name}")
+            if summary:
+                yield [(summary, out / case.folder)]
+                continue
+            if fork_server is None or fork_server.closed:
+                fork_server = stack.enter_context(ForkServer(reusable=True))
+            summary = _attempt(case.scenario, out / case.folder, options, fork_server, watcher)
+            if summary.get("reason") == wording.CTRL_C:
+                raise KeyboardInterrupt
+            yield [(summary, out / case.folder)]
+
+
+def _weights(parts: Parts) -> list[float]:
+    counts = [max(summary.get("paths", {}).get("count", 1), 1) for summary, _ in parts]
+    return [count / sum(counts) for count in counts]
+
+
+def _further_figures(parts: Parts) -> Row:
+    """Means over the shares of a case's paths, for whichever products, grid and units it has."""
+    figures = []
+    for summary, folder in parts:
+        own = {f"reserve_price_{r['name']}": r["mean_price"] for r in summary.get("reserves", [])}
+        if emissions := summary.get("emissions"):
+            own |= {"total_emissions": emissions["total"], "emissions_price": emissions["price"]}
+            if emissions["cap"] is None and emissions["price"]:
+                own["emissions_cost"] = emissions["total"] * emissions["price"]
+        if "reserves" in summary:
+            settled = list(records(folder, TABLE))
+            own["reserve_payments"] = sum(float(row.get("reserve_payment", 0)) for row in settled)
+            if any(reserve["shortage"] for reserve in summary["reserves"]):
+                unborne = sum(float(row["utility"]) for row in settled) - summary["welfare"]
+                own["reserve_shortage_cost"] = unborne - own.get("emissions_cost", 0.0)
+        own["day_ahead_price_mean"] = summary.get("two_settlement", {}).get("day_ahead_price_mean")
+        units = summary.get("commitment", {})
+        own["congestion_rent"] = summary.get("congestion_rent")
+        own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")
+        own["commitment_gap"] = units.get("gap")
+        figures.append(own)
+    means: Row = {}
+    for weight, own in zip(_weights(parts), figures, strict=True):
+        means |= {k: means.get(k, 0.0) + weight * v for k, v in own.items() if v is not None}
+    return means
+
+
+def _row(case: Case, parts: Parts) -> Row:
+    """Welfare is for the whole market's length, also in free-storage, so that modes compare."""
+    row: Row = case.labels | dict.fromkeys(FIGURES)
+    if isinstance(case.scenario, InputError):
+        return row | {"status": BAD_INPUT, "reason": str(case.scenario)}
+    summary = next((s for s, _ in parts if s["status"] != "cleared"), parts[0][0])
+    row["status"] = summary["status"]
+    if "error" in summary:
+        return row | {"reason": summary["error"]}
+    row["rounds"] = sum(s["rounds"] or 0 for s, _ in parts)
+    if summary["status"] != "cleared":
+        return row | {"reason": wording.outcome(summary)}
+    row |= {key: summary[key] for key in ("welfare", "price_mean", "price_variance")}
+    row |= _further_figures(parts)
+    if case.scenario.mode.stationary:
+        row["welfare"] *= case.scenario.market.periods
+    paths: list[Row] = []
+    for _, folder in parts:
+        if "paths" in summary:
+            paths += records(folder, "paths")
+    if paths:
+        means = {
+            k: mean_and_error([float(p[k]) for p in paths])
+            for k in ("welfare", "price_mean", "price_variance")
+        }
+        row |= {
+            "path_welfare": means["welfare"]["mean"],
+            "standard_error": means["welfare"]["standard_error"],
+        }
+        row |= {key: means[key]["mean"] for key in ("price_mean", "price_variance")}
+        if case.scenario.mode.rolling:
+            row["welfare"] = row["path_welfare"]
+    return row
+
+
+def _finished(
+    cases: Sequence[Case], out: Path, options: runner.Options, watcher: Watcher
+) -> Iterator[tuple[Row, list[str], Parts]]:
+    """Each case's row, notes and results."""
+    finished = (
+        _spread(cases, out, options) if options.cluster else _here(cases, out, options, watcher)
+    )
+    for case, parts in zip(cases, finished, strict=True):
+        row = _row(case, parts)
+        notes = [*filter(None, [row["reason"]]), *(n for s, _ in parts for n in s["notes"])]
+        yield row, list(dict.fromkeys(notes)), parts
+
+
+def run_cases(
+    cases: Sequence[Case], out: Path, options: runner.Options, watcher: Watcher
+) -> list[Row]:
+    """One row a case. Each case's own results go to a folder in `out`."""
+    return [row for row, *_ in _finished(cases, out, options, watcher)]
+
+
+def _labelled(cases: Sequence[Case], notes: Sequence[list[str]]) -> Iterator[str]:
+    """A note that not every run has says whose it is."""
+    common = set.intersection(*map(set, notes))
+    for case, own in zip(cases, notes, strict=True):
+        label = wording.run_name(case.labels)
+        yield from (note if note in common else f"{label}: {note}" for note in own)
+
+
+def _storable(value: Any) -> Any:
+    """JSON has no infinity, date or class, which a swept value can be."""
+    try:
+        json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return str(value)
+    return value
+
+
+def _write_tables(
+    folder: ResultFolder, cases: Sequence[Case], rows: list[Row], results: list[Parts]
+) -> None:
+    def cells(values: Iterable[Any]) -> list[Any]:
+        return [safe(value) if isinstance(value, str) else value for value in values]
+
+    with Tables(folder.inventory()) as tables:
+        tables.add("comparison", cells(rows[0]), (cells(row.values()) for row in rows))
+        header, first = cells(["run", *cases[0].labels, *gains.COLUMNS]), None
+        tables.add(gains.TABLE, header, [])
+        played = gains.on_paths(rows)
+        for number, (case, row, parts) in enumerate(zip(cases, rows, results, strict=True), 1):
+            if row["status"] == "cleared" and isinstance(built := case.scenario, BuiltScenario):
+                length, table = built.market.periods if built.mode.stationary else 1, TABLE
+                if played and built.mode.replays:
+                    length, table = 1, OF_PATHS
+                weights = zip(parts, _weights(parts), strict=True)
+                agents = gains.of_run([(path, length * w) for (_, path), w in weights], table)
+                first, labels = first or agents, case.labels.values()
+                lines = (cells([number, *labels, *own]) for own in gains.beside(first, agents))
+                tables.add(gains.TABLE, header, lines)
+
+
+def _digests(cases: Sequence[Case]) -> dict[str, str]:
+    return {case.folder: case.digest() for case in cases}
+
+
+def _begun(folder: ResultFolder) -> Row | None:
+    return read_summary(folder.path) if signatures.is_study(folder.path / SUMMARY) else None
+
+
+def to_resume(cases: Sequence[Case], base: Path) -> ResultFolder | None:
+    """The latest of `base`, `base-2` and so on that holds this study."""
+    digests = _digests(cases)
+    for folder in map(ResultFolder, reversed(existing(base))):
+        with suppress(InputError):
+            if (_begun(folder) or {}).get("runs") == digests:
+                return folder
+    return None
+
+
+def _resumes(folder: ResultFolder, digests: dict[str, str], watcher: Watcher) -> bool:
+    if (begun := _begun(folder)) is None:
+        watcher.warn(resuming.nothing_to_resume(folder))
+    elif begun.get("runs") != digests:
+        raise InputError(
+            f"cannot resume: {folder.path} holds another study, or its scenario, values or options "
+            "have changed; undo the change, or choose another --out"
+        )
+    return begun is not None
+
+
+def record(
+    cases: Sequence[Case], folder: ResultFolder, options: runner.Options, watcher: Noting
+) -> list[Row]:
+    """Run the cases, and write their tables and a report. `watcher` has the notes so far."""
+    runs, digests = [f"runs/{case.folder}" for case in cases], _digests(cases)
+    resume = options.resume and _resumes(folder, digests, watcher)
+    for warning in resuming.replaced(folder, resume=resume, overwrite=options.overwrite):
+        watcher.warn(warning)
+    built = next(case.scenario for case in cases if isinstance(case.scenario, BuiltScenario))
+    units = built.market.model_dump(include={"power_unit", "currency"})
+    summary = {"status": "interrupted", "input": built.source, "market": units, "runs": digests}
+    with folder.claimed(
+        resume=resume,
+        overwrite=options.overwrite,
+        tables=["comparison", gains.TABLE],
+        runs=runs,
+        report=options.report,
+    ):
+        # The claim has moved any earlier study's runs away.
+        each = replace(options, overwrite=False, resume=resume)
+        for case in [t for t in cases if isinstance(t.scenario, InputError)][:MOST_FORETOLD]:
+            watcher.note(f"{wording.run_name(case.labels)} will not run: {case.scenario}")
+        try:
+            folder.write_summary(summary | {"comparison": []})
+            finished = _finished(cases, folder.path / "runs", each, watcher.watcher)
+            rows, notes, results = map(list, zip(*finished, strict=True))
+            columns = dict.fromkeys(key for row in rows for key in row)
+            rows = [columns | row for row in rows]
+            if all(row["status"] == BAD_INPUT for row in rows):
+                raise InputError(rows[0]["reason"])
+        except (InputError, OSError):
+            if not any(any((folder.path / run).rglob(SUMMARY)) for run in runs):
+                folder.undo()
+            raise
+        except KeyboardInterrupt:
+            watcher.warn(f"Stopped. To go on with it, add --resume --out {folder.path}.")
+            raise
+        for note in dict.fromkeys(_labelled(cases, notes)):
+            watcher.warn(note)
+        _write_tables(folder, cases, rows, results)
+        summary |= {
+            "status": next((r["status"] for r in rows if r["status"] != "cleared"), "cleared"),
+            "comparison": [{k: _storable(v) for k, v in row.items()} for row in rows],
+            "notes": [*watcher.notes, *wording.comparison_notes(rows)],
+        }
+        folder.write_summary(summary)
+    if options.report:
+        from gridbid.report import write_report
+
+        write_report(folder.path)
+    return rows

@@ -1,0 +1,88 @@
+"""Bidders that the ISO runs itself, by the same public rule as the agents."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iso_server.bids import Bids
+from iso_server.network.topology import Link
+from protocol.arrays import Floats, Ints
+from protocol.bidding import Bidder, Respond, RoundParameters
+from protocol.market import NO_LIMIT
+
+
+class IsoBidder:
+    def __init__(
+        self,
+        bus: Ints,
+        size: Floats,
+        respond: Respond,
+        slots: int,
+        scale: float,
+        anchor: Floats | None = None,
+    ) -> None:
+        self.bus, self._respond = bus, respond
+        self._bidder = Bidder(
+            size, np.zeros((len(bus), slots)) if anchor is None else anchor, scale
+        )
+
+    def bid(self, prices: Floats, parameters: RoundParameters, *, quantities_only: bool) -> Bids:
+        heard = prices[self.bus]
+        if quantities_only:
+            flat = np.zeros(heard.shape)
+            return Bids(self._respond(-heard, flat), heard, flat, np.zeros(len(heard)))
+        self._bidder.bid(self._respond, heard, parameters)
+        bidder = self._bidder
+        return Bids(bidder.quantity, bidder.price, bidder.slope, np.zeros(len(self.bus)))
+
+    def replace_last(self, rows: Ints, quantity: Floats, price: Floats) -> None:
+        """Go on as if these had been its last bids."""
+        bidder = self._bidder
+        bidder.quantity[rows], bidder.price[rows] = quantity, price
+        for history, values in ((bidder.quantities, quantity), (bidder.prices, price)):
+            history.stored[history.places(1)[0], rows] = values
+
+
+def link_ends(links: Sequence[Link], buses: Sequence[str]) -> Ints:
+    """All the sending buses first, then the receiving ones."""
+    ends = [link.from_bus for link in links] + [link.to_bus for link in links]
+    return np.array([buses.index(bus) for bus in ends], np.int64)
+
+
+def dc_links(
+    links: Sequence[Link], buses: Sequence[str], slots: int, scale: float, anchor: Floats | None
+) -> IsoBidder:
+    """Each link bids at both its ends."""
+    low, high, efficiency = np.array([[b.least, b.max_power, b.efficiency] for b in links]).T[
+        ..., None
+    ]
+    low, high = np.maximum(low, -NO_LIMIT), np.minimum(high, NO_LIMIT)
+
+    def respond(linear: Floats, quadratic: Floats) -> Floats:
+        (base_from, base_to), (rise_from, rise_to) = np.split(linear, 2), np.split(quadratic, 2)
+        curvature = np.maximum(rise_from + efficiency**2 * rise_to, 1e-200)
+        flow = np.clip((base_from - efficiency * base_to) / curvature, low, high)
+        return np.vstack([-flow, efficiency * flow])
+
+    size = np.tile(np.maximum(np.abs(low), np.abs(high))[:, 0], 2)
+    return IsoBidder(link_ends(links, buses), size, respond, slots, scale, anchor)
+
+
+def free_power(bus: Ints, most: Floats, scale: float) -> IsoBidder:
+    """Supplies or absorbs up to `most` at no cost, by bus and slot. `most` may change meanwhile."""
+
+    def respond(linear: Floats, quadratic: Floats) -> Floats:
+        power: Floats = np.clip(-linear / quadratic, -most, most)
+        return power
+
+    return IsoBidder(bus, most.max(axis=1), respond, most.shape[1], scale)
+
+
+def last_resort(bus: Ints, size: Floats, slots: int) -> IsoBidder:
+    """Supplies or absorbs any power at these buses, at a cost of 1 per unit of energy."""
+
+    def respond(linear: Floats, quadratic: Floats) -> Floats:
+        power: Floats = (np.clip(linear, -1, 1) - linear) / quadratic
+        return power
+
+    return IsoBidder(bus, size, respond, slots, 1.0)

@@ -1,0 +1,99 @@
+"""The two ways to move prices: the paper's subgradient step, and ADMM with Anderson mixing.
+
+docs/formulation.md derives both.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from iso_server.bids import Bids
+from iso_server.clearing.admm.mixing import PastBids
+from iso_server.network.balance import BalanceSolver
+from protocol.arrays import Floats
+from protocol.bidding import MEMORY, RoundParameters
+
+LEARNING_ROUNDS = 30
+SETTLING_ROUNDS = 400
+# Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
+CAPPED_PACE = 0.4
+FIRST_MIXED_ROUND = 3
+FIRST_SCALE = 1.0  # Until prices have shown their size.
+LEAST_SCALE = 1e-6  # Of the opening scale. Without it, zero prices would shrink it for ever.
+
+
+class PriceUpdate(Protocol):
+    def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
+        """The next round's prices, from this round's."""
+
+    def forget(self) -> None:
+        """Mix no bid from before the next update."""
+
+
+class Subgradient:
+    """The paper's rule: lower the price by a step times the surplus."""
+
+    def __init__(self, balance_solver: BalanceSolver, step: float, *, diminishing: bool) -> None:
+        self._balance_solver, self._step, self._diminishing = balance_solver, step, diminishing
+        self._round = 0
+
+    def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
+        self._round += 1
+        step = self._step / np.sqrt(self._round) if self._diminishing else self._step
+        # At one bus this is `prices - step * surplus`. A network also projects it.
+        offset = self._balance_solver.total(bids.quantity) - prices / step
+        return self._balance_solver.balance(
+            offset, np.full(prices.shape, 1 / step)
+        ), RoundParameters(1.0)
+
+    def forget(self) -> None:
+        pass
+
+
+class Admm:
+    """Announces the prices at which a mixture of the last few rounds' bid lines balance."""
+
+    def __init__(
+        self,
+        balance_solver: BalanceSolver,
+        weight: Floats,
+        scale: float,
+        *,
+        learn: bool = True,
+        late_pace: float = 1.0,
+    ) -> None:
+        """Once the scale is learnt, the pace of the slopes is multiplied by `late_pace`."""
+        self._late_pace = late_pace
+        self._balance_solver, self._weight, self._learn = balance_solver, weight, learn
+        self._scale, self._least_scale = scale, LEAST_SCALE * scale
+        self._round = self._usable = 0
+        self._past: PastBids | None = None
+
+    def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
+        balance_solver = self._balance_solver
+        self._past = self._past or PastBids(balance_solver, self._weight, bids, prices)
+        self._round += 1
+        self._usable = min(self._usable + 1, MEMORY) if self._round >= FIRST_MIXED_ROUND else 1
+        if lines := balance_solver.lines:
+            self._usable = min(self._usable, lines.remembered)
+        self._past.add(bids, prices, self._usable)
+        prices, mix = self._past.balance(bids.slope)
+        self._usable = len(mix)
+        self._rescale(balance_solver.level(prices, self._weight))
+        pace = 1 / (1 + (self._round / SETTLING_ROUNDS) ** 2)
+        if self._round > LEARNING_ROUNDS:
+            pace *= self._late_pace
+        if lines := balance_solver.lines:
+            lines.bid(self._scale, pace)
+        return prices, RoundParameters(self._scale, pace, mix)
+
+    def forget(self) -> None:
+        self._usable = 0
+
+    def _rescale(self, price_level: float) -> None:
+        """Follow the price level closely at first, and later only if it is far off."""
+        early = self._round <= LEARNING_ROUNDS
+        ratio, slack = price_level / self._scale, 2 if early else 10
+        if self._learn and (early or self._round % 5 == 0) and not 1 / slack < ratio < slack:
+            factor = min(max(ratio, 0.25 if ratio > 1e-6 else 1e-2), 4)
+            self._scale = max(self._scale * factor, self._least_scale)

@@ -1,0 +1,68 @@
+"""How far a round is from clearing: the primal residual (imbalance) and the dual one (gap)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iso_server.bids import Bids
+from iso_server.network.balance import BalanceSolver
+from protocol.arrays import Floats
+
+IDLE_SHARE = 1e-3  # Of the traded power. A bidder that trades nothing counts as so much.
+TINY_SHARE = 1e-5  # Of the traded power.
+TINY_SIZE = 0.1  # A device with no limit opens with a size of 1, however large the market is.
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far a round is from clearing. Both must be small: balance alone is not optimality."""
+
+    imbalance: float  # In the worst slot, as a share of the mean traded power.
+    gap: float  # Between bid and announced prices, as a share of the price level.
+    volume: float
+    surplus: Floats  # By bus and slot, in units of power.
+    even_gap: float = 0.0  # The gap if every bidder counted alike, however little it trades.
+
+
+def residuals(
+    bids: Bids,
+    prices: Floats,
+    least_price: float,
+    balance_solver: BalanceSolver,
+    weight: Floats,
+    noise: float,
+    opening_sizes: Floats,
+) -> Residuals:
+    """A price below `least_price`, and a traded power below `noise`, count as zero.
+
+    `opening_sizes` are what the first bids showed of the agents' sizes, which are the first rows.
+    """
+    share = weight / weight.sum()
+    sizes = np.abs(bids.quantity)
+    volume = float(sizes.sum(axis=0) @ share / 2)
+    surplus = balance_solver.total(bids.quantity)
+    if balance_solver.injection is None:
+        return Residuals(1.0, 1.0, volume, surplus)
+    surplus = surplus - balance_solver.injection
+    if not (volume or noise):  # As in a blackout. Rounding in the bids' lines is then all there is.
+        noise = 1e-3 * float(np.abs(bids.slope * bids.price).max())
+    traded, mismatch, forgone = max(volume, noise, 1e-200), np.abs(surplus).sum(axis=0), 0.0
+    if lines := balance_solver.lines:
+        overload, rent = lines.residuals(traded)
+        mismatch, forgone = mismatch + overload, float(rent @ share)
+    imbalance = float(mismatch.max()) / traded
+    heard = balance_solver.spread(prices)
+    apart = np.maximum(np.abs(bids.price - heard) @ share, bids.dual_residual)
+    largest = sizes.max(axis=1)
+    importance = largest + IDLE_SHARE * volume + 1e-200
+    typical = importance @ np.broadcast_to(np.abs(heard) @ share, importance.shape)
+    level = max(float(typical / importance.sum()), least_price)
+    counted, even = importance.copy(), apart.copy()
+    # An idle bidder may be about to move far, but a tiny one cannot, so it counts by its size.
+    size = np.maximum(opening_sizes, largest[: len(opening_sizes)])
+    if len(tiny := np.flatnonzero(size < min(TINY_SHARE * volume, TINY_SIZE))):
+        counted[tiny] = size[tiny]
+        even[tiny] *= size[tiny] / volume
+    gap = float(counted @ apart / importance.sum() + forgone / (2 * traded)) / level
+    even_gap = float(even.mean()) / level
+    return Residuals(imbalance, gap, volume, surplus, even_gap)

@@ -1,0 +1,83 @@
+"""Proves from bids alone that a market cannot clear, and finds which product falls short.
+
+Agents bid again with their costs set aside, and the ISO covers any gap in one product at a price
+of 1. Whatever it still covers when that auction clears, no price could find. Energy is tried first,
+then the hard reserves with energy balanced, then the cap with those reserves held.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from iso_server.clearing.admm import iso_bidders
+from iso_server.clearing.admm.iso_bidders import IsoBidder
+from iso_server.clearing.auction import Auction, Opening
+from protocol.arrays import Floats
+
+PROOF_TOLERANCE = 1e-8
+PROOF_ROUNDS = 3000
+FIRST_BOUND = 300  # From this round on, a bound on the shortfall may end a proof.
+BOUND_ERROR = 0.1
+
+
+def shortfall(failed: Auction) -> Floats | None:
+    """By row of prices and slot, the least surplus that any dispatch leaves, unless it is zero."""
+    context, needs = failed.context, failed.opening.requirements
+    surplus: Floats = np.zeros(failed.prices.shape)
+    bus = np.unique(np.concatenate([context.bus, *(each.bus for each in failed.iso_bidders)]))
+    size = np.full(len(bus), (failed.residuals.volume or 1.0) / len(bus))
+    resort = iso_bidders.last_resort(bus, size, surplus.shape[1])
+    if not (proof := _proof(failed, np.zeros((len(surplus) - context.buses, 1)), resort)):
+        return None
+    surplus[bus] = -_beyond_noise(proof, proof.bids.quantity[-len(bus) :])
+    if surplus.any() or needs is None:
+        return surplus if surplus.any() else None
+
+    hard = np.isinf(needs.ceiling)
+    is_reserve = np.arange(len(hard))[:, None] < needs.reserves
+    for tried, held in ((hard & is_reserve, np.zeros_like(hard)), (~is_reserve, hard & is_reserve)):
+        if tried.any():
+            if not (proof := _proof(failed, np.where(held, np.inf, tried * 1.0))):
+                return None
+            short = _beyond_noise(proof, tried * proof.shortage())
+            if short.any():
+                surplus[context.buses :] = -short * proof.product_units
+                return surplus
+    return None
+
+
+def _proof(failed: Auction, ceiling: Floats, *extra: IsoBidder) -> Auction | None:
+    """None unless it clears. `ceiling` is the price at which the ISO covers each product."""
+    changes = {"costs": False, "quantities_only": False, "basis": None, "origin": None}
+    terms, needs = failed.opening.terms.model_copy(update=changes), failed.opening.requirements
+    needs = needs and replace(needs, ceiling=ceiling)
+    opening = Opening(terms, np.zeros(failed.prices.shape), 1.0, requirements=needs)
+    if schedule := failed.opening.schedule:
+        opening = replace(opening, schedule=replace(schedule, supply=None))
+    proof = Auction(failed.context, opening, *extra)
+    tolerance = min(PROOF_TOLERANCE, failed.context.config.settings.tolerance)
+    if extra:
+        proof.settled = lambda: _surely_short(proof, len(extra[0].bus))
+    return proof if proof.run(tolerance, PROOF_ROUNDS) else None
+
+
+def _surely_short(proof: Auction, resorts: int) -> bool:
+    """Whether the dual bound at these prices is nearly all that the ISO covers.
+
+    On a congested grid, costless bids may drift for thousands of rounds after that has settled.
+    The bound allows each bidder to move all the traded power, to gain the gap in its price.
+    """
+    solver, bids, found = proof.balance_solver, proof.bids, proof.residuals
+    if len(proof.trace) < FIRST_BOUND or solver.injection is None:
+        return False
+    weight, buses = proof.opening.terms.slots.weight, proof.context.buses
+    covered = np.abs(bids.quantity[-resorts:]).sum(axis=0) @ weight
+    apart = (np.abs(bids.price - solver.spread(proof.prices)) @ weight).sum()
+    apart += bids.dual_residual.sum() * weight.sum()
+    unbalanced = abs((proof.prices * found.surplus)[:buses].sum(axis=0) @ weight)
+    beyond_noise = _beyond_noise(proof, bids.quantity[-resorts:]).any()
+    return bool(beyond_noise and unbalanced + apart * found.volume < BOUND_ERROR * covered)
+
+
+def _beyond_noise(proof: Auction, covered: Floats) -> Floats:
+    return np.where(np.abs(covered) > 10 * PROOF_TOLERANCE * proof.residuals.volume, covered, 0)

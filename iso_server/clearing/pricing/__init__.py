@@ -1,0 +1,1 @@
+"""What the ISO learns about prices once an auction has cleared."""
