@@ -27,6 +27,11 @@ class HostConfig:
     fingerprint: str
     keys: KeyPair
 
+    @property
+    def names(self) -> list[str]:
+        """As the ISO knows the agents. A converter has one name for each of its buses."""
+        return [terminal.name for member in self.members for terminal in terminals(member)]
+
 
 def take_part(
     config: HostConfig, iso: Address, open_journal: Callable[[str], Journal], wait: float
@@ -44,7 +49,7 @@ def take_part(
                     if owner and owner.journal != message.journal:
                         raise InputError("the ISO has begun a new run; start this agent again")
                     journal = journal or open_journal(message.journal)
-                    owner = _claim(journal, config, message)
+                    owner = claim(journal, config, message.journal)
                     host = Host(config.market, config.members, config.seeds, message.rows, journal)
                     log.info("joined the market")
                 elif host and (reply := host.answer(message)):
@@ -59,8 +64,7 @@ def take_part(
 
 
 def _check_welcome(config: HostConfig, welcome: Welcome) -> None:
-    names = [terminal.name for member in config.members for terminal in terminals(member)]
-    if welcome.agents != names:
+    if welcome.agents != (names := config.names):
         raise InputError(
             f"the ISO admitted this key as {listing(welcome.agents)}, not {listing(names)}; "
             "make the names agree"
@@ -70,12 +74,13 @@ def _check_welcome(config: HostConfig, welcome: Welcome) -> None:
             raise InputError(f"the ISO's market has another {field}: {theirs}; make the two agree")
 
 
-def _claim(journal: Journal, config: HostConfig, welcome: Welcome) -> LedgerHeader:
+def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
+    """Marks the journal as these agents' for the run of this name, unless it is another's."""
     owner = LedgerHeader(
-        journal=welcome.journal,
+        journal=run,
         fingerprint=config.fingerprint,
         market=config.market,
-        agents=welcome.agents,
+        agents=config.names,
         kinds=[member.label() for member in config.members for _ in terminals(member)],
         far_terminals=far_names(config.members) or None,
     )

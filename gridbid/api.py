@@ -20,7 +20,6 @@ from gridbid.results.folder import ResultFolder, numbered, read_summary
 from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
 from gridbid.runs import runner
-from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Noting, Quiet, Watcher
 from gridbid.scenario import building, saving
 from gridbid.scenario.document import Draft
@@ -232,7 +231,7 @@ def run(
     Raises InputError, or NotClearedError.
     """
     watcher, logged = Quiet(), Notes()
-    with ForkServer() as fork_server, logged.from_log():
+    with runner.Options(processes).fork_server() as fork_server, logged.from_log():
         earlier = runner.remembered(ResultFolder(Path(out))) if resume and out else {}
         flags = earlier.get("flags", {}) | plain_value(settings)
         if isinstance(flags.get("start"), date):  # It is stored as JSON.

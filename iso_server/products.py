@@ -99,6 +99,12 @@ class Products:
         """For an auction's terms. Only one that covers the whole run can be `capped`."""
         return [*self._traded, *[ALLOWANCES] * (capped and self.cap is not None)] or None
 
+    def without_day_ahead_only(self) -> "Products":
+        """The same, with no requirement for the reserves that are bought only a day ahead."""
+        none = {"requirement": [[0.0]], "forecast": None}
+        kept = [r.model_copy(update=none) if r.day_ahead_only else r for r in self.reserves]
+        return Products(self._market, kept, self.emissions)
+
     def without_duration(self) -> list[str]:
         """The reserves that would last one step, in a market whose steps differ."""
         unequal = self._market.period_minutes
@@ -115,10 +121,9 @@ class Products:
             values: Floats = (table[slots.period % len(table)] * belief).sum(axis=1)
             return values
 
-        dropped = [each.day_ahead_only and terms.stage == "real-time" for each in self.reserves]
         return [
-            averaged(np.where(known, expected(actual), expected(forecast)), span or 1) * (not drop)
-            for actual, forecast, drop in zip(self._tables, self._forecasts, dropped, strict=True)
+            averaged(np.where(known, expected(actual), expected(forecast)), span or 1)
+            for actual, forecast in zip(self._tables, self._forecasts, strict=True)
         ]
 
     def requirements(self, terms: Terms) -> Requirements | None:

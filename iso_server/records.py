@@ -89,6 +89,10 @@ class Outcome(Record):
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
 
     @property
+    def cleared(self) -> bool:
+        return self.status == "cleared"
+
+    @property
     def all_prices(self) -> Floats:
         """By bus and then product, and slot. An auction that binds no slot keeps none."""
         if self.slots is None:

@@ -18,7 +18,7 @@ Count = Annotated[int, Field(ge=0, lt=LARGEST_COUNT)]
 Token = Annotated[str, Field(max_length=64)]
 Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
 Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
-Stage = Literal["day-ahead", "real-time"]
+StageName = Literal["day-ahead", "real-time"]
 
 
 def _key(name: str) -> Any:
@@ -59,7 +59,7 @@ class Terms(FromIso):
     products: list[Product] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     forecasts: bool | None = None  # Only the present period's actual is known, if even that is.
     drawdown: bool | None = None  # Stores need keep no energy for after the window.
-    stage: Stage | None = None  # In a market with two settlements.
+    stage: StageName | None = None  # In a market with two settlements.
     span: int | None = Field(default=None, ge=1)  # A day ahead: the periods in each slot.
     day_ahead: Count | None = None  # In real time: the step of the day-ahead auction that binds.
     quick_start: bool | None = None  # In real time: quick units may run beyond their commitment.

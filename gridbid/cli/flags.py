@@ -30,7 +30,10 @@ Report = Annotated[bool, Option(help="Write report.html.")]
 Processes = Annotated[
     int | None,
     Option(
-        min=1, metavar="N", help="Pack the agents into N processes.  [default: one each, up to 256]"
+        min=0,
+        metavar="N",
+        help="Pack the agents into N processes. With 0, the ISO and all agents run in this "
+        "one, and nothing is private.  [default: one each, up to 256]",
     ),
 ]
 Grace = Annotated[

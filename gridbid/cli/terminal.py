@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from gridbid.live import LivePage
-    from iso_server.server import Progress
+    from iso_server.session import Progress
 
 LOG_SECONDS = 2.0
 EXIT_CODES = {"cleared": 0, "bad_input": 2, "not_cleared": 3, "infeasible": 3, "interrupted": 4}

@@ -22,9 +22,10 @@ from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import check_sections, network_of, public_part
 from gridbid.scenario.compatibility import bus_problems, public_problem
 from gridbid.scenario.products import read_products
-from iso_server import server
+from iso_server import run_header, server
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
 from iso_server.modes import with_default_mode
+from iso_server.session import Progress
 from iso_server.status import LiveStatus
 from protocol.errors import InputError
 from protocol.journal import Journal
@@ -132,7 +133,7 @@ class Operator:
         if not signatures.has_schema(results.iso_journal):
             return False
         with Journal(results.iso_journal) as journal:
-            return server.can_resume(self.config, journal)
+            return run_header.can_resume(self.config, journal)
 
     def results(
         self, out: Path | None, *, resume: bool, overwrite: bool
@@ -157,7 +158,7 @@ class Operator:
         self,
         results: ResultFolder,
         grace: float,
-        on_progress: Callable[[server.Progress], None],
+        on_progress: Callable[[Progress], None],
         warnings: Iterable[str] = (),
         on_status: Callable[[LiveStatus], None] | None = None,
     ) -> Summary:
@@ -167,13 +168,15 @@ class Operator:
         try:
             with notes.from_log(all_threads=True), server.open_sockets(self.config) as sockets:
                 sockets.bind(self.bind, self.port)
-                with Journal(results.iso_journal, durable=True) as journal:
-                    iso = server.Server(
+                with (
+                    Journal(results.iso_journal, durable=True) as journal,
+                    server.serving(
                         self.config, sockets, journal, timeouts, on_progress, on_status
-                    )
+                    ) as session,
+                ):
                     results.write_summary(self._unfinished())
                     began = True
-                    iso.run()
+                    session.run()
         except (InputError, OSError) as error:
             with suppress(InputError, OSError):  # The first error is the cause.
                 if not resuming.committed_any(results):

@@ -25,7 +25,7 @@ from gridbid.results.tables import Tables, safe
 from iso_server.clearing.auction import TRACED_PRICES
 from iso_server.config import Settings
 from iso_server.modes import mode_of
-from iso_server.modes.two_settlement import DayAheadClock
+from iso_server.modes.day_ahead import DayAheadClock
 from iso_server.records import Outcome, RunHeader, RunStatus
 from protocol.arrays import Floats
 from protocol.journal import Journal

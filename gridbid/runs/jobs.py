@@ -5,7 +5,6 @@ import os
 import pickle
 import sys
 import threading
-import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,7 +20,6 @@ from protocol.errors import GridbidError
 from protocol.journal import Journal
 
 Tell = Callable[[object], None]
-PROGRESS_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,19 +46,13 @@ class IsoJob:
     watched: bool = False
 
     def run(self, tell: Tell) -> None:
-        told = 0.0
-
-        def report(progress: server.Progress) -> None:
-            nonlocal told
-            if time.monotonic() - told > PROGRESS_SECONDS:
-                told = time.monotonic()
-                tell(progress)
-
         with Journal(self.journal) as journal, server.open_sockets(self.config) as sockets:
             sockets.expect_closures = True  # The launcher knows why a process left, and says so.
             tell(Listening(sockets.bind(self.bind, 0)))  # The agents start while the ISO sets up.
             on_status = tell if self.watched else None
-            server.Server(self.config, sockets, journal, self.timeouts, report, on_status).run()
+            own = self.config, sockets, journal, self.timeouts
+            with server.serving(*own, tell, on_status) as session:
+                session.run()
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 import logging
 import pickle
 import queue
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -16,7 +17,7 @@ from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import Admission, IsoConfig, Timeouts
-from iso_server.server import Progress
+from iso_server.session import Progress
 from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError, listing
 from protocol.journal import JournalError
@@ -90,7 +91,7 @@ class Local:
 
 def pack(scenario: BuiltScenario, processes: int) -> list[list[int]]:
     """Each host's agents, dealt so that hosts have about as many devices each."""
-    agents = scenario.agents
+    agents, processes = scenario.agents, max(processes, 1)
     if processes >= len(agents):
         return [[row] for row in range(len(agents))]
     hosts: list[list[int]] = [[] for _ in range(processes)]
@@ -102,10 +103,14 @@ def pack(scenario: BuiltScenario, processes: int) -> list[list[int]]:
     return [sorted(rows) for rows in hosts]
 
 
-def iso_config(scenario: BuiltScenario, keys: KeyPair, agent_keys: Sequence[str]) -> IsoConfig:
+def iso_config(
+    scenario: BuiltScenario, hosts: Sequence[list[int]] = (), keys: Sequence[KeyPair] = ()
+) -> IsoConfig:
+    """Each of `hosts` bids with its own one of `keys`. With neither, no agent has a key."""
+    key_of = {row: key.public for rows, key in zip(hosts, keys, strict=True) for row in rows}
     roster = [
-        Admission.model_construct(name=name, key=key, bus=bus)
-        for agent, key in zip(scenario.agents, agent_keys, strict=True)
+        Admission.model_construct(name=name, key=key_of.get(row, ""), bus=bus)
+        for row, agent in enumerate(scenario.agents)
         for name, bus in terminals(agent)
     ]
     public = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
@@ -115,7 +120,7 @@ def iso_config(scenario: BuiltScenario, keys: KeyPair, agent_keys: Sequence[str]
         scenario.uncertainty,
         scenario.network,
         roster,
-        keys,
+        KeyPair.new(),
         scenario.products,
     )
 
@@ -124,6 +129,19 @@ def host_config(scenario: BuiltScenario, rows: list[int], keys: KeyPair) -> clie
     members = [scenario.agents[row] for row in rows]
     seeds = [scenario.seed_for(member.name) for member in members]
     return client.HostConfig(scenario.market, members, seeds, scenario.fingerprint(rows), keys)
+
+
+@contextmanager
+def named_by_source(scenario: BuiltScenario) -> Iterator[None]:
+    """A party knows nothing of the user's files, so its errors are given their place here."""
+    try:
+        yield
+    except ShortSightError:
+        raise
+    except InputError as error:
+        kind = JournalError if isinstance(error, JournalError) else InputError
+        message = f"{scenario.source}: {error}"
+        raise kind(scenario.origins.explain(message) if scenario.origins else message) from None
 
 
 class Launch:
@@ -138,8 +156,8 @@ class Launch:
         self._on_status = on_status
         self._status: LiveStatus | None = None
         self._scenario, self._hosts, self._folder, self._watcher = scenario, hosts, folder, watcher
-        self._iso_keys = KeyPair.new()
         self._keys = [KeyPair.new() for _ in hosts]
+        self._config = iso_config(scenario, hosts, self._keys)
 
     def run(
         self,
@@ -152,11 +170,7 @@ class Launch:
 
         `when_idle` is called once, when the first bids are in.
         """
-        scenario = self._scenario
-        key_of = {
-            row: k.public for rows, k in zip(self._hosts, self._keys, strict=True) for row in rows
-        }
-        config = iso_config(scenario, self._iso_keys, [key_of[row] for row in sorted(key_of)])
+        scenario, config = self._scenario, self._config
         timeouts = Timeouts(grace=grace, start=max(grace, 120))
         job = IsoJob(
             config, self._folder.iso_journal, timeouts, placement.address, bool(self._on_status)
@@ -180,12 +194,9 @@ class Launch:
                 self._show(event)
             elif isinstance(event, Warned):
                 self._watcher.warn(event.text)
-            elif isinstance(event, ShortSightError):
-                raise event
             elif isinstance(event, InputError):
-                kind = JournalError if isinstance(event, JournalError) else InputError
-                message = f"{scenario.source}: {event}"
-                raise kind(scenario.origins.explain(message) if scenario.origins else message)
+                with named_by_source(scenario):
+                    raise event
             elif isinstance(event, Finished):
                 finished.add(label)
             elif label not in finished and (label == ISO or scenario.settings.on_lost == "stop"):
@@ -226,7 +237,7 @@ class Launch:
             host=placement.address,
             prices_port=ports[0],
             bids_port=ports[1],
-            key=self._iso_keys.public,
+            key=self._config.keys.public,
         )
         for index, config in enumerate(configs):
             placement.start(index, HostJob(config, iso, self._folder.host_journal(index), wait))

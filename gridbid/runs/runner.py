@@ -4,7 +4,7 @@ import json
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from gridbid.results.notes import Notes
 from gridbid.results.wording import CTRL_C, unfinished
 from gridbid.results.writer import Summary, table_names, write_results
 from gridbid.runs import central_check
-from gridbid.runs.fork_server import ForkServer, allow_files
+from gridbid.runs.fork_server import CAN_FORK, ForkServer, allow_files
 from gridbid.runs.launcher import (
     MAX_PROCESSES,
     Launch,
@@ -32,13 +32,12 @@ from gridbid.runs.launcher import (
     pack,
 )
 from gridbid.scenario.document import BuiltScenario
-from iso_server import server
-from iso_server.config import IsoConfig, agent_buses
+from iso_server import run_header
+from iso_server.config import agent_buses
 from iso_server.records import Outcome, RunHeader
 from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError
 from protocol.journal import Journal
-from protocol.keys import KeyPair
 from protocol.versions import LAUNCH
 
 if TYPE_CHECKING:
@@ -63,6 +62,10 @@ class Options:
     on_status: Callable[[LiveStatus], None] | None = None
     on_check: Callable[[Summary], None] | None = None  # Called as the central solve begins.
 
+    def fork_server(self, *, reusable: bool = False) -> ForkServer:
+        """With `processes=0` it starts nothing."""
+        return ForkServer(fork=CAN_FORK and self.processes != 0, reusable=reusable)
+
 
 def remembered(folder: ResultFolder) -> dict[str, Any]:
     """How the run in this folder was launched, or nothing if none was."""
@@ -81,12 +84,7 @@ def began_with(folder: ResultFolder, scenario: BuiltScenario) -> bool:
     if remembered(folder).get("fingerprint") != fingerprint or not folder.iso_journal.exists():
         return False
     with Journal(folder.iso_journal) as journal:
-        return server.can_resume(_public(scenario), journal)
-
-
-def _public(scenario: BuiltScenario) -> IsoConfig:
-    keys = KeyPair.new()
-    return iso_config(scenario, keys, [keys.public] * len(scenario.agents))
+        return run_header.can_resume(iso_config(scenario), journal)
 
 
 def run(
@@ -105,6 +103,11 @@ def run(
         raise InputError(f"check_seconds is {options.check_seconds}; give more than 0")
     if not 0.5 <= options.grace <= 1e6:
         raise InputError(f"grace is {options.grace}; give 0.5 to 1,000,000 seconds")
+    if options.processes == 0 and options.cluster:
+        raise InputError(
+            "--processes 0 keeps every agent in this process, so none can run on --cluster; "
+            "drop one of the two"
+        )
     watcher = Noting(watcher, Notes(scenario.notes))
     for warning in resuming.replaced(folder, resume=options.resume, overwrite=options.overwrite):
         watcher.warn(warning)
@@ -120,6 +123,8 @@ def run(
         hosts, writers = None, _Writers(scenario, options)
         try:
             hosts = _hosts(scenario, folder, options, watcher)
+            if options.processes is None:  # A run that began in one process is resumed in one.
+                options = replace(options, processes=remembered(folder)["processes"])
             folder.write_summary(unfinished(scenario))
             ending = _launch(scenario, hosts, folder, options, fork_server, watcher, writers)
         except (InputError, OSError) as error:
@@ -132,7 +137,8 @@ def run(
                     _write(scenario, folder, ending, watcher)
                     _report(folder, options)
             raise
-        summary = _write(scenario, folder, ending, watcher, len(hosts), writers.flows)
+        processes = 0 if options.processes == 0 else len(hosts)
+        summary = _write(scenario, folder, ending, watcher, processes, writers.flows)
         checked = _checked(scenario, folder, options, summary, watcher)
         if checked and ending.get("reason") != CTRL_C:
             _report(folder, options)
@@ -148,7 +154,7 @@ def _hosts(
     fingerprint = scenario.fingerprint(list(range(count)))
     if earlier := remembered(folder):
         with Journal(folder.iso_journal) as journal:
-            server.header(_public(scenario), journal)
+            run_header.header(iso_config(scenario), journal)
         if earlier["fingerprint"] != fingerprint:
             raise InputError(
                 f"cannot resume: the agents of {scenario.source} changed since the run began; "
@@ -163,17 +169,17 @@ def _hosts(
         )
     if options.resume:
         watcher.warn(resuming.nothing_to_resume(folder))
-    wanted = min(options.processes or count, count)
-    if options.processes is not None and options.processes < 1:
-        raise InputError(f"processes is {options.processes}; give 1 or more")
-    if not options.processes and options.cluster:
+    wanted = count if options.processes is None else min(options.processes, count)
+    if wanted < 0:
+        raise InputError(f"processes is {options.processes}; give 0 or more")
+    if options.processes is None and options.cluster:
         from gridbid.runs.cluster import connect
 
         client, workers = connect(options.cluster)
         client.close()
         wanted = min(len(workers), count)
         watcher.note(f"The agents are packed into {wanted} hosts, one a worker.")
-    elif not options.processes and count > MAX_PROCESSES:
+    elif options.processes is None and count > MAX_PROCESSES:
         wanted = cores()
         watcher.note(
             f"{count:,} agents are more than {MAX_PROCESSES}, so they are packed into {wanted} "
@@ -204,23 +210,15 @@ def _launch(
     writers: "_Writers",
 ) -> Summary:
     """The status and the reason, if the run was cut short."""
-    if scenario.network and fork_server.reusable:  # Or the ISO loads it while the agents start.
-        fork_server.preload("iso_server.network.lmp")
-    if scenario.settings.commitment:
-        fork_server.preload("iso_server.clearing.committing")
-        fork_server.preload("agent_client.preload:warm_up_units")
-    if scenario.products.reserves:
-        fork_server.preload("agent_client.preload:warm_up_reserves")
-    if scenario.products.emissions and scenario.products.emissions.cap is not None:
-        fork_server.preload("agent_client.preload:warm_up_allowances")
-    if any(isinstance(agent, Device) and agent.solved_alone() for agent in scenario.agents):
-        fork_server.preload("agent_client.solvers.storage")
-    if scenario.mode.stationary:
-        fork_server.preload("agent_client.solvers.stationary.subproblems")
-    if any(agent.code() for agent in scenario.agents):
-        fork_server.preload("agent_client.custom.subproblem")
     try:
         with ExitStack() as stack:
+            if options.processes == 0:
+                from gridbid.runs import in_process
+
+                fork_server.release()
+                in_process.run(scenario, hosts, folder, watcher, options.on_status)
+                return {}
+            _preload(scenario, fork_server)
             stack.callback(fork_server.release)
             placement: Placement = Local(fork_server)
             if options.cluster:
@@ -240,6 +238,24 @@ def _launch(
     return {}
 
 
+def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
+    if scenario.network and fork_server.reusable:  # Or the ISO loads it while the agents start.
+        fork_server.preload("iso_server.network.lmp")
+    if scenario.settings.commitment:
+        fork_server.preload("iso_server.clearing.committing")
+        fork_server.preload("agent_client.preload:warm_up_units")
+    if scenario.products.reserves:
+        fork_server.preload("agent_client.preload:warm_up_reserves")
+    if scenario.products.emissions and scenario.products.emissions.cap is not None:
+        fork_server.preload("agent_client.preload:warm_up_allowances")
+    if any(isinstance(agent, Device) and agent.solved_alone() for agent in scenario.agents):
+        fork_server.preload("agent_client.solvers.storage")
+    if scenario.mode.stationary:
+        fork_server.preload("agent_client.solvers.stationary.subproblems")
+    if any(agent.code() for agent in scenario.agents):
+        fork_server.preload("agent_client.custom.subproblem")
+
+
 class _Writers(threading.Thread):
     """Gets ready to write results while the market clears, since this process is idle then."""
 
@@ -254,7 +270,7 @@ class _Writers(threading.Thread):
         if network := self._scenario.network:
             from gridbid.results.flows import Flows
 
-            self.flows = Flows(network, agent_buses(_public(self._scenario)).tolist())
+            self.flows = Flows(network, agent_buses(iso_config(self._scenario)).tolist())
         if self._report:
             import_module("gridbid.report.sections")
 

@@ -18,7 +18,7 @@ from gridbid.scenario import run_totals
 from gridbid.scenario.document import Table
 from iso_server.config import Admission, Settings
 from iso_server.modes import mode_of, with_default_mode
-from iso_server.modes.two_settlement import DayAheadClock
+from iso_server.modes.day_ahead import DayAheadClock
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from protocol import slots

@@ -17,7 +17,6 @@ from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs import runner
-from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet, Watcher
 from gridbid.scenario import building, field_paths, field_values
 from gridbid.scenario.document import BuiltScenario, Draft, Table
@@ -250,7 +249,7 @@ class _Uncapped:
             )
         self.watcher.note("Running it with no cap first, to find what 100% is.")
         own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
-        with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
+        with tempfile.TemporaryDirectory() as scratch, own.fork_server() as fork_server:
             found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, self.watcher)
         if found.get("reason") == wording.CTRL_C:
             raise KeyboardInterrupt

@@ -77,7 +77,7 @@ def _attempt(
 
 
 def _on_worker(built: BuiltScenario, options: runner.Options) -> tuple[Row, dict[str, bytes]]:
-    with tempfile.TemporaryDirectory() as scratch, ForkServer() as fork_server:
+    with tempfile.TemporaryDirectory() as scratch, options.fork_server() as fork_server:
         summary = _attempt(built, Path(scratch), options, fork_server, Quiet())
         return summary, {p.name: p.read_bytes() for p in Path(scratch).iterdir() if p.is_file()}
 
@@ -149,7 +149,7 @@ def _here(
                 yield [(summary, out / case.folder)]
                 continue
             if fork_server is None or fork_server.closed:
-                fork_server = stack.enter_context(ForkServer(reusable=True))
+                fork_server = stack.enter_context(options.fork_server(reusable=True))
             summary = _attempt(case.scenario, out / case.folder, options, fork_server, watcher)
             if summary.get("reason") == wording.CTRL_C:
                 raise KeyboardInterrupt

@@ -4,14 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from iso_server.bids import rounded_up
 from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
-from iso_server.records import DayAheadStart, Outcome, WarmStart
+from iso_server.records import WarmStart
 from protocol.messages import Terms
-
-NO_TRADE = 1e-6
 
 
 def opening(context: AuctionContext, terms: Terms, warm: WarmStart | None) -> Opening:
@@ -35,12 +32,6 @@ def opening(context: AuctionContext, terms: Terms, warm: WarmStart | None) -> Op
             emissions_price=warm.emissions_price,
             warm=True,
         )
-    if warm and (ahead := warm.day_ahead):
-        prices = ahead.prices.reshape(rows, -1)
-        slots = (terms.slots.period - ahead.first) // ahead.span
-        # Past its end, it is the same hour of the day before.
-        slots = np.where(slots < prices.shape[1], slots, (slots - slots[0]) % prices.shape[1])
-        return replace(cold, prices=prices[:, slots], scale=ahead.scale, warm=True)
     return cold
 
 
@@ -68,20 +59,3 @@ def after_auction(auction: Auction) -> WarmStart:
         size_limit=auction.restarts.next_limit,
         emissions_price=opened.emissions_price if allowance is None else allowance,
     )
-
-
-def with_day_ahead(
-    terms: Terms, outcome: Outcome, left: WarmStart, before: WarmStart | None
-) -> WarmStart:
-    """What an auction `left`, in a market with two settlements. Real time passes a day-ahead by."""
-    if terms.span is None:
-        return left.model_copy(update={"day_ahead": before and before.day_ahead})
-    traded = np.abs(outcome.power).sum() / terms.binds / 2
-    ahead = DayAheadStart(
-        first=int(terms.slots.period[0]),
-        span=terms.span,
-        prices=left.prices,
-        scale=left.scale,
-        volume=rounded_up(traded if traded > NO_TRADE else 1.0),
-    )
-    return (before or left).model_copy(update={"day_ahead": ahead})

@@ -1,22 +1,17 @@
-"""What every mode provides: what it needs of a market, and which auctions it holds."""
+"""What every mode provides: what it needs of a market, and which stages it holds."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar
-
-import numpy as np
+from typing import ClassVar
 
 from iso_server.config import IsoConfig, Settings
+from iso_server.modes.stage import Stage
 from iso_server.network.topology import Network
 from iso_server.products import Products
-from protocol.arrays import Ints
 from protocol.market import Market
-from protocol.messages import Terms
 from protocol.slots import MAX_SLOTS
 
-Fields = dict[str, Any]  # Of an auction's terms.
 MAX_COMMITTED = 200  # Periods. The master problem's time grows fast with them.
-PREVIOUS = -1  # As a `basis`: the auction before.
 
 
 class Mode(ABC):
@@ -110,28 +105,5 @@ class Mode(ABC):
             yield f"probe cannot measure demand response beside {what}; drop it"
 
     @abstractmethod
-    def count(self, config: IsoConfig) -> int:
-        """How many auctions the run holds."""
-
-    @abstractmethod
-    def auctions(self, config: IsoConfig) -> Iterator[Fields]:
-        """Each auction's own terms, in order."""
-
-    def schedule(self, config: IsoConfig) -> Iterator[Terms]:
-        """Every auction of a run. It depends on no bid, so a resumed run gets the same."""
-        final, simple = self.count(config) - 1, config.settings.method == "subgradient"
-        for step, fields in enumerate(self.auctions(config)):
-            if fields.get("basis") == PREVIOUS:
-                fields["basis"] = step - 1
-            fields["products"] = config.products.traded(capped="path" not in fields)
-            yield Terms(step=step, last=step == final, **{"quantities_only": simple, **fields})
-
-
-def drawn_paths(config: IsoConfig) -> Iterator[tuple[int, Ints]]:
-    """Each path's number, and its public state in each period."""
-    periods, first = config.market.periods, config.settings.first_path
-    for path in range(first, first + config.settings.paths):
-        if config.uncertainty:
-            yield path, config.uncertainty.draw(config.settings.seed, path, config.market)
-        else:
-            yield path, np.zeros(periods, int)
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        """Those that a run holds, in order."""

@@ -5,11 +5,48 @@ from collections.abc import Iterator
 import numpy as np
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Fields, Mode, drawn_paths
+from iso_server.modes.base import Mode
+from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
 from protocol import slots as build
 from protocol.market import Market
+from protocol.messages import Terms
 from protocol.slots import Slots
+
+
+class LongRun(Stage):
+    """One auction, with a slot for each public state."""
+
+    on_each_path = False
+
+    def terms(self, gate: Gate) -> Terms:
+        shares = self.market.chain.long_run()
+        assert shares is not None
+        states = len(shares)
+        by_state = Slots(
+            parent=np.full(states, -1),
+            period=np.zeros(states, int),
+            hours=np.full(states, self.market.hours),
+            probability=shares,
+            state=np.arange(states),
+        )
+        return Terms(step=gate.step, slots=by_state, binds=states, behaviour="stationary")
+
+
+class LongRunReplay(Stage):
+    """Asks what the long run's policies do along a path."""
+
+    def terms(self, gate: Gate) -> Terms:
+        slots = build.chain(self.market, 0, self.market.periods, 0)
+        return Terms(
+            step=gate.step,
+            slots=slots.model_copy(update={"state": gate.states}),
+            binds=len(slots),
+            behaviour="replay",
+            quantities_only=True,
+            basis=0,
+            origin=gate.states,
+        )
 
 
 class FreeStorage(Mode):
@@ -36,23 +73,5 @@ class FreeStorage(Mode):
             )
         yield from super().refusals(settings, market, network)
 
-    def count(self, config: IsoConfig) -> int:
-        return 1 + config.settings.paths
-
-    def auctions(self, config: IsoConfig) -> Iterator[Fields]:
-        market = config.market
-        shares = market.chain.long_run()
-        assert shares is not None
-        states = len(shares)
-        by_state = Slots(
-            parent=np.full(states, -1),
-            period=np.zeros(states, int),
-            hours=np.full(states, market.hours),
-            probability=shares,
-            state=np.arange(states),
-        )
-        yield {"slots": by_state, "binds": states, "behaviour": "stationary"}
-        for path, drawn in drawn_paths(config):
-            slots = build.chain(market, 0, market.periods, 0).model_copy(update={"state": drawn})
-            replay = {"behaviour": "replay", "quantities_only": True, "basis": 0, "origin": drawn}
-            yield {"slots": slots, "binds": len(slots), "path": path, **replay}
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        return [LongRun(config), LongRunReplay(config)]

@@ -1,64 +1,79 @@
 """Receding-horizon modes: clear a window in each period, and commit its first slot."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import PREVIOUS, Fields, Mode, drawn_paths
+from iso_server.modes.base import Mode
+from iso_server.modes.stage import Gate, Stage
 from protocol import slots as build
 from protocol.arrays import Ints
 from protocol.market import Market
-from protocol.messages import Behaviour
+from protocol.messages import Behaviour, Terms
 from protocol.slots import Slots
 
 
-class Rolling(Mode):
-    rolling = True
-    takes_units = True
-    behaviour: ClassVar[Behaviour] = "optimal"
+@dataclass(frozen=True)
+class Window:
+    """How far each auction looks ahead, and how agents bid in it."""
 
-    def count(self, config: IsoConfig) -> int:
-        return self.has_lookahead + config.settings.paths * config.market.periods
-
-    def auctions(self, config: IsoConfig) -> Iterator[Fields]:
-        if self.has_lookahead:
-            # A rehearsal, which gives the first window of every path its frozen price.
-            yield self._terms(config, 0, config.market.chain.first) | {"binds": 0, "tail": 0}
-        yield from self.windows(config)
-
-    def windows(self, config: IsoConfig) -> Iterator[Fields]:
-        for path, states in drawn_paths(config):
-            before = None
-            for period, state in enumerate(states.tolist()):
-                fields: Fields = self._terms(config, period, state) | {"path": path}
-                slots = fields["slots"]
-                if before is not None:
-                    fields |= {"basis": PREVIOUS, "origin": origins(before, slots)}
-                elif self.has_lookahead:
-                    fields |= {"basis": 0, "origin": np.arange(len(slots))}
-                yield fields
-                before = slots
-
-    def _terms(self, config: IsoConfig, period: int, state: int) -> Fields:
-        market, settings = config.market, config.settings
-        depth = min(self.window(settings, market), market.periods - period)
-        return {
-            "slots": (build.tree if self.branches else build.chain)(market, period, depth, state),
-            "binds": 1,
-            "branch": self.branches,
-            "tail": min(self.tail(settings, market), market.periods - period - depth),
-            "behaviour": self.behaviour,
-            "forecasts": True,
-        }
+    periods: int
+    tail: int = 0
+    branches: bool = False
+    behaviour: Behaviour = "optimal"
+    forecasts: bool = True
+    warm: bool = True  # Each path's first window starts from the run's first auction.
 
 
-class Lookahead(Rolling):
+class Windows(Stage):
+    """An auction in each period, of which the first slot binds."""
+
+    def __init__(self, config: IsoConfig, window: Window) -> None:
+        super().__init__(config)
+        self._window = window
+
+    def clock(self) -> Sequence[int]:
+        return range(self.market.periods)
+
+    def terms(self, gate: Gate) -> Terms:
+        window, left = self._window, self.market.periods - gate.period
+        depth, shape = min(window.periods, left), build.tree if window.branches else build.chain
+        slots = shape(self.market, gate.period, depth, int(gate.states[gate.period]))
+        basis = origin = None
+        if before := gate.latest.get(Windows):
+            basis, origin = before.step, origins(before.slots, slots)
+        elif window.warm:
+            basis, origin = 0, np.arange(len(slots))
+        return Terms(
+            step=gate.step,
+            slots=slots,
+            binds=int(self.on_each_path),
+            branch=window.branches,
+            tail=min(window.tail, left - depth),
+            behaviour=window.behaviour,
+            forecasts=window.forecasts or None,
+            basis=basis,
+            origin=origin,
+        )
+
+
+class Rehearsal(Windows):
+    """A first window that binds nothing. It gives every path's first window its frozen price."""
+
+    on_each_path = False
+    clock = Stage.clock
+
+
+class Lookahead(Mode):
     """Model predictive control on conditional means."""
 
     name = "lookahead"
+    rolling = True
     has_lookahead = True
+    takes_units = True
     default_window: ClassVar[int] = 24
 
     def window(self, settings: Settings, market: Market) -> int:
@@ -66,6 +81,14 @@ class Lookahead(Rolling):
 
     def tail(self, settings: Settings, market: Market) -> int:
         return self.window(settings, market) if settings.tail is None else settings.tail
+
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        periods = self.window(config.settings, config.market)
+        tail = self.tail(config.settings, config.market)
+        return [
+            Rehearsal(config, Window(periods, 0, self.branches, warm=False)),
+            Windows(config, Window(periods, tail, self.branches)),
+        ]
 
 
 class PolicyLookahead(Lookahead):
@@ -81,14 +104,18 @@ class PolicyLookahead(Lookahead):
         return sum(build.level_sizes(market.chain, depth))
 
 
-class Greedy(Rolling):
+class Greedy(Mode):
     """Each period is dispatched alone, and flexible devices follow fixed rules."""
 
     name = "greedy"
-    behaviour = "greedy"
+    rolling = True
+    takes_units = True
 
     def window(self, settings: Settings, market: Market) -> int:
         return 1
+
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        return [Windows(config, Window(1, behaviour="greedy", warm=False))]
 
 
 def origins(before: Slots, after: Slots) -> Ints:

@@ -1,19 +1,23 @@
 """Modes that clear every period in one auction, and so reach the planner's optimum."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Fields, Mode
-from iso_server.modes.rolling import PolicyLookahead
+from iso_server.modes.base import Mode
+from iso_server.modes.rolling import Window, Windows
+from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
 from protocol import slots as build
 from protocol.market import Market
+from protocol.messages import Terms
 
 
-def _every_period(market: Market) -> Fields:
-    slots = build.tree(market, 0, market.periods, market.chain.first)
-    return {"slots": slots, "binds": len(slots)}
+class WholeHorizon(Stage):
+    on_each_path = False
+
+    def terms(self, gate: Gate) -> Terms:
+        slots = build.tree(self.market, 0, self.market.periods, self.market.chain.first)
+        return Terms(step=gate.step, slots=slots, binds=len(slots))
 
 
 class Plan(Mode):
@@ -36,11 +40,8 @@ class Plan(Mode):
             )
         yield from super().refusals(settings, market, network)
 
-    def count(self, config: IsoConfig) -> int:
-        return 1
-
-    def auctions(self, config: IsoConfig) -> Iterator[Fields]:
-        yield _every_period(config.market)
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        return [WholeHorizon(config)]
 
 
 class Policy(Mode):
@@ -53,11 +54,6 @@ class Policy(Mode):
     def largest_auction(self, settings: Settings, market: Market) -> int:
         return build.tree_size(market)
 
-    def count(self, config: IsoConfig) -> int:
-        return 1 + config.settings.paths * config.market.periods
-
-    def auctions(self, config: IsoConfig) -> Iterator[Fields]:
-        yield _every_period(config.market)
-        full_depth = config.settings.model_copy(update={"lookahead": config.market.periods})
-        for fields in PolicyLookahead().windows(replace(config, settings=full_depth)):
-            yield fields | {"forecasts": None}
+    def stages(self, config: IsoConfig) -> list[Stage]:
+        rest_of_the_tree = Window(config.market.periods, branches=True, forecasts=False)
+        return [WholeHorizon(config), Windows(config, rest_of_the_tree)]

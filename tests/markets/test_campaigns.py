@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import campaign_size, direct, pair, seeds
+from support import campaign_size, in_process, pair, seeds
 from support.product_markets import product_market, strictly_convex
 from support.random_markets import island, on_network, random_market
 
@@ -12,27 +12,27 @@ from gridbid.central import planner
 @pytest.mark.parametrize("seed", seeds(quick=30, slow=300, campaign=2000))
 def test_random_market(seed):
     market = random_market(seed, uncertain=seed % 4 == 0)
-    assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(market))[1] <= 1e-5
 
 
 def test_the_central_solve_keeps_its_units_along_a_fading_state():
     market = pair(96)
     market["agents"][1] |= {"retention": 0.7, "ramp_up": 30, "ramp_down": 30}
     demand = np.array(market["agents"][0]["demand"])
-    assert planner.optimum(direct.scenario(market)).prices == pytest.approx(demand, rel=1e-6)
-    assert direct.gap_to_planner(direct.scenario(random_market(1245)))[1] <= 1e-5
+    assert planner.optimum(in_process.scenario(market)).prices == pytest.approx(demand, rel=1e-6)
+    assert in_process.gap_to_planner(in_process.scenario(random_market(1245)))[1] <= 1e-5
 
 
 def test_welfare_is_right_where_it_is_a_small_part_of_the_turnover():
-    outcome, gap = direct.gap_to_planner(direct.scenario(random_market(1318)))
+    outcome, gap = in_process.gap_to_planner(in_process.scenario(random_market(1318)))
     assert gap <= 1e-5
-    assert abs(outcome.prices @ outcome.surplus) * 2 <= 1e-7 * direct.turnover(outcome)
+    assert abs(outcome.prices @ outcome.surplus) * 2 <= 1e-7 * in_process.turnover(outcome)
 
 
 @pytest.mark.parametrize("seed", seeds(quick=6, slow=40, campaign=300))
 def test_random_network(seed):
     market = on_network(random_market(seed, uncertain=seed % 4 == 0), seed)
-    assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(market))[1] <= 1e-5
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_random_network(seed):
 def test_markets_with_products(count):
     rounds = []
     for seed in range(count):
-        outcome, gap = direct.gap_to_planner(direct.scenario(product_market(seed)))
+        outcome, gap = in_process.gap_to_planner(in_process.scenario(product_market(seed)))
         assert gap <= 1e-5, seed
         rounds.append(outcome.rounds)
     assert np.median(rounds) <= 250
@@ -51,10 +51,10 @@ def test_markets_with_products(count):
 @pytest.mark.parametrize("seed", seeds(quick=3, slow=15, campaign=100))
 def test_a_cap_and_its_price_give_one_dispatch(seed):
     market = strictly_convex(seed)
-    capped, _ = direct.clear(direct.scenario(market, tolerance=1e-8))
+    capped, _ = in_process.clear(in_process.scenario(market, tolerance=1e-8))
     price = float(capped.products.allowance_price)
-    priced, _ = direct.clear(
-        direct.scenario(market | {"emissions": {"price": price}}, tolerance=1e-8)
+    priced, _ = in_process.clear(
+        in_process.scenario(market | {"emissions": {"price": price}}, tolerance=1e-8)
     )
     assert (capped.status, priced.status) == ("cleared", "cleared")
     assert price > 0
@@ -64,7 +64,9 @@ def test_a_cap_and_its_price_give_one_dispatch(seed):
 @pytest.mark.parametrize("mode", ["policy-lookahead", "lookahead"])
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=12, campaign=300))
 def test_island(seed, mode):
-    outcomes = [o for o, _ in direct.auctions(direct.scenario(island(seed), mode=mode, seed=seed))]
+    outcomes = [
+        o for o, _ in in_process.auctions(in_process.scenario(island(seed), mode=mode, seed=seed))
+    ]
     assert [outcome.status for outcome in outcomes] == ["cleared"] * 49
 
 
@@ -77,7 +79,7 @@ def test_a_rolling_run_goes_on_after_periods_with_no_trade(idle, periods):
         "market": {"periods": len(demand), "mode": "greedy"},
         "agents": [{"name": "load", "kind": "load", "demand": demand}, grid],
     }
-    outcomes = [outcome for outcome, _ in direct.auctions(direct.scenario(market))]
+    outcomes = [outcome for outcome, _ in in_process.auctions(in_process.scenario(market))]
     assert [outcome.status for outcome in outcomes] == ["cleared"] * len(demand)
     assert [o.power[1] for o in outcomes[-2:]] == pytest.approx([5, 5e4], rel=1e-5)
     assert [o.prices[0] for o in outcomes[-2:]] == pytest.approx([30, 30], rel=1e-5)

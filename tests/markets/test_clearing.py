@@ -7,7 +7,7 @@ from support import (
     EXPECTED,
     cli,
     column,
-    direct,
+    in_process,
     pair,
     quick_first,
     rows,
@@ -75,7 +75,7 @@ def test_a_very_dear_backstop_is_no_shortage():
     market = pair()
     market["agents"][1] = {"name": "cheap", "kind": "generator", "max_power": 11, "cost_linear": 1}
     market["agents"].append({"name": "dear", "kind": "generator", "cost_linear": 1e7})
-    outcome, welfare = direct.clear(direct.scenario(market))
+    outcome, welfare = in_process.clear(in_process.scenario(market))
     assert outcome.status == "cleared"
     assert welfare == pytest.approx(-1e7 - 32, rel=1e-5)
 
@@ -84,8 +84,8 @@ def test_a_very_dear_backstop_is_no_shortage():
 def test_markets_where_every_price_or_trade_is_zero(demand):
     load = {"name": "load", "kind": "load", "demand": demand}
     sun = {"name": "sun", "kind": "renewable", "available": 9}
-    outcome, welfare = direct.clear(
-        direct.scenario({"market": {"periods": 2}, "agents": [load, sun]})
+    outcome, welfare = in_process.clear(
+        in_process.scenario({"market": {"periods": 2}, "agents": [load, sun]})
     )
     assert (outcome.status, welfare) == ("cleared", 0)
     assert outcome.power == pytest.approx([-demand] * 2 + [demand] * 2, abs=1e-5)
@@ -97,7 +97,7 @@ def test_a_huge_idle_limit_does_not_spoil_the_answer(limit):
     market["agents"].append(
         {"name": "idle", "kind": "generator", "max_power": limit, "cost_linear": 500}
     )
-    outcome, welfare = direct.clear(direct.scenario(market))
+    outcome, welfare = in_process.clear(in_process.scenario(market))
     assert outcome.status == "cleared"
     assert welfare == pytest.approx(-182.5, rel=1e-5)
 
@@ -130,9 +130,9 @@ def test_regret_is_what_the_agent_could_still_earn():
 
 @pytest.mark.parametrize("seed", range(1000, 1030))
 def test_infeasibility_agrees_with_the_planner(seed):
-    built = direct.scenario(random_market(seed, backstop=False))
+    built = in_process.scenario(random_market(seed, backstop=False))
     feasible = planner.optimum(built).welfare is not None
-    assert next(direct.auctions(built))[0].status == ("cleared" if feasible else "infeasible")
+    assert next(in_process.auctions(built))[0].status == ("cleared" if feasible else "infeasible")
 
 
 def test_packing_agents_changes_nothing():
@@ -177,7 +177,7 @@ def test_an_export_price_above_the_price_is_fine_where_nothing_can_be_exported()
     market = pair(2)
     grid = {"name": "grid", "kind": "grid", "price": [10, -5], "export_price": 8, "max_import": 50}
     market["agents"] = [{"name": "load", "kind": "load", "demand": 5}, grid]
-    assert direct.clear(direct.scenario(market))[1] == pytest.approx(-25, rel=1e-5)
+    assert in_process.clear(in_process.scenario(market))[1] == pytest.approx(-25, rel=1e-5)
     grid["max_export"] = [0, 1]
     with pytest.raises(InputError, match="export_price: is above price in period 1"):
-        direct.scenario(market)
+        in_process.scenario(market)

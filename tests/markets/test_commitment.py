@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, cli, column, direct, quick_first, rows, run, seeds, write
+from support import CASES, EXAMPLES, cli, column, in_process, quick_first, rows, run, seeds, write
 from support.product_cases import example
 from support.random_markets import loosened, random_market
 from support.unit_markets import cost_of_schedule, matches_a_milp, unit, unit_market
@@ -42,13 +42,13 @@ def test_units_beside_every_kind_and_agents_with_no_limit(seed):
 def test_segments_join_into_schedules_that_keep_the_rules(seed):
     """The units refuse a commitment that breaks them, and the dispatch must cost what was asked."""
     market = unit_market(4 * seed + 1, periods=14, units=3)
-    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
-    built = direct.scenario(market, gap=0.01)
-    outcome, entry = next(direct.auctions(built))
+    best = planner.optimum(in_process.scenario(market, gap=1e-6), 60)
+    built = in_process.scenario(market, gap=0.01)
+    outcome, entry = next(in_process.auctions(built))
     assert outcome.status == {"optimal": "cleared"}.get(best.status, best.status)
     if best.welfare is not None:
-        welfare = direct.welfare(entry) - direct.social_cost(built, outcome, entry)
-        slack = 1e-5 * max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+        welfare = in_process.welfare(entry) - in_process.social_cost(built, outcome, entry)
+        slack = 1e-5 * max(abs(best.welfare), 1e-2 * in_process.turnover(outcome))
         assert -outcome.commitment.cost - slack <= welfare <= best.welfare + slack
         assert best.welfare <= -outcome.commitment.bound + slack
         assert welfare <= -outcome.commitment.cost + 10 * slack
@@ -66,14 +66,14 @@ def two_units(demand, **big):
 
 def test_a_week_of_two_units_takes_few_rounds():
     demand = 50 + 30 * np.sin(np.arange(168) / 4)
-    outcome, welfare = direct.clear(direct.scenario(two_units(demand.tolist()), gap=0.05))
+    outcome, welfare = in_process.clear(in_process.scenario(two_units(demand.tolist()), gap=0.05))
     second = np.where(demand > 50, np.maximum(demand - 50, 10), 0)
     assert -welfare == pytest.approx(1000 + 20 * demand.sum() + 25 * second.sum(), rel=1e-3)
     assert outcome.rounds < 600
 
 
 def test_a_huge_unit_cannot_serve_the_market_while_almost_off():
-    _, welfare = direct.clear(direct.scenario(two_units([20, 30], max_power=1e9), gap=1e-4))
+    _, welfare = in_process.clear(in_process.scenario(two_units([20, 30], max_power=1e9), gap=1e-4))
     assert welfare == pytest.approx(-(1000 + 20 * 50))
 
 
@@ -144,8 +144,8 @@ def test_units_beside_a_fleet_a_custom_agent_a_converter_and_a_tax(mode):
 
 def played_as_planned(market, **settings):
     """The welfare of a rolling run, once each unit's whole schedule is found to keep its rules."""
-    built = direct.scenario(market, **settings)
-    windows = [each for each in direct.auctions(built) if each[0].path is not None]
+    built = in_process.scenario(market, **settings)
+    windows = [each for each in in_process.auctions(built) if each[0].path is not None]
     assert [outcome.status for outcome, _ in windows] == ["cleared"] * built.market.periods
     power = np.array([outcome.power for outcome, _ in windows]).T
     on = np.array([outcome.commitment.on for outcome, _ in windows]).T
@@ -167,7 +167,7 @@ def test_hours_on_and_off_carry_across_windows(seed):
         {"name": "sink", "kind": "generator", "min_power": -300, "max_power": 0},
     ]
     market = {"market": clock, "agents": agents}
-    best = planner.optimum(direct.scenario(market, gap=1e-6)).welfare
+    best = planner.optimum(in_process.scenario(market, gap=1e-6)).welfare
     short = {"mode": "lookahead", "lookahead": 2} if seed % 2 == 0 else {"mode": "greedy"}
     assert played_as_planned(market, **short) <= best + 1e-5 * abs(best)
     if seed % 4 == 1:
@@ -180,7 +180,7 @@ def test_a_unit_does_not_start_for_less_than_its_minimum_time_before_an_outage()
     market["market"]["periods"] = 3
     market["agents"][0] |= {"demand": 60, "value": 100}
     market["agents"][2] |= {"max_power": [50, 50, 0], "commitment": {"min_up_hours": 3}}
-    direct.results(direct.scenario(market, mode="greedy"))
+    in_process.results(in_process.scenario(market, mode="greedy"))
     assert column("commitment", "on", agent="block") == [0, 0, 0]
 
 
@@ -202,7 +202,7 @@ def test_branching_proves_that_no_commitment_balances():
 
 def test_a_shortfall_is_found_in_energy_in_reserve_and_under_the_cap():
     def failure(market):
-        outcome, _ = next(direct.auctions(direct.scenario(market)))
+        outcome, _ = next(in_process.auctions(in_process.scenario(market)))
         assert outcome.status == "infeasible"
         return outcome
 

@@ -4,7 +4,7 @@ import tomllib
 from contextlib import suppress
 
 import pytest
-from support import FAULTS, direct, seeds
+from support import FAULTS, in_process, seeds
 from support.unit_markets import converter_market, lumpy_market, unit_market
 
 from gridbid.central import planner
@@ -14,8 +14,8 @@ from iso_server.commitment.rounds import TenderOverError
 
 
 def proves_its_gap(market):
-    best = planner.optimum(direct.scenario(market, gap=1e-5)).welfare
-    outcome, welfare = direct.clear(direct.scenario(market))
+    best = planner.optimum(in_process.scenario(market, gap=1e-5)).welfare
+    outcome, welfare = in_process.clear(in_process.scenario(market))
     assert outcome.commitment.gap <= 0.01
     assert 1.01 * best <= welfare <= best * (1 - 2e-5)
     assert best <= -outcome.commitment.bound * (1 - 2e-5)
@@ -63,11 +63,11 @@ def test_the_bound_with_patterns_is_never_above_the_optimum(seed, monkeypatch):
             bounds.append(self.best.cost * tight.constraints.money)
 
     monkeypatch.setattr(search.Search, "run", run_and_bound)
-    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
-    outcome, _ = next(direct.auctions(direct.scenario(market, gap=1e-3)))
+    best = planner.optimum(in_process.scenario(market, gap=1e-6), 60)
+    outcome, _ = next(in_process.auctions(in_process.scenario(market, gap=1e-3)))
     assert outcome.status == {"optimal": "cleared"}.get(best.status, best.status)
     if best.welfare is not None:
         free, held, cost = bounds[-3:]
-        slack = 1e-5 * max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+        slack = 1e-5 * max(abs(best.welfare), 1e-2 * in_process.turnover(outcome))
         assert free <= -best.welfare + slack
         assert held <= cost + slack

@@ -1,7 +1,7 @@
 """Converters that are on/off units, against arithmetic and a central MILP."""
 
 import pytest
-from support import column, direct, rows, seeds
+from support import column, in_process, rows, seeds
 from support.unit_audit import audit_units
 from support.unit_markets import converter_market, matches_a_milp
 
@@ -22,7 +22,7 @@ def boiler_house(**pump):
 
 @pytest.mark.parametrize("mode", ["plan", "lookahead", "greedy", "two-settlement"])
 def test_a_heat_pump_is_off_below_its_minimum_and_is_made_whole_as_one_agent(mode):
-    found = direct.results(direct.scenario(boiler_house(), mode=mode))
+    found = in_process.results(in_process.scenario(boiler_house(), mode=mode))
     assert found["welfare"] == pytest.approx(-(9 * 50 + 23 * 30 + 300), rel=1e-5)
     assert [(row["agent"], row["on"]) for row in rows("commitment")] == [
         ("pump", on) for on in "011"
@@ -35,7 +35,7 @@ def test_a_heat_pump_is_off_below_its_minimum_and_is_made_whole_as_one_agent(mod
 
 def test_a_converter_that_trips_buys_back_its_output_and_sells_back_its_intake():
     market = boiler_house(max_power={"forecast": 20, "actual": [20, 20, 0]})
-    direct.results(direct.scenario(market, mode="two-settlement"))
+    in_process.results(in_process.scenario(market, mode="two-settlement"))
     assert [(row["agent"], row["kind"]) for row in rows("outages")] == [("pump", "forced")]
     bought = column("settlement", "outage_buy_back", agent="pump")
     assert bought == pytest.approx([30 * 50 - 10 * 30], rel=1e-4)
@@ -45,7 +45,7 @@ def test_a_converter_that_trips_buys_back_its_output_and_sells_back_its_intake()
 def test_a_derate_above_what_a_converter_took_a_day_ahead_costs_it_no_uplift():
     worse = {"heat": {"forecast": 3, "actual": [3, 3, 2]}}
     market = boiler_house(max_power={"forecast": 20, "actual": [20, 20, 12]}, outputs=worse)
-    direct.results(direct.scenario(market, mode="two-settlement"))
+    in_process.results(in_process.scenario(market, mode="two-settlement"))
     assert "outage_buy_back" not in rows("settlement")[0]
 
 

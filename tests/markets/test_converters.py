@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import EXAMPLES, column, direct, quick_first, rows, run, seeds, write
+from support import EXAMPLES, column, in_process, quick_first, rows, run, seeds, write
 from support.coupled_markets import coupled_market
 
 import gridbid
+from agent_client.bidding.host import Host
 from gridbid.central import planner
 from gridbid.runs.launcher import iso_config
 from protocol import codec
@@ -39,13 +40,13 @@ def heating(periods=2, *others, **pump):
 
 def cleared(market, **settings):
     """The power by terminal, the prices by bus, and the welfare, which the central solve shares."""
-    built = direct.scenario(market, **settings)
-    outcome, entry = next(direct.auctions(built))
+    built = in_process.scenario(market, **settings)
+    outcome, entry = next(in_process.auctions(built))
     assert outcome.status == "cleared"
-    welfare = direct.welfare(entry) - direct.social_cost(built, outcome, entry)
+    welfare = in_process.welfare(entry) - in_process.social_cost(built, outcome, entry)
     assert welfare == pytest.approx(planner.optimum(built).welfare, rel=1e-5)
     assert entry.regret.sum() <= 1e-4 * abs(welfare)
-    names = [entry.name for entry in iso_config(built, None, [""] * len(built.agents)).roster]
+    names = [entry.name for entry in iso_config(built).roster]
     power, prices = (a.reshape(-1, len(outcome.slots)) for a in (outcome.power, outcome.prices))
     return (
         dict(zip(names, power, strict=True)),
@@ -123,8 +124,8 @@ def test_its_emissions_count_what_it_takes_in(emissions, taken, heat_price):
 
 
 def test_regret_is_what_the_whole_converter_forgoes():
-    built = direct.scenario(heating(1, max_power=9), max_rounds=2)
-    outcome, entry = next(direct.auctions(built))
+    built = in_process.scenario(heating(1, max_power=9), max_rounds=2)
+    outcome, entry = next(in_process.auctions(built))
     margin = 3 * outcome.prices[1] - outcome.prices[0]
     assert outcome.status == "not_cleared"
     forgone = max(9 * margin, 0) + margin * outcome.power[0]
@@ -135,7 +136,7 @@ def test_regret_is_what_the_whole_converter_forgoes():
 def test_a_shortage_behind_a_converter_is_proved():
     market = heating(max_power=[9, 3])
     market["agents"].remove(BOILER)
-    outcome, _ = next(direct.auctions(direct.scenario(market)))
+    outcome, _ = next(in_process.auctions(in_process.scenario(market)))
     assert outcome.status == "infeasible"
     assert outcome.surplus == near([0, 0, 0, -3])
 
@@ -145,15 +146,15 @@ def test_a_shortage_behind_a_converter_is_proved():
 def test_every_mode_follows_an_uncertain_efficiency(mode, limit):
     market = heating(4, outputs={"heat": {"by_state": {"mild": 3, "cold": 2}}}, max_power=limit)
     market["uncertainty"] = COIN | {"realized": ["mild", "cold", "cold", "mild"]}
-    (welfare,) = direct.played(direct.scenario(market, mode=mode, lookahead=2))
+    (welfare,) = in_process.played(in_process.scenario(market, mode=mode, lookahead=2))
     assert welfare == pytest.approx(-30 * (4 + 6 + 6 + 4), rel=1e-5)
 
 
 def test_a_frozen_price_does_not_send_an_unlimited_converter_to_infinity():
     """In the tail, heat keeps the mean price of periods when the pump was worse."""
     market = heating(6, outputs={"heat": [1, 1, 2, 4, 4, 4]}, ramp_down=50)
-    built = direct.scenario(market, mode="lookahead", lookahead=2)
-    assert direct.played(built) == [pytest.approx(-30 * (12 + 12 + 6 + 9), rel=1e-5)]
+    built = in_process.scenario(market, mode="lookahead", lookahead=2)
+    assert in_process.played(built) == [pytest.approx(-30 * (12 + 12 + 6 + 9), rel=1e-5)]
 
 
 def test_the_subgradient_method():
@@ -165,26 +166,26 @@ def test_the_subgradient_method():
 
 @pytest.mark.parametrize("seed", seeds(quick=4, slow=30, campaign=400))
 def test_random_coupled_market(seed):
-    built = direct.scenario(coupled_market(seed))
+    built = in_process.scenario(coupled_market(seed))
     if planner.optimum(built).status == "infeasible":  # A store that leaks may have no supply.
-        assert next(direct.auctions(built))[0].status == "infeasible"
+        assert next(in_process.auctions(built))[0].status == "infeasible"
     else:
-        assert direct.gap_to_planner(built)[1] <= 1e-5
+        assert in_process.gap_to_planner(built)[1] <= 1e-5
 
 
 def test_no_message_holds_a_cost_a_limit_or_an_efficiency(monkeypatch):
     secrets = {"max_power": 87.654321, "cost_linear": 1.2345678, "ramp_up": 45.678912}
-    built = direct.scenario(heating(outputs={"heat": 2.7182818}, **secrets))
-    sent, answer = [], direct.Host.answer
+    built = in_process.scenario(heating(outputs={"heat": 2.7182818}, **secrets))
+    sent, answer = [], Host.answer
 
     def overheard(host, call):
         reply = answer(host, call)
         sent.extend([codec.encode(call), codec.encode(reply)])
         return reply
 
-    monkeypatch.setattr(direct.Host, "answer", overheard)
-    outcome, _ = direct.clear(built)
-    traffic, given = b"".join(sent), repr(iso_config(built, None, [""] * 4))
+    monkeypatch.setattr(Host, "answer", overheard)
+    outcome, _ = in_process.clear(built)
+    traffic, given = b"".join(sent), repr(iso_config(built))
     assert struct.pack("<d", outcome.power[0]) in traffic
     for secret in (*secrets.values(), 2.7182818):
         assert str(secret) not in given
@@ -258,4 +259,4 @@ FLEET = {"name": "f", "kind": "fleet", "bus": "heat", "devices": [{"kind": "conv
 )
 def test_refusals(market, refusal):
     with pytest.raises(InputError, match=refusal):
-        direct.scenario(market)
+        in_process.scenario(market)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import column, direct, run, seeds, write
+from support import column, in_process, run, seeds, write
 
 import gridbid
 from gridbid.central import planner
@@ -39,9 +39,9 @@ def market(*lines):
     ],
 )
 def test_on_paper(lines, carried):
-    built = direct.scenario(market(*lines))
+    built = in_process.scenario(market(*lines))
     expected = pytest.approx(-10 * carried - 50 * (100 - carried), rel=1e-5)
-    assert direct.clear(built)[1] == expected
+    assert in_process.clear(built)[1] == expected
     assert planner.optimum(built).welfare == expected
 
 
@@ -56,9 +56,9 @@ def test_flows_and_rent_of_a_loop():
 
 def test_phase_shifts_round_a_loop_must_cancel():
     lines = [line("a", "b", phase_shift=3), line("c", "b", phase_shift=1)]
-    direct.scenario(market(*lines, line("a", "c", phase_shift=2)))
+    in_process.scenario(market(*lines, line("a", "c", phase_shift=2)))
     with pytest.raises(gridbid.InputError, match="'ac' closes a loop of zero reactance"):
-        direct.scenario(market(*lines, line("a", "c", phase_shift=-2)))
+        in_process.scenario(market(*lines, line("a", "c", phase_shift=-2)))
 
 
 @pytest.mark.parametrize("seed", seeds(quick=6, slow=30, campaign=300))
@@ -80,8 +80,8 @@ def test_random_grids_are_optimal_and_their_flows_obey_kirchhoff(seed):
         load = {"kind": "load", "demand": rng.uniform(0, 80, 2).tolist()}
         agents += [each | {"name": each["kind"] + bus, "bus": bus} for each in (plant, load)]
     network = {"buses": buses, "lines": lines}
-    built = direct.scenario({"market": {"periods": 2}, "network": network, "agents": agents})
-    outcome, gap = direct.gap_to_planner(built)
+    built = in_process.scenario({"market": {"periods": 2}, "network": network, "agents": agents})
+    outcome, gap = in_process.gap_to_planner(built)
     assert gap <= 1e-5
 
     power, prices = outcome.power.reshape(-1, 2), outcome.prices.reshape(-1, 2)

@@ -7,7 +7,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, call, cli, column, direct, pair, quick_first, run, write
+from support import CASES, EXAMPLES, call, cli, column, in_process, pair, quick_first, run, write
 from support.random_markets import random_market
 
 import gridbid
@@ -68,12 +68,12 @@ def test_copies_in_random_markets(seed):
         if agent["kind"] == "battery":
             for field in ("final_energy", "self_discharge", "inflow", "max_charge"):
                 agent.pop(field, None)
-    expected = direct.clear(direct.scenario(market))[1]
+    expected = in_process.clear(in_process.scenario(market))[1]
     for agent in market["agents"]:
         agent["kind"] = agent["kind"].replace("battery", "mine.py:Battery")
-    outcome, welfare = direct.clear(direct.scenario(market))
+    outcome, welfare = in_process.clear(in_process.scenario(market))
     assert (outcome.status, welfare) == ("cleared", pytest.approx(expected, rel=1e-5))
-    assert planner.optimum(direct.scenario(market)).welfare == pytest.approx(expected, rel=1e-5)
+    assert planner.optimum(in_process.scenario(market)).welfare == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_building_matches_its_central_optimum():
@@ -134,9 +134,9 @@ def test_it_is_compiled_once_for_each_shape_of_window(monkeypatch):
         "kind": f"{EXAMPLES / 'building.py'}:Building",
         "outdoor": list(range(-9, 21)),
     }
-    built, calls = direct.scenario(market | {"agents": [*market["agents"], building]}), []
+    built, calls = in_process.scenario(market | {"agents": [*market["agents"], building]}), []
     monkeypatch.setattr(Custom, "state", lambda *a, real=Custom.state: calls.append(1) or real(*a))
-    assert len(direct.played(built)) == 1
+    assert len(in_process.played(built)) == 1
     assert len(calls) == 3
 
 
@@ -171,7 +171,7 @@ def test_mistakes_name_the_agent_and_the_line(line, words):
     }
     market["agents"].append({"name": "mine", "kind": "mine.py:Mine"})
     with pytest.raises(gridbid.InputError) as refusal:
-        direct.clear(direct.scenario(market))
+        in_process.clear(in_process.scenario(market))
     assert "agent 'mine'" in str(refusal.value)
     assert words in str(refusal.value)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import column, direct, pair, run, seeds, write
+from support import column, in_process, pair, run, seeds, write
 from support.parties import Apart
 from support.random_markets import random_market, series
 
@@ -35,7 +35,7 @@ def test_on_paper_in_every_mode(fields, price, hourly, settings):
     document = market(fields, **settings)
     if "commitment" in settings:
         document["agents"][1]["commitment"] = {"initially_on": True}
-    found = direct.results(built := direct.scenario(document))
+    found = in_process.results(built := in_process.scenario(document))
     hours = (
         1 if settings.get("mode") == "free-storage" else 1.5 if "step_minutes" in settings else 3
     )
@@ -53,7 +53,7 @@ def test_the_check_agrees_when_nothing_is_worth_buying(fields, settings, curvatu
     document["agents"][1] |= {"cost_linear": 40, "cost_quadratic": curvature}
     if "commitment" in settings:
         document["agents"][1]["commitment"] = {"initially_on": True}
-    found = direct.results(built := direct.scenario(document))
+    found = in_process.results(built := in_process.scenario(document))
     assert found["welfare"] == pytest.approx(0, abs=1e-9)
     assert planner.check(built, found)["agrees"]
 
@@ -61,7 +61,7 @@ def test_the_check_agrees_when_nothing_is_worth_buying(fields, settings, curvatu
 def test_the_check_refuses_no_trade_when_a_little_is_worth_buying():
     document = market(ELASTIC)
     document["agents"][1]["cost_linear"] = 29.99  # It buys nothing from 30 up.
-    assert not planner.check(direct.scenario(document), {"welfare": 0, "turnover": 0})["agrees"]
+    assert not planner.check(in_process.scenario(document), {"welfare": 0, "turnover": 0})["agrees"]
 
 
 @pytest.mark.parametrize("seed", seeds(quick=4, slow=30, campaign=300))
@@ -80,13 +80,13 @@ def test_random_curves_match_the_central_solve(seed):
         {"name": "steps", "kind": "load", "demand_curve": steps},
         {"name": "elastic", "kind": "load", **elastic},
     ]
-    assert direct.gap_to_planner(direct.scenario(document))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(document))[1] <= 1e-5
 
 
 def test_an_elastic_load_holds_reserve_and_a_fleet_of_them_adds_up():
     document = market(ELASTIC | {"reserves": {"spin": {}}})
     document["reserves"] = [{"name": "spin", "requirement": 17}]
-    outcome, gap = direct.gap_to_planner(direct.scenario(document))
+    outcome, gap = in_process.gap_to_planner(in_process.scenario(document))
     assert (outcome.power[0], gap) == (pytest.approx(-17, rel=1e-4), pytest.approx(0, abs=1e-5))
     batch = ELASTIC | {
         "kind": "load",
@@ -96,7 +96,7 @@ def test_an_elastic_load_holds_reserve_and_a_fleet_of_them_adds_up():
     }
     document = market({})
     document["agents"][0] = {"name": "homes", "kind": "fleet", "devices": [batch]}
-    outcome, gap = direct.gap_to_planner(direct.scenario(document))
+    outcome, gap = in_process.gap_to_planner(in_process.scenario(document))
     assert (outcome.prices[0], gap) == (pytest.approx(15, rel=1e-4), pytest.approx(0, abs=1e-5))
 
 
@@ -106,7 +106,9 @@ def test_steps_follow_a_private_chain(mode):
     step = {"price": 100, "quantity": {"by_private_state": {"a": 4, "b": 8}}}
     document = market({"demand_curve": [step], "uncertainty": chain}, 2, mode=mode)
     expected = 600 - 18 if mode == "free-storage" else 1200 - 8 - 32
-    assert direct.results(direct.scenario(document))["welfare"] == pytest.approx(expected, rel=1e-5)
+    assert in_process.results(in_process.scenario(document))["welfare"] == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_a_step_is_a_series_of_any_form():
@@ -149,12 +151,12 @@ def test_on_separate_machines(start, port):
 def test_bad_input_is_named(fields, message):
     document = market(fields) | {"reserves": [{"name": "spin", "requirement": 0}]}
     with pytest.raises(gridbid.InputError, match=message):
-        direct.scenario(document)
+        in_process.scenario(document)
 
 
 @pytest.mark.parametrize("mode", ["plan", "lookahead", "two-settlement", "free-storage"])
 def test_shed_energy_is_settled(mode):
     document = market({"demand": 30, "value": 22, "demand_curve": STEPS["demand_curve"]}, mode=mode)
-    direct.results(direct.scenario(document))
+    in_process.results(in_process.scenario(document))
     shed = 18 if mode == "free-storage" else 3 * 18
     assert column("settlement", "shed") == pytest.approx([shed, 0], rel=1e-4)

@@ -9,7 +9,7 @@ from zlib import crc32
 
 import numpy as np
 import pytest
-from support import EXAMPLES, campaign_size, direct
+from support import EXAMPLES, campaign_size, in_process
 
 from gridbid.central import planner
 from gridbid.report import write_report
@@ -174,12 +174,12 @@ def market_with(mode, *features):
 def clears_or_is_refused(mode, *features):
     """Returns whether it cleared."""
     try:
-        built = direct.scenario(market_with(mode, *features))
+        built = in_process.scenario(market_with(mode, *features))
     except InputError as error:
         words = [mode, *(WORDS[each] for each in features if each in WORDS)]
         refusal = str(error)
     else:
-        found = direct.results(built, out := Path(mode))
+        found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
         assert planner.check(built, found)["agrees"]
         ResultFolder(out).write_summary(found | {"notes": []})

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
-from support import column, direct, quick_first, seeds
+from support import column, in_process, quick_first, seeds
 
 import gridbid
 from gridbid.central import planner
@@ -28,9 +28,9 @@ SURPRISE = {"forecast": [20, 60], "actual": [40, 40]}
     ("mode", "charged"), [("plan", 0), ("policy", 0), ("lookahead", 10), ("policy-lookahead", 10)]
 )
 def test_only_rolling_modes_plan_on_the_forecast(mode, charged):
-    built = direct.scenario(market_of(SURPRISE, STORE, periods=2), mode=mode)
+    built = in_process.scenario(market_of(SURPRISE, STORE, periods=2), mode=mode)
     assert any("forecasts have no effect" in note for note in built.notes) == (not charged)
-    direct.results(built)
+    in_process.results(built)
     for table in ["dispatch", *["path_dispatch"] * (mode == "policy")]:
         assert column(table, "power", agent="store") == pytest.approx([-charged, charged], abs=1e-3)
         assert column(table, "power", agent="city") == pytest.approx([-40, -40])
@@ -43,7 +43,7 @@ def test_every_form_of_series_may_be_a_side(tmp_path):
     homes = {"kind": "load", "count": 2, "demand": {"each": [0.5, 1.5], "of": shape}}
     market = market_of(0, STORE, {"name": "homes", "kind": "fleet", "devices": [homes]}, periods=2)
     market["agents"][1] = GAS | {"max_power": {"forecast": float("inf"), "actual": [500, 500]}}
-    direct.results(direct.scenario(plain_value(market), mode="lookahead"))
+    in_process.results(in_process.scenario(plain_value(market), mode="lookahead"))
     assert column("dispatch", "power", agent="store") == pytest.approx([-10, 10], abs=1e-3)
 
 
@@ -53,7 +53,7 @@ def test_forecasts_nest_with_states_either_way():
     outer = {"forecast": {"by_state": {"a": 0, "b": 60}}, "actual": 40}
     for out, demand in (("inner", inner), ("outer", outer)):
         market = market_of(demand, STORE, periods=2) | {"uncertainty": chain}
-        direct.results(direct.scenario(market, mode="lookahead"), out)
+        in_process.results(in_process.scenario(market, mode="lookahead"), out)
         assert column("dispatch", "power", out, agent="store") == pytest.approx([-10, 10], abs=1e-3)
 
 
@@ -68,7 +68,7 @@ class Shifter(gridbid.Agent):
 @pytest.mark.parametrize("mode", ["lookahead", "two-settlement"])
 def test_a_custom_agent_plans_on_its_forecast(mode):
     market = market_of(0, {"name": "own", "kind": Shifter, "need": SURPRISE}, periods=2)
-    direct.results(direct.scenario(market, mode=mode))
+    in_process.results(in_process.scenario(market, mode=mode))
     assert column("dispatch", "power", agent="own") == pytest.approx([-50, -30], abs=1e-2)
 
 
@@ -92,7 +92,7 @@ WIND = {"name": "wind", "kind": "renewable", "available": {"forecast": 5, "actua
 )
 def test_a_forecast_keeps_the_rules_of_its_actual(market, words):
     with pytest.raises(InputError, match=words):
-        direct.scenario(market)
+        in_process.scenario(market)
 
 
 HYDRO = {"name": "hydro", "kind": "battery", "max_power": 80, "max_charge": 0}
@@ -110,8 +110,8 @@ DAILY = 100 + 40 * np.sin(np.arange(72) / 24 * 2 * np.pi)
 
 @pytest.mark.parametrize(("window", "share"), quick_first(1, [(4, 0.1), (8, 0.4), (24, 0.9)]))
 def test_a_reservoir_gains_on_passing_its_inflow_through(window, share):
-    (welfare,) = direct.played(
-        direct.scenario(with_reservoir(DAILY), mode="lookahead", lookahead=window)
+    (welfare,) = in_process.played(
+        in_process.scenario(with_reservoir(DAILY), mode="lookahead", lookahead=window)
     )
     flat, best = 273_946, 262_547
     assert best - 1 < -welfare < flat - share * (flat - best)
@@ -128,22 +128,22 @@ def test_a_reservoir_never_does_worse_than_its_inflow(seed):
         market["agents"][1] = GAS | {"cost_curve": [[0, 0], [70, 0], [120, 2500], [500, 60_000]]}
         market["agents"][1] |= {"cost_quadratic": 0}
     settings = {"lookahead": int(rng.integers(1, 12)), "tail": int(rng.integers(0, 12))}
-    (welfare,) = direct.played(direct.scenario(market, mode="lookahead", **settings))
+    (welfare,) = in_process.played(in_process.scenario(market, mode="lookahead", **settings))
     market["agents"][2] = {"name": "river", "kind": "renewable", "available": inflow.tolist()}
-    flat = planner.optimum(direct.scenario(market)).welfare
+    flat = planner.optimum(in_process.scenario(market)).welfare
     assert welfare >= flat - 1e-5 * abs(flat) - 1e-2
 
 
 def test_a_huge_battery_does_not_sell_itself_empty():
     market = with_reservoir(DAILY, inflow=0, max_charge=80)
-    direct.results(direct.scenario(market, mode="lookahead", lookahead=4))
+    in_process.results(in_process.scenario(market, mode="lookahead", lookahead=4))
     assert min(column("states", "value")) > 10_000 - 4 * 80 - 4 * 80 - 1
 
 
 @pytest.mark.parametrize("settings", [{"lookahead": 4}, {"lookahead": 1, "tail": 0}])
 def test_a_water_value_sets_the_price_and_is_not_welfare(settings):
     market = with_reservoir(DAILY[:24], water_value=68, final_energy=0)
-    found = direct.results(direct.scenario(market, mode="lookahead", **settings))
+    found = in_process.results(in_process.scenario(market, mode="lookahead", **settings))
     before_the_end = slice(24 - settings["lookahead"])
     expected = np.clip(DAILY[:24] - 70, 0, 80)[before_the_end]
     assert column("dispatch", "power", agent="hydro")[before_the_end] == pytest.approx(
@@ -155,14 +155,16 @@ def test_a_water_value_sets_the_price_and_is_not_welfare(settings):
 
 def test_a_reservoir_is_drawn_down_where_a_window_could_not_balance_otherwise():
     market = with_reservoir([100] * 2 + [560] * 8 + [100] * 20)
-    direct.results(direct.scenario(market, mode="lookahead", lookahead=2))
+    in_process.results(in_process.scenario(market, mode="lookahead", lookahead=2))
     assert min(column("dispatch", "power", agent="hydro")[2:10]) >= 60 - 1e-3
 
 
 def test_a_dry_spell_that_was_not_forecast_is_a_warning(caplog):
     market = with_reservoir([200, 100, 50], inflow={"forecast": 32, "actual": [32, 0, 0]})
     with caplog.at_level(logging.WARNING, "gridbid"):
-        assert direct.results(direct.scenario(market, mode="lookahead"))["status"] == "cleared"
+        assert (
+            in_process.results(in_process.scenario(market, mode="lookahead"))["status"] == "cleared"
+        )
     assert "'hydro': final_energy: is missed by 48," in caplog.text
 
 
@@ -187,7 +189,7 @@ def by_time_of_day(parts, periods, **market):
 def test_a_chain_moves_by_the_local_time_of_day(clock, high):
     market = by_time_of_day([STAY, SWAP, STAY, STAY], 8, step_minutes=360, **clock)
     for mode in ("policy", "lookahead", "two-settlement"):
-        direct.results(direct.scenario(market, mode=mode), mode)
+        in_process.results(in_process.scenario(market, mode=mode), mode)
         assert column("dispatch", "power", mode, agent="city") == [-20 - 40 * k for k in high]
     ahead = column("day_ahead_dispatch", "power", "two-settlement", agent="city")
     assert ahead == [-20 - 40 * k for k in high]
@@ -197,7 +199,7 @@ def test_a_policy_hedges_by_the_time_of_day():
     """Demand may rise only out of the second period, so the store fills over the first two."""
     market = by_time_of_day([STAY, EVEN, STAY], 3, step_minutes=480)
     market["agents"][2] = STORE | {"capacity": 1000}
-    _, welfare = direct.clear(direct.scenario(market))
+    _, welfare = in_process.clear(in_process.scenario(market))
     charge = 20 / 3  # From 20 + c = (20 - 2c) / 2 + (60 - 2c) / 2.
     hourly = (20 + charge) ** 2 + ((20 - 2 * charge) ** 2 + (60 - 2 * charge) ** 2) / 4
     assert welfare == pytest.approx(-8 * hourly, rel=1e-5)
@@ -209,7 +211,7 @@ def test_a_private_chain_follows_the_time_of_day_too():
     city |= {"uncertainty": market.pop("uncertainty")}
     city["demand"] = {"by_private_state": city["demand"]["by_state"]}
     for mode in ("lookahead", "policy-lookahead"):
-        (welfare,) = direct.played(direct.scenario(market, mode=mode))
+        (welfare,) = in_process.played(in_process.scenario(market, mode=mode))
         assert welfare == pytest.approx(-24 * (100 / 3) ** 2 / 2, rel=1e-5)
 
 
@@ -227,4 +229,4 @@ def test_a_faulty_daily_chain_is_named(change, mode, words):
     market = by_time_of_day([STAY, EVEN], 2)
     market["uncertainty"] |= change
     with pytest.raises(InputError, match=words):
-        direct.scenario(market, mode=mode)
+        in_process.scenario(market, mode=mode)

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import EXAMPLES, FAULTS, column, direct, quick_first, run, write
+from support import EXAMPLES, FAULTS, column, in_process, quick_first, run, write
 from support.random_markets import device
 
 from gridbid.central import planner
@@ -16,7 +16,7 @@ PLANT = {"name": "plant", "kind": "generator", "min_power": -100, "cost_quadrati
 
 def relaxed(agents, periods=10, **settings):
     market = {"market": {"periods": periods, "mode": "free-storage"}, "uncertainty": WEATHER}
-    return direct.scenario(market | {"agents": agents}, **settings)
+    return in_process.scenario(market | {"agents": agents}, **settings)
 
 
 def test_a_battery_on_paper():
@@ -29,7 +29,7 @@ def test_a_battery_on_paper():
         "capacity": 10,
         "initial_energy": 10,
     }
-    outcome, welfare = direct.clear(relaxed([load, PLANT, store]))
+    outcome, welfare = in_process.clear(relaxed([load, PLANT, store]))
     assert outcome.prices == pytest.approx([18, 6], rel=1e-5)
     assert welfare == pytest.approx(-(18**2 + 6**2) / 4, rel=1e-5)
 
@@ -48,32 +48,33 @@ def test_agrees_with_a_central_solve_and_plays_as_it_bid(seed):
 
     agents[5]["max_power"] *= 2  # So that the room can hold its temperature in every state.
     built = relaxed([constant(agent) for agent in agents], periods=20_000)
-    (bid, entry), (played, ledger) = direct.auctions(built)
+    (bid, entry), (played, ledger) = in_process.auctions(built)
     assert bid.status == "cleared"
-    assert direct.welfare(entry) == pytest.approx(
+    assert in_process.welfare(entry) == pytest.approx(
         planner.optimum(built).welfare, rel=1e-5, abs=1e-4
     )
     power, states = played.power.reshape(len(agents), -1), played.slots.state
     means = np.array([power[:, states == state].mean(axis=1) for state in (0, 1)]).T
     assert means.ravel() == pytest.approx(bid.power, abs=0.15)
     assert (
-        direct.welfare(ledger) / 20_000 > direct.welfare(entry) - 0.03 * np.abs(entry.utility).sum()
+        in_process.welfare(ledger) / 20_000
+        > in_process.welfare(entry) - 0.03 * np.abs(entry.utility).sum()
     )
 
 
 def test_a_room_that_runs_away_is_refused():
     room = {"name": "room", "kind": "thermal_load", "heat_gain": 2, "cooling": 1, "max_power": 1}
     with pytest.raises(InputError, match="'room': found no policy"):
-        direct.clear(relaxed([PLANT, room | {"comfort": [20, 24], "initial_temperature": 22}]))
+        in_process.clear(relaxed([PLANT, room | {"comfort": [20, 24], "initial_temperature": 22}]))
 
 
 @pytest.mark.slow
 def test_it_bounds_a_balanced_mode():
     market = tomllib.loads((EXAMPLES / "free-storage.toml").read_text())
     market["market"]["periods"] = 300
-    bound = direct.played(direct.scenario(market))[0]
-    balanced = direct.played(
-        direct.scenario(market, mode="policy-lookahead", lookahead=3, tolerance=1e-4)
+    bound = in_process.played(in_process.scenario(market))[0]
+    balanced = in_process.played(
+        in_process.scenario(market, mode="policy-lookahead", lookahead=3, tolerance=1e-4)
     )[0]
     assert balanced < bound < 0.7 * balanced
 
@@ -83,7 +84,7 @@ def test_a_finer_grid_gives_a_little_more():
     found = []
     for points in (11, 41, 81):  # Each grid holds the points of the one before.
         market["agents"][2]["state_points"] = points
-        found.append(direct.clear(direct.scenario(market))[1])
+        found.append(in_process.clear(in_process.scenario(market))[1])
     assert found == sorted(found)
     assert found[1] == pytest.approx(found[2], rel=1e-3)
 
@@ -106,6 +107,6 @@ def test_private_imbalance_per_agent_shrinks_with_the_crowd():
 def test_a_fine_grid(points):
     market = tomllib.loads((FAULTS / "clearing/free-storage-slow/s.toml").read_text())
     market["agents"][2]["state_points"] = points
-    built = direct.scenario(market)
+    built = in_process.scenario(market)
     assert any("may take" in note for note in built.notes) == (points == 708)
-    assert direct.clear(built)[0].prices == pytest.approx([0.101] * 2, rel=1e-5)
+    assert in_process.clear(built)[0].prices == pytest.approx([0.101] * 2, rel=1e-5)

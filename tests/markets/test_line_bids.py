@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cli, direct, seeds, summary, write
+from support import cli, in_process, seeds, summary, write
 from support.product_markets import product_market
 from support.random_markets import on_network, random_market
 from support.unit_markets import unit_market
@@ -48,8 +48,8 @@ def meshed(seed, *, reactances=(1,)):
 
 
 def assert_optimal_within_limits(market):
-    built = direct.scenario(market)
-    outcome, gap = direct.gap_to_planner(built)
+    built = in_process.scenario(market)
+    outcome, gap = in_process.gap_to_planner(built)
     assert gap <= 1e-5
     slots, buses = outcome.slots, [built.network.buses.index(agent.bus) for agent in built.agents]
     power, prices = (each.reshape(-1, len(slots)) for each in (outcome.power, outcome.prices))
@@ -70,8 +70,8 @@ class TestWhereLinesBid:
             {"name": "city", "kind": "load", "bus": "c", "demand": 150},
         ]
         market = {"market": {"periods": 1}, "agents": agents}
-        outcome, _ = direct.clear(
-            direct.scenario(market | {"network": {"buses": [*"abc"], "lines": lines}})
+        outcome, _ = in_process.clear(
+            in_process.scenario(market | {"network": {"buses": [*"abc"], "lines": lines}})
         )
         assert outcome.power == pytest.approx([90, 60, -150], rel=1e-5)
         assert outcome.prices == pytest.approx([10, 40, 70], rel=1e-5)
@@ -99,26 +99,28 @@ class TestWhereLinesBid:
     @pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=100))
     def test_products(self, seed):
         market = product_market(3 * seed + 2)
-        assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
+        assert in_process.gap_to_planner(in_process.scenario(market))[1] <= 1e-5
 
     def test_units(self):
         market = next(m for m in map(unit_market, range(1, 99, 4)) if "network" in m)
-        built = direct.scenario(market)
-        found = direct.results(built)
+        built = in_process.scenario(market)
+        found = in_process.results(built)
         assert found["status"] == "cleared"
         assert planner.check(built, found)["agrees"]
 
     def test_a_rolling_run(self):
         market = meshed(0)
-        whole = direct.clear(direct.scenario(market))[1]
-        assert direct.played(direct.scenario(market, mode="greedy")) == pytest.approx([whole])
+        whole = in_process.clear(in_process.scenario(market))[1]
+        assert in_process.played(in_process.scenario(market, mode="greedy")) == pytest.approx(
+            [whole]
+        )
 
     def test_a_shortage_behind_lines_is_proved(self):
         market = meshed(0)
         market["network"]["buses"].append("far")
         market["network"]["lines"] += [line(f"far {k}", 0, "far", 0.1, limit=4) for k in (1, 2)]
         market["agents"].append({"name": "mine", "kind": "load", "bus": "far", "demand": [3, 9, 3]})
-        (short,) = direct.results(direct.scenario(market))["shortfalls"]
+        (short,) = in_process.results(in_process.scenario(market))["shortfalls"]
         assert (short["period"], short["bus"]) == (1, "far")
         assert short["short"] == pytest.approx(1, rel=0.1)
 
@@ -139,7 +141,7 @@ def test_a_large_congested_grid_turns_to_line_bids_by_itself(monkeypatch):
     agents.append({"name": "dear", "kind": "generator", "bus": "l0", "cost_linear": 50})
     network = {"buses": [agent["bus"] for agent in agents[:-1]], "lines": lines}
     market = {"market": {"periods": 1}, "network": network, "agents": agents}
-    outcome, welfare = direct.clear(direct.scenario(market))
+    outcome, welfare = in_process.clear(in_process.scenario(market))
     costs = 1 + np.arange(count) % 9
     assert made
     assert -welfare == pytest.approx(6 * costs.sum() + 50 * 4 * count, rel=1e-5)
@@ -176,4 +178,4 @@ def test_such_an_overload_is_found_by_every_method(way, request):
         market["agents"][0]["commitment"] = {"startup_cost": 5}
     if way == "lines bid":
         request.getfixturevalue("lines_bid")
-    assert_overloaded_by_60(direct.results(direct.scenario(market)))
+    assert_overloaded_by_60(in_process.results(in_process.scenario(market)))

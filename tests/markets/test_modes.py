@@ -10,7 +10,7 @@ from support import (
     EXAMPLES,
     cli,
     column,
-    direct,
+    in_process,
     pair,
     quick_first,
     rows,
@@ -35,7 +35,9 @@ def expected_over_every_path(market, **settings):
         path = [0, *later]
         chance = np.prod([chain["transition"][a][b] for a, b in itertools.pairwise(path)])
         known = market | {"uncertainty": chain | {"realized": [chain["states"][s] for s in path]}}
-        total += chance * direct.played(direct.scenario(known, tolerance=1e-8, **settings))[0]
+        total += (
+            chance * in_process.played(in_process.scenario(known, tolerance=1e-8, **settings))[0]
+        )
     return total
 
 
@@ -61,8 +63,8 @@ def test_certainty_equivalence_where_no_limit_binds():
     }
     plant = {"name": "plant", "kind": "generator", "min_power": -100, "cost_quadratic": 0.3}
     market = {"market": {"periods": 4}, "uncertainty": COIN, "agents": [room, plant]}
-    optimum = planner.optimum(direct.scenario(market)).welfare
-    assert direct.clear(direct.scenario(market))[1] == pytest.approx(optimum, rel=1e-5)
+    optimum = planner.optimum(in_process.scenario(market)).welfare
+    assert in_process.clear(in_process.scenario(market))[1] == pytest.approx(optimum, rel=1e-5)
     assert expected_over_every_path(market, mode="lookahead", lookahead=4) == pytest.approx(
         optimum, rel=1e-6
     )
@@ -84,7 +86,7 @@ def test_with_binding_limits_lookahead_loses_and_policy_lookahead_does_not():
         },
     ]
     market = {"market": {"periods": 4}, "uncertainty": COIN, "agents": agents}
-    optimum = planner.optimum(direct.scenario(market)).welfare
+    optimum = planner.optimum(in_process.scenario(market)).welfare
     assert expected_over_every_path(market, mode="lookahead", lookahead=4) < 1.2 * optimum
     for mode in ("policy", "policy-lookahead"):
         assert expected_over_every_path(market, mode=mode, lookahead=4) == pytest.approx(
@@ -102,7 +104,7 @@ def test_no_decision_depends_on_the_future(mode):
         market["uncertainty"]["realized"] = ["windy", "calm", "calm", *[weather] * 3]
         if mode != "policy":
             market["agents"][-1]["uncertainty"]["realized"] = ["idle", "busy", "idle", *[work] * 3]
-        played = [o for o, _ in direct.auctions(direct.scenario(market)) if o.path == 0]
+        played = [o for o, _ in in_process.auctions(in_process.scenario(market)) if o.path == 0]
         return np.hstack([o.power.reshape(len(market["agents"]), -1) for o in played])
 
     one, other = dispatch("calm", "busy"), dispatch("windy", "idle")
@@ -131,8 +133,10 @@ def test_the_tail_keeps_storage_from_emptying_at_each_window():
     market["agents"][0]["demand"] = ([30.0] * 6 + [10.0] * 6) * 4
     store = {"max_power": 10, "capacity": 40, "initial_energy": 20, "final_energy": 0}
     market["agents"].append({"name": "store", "kind": "battery", **store})
-    best = planner.optimum(direct.scenario(market, mode="plan")).welfare
-    blind, seeing = (direct.played(direct.scenario(market, tail=tail))[0] for tail in (0, 4))
+    best = planner.optimum(in_process.scenario(market, mode="plan")).welfare
+    blind, seeing = (
+        in_process.played(in_process.scenario(market, tail=tail))[0] for tail in (0, 4)
+    )
     assert 0 <= best - seeing < (best - blind) / 5
 
 
@@ -141,8 +145,8 @@ def test_a_tail_is_bounded_for_a_plant_with_no_limit():
     market["agents"] += [
         {"name": "endless", "kind": "generator", "cost_linear": [5.0, 12] * 4, "ramp_down": 50}
     ]
-    built = direct.scenario(market)
-    assert direct.played(built)[0] == pytest.approx(planner.optimum(built).welfare, rel=1e-5)
+    built = in_process.scenario(market)
+    assert in_process.played(built)[0] == pytest.approx(planner.optimum(built).welfare, rel=1e-5)
 
 
 def test_greedy_rooms_hold_mid_comfort_and_storage_idles():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import column, direct, quick_first, rows, run, summary, write
+from support import column, in_process, quick_first, rows, run, summary, write
 from support.random_markets import random_market
 
 import gridbid
@@ -48,8 +48,8 @@ def with_network(seed):
 
 @pytest.mark.parametrize("seed", quick_first(8, range(40)))
 def test_random_networks_are_optimal_and_payments_add_up(seed):
-    built = direct.scenario(with_network(seed))
-    outcome, welfare = direct.clear(built)
+    built = in_process.scenario(with_network(seed))
+    outcome, welfare = in_process.clear(built)
     assert outcome.status == "cleared"
     slots, buses = outcome.slots, [built.network.buses.index(agent.bus) for agent in built.agents]
     power, prices = (a.reshape(-1, len(slots)) for a in (outcome.power, outcome.prices))

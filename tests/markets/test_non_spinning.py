@@ -1,7 +1,7 @@
 """Reserve that a unit holds while it is off, against arithmetic and a central MILP."""
 
 import pytest
-from support import column, direct, seeds
+from support import column, in_process, seeds
 from support.unit_audit import audit_units
 from support.unit_markets import matches_a_milp, unit_market
 
@@ -34,7 +34,7 @@ def standing_by(rules=None, *, spinning=False, **peaker):
     ],
 )
 def test_a_unit_that_is_free_to_start_holds_it_while_off(market, held, mode):
-    found = direct.results(direct.scenario(market, mode=mode))
+    found = in_process.results(in_process.scenario(market, mode=mode))
     assert column("commitment", "on") == [0, 0, 0]
     assert column("reserves", "amount", agent="peaker") == pytest.approx(held, abs=1e-3)
     cost = 300 * 20 + 2 * sum(held) + 9 * (90 - sum(held))
@@ -52,7 +52,7 @@ def test_a_small_market_matches_a_milp(seed):
 
 def test_it_is_refused_downward_and_noted_without_units():
     market = standing_by(commitment=None)
-    assert "so spinning has no effect" in direct.scenario(market).notes[0]
+    assert "so spinning has no effect" in in_process.scenario(market).notes[0]
     market["reserves"][0]["direction"] = "down"
     with pytest.raises(InputError, match="'stand': spinning: is false, but a unit that is off"):
-        direct.scenario(market)
+        in_process.scenario(market)

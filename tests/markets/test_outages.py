@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FAULTS, column, direct, rows, seeds
+from support import FAULTS, column, in_process, rows, seeds
 from support.outage_markets import outage_market
 from support.unit_audit import audit_units
 
@@ -28,8 +28,8 @@ def fault(name):
 
 
 def run(market, out="out", *, check=False, **settings):
-    built = direct.scenario(market, **settings)
-    found = direct.results(built, out)
+    built = in_process.scenario(market, **settings)
+    found = in_process.results(built, out)
     assert found["status"] == "cleared"
     audit_units(market, out)
     assert not check or planner.check(built, found)["agrees"]
@@ -172,7 +172,7 @@ def test_a_stop_inside_a_day_ahead_step_is_ramped_for_in_real_time():
 def test_a_plan_prepares_for_an_outage_that_was_not_forecast_if_it_can():
     most = {"forecast": 100, "actual": [100, 100, 0]}
     run(market := town(most, "plan", {"shutdown_power": 40}), check=True)
-    assert "may reach a higher welfare" in direct.scenario(market).notes[0]
+    assert "may reach a higher welfare" in in_process.scenario(market).notes[0]
     assert coal() == [80, 40, 0]
 
 
@@ -183,8 +183,8 @@ def test_an_outage_by_a_markov_chain_is_a_trip():
         "uncertainty": chain | {"realized": ["up", "up", "down", "up"]},
         "max_power": {"by_private_state": {"up": 100, "down": 0}},
     }
-    built = direct.scenario(market, lookahead=2)
-    assert planner.check(built, direct.results(built))["agrees"]
+    built = in_process.scenario(market, lookahead=2)
+    assert planner.check(built, in_process.results(built))["agrees"]
     assert coal() == [80, 80, 0, 80]
 
 
@@ -193,7 +193,7 @@ def test_a_wrong_forecast_that_puts_a_planned_outage_out_of_reach_is_told(caplog
     market = town(
         [100, 100, 0], "greedy", {"shutdown_power": 40, "must_run": True}, min_power=least
     )
-    assert direct.results(direct.scenario(market))["status"] == "cleared"
+    assert in_process.results(in_process.scenario(market))["status"] == "cleared"
     assert column("commitment", "on") == [1, 1, 0]
     assert "'coal': after a wrong forecast" in caplog.text
 
@@ -202,7 +202,7 @@ def test_a_wrong_forecast_that_puts_a_planned_outage_out_of_reach_is_told(caplog
 def test_a_planned_outage_that_the_initial_state_cannot_meet_is_refused(mode):
     market = town([100, 100, 100, 0], mode, {"min_up_hours": 8, "initial_hours": 1})
     with pytest.raises(InputError, match=r"'coal': commitment: .* A planned outage") as error:
-        direct.results(direct.scenario(market))
+        in_process.results(in_process.scenario(market))
     assert not isinstance(error.value, ShortSightError)
 
 
@@ -212,20 +212,20 @@ def test_a_unit_may_be_out_from_the_start_or_throughout(mode):
     for most, power, note in (([0, 100], [0, 80], "trips at once"), ([0, 0], [0, 0], "stays off")):
         run(market := town(most, mode, rules), out=note, check=True)
         assert column("dispatch", "power", note, agent="coal") == pytest.approx(power, abs=1e-3)
-        assert note in " ".join(direct.scenario(market).notes)
+        assert note in " ".join(in_process.scenario(market).notes)
 
 
 def test_an_rts_unit_that_is_out_for_the_whole_run_stays_off():
     built = build(importers.read(FAULTS / "units/unit-out-for-whole-run/rts"))
-    assert direct.results(built)["welfare"] == pytest.approx(-264_000, rel=1e-5)
+    assert in_process.results(built)["welfare"] == pytest.approx(-264_000, rel=1e-5)
 
 
 def test_an_initial_power_that_forces_a_stop_is_noted():
     market = fault("bad-initial-power-forces-stop")
-    (note,) = direct.scenario(market).notes
+    (note,) = in_process.scenario(market).notes
     assert note.startswith("agent 'coal': initial_power is 15")
     market["agents"][1]["initial_power"] = 30  # It can ramp to its minimum from there.
-    assert not direct.scenario(market).notes
+    assert not in_process.scenario(market).notes
 
 
 @pytest.mark.parametrize("tail", [0, 2])

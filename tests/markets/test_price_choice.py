@@ -1,7 +1,7 @@
 """Where many prices support one dispatch, a run gives the one that a market would, and says so."""
 
 import pytest
-from support import CASES, FAULTS, cli, column, direct, run, summary, write
+from support import CASES, FAULTS, cli, column, in_process, run, summary, write
 
 FOLDER = FAULTS / "clearing/price-above-any-offer"
 
@@ -16,7 +16,7 @@ def load(demand, **more):
 
 def cleared(periods, *agents, **tables):
     market = {"market": {"periods": periods}, "agents": list(agents), **tables}
-    outcome, _ = direct.clear(direct.scenario(market))
+    outcome, _ = in_process.clear(in_process.scenario(market))
     assert outcome.status == "cleared"
     return outcome
 
@@ -73,5 +73,5 @@ def test_a_rolling_run_does_not_keep_a_high_price():
 def test_the_subgradient_method_only_says_so():
     market = {"market": {"periods": 1, "method": "subgradient", "step_size": 1}}
     market["agents"] = [load(100), plant("gas", 100, 0, cost_quadratic=0.1)]
-    outcome, _ = direct.clear(direct.scenario(market))
+    outcome, _ = in_process.clear(in_process.scenario(market))
     assert (outcome.prices.tolist(), outcome.not_unique, outcome.lowest) == ([100], [0], False)

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import FAULTS, column, direct, rows, seeds
+from support import FAULTS, column, in_process, rows, seeds
 from support.tied_markets import GRIDS, RING, price_ranges, tied_market
 
 from gridbid.results import figures, wording
@@ -16,7 +16,7 @@ def fault(name):
 
 def results(market, **settings):
     """The summary, and the advice that goes with it."""
-    summary = direct.results(direct.scenario(market, **settings))
+    summary = in_process.results(in_process.scenario(market, **settings))
     assert summary["status"] == "cleared"
     return summary, " ".join(wording.advice(summary))
 
@@ -71,7 +71,9 @@ def test_the_note_names_only_the_bus_with_the_tie():
 
 @pytest.mark.parametrize("size", [1e-7, 1e-4])
 def test_assets_that_were_not_built_blur_no_price(size):
-    without, _ = direct.clear(direct.scenario(fault("unbuilt-assets-blur-prices/without.toml")))
+    without, _ = in_process.clear(
+        in_process.scenario(fault("unbuilt-assets-blur-prices/without.toml"))
+    )
     market = fault("unbuilt-assets-blur-prices/scenario.toml")
     electrolyser, fuel_cell, cavern = market["agents"][3:]
     electrolyser["max_power"], fuel_cell["max_power"], cavern["capacity"] = size, size, 5 * size
@@ -112,7 +114,9 @@ def test_prices_and_notes_match_the_ranges_of_a_linear_programme(seed):
     low, high = price_ranges(market)
     width = high - low
     for mode in ("plan", "greedy"):
-        outcomes = [outcome for outcome, _ in direct.auctions(direct.scenario(market, mode=mode))]
+        outcomes = [
+            outcome for outcome, _ in in_process.auctions(in_process.scenario(market, mode=mode))
+        ]
         assert {outcome.status for outcome in outcomes} == {"cleared"}
         prices = np.hstack([outcome.prices.reshape(len(low), -1) for outcome in outcomes])
         error = 1e-5 * max(np.abs(prices).max(), market["agents"][-1]["value"] / 100)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, cli, column, direct, quick_first, rows, run, summary, write
+from support import CASES, cli, column, in_process, quick_first, rows, run, summary, write
 from support.product_cases import example, hard_reserve, uncertain, with_both
 
 from gridbid.central import planner
@@ -31,7 +31,7 @@ def near(values):
 
 def cleared(market, **settings):
     """The first auction's outcome, which must agree with the central solve."""
-    outcome, gap = direct.gap_to_planner(direct.scenario(market, **settings))
+    outcome, gap = in_process.gap_to_planner(in_process.scenario(market, **settings))
     assert gap < 1e-5
     return outcome
 
@@ -101,7 +101,7 @@ def test_what_cannot_be_met_is_named(market, shortfall, words):
 def test_a_lack_of_energy_is_not_blamed_on_a_reserve():
     market = hard_reserve()
     market["agents"][0]["demand"] = [60, 170, 60]
-    outcome, _ = next(direct.auctions(direct.scenario(market)))
+    outcome, _ = next(in_process.auctions(in_process.scenario(market)))
     assert outcome.status == "infeasible"
     assert outcome.surplus == near([0, -10, 0])
     assert not outcome.products.shortage.any()
@@ -110,9 +110,9 @@ def test_a_lack_of_energy_is_not_blamed_on_a_reserve():
 def test_a_hard_reserve_that_no_one_offers_is_short_in_full():
     market = example("reserves")
     market["reserves"].append({"name": "unsold", "requirement": [0, 3, 0]})
-    built = direct.scenario(market)
+    built = in_process.scenario(market)
     assert any("No agent lists the reserve 'unsold'" in note for note in built.notes)
-    outcome, _ = next(direct.auctions(built))
+    outcome, _ = next(in_process.auctions(built))
     assert outcome.status == "infeasible"
     assert outcome.products.shortage == near([0, 0, 0, 0, 3, 0])
 
@@ -145,8 +145,8 @@ def test_a_regional_reserve_is_held_behind_its_line():
 @pytest.mark.parametrize("mode", ["lookahead", "policy-lookahead"])
 def test_a_full_window_reaches_the_plan(mode):
     market = with_both()
-    best = planner.optimum(direct.scenario(market)).welfare
-    rolled = direct.played(direct.scenario(market, mode=mode, lookahead=4))
+    best = planner.optimum(in_process.scenario(market)).welfare
+    rolled = in_process.played(in_process.scenario(market, mode=mode, lookahead=4))
     assert rolled == pytest.approx([best], rel=1e-5)
 
 
@@ -196,7 +196,7 @@ def test_a_custom_agent_equals_the_built_in_one(emissions, mode):
     Path("turbine.py").write_text(TURBINE)
     custom = [*market["agents"][:2], {"name": "gas", "kind": "turbine.py:Turbine"}]
     built_in, own = (
-        list(direct.auctions(direct.scenario(market | {"agents": agents})))
+        list(in_process.auctions(in_process.scenario(market | {"agents": agents})))
         for agents in (market["agents"], custom)
     )
     for (one, _), (other, entry) in zip(built_in, own, strict=True):
@@ -237,7 +237,9 @@ def test_each_kind_holds_what_its_limits_allow(agent, direction, held):
 
 def test_the_certificate_counts_what_reserve_could_earn():
     """Stopped early, an agent's regret is what it forgoes at both prices, by arithmetic."""
-    outcome, entry = next(direct.auctions(direct.scenario(example("reserves"), tolerance=0.05)))
+    outcome, entry = next(
+        in_process.auctions(in_process.scenario(example("reserves"), tolerance=0.05))
+    )
     energy, reserve = outcome.prices - 20, outcome.products.prices - 5
     power, held = outcome.power.reshape(3, -1)[1], outcome.products.held.reshape(2, -1)[0]
     best = 100 * np.maximum(np.maximum(energy, reserve), 0)
@@ -252,7 +254,7 @@ def test_a_cyclic_battery_ends_where_it_began(mode):
     store = {"name": "store", "kind": "battery", "max_power": 4, "capacity": 6, "cyclic": True}
     market["agents"][0]["demand"].reverse()  # So that it gains by starting full.
     market["agents"].append(store | {"reserves": {"spin": {"max": 1}}})
-    outcomes = [outcome for outcome, _ in direct.auctions(direct.scenario(market))]
+    outcomes = [outcome for outcome, _ in in_process.auctions(in_process.scenario(market))]
     assert {outcome.status for outcome in outcomes} == {"cleared"}
     power = np.concatenate([o.power.reshape(4, -1)[3] for o in outcomes if o.slots])
     assert power.sum() == near(0)

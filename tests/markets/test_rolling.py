@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import FAULTS, cli, column, direct, run, summary, write
+from support import FAULTS, cli, column, in_process, run, summary, write
 
 import gridbid
 
@@ -14,7 +14,7 @@ def fault(name):
 
 
 def dispatch(built, row):
-    played = [outcome for outcome, _ in direct.auctions(built) if outcome.path == 0]
+    played = [outcome for outcome, _ in in_process.auctions(built) if outcome.path == 0]
     assert [outcome.status for outcome in played] == ["cleared"] * built.market.periods
     return [outcome.power[row] for outcome in played]
 
@@ -23,16 +23,18 @@ def dispatch(built, row):
     "name", ["a", *(pytest.param(name, marks=pytest.mark.slow) for name in "bc")]
 )
 def test_an_island_does_not_stall(name):
-    outcomes = [o for o, _ in direct.auctions(direct.scenario(fault(f"island-stalls/{name}")))]
+    outcomes = [
+        o for o, _ in in_process.auctions(in_process.scenario(fault(f"island-stalls/{name}")))
+    ]
     assert [outcome.status for outcome in outcomes] == ["cleared"] * 49
     assert max(outcome.rounds for outcome in outcomes) < 400
 
 
 @pytest.mark.parametrize("mode", ["lookahead", "policy-lookahead", "greedy"])
 def test_a_plant_ramps_down_in_time_for_an_outage(mode):
-    built = direct.scenario(fault("rolling-outage-exit-2/scenario"), mode=mode)
+    built = in_process.scenario(fault("rolling-outage-exit-2/scenario"), mode=mode)
     assert dispatch(built, 0) == pytest.approx([80, 80, 80, *range(70, -1, -10), 0], abs=1e-3)
-    assert direct.played(built) == pytest.approx([-14_000], rel=1e-5)
+    assert in_process.played(built) == pytest.approx([-14_000], rel=1e-5)
 
 
 @pytest.mark.parametrize("fleet", [False, True])
@@ -44,7 +46,7 @@ def test_a_plant_ramps_up_in_time_for_a_minimum(fleet):
         coal |= {"count": 2, "min_power": [0] * 11 + [30], "ramp_up": {"each": [5, 5]}}
         coal = {"kind": "fleet", "devices": [coal]}
     market["agents"][0] = {"name": "coal", **coal}
-    assert dispatch(direct.scenario(market), 0) == pytest.approx(
+    assert dispatch(in_process.scenario(market), 0) == pytest.approx(
         [0] * 6 + [10, 20, 30, 40, 50, 60], abs=1e-3
     )
 
@@ -59,7 +61,7 @@ def with_a_rare_event(field, usual, rare):
 
 
 def test_an_outage_that_no_window_saw_overrides_the_ramp():
-    power = dispatch(direct.scenario(with_a_rare_event("max_power", 100, 0)), 0)
+    power = dispatch(in_process.scenario(with_a_rare_event("max_power", 100, 0)), 0)
     assert power[5] > 50
     assert power[6:] == pytest.approx([0] * 6, abs=1e-3)
 
@@ -82,7 +84,7 @@ def test_in_greedy_mode_inflow_that_no_one_needs_is_stored():
     market = fault("greedy-hydro-spills/scenario")
     market["agents"][0]["initial_energy"] = 50
     market["agents"][2]["demand"] = [4, 30, 4, 30]
-    assert dispatch(direct.scenario(market), 0) == pytest.approx([4, 10, 4, 10], abs=1e-3)
+    assert dispatch(in_process.scenario(market), 0) == pytest.approx([4, 10, 4, 10], abs=1e-3)
 
 
 def test_the_greedy_baseline_of_a_reservoir_is_its_inflow():

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import FAULTS, direct, seeds
+from support import FAULTS, in_process, seeds
 from support.varying_devices import INF, varying_market
 
 from gridbid import InputError
@@ -24,40 +24,42 @@ def beside_a_grid(fields, price, demand=7, **market):
 
 def powers(document, **settings):
     """Those of the first agent, as cleared, after a check of the welfare."""
-    built = direct.scenario(document, **settings)
-    found = list(direct.auctions(built))
+    built = in_process.scenario(document, **settings)
+    found = list(in_process.auctions(built))
     assert {outcome.status for outcome, _ in found} == {"cleared"}
     if not built.mode.rolling:
-        assert direct.gap_to_planner(built)[1] <= 1e-5
+        assert in_process.gap_to_planner(built)[1] <= 1e-5
     rows = [entry.power.reshape(len(built.agents), -1)[0] for _, entry in found if entry.slots]
     return pytest.approx(np.concatenate(rows).tolist(), abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", seeds(quick=2, slow=12, campaign=400))
 def test_random_market(seed):
-    assert direct.gap_to_planner(direct.scenario(varying_market(seed)))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(varying_market(seed)))[1] <= 1e-5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [24, 58, 71])
 def test_markets_whose_stores_are_hard_for_clarabel(seed):
     """The first two have unlimited power. It calls a programme of the last infeasible at first."""
-    assert direct.gap_to_planner(direct.scenario(varying_market(seed)))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(varying_market(seed)))[1] <= 1e-5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lossy-link-in-a-loop", "almost-equal-emission-rates"])
 def test_markets_that_restarts_do_not_cure(name):
     market = tomllib.loads((FAULTS / "clearing" / name / "scenario.toml").read_text())
-    assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(market))[1] <= 1e-5
 
 
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=6, campaign=150))
 def test_short_windows_keep_every_limit_and_do_not_beat_foresight(seed):
     window = {"lookahead": 2, "tail": seed % 2} if seed % 3 else {}
-    built = direct.scenario(varying_market(seed, rolling=True), mode=ROLLING[seed % 3], **window)
+    built = in_process.scenario(
+        varying_market(seed, rolling=True), mode=ROLLING[seed % 3], **window
+    )
     best = planner.optimum(built).welfare
-    assert np.mean(direct.played(built)) <= best + 1e-5 * abs(best)
+    assert np.mean(in_process.played(built)) <= best + 1e-5 * abs(best)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,7 @@ def test_a_generator_spends_its_energy_where_it_earns_most(fields, expected):
 def test_an_energy_limit_counts_weights_and_leaves_no_regret():
     document = beside_a_grid(PLANT | {"max_energy": 35}, [10, 50, 40], weights=[1, 3, 2])
     assert powers(document) == [0, 10, 2.5]
-    _, entry = next(direct.auctions(direct.scenario(document)))
+    _, entry = next(in_process.auctions(in_process.scenario(document)))
     assert entry.regret[0] <= 1e-2
 
 
@@ -143,8 +145,10 @@ def test_a_fleet_clears_as_its_devices_would(mode):
     named = [fields | {"name": f"{k}"} for k, fields in enumerate(singly)]
     welfare = []
     for agents in (fleet["agents"], [*named, *fleet["agents"][1:]]):
-        built = direct.scenario(fleet | {"agents": agents, "emissions": {"price": 5}}, mode=mode)
-        welfare += direct.played(built) or [direct.clear(built)[1]]
+        built = in_process.scenario(
+            fleet | {"agents": agents, "emissions": {"price": 5}}, mode=mode
+        )
+        welfare += in_process.played(built) or [in_process.clear(built)[1]]
     assert welfare[0] == pytest.approx(welfare[1], rel=1e-5)
 
 
@@ -156,8 +160,8 @@ def test_the_long_run_follows_limits_by_state():
     document = beside_a_grid(BATTERY | fields | {"simultaneous": True}, [0, 0], demand=0)
     document["agents"][1]["price"] = by_state(10, 50)
     chain = {"states": ["low", "high"], "transition": [[0, 1], [1, 0]], "initial": "low"}
-    outcome, welfare = direct.clear(
-        direct.scenario(document | {"uncertainty": chain}, mode="free-storage")
+    outcome, welfare = in_process.clear(
+        in_process.scenario(document | {"uncertainty": chain}, mode="free-storage")
     )
     # It moves between -5 and -2, and so earns 0.1 * 3.5 an hour for holding less than nothing.
     assert outcome.status == "cleared"
@@ -200,7 +204,7 @@ def test_the_long_run_follows_limits_by_state():
 def test_refusals_name_the_field(fields, mode, said):
     document = beside_a_grid(fields, [10, 10, 10])
     with pytest.raises(InputError, match=said):
-        list(direct.auctions(direct.scenario(document, mode=mode)))
+        list(in_process.auctions(in_process.scenario(document, mode=mode)))
 
 
 UNLIMITED = BATTERY | {"max_power": INF, "capacity": INF}
@@ -223,20 +227,20 @@ def test_an_unlimited_store_must_limit_its_reserve():
     document = beside_a_grid(UNLIMITED | {"reserves": {"back": {}}}, [10, 50])
     document["reserves"] = [{"name": "back", "direction": "down", "requirement": 5}]
     with pytest.raises(InputError, match="reserves: 'back' is limited by neither"):
-        direct.scenario(document)
+        in_process.scenario(document)
 
 
 def test_a_store_with_reserves_names_the_limit_that_it_cannot_reach():
     fields = BATTERY | {"min_energy": [0, 21], "reserves": {"spin": {}}}
     document = beside_a_grid(fields, [10, 50]) | {"reserves": [{"name": "spin", "requirement": 0}]}
     with pytest.raises(InputError, match=r"min_energy and final_energy: .* period 1"):
-        direct.clear(direct.scenario(document))
+        in_process.clear(in_process.scenario(document))
 
 
 def test_a_fleet_cannot_draw_within_a_list_of_periods():
     batch = BATTERY | {"count": 2, "max_power": [{"uniform": [1, 2]}, 3]}
     with pytest.raises(InputError, match="max_power: varies by device within a list"):
-        direct.scenario(beside_a_grid({"kind": "fleet", "devices": [batch]}, [1, 2]))
+        in_process.scenario(beside_a_grid({"kind": "fleet", "devices": [batch]}, [1, 2]))
 
 
 @pytest.mark.parametrize("limit", [60, 1e9, INF])
@@ -244,4 +248,4 @@ def test_a_fleet_cannot_draw_within_a_list_of_periods():
 def test_a_huge_limit_on_power_hides_no_broken_limit_on_energy(limit, forced):
     fields = BATTERY | {"max_power": limit, "final_energy": 0} | forced
     with pytest.raises(InputError, match=r"injection and final_energy: .* period 0"):
-        direct.clear(direct.scenario(beside_a_grid(fields, [10, 50])))
+        in_process.clear(in_process.scenario(beside_a_grid(fields, [10, 50])))

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
-from support import column, direct, rows, seeds
+from support import column, in_process, rows, seeds
 from support.forecast_markets import audit_unit, forecast_market
 from support.random_markets import random_market
 
@@ -15,7 +15,7 @@ from protocol.errors import InputError
 
 
 def run(market, out="out", **settings):
-    found = direct.results(direct.scenario(market, **settings), out)
+    found = in_process.results(in_process.scenario(market, **settings), out)
     assert found["status"] == "cleared"
     return found
 
@@ -115,14 +115,14 @@ def test_a_unit_stops_early_where_minimums_exceed_demand(rules, on, caplog):
 
 def test_a_unit_that_may_not_stop_leaves_real_time_infeasible():
     market = town({"forecast": 80, "actual": [80, 4, 80]}, BASE)
-    found = direct.results(direct.scenario(market), "out")
+    found = in_process.results(in_process.scenario(market), "out")
     assert found["status"] == "infeasible"
     assert [entry["short"] for entry in found["shortfalls"]] == pytest.approx([-6], rel=1e-4)
 
 
 def test_an_early_stop_that_does_not_help_is_told(caplog):
     market = town({"forecast": 80, "actual": [80, 4, 80]}, BASE, peaker())
-    assert direct.results(direct.scenario(market), "out")["status"] == "infeasible"
+    assert in_process.results(in_process.scenario(market), "out")["status"] == "infeasible"
     assert "no offer of an early stop mends it" in caplog.text
 
 
@@ -248,7 +248,7 @@ def test_reserves_settle_twice_too(only_ahead):
     assert column("reserves", "amount") == pytest.approx([0 if only_ahead else 15], abs=1e-3)
     paid = column("settlement", "reserve_payment", agent="gas")
     assert paid == pytest.approx([10 * 3 + (0 if only_ahead else 5 * 3)], abs=1e-2)
-    built = direct.scenario(market | {"reserves": [{"name": "spin", **needed}]})
+    built = in_process.scenario(market | {"reserves": [{"name": "spin", **needed}]})
     assert planner.optimum(built).welfare == pytest.approx(found["welfare"], rel=1e-5)
 
 
@@ -263,7 +263,7 @@ SERIES = ("demand", "available", "must_take", "inflow", "price", "heat_gain", "d
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=20, campaign=300))
 def test_perfect_forecasts_and_whole_windows_reach_the_plan(seed):
     market = random_market(seed)
-    best = planner.optimum(direct.scenario(market)).welfare
+    best = planner.optimum(in_process.scenario(market)).welfare
     for agent in market["agents"]:
         agent |= {key: perfectly_forecast(agent[key]) for key in SERIES if key in agent}
     clock = market["market"]
@@ -372,17 +372,17 @@ def test_chains_paths_and_an_emissions_price():
 def test_what_it_cannot_serve_is_refused_by_name(change, words):
     market = town({"forecast": 1, "actual": [1] * 4}, RISING, step_minutes=30, **change)
     with pytest.raises(InputError, match=words):
-        direct.scenario(market)
+        in_process.scenario(market)
 
 
 def test_a_cap_and_windows_that_share_a_step_are_refused():
     market = town({"forecast": 1, "actual": [1] * 8}, RISING, step_minutes=15)
     with pytest.raises(InputError, match="cap: two-settlement mode"):
-        direct.scenario(market | {"emissions": {"cap": 5}})
+        in_process.scenario(market | {"emissions": {"cap": 5}})
     job = {"name": "job", "kind": "deferrable_load", "max_power": 8, "energy": 2}
     market["agents"].append(job | {"start": [1, 5], "end": [3, 6]})
     run(market)
     assert sum(column("day_ahead_dispatch", "power", agent="job")) == pytest.approx(-16, rel=1e-4)
     market["agents"][-1]["start"] = [1, 3]
     with pytest.raises(InputError, match="'job': start: two of its windows share a day-ahead step"):
-        direct.scenario(market)
+        in_process.scenario(market)

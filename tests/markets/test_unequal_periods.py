@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import EXAMPLES, cli, column, direct, rows, run, write
+from support import EXAMPLES, cli, column, in_process, rows, run, write
 
 from gridbid import InputError
 from gridbid.files.python_values import plain_value
@@ -36,7 +36,7 @@ def test_a_store_fills_by_length_and_earns_by_weight():
     document = market([0, 0, 30], period_minutes=[120, 60, 60], weights=[1, 4, 1])
     store = {"name": "store", "kind": "battery", "max_power": 99, "capacity": 99}
     document["agents"].append(store | {"initial_energy": 0})
-    outcome, _ = direct.clear(direct.scenario(document))
+    outcome, _ = in_process.clear(in_process.scenario(document))
     # Weight times price is level, and 2 * p0 + p1 + p2 = 30.
     assert outcome.prices == pytest.approx([30 / 3.25, 7.5 / 3.25, 30 / 3.25], rel=1e-4)
 
@@ -46,14 +46,14 @@ def test_series_with_the_markets_own_times_are_read_row_by_row(start):
     series = pd.Series([10.0, 20.0, 40.0], pd.to_datetime(TIMES), name="mw")
     series.to_csv("load.csv", index_label="time")
     for demand in ({"file": "load.csv", "column": "mw"}, series[::-1]):
-        built = direct.scenario(plain_value(market(demand, **CLOCK, **start)))
+        built = in_process.scenario(plain_value(market(demand, **CLOCK, **start)))
         assert built.agents[1].demand.table.ravel().tolist() == [10, 20, 40]
 
 
 def test_a_finer_series_is_averaged_over_each_period():
     times = pd.date_range(TIMES[0], periods=11, freq="30min")
     pd.Series(range(11), times, name="mw").to_csv("load.csv", index_label="time")
-    built = direct.scenario(market({"file": "load.csv", "column": "mw"}, **CLOCK))
+    built = in_process.scenario(market({"file": "load.csv", "column": "mw"}, **CLOCK))
     assert built.agents[1].demand.table.ravel().tolist() == [0, 4.5, 9.5]
 
 
@@ -61,10 +61,10 @@ def test_a_custom_agent_follows_weights_and_refuses_unequal_lengths():
     document = market(weights=[2, 1, 10])
     own = {"name": "own", "kind": f"{EXAMPLES / 'building.py'}:Building"}
     document["agents"].append(own | {"outdoor": [0, 5, 10], "discomfort_cost": 30})
-    assert direct.gap_to_planner(direct.scenario(document))[1] < 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(document))[1] < 1e-5
     document["market"] |= CLOCK
     with pytest.raises(InputError, match=r"agent 'own': kind: .* cannot follow period_minutes"):
-        direct.scenario(document)
+        in_process.scenario(document)
 
 
 @pytest.mark.parametrize(
@@ -80,4 +80,4 @@ def test_a_custom_agent_follows_weights_and_refuses_unequal_lengths():
 )
 def test_what_cannot_work_is_refused(clock, tables, said):
     with pytest.raises(InputError, match=said):
-        direct.scenario(market(**clock) | tables)
+        in_process.scenario(market(**clock) | tables)

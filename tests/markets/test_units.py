@@ -6,7 +6,7 @@ import tomllib
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CASES, EXPECTED, FAULTS, direct, need_module, pair, seeds
+from support import CASES, EXPECTED, FAULTS, in_process, need_module, pair, seeds
 from support.random_markets import in_plain_units, in_units, loosened
 
 import gridbid
@@ -23,13 +23,17 @@ HYDRO = FAULTS / "clearing/custom-agent-physical-units"
 def test_units_only_scale_the_answer(seed, power, money, degree):
     market = in_plain_units(seed)
     money = min(money, 1e5 * power, 1e5 * degree**2, 1e9 * power**2)  # No input may pass 1e12.
-    outcome, welfare = direct.clear(direct.scenario(market))
-    scaled, entry = next(direct.auctions(direct.scenario(in_units(market, power, money, degree))))
-    found = direct.welfare(entry)
+    outcome, welfare = in_process.clear(in_process.scenario(market))
+    scaled, entry = next(
+        in_process.auctions(in_process.scenario(in_units(market, power, money, degree)))
+    )
+    found = in_process.welfare(entry)
     assert scaled.status == "cleared"
-    assert found / money == pytest.approx(welfare, rel=1e-5, abs=1e-6 * direct.turnover(outcome))
+    assert found / money == pytest.approx(
+        welfare, rel=1e-5, abs=1e-6 * in_process.turnover(outcome)
+    )
     # Prices may differ where many are optimal, so they are judged by what agents would do at them.
-    assert entry.regret.sum() < 1e-4 * max(direct.turnover(scaled), abs(found))
+    assert entry.regret.sum() < 1e-4 * max(in_process.turnover(scaled), abs(found))
 
 
 @settings(max_examples=10)
@@ -37,7 +41,7 @@ def test_units_only_scale_the_answer(seed, power, money, degree):
 def test_units_only_scale_unique_prices(power, money, degree):
     money = min(money, 1e5 * power, 1e5 * degree**2, 1e9 * power**2)
     market = in_units(tomllib.loads((CASES / "town.toml").read_text()), power, money, degree)
-    prices = direct.clear(direct.scenario(market))[0].prices
+    prices = in_process.clear(in_process.scenario(market))[0].prices
     assert prices * power / money == pytest.approx(
         EXPECTED["scenarios"]["town"]["prices"], rel=1e-3
     )
@@ -45,19 +49,19 @@ def test_units_only_scale_unique_prices(power, money, degree):
 
 def test_tiny_prices_are_not_taken_for_zero_after_an_overshoot():
     market = in_units(in_plain_units(47), power=1e6, money=1e-3)
-    assert direct.gap_to_planner(direct.scenario(market))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(market))[1] <= 1e-5
 
 
 @pytest.mark.parametrize("seed", seeds(quick=6, slow=30, campaign=300))
 def test_huge_limits_are_no_limits(seed):
     market = in_plain_units(seed)
-    expected = planner.optimum(direct.scenario(loosened(market, 1e5, seed))).welfare
+    expected = planner.optimum(in_process.scenario(loosened(market, 1e5, seed))).welfare
     for limit in (1e9, math.inf):
-        built = direct.scenario(loosened(market, limit, seed))
-        outcome, entry = next(direct.auctions(built))
-        turnover = direct.turnover(outcome)
+        built = in_process.scenario(loosened(market, limit, seed))
+        outcome, entry = next(in_process.auctions(built))
+        turnover = in_process.turnover(outcome)
         assert outcome.status == "cleared"
-        for welfare in (direct.welfare(entry), planner.optimum(built).welfare):
+        for welfare in (in_process.welfare(entry), planner.optimum(built).welfare):
             assert welfare == pytest.approx(expected, rel=1e-5, abs=1e-6 * turnover)
         assert entry.regret.sum() < 1e-4 * max(turnover, abs(expected))
 
@@ -77,9 +81,9 @@ def test_an_unlimited_link_line_and_store(limit):
         "lines": [{"name": "l", "from_bus": "b", "to_bus": "c", "reactance": 1, "limit": limit}],
     }
     market = {"market": {"periods": 4}, "network": network, "agents": agents}
-    assert direct.clear(direct.scenario(market))[1] == pytest.approx(-2800, rel=1e-5)
-    assert planner.optimum(direct.scenario(market)).welfare == pytest.approx(-2800, rel=1e-5)
-    (rolled,) = direct.played(direct.scenario(market, mode="lookahead", lookahead=2))
+    assert in_process.clear(in_process.scenario(market))[1] == pytest.approx(-2800, rel=1e-5)
+    assert planner.optimum(in_process.scenario(market)).welfare == pytest.approx(-2800, rel=1e-5)
+    (rolled,) = in_process.played(in_process.scenario(market, mode="lookahead", lookahead=2))
     assert -4500 < rolled <= -2799.9  # With no store it would cost 4,600.
 
 
@@ -88,7 +92,7 @@ def test_an_unlimited_link_line_and_store(limit):
 def test_unlimited_parts_of_a_pypsa_network(name, cost):
     need_module("pypsa")
     built = build(importers.read(FAULTS / f"clearing/pypsa-unlimited-{name}/net", ()))
-    assert direct.clear(built)[1] == pytest.approx(-cost, rel=1e-5)
+    assert in_process.clear(built)[1] == pytest.approx(-cost, rel=1e-5)
 
 
 def test_unlimited_profit_is_bad_input():
@@ -98,7 +102,7 @@ def test_unlimited_profit_is_bad_input():
         {"name": "sells", "kind": "grid", "price": 5, "max_import": math.inf},
     ]
     with pytest.raises(gridbid.InputError, match="'buys', 'sells' could trade without limit"):
-        direct.clear(direct.scenario(market))
+        in_process.clear(in_process.scenario(market))
 
 
 @settings(max_examples=10)
@@ -111,15 +115,15 @@ def test_a_custom_agent_in_physical_units(volume, state, power, money, most_flow
         {"name": "grid", "kind": "grid", **grid},
         {"name": "hydro", "kind": f"{HYDRO}/hydro.py:Hydro", **hydro},
     ]
-    built = direct.scenario({"market": {"periods": 4}, "agents": agents})
-    assert direct.clear(built)[1] == pytest.approx(6400 * money, rel=1e-5)
+    built = in_process.scenario({"market": {"periods": 4}, "agents": agents})
+    assert in_process.clear(built)[1] == pytest.approx(6400 * money, rel=1e-5)
     assert planner.optimum(built).welfare == pytest.approx(6400 * money, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["scenario", "large"])
 def test_a_reservoir_in_cubic_metres(name):
     built = build(importers.read(HYDRO / f"{name}.toml", ()), {"tolerance": 1e-8})
-    assert direct.clear(built)[1] == pytest.approx(6400, rel=1e-6)
+    assert in_process.clear(built)[1] == pytest.approx(6400, rel=1e-6)
 
 
 class Tank(gridbid.Agent):
@@ -142,7 +146,7 @@ def test_a_heat_tank_in_joules(most):
 
     def market(**tank):
         agents = [grid, {"name": "tank", "kind": Tank, **tank}]
-        return direct.scenario({"market": {"periods": 4}, "agents": agents})
+        return in_process.scenario({"market": {"periods": 4}, "agents": agents})
 
     expected = planner.optimum(market(unit=1)).welfare
-    assert direct.clear(market(unit=3.6e9, most=most))[1] == pytest.approx(expected, rel=1e-5)
+    assert in_process.clear(market(unit=3.6e9, most=most))[1] == pytest.approx(expected, rel=1e-5)

@@ -9,7 +9,7 @@ import msgpack
 
 from gridbid.cli import main
 from iso_server import server
-from iso_server.transport.sessions import SessionManager
+from iso_server.transport.peers import SocketTransport
 from iso_server.transport.sockets import ServerSockets
 
 
@@ -39,9 +39,9 @@ def needs_emissions():
         def demanding(*arguments):
             return welcome(*arguments).model_copy(update={"needs": ["emissions"]})
 
-        return SessionManager(sockets, hosts, demanding, timeouts, needs=["emissions"])
+        return SocketTransport(sockets, hosts, demanding, timeouts, needs=["emissions"])
 
-    server.SessionManager = sessions
+    server.SocketTransport = sessions
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from support import direct
+from support import in_process
 from support.random_markets import maybe, on_network, random_market, series
 
 
@@ -46,7 +46,7 @@ def add_reserves(rng, market, price):
 
 def emitted(market):
     """The expected emissions of a market that has a price on them."""
-    _, entry = next(direct.auctions(direct.scenario(market)))
+    _, entry = next(in_process.auctions(in_process.scenario(market)))
     return float((entry.emissions.reshape(-1, len(entry.slots)) @ entry.slots.weight).sum())
 
 

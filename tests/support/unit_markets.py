@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridbid.central import planner
-from support import direct
+from support import in_process
 from support.product_markets import offers
 from support.random_markets import KINDS, device, maybe, series
 
@@ -95,18 +95,18 @@ def unit_market(seed, periods=None, units=6):
 
 
 def matches_a_milp(market):
-    best = planner.optimum(direct.scenario(market, gap=1e-6), 60)
-    built = direct.scenario(market, gap=1e-4)
-    outcome, entry = next(direct.auctions(built))
+    best = planner.optimum(in_process.scenario(market, gap=1e-6), 60)
+    built = in_process.scenario(market, gap=1e-4)
+    outcome, entry = next(in_process.auctions(built))
     if best.status == "infeasible":
         assert outcome.status == "infeasible"
         return
     assert (best.status, outcome.status) == ("optimal", "cleared")
     welfare, tender = (
-        direct.welfare(entry) - direct.social_cost(built, outcome, entry),
+        in_process.welfare(entry) - in_process.social_cost(built, outcome, entry),
         outcome.commitment,
     )
-    size = max(abs(best.welfare), 1e-2 * direct.turnover(outcome))
+    size = max(abs(best.welfare), 1e-2 * in_process.turnover(outcome))
     assert abs(welfare - best.welfare) <= 1e-4 * size
     assert tender.gap <= 1e-4
     # Nor is any bound on the way, or the hull's, below a welfare that can be reached.

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
-from support import cli, direct, pair, until, write
+from support import cli, in_process, pair, until, write
 from support.browsing import HOSTILE, Tab
 from support.live_pages import address_of, ask, status
 from support.parties import Apart
@@ -57,7 +57,7 @@ def test_prices_are_those_of_the_agents_buses():
 
 
 def last_status(source, **options):
-    built, seen = direct.scenario(source), []
+    built, seen = in_process.scenario(source), []
     with ForkServer() as fork_server:
         own = runner.Options(1, report=False, on_status=seen.append, **options)
         found = runner.run(built, ResultFolder(Path("out")), own, fork_server, Quiet())

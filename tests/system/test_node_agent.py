@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import EXAMPLES, call, cli, column, direct, need_tools, pair, summary, write
+from support import EXAMPLES, call, cli, column, in_process, need_tools, pair, summary, write
 
 from gridbid.central import planner
 
@@ -94,8 +94,8 @@ def test_it_offers_reserve_and_pays_for_its_emissions(node, start, port, market)
     cli("split", write(market), "--out", "parties", "--port", port)
     for party in *start_all(start, node), start("agent", "parties/agents/rival"):
         party.ends()
-    built = direct.scenario(market)
-    outcome, welfare = direct.clear(built)
+    built = in_process.scenario(market)
+    outcome, welfare = in_process.clear(built)
     assert welfare == pytest.approx(planner.optimum(built).welfare, rel=1e-5)
     products, close = outcome.products, {"abs": 2e-3}
     assert column("prices", "price", RESULTS) == pytest.approx(outcome.prices, **close)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
-from support import cli, column, direct, rows, run, summary, until, write
+from support import cli, column, in_process, rows, run, summary, until, write
 from support.parties import Apart
 from support.product_cases import LACKING, example, uncertain, with_both
 
@@ -83,7 +83,7 @@ def test_a_swept_price_replaces_the_cap_and_an_offer_can_be_swept():
 
 def test_a_converters_efficiency_can_be_swept():
     swept = cases.sweep(Draft(example("sectors")), {"heat pump.outputs.heat": [2, 4]}, {})
-    welfare = [direct.clear(case.scenario)[1] for case in swept]
+    welfare = [in_process.clear(case.scenario)[1] for case in swept]
     assert welfare[1] > welfare[0] + 100
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import direct, seeds
+from support import in_process, seeds
 from support.product_markets import offers
 from support.random_markets import maybe
 from support.unit_markets import cost_of_schedule, unit
@@ -47,7 +47,7 @@ def random_case(rng):
             "forecast": table["max_power"],
             "actual": (cut * table["max_power"]).tolist(),
         }
-    return direct.scenario({"market": clock, "reserves": reserves, "agents": [table]})
+    return in_process.scenario({"market": clock, "reserves": reserves, "agents": [table]})
 
 
 # With the last, HiGHS's presolve cuts off the optimum.

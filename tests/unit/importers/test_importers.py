@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, EXPECTED, ROOT, cli, column, direct, need_module, run
+from support import EXAMPLES, EXPECTED, ROOT, cli, column, in_process, need_module, run
 
 import gridbid
 from gridbid import importers
@@ -70,7 +70,7 @@ def test_a_pglib_day_on_paper_and_converted():
 
 
 def cleared_cost(path):
-    outcome, welfare = direct.clear(build(importers.read(path)))
+    outcome, welfare = in_process.clear(build(importers.read(path)))
     print(f"{outcome.status} in {outcome.rounds} rounds, at a cost of {-welfare:.2f}")
     assert outcome.status == "cleared"
     return -welfare

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, cli, column, direct, need_module, run, seeds, shared
+from support import EXAMPLES, cli, column, in_process, need_module, run, seeds, shared
 from support.dc_opf import least_cost, plain_tables
 
 import gridbid
@@ -36,7 +36,7 @@ def read(text, *leave_out):
 
 def cost(draft):
     """None if the market is proved infeasible."""
-    outcome, welfare = direct.clear(build(draft))
+    outcome, welfare = in_process.clear(build(draft))
     assert outcome.status in ("cleared", "infeasible")
     return -welfare if outcome.status == "cleared" else None
 

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import EXPECTED, ROOT, campaign_size, cli, direct, need_module, run, shared
+from support import EXPECTED, ROOT, campaign_size, cli, in_process, need_module, run, shared
 from support.pypsa_networks import saved_with_optimum
 
 from gridbid import InputError, importers
@@ -38,7 +38,7 @@ def read(fault=TOWN, leave_out=(), **tables):
 
 
 def cost(draft):
-    outcome, welfare = direct.clear(build(draft))
+    outcome, welfare = in_process.clear(build(draft))
     return -welfare if outcome.status == "cleared" else outcome.status
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import FAULTS, direct, need_module, seeds
+from support import FAULTS, in_process, need_module, seeds
 from support.random_markets import maybe
 
 import gridbid
@@ -70,7 +70,7 @@ def optimum(network):
 @pytest.mark.parametrize("seed", seeds(quick=0, slow=3, campaign=100))
 def test_the_cost_is_pypsas(pypsa, seed):
     (network := network_of(pypsa, seed)).export_to_netcdf("net.nc")
-    outcome, welfare = direct.clear(build(importers.read("net.nc"), {"gap": 1e-5}))
+    outcome, welfare = in_process.clear(build(importers.read("net.nc"), {"gap": 1e-5}))
     assert outcome.status == "cleared"
     assert -welfare == pytest.approx(optimum(network), rel=2e-5)
 
@@ -93,7 +93,7 @@ def with_links(pypsa, seed):
 @pytest.mark.parametrize("seed", seeds(quick=0, slow=2, campaign=40))
 def test_committable_links_and_processes_cost_what_pypsa_finds(pypsa, seed):
     (network := with_links(pypsa, seed)).export_to_netcdf("net.nc")
-    outcome, welfare = direct.clear(build(importers.read("net.nc"), {"gap": 1e-5}))
+    outcome, welfare = in_process.clear(build(importers.read("net.nc"), {"gap": 1e-5}))
     assert outcome.status == "cleared"
     assert -welfare == pytest.approx(optimum(network), rel=2e-5)
 
@@ -110,7 +110,7 @@ def test_committable_links_and_processes_cost_what_pypsa_finds(pypsa, seed):
     ],
 )
 def test_units_that_are_out_stop_at_once_or_count_in_a_constraint(pypsa, folder, cost):
-    _, welfare = direct.clear(build(importers.read(FAULTS / folder), {"gap": 1e-6}))
+    _, welfare = in_process.clear(build(importers.read(FAULTS / folder), {"gap": 1e-6}))
     assert -welfare == pytest.approx(cost, rel=1e-5)
 
 

@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import FAULTS, direct, need_module
+from support import FAULTS, in_process, need_module
 
 import gridbid
 from gridbid import InputError, importers
@@ -26,7 +26,7 @@ def pypsa():
 def cost(path, *leave_out):
     built = build(importers.read(path, leave_out), {"gap": 1e-6})
     assert "not an outage" not in " ".join(built.notes)
-    outcome, welfare = direct.clear(built)
+    outcome, welfare = in_process.clear(built)
     assert outcome.status == "cleared"
     return -welfare
 

@@ -1,7 +1,7 @@
 """Outage rates, derates and minimums that vary, in folders of RTS-GMLC's layout."""
 
 import pytest
-from support import FAULTS, direct
+from support import FAULTS, in_process
 from support.rts_cases import hourly, pointer, tables, write_case
 
 from gridbid import importers
@@ -57,4 +57,6 @@ def test_a_thermal_unit_derated_below_its_minimum_keeps_it_and_so_is_out(tmp_pat
 @pytest.mark.parametrize("case", ["flat", "raised", "raised-in-actuals"])
 def test_a_unit_starts_at_the_minimum_of_that_period(case):
     draft = importers.read(FAULTS / "importers/rts-pmin-series-widens-starts" / case)
-    assert direct.results(build(draft, {"gap": 1e-6}))["welfare"] == pytest.approx(-78_400, 1e-5)
+    assert in_process.results(build(draft, {"gap": 1e-6}))["welfare"] == pytest.approx(
+        -78_400, 1e-5
+    )

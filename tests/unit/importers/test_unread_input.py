@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import FAULTS, direct, shared
+from support import FAULTS, in_process, shared
 from support.rts_cases import hourly, tables, write_case
 
 from gridbid import InputError, importers
@@ -29,7 +29,7 @@ def case(fault, *leave_out):
 
 
 def cost(draft):
-    return -direct.results(build(draft, {"gap": 1e-6}))["welfare"]
+    return -in_process.results(build(draft, {"gap": 1e-6}))["welfare"]
 
 
 def agents(draft):
@@ -244,7 +244,7 @@ def test_negative_demand_in_a_pglib_day_is_a_fixed_injection():
 def test_a_fleets_misspelt_column_is_not_taken_for_a_label(cells):
     Path("loads.csv").write_text("demand,elasticty\n" + "".join(f"1,{cell}\n" for cell in cells))
     fleet = {"name": "f", "kind": "fleet", "devices": [{"kind": "load", "table": "loads.csv"}]}
-    built = direct.scenario({"market": {"periods": 1}, "agents": [fleet]})
+    built = in_process.scenario({"market": {"periods": 1}, "agents": [fleet]})
     assert built.notes == [
         "loads.csv: the column 'elasticty' is not read. Did you mean 'elasticity'?"
     ]

@@ -8,7 +8,7 @@ from types import NoneType, UnionType
 from typing import Annotated, Union, get_args, get_origin
 
 import pytest
-from support import FAULTS, cli, direct, summary
+from support import FAULTS, cli, in_process, summary
 
 from agent_client.devices import KINDS
 from gridbid import InputError, importers
@@ -25,7 +25,7 @@ LOOP = MESSAGES / "line-limit-zero-silent/m.toml"
 
 def refusal(source):
     with pytest.raises(InputError) as refused:
-        direct.scenario(source) if isinstance(source, dict) else build(importers.read(source))
+        in_process.scenario(source) if isinstance(source, dict) else build(importers.read(source))
     return str(refused.value)
 
 
@@ -145,7 +145,7 @@ def test_a_limit_of_zero_is_warned_of_only_in_a_loop(lines, named):
     ]
     link = {"name": "dc", "from_bus": "a", "to_bus": "c", "max_power": 5}
     network = {"buses": list("abcd"), "lines": branches[1:], "transformers": branches[:1]}
-    notes = direct.scenario(loop() | {"network": network | {"links": [link]}}).notes
+    notes = in_process.scenario(loop() | {"network": network | {"links": [link]}}).notes
     assert sorted(re.findall(r"'(\w+)'", " ".join(notes))) == named
 
 
@@ -182,5 +182,5 @@ def test_a_peak_charge_counts_once(minutes, by_state):
     draft.document["market"]["step_minutes"] = minutes
     # It draws 1.5 in each of the four periods.
     expected = 0.1 * 6 * minutes / 60 + 0.4 * 1.5
-    assert -direct.clear(build(draft))[1] == pytest.approx(expected, rel=1e-4)
-    assert direct.gap_to_planner(build(draft))[1] < 1e-4
+    assert -in_process.clear(build(draft))[1] == pytest.approx(expected, rel=1e-4)
+    assert in_process.gap_to_planner(build(draft))[1] < 1e-4

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import EXAMPLES, direct
+from support import EXAMPLES, in_process
 
 from gridbid import importers
 from protocol.errors import InputError
@@ -56,7 +56,7 @@ def market(rules=None, **fields):
 )
 def test_a_contradiction_is_named(rules, fields, words):
     with pytest.raises(InputError, match=f"agent 'coal': .*{words}"):
-        direct.clear(direct.scenario(market(rules, **fields)))
+        in_process.clear(in_process.scenario(market(rules, **fields)))
 
 
 @pytest.mark.parametrize(
@@ -74,24 +74,26 @@ def test_a_contradiction_is_named(rules, fields, words):
 )
 def test_a_setting_that_cannot_serve_units_is_named(settings, words):
     with pytest.raises(InputError, match=words):
-        direct.scenario(market(), **settings)
+        in_process.scenario(market(), **settings)
 
 
 def test_a_tree_a_fleet_and_too_long_an_auction_are_refused():
     with pytest.raises(InputError, match="with uncertainty, lookahead or greedy"):
-        direct.scenario(market() | {"uncertainty": CHAIN})
+        in_process.scenario(market() | {"uncertainty": CHAIN})
     with pytest.raises(InputError, match=r"8,760 periods.*--mode lookahead"):
-        direct.scenario(market() | {"market": {"periods": 8760}})
+        in_process.scenario(market() | {"market": {"periods": 8760}})
     batch = {"kind": "generator", "count": 2, "max_power": 1, "commitment": {}}
     fleet = {"name": "many", "kind": "fleet", "devices": [batch]}
     with pytest.raises(InputError, match="devices 1: commitment: a fleet sends one summed bid"):
-        direct.scenario(market() | {"agents": [fleet]})
+        in_process.scenario(market() | {"agents": [fleet]})
     with pytest.raises(InputError, match="--commitment cannot read a MATPOWER case"):
         importers.read(EXAMPLES / "three-bus.m", commitment=True)
 
 
 def test_settings_for_units_are_noted_where_there_are_none():
-    built = direct.scenario(market(commitment=None), gap=0.1, pricing="marginal", commitment=True)
+    built = in_process.scenario(
+        market(commitment=None), gap=0.1, pricing="marginal", commitment=True
+    )
     assert not built.settings.commitment
     assert [note.split()[-4] for note in built.notes] == ["commitment", "gap", "pricing"]
 
@@ -123,7 +125,9 @@ def day(**fields):
 def test_a_day_starts_cold_within_its_ramp_above_the_minimum():
     draft = day()
     assert draft.document["agents"][1]["commitment"]["startup_power"] == 15
-    assert direct.clear(direct.scenario(draft.document))[1] == pytest.approx(-(9 + 108 + 116))
+    assert in_process.clear(in_process.scenario(draft.document))[1] == pytest.approx(
+        -(9 + 108 + 116)
+    )
     assert not draft.notes
 
 

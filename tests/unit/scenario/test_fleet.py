@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, direct, pair
+from support import EXAMPLES, in_process, pair
 
 import gridbid
 from agent_client.native import threads
@@ -44,18 +44,18 @@ def small(**market):
 
 def test_a_fleet_matches_the_planner(monkeypatch):
     monkeypatch.setattr(threads, "CELLS_PER_THREAD", 100)
-    built = direct.scenario(small())
-    outcome, welfare = direct.clear(built)
+    built = in_process.scenario(small())
+    outcome, welfare = in_process.clear(built)
     assert outcome.power.shape == (4 * 24,)
     assert welfare == pytest.approx(planner.optimum(built).welfare, rel=1e-5)
 
 
 @pytest.mark.parametrize("mode", ["lookahead", "greedy"])
 def test_a_fleet_plays_as_its_devices_would_apart(mode):
-    together = direct.scenario(small(mode=mode, lookahead=6, tolerance=1e-8))
+    together = in_process.scenario(small(mode=mode, lookahead=6, tolerance=1e-8))
     devices = [device for batch in together.agents[0].batches for device in batch]
     apart = type(together)(**vars(together) | {"agents": [*devices, *together.agents[1:]]})
-    assert direct.played(together) == pytest.approx(direct.played(apart), rel=1e-5)
+    assert in_process.played(together) == pytest.approx(in_process.played(apart), rel=1e-5)
 
 
 def test_members_that_cancel_out_are_still_settled():
@@ -68,7 +68,7 @@ def test_members_that_cancel_out_are_still_settled():
         "market": {"periods": 1},
         "agents": [{"name": "f", "kind": "fleet", "devices": devices}],
     }
-    assert direct.clear(direct.scenario(market))[1] == pytest.approx(20, rel=1e-5)
+    assert in_process.clear(in_process.scenario(market))[1] == pytest.approx(20, rel=1e-5)
 
 
 def test_a_table_of_devices():
@@ -93,7 +93,7 @@ def test_one_bad_device_among_many_is_found(seed):
     market = pair()
     market["agents"].append({"name": "f", "kind": "fleet", "devices": [batch]})
     with pytest.raises(gridbid.InputError, match=f"devices 1, device {row + 1}: initial_energy"):
-        direct.scenario(market)
+        in_process.scenario(market)
 
 
 def test_fleets_past_their_limit_are_refused():
@@ -102,4 +102,4 @@ def test_fleets_past_their_limit_are_refused():
     batch["initial_energy"] = 1
     market["agents"] += [{"name": name, "kind": "fleet", "devices": [batch]} for name in "ab"]
     with pytest.raises(gridbid.InputError, match=r"26,400,000 nodes .* limit of 25,000,000"):
-        direct.scenario(market)
+        in_process.scenario(market)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import jsonschema
 import pytest
-from support import direct, write
+from support import in_process, write
 from support.product_cases import uncertain, with_both
 
 from gridbid import importers
@@ -62,10 +62,10 @@ def test_a_requirement_is_read_from_a_file():
     Path("need.csv").write_text("hour;spin\n0;1,5\n1;2\n2;0\n3;4\n")
     market = with_both()
     market["reserves"][0]["requirement"] = {"file": "need.csv", "column": "spin"}
-    assert direct.scenario(market).products.reserves[0].requirement == [[1.5], [2], [0], [4]]
+    assert in_process.scenario(market).products.reserves[0].requirement == [[1.5], [2], [0], [4]]
     Path("need.csv").write_text("hour,spin\n0,1\n1,-2\n2,0\n3,4\n")
     with pytest.raises(InputError, match=r"'spin': requirement.*need\.csv: line 3"):
-        direct.scenario(market)
+        in_process.scenario(market)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from support import FAULTS, ROOT, direct
+from support import FAULTS, ROOT, in_process
 
 import gridbid
 from gridbid import importers
@@ -112,7 +112,7 @@ def test_demand(name, demand):
 )
 def test_fleet_welfare(name, welfare):
     fault(name)
-    assert direct.clear(built("s.toml"))[1] == pytest.approx(welfare, rel=1e-5)
+    assert in_process.clear(built("s.toml"))[1] == pytest.approx(welfare, rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -245,7 +245,7 @@ def plants(rows, header="name,max_power,cost_linear"):
     Path("plants.csv").write_text(f"{header}\n{rows}")
     batch = {"kind": "generator", "table": "plants.csv"}
     agents = [{"name": "f", "kind": "fleet", "devices": [batch]}]
-    return direct.scenario({"market": {"periods": 1}, "agents": agents}).agents[0].devices()
+    return in_process.scenario({"market": {"periods": 1}, "agents": agents}).agents[0].devices()
 
 
 @pytest.mark.parametrize(

@@ -49,17 +49,17 @@ class Peer:
     repeats: int = 0  # Calls sent twice, each of which excuses one repeated reply.
 
 
-class SessionManager:
+class SocketTransport:
     def __init__(
         self,
         sockets: ServerSockets,
-        hosts: Sequence[AgentHost],
+        hosts: list[AgentHost],
         welcome: Callable[[str, AgentHost], Welcome],
         timeouts: Timeouts,
         needs: Sequence[str] = (),
     ) -> None:
         """`needs` are the features of the protocol without which an agent is refused."""
-        self._needs = needs
+        self.hosts, self._needs = hosts, needs
         self._sockets, self._welcome, self._timeouts = sockets, welcome, timeouts
         topics: dict[tuple[int, ...], bytes] = {}
         for host in hosts:
@@ -98,8 +98,12 @@ class SessionManager:
             else "connected"
         )
 
-    def gather(self, seconds: float) -> None:
-        """Wait until every host has joined, and at most `seconds` for each next one."""
+    def expect_departures(self) -> None:
+        self._sockets.expect_closures = True
+
+    def gather(self, *, starting: bool = False) -> None:
+        """Wait until every host has joined. The time allowed is for each next one."""
+        seconds = self._timeouts.start if starting else self._timeouts.grace
         with self._heartbeat.lock:
             arrived = told = time.monotonic()
             count = -1

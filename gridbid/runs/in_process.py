@@ -1,0 +1,90 @@
+"""Holds a market with the ISO and every agent in the calling process. Nothing is then private."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+
+from agent_client import client
+from agent_client.bidding.host import Host
+from gridbid.results.folder import ResultFolder
+from gridbid.runs.launcher import Watcher, host_config, iso_config, named_by_source
+from gridbid.scenario.document import BuiltScenario
+from iso_server.config import agent_buses
+from iso_server.run_header import header
+from iso_server.session import MarketSession, Progress
+from iso_server.status import LiveStatus
+from iso_server.transport.bid_collector import Accept, AgentHost, Compose, ComposeFor, hosts_for
+from protocol import codec
+from protocol.errors import ParticipantLostError, listing
+from protocol.journal import Journal
+from protocol.keys import KeyPair
+from protocol.messages import Call
+
+
+class InProcessTransport:
+    """Passes the same messages as sockets would, and the ISO checks each bid in the same way."""
+
+    def __init__(self, hosts: dict[AgentHost, Host]) -> None:
+        self.hosts, self._present = list(hosts), hosts
+
+    def call(self, compose: Compose, accept: Accept, keys: frozenset[str] | None = None) -> None:
+        for host in self._present:
+            if keys is None or host.key in keys:
+                self._ask(host, compose("", 0, list(host.buses)), accept)
+
+    def call_each(self, compose: ComposeFor, accept: Accept) -> None:
+        for host in self._present:
+            # These calls are put together unvalidated, and get their wire form only by encoding.
+            call = codec.decode(codec.encode(compose("", 0, host)))
+            assert isinstance(call, Call)
+            self._ask(host, call, accept)
+
+    def _ask(self, host: AgentHost, call: Call, accept: Accept) -> None:
+        reply = self._present[host].answer(call)
+        assert reply, "a host in this process has seen every call"
+        if reason := accept(host, reply):
+            raise ParticipantLostError(f"the ISO refused {listing(host.agents)}: {reason}")
+
+    def gather(self, *, starting: bool = False) -> None:
+        """Every host is there from the start."""
+
+    def dismiss(self, host: AgentHost) -> None:
+        del self._present[host]
+
+    def presence(self, host: AgentHost) -> str:
+        return "connected" if host in self._present else "lost"
+
+    def expect_departures(self) -> None:
+        """No host leaves by itself."""
+
+
+def session(
+    scenario: BuiltScenario,
+    journal: Journal,
+    hosts: Sequence[tuple[list[int], Journal]],
+    on_progress: Callable[[Progress], None] = lambda _: None,
+    on_status: Callable[[LiveStatus], None] | None = None,
+) -> MarketSession:
+    """`journal` is the ISO's. Each of `hosts` is some agents' rows, and their own journal."""
+    keys = [KeyPair.new() for _ in hosts]
+    config = iso_config(scenario, [rows for rows, _ in hosts], keys)
+    run, known = header(config, journal).journal, hosts_for(config.roster, agent_buses(config))
+    by_key, present = {host.key: host for host in known}, {}
+    for (rows, ledger), key in zip(hosts, keys, strict=True):
+        own, host = host_config(scenario, rows, key), by_key[key.public]
+        client.claim(ledger, own, run)
+        present[host] = Host(own.market, own.members, own.seeds, host.price_rows, ledger)
+    return MarketSession(config, InProcessTransport(present), journal, on_progress, on_status)
+
+
+def run(
+    scenario: BuiltScenario,
+    hosts: list[list[int]],
+    folder: ResultFolder,
+    watcher: Watcher,
+    on_status: Callable[[LiveStatus], None] | None = None,
+) -> None:
+    with ExitStack() as stack, named_by_source(scenario):
+        paths = [folder.iso_journal, *map(folder.host_journal, range(len(hosts)))]
+        journal, *ledgers = (stack.enter_context(Journal(path)) for path in paths)
+        own = list(zip(hosts, ledgers, strict=True))
+        session(scenario, journal, own, watcher.progress, on_status).run()

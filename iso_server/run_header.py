@@ -1,0 +1,51 @@
+"""The header of the ISO's journal, which says what run the journal holds."""
+
+import secrets
+
+from iso_server.config import IsoConfig, agent_buses
+from iso_server.records import RunHeader
+from protocol.errors import InputError
+from protocol.journal import Journal
+
+
+def header(config: IsoConfig, journal: Journal) -> RunHeader:
+    """The journal's header, written if it has none. Refuses a run that differs from it."""
+    earlier = journal.read(RunHeader)
+    current = RunHeader(
+        journal=earlier.journal if earlier else secrets.token_hex(8),
+        market=config.market,
+        settings=config.settings,
+        uncertainty=config.uncertainty,
+        network=config.network,
+        agents=[agent.name for agent in config.roster],
+        buses=agent_buses(config).tolist(),
+        reserves=config.products.reserves or None,
+        emissions=config.products.emissions,
+    )
+    if earlier is None:
+        journal.write(0, current)
+    elif changed := _differences(earlier, current):
+        raise InputError(
+            f"cannot resume: {', '.join(changed)} changed since the run began; "
+            "undo the change, or begin a new run"
+        )
+    return current
+
+
+def can_resume(config: IsoConfig, journal: Journal) -> bool:
+    """Whether the journal holds a run of this market."""
+    try:
+        return journal.read(RunHeader) is not None and bool(header(config, journal))
+    except InputError:
+        return False
+
+
+def _differences(earlier: RunHeader, current: RunHeader) -> list[str]:
+    # More rounds may be granted to an auction that ran out of them.
+    settings = [
+        k for k, v in current.settings if k != "max_rounds" and v != getattr(earlier.settings, k)
+    ]
+    if earlier.network and current.network:  # Where a bus is drawn has no bearing on the market.
+        drawn = current.network.model_copy(update={"coordinates": earlier.network.coordinates})
+        current = current.model_copy(update={"network": drawn})
+    return settings + [k for k, v in current if k != "settings" and v != getattr(earlier, k)]
