@@ -56,7 +56,7 @@ class _Unit:
 def unit_fields(source: Source, item: Item, clock: Clock) -> Table:
     """Those that differ from the fields of a plant that is always on."""
     for attribute, default in (("sign", 1), ("p_nom_mod", 0)):
-        if getattr(item, attribute) != default:
+        if getattr(item, attribute, default) != default:  # A link has no sign.
             problem = f"must be {default} in a committable one; or run with --leave-out commitment"
             source.refuse(item.key, attribute, problem)
     if not np.isnan(item.series("p_set")).all():

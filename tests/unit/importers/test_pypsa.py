@@ -192,10 +192,11 @@ def test_all_that_is_refused_is_named_at_once():
         )
     for said in (
         *("efficiency_store of StorageUnit 'cell'", "standing_loss of Store 'tank'"),
-        *("Link committable ('cable')", "Run n.optimize() and save", "Give p_set"),
-        "--leave-out extendable,commitment,p_store_set",
+        *("Run n.optimize() and save", "Give p_set"),
+        "--leave-out extendable,p_store_set",
     ):
         assert said in str(refusal.value)
+    assert "cable" not in str(refusal.value)
 
 
 DEAR = "name,bus,p_nom,marginal_cost,carrier\ngas,b,100,10,gas\nclean,b,100,30,"
