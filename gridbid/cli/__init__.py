@@ -6,7 +6,8 @@ import gc
 import os
 import signal
 import sys
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import NoReturn
 
 from gridbid.cli.terminal import complain
@@ -27,12 +28,19 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # A run waits for the fork server's imports, so those begin before this process's own.
+    execute(sys.argv[1:], ForkServer if sys.argv[1:2] == ["run"] else nullcontext)
+
+
+def execute(
+    arguments: list[str], fork_server: Callable[[], AbstractContextManager[ForkServer | None]]
+) -> None:
+    """Carry out one command, and exit with its code."""
     try:
-        # A run waits for the fork server's imports, so those begin before this process's own.
-        with ForkServer() if sys.argv[1:2] == ["run"] else nullcontext() as fork_server:
+        with fork_server() as started:
             from gridbid.cli.commands import app
 
-            app(prog_name="gridbid", obj=fork_server)
+            app(arguments, prog_name="gridbid", obj=started)
     except GridbidError as error:
         complain(str(error))
         sys.exit(error.exit_code)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import campaign_size, in_process, pair, seeds
+from support import campaign_size, in_process, pair, regression, seeds
 from support.product_markets import product_market, strictly_convex
 from support.random_markets import island, on_network, random_market
 
@@ -20,11 +20,11 @@ def test_the_central_solve_keeps_its_units_along_a_fading_state():
     market["agents"][1] |= {"retention": 0.7, "ramp_up": 30, "ramp_down": 30}
     demand = np.array(market["agents"][0]["demand"])
     assert planner.optimum(in_process.scenario(market)).prices == pytest.approx(demand, rel=1e-6)
-    assert in_process.gap_to_planner(in_process.scenario(random_market(1245)))[1] <= 1e-5
+    assert in_process.gap_to_planner(in_process.scenario(regression("fading-state")))[1] <= 1e-5
 
 
 def test_welfare_is_right_where_it_is_a_small_part_of_the_turnover():
-    outcome, gap = in_process.gap_to_planner(in_process.scenario(random_market(1318)))
+    outcome, gap = in_process.gap_to_planner(in_process.scenario(regression("small-welfare")))
     assert gap <= 1e-5
     assert abs(outcome.prices @ outcome.surplus) * 2 <= 1e-7 * in_process.turnover(outcome)
 
@@ -64,10 +64,12 @@ def test_a_cap_and_its_price_give_one_dispatch(seed):
 @pytest.mark.parametrize("mode", ["policy-lookahead", "lookahead"])
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=12, campaign=300))
 def test_island(seed, mode):
-    outcomes = [
-        o for o, _ in in_process.auctions(in_process.scenario(island(seed), mode=mode, seed=seed))
-    ]
-    assert [outcome.status for outcome in outcomes] == ["cleared"] * 49
+    assert statuses(island(seed), mode=mode, seed=seed) == ["cleared"] * 49
+
+
+def statuses(market, **settings):
+    built = in_process.scenario(market, **settings)
+    return [outcome.status for outcome, _ in in_process.auctions(built)]
 
 
 @pytest.mark.parametrize("idle", [0, 1e-30, 1e-11, 1e-6])
@@ -87,4 +89,4 @@ def test_a_rolling_run_goes_on_after_periods_with_no_trade(idle, periods):
 
 @pytest.mark.slow
 def test_a_long_run_of_zero_prices_keeps_the_price_scale():
-    test_island(109, "policy-lookahead")
+    assert statuses(regression("zero-prices")) == ["cleared"] * 49

@@ -6,7 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, cli, column, in_process, quick_first, rows, run, seeds, write
+from support import (
+    CASES,
+    EXAMPLES,
+    cli,
+    column,
+    in_process,
+    quick_first,
+    regression,
+    rows,
+    run,
+    seeds,
+    write,
+)
 from support.product_cases import example
 from support.random_markets import loosened, random_market
 from support.unit_markets import cost_of_schedule, matches_a_milp, unit, unit_market
@@ -27,7 +39,7 @@ def test_a_small_market_matches_a_milp(seed):
     matches_a_milp(unit_market(seed))
 
 
-@pytest.mark.parametrize("seed", [*seeds(quick=1, slow=10, campaign=600), 136])
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=10, campaign=600))
 def test_units_beside_every_kind_and_agents_with_no_limit(seed):
     markets = (random_market(1000 * seed + k) for k in range(1000))
     market = next(each for each in markets if each["market"]["periods"] <= 6)
@@ -36,6 +48,10 @@ def test_units_beside_every_kind_and_agents_with_no_limit(seed):
     size, price = -sink["min_power"] / 6, -sink["cost_linear"] / 4
     market["agents"] += [unit(rng, market["market"], size, price, f"unit-{k}") for k in range(3)]
     matches_a_milp(market)
+
+
+def test_agents_with_no_limit_do_not_hide_the_volume_of_trade():
+    matches_a_milp(regression("units-beside-unlimited-agents"))
 
 
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=100))

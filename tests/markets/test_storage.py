@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import FAULTS, in_process, seeds
+from support import FAULTS, in_process, regression, seeds
 from support.varying_devices import INF, varying_market
 
 from gridbid import InputError
@@ -39,10 +39,11 @@ def test_random_market(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [24, 58, 71])
-def test_markets_whose_stores_are_hard_for_clarabel(seed):
-    """The first two have unlimited power. It calls a programme of the last infeasible at first."""
-    assert in_process.gap_to_planner(in_process.scenario(varying_market(seed)))[1] <= 1e-5
+@pytest.mark.parametrize(
+    "name", ["unlimited-store-1", "unlimited-store-2", "store-called-infeasible", "store-stalled"]
+)
+def test_markets_whose_stores_are_hard_for_clarabel(name):
+    assert in_process.gap_to_planner(in_process.scenario(regression(name)))[1] <= 1e-5
 
 
 @pytest.mark.slow

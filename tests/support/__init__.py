@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,10 +16,11 @@ import psutil
 import pytest
 
 from gridbid.files.toml_writer import as_toml
+from support import commands
 
 ROOT = Path(__file__).parents[2]
 CASES, EXAMPLES, SHARED = ROOT / "tests/data/cases", ROOT / "examples", ROOT.parent / "shared"
-FAULTS = ROOT / "tests/data/faults"
+FAULTS, REGRESSIONS = ROOT / "tests/data/faults", ROOT / "tests/data/regressions"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 GRIDBID = [sys.executable, "-m", "gridbid"]
 
@@ -60,8 +62,10 @@ def need_tools(*names, root=False):
 
 
 def shared(path):
-    if not (SHARED / path).exists():
-        pytest.skip(f"needs the reference data ../shared/{path}")
+    """Only a machine with no reference data at all may do without a file in CI."""
+    if not SHARED.exists():
+        pytest.skip("needs the reference data in ../shared")
+    need((SHARED / path).exists(), f"the reference data ../shared/{path}")
     return SHARED / path
 
 
@@ -75,8 +79,12 @@ def call(*command, code=0, timeout=240, **options):
     return output
 
 
-def cli(*arguments, program=GRIDBID, **options):
-    output = call(*program, *arguments, **options)
+def cli(*arguments, program=None, code=0, **options):
+    """With a `program`, or options for its process, the command gets a new interpreter."""
+    if program or options:
+        output = call(*program or GRIDBID, *arguments, code=code, **options)
+    else:
+        output = commands.execute(arguments, code)
     assert "Traceback" not in output, output
     return output
 
@@ -107,6 +115,11 @@ def column(name, key, folder="out", **where):
 def write(document, path="market.toml"):
     Path(path).write_text(as_toml(document), encoding="utf-8")
     return path
+
+
+def regression(name):
+    """A market that once went wrong. It is a file, since a seed changes with its generator."""
+    return tomllib.loads((REGRESSIONS / f"{name}.toml").read_text(encoding="utf-8"))
 
 
 def pair(periods=3, **market):

@@ -31,7 +31,7 @@ def rolling(periods, **market):
 
 
 class Apart:
-    def __init__(self, start, port, source, *flags, grace=30, split_by=GRIDBID):
+    def __init__(self, start, port, source, *flags, grace=30, split_by=None):
         cli("split", source, "--out", "apart", "--port", port, *flags, program=split_by)
         self._start, self._grace, self.parties = start, grace, {}
         self.names = ["iso", *sorted(folder.name for folder in Path("apart/agents").iterdir())]

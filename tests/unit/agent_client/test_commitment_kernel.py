@@ -1,10 +1,11 @@
 """A unit's dynamic programme, against a MILP of the same unit."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import in_process, seeds
+from support import REGRESSIONS, in_process, seeds
 from support.product_markets import offers
 from support.random_markets import maybe
 from support.unit_markets import cost_of_schedule, unit
@@ -50,18 +51,29 @@ def random_case(rng):
     return in_process.scenario({"market": clock, "reserves": reserves, "agents": [table]})
 
 
-# With the last, HiGHS's presolve cuts off the optimum.
-@pytest.mark.parametrize("seed", [*seeds(quick=12, slow=150, campaign=3000), 391])
+@pytest.mark.parametrize("seed", seeds(quick=12, slow=150, campaign=3000))
 def test_a_schedule_is_feasible_and_as_profitable_as_a_milp_finds(seed):
     rng = np.random.default_rng([seed, 15])
     built = random_case(rng)
+    periods, reserves = built.market.periods, len(built.products.reserves)
+    prices = 30 + np.cumsum(rng.normal(0, 15, periods)) + rng.normal(0, 20, periods)
+    others = np.maximum(rng.normal(5, 15, (reserves, periods)), 0)
+    told = np.where(rng.random(periods) < 0.15 * (seed % 2), rng.integers(0, 2, periods), FREE)
+    matches_a_milp(built, prices, others, told, trips=seed % 4 < 2)
+
+
+def test_a_unit_whose_optimum_the_presolve_of_highs_cuts_off():
+    case = json.loads((REGRESSIONS / "presolve-cuts-off-optimum.json").read_text())
+    arrays = (np.array(case[key]) for key in ("prices", "others", "told"))
+    matches_a_milp(in_process.scenario(case["market"]), *arrays, trips=case["trips"])
+
+
+def matches_a_milp(built, prices, others, told, *, trips):
     market, (plant,) = built.market, built.agents
     tree = ScenarioTree.of(slots.chain(market, 0, market.periods, 0), market)
-    tree = replace(tree, trips=seed % 4 < 2)
+    tree = replace(tree, trips=trips)
     products = built.products.traded(capped=False) or []
-    prices = 30 + np.cumsum(rng.normal(0, 15, len(tree))) + rng.normal(0, 20, len(tree))
-    others = np.maximum(rng.normal(5, 15, (len(products), len(tree))), 0)
-    told = np.where(rng.random(len(tree)) < 0.15 * (seed % 2), rng.integers(0, 2, len(tree)), FREE)
+    others = others.reshape(len(products), len(tree))
 
     solver = CommitmentSolver(UnitRules([plant], tree, None), products)
     if tree.trips and solver.rules.unsteady:

@@ -1,12 +1,13 @@
 """MATPOWER cases, against arithmetic and a DC OPF that is stated apart."""
 
+import json
 import os
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, cli, column, in_process, need_module, run, seeds, shared
+from support import EXAMPLES, REGRESSIONS, cli, column, in_process, need_module, run, seeds, shared
 from support.dc_opf import least_cost, plain_tables
 
 import gridbid
@@ -202,15 +203,19 @@ def as_text(case):
 
 @pytest.mark.parametrize("seed", seeds(quick=8, slow=60, campaign=500))
 def test_random_cases_match_a_dc_opf(seed):
-    case = random_case(seed)
+    matches_a_dc_opf(random_case(seed))
+
+
+def matches_a_dc_opf(case):
     expected = least_cost(case | {"baseMVA": 100})
     found = cost(read(as_text(case)))
     assert found == (None if expected is None else pytest.approx(expected, rel=1e-5))
 
 
-@pytest.mark.parametrize("seed", [168, 194])
-def test_an_idle_dc_line_with_a_tiny_margin_is_waited_for(seed):
-    test_random_cases_match_a_dc_opf(seed)
+@pytest.mark.parametrize("name", ["idle-dc-line-1", "idle-dc-line-2"])
+def test_an_idle_dc_line_with_a_tiny_margin_is_waited_for(name):
+    tables = json.loads((REGRESSIONS / f"{name}.json").read_text())
+    matches_a_dc_opf({key: np.array(table) for key, table in tables.items()})
 
 
 @pytest.mark.slow

@@ -1,12 +1,23 @@
 """PyPSA networks: the optimum that PyPSA finds, from tables however they were saved."""
 
+import json
 import logging
 import re
 import shutil
 from pathlib import Path
 
 import pytest
-from support import EXPECTED, ROOT, campaign_size, cli, in_process, need_module, run, shared
+from support import (
+    EXPECTED,
+    REGRESSIONS,
+    ROOT,
+    campaign_size,
+    cli,
+    in_process,
+    need_module,
+    run,
+    shared,
+)
 from support.pypsa_networks import saved_with_optimum
 
 from gridbid import InputError, importers
@@ -17,7 +28,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 FAULTS = ROOT / "tests/data/faults/importers"
 TOWN = "pypsa-empty-rows-traceback"  # 40 and then 60 MW, at 10 a MWh.
 OWN_LIMITS = "so the network is infeasible|discharging keeps to them all|but its other limits"
-HARD = (9, 10, 36, 42, 158, 192, 225, 229)  # Stores with no limit on their power.
+UNLIMITED = REGRESSIONS / "pypsa-unlimited-stores"
 START = "2024-01-15T00:00:00"
 
 
@@ -277,9 +288,19 @@ def test_an_unsolved_example_is_refused_with_both_remedies():
     assert said.rstrip().endswith("--leave-out extendable")
 
 
-@pytest.mark.parametrize("seed", sorted({*range(campaign_size(slow=4, campaign=300)), *HARD}))
+@pytest.mark.parametrize("seed", range(campaign_size(slow=4, campaign=300)))
 def test_random_networks_have_pypsas_optimum(pypsa, seed):
-    path, status, optimum = saved_with_optimum(pypsa, seed, ".")
+    has_the_optimum(*saved_with_optimum(pypsa, seed, "."))
+
+
+@pytest.mark.parametrize("case", json.loads((UNLIMITED / "optimum.json").read_text()).items())
+def test_stores_with_no_limit_on_their_power(case):
+    """The file has the cost that PyPSA found for each network, or null if it is infeasible."""
+    name, optimum = case
+    has_the_optimum(UNLIMITED / name, "infeasible" if optimum is None else "optimal", optimum)
+
+
+def has_the_optimum(path, status, optimum):
     if status == "infeasible":
         assert infeasible(path)
         return

@@ -269,7 +269,8 @@ ZONES = {"pjm": "America/New_York", "aemo": "+10:00", "pvwatts": "+04:00", "rts"
     "name", json.loads(PORTALS.read_bytes())["files"] if PORTALS.exists() else ["any"]
 )
 def test_real_portal_exports(name):
-    path, expected = shared(f"data/series/{name}"), json.loads(PORTALS.read_bytes())["files"][name]
+    expected = json.loads(shared("data/series/expected.json").read_bytes())["files"][name]
+    path = shared(f"data/series/{name}")
     zone = ZONES.get(name.split("_")[0], expected["time_zone"])
     stamps = "end" if expected["stamp"] == "end" else "start"
     said = cli(
