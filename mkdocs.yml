@@ -27,8 +27,9 @@ validation:
 
 nav:
   - Overview: index.md # The README, which hooks.py adds.
-  - tutorial.md
-  - study.md
+  - Getting started:
+      - tutorial.md
+      - study.md
   - Using it:
       - scenarios.md
       - series.md
