@@ -102,7 +102,7 @@ class Lines {
     this.scale = scale;
   }
 
-  // Turns the best response into lines, and adapts their slopes.
+  // Turns the best response into linear supply functions, and adapts their slopes.
   bid(best, { scale, pace = 1 }) {
     const size = (this.size = best.reduce((x, y) => Math.max(x, y), this.size));
     this.slots.forEach((slot, i) => {
@@ -140,7 +140,7 @@ function respond(plant, power, reserve) {
   return [shared, plant.max - shared];
 }
 
-// One line for the whole auction, from those in its slots.
+// One supply function for the whole auction, from those of its slots.
 function allowanceOffer({ slots }, k, terms) {
   const chances = floats(terms.slots.probability);
   const w = floats(terms.slots.hours).map((hours, i) => hours * chances[i]);
