@@ -42,7 +42,7 @@ def test_random_market(seed):
 @pytest.mark.parametrize(
     "name", ["unlimited-store-1", "unlimited-store-2", "store-called-infeasible", "store-stalled"]
 )
-def test_markets_whose_stores_are_hard_for_clarabel(name):
+def test_markets_with_stores_that_once_failed(name):
     assert in_process.gap_to_planner(in_process.scenario(regression(name)))[1] <= 1e-5
 
 

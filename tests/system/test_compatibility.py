@@ -2,10 +2,6 @@
 
 import re
 import shutil
-import sqlite3
-import subprocess
-import sys
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -14,12 +10,9 @@ from support import (
     EXAMPLES,
     FAULTS,
     GRIDBID,
-    ROOT,
     call,
     cli,
     column,
-    need,
-    need_tools,
     pair,
     rows,
     run,
@@ -29,6 +22,7 @@ from support import (
     write,
 )
 from support.parties import Apart, rolling, under_way
+from support.releases import close_to, journal_bytes, journal_versions, mixed, python_of
 
 import gridbid
 from iso_server.records import WarmStart
@@ -42,42 +36,10 @@ LATER = support_program("later_iso")
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
     """The command that runs the release."""
-    need_tools("git", "tar", "env")
-    git, folder = ["git", "-C", ROOT], tmp_path_factory.mktemp("release")
-    found = subprocess.run([*git, "cat-file", "-e", RELEASE], capture_output=True, timeout=60)
-    need(found.returncode == 0, f"git's history back to {RELEASE:.7}")
-    call(*git, "archive", "-o", folder / "code.tar", RELEASE)
-    call("tar", "-xf", "code.tar", cwd=folder)
-    python = ["env", f"PYTHONPATH={folder}", sys.executable, "-P"]
+    python = python_of(RELEASE, folder := tmp_path_factory.mktemp("release"))
     code = "from agent_client import warming; warming.warm_up(); print(warming.__file__)"
     assert str(folder) in call(*python, "-c", code)
     return [*python, "-m", "gridbid"]
-
-
-def journal_versions(folder):
-    found = set()
-    for path in Path(folder).rglob("*.sqlite"):
-        with closing(sqlite3.connect(path)) as database:
-            found.add(database.execute("PRAGMA user_version").fetchone()[0])
-    return found
-
-
-def journal_bytes(folder):
-    return {path: path.read_bytes() for path in Path(folder).rglob("*.sqlite")}
-
-
-def close_to(folder):
-    """Releases may take other steps to the same optimum."""
-    assert summary()["status"] == "cleared"
-    assert summary()["welfare"] == pytest.approx(summary(folder)["welfare"], rel=1e-5)
-    assert column("prices", "price") == pytest.approx(column("prices", "price", folder), rel=1e-3)
-
-
-def quietly_merged(apart):
-    found = apart.merged()
-    for party in apart.parties.values():
-        assert "dropped" not in party.output
-    return found
 
 
 @pytest.mark.slow
@@ -164,11 +126,6 @@ def huge_limit():
 
 def full_plant():
     return shutil.copy(FAULTS / "clearing/price-above-any-offer/full.toml", "market.toml")
-
-
-def mixed(start, port, source, *, iso, agents, split_by):
-    apart = Apart(start, port, source, split_by=split_by).start("iso", program=iso)
-    return quietly_merged(apart.start(*apart.names[1:], program=agents))
 
 
 @pytest.mark.slow

@@ -56,18 +56,19 @@ def test_prices_are_those_of_the_agents_buses():
     assert log.recent[0][3:] == (10, 20, 40)
 
 
-def last_status(source, **options):
+def last_status(source, processes=1, **options):
     built, seen = in_process.scenario(source), []
     with ForkServer() as fork_server:
-        own = runner.Options(1, report=False, on_status=seen.append, **options)
+        own = runner.Options(processes, report=False, on_status=seen.append, **options)
         found = runner.run(built, ResultFolder(Path("out")), own, fork_server, Quiet())
     return found, seen[-1]
 
 
-def test_a_resumed_run_shows_what_was_settled_before():
+@pytest.mark.parametrize("processes", [0, 1])
+def test_a_resumed_run_shows_what_was_settled_before(processes):
     market = pair(mode="lookahead", lookahead=2)
     for resume in (False, True):
-        found, shown = last_status(market, resume=resume)
+        found, shown = last_status(market, processes, resume=resume)
         assert (shown.settled, shown.rounds) == (3, found["rounds"])
         assert shown.prices == pytest.approx([10, 11, 12], rel=1e-4)
 

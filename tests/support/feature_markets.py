@@ -1,0 +1,149 @@
+"""A small market, and for each feature a function that puts the feature into it."""
+
+from zlib import crc32
+
+import numpy as np
+
+from support import EXAMPLES
+
+PERIODS = 4
+CHAIN = {"states": ["a", "b"], "transition": [[0.7, 0.3], [0.4, 0.6]], "initial": "a"}
+
+
+def agent(market, name):
+    return next(each for each in market["agents"] if each["name"] == name)
+
+
+def add(market, name, kind, **fields):
+    market["agents"].append({"name": name, "kind": kind} | fields)
+
+
+def series(rng, low, high):
+    return rng.uniform(low, high, PERIODS).tolist()
+
+
+def units(market, rng):
+    rules = {"min_up_hours": 2, "startup_cost": 200.0, "initially_on": False}
+    agent(market, "coal").setdefault("commitment", rules)
+    agent(market, "coal").update(min_power=20, cost_fixed=50)
+
+
+def convex_hull(market, rng):
+    units(market, rng)
+    market["market"]["pricing"] = "convex-hull"
+
+
+def outages(market, rng):
+    units(market, rng)
+    agent(market, "coal")["max_power"] = {"forecast": [60, 60, 60, 0], "actual": [60, 0, 45, 0]}
+
+
+def forced_outages(market, rng):
+    units(market, rng)
+    agent(market, "coal")["commitment"].update(forced_outage_rate=0.4, repair_hours=2)
+
+
+def reserve(market, name, **fields):
+    table = {"name": name, "requirement": 8, "shortage_cost": 150, "duration_minutes": 15}
+    market.setdefault("reserves", []).append(table | fields)
+    for plant in ("coal", "gas"):
+        agent(market, plant).setdefault("reserves", {})[name] = {"max": 10, "cost": 2}
+
+
+def non_spinning(market, rng):
+    units(market, rng)
+    reserve(market, "stand", spinning=False)
+
+
+def buses(market):
+    return market.setdefault("network", {"buses": ["a"]})["buses"]
+
+
+def network(market, rng):
+    buses(market).append("b")
+    line = {"name": "ab", "from_bus": "a", "to_bus": "b", "reactance": 0.1, "limit": 35}
+    market["network"]["lines"] = [line]
+    agent(market, "coal")["bus"] = "b"
+
+
+def converter(market, rng, name="heat", **fields):
+    buses(market).append(name)
+    add(market, f"{name} pump", "converter", outputs={name: 3}, max_power=8, **fields)
+    add(market, f"{name} boiler", "generator", bus=name, max_power=50, cost_linear=45)
+    add(market, name, "load", bus=name, demand=series(rng, 5, 20))
+
+
+def emissions(market, **table):
+    market.setdefault("emissions", {}).update(table)
+    agent(market, "coal")["emissions"] = 1.0
+
+
+def public_chain(market, rng):
+    market["uncertainty"] = CHAIN
+    add(market, "wind", "renewable", available={"by_state": {"a": 15, "b": 2}})
+
+
+def private_chain(market, rng):
+    demand = {"by_private_state": {"a": 3, "b": 9}}
+    add(market, "works", "load", demand=demand, uncertainty=CHAIN)
+
+
+def forecasts(market, rng):
+    sun = {"forecast": series(rng, 0, 12), "actual": series(rng, 0, 12)}
+    add(market, "sun", "renewable", available=sun)
+
+
+def fleet(market, rng):
+    store = {"kind": "battery", "count": 3, "max_power": {"uniform": [1, 2]}, "capacity": 4}
+    add(market, "homes", "fleet", devices=[store | {"initial_energy": 1}])
+
+
+def setting(**fields):
+    return lambda market, _: market["market"].update(fields)
+
+
+STORE = {"max_power": 10, "capacity": 20, "charge_efficiency": 0.9}
+STEPS = [{"quantity": 5, "price": 90}, {"quantity": 5, "price": 35}]
+FEATURES = {
+    "units": units,
+    "convex-hull": convex_hull,
+    "outages": outages,
+    "forced outages": forced_outages,
+    "outage uplift": lambda m, rng: (outages(m, rng), m["market"].update(outage_uplift=True)),
+    "reserves": lambda m, _: (reserve(m, "spin"), reserve(m, "down", direction="down")),
+    "non-spinning": non_spinning,
+    "network": network,
+    "converter": converter,
+    "on/off converter": lambda m, rng: converter(m, rng, "steam", min_power=3, commitment={}),
+    "cap": lambda m, _: emissions(m, cap=120),
+    "carbon price": lambda m, _: emissions(m, price=15),
+    "public chain": public_chain,
+    "private chain": private_chain,
+    "forecasts": forecasts,
+    "storage": lambda m, _: add(m, "store", "battery", initial_energy=5, **STORE),
+    "cyclic storage": lambda m, _: add(m, "cavern", "battery", cyclic=True, **STORE),
+    "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
+    "fleet": fleet,
+    "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
+    "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),
+    "weights": setting(weights=[1.0, 2.0, 1.0, 3.0]),
+    "unequal periods": setting(period_minutes=[30.0, 60.0, 120.0, 60.0]),
+    "paths": setting(paths=2),
+    "probe": setting(probe=0.5),
+}
+
+
+def market_with(mode, *features):
+    rng = np.random.default_rng(crc32(repr((mode, features)).encode()))
+    steady = mode == "free-storage"
+    market = {"market": {"periods": PERIODS, "mode": mode}, "agents": []}
+    if mode in ("lookahead", "policy-lookahead", "two-settlement"):
+        market["market"]["lookahead"] = 2
+    add(market, "town", "load", demand=60 if steady else series(rng, 40, 90), value=500)
+    add(market, "coal", "generator", max_power=60, cost_linear=20, ramp_up=40)
+    add(market, "gas", "generator", max_power=150, cost_linear=50, cost_quadratic=0.1)
+    for feature in features:
+        FEATURES[feature](market, rng)
+    for each in market["agents"] if "network" in market else ():
+        each.setdefault("bus", "a")
+    return market
