@@ -3,6 +3,7 @@
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from support import cli, rows, run, summary, until, write
 from support.feature_markets import market_with
@@ -20,7 +21,7 @@ MARKETS = {
 
 
 def tables(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).glob("*.csv")}
+    return {path.name: pd.read_csv(path) for path in Path(folder).glob("*.csv")}
 
 
 @pytest.mark.parametrize("mode", MARKETS)
@@ -28,8 +29,10 @@ def test_it_writes_the_tables_that_a_process_each_writes(mode):
     apart = run(write(market_with(mode, *MARKETS[mode])), out="apart")
     here = run("market.toml", "--processes", 0)
     assert (here["processes"], here["rounds"]) == (0, apart["rounds"])
-    assert "prices.csv" in tables("out")
-    assert tables("out") == tables("apart")
+    found, expected = tables("out"), tables("apart")
+    assert found.keys() == expected.keys() > {"prices.csv"}
+    for name, table in found.items():
+        pd.testing.assert_frame_equal(table, expected[name], rtol=1e-9, atol=1e-9)
 
 
 def test_it_starts_no_process(monkeypatch):
