@@ -97,5 +97,6 @@ def test_the_protocols_bytes_and_keys():
         assert msgpack.unpackb(data) == packed("", json.loads(shown + "}"))
         assert codec.encode(codec.decode(data)) == data
     for model in (*messages.Message.__args__, messages.Terms, messages.Offer, Product):
-        for key in model.model_fields:
+        for name, field in model.model_fields.items():
+            key = field.serialization_alias or name
             assert re.search(rf"`(terms\.)?{key}`", page.read_text())
