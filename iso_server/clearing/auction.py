@@ -244,10 +244,10 @@ class Auction:
 
     def _take_over_loop_links(self) -> None:
         context, terms = self.context, self.opening.terms
-        if in_loops(context) and terms.costs and not self.balance_solver.lines:
+        if in_loops(context.grid) and terms.costs and not self.balance_solver.lines:
             solver = context.balance_solver(self.iso_bidders, terms, self.requirements)
             first_row = len(context.bus) * (1 + len(terms.products or ()))
-            self._loop_links = LoopLinks(context, self.iso_bidders[0], first_row, solver)
+            self._loop_links = LoopLinks(context.grid, self.iso_bidders[0], first_row, solver)
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:

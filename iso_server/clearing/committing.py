@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from iso_server.clearing.admm.iso_bidders import link_ends
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.context import AuctionContext
 from iso_server.commitment.constraints import Grid
@@ -20,17 +19,8 @@ class Committing:
     def __init__(self, context: AuctionContext, opening: Opening) -> None:
         """Holds the tender."""
         self._context, self._opening, terms = context, opening, opening.terms
-        network, self._settings = context.config.network, context.config.settings
-        links = network.controlled if network else []
-        grid = Grid(
-            context.bus,
-            context.buses,
-            context.flow,
-            links,
-            link_ends(links, network.buses if network else []),
-            terms.slots.weight,
-            opening.requirements,
-        )
+        self._settings = context.config.settings
+        grid = Grid(context.bus, context.grid, terms.slots.weight, opening.requirements)
         self._blocks = BlockCollector(
             context.collector.caller,
             len(context.bus),

@@ -11,7 +11,9 @@ from iso_server.clearing.admm.product_balance import ProductBalance
 from iso_server.clearing.admm.residuals import Residuals
 from iso_server.commitment.rounds import Standing
 from iso_server.config import IsoConfig, agent_buses
-from iso_server.network.balance import BalanceSolver, SingleBus
+from iso_server.network import model_of
+from iso_server.network.balance import BalanceSolver, SingleBusBalance
+from iso_server.network.grid_model import SingleBus
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import BidCollector, price_rows
 from protocol.arrays import Floats, Ints
@@ -23,24 +25,14 @@ OnRound = Callable[[int, Residuals | Standing, Floats | None], None]
 class AuctionContext:
     def __init__(self, config: IsoConfig, collector: BidCollector, on_round: OnRound) -> None:
         self.config, self.collector, self._on_round = config, collector, on_round
-        self.bus = agent_buses(config)
-        self.buses = len(config.network.buses) if config.network else 1
+        self.bus, self.grid = agent_buses(config), model_of(config.network)
+        self.buses = self.grid.buses
         self.rounds = 0  # Held so far, with probes and proofs.
-        self.flow = None
-        if config.network:
-            from iso_server.network.power_flow import PowerFlow
-
-            self.flow = PowerFlow(config.network)
 
     @cached_property
     def overloads(self) -> Floats | None:
         """By line, if the grid alone is infeasible. On a large one this takes seconds."""
-        if not (self.flow and (network := self.config.network)):
-            return None
-        from iso_server.network.overloads import least_overloads
-
-        ends = iso_bidders.link_ends(network.controlled, network.buses)
-        return least_overloads(self.flow, np.append(self.bus, ends))
+        return self.grid.least_overloads(np.append(self.bus, self.grid.link_ends))
 
     def count_round(
         self, number: int, state: Residuals | Standing, prices: Floats | None = None
@@ -50,14 +42,12 @@ class AuctionContext:
 
     def price_islands(self, rows: int) -> Ints:
         """For so many rows of prices, each bus's island, and then a number for each product."""
-        island = self.flow.island if self.flow else np.zeros(1, np.int64)
+        island = self.grid.island
         return np.append(island, island.max() + 1 + np.arange(rows - self.buses))
 
     def links(self, slots: int, scale: float, ends: Floats | None = None) -> list[IsoBidder]:
         """The bidder for the grid's DC links, if it has any. It starts from what `ends` inject."""
-        if (network := self.config.network) and (links := network.controlled):
-            return [iso_bidders.dc_links(links, network.buses, slots, scale, ends)]
-        return []
+        return [iso_bidders.dc_links(self.grid, slots, scale, ends)] if self.grid.links else []
 
     def balance_solver(
         self,
@@ -74,12 +64,10 @@ class AuctionContext:
         products = len(needs.quantity) if needs else 0
         rows = [price_rows(self.bus, self.buses + products, products)]
         row = np.concatenate(rows + [bidder.bus for bidder in own])
-        energy: BalanceSolver = SingleBus(len(weight))
-        if self.flow:
+        energy: BalanceSolver = SingleBusBalance(len(weight))
+        if not isinstance(self.grid, SingleBus):
             from iso_server.network.lmp import NodalBalance
 
-            lines = before.lines if before else None
-            energy = NodalBalance(
-                self.flow, row[row < self.buses], weight, lines, exact=terms.quantities_only
-            )
+            lines, bus = before.lines if before else None, row[row < self.buses]
+            energy = NodalBalance(self.grid, bus, weight, lines, exact=terms.quantities_only)
         return ProductBalance(energy, row, self.buses, needs, weight) if needs else energy

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from iso_server.bids import Bids
-from iso_server.clearing.admm.iso_bidders import IsoBidder, link_ends
-from iso_server.clearing.context import AuctionContext
+from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.network.balance import BalanceSolver
+from iso_server.network.grid_model import GridModel
 from protocol.arrays import Floats, Ints
 from protocol.market import NO_LIMIT
 
@@ -22,23 +22,20 @@ STIFF = 1e-6  # The slope of such a link's bids, in traded power over the price 
 EXACT = 1e-11  # Of the price scale.
 
 
-def in_loops(context: AuctionContext) -> list[int]:
-    """Those links' places among the controlled ones. It is empty if they are too many."""
-    if not (context.flow and (network := context.config.network)):
-        return []
-    start, end = context.flow.island[link_ends(network.controlled, network.buses)].reshape(2, -1)
-    lossy = np.array([link.efficiency != 1 for link in network.controlled], bool)
+def in_loops(grid: GridModel) -> list[int]:
+    """The places of such links in `grid.links`, or none if there are too many."""
+    start, end = grid.island[grid.link_ends].reshape(2, -1)
+    lossy = np.array([link.efficiency != 1 for link in grid.links], bool)
     found: list[int] = np.flatnonzero(lossy & (start == end)).tolist()
     return found if len(found) <= MAX_LINKS else []
 
 
 class LoopLinks:
     def __init__(
-        self, context: AuctionContext, bidder: IsoBidder, first_row: int, solver: BalanceSolver
+        self, grid: GridModel, bidder: IsoBidder, first_row: int, solver: BalanceSolver
     ) -> None:
         """The links' `bidder` has its bids from `first_row` on. No one else may use `solver`."""
-        assert context.config.network
-        self._links, self._chosen = context.config.network.controlled, in_loops(context)
+        self._links, self._chosen = grid.links, in_loops(grid)
         self._bidder, self._first_row, self._solver = bidder, first_row, solver
         self._flows: dict[int, Floats] = {}
 

@@ -102,12 +102,12 @@ class Relaxation:
         return widths
 
     def _mix(self, centre: Floats, widths: Floats) -> tuple[Mix, Floats, Floats]:
-        """With every line within its limit. The box grows by any lines that this adds."""
+        """A mix that keeps the grid's limits. The box is extended to any limits that this adds."""
         limits = self.constraints
         while True:
             low, high = np.clip([centre - widths, centre + widths], limits.low, limits.high)
             mix = self.master.solve(low, high)
-            if not (limits.grid.flow and limits.add_overloaded(self.master.supply())):
+            if not (limits.grid.model.has_limits and limits.add_broken(self.master.supply())):
                 return mix, centre, widths
             self.master.add_constraints()
             centre = limits.padded(centre)

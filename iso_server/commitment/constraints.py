@@ -1,4 +1,4 @@
-"""What ties the agents together: balance, reserves, the cap, and lines found to be overloaded.
+"""What ties the agents together: balance, reserves, the cap, and the grid's broken limits.
 
 Each is a row `sum(coefficient * supply) >= target` over the cells of a round's `supply`, or an
 equality. Its dual lies from `low` to `high`. All is scaled so that a typical dual is about 1.
@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from iso_server.network.power_flow import PowerFlow
-from iso_server.network.topology import Link
+from iso_server.network.grid_model import GridModel
 from iso_server.products import Requirements
 from protocol.arrays import Floats, Ints
 from protocol.blocks import FAR
 
 PARTS = 100  # Of the market's volume: the unit of power.
 COUNT_UNIT = 5.0  # The typical dual of a count of units.
-LINES_A_PASS = 4  # In each slot.
+LIMITS_A_PASS = 4  # In each slot.
 
 
 @dataclass(frozen=True)
@@ -27,12 +26,13 @@ class Grid:
     """The public side of one auction."""
 
     bus: Ints  # Each agent's.
-    buses: int
-    flow: PowerFlow | None
-    links: list[Link]
-    link_ends: Ints  # The sending buses, and then the receiving ones.
+    model: GridModel
     weight: Floats
     needs: Requirements | None
+
+    @property
+    def buses(self) -> int:
+        return self.model.buses
 
     @property
     def price_rows(self) -> int:
@@ -68,7 +68,7 @@ class Constraints:
         self._products = grid.price_rows - grid.buses
         self.reserves = needs.reserves if needs else 0
         # Each link's two ends have rows of cells after the agents'.
-        self._bus = np.append(grid.bus, grid.link_ends)
+        self._bus = np.append(grid.bus, grid.model.link_ends)
         self.shape = (len(self._bus), 1 + self._products, slots)
         row = np.tile(grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
         row[:, 0] = self._bus
@@ -78,16 +78,19 @@ class Constraints:
         self._emissions_unit = emissions / (PARTS * slots)
         self.counts: dict[Count, int] = {}  # Their rows, which have no cells.
         self.enforced: list[tuple[Count, int]] = []
-        self._lines: set[tuple[int, int, bool]] = set()
+        self._limits: dict[int, set[tuple[int, float]]] = {}  # By slot, the keys and signs added.
 
-        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
-        rows = sparse.block_diag([islands, sparse.identity(self._products)], "csr")
-        self._balances, count = len(islands) * slots, len(islands) + self.reserves
+        balance = grid.model.balance(np.zeros(grid.buses))
+        islands = len(balance.sign)
+        rows = sparse.block_diag([balance.factors, sparse.identity(self._products)], "csr")
+        self._balances, count = islands * slots, islands + self.reserves
         target, low, high = np.zeros((3, count, slots))
-        low[: len(islands)], high[:], share = -np.inf, np.inf, grid.weight / grid.weight.mean()
+        target[:islands] = balance.target[:, None]
+        low[:islands][balance.sign == 0] = -np.inf
+        high[:], share = np.inf, grid.weight / grid.weight.mean()
         if needs:
-            target[len(islands) :] = needs.quantity[: self.reserves]
-            high[len(islands) :] = needs.ceiling[: self.reserves] / scale * share
+            target[islands:] = needs.quantity[: self.reserves]
+            high[islands:] = needs.ceiling[: self.reserves] / scale * share
         each_slot = sparse.kron(rows[:count], sparse.identity(slots)) / self.power
         self._add(each_slot, target / self.power, low, high, np.tile(share, count))
         self.reserve_rows = slice(self._balances, len(self.target))
@@ -126,7 +129,7 @@ class Constraints:
         return values
 
     def padded(self, duals: Floats) -> Floats:
-        """With zeros for the lines added since."""
+        """With zeros for the constraints added since."""
         return np.append(duals, np.zeros(len(self.target) - len(duals)))
 
     def cell_values(self, duals: Floats) -> Floats:
@@ -144,7 +147,7 @@ class Constraints:
     def duals(self, prices: Floats) -> Floats:
         """Of prices by bus and then reserve, with each island's mean in place of its buses'."""
         grid = self.grid
-        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
+        islands = grid.model.islands
         means = islands @ prices[: grid.buses] / islands.sum(axis=1, keepdims=True)
         known = np.vstack([means, prices[grid.buses : grid.buses + self.reserves]]).ravel()
         return np.clip(self.padded(known) * self.unit / self.scale, self.low, self.high)
@@ -162,7 +165,7 @@ class Constraints:
 
     def links(self, *, with_last_resort: bool = False) -> OwnColumns:
         """Each link's flow in each slot. The last resort supplies or absorbs at a cost of 1."""
-        links, slots, most = self.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
+        links, slots, most = self.grid.model.links, self.shape[2], np.sqrt(FAR) * PARTS
         facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
         low, high, efficiency = np.repeat(facts, slots, axis=0).T
         low, high, cost = (
@@ -192,33 +195,23 @@ class Constraints:
         covered[buses] = (supplied - absorbed) * self.power
         return covered
 
-    def by_bus(self, supply: Floats) -> Floats:
-        injection = np.zeros((self.grid.buses, self.shape[2]))
+    def add_broken(self, supply: Floats) -> bool:
+        """Add the grid's limits that this supply, by cell, breaks most. False if it breaks none."""
+        slots, new, at = self.shape[2], [], []
+        injection = np.zeros((self.grid.buses, slots))
         np.add.at(injection, self._bus, supply.reshape(self.shape)[:, 0])
-        return injection
-
-    def add_overloaded(self, supply: Floats) -> bool:
-        """Add the limits that this supply, by cell, breaks most. False if it breaks none."""
-        flow, slots = self.grid.flow, self.shape[2]
-        assert flow
-        flows = flow.flows(self.by_bus(supply))
-        over = flows > flow.high[:, None]
-        excess = np.maximum(flows - flow.high[:, None], flow.low[:, None] - flows)
-        new = []
-        for t in np.flatnonzero((excess > 1e-7 * self.power).any(axis=0)).tolist():
-            lines = np.flatnonzero(excess[:, t] > 1e-7 * self.power)
-            worst = lines[np.argsort(-excess[lines, t], kind="stable")].tolist()
-            found = [(line, t, bool(over[line, t])) for line in worst]
-            new += [each for each in found if each not in self._lines][:LINES_A_PASS]
+        for slot, broken in self.grid.model.broken(injection, 1e-7 * self.power).items():
+            known = self._limits.setdefault(slot, set())
+            held = [each in known for each in zip(broken.keys, broken.sign, strict=True)]
+            if len((worst := broken.worst(LIMITS_A_PASS, np.array(held))).keys):
+                known.update(zip(worst.keys, worst.sign, strict=True))
+                new.append(worst.rows())
+                at += [slot] * len(worst.keys)
         if not new:
             return False
-        self._lines.update(new)
-        line, slot, upper = map(np.array, zip(*new, strict=True))
-        sign = np.where(upper, -1.0, 1.0) / self.power
-        factors = flow.sensitivity(line)
-        row, bus = np.nonzero(np.abs(factors) > 1e-10)
-        entries = sign[row] * factors[row, bus], (row, bus * slots + slot[row])
-        limit = np.where(upper, flow.high[line], flow.low[line]) - flow.loop_flow[line, 0]
-        rows = sparse.csr_array(entries, (len(new), self._by_price.shape[1]))
-        self._add(rows, sign * limit, 0 * sign, np.full(len(new), np.inf), self.unit[slot])
+        factors, target, sign = map(np.concatenate, zip(*new, strict=True))
+        (row, bus), sign = np.nonzero(np.abs(factors) > 1e-10), sign / self.power
+        entries = sign[row] * factors[row, bus], (row, bus * slots + np.array(at)[row])
+        rows = sparse.csr_array(entries, (len(at), self._by_price.shape[1]))
+        self._add(rows, sign * target, 0 * sign, np.full(len(at), np.inf), self.unit[at])
         return True

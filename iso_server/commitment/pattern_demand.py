@@ -58,7 +58,7 @@ class PatternDemand:
 
         # The least and the most that the curves must supply, if no reserve is held.
         floor, ceiling = -total(limits.top), total(-limits.bottom)
-        if any(link.efficiency != 1 for link in grid.links):  # Losses could take a surplus.
+        if any(link.efficiency != 1 for link in grid.model.links):  # Losses could take a surplus.
             ceiling[:] = 2 * widest
         self._edges = np.where(sides > 0, floor[..., None], ceiling[..., None])
         self._most = np.zeros(self._edges.shape)

@@ -1,1 +1,12 @@
-"""The grid: its topology, the DC power flow, and the prices at which bids balance on it."""
+"""The grid: its models, and the nodal prices at which bids balance on it."""
+
+from iso_server.network.grid_model import GridModel, SingleBus
+from iso_server.network.topology import Network
+
+
+def model_of(network: Network | None) -> GridModel:
+    if network is None:
+        return SingleBus()
+    from iso_server.network.dc_grid import DcGrid  # It needs SciPy.
+
+    return DcGrid(network)

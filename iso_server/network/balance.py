@@ -49,7 +49,7 @@ def mean_size(prices: Floats, weight: Floats) -> float:
     return float(np.abs(prices).mean(axis=0) @ weight / weight.sum())
 
 
-class SingleBus:
+class SingleBusBalance:
     lines = None
 
     def __init__(self, slots: int) -> None:

@@ -51,20 +51,16 @@ def _elimination_order(pattern: sparse.sparray) -> Ints:
 
 
 class KktSystem:
-    """Its rows are the power flow's unknowns, and then one for each row of `balance`.
+    """Its rows are the power flow's unknowns, and then one for each row of its `balance`.
 
     `slope` is by bus. `stiffness` is by line: one over its slope, or 0 if it has no limit.
     """
 
     def __init__(self, flow: PowerFlow) -> None:
         self._flow, to_flow, buses = flow, flow.to_flow, len(flow.island)
-        # By bus, its injection. Then by coupler, the angle across it.
-        self.balance = sparse.csr_array(
-            sparse.vstack([flow.incidence.T @ to_flow, flow.equations[len(flow.free) :]])
-        )
         self.angles = angles = to_flow.shape[1]
-        self.size = angles + self.balance.shape[0]
-        fixed, ends, price = self.balance.tocoo(), to_flow.tocoo(), angles + np.arange(buses)
+        self.size = angles + flow.balance.shape[0]
+        fixed, ends, price = flow.balance.tocoo(), to_flow.tocoo(), angles + np.arange(buses)
         of_line = sparse.csr_array((np.ones(ends.nnz), (np.arange(ends.nnz), ends.row)))
         near, far = (of_line @ of_line.T).nonzero()
         # The terms are 1, then the buses' slopes, and then the lines' stiffness.

@@ -39,16 +39,15 @@ class LineBids:
         self._system, self._to_flow = KktSystem(flow), sparse.csr_array(flow.to_flow[lines])
         self._step = self._system.step
         # Transposing takes longer than a product does.
-        self._from_flows, self._from_shadow_prices, self._from_duals = (
-            sparse.csr_array(part.T)
-            for part in (flow.incidence, self._to_flow, self._system.balance)
-        )
+        parts = flow.incidence, self._to_flow, flow.balance
+        transposed = (sparse.csr_array(part.T) for part in parts)
+        self._from_flows, self._from_shadow_prices, self._from_duals = transposed
         limits = np.abs(np.hstack([self._low, self._high]))
         size = np.where(np.isfinite(limits), limits, 0.0).max(axis=1)
         size = np.maximum(size, LEAST_SIZE * size[size > 0].min() if size.any() else 1.0)
         self._bidder = Bidder(size, np.clip(flows[lines], self._low, self._high), scale)
         self._flows, self._shadow_prices = flows, shadow_prices[lines]
-        self._duals = np.zeros((self._system.balance.shape[0], flows.shape[1]))
+        self._duals = np.zeros((flow.balance.shape[0], flows.shape[1]))
         self._full = np.zeros(self._shadow_prices.shape, bool)
         self._estimate = _Estimate([], [], [])
         self._mix = np.zeros(0)
@@ -63,9 +62,7 @@ class LineBids:
     def bid(self, scale: float, pace: float, size_limit: float | None = None) -> None:
         """At the shadow prices of the last `balance`. A `size_limit` restarts the bidding rule."""
         bidder, low, high = self._bidder, self._low, self._high
-        if (
-            size_limit is not None
-        ):  # Short steps may be why it stalled, as behind a very small line.
+        if size_limit is not None:  # Inexact steps can stall behind a very small line.
             self._step = self._system.solve
         bidder.bid(
             lambda linear, quadratic: np.clip(-linear / quadratic, low, high),

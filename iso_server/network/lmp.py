@@ -1,10 +1,10 @@
 """Nodal prices: where bid lines balance on a network.
 
-Each slot is a small quadratic programme, solved in its dual by an active-set method. A bus's price
-is its island's price plus each congested line's shadow price times the line's sensitivity to that
+Each slot is a small quadratic programme on the grid model's rows, solved in its dual by an
+active-set method. A bus's price is the sum of each binding row's dual times its factor for that
 bus. Congestion changes little between rounds, so most rounds take one linear solve a slot.
 
-That solve is dense in the congested lines. Where they are many, `line_bids` takes over.
+That solve is dense in the binding limits. Where they are many, `line_bids` takes over.
 """
 
 import numpy as np
@@ -12,12 +12,12 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from iso_server.network.balance import mean_size
+from iso_server.network.grid_model import BrokenLimits, GridModel, Rows
 from iso_server.network.line_bids import LineBids
-from iso_server.network.power_flow import PowerFlow
 from protocol.arrays import Floats, Ints
 
 MAX_PASSES = 200
-LINES_A_PASS = 6
+LIMITS_A_PASS = 6
 # Past any of these, the lines bid: that takes more rounds, but each is far cheaper.
 MOST_PRODUCTS = 30_000_000  # In one slot: the buses times the square of the congested lines.
 MOST_PASSES = 60
@@ -30,30 +30,28 @@ MANY_ROWS = 8
 
 
 class Congestion:
-    """The constraints that bind in one slot: each island's balance, then lines at their limits."""
+    """The rows that bind in one slot: each island's balance, and then the limits with `keys`."""
 
-    def __init__(self, flow: PowerFlow) -> None:
-        self._flow, self._islands = flow, len(flow.islands)
-        self.rows = flow.islands
-        self.lines = np.zeros(0, np.int64)
-        # Each row must meet its target. A line's dual has the opposite sign to its flow.
-        self.target, self.dual, self._direction = np.zeros((3, self._islands))
+    def __init__(self, balance: Rows) -> None:
+        self.rows, self.target, self._sign = balance
+        self.keys = np.zeros(0, np.int64)
+        self.dual: Floats = np.zeros(len(self.rows))
         self._kept: tuple[Floats, Floats] | None = None  # Slopes, and the first rows' curvature.
 
-    def add(self, lines: Ints, direction: Floats) -> None:
-        flow = self._flow
-        self.rows = np.vstack([self.rows, flow.sensitivity(lines)])
-        self.lines = np.append(self.lines, lines)
-        limit = np.where(direction > 0, flow.high[lines], flow.low[lines])
-        self.target = np.append(self.target, limit - flow.loop_flow[lines, 0])
-        self.dual = np.append(self.dual, np.zeros(len(lines)))
-        self._direction = np.append(self._direction, direction)
+    def hold(self, broken: BrokenLimits) -> bool:
+        """Hold the most broken limits as equalities. False if all are held already."""
+        worst = broken.worst(LIMITS_A_PASS, held=(broken.keys[:, None] == self.keys).any(axis=1))
+        if len(worst.keys):
+            factors, target, sign = worst.rows()
+            self.rows, self.keys = np.vstack([self.rows, factors]), np.append(self.keys, worst.keys)
+            self.target, self._sign = np.append(self.target, target), np.append(self._sign, sign)
+            self.dual = np.append(self.dual, np.zeros(len(sign)))
+        return bool(len(worst.keys))
 
     def _drop(self, row: int) -> None:
         keep = np.arange(len(self.dual)) != row
-        self.rows, self.lines = self.rows[keep], self.lines[keep[self._islands :]]
-        self.target, self.dual = self.target[keep], self.dual[keep]
-        self._direction = self._direction[keep]
+        self.rows, self.keys = self.rows[keep], self.keys[keep[len(keep) - len(self.keys) :]]
+        self.target, self.dual, self._sign = self.target[keep], self.dual[keep], self._sign[keep]
         if self._kept:
             slope, curvature = self._kept
             keep = keep[: len(curvature)]
@@ -85,27 +83,27 @@ class Congestion:
         return found
 
     def settle(self, offset: Floats, slope: Floats, first: Floats | None = None) -> Floats:
-        """Meet the targets, releasing lines whose shadow price would change sign.
+        """Meet the targets, releasing limits whose shadow price would change sign.
 
         `first` is the first step, if that is known.
         """
         while True:
             step, first = self.steps(offset[None], slope)[0] if first is None else first, None
-            wrong = np.flatnonzero((self.dual + step) * self._direction > 0)
+            wrong = np.flatnonzero((self.dual + step) * self._sign < 0)
             if not len(wrong):
                 self.dual = self.dual + step
                 prices: Floats = self.dual @ self.rows
                 return prices
             shares = -self.dual[wrong] / step[wrong]
             self.dual = self.dual + max(shares.min(), 0) * step
-            self.dual[self.dual * self._direction > 0] = 0
+            self.dual[self.dual * self._sign < 0] = 0
             self._drop(int(wrong[shares.argmin()]))
 
 
 class NodalBalance:
     def __init__(
         self,
-        flow: PowerFlow,
+        grid: GridModel,
         bus: Ints,
         weight: Floats,
         lines: LineBids | None = None,
@@ -113,13 +111,13 @@ class NodalBalance:
         exact: bool = False,
     ) -> None:
         """`bus` is each bidder's bus. If `exact`, the lines never bid."""
-        self._flow, self._bus, self._weight, self._exact = flow, bus, weight, exact
-        self.lines, slots = lines, len(weight)
-        buses = len(flow.island)
+        self._grid, self._bus, self._weight, self.lines = grid, bus, weight, lines
+        self._exact, buses, slots = exact or not grid.bidding_lines, grid.buses, len(weight)
         self._most = min((MOST_PRODUCTS / buses) ** 0.5, MOST_SENSITIVITIES / (slots * buses))
-        shape = (len(flow.island), len(bus))
-        self._sum = sparse.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), shape)
-        self._slots = [Congestion(flow) for _ in range(slots)]
+        each = np.arange(len(bus))
+        self._sum = sparse.csr_array((np.ones(len(bus)), (bus, each)), (buses, len(bus)))
+        balance = grid.balance(np.zeros(buses))
+        self._slots = [Congestion(balance) for _ in range(slots)]
         self._steps: list[Floats] = []  # By slot, those of the last estimate.
         self.injection: Floats | None = None
 
@@ -156,41 +154,30 @@ class NodalBalance:
                     offset[slot], slope[slot], known.pop(slot, None)
                 )
             injection = offset[pending] + slope[pending] * prices[pending]
-            flows = self._flow.flows(injection.T).T
-            excess = np.maximum(flows - self._flow.high, self._flow.low - flows)
-            excess -= 1e-11 * np.abs(injection).sum(axis=1, keepdims=True)
-            if not self._exact and self._too_many(pending, excess):
+            broken = self._grid.broken(injection.T, 1e-11 * np.abs(injection).sum(axis=1))
+            if not self._exact and self._too_many(pending, broken):
                 break
-            over = np.flatnonzero((excess > 0).any(axis=1))
-            pending = [pending[k] for k in over if self._congest(pending[k], flows[k], excess[k])]
+            pending = [pending[k] for k in broken if self._slots[pending[k]].hold(broken[k])]
             if not pending:
                 self.injection = (offset + slope * prices).T
                 break
         return prices
 
-    def _too_many(self, slots: list[int], excess: Floats) -> bool:
-        if max(len(self._slots[slot].lines) for slot in slots) > self._most:
+    def _too_many(self, slots: list[int], broken: dict[int, BrokenLimits]) -> bool:
+        if max(len(self._slots[slot].keys) for slot in slots) > self._most:
             return True
-        most = OVERLOADS_EACH * self._most
-        return bool(excess.shape[1] > most and (excess > 0).sum(axis=1).max() > most)
+        return any(len(each.keys) > OVERLOADS_EACH * self._most for each in broken.values())
 
     def _line_bids(self, injection: Floats, prices: Floats) -> LineBids:
         """They start from where the active-set method stopped."""
-        flows = self._flow.flows(injection)
+        flow = self._grid.bidding_lines
+        assert flow
+        flows = flow.flows(injection)
         shadow_prices = np.zeros(flows.shape)
         for index, slot in enumerate(self._slots):
-            shadow_prices[slot.lines, index] = -slot.dual[len(self._flow.islands) :]
+            shadow_prices[slot.keys, index] = -slot.dual[len(flow.islands) :]
         self._slots = []
-        return LineBids(self._flow, flows, shadow_prices, self.level(prices, self._weight) or 1.0)
-
-    def _congest(self, slot: int, flows: Floats, excess: Floats) -> bool:
-        """Hold the most overloaded lines at their limits. False if there are none."""
-        excess[self._slots[slot].lines] = 0
-        over = np.flatnonzero(excess > 0)
-        if len(over):
-            worst = over[np.argsort(-excess[over])[:LINES_A_PASS]]
-            self._slots[slot].add(worst, np.where(flows[worst] > self._flow.high[worst], 1.0, -1.0))
-        return bool(len(over))
+        return LineBids(flow, flows, shadow_prices, self.level(prices, self._weight) or 1.0)
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:
         if self.lines:

@@ -1,4 +1,6 @@
-"""A DC power flow: islands, flows, and each line's sensitivity to injections."""
+"""A DC power flow: islands, flows, and each line's sensitivity to injections (its PTDF row)."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +13,7 @@ from protocol.errors import InputError
 
 
 class PowerFlow:
-    """The first bus of each island takes up whatever that island's injections leave over."""
+    """The first bus of each island is its slack bus, which takes up any imbalance."""
 
     def __init__(self, network: Network) -> None:
         lines, buses = network.passive, len(network.buses)
@@ -60,6 +62,12 @@ class PowerFlow:
         if self._factors:
             known = np.vstack([reduced.T @ shifted, -fixed_angles[:, None]])
             self.loop_flow = shifted - self.to_flow @ self._factors.solve(known)
+
+    @cached_property
+    def balance(self) -> sparse.csr_array:
+        """From the unknowns: each bus's injection, and then the angle across each coupler."""
+        across = self.equations[len(self.free) :]
+        return sparse.csr_array(sparse.vstack([self.incidence.T @ self.to_flow, across]))
 
     def flows(self, injection: Floats) -> Floats:
         """By line and slot, from injections by bus and slot."""

@@ -1,11 +1,9 @@
 """Bidders that the ISO runs itself, by the same public rule as the agents."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from iso_server.bids import Bids
-from iso_server.network.topology import Link
+from iso_server.network.grid_model import GridModel
 from protocol.arrays import Floats, Ints
 from protocol.bidding import Bidder, Respond, RoundParameters
 from protocol.market import NO_LIMIT
@@ -22,9 +20,8 @@ class IsoBidder:
         anchor: Floats | None = None,
     ) -> None:
         self.bus, self._respond = bus, respond
-        self._bidder = Bidder(
-            size, np.zeros((len(bus), slots)) if anchor is None else anchor, scale
-        )
+        anchor = np.zeros((len(bus), slots)) if anchor is None else anchor
+        self._bidder = Bidder(size, anchor, scale)
 
     def bid(self, prices: Floats, parameters: RoundParameters, *, quantities_only: bool) -> Bids:
         heard = prices[self.bus]
@@ -43,19 +40,10 @@ class IsoBidder:
             history.stored[history.places(1)[0], rows] = values
 
 
-def link_ends(links: Sequence[Link], buses: Sequence[str]) -> Ints:
-    """All the sending buses first, then the receiving ones."""
-    ends = [link.from_bus for link in links] + [link.to_bus for link in links]
-    return np.array([buses.index(bus) for bus in ends], np.int64)
-
-
-def dc_links(
-    links: Sequence[Link], buses: Sequence[str], slots: int, scale: float, anchor: Floats | None
-) -> IsoBidder:
+def dc_links(grid: GridModel, slots: int, scale: float, anchor: Floats | None) -> IsoBidder:
     """Each link bids at both its ends."""
-    low, high, efficiency = np.array([[b.least, b.max_power, b.efficiency] for b in links]).T[
-        ..., None
-    ]
+    links = np.array([[link.least, link.max_power, link.efficiency] for link in grid.links])
+    low, high, efficiency = links.T[..., None]
     low, high = np.maximum(low, -NO_LIMIT), np.minimum(high, NO_LIMIT)
 
     def respond(linear: Floats, quadratic: Floats) -> Floats:
@@ -65,7 +53,7 @@ def dc_links(
         return np.vstack([-flow, efficiency * flow])
 
     size = np.tile(np.maximum(np.abs(low), np.abs(high))[:, 0], 2)
-    return IsoBidder(link_ends(links, buses), size, respond, slots, scale, anchor)
+    return IsoBidder(grid.link_ends, size, respond, slots, scale, anchor)
 
 
 def free_power(bus: Ints, most: Floats, scale: float) -> IsoBidder:

@@ -45,7 +45,8 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
         change = free * np.abs(auction.prices - before)
         fell |= change > 10 * tolerance * level
         stuck = approaches > 1 and not (change > prices.resolution * level).any()
-        stuck |= approaches == 1 and not auction.context.flow  # Only full lines call for more.
+        # Only congestion calls for a third approach.
+        stuck |= approaches == 1 and not auction.context.grid.has_limits
         prices, approaches = PriceRange(auction), APPROACHES if stuck else approaches + 1
         inward = prices.toward_zero()
     loose = fell | inward.proved

@@ -1,7 +1,7 @@
 """The changes in prices that the grid allows without a change in its flows.
 
-An island's prices move together, except across lines that are at their limits. A full line with no
-shadow price may gain one, but only of the sign that its direction allows.
+An island's prices move together, except where a limit binds. A binding limit with no shadow price
+may gain one, but only of the sign that its row allows.
 """
 
 from functools import cached_property
@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from iso_server.clearing.auction import Auction
+from iso_server.network.grid_model import BrokenLimits
 from protocol.arrays import Flags, Floats
 
 PINNED_WEIGHT = 1e8
@@ -21,9 +22,9 @@ class PriceMoves:
     """Of an auction that has cleared. Arrays have a row for each row of prices."""
 
     def __init__(self, auction: Auction, trading: Flags, least_room: float) -> None:
-        """A line with less than `least_room` is full. `trading` says which rows matter."""
+        """A limit with no more than `least_room` binds. `trading` says which rows matter."""
         self._auction, self._trading, self._least_room = auction, trading, least_room
-        self._flow, self._buses = auction.context.flow, auction.context.buses
+        self._grid, self._buses = auction.context.grid, auction.context.buses
         self._island = auction.context.price_islands(len(trading))
         self._weight = np.where(trading, 1.0, PASSIVE_WEIGHT)
 
@@ -54,52 +55,46 @@ class PriceMoves:
     def extended(self, move: Floats) -> Floats:
         """An allowed move, each island's part taken on for as long as it nears zero.
 
-        It stops earlier where a line's shadow price runs out.
+        It stops earlier where a limit's shadow price falls to zero.
         """
         prices, island = self._auction.prices, self._island
         members = (island == np.arange(island.max() + 1)[:, None]) * self._weight
         times = np.maximum(members @ (-prices * move), 0) / np.maximum(members @ move**2, 1e-300)
-        if flow := self._flow:
-            for slot in np.flatnonzero(move.any(axis=0) & np.any(self._full, axis=(0, 1))).tolist():
-                sensitivities, sign = self._full_lines(slot)
-                both = np.column_stack([prices[: self._buses, slot], move[: self._buses, slot]])
-                duals, steps = sign * np.linalg.lstsq(sensitivities.T, both, rcond=RANK)[0].T
-                falls = (duals > 0) & (steps < -RANK * np.abs(both[:, 1]).max())
-                own = flow.island[np.abs(sensitivities[falls]).argmax(axis=1)]
-                np.minimum.at(times[:, slot], own, -duals[falls] / steps[falls])
+        for slot in (slot for slot in self._binding if move[:, slot].any()):
+            factors, sign = self._rows(slot)
+            both = np.column_stack([prices[: self._buses, slot], move[: self._buses, slot]])
+            duals, steps = sign * np.linalg.lstsq(factors.T, both, rcond=RANK)[0].T
+            falls = (duals > 0) & (steps < -RANK * np.abs(both[:, 1]).max())
+            own = island[np.abs(factors[falls]).argmax(axis=1)]
+            np.minimum.at(times[:, slot], own, -duals[falls] / steps[falls])
         extended: Floats = times[island] * move
         return extended
 
     @cached_property
-    def _full(self) -> tuple[Flags, Flags]:
-        """By line and slot, whether it is at its upper limit, and at its lower."""
-        flow, injection = self._flow, self._auction.balance_solver.injection
-        assert flow
+    def _injection(self) -> Floats:
+        injection = self._auction.balance_solver.injection
         assert injection is not None
-        flows, room = flow.flows(injection[: self._buses]), self._least_room
-        return flows >= flow.high[:, None] - room, flows <= flow.low[:, None] + room
+        return injection[: self._buses]
+
+    @cached_property
+    def _binding(self) -> dict[int, BrokenLimits]:
+        return self._grid.broken(self._injection, -np.nextafter(self._least_room, np.inf))
 
     def _on_grid(self, wanted: Floats, pinned: Flags, weight: Floats) -> Floats:
-        if (flow := self._flow) is None:
-            return wanted
-        means = (flow.islands * weight) @ wanted / (flow.islands @ weight)[:, None]
-        move: Floats = np.where(flow.islands @ pinned > 0, 0.0, means)[flow.island]
-        upper, lower = self._full
-        for slot in np.flatnonzero(wanted.any(axis=0) & (upper | lower).any(axis=0)).tolist():
+        islands = self._grid.islands
+        means = (islands * weight) @ wanted / (islands @ weight)[:, None]
+        move: Floats = np.where(islands @ pinned > 0, 0.0, means)[self._grid.island]
+        for slot in (slot for slot in self._binding if wanted[:, slot].any()):
             move[:, slot] = self._congested(slot, wanted[:, slot], pinned[:, slot], weight)
         return move
 
-    def _full_lines(self, slot: int) -> tuple[Floats, Floats]:
-        """Rows that make LMPs of the islands' prices and the lines' duals, and each dual's sign."""
-        flow = self._flow
-        assert flow
-        upper, lower = (full[:, slot] for full in self._full)
-        lines = np.flatnonzero(upper | lower)
-        sign = np.append(np.zeros(len(flow.islands)), 1.0 * lower[lines] - upper[lines])
-        return np.vstack([flow.islands, flow.sensitivity(lines)]), sign
+    def _rows(self, slot: int) -> tuple[Floats, Floats]:
+        """The factors of the balance rows and the binding limits, and the signs of their duals."""
+        balance, limits = self._grid.balance(self._injection[:, slot]), self._binding[slot].rows()
+        return np.vstack([balance.factors, limits.factors]), np.append(balance.sign, limits.sign)
 
     def _congested(self, slot: int, wanted: Floats, pinned: Flags, weight: Floats) -> Floats:
-        auction, (rows, sign) = self._auction, self._full_lines(slot)
+        auction, (rows, sign) = self._auction, self._rows(slot)
         prices = auction.prices[: self._buses, slot]
         if not (step := _closest(rows, wanted, pinned, weight)).any():
             return np.zeros(len(wanted))

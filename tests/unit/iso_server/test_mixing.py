@@ -5,7 +5,7 @@ import pytest
 
 from iso_server.bids import Bids
 from iso_server.clearing.admm.mixing import PastBids, anderson
-from iso_server.network.balance import SingleBus
+from iso_server.network.balance import SingleBusBalance
 
 
 @pytest.mark.parametrize("bidders", [3, 2000])
@@ -17,7 +17,7 @@ def test_it_mixes_as_defined_however_close_the_prices(bidders, spread):
         prices = 50 + spread * rng.normal(size=(1, 3))
         quantity, apart = spread * rng.normal(size=(2, bidders, 3))
         seen.append(bids := Bids(quantity, prices + apart, slope, np.zeros(bidders)))
-        past = past or PastBids(SingleBus(3), weight, bids, prices)
+        past = past or PastBids(SingleBusBalance(3), weight, bids, prices)
         past.add(bids, prices, keep)
         found, mix = past.balance(slope)
 

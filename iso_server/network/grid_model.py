@@ -1,0 +1,80 @@
+"""The grid model: what a grid requires of the buses' injections, as linear rows.
+
+The price update (`lmp`), the commitment master (`commitment.constraints`) and the choice among tied
+prices (`clearing.pricing.price_moves`) know the grid only by these rows. For a new kind of limit,
+subclass a model, extend its `broken`, and return it from `model_of` in this package.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from iso_server.network.topology import Link
+from protocol.arrays import Flags, Floats, Ints
+
+if TYPE_CHECKING:
+    from iso_server.network.power_flow import PowerFlow
+
+
+class Rows(NamedTuple):
+    """Constraints in one slot. Each compares `factors @ injection` with its `target`."""
+
+    factors: Floats  # By row and bus.
+    target: Floats
+    sign: Floats  # Of its dual: 1 for at least the target, -1 for at most, and 0 for equal.
+
+
+class BrokenLimits(NamedTuple):
+    """The limits that are broken in one slot. Rows are dense, so they are formed only on demand."""
+
+    keys: Ints  # The model's own number for each limit, which is the same in every call.
+    sign: Floats
+    excess: Floats  # In units of power.
+    linearise: Callable[[Ints, Floats], Rows]  # From some of these keys, and their signs.
+
+    def worst(self, count: int, held: Flags) -> "BrokenLimits":
+        """The most broken, in that order, of those that the caller has not already `held`."""
+        order = np.argsort(-self.excess, kind="stable")
+        kept = order[~held[order]][:count]
+        return BrokenLimits(self.keys[kept], self.sign[kept], self.excess[kept], self.linearise)
+
+    def rows(self) -> Rows:
+        return self.linearise(self.keys, self.sign)
+
+
+class GridModel:
+    """By default a grid has no losses and no limits. Injections are by bus and slot."""
+
+    has_limits = True  # If not, callers spare themselves the work of asking.
+    # Lets lines bid on a very congested grid (`line_bids`). That method ignores the rows, so a
+    # model with losses, or with limits other than this power flow's lines, must set it to None.
+    bidding_lines: "PowerFlow | None" = None
+
+    def __init__(self, island: Ints, links: Sequence[Link] = (), ends: Sequence[int] = ()) -> None:
+        """`island` is each bus's. Power moves between islands only on `links`, which bid for it."""
+        self.island, self.buses, self.links = island, len(island), links
+        self.islands: Floats = (island == np.arange(island.max() + 1)[:, None]).astype(float)
+        self.link_ends = np.array(ends, np.int64)  # The sending buses, then the receiving ones.
+
+    def balance(self, injection: Floats) -> Rows:
+        """Each island's power balance, linearised at one slot's injections."""
+        return Rows(self.islands, *np.zeros((2, len(self.islands))))
+
+    def broken(self, injection: Floats, margin: Floats | float) -> dict[int, BrokenLimits]:
+        """By slot, the limits that are exceeded by more than `margin`, which may be by slot too.
+
+        A negative margin also finds those that bind. One that binds both ways has the sign 0.
+        """
+        return {}
+
+    def least_overloads(self, bidding: Ints) -> Floats | None:
+        """By line, the overload that remains whatever the `bidding` buses inject, if any does."""
+        return None
+
+
+class SingleBus(GridModel):
+    has_limits = False
+
+    def __init__(self) -> None:
+        super().__init__(np.zeros(1, np.int64))
