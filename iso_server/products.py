@@ -1,6 +1,7 @@
 """What the ISO buys beside energy: reserve requirements, and a cap or a price on emissions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from protocol.arrays import Floats
 from protocol.market import LARGEST_NUMBER, Market, Name, Strict
 from protocol.messages import Terms
-from protocol.products import ALLOWANCES, Direction, Product
+from protocol.products import ALLOWANCES, Direction, Product, ProductRows
 from protocol.slots import averaged, beliefs, by_period
 
 Magnitude = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
@@ -74,15 +75,19 @@ class Emissions(Strict):
 
 @dataclass(frozen=True)
 class Requirements:
-    """The ISO's side of one auction, by product and slot. Reserves come first.
+    """The ISO's demand in one auction, by product and slot.
 
-    It takes at least `quantity`, and any more at a price of 0. At `ceiling` it takes less. It sells
-    allowances, so their quantity is negative: the cap, spread evenly over the auction's hours.
+    It buys at least `quantity`, and any more at a price of 0. At the `ceiling` it accepts less.
+    It sells allowances, so their quantity is minus the cap, spread evenly over the auction's hours.
     """
 
+    products: list[Product]
     quantity: Floats
     ceiling: Floats
-    reserves: int
+
+    @cached_property
+    def rows(self) -> ProductRows:
+        return ProductRows.of(self.products)
 
 
 class Products:
@@ -131,7 +136,7 @@ class Products:
             return None
         slots, rows = terms.slots, self._required(terms)
         costs = [np.inf if r.shortage_cost is None else r.shortage_cost for r in self.reserves]
-        if len(traded) > len(rows):
+        if ALLOWANCES in traded:
             rows.append(np.full(len(slots), -(self.cap or 0.0) / slots.weight.sum()))
             costs.append(np.inf)
-        return Requirements(np.array(rows), np.array(costs)[:, None], len(self.reserves))
+        return Requirements(traded, np.array(rows), np.array(costs)[:, None])

@@ -39,8 +39,8 @@ class Trial(NamedTuple):
 
 
 def auction_with_search(context: AuctionContext, opening: Opening) -> Auction:
-    auction, needs = Auction(context, opening), opening.requirements
-    if needs and len(needs.quantity) > needs.reserves:
+    auction = Auction(context, opening)
+    if auction.price_rows.has_allowance:
         auction.on_stall = partial(_search, auction)
     return auction
 
@@ -61,7 +61,7 @@ def _search(auction: Auction, tolerance: float, most: int) -> bool:
             low, high = (low, middle) if _drift(auction, *ends, middle) > 0 else (middle, high)
         # Adapting slopes settle the other prices, but lose the mixture. Steady ones keep it.
         _reopen(auction, *ends, _between(*ends, (low + high) / 2), 0)
-        _fix(auction, float(auction.prices[-1, 0]))
+        _fix(auction, _price(auction))
         if auction.step():
             auction.iterate(tolerance, min(most, len(auction.trace) + SETTLING_ROUNDS))
         _reopen(auction, *ends, auction.prices, STEADY_ROUNDS)
@@ -70,7 +70,7 @@ def _search(auction: Auction, tolerance: float, most: int) -> bool:
 
 def _bracket(auction: Auction, tolerance: float, most: int) -> tuple[Trial, Trial] | None:
     """Trials at two prices that are close, with emissions above the cap and then below it."""
-    price, first_rise = float(auction.prices[-1, 0]), FIRST_RISE * auction.scale
+    price, first_rise = _price(auction), FIRST_RISE * auction.scale
     weight = auction.opening.terms.slots.weight
     over: Trial | None = None
     under: Trial | None = None
@@ -78,9 +78,10 @@ def _bracket(auction: Auction, tolerance: float, most: int) -> tuple[Trial, Tria
         _fix(auction, price)
         if len(auction.trace) >= most or not (auction.step() and auction.iterate(tolerance, most)):
             return None
-        assert auction.requirements
-        bought = -auction.balance_solver.total(auction.bids.quantity)[-1]
-        excess = float((bought + auction.requirements.quantity[-1]) @ weight)
+        needs, totals = auction.requirements, auction.balance_solver.total(auction.bids.quantity)
+        assert needs
+        (above,) = needs.quantity[needs.rows.allowance] - totals[auction.price_rows.allowance]
+        excess = float(above @ weight)
         trial = Trial(price, auction.prices, auction.bids.quantity, excess)
         over, under = (trial, under) if excess > 0 else (over, trial)
         if over and under and under.price - over.price <= NARROW * max(price, first_rise):
@@ -93,7 +94,7 @@ def _bracket(auction: Auction, tolerance: float, most: int) -> tuple[Trial, Tria
 def _drift(auction: Auction, over: Trial, under: Trial, way: float) -> float:
     """Positive if the mixture moves toward `under`, at prices so far of the way to its own."""
     _reopen(auction, over, under, _between(over, under, way), STEADY_ROUNDS)
-    _fix(auction, float(auction.prices[-1, 0]))
+    _fix(auction, _price(auction))
     positions = []
     for _ in range(2):  # The first rounds only settle the other prices.
         for _ in range(DRIFT_ROUNDS):
@@ -103,6 +104,10 @@ def _drift(auction: Auction, over: Trial, under: Trial, way: float) -> float:
         along *= under.quantity - over.quantity
         positions.append(float(along.sum(axis=0) @ auction.opening.terms.slots.weight))
     return positions[1] - positions[0]
+
+
+def _price(auction: Auction) -> float:
+    return float(auction.prices[auction.price_rows.allowance, 0].item())
 
 
 def _fix(auction: Auction, price: float | None) -> None:
@@ -117,18 +122,15 @@ def _between(over: Trial, under: Trial, way: float) -> Floats:
 
 def _reopen(auction: Auction, over: Trial, under: Trial, prices: Floats, steady: int) -> None:
     """Anchor all bidders at the mixture that meets the cap."""
-    context, opening, agents = auction.context, auction.opening, len(auction.context.bus)
-    assert auction.requirements
-    slots, kinds = len(opening.terms.slots), 1 + auction.requirements.reserves
+    opening, agents = auction.opening, len(auction.context.bus)
     share = over.excess / (over.excess - under.excess)
     quantity = over.quantity + share * (under.quantity - over.quantity)
-    own, link_ends = np.split(quantity, [agents * (kinds + 1)])
-    supply = own.reshape(-1, agents, slots)[:kinds].transpose(1, 0, 2)
+    own = quantity[auction.bid_rows.energy_and_reserves]
+    supply = own.reshape(-1, agents, own.shape[1]).transpose(1, 0, 2)
     no_units = Schedule(np.zeros(agents, bool), np.zeros((agents, 0), np.uint8), None)
     prices = prices.copy()
-    prices[context.buses :] /= auction.product_units
-    opening = replace(
-        opening, prices=prices, schedule=replace(opening.schedule or no_units, supply=supply)
-    )
-    opening = replace(opening, scale=auction.scale, size_limit=auction.restarts.size_limit)
-    auction.reopen(opening, link_ends, steady)
+    prices[auction.price_rows.products] /= auction.product_units
+    schedule = replace(opening.schedule or no_units, supply=supply)
+    opening = replace(opening, prices=prices, schedule=schedule, scale=auction.scale)
+    opening = replace(opening, size_limit=auction.restarts.size_limit)
+    auction.reopen(opening, quantity[auction.bid_rows.count :], steady)

@@ -30,6 +30,7 @@ from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 from protocol.bidding import FIRST_SLOPE, RoundParameters
 from protocol.messages import Terms
+from protocol.products import ProductRows
 
 DIVERGED = 1e16  # No input is above 1e12.
 TRACED_PRICES = 4
@@ -76,8 +77,10 @@ class Auction:
         ends = None if supply is None else supply[len(context.bus) :, 0]
         self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale, ends), *extra]
         self.requirements = opening.requirements
-        capped = any(not product.is_reserve for product in opening.terms.products or ())
-        self._pace = CAPPED_PACE if capped and opening.terms.costs else 1.0
+        products, agents = opening.terms.products, len(context.bus)
+        self.price_rows = ProductRows.of(products, context.buses)
+        self.bid_rows = ProductRows.of(products, agents, agents)  # The ISO's own bids follow these.
+        self._pace = CAPPED_PACE if self.price_rows.has_allowance and opening.terms.costs else 1.0
         self.restarts = Restarts(opening.size_limit, self._pace)
         self.past_bids: deque[Bids] = deque()  # Of the last rounds, with the latest.
         self.probes = 0  # Since the latest round.
@@ -122,12 +125,11 @@ class Auction:
         prices = opening.prices.copy()
         if opening.requirements and (layout := self.collector.products):
             self.product_units = layout.units
-            prices[self.context.buses :] *= layout.units
+            prices[self.price_rows.products] *= layout.units
             quantity = opening.requirements.quantity / layout.units
             self.requirements = replace(opening.requirements, quantity=quantity)
-        self.opening_sizes = (
-            bids.slope[: len(self.context.bus)].max(axis=1) * opening.scale / FIRST_SLOPE
-        )
+        slopes = bids.slope[self.bid_rows.energy].max(axis=1)
+        self.opening_sizes = slopes * opening.scale / FIRST_SLOPE
         self._set_up(opening.scale)
         self._take(bids, prices, parameters)
 
@@ -203,11 +205,9 @@ class Auction:
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
         assert self.requirements
-        needs, buses = self.requirements, self.context.buses
-        supplied = self.balance_solver.total(self.bids.quantity)[buses:]
-        return np.where(
-            self.prices[buses:] >= needs.ceiling, np.maximum(needs.quantity - supplied, 0), 0
-        )
+        needs, rows = self.requirements, self.price_rows.products
+        short = needs.quantity - self.balance_solver.total(self.bids.quantity)[rows]
+        return np.where(self.prices[rows] >= needs.ceiling, np.maximum(short, 0), 0)
 
     def _past_probes(self, parameters: RoundParameters) -> RoundParameters:
         if not self.probes:
@@ -246,8 +246,8 @@ class Auction:
         context, terms = self.context, self.opening.terms
         if in_loops(context.grid) and terms.costs and not self.balance_solver.lines:
             solver = context.balance_solver(self.iso_bidders, terms, self.requirements)
-            first_row = len(context.bus) * (1 + len(terms.products or ()))
-            self._loop_links = LoopLinks(context.grid, self.iso_bidders[0], first_row, solver)
+            links = self.iso_bidders[0]
+            self._loop_links = LoopLinks(context.grid, links, self.bid_rows.count, solver)
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
@@ -261,7 +261,7 @@ class Auction:
 
     def _take(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
         slots = self.opening.terms.slots
-        self.squares.append(np.square(bids.quantity[: len(self.context.bus)]) @ slots.probability)
+        self.squares.append(np.square(bids.quantity[self.bid_rows.energy]) @ slots.probability)
         self.bids = bids = self._with_iso_bids(bids, prices, parameters)
         if self._loop_links and not parameters.repeat:
             self._loop_links.settle(bids, parameters.scale, self.residuals.volume or 1.0)

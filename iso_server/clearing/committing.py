@@ -10,6 +10,7 @@ from iso_server.clearing.context import AuctionContext
 from iso_server.commitment.constraints import Grid
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.unit_commitment import Tendered, UnitCommitment
+from iso_server.products import Requirements
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.block_collector import BlockCollector
 from protocol.arrays import Floats
@@ -20,7 +21,9 @@ class Committing:
         """Holds the tender."""
         self._context, self._opening, terms = context, opening, opening.terms
         self._settings = context.config.settings
-        grid = Grid(context.bus, context.grid, terms.slots.weight, opening.requirements)
+        none = Requirements([], np.zeros((0, len(terms.slots))), np.zeros((0, 1)))
+        grid = Grid(context.bus, context.grid, terms.slots.weight, opening.requirements or none)
+        self._rows = grid.price_rows
         self._blocks = BlockCollector(
             context.collector.caller,
             len(context.bus),
@@ -58,8 +61,7 @@ class Committing:
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""
         found, standing, binds = self.tendered, self._rounds.standing, self._opening.terms.binds
-        schedule, needs = found.schedule, self._opening.requirements
-        capped = needs is not None and len(needs.quantity) > needs.reserves
+        schedule, rows = found.schedule, self._rows
         trace = [*self._rounds.trace[1:], (standing.cost, standing.bound)]
         return CommitmentOutcome(
             units=np.flatnonzero(schedule.units) if schedule else np.zeros(0, np.int64),
@@ -71,29 +73,24 @@ class Committing:
             hull_gap=found.hull_gap,
             nodes=found.nodes,
             trace=np.clip(trace, -NO_COST, NO_COST),
-            other_prices=np.zeros(0) if other is None else other[: len(other) - capped, :binds],
-            other_allowance_price=float(other[-1, 0]) if capped and other is not None else None,
+            other_prices=np.zeros(0) if other is None else other[rows.energy_and_reserves, :binds],
+            other_allowance_price=None if other is None else rows.allowance_price(other),
         )
 
     def priced(self, outcome: Outcome) -> Outcome:
         """The convex market's outcome, with the prices that are paid and the commitment."""
         if outcome.status != "cleared":
             return outcome.model_copy(update={"commitment": self._record()})
-        buses, products, binds = self._context.buses, outcome.products, self._opening.terms.binds
-        hull = self.tendered.hull_prices
+        rows, binds, hull = self._rows, self._opening.terms.binds, self.tendered.hull_prices
         if self._opening.terms.stage == "real-time":  # It pays marginal prices under both rules.
             return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})
         if self._settings.pricing != "convex-hull":
             return outcome.model_copy(update={"commitment": self._record(hull)})
-        if products:
-            reserves, capped = hull[buses:], products.allowance_price is not None
-            paid = {
-                "prices": reserves[: len(reserves) - capped, :binds].ravel(),
-                "allowance_price": float(hull[-1, 0]) if capped else None,
-            }
-            products = products.model_copy(update=paid)
+        if products := outcome.products:
+            reserves, price = hull[rows.reserves, :binds].ravel(), rows.allowance_price(hull)
+            products = products.model_copy(update={"prices": reserves, "allowance_price": price})
         changes = {
-            "prices": hull[:buses, :binds].ravel(),
+            "prices": hull[rows.energy, :binds].ravel(),
             "products": products,
             "not_unique": None,
             "commitment": self._record(outcome.all_prices),
@@ -112,26 +109,25 @@ class Committing:
 
     def failure(self) -> Outcome:
         """If no commitment was found."""
-        found, terms, buses = self.tendered, self._opening.terms, self._context.buses
+        found, terms, rows = self.tendered, self._opening.terms, self._rows
         surplus = np.zeros(found.hull_prices.shape) if found.surplus is None else found.surplus
         none, products = np.zeros(0), None
-        if needs := self._opening.requirements:
-            excess = -surplus[buses + needs.reserves :].sum()
+        if terms.products:
             products = ProductOutcome(
-                prices=found.hull_prices[buses:][: needs.reserves],
-                shortage=-surplus[buses:][: needs.reserves],
+                prices=found.hull_prices[rows.reserves],
+                shortage=-surplus[rows.reserves],
                 offers=np.zeros(0, np.int64),
                 held=none,
-                excess_emissions=float(excess) or None,
+                excess_emissions=float(-surplus[rows.allowance].sum()) or None,
             )
         return Outcome(
             status=found.status,
             path=terms.path,
             slots=terms.slots,
-            prices=found.hull_prices[:buses],
+            prices=found.hull_prices[rows.energy],
             power=np.zeros((len(self._context.bus), len(terms.slots))),
             link_flows=none,
-            surplus=surplus[:buses],
+            surplus=surplus[rows.energy],
             rounds=self._context.rounds,
             trace=none,
             absent=[],

@@ -18,6 +18,7 @@ from iso_server.products import Requirements
 from iso_server.transport.bid_collector import BidCollector, price_rows
 from protocol.arrays import Floats, Ints
 from protocol.messages import Terms
+from protocol.products import ProductRows
 
 OnRound = Callable[[int, Residuals | Standing, Floats | None], None]
 
@@ -61,9 +62,8 @@ class AuctionContext:
         Lines that bid in the solver `before` go on from where they were.
         """
         weight = terms.slots.weight
-        products = len(needs.quantity) if needs else 0
-        rows = [price_rows(self.bus, self.buses + products, products)]
-        row = np.concatenate(rows + [bidder.bus for bidder in own])
+        rows = ProductRows.of(terms.products, self.buses)
+        row = np.concatenate([price_rows(self.bus, rows), *(bidder.bus for bidder in own)])
         energy: BalanceSolver = SingleBusBalance(len(weight))
         if not isinstance(self.grid, SingleBus):
             from iso_server.network.lmp import NodalBalance

@@ -6,6 +6,7 @@ equality. Its dual lies from `low` to `high`. All is scaled so that a typical du
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from iso_server.network.grid_model import GridModel
 from iso_server.products import Requirements
 from protocol.arrays import Floats, Ints
 from protocol.blocks import FAR
+from protocol.products import ProductRows
 
 PARTS = 100  # Of the market's volume: the unit of power.
 COUNT_UNIT = 5.0  # The typical dual of a count of units.
@@ -28,15 +30,22 @@ class Grid:
     bus: Ints  # Each agent's.
     model: GridModel
     weight: Floats
-    needs: Requirements | None
+    needs: Requirements
 
-    @property
-    def buses(self) -> int:
-        return self.model.buses
+    @cached_property
+    def price_rows(self) -> ProductRows:
+        return ProductRows.of(self.needs.products, self.model.buses)
 
-    @property
-    def price_rows(self) -> int:
-        return self.buses + (len(self.needs.quantity) if self.needs else 0)
+    @cached_property
+    def layers(self) -> ProductRows:
+        """Of each agent's `supply`."""
+        return ProductRows.of(self.needs.products, energy=1)
+
+    def prices(self, energy: Floats | float = 0.0, reserves: Floats | float = 0.0) -> Floats:
+        """By row of prices and slot. Allowances are free."""
+        prices = np.zeros((self.price_rows.count, len(self.weight)))
+        prices[self.price_rows.energy], prices[self.price_rows.reserves] = energy, reserves
+        return prices
 
 
 @dataclass(frozen=True)
@@ -65,40 +74,36 @@ class Constraints:
         self.emissions = emissions
         self.power, slots = volume / PARTS, len(grid.weight)
         self.money = scale * self.power * float(grid.weight.mean())
-        self._products = grid.price_rows - grid.buses
-        self.reserves = needs.reserves if needs else 0
         # Each link's two ends have rows of cells after the agents'.
         self._bus = np.append(grid.bus, grid.model.link_ends)
-        self.shape = (len(self._bus), 1 + self._products, slots)
-        row = np.tile(grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
+        self.shape = (len(self._bus), grid.layers.count, slots)
+        row = np.tile(grid.model.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
         row[:, 0] = self._bus
         self._price_of_cell = (row[..., None] * slots + np.arange(slots)).ravel()
-        self._by_price = sparse.csr_array((0, grid.price_rows * slots))
+        self._by_price = sparse.csr_array((0, grid.price_rows.count * slots))
         self.target, self.low, self.high, self.unit = np.zeros((4, 0))
         self._emissions_unit = emissions / (PARTS * slots)
         self.counts: dict[Count, int] = {}  # Their rows, which have no cells.
         self.enforced: list[tuple[Count, int]] = []
         self._limits: dict[int, set[tuple[int, float]]] = {}  # By slot, the keys and signs added.
 
-        balance = grid.model.balance(np.zeros(grid.buses))
-        islands = len(balance.sign)
-        rows = sparse.block_diag([balance.factors, sparse.identity(self._products)], "csr")
-        self._balances, count = islands * slots, islands + self.reserves
+        balance = grid.model.balance(np.zeros(grid.model.buses))
+        islands, own = len(balance.sign), ProductRows.of(needs.products, len(balance.sign))
+        rows = sparse.block_diag([balance.factors, sparse.identity(len(needs.products))], "csr")
+        count, share = own.reserves.stop, grid.weight / grid.weight.mean()
         target, low, high = np.zeros((3, count, slots))
-        target[:islands] = balance.target[:, None]
-        low[:islands][balance.sign == 0] = -np.inf
-        high[:], share = np.inf, grid.weight / grid.weight.mean()
-        if needs:
-            target[islands:] = needs.quantity[: self.reserves]
-            high[islands:] = needs.ceiling[: self.reserves] / scale * share
+        target[own.energy], high[own.energy] = balance.target[:, None], np.inf
+        low[own.energy][balance.sign == 0] = -np.inf
+        target[own.reserves] = needs.quantity[needs.rows.reserves]
+        high[own.reserves] = needs.ceiling[needs.rows.reserves] / scale * share
         each_slot = sparse.kron(rows[:count], sparse.identity(slots)) / self.power
         self._add(each_slot, target / self.power, low, high, np.tile(share, count))
-        self.reserve_rows = slice(self._balances, len(self.target))
-        if needs and self._products > self.reserves:
-            cap = sparse.kron(rows[count:], np.ones((1, slots))) / -self._emissions_unit
-            target = needs.quantity[-1:] @ grid.weight / self._emissions_unit
+        self.reserve_rows = slice(islands * slots, len(self.target))
+        if own.has_allowance:
+            cap = sparse.kron(rows[own.allowance], np.ones((1, slots))) / -self._emissions_unit
+            target = needs.quantity[needs.rows.allowance] @ grid.weight / self._emissions_unit
             self._add(cap, target, np.zeros(1), np.full(1, np.inf), np.ones(1))
-        self.product_rows = slice(self._balances, len(self.target))
+        self.product_rows = slice(islands * slots, len(self.target))
 
     def _add(
         self, by_price: sparse.sparray, target: Floats, low: Floats, high: Floats, unit: Floats
@@ -140,23 +145,22 @@ class Constraints:
         """By bus and then product, and slot."""
         values = (self._to_prices @ self.padded(duals)).reshape(-1, self.shape[2]) * self.money
         prices: Floats = values / self.grid.weight
-        if self._products > self.reserves:
-            prices[-1] = -values[-1]
+        prices[self.grid.price_rows.allowance] = -values[self.grid.price_rows.allowance]
         return prices + 0
 
     def duals(self, prices: Floats) -> Floats:
         """Of prices by bus and then reserve, with each island's mean in place of its buses'."""
-        grid = self.grid
-        islands = grid.model.islands
-        means = islands @ prices[: grid.buses] / islands.sum(axis=1, keepdims=True)
-        known = np.vstack([means, prices[grid.buses : grid.buses + self.reserves]]).ravel()
+        islands, rows = self.grid.model.islands, self.grid.price_rows
+        means = islands @ prices[rows.energy] / islands.sum(axis=1, keepdims=True)
+        known = np.vstack([means, prices[rows.reserves]]).ravel()
         return np.clip(self.padded(known) * self.unit / self.scale, self.low, self.high)
 
-    def by_product(self, amounts: Floats) -> Floats:
-        """Of amounts by constraint: by product and slot, with the cap's in the first slot."""
-        found = np.zeros(self.shape[1:])[1:]
-        found[: self.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
-        found[self.reserves :, 0] = amounts[self.product_rows.stop - 1] * self._emissions_unit
+    def by_price_row(self, amounts: Floats) -> Floats:
+        """The products' amounts, from by constraint to by row of prices. The cap's is in slot 0."""
+        found, rows = self.grid.prices(), self.grid.price_rows
+        found[rows.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
+        cap = slice(self.reserve_rows.stop, self.product_rows.stop)
+        found[rows.allowance, 0] = amounts[cap] * self._emissions_unit
         return found
 
     def _power_cells(self, rows: Ints) -> Ints:
@@ -188,17 +192,17 @@ class Constraints:
         )
 
     def last_resort(self, levels: Floats) -> Floats:
-        """By bus and slot, what it supplies at these levels of the ISO's own columns."""
+        """By row of prices, what the last resort supplies at these levels of the own columns."""
         buses, slots = np.unique(self._bus), self.shape[2]
         supplied, absorbed = levels[-2 * len(buses) * slots :].reshape(2, len(buses), slots)
-        covered = np.zeros((self.grid.buses, slots))
+        covered = self.grid.prices()
         covered[buses] = (supplied - absorbed) * self.power
         return covered
 
     def add_broken(self, supply: Floats) -> bool:
         """Add the grid's limits that this supply, by cell, breaks most. False if it breaks none."""
         slots, new, at = self.shape[2], [], []
-        injection = np.zeros((self.grid.buses, slots))
+        injection = np.zeros((self.grid.model.buses, slots))
         np.add.at(injection, self._bus, supply.reshape(self.shape)[:, 0])
         for slot, broken in self.grid.model.broken(injection, 1e-7 * self.power).items():
             known = self._limits.setdefault(slot, set())

@@ -39,11 +39,9 @@ class PatternDemand:
         """`units` are the rows of those in a pattern. `sides` are as in `Survey.limits`."""
         self._curves, self._sides, grid = curves, sides, constraints.grid
         self._patterns = np.array(list(product((OFF, ON), repeat=len(units))))
-        self._required, self._penalty = np.zeros((len(grid.weight), 0)), np.zeros(0)
-        if needs := grid.needs:
-            self._required = needs.quantity[: needs.reserves].T * (sides != 0)
-            dearest = EXTREME * constraints.scale  # Stands in for a hard requirement's.
-            self._penalty = np.minimum(needs.ceiling[: needs.reserves, 0], dearest)
+        needs, dearest = grid.needs, EXTREME * constraints.scale  # A hard requirement's penalty.
+        self._required = needs.quantity[needs.rows.reserves].T * (sides != 0)
+        self._penalty = np.minimum(needs.ceiling[needs.rows.reserves, 0], dearest)
 
         first = np.maximum.accumulate(np.arange(len(forms)) * (forms != JOINED))
         others, widest = ~(np.isin(first, units) | curves.agents), WIDEST * constraints.volume

@@ -21,9 +21,11 @@ from iso_server.products import Requirements
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Floats
 from protocol.blocks import BY_SLOT, UNIT
+from protocol.products import Product
 
 MAX_UNITS = 12  # In the market. With more, the hull is tight enough.
 IN_A_PATTERN = 8  # The largest units. The others count as free to run at any power.
+BEING_ON = Product(name="on", kind="up")
 
 
 class PatternCollector:
@@ -48,13 +50,12 @@ class PatternCollector:
 
     def grid(self) -> Grid:
         """With the ISO's rows, and a requirement of 0 for each unit after the true reserves."""
-        none = Requirements(np.zeros((0, len(self._grid.weight))), np.zeros((0, 1)), 0)
-        own = self._grid.needs or none
-        places = [own.reserves] * len(self._units)
+        own, count = self._grid.needs, len(self._units)
+        at = own.rows.reserves.stop
         needs = Requirements(
-            np.insert(own.quantity, places, 0.0, axis=0),
-            np.insert(own.ceiling, places, np.inf, axis=0),
-            own.reserves + len(places),
+            [*own.products[:at], *[BEING_ON] * count, *own.products[at:]],
+            np.insert(own.quantity, [at] * count, 0.0, axis=0),
+            np.insert(own.ceiling, [at] * count, np.inf, axis=0),
         )
         return replace(self._grid, bus=np.append(self._grid.bus, self._curves.buses), needs=needs)
 
@@ -69,30 +70,30 @@ class PatternCollector:
         costs: bool = True,
     ) -> BlockBids:
         agents, units, weight = len(self._real.forms), self._units, self._grid.weight
-        buses, reserves, slots = self._grid.buses, len(self._real.reserves), len(weight)
-        links = buses + reserves + np.arange(len(units))
-        worth, earned = prices[links] * self._sizes, np.zeros((agents, self.periods))
+        rows, layers, slots = self._grid.price_rows, self._grid.layers, len(weight)
+        couplings = rows.reserves.stop + np.arange(len(units))
+        worth, earned = prices[couplings] * self._sizes, np.zeros((agents, self.periods))
         earned[units, :slots] = worth * weight
         earned += 0.0 if on_prices is None else on_prices[:agents]
         told = None if instructions is None else instructions[:agents]
-        prices = np.delete(prices, links, axis=0)
+        prices = np.delete(prices, couplings, axis=0)
         bids = self._real.collect(prices, scale, volume, told, earned, costs=costs)
         own = self._demand.bid(
             prices[self._curves.buses],
-            prices[buses : buses + reserves],
+            prices[rows.reserves],
             worth,
             None if told is None else told[units, :slots],
         )
 
         supply, asks, on, unable, joints = (
-            np.insert(rows, [agents] * len(own.supply), 0, axis=0) for rows in vars(bids).values()
+            np.insert(each, [agents] * len(own.supply), 0, axis=0) for each in vars(bids).values()
         )
         supply[:agents][self._curves.agents], asks[:agents][self._curves.agents] = 0.0, 0.0
-        supply = np.insert(supply, [1 + reserves] * len(units), 0.0, axis=1)
-        layers = 1 + links - buses
-        supply[units, layers] = self._sizes * on[units, :slots]
-        supply[agents:, 0], supply[agents, 1 : 1 + reserves] = own.supply, own.shortage
-        supply[agents, layers], asks[agents] = -self._sizes * own.on, own.cost * weight
+        supply = np.insert(supply, [layers.reserves.stop] * len(units), 0.0, axis=1)
+        being_on = layers.reserves.stop + np.arange(len(units))
+        supply[units, being_on] = self._sizes * on[units, :slots]
+        supply[agents:, 0], supply[agents, layers.reserves] = own.supply, own.shortage
+        supply[agents, being_on], asks[agents] = -self._sizes * own.on, own.cost * weight
         return BlockBids(supply, asks, on, unable, joints)
 
 
@@ -101,8 +102,8 @@ def tightened(rounds: Rounds, hull: Relaxation, duals: Floats) -> tuple[Relaxati
     plain = hull.constraints
     collector = PatternCollector(rounds, plain, hull.bidders.sizes)
     constraints = Constraints(collector.grid(), plain.scale, plain.volume, plain.emissions)
-    links = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
-    constraints.low[links] = -np.inf
-    duals = np.insert(duals[: plain.product_rows.stop], links[0], np.zeros(len(links)))
+    couplings = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
+    constraints.low[couplings] = -np.inf
+    duals = np.insert(duals[: plain.product_rows.stop], couplings[0], np.zeros(len(couplings)))
     first = rounds.collect(constraints.prices(duals), plain.scale, plain.volume, source=collector)
     return Relaxation(rounds, constraints, [first], constraints.links(), source=collector), duals

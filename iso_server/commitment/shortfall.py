@@ -20,7 +20,6 @@ TOLERANCE = 1e-8
 
 def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> Floats | None:
     """By row of prices and slot, the least surplus that any mix leaves, unless rounds run out."""
-    surplus = np.zeros((constraints.grid.price_rows, len(constraints.grid.weight)))
     hard = np.flatnonzero(np.isinf(constraints.high[constraints.product_rows]))
     hard += constraints.product_rows.start
     is_reserve = hard < constraints.reserve_rows.stop
@@ -35,14 +34,12 @@ def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> F
             if found.mix is None:
                 return None
             if rows is None:
-                covered = constraints.last_resort(relaxation.master.own_levels())
-                surplus[: len(covered)] = -covered * (
-                    np.abs(covered) > LEAST_SLACK * constraints.power
-                )
+                surplus = -constraints.last_resort(relaxation.master.own_levels())
+                surplus[np.abs(surplus) <= LEAST_SLACK * constraints.power] = 0
             else:
                 short = np.zeros(len(constraints.target))
                 short[rows] = found.mix.shortage[rows] * (found.mix.shortage[rows] > LEAST_SLACK)
-                surplus[constraints.grid.buses :] = -constraints.by_product(short)
+                surplus = -constraints.by_price_row(short)
                 constraints.high[rows] = np.inf
             if surplus.any():
                 return surplus

@@ -44,13 +44,12 @@ class Limits:
 class Survey:
     def __init__(self, rounds: Rounds, constraints: Constraints) -> None:
         self._rounds, self._constraints, self._grid = rounds, constraints, constraints.grid
-        self._shape = self._grid.price_rows, len(self._grid.weight)
+        self._slots = len(self._grid.weight)
 
     def _ask(
         self, energy: Floats | float, reserves: float = 0.0, *, costs: bool = True
     ) -> BlockBids:
-        limits, prices, buses = self._constraints, np.zeros(self._shape), self._grid.buses
-        prices[:buses], prices[buses : buses + limits.reserves] = energy, reserves
+        limits, prices = self._constraints, self._grid.prices(energy, reserves)
         return self._rounds.collect(prices * limits.scale, limits.scale, limits.volume, costs=costs)
 
     def limits(self, sides: Ints) -> Limits:
@@ -58,18 +57,17 @@ class Survey:
 
         With costs set aside, a price in one slot alone draws the most that each can supply there.
         """
-        limits, collector, buses = self._constraints, self._rounds.collector, self._grid.buses
+        limits, collector = self._constraints, self._rounds.collector
         aims = [np.append(way, sides == way) for way in (1, -1)]
         aims += [np.append(0, row) for row in np.eye(len(sides))]
-        most = np.zeros((len(aims), len(collector.forms), self._shape[1]))
+        most = np.zeros((len(aims), len(collector.forms), self._slots))
         unable = np.zeros(most.shape[1:], bool)
-        for slot in range(self._shape[1]):
+        for slot in range(self._slots):
             told = np.full((len(collector.forms), collector.periods), FREE, np.uint8)
             told[collector.forms == UNIT, slot] = ON
             for k in np.flatnonzero([1, 1, *sides]).tolist():
-                prices = np.zeros(self._shape)
-                prices[:buses, slot] = aims[k][0] * limits.scale
-                prices[buses : buses + len(sides), slot] = aims[k][1:] * limits.scale
+                here = (np.arange(self._slots) == slot) * limits.scale
+                prices = self._grid.prices(aims[k][0] * here, np.outer(aims[k][1:], here)) + 0
                 bids = self._rounds.collect(prices, limits.scale, limits.volume, told, costs=False)
                 most[k, :, slot] = bids.supply[:, : len(aims[k]), slot] @ aims[k]
                 unable[:, slot] = bids.unable
@@ -78,9 +76,9 @@ class Survey:
     def _are_apart(self, agents: Flags, ends: list[BlockBids]) -> bool:
         """Whether each answers only its own bus's price, as a converter's terminals do not."""
         bus, noise = self._grid.bus, 1e-9 * self._constraints.volume
-        for bit in range((self._grid.buses - 1).bit_length()):
+        for bit in range((self._grid.model.buses - 1).bit_length()):
             for flip in (0, 1):
-                high = (np.arange(self._grid.buses) >> bit) % 2 != flip
+                high = (np.arange(self._grid.model.buses) >> bit) % 2 != flip
                 supply = self._ask(np.where(high, EXTREME, -EXTREME)[:, None]).supply[:, 0]
                 alone = np.where(high[bus, None], ends[1].supply[:, 0], ends[0].supply[:, 0])
                 if not np.allclose(supply[agents], alone[agents], 1e-9, noise):
@@ -108,7 +106,7 @@ class Survey:
             slope, error = _worst_chords(points, 10 * limits.volume)
             if error.max() <= CURVE_TOLERANCE * limits.scale * limits.volume:
                 break
-            prices = np.zeros((grid.buses, self._shape[1]))
+            prices = np.zeros((grid.model.buses, self._slots))
             prices[buses] = slope / limits.scale
             points = np.append(points, point(self._ask(prices), prices[buses])[..., None], axis=-1)
             points = np.take_along_axis(points, np.argsort(points[:1], kind="stable"), axis=-1)

@@ -48,8 +48,7 @@ class UnitCommitment:
 
     def hold(self, scale: float, prices: Floats | None) -> Tendered:
         """From the last auction's scale and convex-hull prices, if there was one."""
-        shape = (self._grid.price_rows, len(self._grid.weight))
-        failed = Tendered("not_cleared", scale, np.zeros(shape))
+        failed = Tendered("not_cleared", scale, self._grid.prices())
         with suppress(TenderOverError):
             sizes = warm_up.magnitudes(self._rounds, self._grid, scale)
             self._cut_blocks()
@@ -140,7 +139,7 @@ class UnitCommitment:
         units = rounds.collector.forms == UNIT
         on = np.zeros((len(units), rounds.collector.periods), np.uint8)
         on[units] = best.on
-        supply = best.supply.reshape(constraints.shape)[:, : 1 + constraints.reserves]
+        supply = best.supply.reshape(constraints.shape)[:, self._grid.layers.energy_and_reserves]
         return Tendered(
             "cleared",
             constraints.scale,

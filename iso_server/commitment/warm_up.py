@@ -28,13 +28,12 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
     traded, sides, emitted = [], [], [0.0]
 
     def shortfall(price: float) -> float:
-        prices = np.zeros((grid.price_rows, len(grid.weight)))
-        prices[: grid.buses] = price
-        supply = rounds.collect(prices, price, None).supply
+        supply = rounds.collect(grid.prices(price), price, None).supply
         sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
         traded.append(np.minimum(sold, bought).max())
         sides.append(np.maximum(sold, bought).max())
-        emitted.append(np.abs(supply[:, -1]).sum() * min(1, bought.sum() / (sold.sum() or 1)))
+        emissions = np.abs(supply[:, grid.layers.allowance]).sum()
+        emitted.append(emissions * min(1, bought.sum() / (sold.sum() or 1)))
         return float((bought - sold).clip(0) @ grid.weight)
 
     most = shortfall(scale * ALMOST_FREE) / FACTOR
@@ -48,7 +47,7 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
         scale = price if falling or last < before else scale
         if not falling and last <= most:
             break
-    required = grid.needs.quantity.max() if grid.needs else 0.0
+    required = grid.needs.quantity.max(initial=0.0)
     volume = max(*traded, required) or min([side for side in sides if side], default=1.0)
     return Magnitudes(scale, rounded_up(volume), max(emitted) or 1.0)
 
@@ -59,8 +58,7 @@ def sign_steps(
     """Move each dual by a step that grows while its row errs one way. Returns the last few bids."""
     count, step = COLD_STEPS if prices is None else WARM_STEPS
     if prices is None:
-        prices = np.zeros((constraints.grid.price_rows, constraints.shape[2]))
-        prices[: constraints.grid.buses] = constraints.scale
+        prices = constraints.grid.prices(constraints.scale)
     duals = constraints.duals(prices)
     steps, last = step * constraints.unit, np.zeros(len(duals))
     steps[constraints.product_rows] /= FACTOR
@@ -72,9 +70,7 @@ def sign_steps(
         kept = [bids, *kept[: KEPT_ROUNDS - 1]]
         short = constraints.target - of_agents @ bids.supply.ravel()
         sign = np.sign(short) * (np.abs(short) > 1e-9)
-        sign[
-            ((duals <= constraints.low) & (sign < 0)) | ((duals >= constraints.high) & (sign > 0))
-        ] = 0
+        sign[np.where(sign < 0, duals <= constraints.low, duals >= constraints.high)] = 0
         steps *= np.where(sign * last > 0, 1.2, np.where(sign * last < 0, 0.5, 1.0))
         last = sign
     return duals, kept

@@ -34,8 +34,7 @@ class Congestion:
 
     def __init__(self, balance: Rows) -> None:
         self.rows, self.target, self._sign = balance
-        self.keys = np.zeros(0, np.int64)
-        self.dual: Floats = np.zeros(len(self.rows))
+        self.keys, self.dual = np.zeros(0, np.int64), np.zeros(len(self.rows))
         self._kept: tuple[Floats, Floats] | None = None  # Slopes, and the first rows' curvature.
 
     def hold(self, broken: BrokenLimits) -> bool:

@@ -15,6 +15,7 @@ from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.bidding import RoundParameters
 from protocol.blocks import Pricing
 from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Reply, Status, Terms
+from protocol.products import ProductRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,9 @@ def hosts_for(roster: Sequence[Admission], bus: Ints) -> list[AgentHost]:
     return hosts
 
 
-def price_rows(bus: Ints, rows: int, products: int) -> Ints:
-    """Among so many `rows` of prices, that of each agent's bid for energy and for each product."""
-    return np.concatenate([bus, np.repeat(np.arange(rows - products, rows), len(bus))])
+def price_rows(bus: Ints, rows: ProductRows) -> Ints:
+    """The row of prices for each bid: every agent's for energy, and then for each product."""
+    return np.concatenate([bus, np.repeat(np.arange(rows.count)[rows.products], len(bus))])
 
 
 Compose = Callable[[str, int, list[int]], Call]  # From the run, the call's number and the buses.
@@ -88,9 +89,10 @@ class BidCollector:
         emissions_price: float | None = None,
         schedule: Schedule | None = None,
     ) -> Bids:
-        self._bare, self._count = terms.quantities_only, len(terms.products or ())
+        self._bare = terms.quantities_only
+        self._rows = ProductRows.of(terms.products, len(prices) - len(terms.products or ()))
         self._standing, self._unheard = StandingBids(self._bus), None
-        self.products, self._row = None, price_rows(self._bus, len(prices), self._count)
+        self.products, self._row = None, price_rows(self._bus, self._rows)
         if terms.products:
             self.products = ProductLayout(terms.products, len(self._bus), terms.slots.weight)
         others = self._product_prices(prices)
@@ -143,7 +145,7 @@ class BidCollector:
         return self._collect(prices, parameters, partial(self.caller.call, compose, keys=keys))
 
     def _product_prices(self, prices: Floats) -> Floats | None:
-        return self.products.wire_prices(prices[-self._count :]) if self.products else None
+        return self.products.wire_prices(prices[self._rows.products]) if self.products else None
 
     def award(self, *, cleared: bool) -> None:
         self._wake()

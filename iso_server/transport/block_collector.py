@@ -8,9 +8,11 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
+from iso_server.transport.product_offers import wire_prices
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, BlockCall, Reply, Terms
+from protocol.products import ProductRows
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class BlockCollector:
         self._tail_prices, self._emissions_price = tail_prices, emissions_price
         products = terms.products or []
         self.reserves = [product for product in products if product.is_reserve]
-        self._shape = (agents, 1 + len(products), len(terms.slots))
+        self._layers = ProductRows.of(products, energy=1)
+        self._shape = (agents, self._layers.count, len(terms.slots))
         self.periods = len(terms.slots) + terms.tail
         self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
         self.segment: int | None = None  # Set it before any round whose blocks are to be mixed.
@@ -81,10 +84,8 @@ class BlockCollector:
 
     def product_prices(self, prices: Floats) -> Floats | None:
         """As the wire has them."""
-        if not (products := self._terms.products):
-            return None
-        rows = zip(products, prices[-len(products) :], strict=True)
-        return np.concatenate([row[: product.width(len(row))] for product, row in rows])
+        products = self._terms.products
+        return wire_prices(products, prices[-len(products) :]) if products else None
 
     def _units(self, host: AgentHost) -> Any:
         return host.rows[self.forms[host.rows] == UNIT]
@@ -111,8 +112,8 @@ class BlockCollector:
             return reason
         bids.supply[rows, :traded] = bid.supply.reshape(len(rows), traded, slots)
         bids.asks[rows[agent], slot] = bid.asks
-        if layers > traded:
-            bids.supply[rows[agent], -1, slot] = totals[1]
+        if self._layers.has_allowance:
+            bids.supply[rows[agent], self._layers.allowance, slot] = totals[1][:, None]
         return None
 
     def _enter_units(

@@ -11,30 +11,33 @@ import numpy as np
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from protocol.arrays import Floats, Ints
 from protocol.messages import Offer
-from protocol.products import Product
+from protocol.products import Product, ProductRows
 
 
 def _rising(places: list[int]) -> bool:
     return all(before < after for before, after in pairwise(places))
 
 
+def wire_prices(products: list[Product], prices: Floats) -> Floats:
+    """Prices by product and slot, as the wire has them: the allowance's is sent only once."""
+    rows = zip(products, prices, strict=True)
+    return np.concatenate([row[: product.width(len(row))] for product, row in rows])
+
+
 class ProductLayout:
     def __init__(self, products: list[Product], agents: int, weight: Floats) -> None:
         self._products, self._agents = products, agents
         self._slots, self._hours = len(weight), float(weight.sum())
-        self._capped = not products[-1].is_reserve
+        self._rows = ProductRows.of(products, agents, agents)
         self._rate: float | None = None
 
     @property
     def units(self) -> Floats:
         """By product, how much of it one unit in the ISO's arrays is, each hour."""
-        return np.array(
-            [[1.0 if each.is_reserve else self._rate or 1.0] for each in self._products]
-        )
+        return np.array([[1.0 if p.is_reserve else self._rate or 1.0] for p in self._products])
 
     def wire_prices(self, prices: Floats) -> Floats:
-        rows = zip(self._products, prices / self.units, strict=True)
-        return np.concatenate([row[: product.width(self._slots)] for product, row in rows])
+        return wire_prices(self._products, prices / self.units)
 
     def enter(self, bids: Bids, rows: Ints, offers: list[Offer]) -> str | None:
         """`rows` are the host's agents. Returns why its offers are refused, if they are."""
@@ -70,12 +73,12 @@ class ProductLayout:
 
     def convert(self, bids: Bids) -> None:
         """Once every bid of a round is in, put the allowances in the ISO's unit."""
-        rows = slice(-self._agents, None)
-        if not self._capped or not (bidding := bids.slope[rows, 0] > 0).any():
+        rows = self._rows.allowance
+        if not self._rows.has_allowance or not (bidding := bids.slope[rows, 0] > 0).any():
             return
         if self._rate is None:
             # Any rate would do. One like the bidders' own keeps all products of one size.
-            energy = bids.slope[: self._agents][bidding].mean(axis=1).sum()
+            energy = bids.slope[self._rows.energy][bidding].mean(axis=1).sum()
             self._rate = float(np.sqrt(bids.slope[rows, 0].sum() / self._hours / energy))
         bids.quantity[rows] /= self._rate * self._hours
         bids.slope[rows] /= self._rate**2 * self._hours

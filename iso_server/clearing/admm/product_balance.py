@@ -21,7 +21,7 @@ class ProductBalance:
     ) -> None:
         """`row` is each bid's row of prices. `energy` takes the bids whose row is a bus's."""
         self._energy, self._row, self._buses, self._needs = energy, row, buses, needs
-        self._share = weight / weight.sum()
+        self._share, self._allowance = weight / weight.sum(), needs.rows.allowance
         self._at_buses = np.flatnonzero(row < buses)
         self._of_product = [np.flatnonzero(row == buses + k) for k in range(len(needs.quantity))]
         self._prices = np.zeros(needs.quantity.shape)
@@ -35,8 +35,9 @@ class ProductBalance:
 
     def fix_allowance_price(self, price: float | None) -> None:
         """At a fixed price the ISO sells whatever is bid, so the cap need not hold."""
-        free = 0.0, self._needs.ceiling[-1, 0]
-        self._floor[-1], self._ceiling[-1] = free if price is None else (price, price)
+        row = self._allowance
+        free = 0.0, self._needs.ceiling[row]
+        self._floor[row], self._ceiling[row] = free if price is None else (price, price)
 
     def total(self, rows: Floats) -> Floats:
         products = [rows[..., bids, :].sum(axis=-2, keepdims=True) for bids in self._of_product]
@@ -51,9 +52,9 @@ class ProductBalance:
 
     def _unclipped(self, offset: Floats, slope: Floats) -> Floats:
         """Where the requirement is met exactly. Allowances have one price for every slot."""
-        short, slope, first = self._needs.quantity - offset, slope.copy(), self._needs.reserves
-        short[..., first:, :] = (short[..., first:, :] @ self._share)[..., None]
-        slope[first:] = (slope[first:] @ self._share)[:, None]
+        short, slope, row = self._needs.quantity - offset, slope.copy(), self._allowance
+        short[..., row, :] = (short[..., row, :] @ self._share)[..., None]
+        slope[row] = (slope[row] @ self._share)[:, None]
         unoffered = np.where((short > 0) & np.isfinite(self._needs.ceiling), np.inf, 0.0)
         prices: Floats = np.divide(short, slope, out=unoffered, where=slope > 0)
         return prices
@@ -67,7 +68,7 @@ class ProductBalance:
         self._between = (exact > self._floor) & (exact < self._ceiling)
         # With no offer at all, a hard requirement stays unmet, and the imbalance shows it.
         taken = np.where((slope > 0) | (exact > 0), offset + slope * self._prices, needs.quantity)
-        taken[needs.reserves :] = np.where(slope > 0, taken, 0.0)[needs.reserves :]
+        taken[self._allowance] = np.where(slope > 0, taken, 0.0)[self._allowance]
         flows = self._energy.injection
         self.injection = None if flows is None else np.vstack([flows, taken])
         return np.vstack([energy, self._prices])

@@ -33,15 +33,14 @@ def shortfall(failed: Auction) -> Floats | None:
     if surplus.any() or needs is None:
         return surplus if surplus.any() else None
 
-    hard = np.isinf(needs.ceiling)
-    is_reserve = np.arange(len(hard))[:, None] < needs.reserves
+    hard, is_reserve = np.isinf(needs.ceiling), np.array([[p.is_reserve] for p in needs.products])
     for tried, held in ((hard & is_reserve, np.zeros_like(hard)), (~is_reserve, hard & is_reserve)):
         if tried.any():
             if not (proof := _proof(failed, np.where(held, np.inf, tried * 1.0))):
                 return None
             short = _beyond_noise(proof, tried * proof.shortage())
             if short.any():
-                surplus[context.buses :] = -short * proof.product_units
+                surplus[failed.price_rows.products] = -short * proof.product_units
                 return surplus
     return None
 

@@ -19,7 +19,7 @@ def consumers(auction: Auction) -> Ints:
 
 def _sides(auction: Auction) -> tuple[Flags, Flags]:
     """By agent, whether it buys in any slot, and whether it sells, beyond a solver's rounding."""
-    quantity = auction.bids.quantity[: len(auction.context.bus)]
+    quantity = auction.bids.quantity[auction.bid_rows.energy]
     rounding = ROUNDING * np.abs(quantity).max(axis=1)
     return quantity.min(axis=1) < -rounding, quantity.max(axis=1) > rounding
 

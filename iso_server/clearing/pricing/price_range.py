@@ -74,7 +74,7 @@ class PriceRange:
         # A window takes few rounds, so it is spared the probes that seldom find anything.
         window = self._auction.opening.terms.path is not None
         held = self._curved & window
-        held[self._auction.context.buses :] = True
+        held[self._auction.price_rows.products] = True
         pinned = held | np.where(self._outward < 0, self._floor, self._ceiling)
         found = self._free(self._outward, pinned).proved
         if (self._zero & ~found).any():
