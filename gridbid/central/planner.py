@@ -37,14 +37,11 @@ def optimum(
         return maximise(*relaxed_problem(scenario))
     if not scenario.mode.rolling:
         tree = ScenarioTree.of(build.tree(market, 0, market.periods, market.chain.first), market)
-        return _plan(
-            scenario, [_planned(scenario, a, tree) for a in scenario.agents], seconds, reached
-        )
+        trees = [_planned(scenario, agent, tree) for agent in scenario.agents]
+        return _plan(scenario, trees, seconds, reached)
     paths = range(settings.first_path, settings.first_path + settings.paths)
-    own = reached if len(paths) == 1 else None
-    found = [
-        _plan(scenario, _hindsight(scenario, path), seconds / len(paths), own) for path in paths
-    ]
+    seconds, reached = seconds / len(paths), reached if len(paths) == 1 else None
+    found = [_plan(scenario, _hindsight(scenario, path), seconds, reached) for path in paths]
     if failed := [each for each in found if each.welfare is None]:
         return failed[0]
     bounds = [each.bound for each in found if each.bound is not None]
@@ -118,9 +115,8 @@ def _plan(
     if whole := [model.on for model in models if model.on is not None]:
         from gridbid.central.milp import maximise_whole
 
-        return maximise_whole(
-            welfare, limits, whole, scenario.settings.wanted_gap, seconds, reached
-        )
+        gap = scenario.settings.wanted_gap
+        return maximise_whole(welfare, limits, whole, gap, seconds, reached)
     found = maximise(welfare, limits)
     if scenario.network or found.welfare is None:
         return found

@@ -12,14 +12,7 @@ import numpy as np
 from iso_server.bids import Bids
 from iso_server.clearing.admm import marginal_bids
 from iso_server.clearing.admm.iso_bidders import IsoBidder
-from iso_server.clearing.admm.price_update import (
-    CAPPED_PACE,
-    FIRST_SCALE,
-    LEAST_SCALE,
-    Admm,
-    PriceUpdate,
-    Subgradient,
-)
+from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE, Admm, Subgradient
 from iso_server.clearing.admm.residuals import Residuals, residuals
 from iso_server.clearing.admm.restarts import Restarts
 from iso_server.clearing.context import AuctionContext
@@ -43,6 +36,8 @@ OFFER_GAP = 5  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
 RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
 FIRM_GAP = 0.3  # Times the tolerance.
+# Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
+CAPPED_PACE = 0.4
 # Past bids save probes, which matter most where an auction is small and takes few rounds.
 KEPT_ROUNDS, KEPT_CELLS = 50, 1_000_000
 
@@ -68,6 +63,7 @@ class Auction:
     scale: float
     bids: Bids
     residuals: Residuals
+    price_update: Admm | Subgradient
     opening_sizes: Floats  # By agent, as its first slopes show it.
     product_units: Floats  # By product: how much of it a unit in `prices` and `bids` stands for.
 
@@ -97,15 +93,13 @@ class Auction:
 
     def _set_up(self, scale: float, before: BalanceSolver | None = None) -> None:
         terms, settings = self.opening.terms, self.context.config.settings
-        weight = terms.slots.weight
         solver = self.context.balance_solver(self.iso_bidders, terms, self.requirements, before)
-        self.balance_solver = solver
-        self.price_update: PriceUpdate = Admm(
-            solver, weight, scale, learn=terms.costs, late_pace=self._pace
-        )
+        self.balance_solver, weight = solver, terms.slots.weight
         if terms.quantities_only:
             diminishing = settings.step_rule == "diminishing"
             self.price_update = Subgradient(solver, settings.step_size, diminishing=diminishing)
+        else:
+            self.price_update = Admm(solver, weight, scale, learn=terms.costs, late_pace=self._pace)
 
     def run(self, tolerance: float, most: int, *, patient: bool = True) -> bool:
         """Whether the market clears. Unless `patient`, give up when the imbalance stands still."""
@@ -137,9 +131,8 @@ class Auction:
         """Go on from the latest round, until the market clears or there have been `most`."""
         further = 0
         while True:
-            restart = not self.opening.terms.quantities_only and self.restarts.due(
-                self.bids, self.residuals, self.scale
-            )
+            adaptive = not self.opening.terms.quantities_only
+            restart = adaptive and self.restarts.due(self.bids, self.residuals, self.scale)
             if restart:
                 self._noise = 0.0  # It came from bids of another size.
                 if self.restarts.stalls and not self._loop_links:
@@ -167,12 +160,10 @@ class Auction:
         if restart or self.probes:
             self.price_update.forget()
         if restart:
-            prices = self.prices
-            parameters = RoundParameters(
-                self.scale, mix=np.ones(1), size_limit=self.restarts.begin(self.bids)
-            )
+            prices, size_limit = self.prices, self.restarts.begin(self.bids)
+            parameters = RoundParameters(self.scale, mix=np.ones(1), size_limit=size_limit)
             if lines := self.balance_solver.lines:
-                lines.bid(self.scale, 1.0, parameters.size_limit)
+                lines.bid(self.scale, 1.0, size_limit)
         else:
             prices, parameters = self.price_update.update(self.bids, self.prices)
             parameters = replace(parameters, firm=True) if firm else parameters
@@ -180,9 +171,12 @@ class Auction:
                 parameters = replace(parameters, pace=0.0)
         if not np.abs(prices).max() < DIVERGED:
             return False
+        self._hold(prices, parameters)
+        return True
+
+    def _hold(self, prices: Floats, parameters: RoundParameters) -> None:
         parameters, self.probes = self._past_probes(parameters), 0
         self._take(self.collector.announce(prices, parameters), prices, parameters)
-        return True
 
     def probe(self, prices: Floats) -> Bids:
         """Bids at other prices, from the latest round's anchors. Another round must follow."""
@@ -197,10 +191,8 @@ class Auction:
 
     def hold_at(self, prices: Floats, *, repeat: bool = False) -> None:
         """Hold a round at these prices. Unless a balance gave them, a `step` must follow."""
-        parameters = RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat)
-        parameters, self.probes = self._past_probes(parameters), 0
         self.price_update.forget()
-        self._take(self.collector.announce(prices, parameters), prices, parameters)
+        self._hold(prices, RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat))
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
@@ -216,10 +208,9 @@ class Auction:
 
     def admit(self, iso_bidder: IsoBidder) -> None:
         """Let one more of the ISO's bidders take part from the next round."""
+        parameters = RoundParameters(self.scale, pace=0.0)
         for _ in range(1 + self.probes):  # Its history must line up with the others'.
-            bid = iso_bidder.bid(
-                self.prices, RoundParameters(self.scale, pace=0.0), quantities_only=False
-            )
+            bid = iso_bidder.bid(self.prices, parameters, quantities_only=False)
         self.iso_bidders.append(iso_bidder)
         self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
@@ -252,11 +243,8 @@ class Auction:
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
             return bids
-        quantities_only = self.opening.terms.quantities_only
-        own = [
-            bidder.bid(prices, parameters, quantities_only=quantities_only)
-            for bidder in self.iso_bidders
-        ]
+        plain = self.opening.terms.quantities_only
+        own = [each.bid(prices, parameters, quantities_only=plain) for each in self.iso_bidders]
         return Bids.stacked([bids, *own])
 
     def _take(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
@@ -291,12 +279,8 @@ class Auction:
     @property
     def _least_price(self) -> float:
         """While the unit of money is unknown, a small price must not be taken for zero."""
-        opening = self.opening
-        unknown = (
-            opening.scale == FIRST_SCALE
-            and opening.terms.costs
-            and not opening.terms.quantities_only
-        )
+        opening, terms = self.opening, self.opening.terms
+        unknown = opening.scale == FIRST_SCALE and terms.costs and not terms.quantities_only
         return 1e-3 * min(self.scale, opening.scale * (LEAST_SCALE if unknown else 1))
 
     def _welfare_is_exact(self, tolerance: float) -> bool:

@@ -24,13 +24,8 @@ class Committing:
         none = Requirements([], np.zeros((0, len(terms.slots))), np.zeros((0, 1)))
         grid = Grid(context.bus, context.grid, terms.slots.weight, opening.requirements or none)
         self._rows = grid.price_rows
-        self._blocks = BlockCollector(
-            context.collector.caller,
-            len(context.bus),
-            terms,
-            opening.tail_prices,
-            opening.emissions_price,
-        )
+        given = opening.tail_prices, opening.emissions_price
+        self._blocks = BlockCollector(context.collector.caller, len(context.bus), terms, *given)
         self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
         has_tail = terms.tail > 0 or terms.stage == "real-time"
         tender = UnitCommitment(self._rounds, grid, self._settings, has_tail=has_tail)
@@ -42,13 +37,8 @@ class Committing:
         found = self.tendered
         if found.prices is None:
             return None
-        return replace(
-            self._opening,
-            prices=found.prices,
-            scale=found.scale,
-            size_limit=None,
-            schedule=found.schedule,
-        )
+        scheduled = replace(self._opening, schedule=found.schedule, size_limit=None)
+        return replace(scheduled, prices=found.prices, scale=found.scale)
 
     def award(self) -> None:
         collector, prices = self._context.collector, self.tendered.hull_prices

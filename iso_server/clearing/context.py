@@ -68,6 +68,7 @@ class AuctionContext:
         if not isinstance(self.grid, SingleBus):
             from iso_server.network.lmp import NodalBalance
 
-            lines, bus = before.lines if before else None, row[row < self.buses]
-            energy = NodalBalance(self.grid, bus, weight, lines, exact=terms.quantities_only)
+            exact = terms.quantities_only
+            energy = NodalBalance(self.grid, row[row < self.buses], weight, exact=exact)
+            energy.lines = before.lines if before else None
         return ProductBalance(energy, row, self.buses, needs, weight) if needs else energy

@@ -13,7 +13,7 @@ from iso_server.clearing.context import AuctionContext
 from iso_server.commitment.warm_up import ALMOST_FREE
 from iso_server.records import CommitmentOutcome, DayAheadStart, Outcome
 from iso_server.transport.bid_collector import Schedule
-from iso_server.transport.block_collector import BlockCollector
+from iso_server.transport.block_collector import BlockCollector, BlockRequest
 from protocol.blocks import BY_SLOT, UNIT
 
 SCARCITY = 10  # Times the highest day-ahead price.
@@ -32,7 +32,7 @@ class KeptCommitment:
         )
         prices = np.zeros(opening.prices.shape)
         prices[: context.buses] = ALMOST_FREE * day_ahead.scale
-        self._bids = blocks.collect(prices, day_ahead.scale, day_ahead.volume)
+        self._bids = blocks.collect(BlockRequest(prices, day_ahead.scale, day_ahead.volume))
         context.rounds += 1
         self._forms, self._units = blocks.forms, blocks.forms == UNIT
         self.opening = replace(opening, schedule=Schedule(self._units, self._bids.on, None))

@@ -39,14 +39,12 @@ class Bidders:
         self.segments = first.joints.shape[1] + 1
         self.of_units = len(self.units) * self.segments
         # By period, with the tail in the last.
-        self._segment = np.minimum(np.arange(collector.periods), slots - 1) // (
-            collector.segment or slots
-        )
+        slot = np.minimum(np.arange(collector.periods), slots - 1)
+        self._segment = slot // (collector.segment or slots)
         convex = self.of_units + np.cumsum(whole & (forms != UNIT) & (forms != JOINED))
         self._of_ask = np.where(whole[:, None], convex[:, None] - 1, convex[-1] + np.arange(slots))
-        self._of_ask[self.units] = (
-            np.arange(0, self.of_units, self.segments)[:, None] + self._segment[:slots]
-        )
+        first_segments = np.arange(0, self.of_units, self.segments)
+        self._of_ask[self.units] = first_segments[:, None] + self._segment[:slots]
         # A further terminal is mixed with its agent's first one.
         self._first = np.maximum.accumulate(np.arange(len(forms)) * (forms != JOINED))
         self._of_ask = self._of_ask[self._first]
@@ -60,10 +58,8 @@ class Bidders:
         offers, modest = self.offers(first), np.zeros(self.count, bool)
         modest[: self.of_units] = np.repeat(self.sizes <= 10 * constraints.volume, self.segments)
         cells = np.flatnonzero(modest[self._of_cell])
-        self.reference[cells], self.reference_costs[modest] = (
-            offers.cells[cells],
-            offers.costs[modest],
-        )
+        self.reference[cells] = offers.cells[cells]
+        self.reference_costs[modest] = offers.costs[modest]
 
     def offers(self, bids: BlockBids) -> Offers:
         offered = np.zeros(len(self._first))
@@ -110,9 +106,8 @@ class Bidders:
         """The cells of these bidders' blocks."""
         lengths = np.diff(self._ends)[bidders]
         ends = np.append(0, np.cumsum(lengths))
-        cells = self._order[
-            np.arange(ends[-1]) + np.repeat(self._ends[bidders] - ends[:-1], lengths)
-        ]
+        places = np.arange(ends[-1]) + np.repeat(self._ends[bidders] - ends[:-1], lengths)
+        cells = self._order[places]
         columns = sparse.csc_array((offers.cells[cells], cells, ends), (self.cells, len(bidders)))
         columns.eliminate_zeros()
         return columns

@@ -14,7 +14,7 @@ from iso_server.commitment.bidders import Offers
 from iso_server.commitment.constraints import Constraints, Count, OwnColumns
 from iso_server.commitment.master import LEAST_SLACK, Master, Mix
 from iso_server.commitment.rounds import BlockSource, Rounds
-from iso_server.transport.block_collector import BlockBids
+from iso_server.transport.block_collector import BlockBids, BlockRequest
 from protocol.arrays import Codes, Floats
 from protocol.blocks import FREE
 
@@ -82,10 +82,8 @@ class Relaxation:
         if (worth := limits.on_values(duals, self.free.shape)) is not None:
             on_prices = np.zeros(self._told.shape)
             on_prices[self.bidders.units] = worth * limits.money
-        scale, volume = limits.scale, limits.volume
-        bids = self._rounds.collect(
-            prices, scale, volume, told, on_prices, costs=costs, source=self._source
-        )
+        request = BlockRequest(prices, limits.scale, limits.volume, told, on_prices, costs)
+        bids = self._rounds.collect(request, self._source)
         return None if bids.unable.any() else self.bidders.offers(bids)
 
     def _is_infeasible(self, duals: Floats, instructions: Codes) -> bool:
@@ -151,9 +149,8 @@ class Relaxation:
             if mix and near and mix.is_feasible:
                 return Relaxed(best, centre, mix)
             master.drop_idle()
-            added = master.add(
-                offers, self.bidders.gaining(net - mix.bidder_duals) if mix else self._everyone
-            )
+            wanted = self.bidders.gaining(net - mix.bidder_duals) if mix else self._everyone
+            added = master.add(offers, wanted)
             if mix and not added and mix.is_feasible:
                 return Relaxed(best, centre, mix)
             if mix and (near or not added):  # Only the box holds it back.

@@ -172,11 +172,8 @@ class Constraints:
         links, slots, most = self.grid.model.links, self.shape[2], np.sqrt(FAR) * PARTS
         facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
         low, high, efficiency = np.repeat(facts, slots, axis=0).T
-        low, high, cost = (
-            np.maximum(low / self.power, -most),
-            np.minimum(high / self.power, most),
-            0 * low,
-        )
+        low, high = np.maximum(low / self.power, -most), np.minimum(high / self.power, most)
+        cost = np.zeros(len(low))
         cells = self._power_cells(np.arange(len(self.grid.bus), len(self._bus)))
         gains, columns = np.append(cost - 1, efficiency), np.tile(np.arange(len(low)), 2)
         if with_last_resort:
@@ -187,9 +184,8 @@ class Constraints:
             low, high = np.append(low, np.zeros(count)), np.append(high, np.full(count, most))
             cost = np.append(cost, np.resize(self.unit[:slots], count))
         shape = (int(np.prod(self.shape)), len(cost))
-        return OwnColumns(
-            sparse.csc_array((gains * self.power, (cells, columns)), shape), cost, low, high
-        )
+        matrix = sparse.csc_array((gains * self.power, (cells, columns)), shape)
+        return OwnColumns(matrix, cost, low, high)
 
     def last_resort(self, levels: Floats) -> Floats:
         """By row of prices, what the last resort supplies at these levels of the own columns."""

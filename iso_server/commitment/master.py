@@ -84,9 +84,8 @@ class Master:
         self._target, self._matrix = np.zeros(0), sparse.csc_array((0, bidders.cells))
         self._weights, self._rows = np.zeros(0), np.zeros(0, np.int64)  # The constraints' rows.
         self._joint_rows: dict[tuple[int, int], int] = {}
-        self._add_columns(
-            own.cells, own.cost, own.low, own.high, np.full(len(own.cost), _NO_BIDDER)
-        )
+        nobody = np.full(len(own.cost), _NO_BIDDER)
+        self._add_columns(own.cells, own.cost, own.low, own.high, nobody)
         self.add_constraints()
 
     def net_costs(self, offers: Offers, duals: Floats) -> tuple[Floats, float]:
@@ -111,10 +110,8 @@ class Master:
             units = new[new < self.bidders.of_units]
             on = self.bidders.on(offers, units)
             column, row, sign = self._count_entries(units, on, 0)
-            further = [
-                *self._joints(offers, units),
-                *zip(column, self._rows[row], sign, strict=True),
-            ]
+            counted = zip(column, self._rows[row], sign, strict=True)
+            further = [*self._joints(offers, units), *counted]
             self._add_columns(cells, offers.costs[new], none, none + np.inf, new, further)
             self._on[first : first + len(units)] = on
             self._columns["mark"][first:] = marks[new]
@@ -276,14 +273,10 @@ class Master:
         mixed = np.flatnonzero((self._weights > 0) & self._of_units())
         shares = self._weights[mixed] * columns["share"][mixed]
         units, periods = len(self.bidders.units), self._on.shape[1]
-        where = columns["bidder"][mixed, None] // self.bidders.segments * periods + np.arange(
-            periods
-        )
-        by_state = np.bincount(
-            (where * (FREE + 1) + self._on[mixed]).ravel(),
-            np.repeat(shares, periods),
-            units * periods * (FREE + 1),
-        ).reshape(units, periods, FREE + 1)
+        unit = columns["bidder"][mixed, None] // self.bidders.segments
+        cells = ((unit * periods + np.arange(periods)) * (FREE + 1) + self._on[mixed]).ravel()
+        by_state = np.bincount(cells, np.repeat(shares, periods), units * periods * (FREE + 1))
+        by_state = by_state.reshape(units, periods, FREE + 1)
         on, off = by_state[..., ON].astype(float), by_state[..., OFF]
         # A unit far larger than the market could serve it with a tiny share.
         least = WHOLE * np.minimum(limits.volume / self.bidders.sizes, 1.0)[:, None]

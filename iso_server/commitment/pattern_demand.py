@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iso_server.commitment.constraints import Constraints
-from iso_server.commitment.supply_limits import EXTREME, WIDEST, Limits, SupplyCurves
+from iso_server.commitment.supply_limits import EXTREME, WIDEST, SupplyCurves, SupplyLimits
 from protocol.arrays import Codes, Floats, Ints
 from protocol.blocks import JOINED, OFF, ON, UNIT
 
@@ -34,7 +34,7 @@ class PatternDemand:
         units: Ints,
         sides: Ints,
         curves: SupplyCurves,
-        limits: Limits,
+        limits: SupplyLimits,
     ) -> None:
         """`units` are the rows of those in a pattern. `sides` are as in `Survey.limits`."""
         self._curves, self._sides, grid = curves, sides, constraints.grid

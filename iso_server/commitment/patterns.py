@@ -18,8 +18,8 @@ from iso_server.commitment.pattern_demand import PatternDemand
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.supply_limits import Survey
 from iso_server.products import Requirements
-from iso_server.transport.block_collector import BlockBids
-from protocol.arrays import Codes, Floats
+from iso_server.transport.block_collector import BlockBids, BlockRequest
+from protocol.arrays import Floats
 from protocol.blocks import BY_SLOT, UNIT
 from protocol.products import Product
 
@@ -59,31 +59,19 @@ class PatternCollector:
         )
         return replace(self._grid, bus=np.append(self._grid.bus, self._curves.buses), needs=needs)
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids:
+    def collect(self, request: BlockRequest) -> BlockBids:
         agents, units, weight = len(self._real.forms), self._units, self._grid.weight
         rows, layers, slots = self._grid.price_rows, self._grid.layers, len(weight)
         couplings = rows.reserves.stop + np.arange(len(units))
-        worth, earned = prices[couplings] * self._sizes, np.zeros((agents, self.periods))
+        worth, earned = request.prices[couplings] * self._sizes, np.zeros((agents, self.periods))
         earned[units, :slots] = worth * weight
-        earned += 0.0 if on_prices is None else on_prices[:agents]
-        told = None if instructions is None else instructions[:agents]
-        prices = np.delete(prices, couplings, axis=0)
-        bids = self._real.collect(prices, scale, volume, told, earned, costs=costs)
-        own = self._demand.bid(
-            prices[self._curves.buses],
-            prices[rows.reserves],
-            worth,
-            None if told is None else told[units, :slots],
-        )
+        earned += 0.0 if request.on_prices is None else request.on_prices[:agents]
+        told = None if request.instructions is None else request.instructions[:agents]
+        prices = np.delete(request.prices, couplings, axis=0)
+        request = request._replace(prices=prices, instructions=told, on_prices=earned)
+        bids = self._real.collect(request)
+        in_slots = None if told is None else told[units, :slots]
+        own = self._demand.bid(prices[self._curves.buses], prices[rows.reserves], worth, in_slots)
 
         supply, asks, on, unable, joints = (
             np.insert(each, [agents] * len(own.supply), 0, axis=0) for each in vars(bids).values()
@@ -105,5 +93,6 @@ def tightened(rounds: Rounds, hull: Relaxation, duals: Floats) -> tuple[Relaxati
     couplings = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
     constraints.low[couplings] = -np.inf
     duals = np.insert(duals[: plain.product_rows.stop], couplings[0], np.zeros(len(couplings)))
-    first = rounds.collect(constraints.prices(duals), plain.scale, plain.volume, source=collector)
+    request = BlockRequest(constraints.prices(duals), plain.scale, plain.volume)
+    first = rounds.collect(request, collector)
     return Relaxation(rounds, constraints, [first], constraints.links(), source=collector), duals

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from iso_server.transport.block_collector import BlockBids, BlockCollector
-from protocol.arrays import Codes, Floats
+from iso_server.transport.block_collector import BlockBids, BlockCollector, BlockRequest
+from protocol.arrays import Codes
 
 
 class TenderOverError(Exception):
@@ -35,16 +35,7 @@ class BlockSource(Protocol):
     periods: int
     segment: int | None
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids: ...
+    def collect(self, request: BlockRequest) -> BlockBids: ...
 
 
 class Rounds:
@@ -59,21 +50,10 @@ class Rounds:
     def count(self) -> int:
         return len(self.trace)
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-        source: BlockSource | None = None,
-    ) -> BlockBids:
+    def collect(self, request: BlockRequest, source: BlockSource | None = None) -> BlockBids:
         if self.count >= self.most:
             raise TenderOverError
-        source = source or self.collector
-        bids = source.collect(prices, scale, volume, instructions, on_prices, costs=costs)
+        bids = (source or self.collector).collect(request)
         self.trace.append((self.standing.cost, self.standing.bound))
         self._on_round(self.count, self.standing)
         return bids

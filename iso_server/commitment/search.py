@@ -76,9 +76,8 @@ class Search:
     def raise_bound(self, bound: float) -> None:
         self.bound, money = max(self.bound, bound), self._relaxation.constraints.money
         cost = self.best.cost if self.best else math.inf
-        self._rounds.standing = replace(
-            self._rounds.standing, cost=cost * money, bound=min(self.bound, cost) * money
-        )
+        rounds, bound = self._rounds, min(self.bound, cost)
+        rounds.standing = replace(rounds.standing, cost=cost * money, bound=bound * money)
 
     def _below_best(self, share: float) -> float:
         """The best cost, less that share of the gap."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from iso_server.commitment.constraints import Constraints
 from iso_server.commitment.rounds import Rounds
-from iso_server.transport.block_collector import BlockBids
-from protocol.arrays import Flags, Floats, Ints
+from iso_server.transport.block_collector import BlockBids, BlockRequest
+from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, ON, UNIT
 
 EXTREME = 1e4  # Times the scale of prices.
@@ -32,7 +32,7 @@ class SupplyCurves:
 
 
 @dataclass(frozen=True)
-class Limits:
+class SupplyLimits:
     """By agent and slot. A unit's hold while it is on."""
 
     top: Floats  # On its power plus its upward reserves.
@@ -46,18 +46,17 @@ class Survey:
         self._rounds, self._constraints, self._grid = rounds, constraints, constraints.grid
         self._slots = len(self._grid.weight)
 
-    def _ask(
-        self, energy: Floats | float, reserves: float = 0.0, *, costs: bool = True
-    ) -> BlockBids:
-        limits, prices = self._constraints, self._grid.prices(energy, reserves)
-        return self._rounds.collect(prices * limits.scale, limits.scale, limits.volume, costs=costs)
+    def _ask(self, prices: Floats, told: Codes | None = None, *, costs: bool = True) -> BlockBids:
+        """`prices` are in multiples of the scale."""
+        scale, volume = self._constraints.scale, self._constraints.volume
+        return self._rounds.collect(BlockRequest(prices * scale, scale, volume, told, costs=costs))
 
-    def limits(self, sides: Ints) -> Limits:
+    def limits(self, sides: Ints) -> SupplyLimits:
         """`sides` is 1 for an upward reserve, -1 for a downward one, and 0 for one to leave out.
 
         With costs set aside, a price in one slot alone draws the most that each can supply there.
         """
-        limits, collector = self._constraints, self._rounds.collector
+        collector = self._rounds.collector
         aims = [np.append(way, sides == way) for way in (1, -1)]
         aims += [np.append(0, row) for row in np.eye(len(sides))]
         most = np.zeros((len(aims), len(collector.forms), self._slots))
@@ -66,12 +65,12 @@ class Survey:
             told = np.full((len(collector.forms), collector.periods), FREE, np.uint8)
             told[collector.forms == UNIT, slot] = ON
             for k in np.flatnonzero([1, 1, *sides]).tolist():
-                here = (np.arange(self._slots) == slot) * limits.scale
+                here = 1.0 * (np.arange(self._slots) == slot)
                 prices = self._grid.prices(aims[k][0] * here, np.outer(aims[k][1:], here)) + 0
-                bids = self._rounds.collect(prices, limits.scale, limits.volume, told, costs=False)
+                bids = self._ask(prices, told, costs=False)
                 most[k, :, slot] = bids.supply[:, : len(aims[k]), slot] @ aims[k]
                 unable[:, slot] = bids.unable
-        return Limits(most[0], -most[1], most[2:], unable)
+        return SupplyLimits(most[0], -most[1], most[2:], unable)
 
     def _are_apart(self, agents: Flags, ends: list[BlockBids]) -> bool:
         """Whether each answers only its own bus's price, as a converter's terminals do not."""
@@ -79,7 +78,8 @@ class Survey:
         for bit in range((self._grid.model.buses - 1).bit_length()):
             for flip in (0, 1):
                 high = (np.arange(self._grid.model.buses) >> bit) % 2 != flip
-                supply = self._ask(np.where(high, EXTREME, -EXTREME)[:, None]).supply[:, 0]
+                prices = self._grid.prices(np.where(high, EXTREME, -EXTREME)[:, None])
+                supply = self._ask(prices).supply[:, 0]
                 alone = np.where(high[bus, None], ends[1].supply[:, 0], ends[0].supply[:, 0])
                 if not np.allclose(supply[agents], alone[agents], 1e-9, noise):
                     return False
@@ -87,30 +87,31 @@ class Survey:
 
     def curves(self) -> SupplyCurves:
         """Each bid gives a tangent of the cost. The next price is the slope of the worst chord."""
-        limits, grid, forms = self._constraints, self._grid, self._rounds.collector.forms
-        reach = [self._ask(way, costs=False) for way in (-1, 1)]
-        ends = [self._ask(way * EXTREME) for way in (-1, 1)]
+        scale, volume = self._constraints.scale, self._constraints.volume
+        grid, forms = self._grid, self._rounds.collector.forms
+        reach = [self._ask(grid.prices(way), costs=False) for way in (-1, 1)]
+        ends = [self._ask(grid.prices(way * EXTREME)) for way in (-1, 1)]
         agents = forms == BY_SLOT
         agents &= self._are_apart(agents, ends)
-        for bids in (*reach, self._ask(0, 1, costs=False)):
+        for bids in (*reach, self._ask(grid.prices(reserves=1), costs=False)):
             agents &= ~bids.supply[:, 1:].any(axis=(1, 2))  # Those with more than energy to trade.
         buses = np.unique(grid.bus[agents]) if agents.any() else grid.bus[:1]
         at_bus = (buses[:, None] == grid.bus) * 1.0 * agents
 
         def point(bids: BlockBids, price: Floats | float) -> Floats:
             supply, cost = at_bus @ bids.supply[:, 0], at_bus @ bids.asks / grid.weight
-            return np.array([price * limits.scale + 0 * supply, supply, cost])
+            return np.array([price * scale + 0 * supply, supply, cost])
 
         points = np.stack([point(ends[0], -EXTREME), point(ends[1], EXTREME)], axis=-1)
         while points.shape[-1] < MAX_POINTS:
-            slope, error = _worst_chords(points, 10 * limits.volume)
-            if error.max() <= CURVE_TOLERANCE * limits.scale * limits.volume:
+            slope, error = _worst_chords(points, 10 * volume)
+            if error.max() <= CURVE_TOLERANCE * scale * volume:
                 break
-            prices = np.zeros((grid.model.buses, self._slots))
-            prices[buses] = slope / limits.scale
+            prices = grid.prices()
+            prices[buses] = slope / scale
             points = np.append(points, point(self._ask(prices), prices[buses])[..., None], axis=-1)
             points = np.take_along_axis(points, np.argsort(points[:1], kind="stable"), axis=-1)
-        widest = WIDEST * limits.volume
+        widest = WIDEST * volume
         least, most = (np.clip(at_bus @ bids.supply[:, 0], -widest, widest) for bids in reach)
         corners = np.clip(_corners(points), least[..., None], most[..., None])
         corners = np.maximum.accumulate(np.dstack([least, corners, most]), axis=-1)

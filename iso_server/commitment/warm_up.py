@@ -7,7 +7,7 @@ import numpy as np
 from iso_server.bids import rounded_up
 from iso_server.commitment.constraints import Constraints, Grid
 from iso_server.commitment.rounds import Rounds
-from iso_server.transport.block_collector import BlockBids
+from iso_server.transport.block_collector import BlockBids, BlockRequest
 from protocol.arrays import Floats
 
 FACTOR = 4.0
@@ -28,7 +28,7 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
     traded, sides, emitted = [], [], [0.0]
 
     def shortfall(price: float) -> float:
-        supply = rounds.collect(grid.prices(price), price, None).supply
+        supply = rounds.collect(BlockRequest(grid.prices(price), price, None)).supply
         sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
         traded.append(np.minimum(sold, bought).max())
         sides.append(np.maximum(sold, bought).max())
@@ -66,9 +66,9 @@ def sign_steps(
     of_agents = constraints.matrix[:, : len(constraints.grid.bus) * np.prod(constraints.shape[1:])]
     for _ in range(count):
         duals = np.clip(duals + steps * last, constraints.low, constraints.high)
-        bids = rounds.collect(constraints.prices(duals), constraints.scale, constraints.volume)
-        kept = [bids, *kept[: KEPT_ROUNDS - 1]]
-        short = constraints.target - of_agents @ bids.supply.ravel()
+        request = BlockRequest(constraints.prices(duals), constraints.scale, constraints.volume)
+        kept = [rounds.collect(request), *kept[: KEPT_ROUNDS - 1]]
+        short = constraints.target - of_agents @ kept[0].supply.ravel()
         sign = np.sign(short) * (np.abs(short) > 1e-9)
         sign[np.where(sign < 0, duals <= constraints.low, duals >= constraints.high)] = 0
         steps *= np.where(sign * last > 0, 1.2, np.where(sign * last < 0, 0.5, 1.0))

@@ -1,7 +1,7 @@
 """Where bid lines balance: at one bus here, and on a network in `lmp`.
 
 At each bus the bids add up to a line, `injection = offset + slope * price`. Arrays have a row for
-each bus and a column a slot.
+each bus and a column for each slot.
 """
 
 from typing import TYPE_CHECKING, Protocol
@@ -15,45 +15,37 @@ if TYPE_CHECKING:
 
 
 class BalanceSolver(Protocol):
-    """The grid through one auction."""
+    """Finds the prices at which the bids balance, in each round of one auction."""
 
-    injection: Floats | None  # What it takes from each bus at the last prices, once it has set any.
-
-    @property
-    def lines(self) -> "LineBids | None":
-        """The lines' own bids, once so many are congested that they make them."""
+    injection: Floats | None = None  # By bus at the last prices, or None if none balanced yet.
+    lines: "LineBids | None" = None  # The lines' own bids, on a very congested grid.
 
     def total(self, rows: Floats) -> Floats:
-        """Bidders' rows, added up by bus."""
+        """From a row for each bidder, the sums by bus."""
 
     def spread(self, prices: Floats) -> Floats:
-        """Buses' rows, as each bidder sees them."""
-
-    def level(self, prices: Floats, weight: Floats) -> float:
-        """The size of the prices that bidders see."""
+        """From a row for each bus, the row that each bidder sees."""
 
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         """The prices at which the cheapest moves along the bids leave the grid in balance.
 
-        With `mix`, the offset is that mixture of those just estimated.
+        If `mix` is given, `offset` is that mixture of the offsets last passed to `estimate`.
         """
 
     def estimate(self, offsets: Floats, slope: Floats) -> Floats:
-        """The same for the last few rounds' offsets, with the congestion of the last round."""
+        """The prices for each of the last few rounds' offsets, if the same limits still bind."""
 
     def shift(self, offset: Floats, slope: Floats) -> Floats:
-        """What an offset adds to the prices, with that same congestion."""
+        """How far an extra offset moves the prices, if the same limits still bind."""
+
+    def level(self, prices: Floats, weight: Floats) -> float:
+        """The mean magnitude of the prices that bidders see."""
+        return float(np.abs(self.spread(prices)).mean(axis=0) @ weight / weight.sum())
 
 
-def mean_size(prices: Floats, weight: Floats) -> float:
-    return float(np.abs(prices).mean(axis=0) @ weight / weight.sum())
-
-
-class SingleBusBalance:
-    lines = None
-
+class SingleBusBalance(BalanceSolver):
     def __init__(self, slots: int) -> None:
-        self.injection: Floats | None = np.zeros((1, slots))
+        self.injection = np.zeros((1, slots))
 
     def total(self, rows: Floats) -> Floats:
         total: Floats = np.ones((1, rows.shape[-2])) @ rows  # Faster than `sum`.
@@ -61,9 +53,6 @@ class SingleBusBalance:
 
     def spread(self, prices: Floats) -> Floats:
         return prices
-
-    def level(self, prices: Floats, weight: Floats) -> float:
-        return mean_size(prices, weight)
 
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         return -offset / slope

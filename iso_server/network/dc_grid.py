@@ -16,7 +16,7 @@ class DcGrid(GridModel):
         self.flow = self.bidding_lines = PowerFlow(network)
         links = network.controlled
         ends = [link.from_bus for link in links] + [link.to_bus for link in links]
-        super().__init__(self.flow.island, links, [network.buses.index(bus) for bus in ends])
+        super().__init__(self.flow.islands, links, [network.buses.index(bus) for bus in ends])
 
     def broken(self, injection: Floats, margin: Floats | float) -> dict[int, BrokenLimits]:
         flows = self.flow.flows(injection)

@@ -51,10 +51,10 @@ class GridModel:
     # model with losses, or with limits other than this power flow's lines, must set it to None.
     bidding_lines: "PowerFlow | None" = None
 
-    def __init__(self, island: Ints, links: Sequence[Link] = (), ends: Sequence[int] = ()) -> None:
-        """`island` is each bus's. Power moves between islands only on `links`, which bid for it."""
-        self.island, self.buses, self.links = island, len(island), links
-        self.islands: Floats = (island == np.arange(island.max() + 1)[:, None]).astype(float)
+    def __init__(self, islands: Floats, links: Sequence[Link] = (), ends: Sequence[int] = ()):
+        """`islands` has a row for each island, with a 1 for its buses. Only `links` join them."""
+        self.islands, self.buses, self.links = islands, islands.shape[1], links
+        self.island: Ints = islands.argmax(axis=0)  # By bus.
         self.link_ends = np.array(ends, np.int64)  # The sending buses, then the receiving ones.
 
     def balance(self, injection: Floats) -> Rows:
@@ -77,4 +77,4 @@ class SingleBus(GridModel):
     has_limits = False
 
     def __init__(self) -> None:
-        super().__init__(np.zeros(1, np.int64))
+        super().__init__(np.ones((1, 1)))

@@ -5,8 +5,6 @@ and takes one sparse solve a slot. Limits then hold only as the auction converge
 measures them with a power flow of its own.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
@@ -18,14 +16,6 @@ from protocol.bidding import FIRST_SLOPE, Bidder, RoundParameters
 LEAST_SIZE = 1e-3  # For a line whose limit is zero, as a share of the smallest other limit.
 MOST_MIXED = 3  # Rounds. Each takes a solve, and more of them saved no rounds.
 RIGID = 1e6  # In `shift`, how much stiffer a full line is than any bus.
-
-
-class _Estimate(NamedTuple):
-    """Each by slot, row and remembered round."""
-
-    angle_steps: list[Floats]
-    duals: list[Floats]
-    shadow_prices: list[Floats]
 
 
 class LineBids:
@@ -49,7 +39,8 @@ class LineBids:
         self._flows, self._shadow_prices = flows, shadow_prices[lines]
         self._duals = np.zeros((flow.balance.shape[0], flows.shape[1]))
         self._full = np.zeros(self._shadow_prices.shape, bool)
-        self._estimate = _Estimate([], [], [])
+        # For each slot: the steps in angles, the duals and the shadow prices, by row and round.
+        self._estimates: list[tuple[Floats, Floats, Floats]] = []
         self._mix = np.zeros(0)
         self.injection: Floats = self._from_flows @ flows
         self.errors = np.zeros((0, 0))
@@ -82,7 +73,7 @@ class LineBids:
         """
         system, bidder, buses = self._system, self._bidder, len(slope)
         recent, slope = bidder.prices.places(len(offsets)), self._grounded(slope)
-        self._estimate, self.errors = _Estimate([], [], []), np.zeros((len(recent), len(recent)))
+        self._estimates, self.errors = [], np.zeros((len(recent), len(recent)))
         # Solving for the change since the last round keeps rounding in proportion to that change.
         for slot, (duals, line_slope) in enumerate(zip(self._duals.T, bidder.slope.T, strict=True)):
             quantity, price = (
@@ -100,16 +91,13 @@ class LineBids:
             angles, steps = np.split(steps, [system.angles])
             apart += (self._to_flow @ angles) / line_slope[:, None]
             self.errors += weight[slot] * (apart.T * line_slope) @ apart
-            found = angles, duals[:, None] + steps, price + apart
-            for by_slot, values in zip(self._estimate, found, strict=True):
-                by_slot.append(values)
-        return np.stack([duals[:buses].T for duals in self._estimate.duals], axis=-1)
+            self._estimates.append((angles, duals[:, None] + steps, price + apart))
+        return np.stack([duals[:buses].T for _, duals, _ in self._estimates], axis=-1)
 
     def balance(self, mix: Floats) -> Floats:
         """The prices for a mixture of those estimates. The lines must then `bid`."""
-        angles, self._duals, self._shadow_prices = (
-            np.column_stack([values @ mix for values in by_slot]) for by_slot in self._estimate
-        )
+        mixed = [[values @ mix for values in of_slot] for of_slot in self._estimates]
+        angles, self._duals, self._shadow_prices = map(np.column_stack, zip(*mixed, strict=True))
         self._flows, self._mix = self._flows + self._flow.to_flow @ angles, mix
         self.injection = self._from_flows @ self._flows
         return self._duals[: len(self.injection)].copy()

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from iso_server.network.balance import mean_size
+from iso_server.network.balance import BalanceSolver
 from iso_server.network.grid_model import BrokenLimits, GridModel, Rows
 from iso_server.network.line_bids import LineBids
 from protocol.arrays import Floats, Ints
@@ -78,39 +78,29 @@ class Congestion:
         diagonal += DAMPING * (diagonal + DAMPING * diagonal.max()) + 1e-200
         missing = self.target - (offsets + slope * (self.dual @ rows)) @ rows.T
         _, steps, failed = lapack.dposv(curvature, missing.T)
-        found: Floats = np.linalg.lstsq(curvature, missing.T)[0].T if failed else steps.T
-        return found
+        return np.asarray(np.linalg.lstsq(curvature, missing.T)[0] if failed else steps, float).T
 
     def settle(self, offset: Floats, slope: Floats, first: Floats | None = None) -> Floats:
         """Meet the targets, releasing limits whose shadow price would change sign.
 
         `first` is the first step, if that is known.
         """
-        while True:
-            step, first = self.steps(offset[None], slope)[0] if first is None else first, None
-            wrong = np.flatnonzero((self.dual + step) * self._sign < 0)
-            if not len(wrong):
-                self.dual = self.dual + step
-                prices: Floats = self.dual @ self.rows
-                return prices
+        step = self.steps(offset[None], slope)[0] if first is None else first
+        while len(wrong := np.flatnonzero((self.dual + step) * self._sign < 0)):
             shares = -self.dual[wrong] / step[wrong]
-            self.dual = self.dual + max(shares.min(), 0) * step
+            self.dual += max(shares.min(), 0) * step
             self.dual[self.dual * self._sign < 0] = 0
             self._drop(int(wrong[shares.argmin()]))
+            step = self.steps(offset[None], slope)[0]
+        self.dual += step
+        prices: Floats = self.dual @ self.rows
+        return prices
 
 
-class NodalBalance:
-    def __init__(
-        self,
-        grid: GridModel,
-        bus: Ints,
-        weight: Floats,
-        lines: LineBids | None = None,
-        *,
-        exact: bool = False,
-    ) -> None:
+class NodalBalance(BalanceSolver):
+    def __init__(self, grid: GridModel, bus: Ints, weight: Floats, *, exact: bool) -> None:
         """`bus` is each bidder's bus. If `exact`, the lines never bid."""
-        self._grid, self._bus, self._weight, self.lines = grid, bus, weight, lines
+        self._grid, self._bus, self._weight = grid, bus, weight
         self._exact, buses, slots = exact or not grid.bidding_lines, grid.buses, len(weight)
         self._most = min((MOST_PRODUCTS / buses) ** 0.5, MOST_SENSITIVITIES / (slots * buses))
         each = np.arange(len(bus))
@@ -118,7 +108,6 @@ class NodalBalance:
         balance = grid.balance(np.zeros(buses))
         self._slots = [Congestion(balance) for _ in range(slots)]
         self._steps: list[Floats] = []  # By slot, those of the last estimate.
-        self.injection: Floats | None = None
 
     def total(self, rows: Floats) -> Floats:
         total: Floats = self._sum @ rows if rows.ndim == 2 else np.stack([*map(self.total, rows)])
@@ -126,9 +115,6 @@ class NodalBalance:
 
     def spread(self, prices: Floats) -> Floats:
         return np.take(prices, self._bus, axis=-2)
-
-    def level(self, prices: Floats, weight: Floats) -> float:
-        return mean_size(self.spread(prices), weight)
 
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         if self.lines is None:
@@ -149,9 +135,8 @@ class NodalBalance:
         pending, self.injection = list(range(len(self._slots))), None
         for _ in range(MAX_PASSES if self._exact else MOST_PASSES):
             for slot in pending:
-                prices[slot] = self._slots[slot].settle(
-                    offset[slot], slope[slot], known.pop(slot, None)
-                )
+                first = known.pop(slot, None)
+                prices[slot] = self._slots[slot].settle(offset[slot], slope[slot], first)
             injection = offset[pending] + slope[pending] * prices[pending]
             broken = self._grid.broken(injection.T, 1e-11 * np.abs(injection).sum(axis=1))
             if not self._exact and self._too_many(pending, broken):

@@ -6,7 +6,6 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from iso_server.network.couplers import Coupler, closing_loops
 from protocol.market import LARGEST_NUMBER, Bus, Name, Strict
 
 MAX_BUSES = 15_000
@@ -88,6 +87,32 @@ class Link(Branch):
         return self
 
 
+def _closing_loops(couplers: list[Line]) -> list[Line]:
+    """The lines of zero reactance that a spanning forest of them leaves out.
+
+    Kirchhoff's current law fixes the flows on the forest, but not the flow round a loop, which the
+    ISO chooses. The forest takes the widest first, so an unlimited one closes an unlimited loop.
+    """
+    groups: dict[str, dict[str, float]] = {}  # The buses joined to each bus, and their angles.
+    closing, unlimited = [], (-math.inf, math.inf)
+    for line in sorted(couplers, key=lambda b: (b.bounds != unlimited, b.bounds[0] - b.bounds[1])):
+        near, far = (groups.setdefault(bus, {bus: 0.0}) for bus in (line.from_bus, line.to_bus))
+        excess = near[line.from_bus] - far[line.to_bus] - line.phase_shift
+        if near is far:
+            if abs(excess) > 1e-9:
+                raise ValueError(
+                    f"{line.name!r} closes a loop of zero reactance whose phase shifts do not "
+                    "add up to 0, so its flow is infinite; give it a reactance"
+                )
+            closing.append(line)
+            continue
+        if len(near) < len(far):
+            near, far, excess = far, near, -excess
+        for bus, angle in far.items():
+            near[bus], groups[bus] = angle + excess, near
+    return closing
+
+
 class Network(Strict):
     """A DC power flow. Lines and transformers have the same fields."""
 
@@ -111,19 +136,17 @@ class Network(Strict):
         return [*self.passive, *self.links]
 
     @property
-    def loop_couplers(self) -> list[Coupler]:
+    def loop_couplers(self) -> list[Line]:
         """One line of zero reactance from each loop of them. The power flow leaves these out."""
-        lines = [line for line in self.passive if line.is_coupler]
-        return closing_loops(
-            [Coupler(b.name, b.from_bus, b.to_bus, b.phase_shift, b.bounds) for b in lines]
-        )
+        return _closing_loops([line for line in self.passive if line.is_coupler])
 
     @property
     def controlled(self) -> list[Link]:
         """The branches whose flow the ISO chooses: links, and then couplers that close a loop."""
+        loops = [(b.name, b.from_bus, b.to_bus, b.bounds) for b in self.loop_couplers]
         return self.links + [
             Link(name=name, from_bus=start, to_bus=end, min_power=low, max_power=high, efficiency=1)
-            for name, start, end, _, (low, high) in self.loop_couplers
+            for name, start, end, (low, high) in loops
             if math.isfinite(low) or math.isfinite(high)
         ]
 

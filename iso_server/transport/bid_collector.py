@@ -65,16 +65,15 @@ class Schedule:
 
     units: Flags
     on: Codes  # By period of the slots and the tail.
-    supply: (
-        Floats | None
-    )  # By power and then each reserve, and slot. Links' ends have further rows.
+    # By energy and then each reserve, and slot. The links' ends have rows after the agents'.
+    supply: Floats | None
 
 
 class BidCollector:
     def __init__(self, caller: Caller, bus: Ints) -> None:
         """`bus` is each agent's bus."""
         self.caller, self._bus = caller, bus
-        self._bare = False
+        self._quantities_only = False
         self.products: ProductLayout | None = None
         self._standing = StandingBids(bus)
         self._unheard: tuple[Floats, float] | None = None  # Prices and a scale, by resting hosts.
@@ -89,7 +88,7 @@ class BidCollector:
         emissions_price: float | None = None,
         schedule: Schedule | None = None,
     ) -> Bids:
-        self._bare = terms.quantities_only
+        self._quantities_only = terms.quantities_only
         self._rows = ProductRows.of(terms.products, len(prices) - len(terms.products or ()))
         self._standing, self._unheard = StandingBids(self._bus), None
         self.products, self._row = None, price_rows(self._bus, self._rows)
@@ -149,28 +148,19 @@ class BidCollector:
 
     def award(self, *, cleared: bool) -> None:
         self._wake()
-        self.caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), _an_ack)
+        self._tell(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared))
 
     def award_blocks(self, hull: Floats, hull_products: Floats | None, pricing: Pricing) -> None:
-        """Of an auction that cleared after a tender. `hull` is its convex-hull prices by bus."""
+        """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
         self._wake()
-
-        def compose(run: str, seq: int, buses: list[int]) -> Award:
-            return Award(
-                run=run,
-                seq=seq,
-                cleared=True,
-                hull_prices=hull[buses],
-                hull_product_prices=hull_products,
-                pricing=pricing,
-            )
-
-        self.caller.call(compose, _an_ack)
+        award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing)
+        self._tell(lambda run, seq, buses: award(run=run, seq=seq, hull_prices=hull[buses]))
 
     def end(self, status: Status, steps: int) -> None:
-        self.caller.call(
-            lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps), _an_ack
-        )
+        self._tell(lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps))
+
+    def _tell(self, compose: Compose) -> None:
+        self.caller.call(compose, lambda _, got: None if isinstance(got, Ack) else "no bid was due")
 
     def _collect(
         self, prices: Floats, parameters: RoundParameters, call: Callable[[Accept], None]
@@ -188,7 +178,7 @@ class BidCollector:
         if not isinstance(bid, Bid):
             return "a bid was due"
         parts = [bid.quantity]
-        if not self._bare:
+        if not self._quantities_only:
             if bid.price is None or bid.slope is None:
                 return "its bid has no price or no slope"
             parts += [bid.price, bid.slope]
@@ -199,14 +189,12 @@ class BidCollector:
         if too_large(lines):
             return f"its bid is beyond {LARGEST_BID:g}"
         rows = host.rows if shape[0] > 1 else slice(host.rows[0], host.rows[0] + 1)
-        if not self._bare:
+        if not self._quantities_only:
             if too_flat(parts[2]):
                 return "its slopes must be positive"
-            dual_residual = bid.dual_residual
-            if dual_residual is not None and (
-                len(dual_residual) != shape[0] or too_large(dual_residual)
-            ):
-                return "its unrest must have one modest entry an agent"
+            residual = bid.dual_residual
+            if residual is not None and (len(residual) != shape[0] or too_large(residual)):
+                return f"its unrest must have one entry for each agent, within {LARGEST_BID:g}"
         elif bid.standing is not None:
             return "a bare bid cannot stand"
         if reason := self._standing.fault(host.key, bid, lines[0]):
@@ -216,14 +204,10 @@ class BidCollector:
                 return "it has offers, but only energy is traded"
             if reason := self.products.enter(bids, host.rows, bid.offers):
                 return reason
-        if not self._bare:
+        if not self._quantities_only:
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
             bids.price[rows], bids.slope[rows] = lines[1], lines[2]
         bids.quantity[rows] = lines[0]
         self._standing.note(host.key, host.rows, bid, lines[0])
         return None
-
-
-def _an_ack(_: AgentHost, reply: Reply) -> str | None:
-    return None if isinstance(reply, Ack) else "no bid was due"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,17 @@ from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, BlockCall, Reply, Terms
 from protocol.products import ProductRows
+
+
+class BlockRequest(NamedTuple):
+    """What the ISO announces in one round of block bids."""
+
+    prices: Floats  # By bus and then product.
+    scale: float
+    volume: float | None
+    instructions: Codes | None = None  # By agent and period.
+    on_prices: Floats | None = None  # Likewise: what a unit earns by being on.
+    costs: bool = True
 
 
 @dataclass(frozen=True)
@@ -46,21 +57,10 @@ class BlockCollector:
         self.segment: int | None = None  # Set it before any round whose blocks are to be mixed.
         self._opened = False
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids:
-        """`prices` has a row for each bus and then each product, and the next two each agent."""
+    def collect(self, request: BlockRequest) -> BlockBids:
+        prices, scale, volume, instructions, on_prices, costs = request
         shared: dict[str, Any] = {"scale": scale, "volume": volume, "costs": costs}
-        shared["segment"] = self.segment
-        if self._terms.products:
-            shared["product_prices"] = self.product_prices(prices)
+        shared |= {"segment": self.segment, "product_prices": self.product_prices(prices)}
         if not self._opened:
             shared |= {"terms": self._terms, "emissions_price": self._emissions_price}
 

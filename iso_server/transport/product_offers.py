@@ -65,7 +65,7 @@ class ProductLayout:
         parts = [offer.quantity, offer.price, offer.slope]
         if offer.dual_residual is not None:
             if len(offer.dual_residual) != count:
-                return "must have one unrest an agent"
+                return "must have one unrest entry for each of its agents"
             parts.append(offer.dual_residual)
         if too_large(np.concatenate(parts)):
             return f"is beyond {LARGEST_BID:g}"

@@ -3,8 +3,6 @@
 docs/formulation.md derives both.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from iso_server.bids import Bids
@@ -15,19 +13,9 @@ from protocol.bidding import MEMORY, RoundParameters
 
 LEARNING_ROUNDS = 30
 SETTLING_ROUNDS = 400
-# Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
-CAPPED_PACE = 0.4
 FIRST_MIXED_ROUND = 3
 FIRST_SCALE = 1.0  # Until prices have shown their size.
 LEAST_SCALE = 1e-6  # Of the opening scale. Without it, zero prices would shrink it for ever.
-
-
-class PriceUpdate(Protocol):
-    def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
-        """The next round's prices, from this round's."""
-
-    def forget(self) -> None:
-        """Mix no bid from before the next update."""
 
 
 class Subgradient:
@@ -38,16 +26,16 @@ class Subgradient:
         self._round = 0
 
     def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
+        """The next round's prices and parameters, from this round's bids and prices."""
         self._round += 1
         step = self._step / np.sqrt(self._round) if self._diminishing else self._step
         # At one bus this is `prices - step * surplus`. A network also projects it.
         offset = self._balance_solver.total(bids.quantity) - prices / step
-        return self._balance_solver.balance(
-            offset, np.full(prices.shape, 1 / step)
-        ), RoundParameters(1.0)
+        slope = np.full(prices.shape, 1 / step)
+        return self._balance_solver.balance(offset, slope), RoundParameters(1.0)
 
     def forget(self) -> None:
-        pass
+        """It remembers no bids."""
 
 
 class Admm:
@@ -63,8 +51,8 @@ class Admm:
         late_pace: float = 1.0,
     ) -> None:
         """Once the scale is learnt, the pace of the slopes is multiplied by `late_pace`."""
-        self._late_pace = late_pace
-        self._balance_solver, self._weight, self._learn = balance_solver, weight, learn
+        self._balance_solver, self._weight = balance_solver, weight
+        self._learn, self._late_pace = learn, late_pace
         self._scale, self._least_scale = scale, LEAST_SCALE * scale
         self._round = self._usable = 0
         self._past: PastBids | None = None
@@ -88,6 +76,7 @@ class Admm:
         return prices, RoundParameters(self._scale, pace, mix)
 
     def forget(self) -> None:
+        """Leave all earlier bids out of the next mixture."""
         self._usable = 0
 
     def _rescale(self, price_level: float) -> None:

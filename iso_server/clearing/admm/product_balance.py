@@ -3,19 +3,14 @@
 Each product is one more row of prices after the buses', so the price update treats all alike.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from protocol.arrays import Floats, Ints
 
-if TYPE_CHECKING:
-    from iso_server.network.line_bids import LineBids
 
-
-class ProductBalance:
+class ProductBalance(BalanceSolver):
     def __init__(
         self, energy: BalanceSolver, row: Ints, buses: int, needs: Requirements, weight: Floats
     ) -> None:
@@ -27,11 +22,7 @@ class ProductBalance:
         self._prices = np.zeros(needs.quantity.shape)
         self._between = np.ones(needs.quantity.shape, bool)  # Neither at 0 nor at the ceiling.
         self._floor, self._ceiling = np.zeros(needs.ceiling.shape), needs.ceiling.copy()
-        self.injection: Floats | None = None
-
-    @property
-    def lines(self) -> "LineBids | None":
-        return self._energy.lines
+        self.lines = energy.lines
 
     def fix_allowance_price(self, price: float | None) -> None:
         """At a fixed price the ISO sells whatever is bid, so the cap need not hold."""
@@ -69,7 +60,7 @@ class ProductBalance:
         # With no offer at all, a hard requirement stays unmet, and the imbalance shows it.
         taken = np.where((slope > 0) | (exact > 0), offset + slope * self._prices, needs.quantity)
         taken[self._allowance] = np.where(slope > 0, taken, 0.0)[self._allowance]
-        flows = self._energy.injection
+        flows, self.lines = self._energy.injection, self._energy.lines
         self.injection = None if flows is None else np.vstack([flows, taken])
         return np.vstack([energy, self._prices])
 

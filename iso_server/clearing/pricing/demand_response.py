@@ -29,13 +29,8 @@ def measure(auction: Auction, step: float) -> dict[str, Any]:
     terms, prices, collector = auction.opening.terms, auction.prices, auction.context.collector
     (buys, sells), slots, plain = _sides(auction), len(terms.slots), RoundParameters(1.0)
     rows, left_out = np.flatnonzero(buys & ~sells), buys & sells
-    collector.open(
-        terms.model_copy(update={"quantities_only": True}),
-        prices,
-        plain,
-        None,
-        auction.opening.emissions_price,
-    )
+    terms = terms.model_copy(update={"quantities_only": True})
+    collector.open(terms, prices, plain, None, auction.opening.emissions_price)
     own, cross = np.zeros((len(auction.context.bus), slots)), np.zeros((slots, slots))
     least = ROUNDING * auction.residuals.volume
     for slot in range(slots):

@@ -28,9 +28,8 @@ def approach(auction: Auction, move: Floats, resolution: float, *, together: boo
     solver, start, prices = auction.balance_solver, auction.bids, auction.prices
     island = auction.context.price_islands(len(prices))
     heard, whole = np.broadcast_arrays(solver.spread(prices), solver.spread(move), start.price)[:2]
-    own = np.broadcast_to(solver.spread(island[:, None].astype(np.float64)), heard.shape)[
-        :, 0
-    ].astype(int)
+    numbers = solver.spread(island[:, None].astype(np.float64))
+    own = np.broadcast_to(numbers, heard.shape)[:, 0].astype(int)  # Each bid's island.
     least = resolution * start.slope * np.maximum(np.abs(heard), np.abs(whole))
     share = np.ones((island.max() + 1, prices.shape[1]))
     first = island[np.abs(move).argmax(axis=0)]

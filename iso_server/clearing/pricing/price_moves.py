@@ -27,6 +27,8 @@ class PriceMoves:
         self._grid, self._buses = auction.context.grid, auction.context.buses
         self._island = auction.context.price_islands(len(trading))
         self._weight = np.where(trading, 1.0, PASSIVE_WEIGHT)
+        assert auction.balance_solver.injection is not None
+        self._injection = auction.balance_solver.injection[: self._buses]
 
     def nearest(self, wanted: Floats, pinned: Flags) -> Floats:
         """The allowed change nearest to `wanted` that leaves the `pinned` prices as they are."""
@@ -69,12 +71,6 @@ class PriceMoves:
             np.minimum.at(times[:, slot], own, -duals[falls] / steps[falls])
         extended: Floats = times[island] * move
         return extended
-
-    @cached_property
-    def _injection(self) -> Floats:
-        injection = self._auction.balance_solver.injection
-        assert injection is not None
-        return injection[: self._buses]
 
     @cached_property
     def _binding(self) -> dict[int, BrokenLimits]:

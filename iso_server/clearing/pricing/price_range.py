@@ -63,11 +63,9 @@ class PriceRange:
     def toward_zero(self) -> FreeMove:
         pinned = np.where(self._prices < 0, self._ceiling, self._floor)
         pinned = np.where(self._zero, self._floor | self._ceiling, pinned)
+        inward = np.where(self._zero, 0.0, -self._prices)
         # After a good warm start there are no past bids, and a slight step tells the most.
-        slight_first = not self._inside.any()
-        return self._free(
-            np.where(self._zero, 0.0, -self._prices), pinned, slight_first=slight_first
-        )
+        return self._free(inward, pinned, slight_first=not self._inside.any())
 
     def away_from_zero(self) -> Flags:
         """Energy prices that are free to move that way. Those at zero may go either way."""
@@ -88,9 +86,8 @@ class PriceRange:
         for _ in range(MAX_MOVES):
             if not move[:, :binds].any():
                 break
-            if tested := not (
-                objections := self._objections(move, slight_first=slight_first)
-            ).any():
+            objections = self._objections(move, slight_first=slight_first)
+            if tested := not objections.any():
                 break
             pinned, slight_first = pinned | objections, False
             move = self.moves.nearest(wanted, pinned)
@@ -161,9 +158,7 @@ def _trading(auction: Auction) -> Flags:
     ever[:agents] = np.sqrt(np.max(auction.squares, axis=0))
     size[:agents] = np.maximum(auction.opening_sizes, ever[:agents])
     tiny = (size <= measurable) & (ever > 0) & (np.arange(len(size)) < agents)
-    kinds = size >= 0, traded > measurable, size > measurable, tiny
-    bidders, traders, large, small = (
-        solver.total(kind[:, None].astype(float))[:, 0] for kind in kinds
-    )
+    kinds = np.column_stack([size >= 0, traded > measurable, size > measurable, tiny])
+    bidders, traders, large, small = solver.total(kinds.astype(float)).T
     found: Flags = (bidders > 0) & ((traders > 0) | (large > 1) | (small == 0))
     return found

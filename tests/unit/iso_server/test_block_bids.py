@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from iso_server.transport.bid_collector import AgentHost
-from iso_server.transport.block_collector import BlockCollector
+from iso_server.transport.block_collector import BlockCollector, BlockRequest
 from protocol import codec, slots
 from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, OFF, ON, UNIT
 from protocol.market import Market
@@ -41,10 +41,10 @@ def collected(first=None, second=None):
     terms = Terms(step=0, slots=slots.chain(Market(periods=2), 0, 2, 0), binds=2)
     collector = BlockCollector(host, 3, terms, None, None)
     host.fields = BID | (first or {})
-    bids = collector.collect(np.zeros((1, 2)), 1.0, None)
+    bids = collector.collect(BlockRequest(np.zeros((1, 2)), 1.0, None))
     if second is not None:
         host.fields, told = BID | second, np.array([[OFF, OFF], [ON, FREE], [FREE, FREE]], np.uint8)
-        bids = collector.collect(np.zeros((1, 2)), 1.0, None, told)
+        bids = collector.collect(BlockRequest(np.zeros((1, 2)), 1.0, None, told))
     return host, bids
 
 
