@@ -12,7 +12,7 @@ LARGEST_BID = 1e30  # Squares of this still fit in a float.
 
 @dataclass(frozen=True)
 class Bids:
-    """A row for each bidder and a column a slot. A bare bid is firm at the announced price."""
+    """By bidder and slot. A bid of a quantity alone has the announced price, and a slope of 0."""
 
     quantity: Floats
     price: Floats

@@ -101,7 +101,7 @@ class Products:
         self._traded = [reserve.product(market) for reserve in reserves]
 
     def traded(self, *, capped: bool) -> list[Product] | None:
-        """For an auction's terms. Only one that covers the whole run can be `capped`."""
+        """The products for an auction's terms. Only an auction of the whole run is `capped`."""
         return [*self._traded, *[ALLOWANCES] * (capped and self.cap is not None)] or None
 
     def without_day_ahead_only(self) -> "Products":
@@ -116,7 +116,7 @@ class Products:
         return [each.name for each in self.reserves if unequal and each.duration_minutes is None]
 
     def _required(self, terms: Terms) -> list[Floats]:
-        """By reserve and slot."""
+        """The requirements, by reserve and slot."""
         market, span = self._market, terms.span
         slots = by_period(market, terms.slots, span) if span else terms.slots
         belief = beliefs(market, market.chain, slots.parent, slots.period, slots.state)

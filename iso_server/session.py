@@ -10,7 +10,7 @@ from typing import Protocol
 
 from iso_server.clearing.admm.residuals import Residuals
 from iso_server.clearing.auctioneer import Auctioneer, Held
-from iso_server.commitment.rounds import Standing
+from iso_server.commitment.rounds import CostBounds
 from iso_server.config import IsoConfig, agent_buses
 from iso_server.modes import mode_of
 from iso_server.modes.stage import count_auctions, schedule
@@ -37,7 +37,7 @@ class Progress:
     round: int
     imbalance: float
     gap: float
-    standing: Standing | None = None  # During a tender, in place of those two.
+    standing: CostBounds | None = None  # During a tender, in place of those two.
 
 
 class Transport(Caller, Protocol):
@@ -178,14 +178,14 @@ class MarketSession:
             ticker.stop()
             tell(self._status(ended=True))
 
-    def _report(self, number: int, state: Residuals | Standing, prices: Floats | None) -> None:
+    def _report(self, number: int, state: Residuals | CostBounds, prices: Floats | None) -> None:
         if self._on_status:
             self._log.add_round(state, prices)
         if time.monotonic() - self._reported < PROGRESS_SECONDS:
             return
         self._reported = time.monotonic()
         place = self._step, self._steps, number
-        if isinstance(state, Standing):
+        if isinstance(state, CostBounds):
             self._on_progress(Progress(*place, 1.0, 1.0, state))
         else:
             self._on_progress(Progress(*place, state.imbalance, state.gap))

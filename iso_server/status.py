@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from iso_server.clearing.admm.residuals import Residuals
-from iso_server.commitment.rounds import Standing
+from iso_server.commitment.rounds import CostBounds
 from iso_server.records import Outcome
 from protocol.arrays import Floats, Ints
 
@@ -23,7 +23,7 @@ class LatestRound:
     activity: Literal["clearing", "commitment search", "infeasibility test"]
     imbalance: float
     mean_price: float
-    search: Standing | None  # It still holds while the committed units are dispatched.
+    search: CostBounds | None  # It still holds while the committed units are dispatched.
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,10 @@ class StatusLog:
         self.current: LatestRound | None = None  # Of the auction under way.
         self.last: LatestRound | None = None  # Of any auction.
 
-    def add_round(self, state: Residuals | Standing, prices: Floats | None) -> None:
+    def add_round(self, state: Residuals | CostBounds, prices: Floats | None) -> None:
         """The residuals of a proof, which has no `prices`, say nothing of the market."""
         row = [math.nan] * 6
-        if isinstance(state, Standing):
+        if isinstance(state, CostBounds):
             row[2] = state.gap
         elif prices is not None:
             row[:2] = state.imbalance, state.gap
@@ -65,7 +65,7 @@ class StatusLog:
             row[3:] = float(prices.min()), float(prices.mean()), float(prices.max())
         self.recent.append(tuple(row))
         self.rounds += 1
-        if isinstance(state, Standing):
+        if isinstance(state, CostBounds):
             latest = LatestRound("commitment search", math.nan, math.nan, state)
         elif prices is None:
             latest = LatestRound("infeasibility test", math.nan, math.nan, None)

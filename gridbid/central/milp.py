@@ -1,7 +1,7 @@
 """Solves the planner's problem with on/off units, by HiGHS, to a gap or a time limit.
 
-HiGHS takes no quadratic costs beside whole numbers. Those are held up by tangents, more of which
-are added until the interval is narrow enough. Either end is valid throughout.
+HiGHS takes no quadratic costs in a mixed-integer problem, so tangents bound them from below. More
+are added until the gap is small enough. The best cost and the bound are valid throughout.
 """
 
 import time

@@ -46,7 +46,7 @@ def auction_with_search(context: AuctionContext, opening: Opening) -> Auction:
 
 
 def _search(auction: Auction, tolerance: float, most: int) -> bool:
-    """False if the prices have diverged."""
+    """Search, if the auction has stalled for long enough. False if the prices diverge."""
     if auction.restarts.stalls < STALLS or len(auction.trace) < FIRST_ROUND:
         return True
     auction.on_stall = None
@@ -92,7 +92,7 @@ def _bracket(auction: Auction, tolerance: float, most: int) -> tuple[Trial, Tria
 
 
 def _drift(auction: Auction, over: Trial, under: Trial, way: float) -> float:
-    """Positive if the mixture moves toward `under`, at prices so far of the way to its own."""
+    """Positive if the mixture drifts toward `under`, at prices that share of the `way` to it."""
     _reopen(auction, over, under, _between(over, under, way), STEADY_ROUNDS)
     _fix(auction, _price(auction))
     positions = []

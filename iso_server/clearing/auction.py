@@ -190,7 +190,7 @@ class Auction:
         self.hold_at(self.prices, repeat=True)
 
     def hold_at(self, prices: Floats, *, repeat: bool = False) -> None:
-        """Hold a round at these prices. Unless a balance gave them, a `step` must follow."""
+        """Hold a round at these prices. A `step` must follow, unless the price update gave them."""
         self.price_update.forget()
         self._hold(prices, RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat))
 
@@ -226,7 +226,7 @@ class Auction:
         self.restarts.wait_anew()
 
     def reopen(self, opening: Opening, link_ends: Floats, steady_rounds: int) -> None:
-        """Go on from another opening of the same terms. For so many rounds, no slope adapts."""
+        """Go on from another opening of the same terms, with slopes fixed for `steady_rounds`."""
         self.iso_bidders = self.context.links(len(opening.terms.slots), opening.scale, link_ends)
         self._loop_links, self._steady_until = None, len(self.trace) + steady_rounds
         self.past_bids.clear()

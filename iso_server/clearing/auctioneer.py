@@ -114,10 +114,10 @@ class Auctioneer:
     def _outcome(
         self, auction: Auction, status: Status, shortfall: Floats | None, more: dict[str, Any]
     ) -> Outcome:
-        terms, agents, network = auction.opening.terms, len(self.context.bus), self._config.network
+        terms, agents = auction.opening.terms, len(self.context.bus)
         kept = terms.binds if status == "cleared" else len(terms.slots)
-        links, buses = len(network.controlled) if network else 0, self.context.buses
-        first_link = agents * (1 + len(terms.products or ()))
+        links, buses = len(self.context.grid.links), self.context.buses
+        first_link = auction.bid_rows.count
         consumers = demand_response.consumers(auction)
         norms = np.sqrt(np.array(auction.squares)[:, consumers].sum(axis=1))
         return Outcome(
@@ -139,19 +139,20 @@ class Auctioneer:
 def _products(auction: Auction, kept: int, shortfall: Floats | None) -> ProductOutcome | None:
     if (needs := auction.requirements) is None:
         return None
-    agents, buses, count = len(auction.context.bus), auction.context.buses, needs.reserves
-    offers = np.flatnonzero(auction.bids.slope[agents : agents * (1 + count), 0] > 0)
-    shortage = auction.shortage() if shortfall is None else -shortfall[buses:]
+    rows, bids, own = auction.price_rows, auction.bid_rows, needs.rows
+    offers = np.flatnonzero(auction.bids.slope[bids.reserves, 0] > 0)
+    shortage = auction.shortage() if shortfall is None else -shortfall[rows.products]
     price, allowances, excess = warm_starts.allowance_price(auction), None, None
     if price is not None:
         weight = auction.opening.terms.slots.weight
-        bought = -auction.bids.quantity[agents * (1 + count) :][:agents] @ weight
-        allowances, excess = bought * auction.product_units[-1], float(shortage[-1] @ weight)
+        bought = -auction.bids.quantity[bids.allowance] @ weight
+        allowances = bought * auction.product_units[own.allowance, 0]
+        excess = float(shortage[own.allowance].ravel() @ weight)
     return ProductOutcome(
-        prices=auction.prices[buses : buses + count, :kept],
-        shortage=shortage[:count, :kept],
+        prices=auction.prices[rows.reserves, :kept],
+        shortage=shortage[own.reserves, :kept],
         offers=offers,
-        held=auction.bids.quantity[agents + offers, :kept],
+        held=auction.bids.quantity[bids.reserves][offers, :kept],
         allowance_price=price,
         allowances=allowances,
         excess_emissions=excess,

@@ -1,4 +1,4 @@
-"""An auction with on/off units: a tender commits them, and the convex market then clears."""
+"""An auction with on/off units: unit commitment comes first, and then economic dispatch."""
 
 import math
 from dataclasses import replace
@@ -7,9 +7,9 @@ import numpy as np
 
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.context import AuctionContext
-from iso_server.commitment.constraints import Grid
+from iso_server.commitment.constraints import CommitmentProblem
 from iso_server.commitment.rounds import Rounds
-from iso_server.commitment.unit_commitment import Tendered, UnitCommitment
+from iso_server.commitment.unit_commitment import UnitCommitment
 from iso_server.products import Requirements
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.block_collector import BlockCollector
@@ -17,31 +17,32 @@ from protocol.arrays import Floats
 
 
 class Committing:
+    """Runs the unit commitment when it is made, and then joins its result to the dispatch."""
+
     def __init__(self, context: AuctionContext, opening: Opening) -> None:
-        """Holds the tender."""
         self._context, self._opening, terms = context, opening, opening.terms
         self._settings = context.config.settings
-        none = Requirements([], np.zeros((0, len(terms.slots))), np.zeros((0, 1)))
-        grid = Grid(context.bus, context.grid, terms.slots.weight, opening.requirements or none)
-        self._rows = grid.price_rows
+        weight, has_tail = terms.slots.weight, terms.tail > 0 or terms.stage == "real-time"
+        none = Requirements([], np.zeros((0, len(weight))), np.zeros((0, 1)))
+        needs = opening.requirements or none
+        problem = CommitmentProblem(context.bus, context.grid, weight, needs, has_tail)
+        self._rows = problem.price_rows
         given = opening.tail_prices, opening.emissions_price
         self._blocks = BlockCollector(context.collector.caller, len(context.bus), terms, *given)
         self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
-        has_tail = terms.tail > 0 or terms.stage == "real-time"
-        tender = UnitCommitment(self._rounds, grid, self._settings, has_tail=has_tail)
-        prices = opening.prices if opening.warm else None
-        self.tendered: Tendered = tender.hold(opening.scale, prices)
+        search = UnitCommitment(self._rounds, problem, self._settings)
+        self._found = search.run(opening.scale, opening.prices if opening.warm else None)
 
     def opening(self) -> Opening | None:
-        """Of the convex market, if a commitment was found."""
-        found = self.tendered
+        """The opening of the dispatch auction, or None if no commitment was found."""
+        found = self._found
         if found.prices is None:
             return None
         scheduled = replace(self._opening, schedule=found.schedule, size_limit=None)
         return replace(scheduled, prices=found.prices, scale=found.scale)
 
     def award(self) -> None:
-        collector, prices = self._context.collector, self.tendered.hull_prices
+        collector, prices = self._context.collector, self._found.hull_prices
         if self._opening.terms.stage == "real-time":
             collector.award(cleared=True)
         else:
@@ -50,15 +51,15 @@ class Committing:
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""
-        found, standing, binds = self.tendered, self._rounds.standing, self._opening.terms.binds
+        found, bounds, binds = self._found, self._rounds.bounds, self._opening.terms.binds
         schedule, rows = found.schedule, self._rows
-        trace = [*self._rounds.trace[1:], (standing.cost, standing.bound)]
+        trace = [*self._rounds.trace[1:], (bounds.cost, bounds.bound)]
         return CommitmentOutcome(
             units=np.flatnonzero(schedule.units) if schedule else np.zeros(0, np.int64),
             on=schedule.on[schedule.units, :binds] if schedule else np.zeros(0, np.uint8),
-            cost=_finite(standing.cost),
-            bound=_finite(standing.bound),
-            gap=_finite(standing.gap),
+            cost=_finite(bounds.cost),
+            bound=_finite(bounds.bound),
+            gap=_finite(bounds.gap),
             hull_bound=_finite(found.hull_bound),
             hull_gap=found.hull_gap,
             nodes=found.nodes,
@@ -68,10 +69,10 @@ class Committing:
         )
 
     def priced(self, outcome: Outcome) -> Outcome:
-        """The convex market's outcome, with the prices that are paid and the commitment."""
+        """The dispatch auction's outcome, with the commitment and the prices that are paid."""
         if outcome.status != "cleared":
             return outcome.model_copy(update={"commitment": self._record()})
-        rows, binds, hull = self._rows, self._opening.terms.binds, self.tendered.hull_prices
+        rows, binds, hull = self._rows, self._opening.terms.binds, self._found.hull_prices
         if self._opening.terms.stage == "real-time":  # It pays marginal prices under both rules.
             return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})
         if self._settings.pricing != "convex-hull":
@@ -88,18 +89,18 @@ class Committing:
         return outcome.model_copy(update=changes)
 
     def warm_start(self) -> WarmStart:
-        """Later windows use the hull's prices, which unlike marginal ones also pay for starts."""
-        prices, weight = self.tendered.hull_prices, self._opening.terms.slots.weight
+        """Later windows start from convex-hull prices, since those also pay for start-ups."""
+        prices, weight = self._found.hull_prices, self._opening.terms.slots.weight
         return WarmStart(
             prices=prices,
             mean_prices=prices @ weight / weight.sum(),
-            scale=self.tendered.scale,
+            scale=self._found.scale,
             emissions_price=self._opening.emissions_price,
         )
 
     def failure(self) -> Outcome:
-        """If no commitment was found."""
-        found, terms, rows = self.tendered, self._opening.terms, self._rows
+        """The outcome if no commitment was found."""
+        found, terms, rows = self._found, self._opening.terms, self._rows
         surplus = np.zeros(found.hull_prices.shape) if found.surplus is None else found.surplus
         none, products = np.zeros(0), None
         if terms.products:

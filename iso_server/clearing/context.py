@@ -9,7 +9,7 @@ from iso_server.clearing.admm import iso_bidders
 from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.clearing.admm.product_balance import ProductBalance
 from iso_server.clearing.admm.residuals import Residuals
-from iso_server.commitment.rounds import Standing
+from iso_server.commitment.rounds import CostBounds
 from iso_server.config import IsoConfig, agent_buses
 from iso_server.network import model_of
 from iso_server.network.balance import BalanceSolver, SingleBusBalance
@@ -20,7 +20,7 @@ from protocol.arrays import Floats, Ints
 from protocol.messages import Terms
 from protocol.products import ProductRows
 
-OnRound = Callable[[int, Residuals | Standing, Floats | None], None]
+OnRound = Callable[[int, Residuals | CostBounds, Floats | None], None]
 
 
 class AuctionContext:
@@ -36,7 +36,7 @@ class AuctionContext:
         return self.grid.least_overloads(np.append(self.bus, self.grid.link_ends))
 
     def count_round(
-        self, number: int, state: Residuals | Standing, prices: Floats | None = None
+        self, number: int, state: Residuals | CostBounds, prices: Floats | None = None
     ) -> None:
         self.rounds += 1
         self._on_round(number, state, None if prices is None else prices[: self.buses])

@@ -25,7 +25,7 @@ def scarcity_price(day_ahead: DayAheadStart) -> float:
 
 class KeptCommitment:
     def __init__(self, context: AuctionContext, opening: Opening, day_ahead: DayAheadStart) -> None:
-        """Holds that round."""
+        """Holds the one round of block bids."""
         self._context, self._day_ahead, terms = context, day_ahead, opening.terms
         blocks = BlockCollector(
             context.collector.caller, len(context.bus), terms, None, opening.emissions_price
@@ -45,7 +45,7 @@ class KeptCommitment:
         short = memoryless & (wanted < 0) & (power > wanted + noise)
         # Firm demand gains nothing by being served. It only loses if it is not.
         firm = self._bids.asks == 0
-        # What other buyers need is not so plain, so there the price must tell.
+        # Other buyers' needs are not known, so for them a scarcity price counts as shedding.
         scarce = auction.prices[context.bus] > scarcity_price(self._day_ahead)
         buying = ~memoryless & (power < -noise)
         return bool(((short & firm) | (scarce & (short | buying))).any())

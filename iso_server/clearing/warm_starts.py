@@ -36,17 +36,17 @@ def opening(context: AuctionContext, terms: Terms, warm: WarmStart | None) -> Op
 
 
 def allowance_price(auction: Auction) -> float | None:
-    needs = auction.requirements
-    if needs is None or len(needs.quantity) == needs.reserves:
+    if (price := auction.price_rows.allowance_price(auction.prices)) is None:
         return None
-    return float(auction.prices[-1, 0] / auction.product_units[-1, 0])
+    assert auction.requirements
+    return price / float(auction.product_units[auction.requirements.rows.allowance].item())
 
 
 def after_auction(auction: Auction) -> WarmStart:
-    opened, needs = auction.opening, auction.requirements
+    opened = auction.opening
     weight = opened.terms.slots.weight
     price_level = auction.balance_solver.level(auction.prices, weight)
-    prices = auction.prices[: auction.context.buses + (needs.reserves if needs else 0)]
+    prices = auction.prices[auction.price_rows.energy_and_reserves]
     allowance = allowance_price(auction)
     # Prices that are zero in window after window must not take the scale down with them.
     least = LEAST_SCALE * max(1e3 * opened.scale, opened.peak_scale)

@@ -4,7 +4,7 @@ A unit whose blocks are cut is a bidder for each segment. Those come first, then
 then the slots. Costs are in the constraints' money.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +17,8 @@ from protocol.blocks import BY_SLOT, FREE, JOINED, UNIT
 
 
 @dataclass(frozen=True)
-class Offers:
-    """One round. Cells and costs are differences from the reference."""
+class Proposals:
+    """One round's candidate columns. Cells and costs are differences from the reference."""
 
     cells: Floats
     costs: Floats  # By bidder.
@@ -55,13 +55,13 @@ class Bidders:
         self._marks = np.random.default_rng(0).random(self.cells + first.on.shape[1]) + 0.5
 
         self.reference, self.reference_costs = np.zeros(self.cells), np.zeros(self.count)
-        offers, modest = self.offers(first), np.zeros(self.count, bool)
+        proposals, modest = self.proposals(first), np.zeros(self.count, bool)
         modest[: self.of_units] = np.repeat(self.sizes <= 10 * constraints.volume, self.segments)
         cells = np.flatnonzero(modest[self._of_cell])
-        self.reference[cells] = offers.cells[cells]
-        self.reference_costs[modest] = offers.costs[modest]
+        self.reference[cells] = proposals.cells[cells]
+        self.reference_costs[modest] = proposals.costs[modest]
 
-    def offers(self, bids: BlockBids) -> Offers:
+    def proposals(self, bids: BlockBids) -> Proposals:
         offered = np.zeros(len(self._first))
         np.maximum.at(offered, self._first, np.abs(bids.supply[:, 0]).max(axis=1))
         np.maximum(self.sizes, offered[self.units], out=self.sizes)
@@ -69,10 +69,7 @@ class Bidders:
         cells[: bids.supply.size] += bids.supply.ravel()
         asks = np.bincount(self._of_ask.ravel(), bids.asks.ravel(), self.count)
         costs = asks * self._cost_weight - self.reference_costs
-        return Offers(cells, costs, bids.on[self.units], bids.joints[self.units])
-
-    def costless(self, offers: Offers) -> Offers:
-        return replace(offers, costs=-self.reference_costs)
+        return Proposals(cells, costs, bids.on[self.units], bids.joints[self.units])
 
     def totals(self, cells: Floats) -> Floats:
         return np.bincount(self._of_cell, cells[: len(self._of_cell)], self.count).astype(float)
@@ -82,13 +79,13 @@ class Bidders:
         firsts = np.searchsorted(self._segment, np.arange(self.segments))
         return np.add.reduceat(values, firsts, axis=1)
 
-    def marks(self, offers: Offers) -> Floats:
-        """A number for each bidder's block, which is the same if it is offered again."""
-        marks = self.totals(offers.cells * self._marks[: self.cells]) / self._power
-        marks += offers.costs + np.arange(self.count)
-        own = self.by_segment(offers.on * self._marks[self.cells :])
-        own[:, :-1] += offers.joints * np.pi
-        own[:, 1:] += offers.joints * np.e
+    def marks(self, proposals: Proposals) -> Floats:
+        """A hash of each bidder's block, to tell whether it was offered before."""
+        marks = self.totals(proposals.cells * self._marks[: self.cells]) / self._power
+        marks += proposals.costs + np.arange(self.count)
+        own = self.by_segment(proposals.on * self._marks[self.cells :])
+        own[:, :-1] += proposals.joints * np.pi
+        own[:, 1:] += proposals.joints * np.e
         marks[: self.of_units] += own.ravel()
         return marks
 
@@ -97,17 +94,18 @@ class Bidders:
         whole = reduced_costs[: self.of_units].reshape(-1, self.segments).sum(axis=1)
         return np.append(np.repeat(whole, self.segments), reduced_costs[self.of_units :]) < -1e-7
 
-    def on(self, offers: Offers, bidders: Ints) -> Codes:
-        """For these bidders, which are units': when each is on, and FREE outside its segment."""
+    def on(self, proposals: Proposals, bidders: Ints) -> Codes:
+        """When each of these segments of units is on, with FREE outside the segment."""
         unit, segment = np.divmod(bidders, self.segments)
-        return np.where(self._segment == segment[:, None], offers.on[unit], np.uint8(FREE))
+        return np.where(self._segment == segment[:, None], proposals.on[unit], np.uint8(FREE))
 
-    def columns(self, offers: Offers, bidders: Ints) -> sparse.csc_array:
+    def columns(self, proposals: Proposals, bidders: Ints) -> sparse.csc_array:
         """The cells of these bidders' blocks."""
         lengths = np.diff(self._ends)[bidders]
         ends = np.append(0, np.cumsum(lengths))
         places = np.arange(ends[-1]) + np.repeat(self._ends[bidders] - ends[:-1], lengths)
         cells = self._order[places]
-        columns = sparse.csc_array((offers.cells[cells], cells, ends), (self.cells, len(bidders)))
+        entries = proposals.cells[cells], cells, ends
+        columns = sparse.csc_array(entries, (self.cells, len(bidders)))
         columns.eliminate_zeros()
         return columns

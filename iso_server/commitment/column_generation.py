@@ -6,15 +6,15 @@ relaxation from above. Costs here are in the constraints' unit of money.
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iso_server.commitment.bidders import Offers
+from iso_server.commitment.bidders import Proposals
 from iso_server.commitment.constraints import Constraints, Count, OwnColumns
 from iso_server.commitment.master import LEAST_SLACK, Master, Mix
 from iso_server.commitment.rounds import BlockSource, Rounds
-from iso_server.transport.block_collector import BlockBids, BlockRequest
+from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Floats
 from protocol.blocks import FREE
 
@@ -63,36 +63,36 @@ class Relaxation:
         self.bidders = self.master.bidders
         self._everyone = np.ones(self.bidders.count, bool)
         for bids in first:
-            self.master.add(self.bidders.offers(bids), self._everyone)
+            self.master.add(self.bidders.proposals(bids), self._everyone)
         self._told = np.full(first[0].on.shape, FREE, np.uint8)
         self.free = self._told[self.bidders.units]
-        self.on_mix: Callable[[Mix], None] = lambda _: None  # Hears each that is feasible.
+        self.on_mix: Callable[[Mix], None] = lambda _: None  # Called with each feasible mix.
 
     def size(self, cost: float) -> float:
-        """What gaps and tolerances are shares of."""
-        return max(abs(cost), self._rounds.standing.size / self.constraints.money)
+        """The amount of money to which gaps and tolerances are relative."""
+        return max(abs(cost), self._rounds.bounds.size / self.constraints.money)
 
-    def _offers(self, duals: Floats, instructions: Codes, *, costs: bool) -> Offers | None:
-        """None if a unit cannot follow its instructions."""
-        limits, told = self.constraints, None
+    def _proposals(self, duals: Floats, instructions: Codes, *, costs: bool) -> Proposals | None:
+        """Hold a round at these duals. None if a unit cannot follow its instructions."""
+        constraints, told, on_prices = self.constraints, None, None
         if (instructions != FREE).any():
             told = self._told
             told[self.bidders.units] = instructions
-        prices, on_prices = limits.prices(duals), None
-        if (worth := limits.on_values(duals, self.free.shape)) is not None:
+        if (worth := constraints.on_values(duals, self.free.shape)) is not None:
             on_prices = np.zeros(self._told.shape)
-            on_prices[self.bidders.units] = worth * limits.money
-        request = BlockRequest(prices, limits.scale, limits.volume, told, on_prices, costs)
-        bids = self._rounds.collect(request, self._source)
-        return None if bids.unable.any() else self.bidders.offers(bids)
+            on_prices[self.bidders.units] = worth * constraints.money
+        request = constraints.request(duals)._replace(instructions=told, on_prices=on_prices)
+        bids = self._rounds.collect(request._replace(costs=costs), self._source)
+        return None if bids.unable.any() else self.bidders.proposals(bids)
 
     def _is_infeasible(self, duals: Floats, instructions: Codes) -> bool:
-        """Whether the duals show that, by Farkas's lemma."""
+        """Whether the duals prove that the instructions are infeasible, by Farkas's lemma."""
         ray = np.where(np.isinf(self.constraints.high), duals, 0) / np.abs(duals).max()
         ray[list(self.constraints.counts.values())] = 0  # Units would not heed these.
-        if (offers := self._offers(ray, instructions, costs=False)) is None:
+        if (proposals := self._proposals(ray, instructions, costs=False)) is None:
             return True
-        return self.master.net_costs(self.bidders.costless(offers), ray)[1] > 100 * LEAST_SLACK
+        costless = replace(proposals, costs=-self.bidders.reference_costs)
+        return self.master.net_costs(costless, ray)[1] > 100 * LEAST_SLACK
 
     def _widths(self, duals: Floats, share: float) -> Floats:
         level = float(np.median(np.abs(duals[: self.constraints.reserve_rows.start])))
@@ -101,14 +101,13 @@ class Relaxation:
 
     def _mix(self, centre: Floats, widths: Floats) -> tuple[Mix, Floats, Floats]:
         """A mix that keeps the grid's limits. The box is extended to any limits that this adds."""
-        limits = self.constraints
+        constraints, grid = self.constraints, self.constraints.problem.grid
         while True:
-            low, high = np.clip([centre - widths, centre + widths], limits.low, limits.high)
-            mix = self.master.solve(low, high)
-            if not (limits.grid.model.has_limits and limits.add_broken(self.master.supply())):
+            mix = self.master.solve(*map(constraints.clipped, (centre - widths, centre + widths)))
+            if not (grid.has_limits and constraints.add_broken(self.master.supply())):
                 return mix, centre, widths
             self.master.add_constraints()
-            centre = limits.padded(centre)
+            centre = constraints.padded(centre)
             widths = np.append(widths, self._widths(centre, INSTRUCTED_WIDTH)[len(widths) :])
 
     def _is_near(self, mix: Mix, bound: float, goal: Goal, rounds: int) -> bool:
@@ -128,18 +127,18 @@ class Relaxation:
         on_bound: Callable[[float, Floats], None] = lambda *_: None,
         counts: Collection[Count] = (),
     ) -> Relaxed:
-        """From these duals. `on_bound` hears each better bound, with its duals."""
+        """Solve, starting from these duals. `on_bound` is given each better bound and its duals."""
         master, best, began = self.master, -math.inf, self._rounds.count
-        limits = self.constraints
+        constraints = self.constraints
         master.instruct(instructions)
-        limits.enforce(counts)
+        constraints.enforce(counts)
         master.add_constraints()
-        centre = duals = np.clip(limits.padded(duals), limits.low, limits.high)
+        centre = duals = constraints.clipped(constraints.padded(duals))
         instructed = counts or (instructions != FREE).any()
         widths = self._widths(centre, INSTRUCTED_WIDTH if instructed else FIRST_WIDTH)
         mix: Mix | None = None
-        while (offers := self._offers(duals, instructions, costs=self._costs)) is not None:
-            net, bound = master.net_costs(offers, duals)
+        while (proposals := self._proposals(duals, instructions, costs=self._costs)) is not None:
+            net, bound = master.net_costs(proposals, duals)
             if better := bound > best:
                 best, centre = bound, duals
                 on_bound(best, centre)
@@ -150,7 +149,7 @@ class Relaxation:
                 return Relaxed(best, centre, mix)
             master.drop_idle()
             wanted = self.bidders.gaining(net - mix.bidder_duals) if mix else self._everyone
-            added = master.add(offers, wanted)
+            added = master.add(proposals, wanted)
             if mix and not added and mix.is_feasible:
                 return Relaxed(best, centre, mix)
             if mix and (near or not added):  # Only the box holds it back.

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from iso_server.network.grid_model import GridModel
 from iso_server.products import Requirements
+from iso_server.transport.block_collector import BlockRequest
 from protocol.arrays import Floats, Ints
 from protocol.blocks import FAR
 from protocol.products import ProductRows
@@ -24,28 +25,35 @@ LIMITS_A_PASS = 4  # In each slot.
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The public side of one auction."""
+class CommitmentProblem:
+    """What the ISO itself knows of one auction: the grid, the slots and its requirements."""
 
     bus: Ints  # Each agent's.
-    model: GridModel
+    grid: GridModel
     weight: Floats
     needs: Requirements
+    has_tail: bool  # Whether agents also count what they earn after the last slot.
 
     @cached_property
     def price_rows(self) -> ProductRows:
-        return ProductRows.of(self.needs.products, self.model.buses)
+        return ProductRows.of(self.needs.products, self.grid.buses)
 
     @cached_property
     def layers(self) -> ProductRows:
-        """Of each agent's `supply`."""
+        """Where each product lies in one agent's `supply`."""
         return ProductRows.of(self.needs.products, energy=1)
 
     def prices(self, energy: Floats | float = 0.0, reserves: Floats | float = 0.0) -> Floats:
-        """By row of prices and slot. Allowances are free."""
+        """An array of prices, by row and slot, in which any allowance is free."""
         prices = np.zeros((self.price_rows.count, len(self.weight)))
         prices[self.price_rows.energy], prices[self.price_rows.reserves] = energy, reserves
         return prices
+
+
+class Magnitudes(NamedTuple):
+    scale: float  # Of prices.
+    volume: float  # Of the power traded.
+    emissions: float  # Over the auction.
 
 
 @dataclass(frozen=True)
@@ -68,29 +76,28 @@ class Count(NamedTuple):
 
 
 class Constraints:
-    def __init__(self, grid: Grid, scale: float, volume: float, emissions: float) -> None:
-        """The last three are the orders of magnitude of prices, of trade and of all emissions."""
-        self.grid, self.scale, self.volume, needs = grid, scale, volume, grid.needs
-        self.emissions = emissions
-        self.power, slots = volume / PARTS, len(grid.weight)
-        self.money = scale * self.power * float(grid.weight.mean())
+    def __init__(self, problem: CommitmentProblem, sizes: Magnitudes) -> None:
+        self.problem, self.sizes, needs = problem, sizes, problem.needs
+        self.scale, self.volume = scale, volume = sizes.scale, sizes.volume
+        self.power, slots = volume / PARTS, len(problem.weight)
+        self.money = scale * self.power * float(problem.weight.mean())
         # Each link's two ends have rows of cells after the agents'.
-        self._bus = np.append(grid.bus, grid.model.link_ends)
-        self.shape = (len(self._bus), grid.layers.count, slots)
-        row = np.tile(grid.model.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
+        self._bus = np.append(problem.bus, problem.grid.link_ends)
+        self.shape = (len(self._bus), problem.layers.count, slots)
+        row = np.tile(problem.grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
         row[:, 0] = self._bus
         self._price_of_cell = (row[..., None] * slots + np.arange(slots)).ravel()
-        self._by_price = sparse.csr_array((0, grid.price_rows.count * slots))
+        self._by_price = sparse.csr_array((0, problem.price_rows.count * slots))
         self.target, self.low, self.high, self.unit = np.zeros((4, 0))
-        self._emissions_unit = emissions / (PARTS * slots)
+        self._emissions_unit = sizes.emissions / (PARTS * slots)
         self.counts: dict[Count, int] = {}  # Their rows, which have no cells.
         self.enforced: list[tuple[Count, int]] = []
         self._limits: dict[int, set[tuple[int, float]]] = {}  # By slot, the keys and signs added.
 
-        balance = grid.model.balance(np.zeros(grid.model.buses))
+        balance = problem.grid.balance(np.zeros(problem.grid.buses))
         islands, own = len(balance.sign), ProductRows.of(needs.products, len(balance.sign))
         rows = sparse.block_diag([balance.factors, sparse.identity(len(needs.products))], "csr")
-        count, share = own.reserves.stop, grid.weight / grid.weight.mean()
+        count, share = own.reserves.stop, problem.weight / problem.weight.mean()
         target, low, high = np.zeros((3, count, slots))
         target[own.energy], high[own.energy] = balance.target[:, None], np.inf
         low[own.energy][balance.sign == 0] = -np.inf
@@ -101,7 +108,7 @@ class Constraints:
         self.reserve_rows = slice(islands * slots, len(self.target))
         if own.has_allowance:
             cap = sparse.kron(rows[own.allowance], np.ones((1, slots))) / -self._emissions_unit
-            target = needs.quantity[needs.rows.allowance] @ grid.weight / self._emissions_unit
+            target = needs.quantity[needs.rows.allowance] @ problem.weight / self._emissions_unit
             self._add(cap, target, np.zeros(1), np.full(1, np.inf), np.ones(1))
         self.product_rows = slice(islands * slots, len(self.target))
 
@@ -115,7 +122,7 @@ class Constraints:
         self.low, self.high = np.append(self.low, low), np.append(self.high, high)
 
     def enforce(self, counts: Collection[Count]) -> None:
-        """Just these. Any other's dual is held at zero."""
+        """Enforce only these counts. The duals of all others are held at zero."""
         if new := [count for count in counts if count not in self.counts]:
             self.counts |= {count: len(self.target) + k for k, count in enumerate(new)}
             rows, none = sparse.csr_array((len(new), self._by_price.shape[1])), np.zeros(len(new))
@@ -134,30 +141,36 @@ class Constraints:
         return values
 
     def padded(self, duals: Floats) -> Floats:
-        """With zeros for the constraints added since."""
+        """These duals, with zeros for the constraints that were added later."""
         return np.append(duals, np.zeros(len(self.target) - len(duals)))
+
+    def clipped(self, duals: Floats) -> Floats:
+        return np.clip(duals, self.low, self.high)
+
+    def request(self, duals: Floats) -> BlockRequest:
+        return BlockRequest(self.prices(duals), self.scale, self.volume)
 
     def cell_values(self, duals: Floats) -> Floats:
         values: Floats = (self._to_prices @ duals)[self._price_of_cell]
         return values
 
     def prices(self, duals: Floats) -> Floats:
-        """By bus and then product, and slot."""
+        """The prices that these duals give, by row of prices and slot."""
         values = (self._to_prices @ self.padded(duals)).reshape(-1, self.shape[2]) * self.money
-        prices: Floats = values / self.grid.weight
-        prices[self.grid.price_rows.allowance] = -values[self.grid.price_rows.allowance]
+        prices: Floats = values / self.problem.weight
+        prices[self.problem.price_rows.allowance] = -values[self.problem.price_rows.allowance]
         return prices + 0
 
     def duals(self, prices: Floats) -> Floats:
-        """Of prices by bus and then reserve, with each island's mean in place of its buses'."""
-        islands, rows = self.grid.model.islands, self.grid.price_rows
+        """Duals that roughly give these prices. Each island takes the mean of its buses'."""
+        islands, rows = self.problem.grid.islands, self.problem.price_rows
         means = islands @ prices[rows.energy] / islands.sum(axis=1, keepdims=True)
         known = np.vstack([means, prices[rows.reserves]]).ravel()
-        return np.clip(self.padded(known) * self.unit / self.scale, self.low, self.high)
+        return self.clipped(self.padded(known) * self.unit / self.scale)
 
     def by_price_row(self, amounts: Floats) -> Floats:
-        """The products' amounts, from by constraint to by row of prices. The cap's is in slot 0."""
-        found, rows = self.grid.prices(), self.grid.price_rows
+        """Sort the product constraints' amounts by row of prices. The cap's goes in slot 0."""
+        found, rows = self.problem.prices(), self.problem.price_rows
         found[rows.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
         cap = slice(self.reserve_rows.stop, self.product_rows.stop)
         found[rows.allowance, 0] = amounts[cap] * self._emissions_unit
@@ -169,12 +182,12 @@ class Constraints:
 
     def links(self, *, with_last_resort: bool = False) -> OwnColumns:
         """Each link's flow in each slot. The last resort supplies or absorbs at a cost of 1."""
-        links, slots, most = self.grid.model.links, self.shape[2], np.sqrt(FAR) * PARTS
+        links, slots, most = self.problem.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
         facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
         low, high, efficiency = np.repeat(facts, slots, axis=0).T
         low, high = np.maximum(low / self.power, -most), np.minimum(high / self.power, most)
         cost = np.zeros(len(low))
-        cells = self._power_cells(np.arange(len(self.grid.bus), len(self._bus)))
+        cells = self._power_cells(np.arange(len(self.problem.bus), len(self._bus)))
         gains, columns = np.append(cost - 1, efficiency), np.tile(np.arange(len(low)), 2)
         if with_last_resort:
             served = self._power_cells(np.unique(self._bus, return_index=True)[1])
@@ -191,16 +204,16 @@ class Constraints:
         """By row of prices, what the last resort supplies at these levels of the own columns."""
         buses, slots = np.unique(self._bus), self.shape[2]
         supplied, absorbed = levels[-2 * len(buses) * slots :].reshape(2, len(buses), slots)
-        covered = self.grid.prices()
+        covered = self.problem.prices()
         covered[buses] = (supplied - absorbed) * self.power
         return covered
 
     def add_broken(self, supply: Floats) -> bool:
         """Add the grid's limits that this supply, by cell, breaks most. False if it breaks none."""
         slots, new, at = self.shape[2], [], []
-        injection = np.zeros((self.grid.model.buses, slots))
+        injection = np.zeros((self.problem.grid.buses, slots))
         np.add.at(injection, self._bus, supply.reshape(self.shape)[:, 0])
-        for slot, broken in self.grid.model.broken(injection, 1e-7 * self.power).items():
+        for slot, broken in self.problem.grid.broken(injection, 1e-7 * self.power).items():
             known = self._limits.setdefault(slot, set())
             held = [each in known for each in zip(broken.keys, broken.sign, strict=True)]
             if len((worst := broken.worst(LIMITS_A_PASS, np.array(held))).keys):

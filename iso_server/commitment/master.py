@@ -14,14 +14,16 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from iso_server.commitment.bidders import Bidders, Offers
+from iso_server.commitment.bidders import Bidders, Proposals
 from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
-from iso_server.commitment.rounds import BlockSource, TenderOverError
+from iso_server.commitment.rounds import BlockSource, SearchEndedError
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 
-WHOLE = 1e-7  # A share on that is this near 0 or 1 counts as whole.
+log = logging.getLogger("gridbid")
+
+WHOLE = 1e-7  # A unit's fraction on counts as integer if it is this near to 0 or 1.
 LEAST_SLACK = 1e-6
 IDLE_SOLVES = 8
 SPARE_COLUMNS = 6  # For each constraint.
@@ -45,10 +47,12 @@ _COLUMN = np.dtype(
 
 @dataclass(frozen=True)
 class Mix:
+    """A solution of the master problem: a convex combination of each bidder's blocks."""
+
     value: float  # With the slack.
     duals: Floats
     bidder_duals: Floats
-    boxed: Flags  # By constraint: whether only slack that the box allows meets it.
+    boxed: Flags  # By constraint: whether it uses slack, since the box holds its dual back.
     shortage: Floats  # By constraint: the slack that adds to it.
     on: Floats  # By unit and period.
     fractional: Flags
@@ -88,12 +92,12 @@ class Master:
         self._add_columns(own.cells, own.cost, own.low, own.high, nobody)
         self.add_constraints()
 
-    def net_costs(self, offers: Offers, duals: Floats) -> tuple[Floats, float]:
+    def net_costs(self, proposals: Proposals, duals: Floats) -> tuple[Floats, float]:
         """Each bidder's cost less its revenue, and the bound, if these are its best responses."""
         values, own = self._constraints.cell_values(duals), self._own
-        net = offers.costs - self.bidders.totals(values * offers.cells)
-        if (worth := self._constraints.on_values(duals, offers.on.shape)) is not None:
-            net[: self.bidders.of_units] -= self.bidders.by_segment(worth * offers.on).ravel()
+        net = proposals.costs - self.bidders.totals(values * proposals.cells)
+        if (worth := self._constraints.on_values(duals, proposals.on.shape)) is not None:
+            net[: self.bidders.of_units] -= self.bidders.by_segment(worth * proposals.on).ravel()
         bound = float(net.sum() + (duals * self._target).sum()) + self._constant
         if len(own.cost):
             margin = own.cost - values @ own.cells
@@ -101,23 +105,23 @@ class Master:
             bound += float(np.minimum(margin * own.low, margin * own.high).sum())
         return net, bound
 
-    def add(self, offers: Offers, wanted: Flags) -> int:
+    def add(self, proposals: Proposals, wanted: Flags) -> int:
         """Add those of the wanted bidders' blocks that are new, and return how many."""
-        marks, first = self.bidders.marks(offers), len(self._columns)
+        marks, first = self.bidders.marks(proposals), len(self._columns)
         new = np.flatnonzero(wanted & ~np.isin(marks, self._columns["mark"]))
         if len(new):
-            cells, none = self.bidders.columns(offers, new), np.zeros(len(new))
+            cells, none = self.bidders.columns(proposals, new), np.zeros(len(new))
             units = new[new < self.bidders.of_units]
-            on = self.bidders.on(offers, units)
+            on = self.bidders.on(proposals, units)
             column, row, sign = self._count_entries(units, on, 0)
             counted = zip(column, self._rows[row], sign, strict=True)
-            further = [*self._joints(offers, units), *counted]
-            self._add_columns(cells, offers.costs[new], none, none + np.inf, new, further)
+            further = [*self._joints(proposals, units), *counted]
+            self._add_columns(cells, proposals.costs[new], none, none + np.inf, new, further)
             self._on[first : first + len(units)] = on
             self._columns["mark"][first:] = marks[new]
         return len(new)
 
-    def _joints(self, offers: Offers, bidders: Ints) -> list[tuple[int, int, int]]:
+    def _joints(self, proposals: Proposals, bidders: Ints) -> list[tuple[int, int, int]]:
         """The entries of these units' blocks in the joints' rows, as column, row and sign."""
         segments, known, entries = self.bidders.segments, self._joint_rows, []
         base, before = self._lp.getNumRow() - len(known), len(known)
@@ -125,14 +129,14 @@ class Master:
             unit, segment = divmod(bidder, segments)
             for cut, sign in ((segment - 1, -1), (segment, 1)):
                 if 0 <= cut < segments - 1:
-                    key = unit * segments + cut, int(offers.joints[unit, cut])
+                    key = unit * segments + cut, int(proposals.joints[unit, cut])
                     entries.append((column, known.setdefault(key, base + len(known)), sign))
         if count := len(known) - before:
             self._add_rows(np.zeros(count), sparse.csr_array((count, 0)))
         return entries
 
     def _count_entries(self, bidders: Ints, on: Codes, first_row: int) -> tuple[Ints, Ints, Ints]:
-        """Of these units' blocks in the counts from this constraint on: block, constraint, sign."""
+        """These blocks' entries in the count rows from `first_row` on, as block, row and sign."""
         rows, periods, signs = self._counts
         later = np.flatnonzero(rows >= first_row)
         members = self._members[bidders // self.bidders.segments][:, later]
@@ -189,13 +193,13 @@ class Master:
         self._lp.addRows(len(target), target, target, rows.nnz, starts, rows.indices, rows.data)
 
     def _cells(self, columns: Ints) -> tuple[Floats, Ints, Ints]:
-        """Their values and cells, one column after another, and how many each has."""
+        """These columns' values and cells, end to end, and how many each column has."""
         none = np.zeros(0, np.int64), np.zeros(0)
         cells, values = zip(none, *map(self._entries.__getitem__, columns.tolist()), strict=True)
         return np.concatenate(values), np.concatenate(cells), self._columns["cells"][columns]
 
     def _coefficients(self, matrix: sparse.csr_array, first_row: int) -> sparse.csr_array:
-        """Of every column, in the constraints from this one on. `matrix` has them by cell."""
+        """Every column's entries in the constraints from `first_row` on, given by cell."""
         columns = self._columns
         self._note_counts()
         units = np.flatnonzero(self._of_units())
@@ -209,7 +213,7 @@ class Master:
         return sparse.csr_array(rows)
 
     def add_constraints(self) -> None:
-        """Those that are not yet in the programme, if any."""
+        """Add any constraints that are not yet in the programme."""
         if len(self._target) == len(self._constraints.target):
             return
         known, first, self._matrix = len(self._target), len(self._columns), self._constraints.matrix
@@ -230,7 +234,7 @@ class Master:
         return found
 
     def instruct(self, instructions: Codes) -> None:
-        """Use only the blocks that follow these, which are by unit and period."""
+        """Allow only the blocks that follow these instructions, which are by unit and period."""
         columns = np.flatnonzero(self._of_units())
         told = instructions[self._columns["bidder"][columns] // self.bidders.segments]
         allowed = (told + self._on[columns] != OFF + ON).all(axis=1)
@@ -243,7 +247,7 @@ class Master:
             self._strategy = _DUAL
 
     def _run(self) -> None:
-        """From the last basis, and if that fails, afresh with HiGHS's own scaling."""
+        """Solve from the last basis, and if that fails, afresh with HiGHS's own scaling."""
         lp = self._lp
         for strategy in (self._strategy, _DUAL, _PRIMAL):
             lp.setOptionValue("simplex_strategy", strategy)
@@ -256,11 +260,11 @@ class Master:
             lp.setOptionValue("simplex_scale_strategy", 2)
         # The programme always has an optimum, so this is a fault of rounding.
         cause = lp.modelStatusToString(status)
-        logging.getLogger("gridbid").warning("a tender ended early, as HiGHS said: %s", cause)
-        raise TenderOverError
+        log.warning("the commitment search ended early, since HiGHS reported: %s", cause)
+        raise SearchEndedError
 
     def solve(self, low: Floats, high: Floats) -> Mix:
-        """With each dual between its `low` and its `high`."""
+        """Solve with each dual held between its `low` and its `high`."""
         slacks, limits, columns = self._slacks.ravel(), self._constraints, self._columns
         self._lp.changeColsCost(len(slacks), slacks, np.append(high, -low))
         self._run()
@@ -291,11 +295,11 @@ class Master:
         )
 
     def own_levels(self) -> Floats:
-        """Of the ISO's own columns, in the last mix."""
+        """The levels of the ISO's own columns in the last solution."""
         return self._weights[: len(self._own.cost)]
 
     def supply(self) -> Floats:
-        """By cell, in the last mix."""
+        """The supply in the last solution, by cell."""
         columns = np.flatnonzero(self._weights)
         values, cells, lengths = self._cells(columns)
         values *= np.repeat(self._weights[columns], lengths)

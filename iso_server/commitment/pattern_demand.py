@@ -37,9 +37,9 @@ class PatternDemand:
         limits: SupplyLimits,
     ) -> None:
         """`units` are the rows of those in a pattern. `sides` are as in `Survey.limits`."""
-        self._curves, self._sides, grid = curves, sides, constraints.grid
+        self._curves, self._sides, problem = curves, sides, constraints.problem
         self._patterns = np.array(list(product((OFF, ON), repeat=len(units))))
-        needs, dearest = grid.needs, EXTREME * constraints.scale  # A hard requirement's penalty.
+        needs, dearest = problem.needs, EXTREME * constraints.scale  # A hard requirement's penalty.
         self._required = needs.quantity[needs.rows.reserves].T * (sides != 0)
         self._penalty = np.minimum(needs.ceiling[needs.rows.reserves, 0], dearest)
 
@@ -56,7 +56,7 @@ class PatternDemand:
 
         # The least and the most that the curves must supply, if no reserve is held.
         floor, ceiling = -total(limits.top), total(-limits.bottom)
-        if any(link.efficiency != 1 for link in grid.model.links):  # Losses could take a surplus.
+        if any(link.efficiency != 1 for link in problem.grid.links):  # Losses could take a surplus.
             ceiling[:] = 2 * widest
         self._edges = np.where(sides > 0, floor[..., None], ceiling[..., None])
         self._most = np.zeros(self._edges.shape)
@@ -85,10 +85,8 @@ class PatternDemand:
         A pattern's cost is convex in the curves' total supply, so its least is at a corner.
         """
         curves, slots = self._curves, np.arange(len(self._least))
-        lengths, net = (
-            each.transpose(1, 0, 2).reshape(len(slots), -1)
-            for each in (curves.lengths, curves.slopes - prices[..., None])
-        )
+        lengths = curves.lengths.transpose(1, 0, 2).reshape(len(slots), -1)
+        net = (curves.slopes - prices[..., None]).transpose(1, 0, 2).reshape(lengths.shape)
         merit = np.argsort(np.where(lengths > 0, net, np.inf), kind="stable")
         merit = merit[:, : (lengths > 0).sum(axis=1).max()]
         steps, net = (np.take_along_axis(each, merit, 1) for each in (lengths, net))

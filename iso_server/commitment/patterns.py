@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from iso_server.commitment.column_generation import Relaxation
-from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.constraints import CommitmentProblem, Constraints
 from iso_server.commitment.pattern_demand import PatternDemand
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.supply_limits import Survey
@@ -35,8 +35,8 @@ class PatternCollector:
     """
 
     def __init__(self, rounds: Rounds, constraints: Constraints, sizes: Floats) -> None:
-        """It holds some rounds. `sizes` are the units'."""
-        self._real, self._grid = rounds.collector, constraints.grid
+        """Holds some rounds to survey the agents. `sizes` has one entry for each unit."""
+        self._real, self._problem = rounds.collector, constraints.problem
         self.periods, self.segment, forms = self._real.periods, self._real.segment, self._real.forms
         largest = np.sort(np.argsort(-sizes, kind="stable")[:IN_A_PATTERN])
         self._units = np.flatnonzero(forms == UNIT)[largest]
@@ -48,20 +48,21 @@ class PatternCollector:
         self._demand = PatternDemand(constraints, forms, self._units, sides, curves, limits)
         self.forms = np.append(forms, np.full(len(curves.buses), BY_SLOT, np.uint8))
 
-    def grid(self) -> Grid:
-        """With the ISO's rows, and a requirement of 0 for each unit after the true reserves."""
-        own, count = self._grid.needs, len(self._units)
+    def problem(self) -> CommitmentProblem:
+        """The problem with the ISO's own bidders, and a reserve for each unit's being on."""
+        own, count = self._problem.needs, len(self._units)
         at = own.rows.reserves.stop
         needs = Requirements(
             [*own.products[:at], *[BEING_ON] * count, *own.products[at:]],
             np.insert(own.quantity, [at] * count, 0.0, axis=0),
             np.insert(own.ceiling, [at] * count, np.inf, axis=0),
         )
-        return replace(self._grid, bus=np.append(self._grid.bus, self._curves.buses), needs=needs)
+        bus = np.append(self._problem.bus, self._curves.buses)
+        return replace(self._problem, bus=bus, needs=needs)
 
     def collect(self, request: BlockRequest) -> BlockBids:
-        agents, units, weight = len(self._real.forms), self._units, self._grid.weight
-        rows, layers, slots = self._grid.price_rows, self._grid.layers, len(weight)
+        agents, units, weight = len(self._real.forms), self._units, self._problem.weight
+        rows, layers, slots = self._problem.price_rows, self._problem.layers, len(weight)
         couplings = rows.reserves.stop + np.arange(len(units))
         worth, earned = request.prices[couplings] * self._sizes, np.zeros((agents, self.periods))
         earned[units, :slots] = worth * weight
@@ -89,10 +90,9 @@ def tightened(rounds: Rounds, hull: Relaxation, duals: Floats) -> tuple[Relaxati
     """The relaxation with patterns, and duals to start it from, given the hull's."""
     plain = hull.constraints
     collector = PatternCollector(rounds, plain, hull.bidders.sizes)
-    constraints = Constraints(collector.grid(), plain.scale, plain.volume, plain.emissions)
+    constraints = Constraints(collector.problem(), plain.sizes)
     couplings = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
     constraints.low[couplings] = -np.inf
     duals = np.insert(duals[: plain.product_rows.stop], couplings[0], np.zeros(len(couplings)))
-    request = BlockRequest(constraints.prices(duals), plain.scale, plain.volume)
-    first = rounds.collect(request, collector)
+    first = rounds.collect(constraints.request(duals), collector)
     return Relaxation(rounds, constraints, [first], constraints.links(), source=collector), duals

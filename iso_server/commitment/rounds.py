@@ -1,4 +1,4 @@
-"""Counts a tender's rounds, and keeps the best schedule and the bound that they have given."""
+"""Counts the rounds of a commitment search, and keeps its best cost and its lower bound."""
 
 import math
 from collections.abc import Callable
@@ -9,13 +9,13 @@ from iso_server.transport.block_collector import BlockBids, BlockCollector, Bloc
 from protocol.arrays import Codes
 
 
-class TenderOverError(Exception):
-    """The tender has had all the rounds that it may, or cannot go on."""
+class SearchEndedError(Exception):
+    """The commitment search has used all its rounds, or cannot go on."""
 
 
 @dataclass(frozen=True)
-class Standing:
-    """How a tender stands. Costs are minus welfare, and infinite while there is none."""
+class CostBounds:
+    """The best cost so far, and a lower bound. Cost is minus welfare, and infinite if unknown."""
 
     cost: float = math.inf
     bound: float = -math.inf
@@ -40,10 +40,10 @@ class BlockSource(Protocol):
 
 class Rounds:
     def __init__(
-        self, collector: BlockCollector, most: int, on_round: Callable[[int, Standing], None]
+        self, collector: BlockCollector, most: int, on_round: Callable[[int, CostBounds], None]
     ) -> None:
         self.collector, self.most, self._on_round = collector, most, on_round
-        self.standing = Standing()
+        self.bounds = CostBounds()
         self.trace: list[tuple[float, float]] = []  # The cost and the bound before each round.
 
     @property
@@ -52,8 +52,8 @@ class Rounds:
 
     def collect(self, request: BlockRequest, source: BlockSource | None = None) -> BlockBids:
         if self.count >= self.most:
-            raise TenderOverError
+            raise SearchEndedError
         bids = (source or self.collector).collect(request)
-        self.trace.append((self.standing.cost, self.standing.bound))
-        self._on_round(self.count, self.standing)
+        self.trace.append((self.bounds.cost, self.bounds.bound))
+        self._on_round(self.count, self.bounds)
         return bids

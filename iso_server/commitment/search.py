@@ -77,7 +77,7 @@ class Search:
         self.bound, money = max(self.bound, bound), self._relaxation.constraints.money
         cost = self.best.cost if self.best else math.inf
         rounds, bound = self._rounds, min(self.bound, cost)
-        rounds.standing = replace(rounds.standing, cost=cost * money, bound=bound * money)
+        rounds.bounds = replace(rounds.bounds, cost=cost * money, bound=bound * money)
 
     def _below_best(self, share: float) -> float:
         """The best cost, less that share of the gap."""
@@ -90,7 +90,7 @@ class Search:
         return self.bound >= self._below_best(1) or not self._open
 
     def run(self, hull: Relaxed) -> None:
-        """Until the gap is proved, or no branch is left. Raises TenderOverError."""
+        """Search until the gap is proved or no branch is left. May raise SearchEndedError."""
         if hull.mix is None:
             return
         self._open, self._hull_duals = [Node(hull.bound, 0, (), hull.duals)], hull.duals
@@ -123,7 +123,7 @@ class Search:
             self._dive(told, self._solve(told, duals, LEAST_GAIN), NOISE)
 
     def _may_tighten(self) -> bool:
-        """Not if the rounds that it takes to set up would be much of what is left."""
+        """Only in a small market, and only if the set-up takes a small share of the rounds left."""
         _, layers, slots = self._relaxation.constraints.shape
         affordable = 4 * (1 + layers) * slots < self._rounds.most - self._rounds.count
         small = len(self._relaxation.free) <= patterns.MAX_UNITS
@@ -148,7 +148,7 @@ class Search:
         counts: Sequence[Count] = (),
         relaxation: Relaxation | None = None,
     ) -> Relaxed:
-        """It stops once it cannot beat the best cost by that share of the gap."""
+        """Solve a relaxation, but stop once it cannot beat the best cost by `share` of the gap."""
         goal = Goal(
             TOLERANCE * self._gap,
             self._below_best(share),
@@ -160,23 +160,23 @@ class Search:
     def _dive(
         self, told: Codes, found: Relaxed, noise: float, counts: Sequence[Count] = ()
     ) -> None:
-        """Tell the units that are most nearly on to be on, until all agree or it cannot win."""
+        """Commit the units that are most nearly on, until the mix is integer or too costly."""
         retreats = 0
         while found.mix and found.mix.fractional.any() and not self._done:
             chosen, mix = self._nearly_on(found.mix, noise), found.mix
             first = np.arange(told.size).reshape(told.shape) == np.argmax(chosen * mix.on)
             # If a step costs much, a smaller one is tried, and then its opposite.
             steps = [(chosen, ON), *[(first, ON)] * bool(chosen.sum() > 1), (first, OFF)]
-            trials = []
+            outcomes = []
             for where, instruction in steps:
-                trial = np.where(where, np.uint8(instruction), told)
-                deeper = self._solve(trial, found.duals, LEAST_GAIN, counts)
-                trials.append((deeper.mix.value if deeper.mix else math.inf, trial, deeper))
-                cheap = trials[-1][0] - mix.value <= DEAR_STEP * self._relaxation.size(mix.value)
+                fixed = np.where(where, np.uint8(instruction), told)
+                deeper = self._solve(fixed, found.duals, LEAST_GAIN, counts)
+                outcomes.append((deeper.mix.value if deeper.mix else math.inf, fixed, deeper))
+                cheap = outcomes[-1][0] - mix.value <= DEAR_STEP * self._relaxation.size(mix.value)
                 if cheap or self._done or (self.best and retreats >= RETREATS):
                     break
-            retreats += len(trials) > 1
-            _, told, found = min(trials, key=lambda trial: trial[0])
+            retreats += len(outcomes) > 1
+            _, told, found = min(outcomes, key=lambda outcome: outcome[0])
 
     def _nearly_on(self, mix: Mix, noise: float) -> Flags:
         shares = mix.fractional * mix.on

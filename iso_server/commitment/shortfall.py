@@ -11,7 +11,7 @@ import numpy as np
 from iso_server.commitment.column_generation import Goal, Relaxation
 from iso_server.commitment.constraints import Constraints
 from iso_server.commitment.master import LEAST_SLACK
-from iso_server.commitment.rounds import Rounds, TenderOverError
+from iso_server.commitment.rounds import Rounds, SearchEndedError
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Floats
 
@@ -24,7 +24,7 @@ def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> F
     hard += constraints.product_rows.start
     is_reserve = hard < constraints.reserve_rows.stop
     constraints.high[constraints.product_rows] = 0
-    with suppress(TenderOverError):
+    with suppress(SearchEndedError):
         for rows in (None, hard[is_reserve], hard[~is_reserve]):
             own = constraints.links(with_last_resort=rows is None)
             if rows is not None:

@@ -33,7 +33,7 @@ class SupplyCurves:
 
 @dataclass(frozen=True)
 class SupplyLimits:
-    """By agent and slot. A unit's hold while it is on."""
+    """The most and least that each agent can supply, by slot. For a unit, that is while on."""
 
     top: Floats  # On its power plus its upward reserves.
     bottom: Floats  # On its power less its downward reserves.
@@ -43,8 +43,8 @@ class SupplyLimits:
 
 class Survey:
     def __init__(self, rounds: Rounds, constraints: Constraints) -> None:
-        self._rounds, self._constraints, self._grid = rounds, constraints, constraints.grid
-        self._slots = len(self._grid.weight)
+        self._rounds, self._constraints, self._problem = rounds, constraints, constraints.problem
+        self._slots = len(self._problem.weight)
 
     def _ask(self, prices: Floats, told: Codes | None = None, *, costs: bool = True) -> BlockBids:
         """`prices` are in multiples of the scale."""
@@ -66,19 +66,19 @@ class Survey:
             told[collector.forms == UNIT, slot] = ON
             for k in np.flatnonzero([1, 1, *sides]).tolist():
                 here = 1.0 * (np.arange(self._slots) == slot)
-                prices = self._grid.prices(aims[k][0] * here, np.outer(aims[k][1:], here)) + 0
+                prices = self._problem.prices(aims[k][0] * here, np.outer(aims[k][1:], here)) + 0
                 bids = self._ask(prices, told, costs=False)
                 most[k, :, slot] = bids.supply[:, : len(aims[k]), slot] @ aims[k]
                 unable[:, slot] = bids.unable
         return SupplyLimits(most[0], -most[1], most[2:], unable)
 
     def _are_apart(self, agents: Flags, ends: list[BlockBids]) -> bool:
-        """Whether each answers only its own bus's price, as a converter's terminals do not."""
-        bus, noise = self._grid.bus, 1e-9 * self._constraints.volume
-        for bit in range((self._grid.model.buses - 1).bit_length()):
+        """Whether each responds only to its own bus's price. A converter's terminals do not."""
+        bus, noise = self._problem.bus, 1e-9 * self._constraints.volume
+        for bit in range((self._problem.grid.buses - 1).bit_length()):
             for flip in (0, 1):
-                high = (np.arange(self._grid.model.buses) >> bit) % 2 != flip
-                prices = self._grid.prices(np.where(high, EXTREME, -EXTREME)[:, None])
+                high = (np.arange(self._problem.grid.buses) >> bit) % 2 != flip
+                prices = self._problem.prices(np.where(high, EXTREME, -EXTREME)[:, None])
                 supply = self._ask(prices).supply[:, 0]
                 alone = np.where(high[bus, None], ends[1].supply[:, 0], ends[0].supply[:, 0])
                 if not np.allclose(supply[agents], alone[agents], 1e-9, noise):
@@ -88,18 +88,18 @@ class Survey:
     def curves(self) -> SupplyCurves:
         """Each bid gives a tangent of the cost. The next price is the slope of the worst chord."""
         scale, volume = self._constraints.scale, self._constraints.volume
-        grid, forms = self._grid, self._rounds.collector.forms
-        reach = [self._ask(grid.prices(way), costs=False) for way in (-1, 1)]
-        ends = [self._ask(grid.prices(way * EXTREME)) for way in (-1, 1)]
+        problem, forms = self._problem, self._rounds.collector.forms
+        reach = [self._ask(problem.prices(way), costs=False) for way in (-1, 1)]
+        ends = [self._ask(problem.prices(way * EXTREME)) for way in (-1, 1)]
         agents = forms == BY_SLOT
         agents &= self._are_apart(agents, ends)
-        for bids in (*reach, self._ask(grid.prices(reserves=1), costs=False)):
+        for bids in (*reach, self._ask(problem.prices(reserves=1), costs=False)):
             agents &= ~bids.supply[:, 1:].any(axis=(1, 2))  # Those with more than energy to trade.
-        buses = np.unique(grid.bus[agents]) if agents.any() else grid.bus[:1]
-        at_bus = (buses[:, None] == grid.bus) * 1.0 * agents
+        buses = np.unique(problem.bus[agents]) if agents.any() else problem.bus[:1]
+        at_bus = (buses[:, None] == problem.bus) * 1.0 * agents
 
         def point(bids: BlockBids, price: Floats | float) -> Floats:
-            supply, cost = at_bus @ bids.supply[:, 0], at_bus @ bids.asks / grid.weight
+            supply, cost = at_bus @ bids.supply[:, 0], at_bus @ bids.asks / problem.weight
             return np.array([price * scale + 0 * supply, supply, cost])
 
         points = np.stack([point(ends[0], -EXTREME), point(ends[1], EXTREME)], axis=-1)
@@ -107,7 +107,7 @@ class Survey:
             slope, error = _worst_chords(points, 10 * volume)
             if error.max() <= CURVE_TOLERANCE * scale * volume:
                 break
-            prices = grid.prices()
+            prices = problem.prices()
             prices[buses] = slope / scale
             points = np.append(points, point(self._ask(prices), prices[buses])[..., None], axis=-1)
             points = np.take_along_axis(points, np.argsort(points[:1], kind="stable"), axis=-1)

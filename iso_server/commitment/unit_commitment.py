@@ -1,4 +1,4 @@
-"""One tender, from its first prices to a commitment, a bound and the convex-hull prices."""
+"""One auction's unit commitment: a schedule, a bound on its cost, and the convex-hull prices."""
 
 import math
 from contextlib import suppress
@@ -9,8 +9,8 @@ import numpy as np
 from iso_server.bids import rounded_up
 from iso_server.commitment import shortfall, warm_up
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
-from iso_server.commitment.constraints import Constraints, Grid
-from iso_server.commitment.rounds import Rounds, Standing, TenderOverError
+from iso_server.commitment.constraints import CommitmentProblem, Constraints, Magnitudes
+from iso_server.commitment.rounds import CostBounds, Rounds, SearchEndedError
 from iso_server.commitment.search import Incumbent, Search
 from iso_server.config import Settings
 from iso_server.transport.bid_collector import Schedule
@@ -27,7 +27,7 @@ DISPATCH_ROUNDS, PRICING_ROUNDS = 60, 500
 
 
 @dataclass(frozen=True)
-class Tendered:
+class Commitment:
     """Prices have a row for each bus and then each product."""
 
     status: Status
@@ -42,39 +42,39 @@ class Tendered:
 
 
 class UnitCommitment:
-    def __init__(self, rounds: Rounds, grid: Grid, settings: Settings, *, has_tail: bool) -> None:
-        self._rounds, self._grid, self._settings, self._has_tail = rounds, grid, settings, has_tail
+    def __init__(self, rounds: Rounds, problem: CommitmentProblem, settings: Settings) -> None:
+        self._rounds, self._problem, self._settings = rounds, problem, settings
         self._hull: Relaxed | None = None
 
-    def hold(self, scale: float, prices: Floats | None) -> Tendered:
-        """From the last auction's scale and convex-hull prices, if there was one."""
-        failed = Tendered("not_cleared", scale, self._grid.prices())
-        with suppress(TenderOverError):
-            sizes = warm_up.magnitudes(self._rounds, self._grid, scale)
+    def run(self, scale: float, prices: Floats | None) -> Commitment:
+        """It starts from the last auction's scale and convex-hull prices, if there was one."""
+        failed = Commitment("not_cleared", scale, self._problem.prices())
+        with suppress(SearchEndedError):
+            sizes = warm_up.magnitudes(self._rounds, self._problem, scale)
             self._cut_blocks()
-            while isinstance(found := self._attempt(sizes, prices, failed), warm_up.Magnitudes):
+            while isinstance(found := self._attempt(sizes, prices, failed), Magnitudes):
                 sizes = found
             return found
         return failed
 
     def _cut_blocks(self) -> None:
-        """A mix needs about a block for each slot, which a few units are slow to offer whole."""
-        collector, slots = self._rounds.collector, len(self._grid.weight)
+        """The master needs about a block for each slot. Segments give those in fewer rounds."""
+        collector, slots = self._rounds.collector, len(self._problem.weight)
         if slots > max(2 * SEGMENT, (collector.forms == UNIT).sum()):
             collector.segment = SEGMENT
 
     def _attempt(
-        self, sizes: warm_up.Magnitudes, prices: Floats | None, failed: Tendered
-    ) -> Tendered | warm_up.Magnitudes:
-        """Or a larger volume, if the hull trades so much that agents held themselves back."""
-        rounds, constraints = self._rounds, Constraints(self._grid, *sizes)
-        turnover = sizes.scale * sizes.volume * float(self._grid.weight.sum())
-        rounds.standing, self._hull = Standing(size=LEAST_SIZE * turnover), None
+        self, sizes: Magnitudes, prices: Floats | None, failed: Commitment
+    ) -> Commitment | Magnitudes:
+        """Returns larger magnitudes to try again with, if the announced volume limited the bids."""
+        rounds, constraints = self._rounds, Constraints(self._problem, sizes)
+        turnover = sizes.scale * sizes.volume * float(self._problem.weight.sum())
+        rounds.bounds, self._hull = CostBounds(size=LEAST_SIZE * turnover), None
         duals, first = warm_up.sign_steps(rounds, constraints, prices)
         relaxation = Relaxation(rounds, constraints, first, constraints.links())
         tolerance, gap = self._settings.tolerance, self._settings.wanted_gap
         search = Search(rounds, relaxation, max(gap - tolerance, gap / 2))
-        with suppress(TenderOverError):
+        with suppress(SearchEndedError):
             hull = self._solve_hull(relaxation, search, duals, max(tolerance, gap / 10))
             if hull.bound == math.inf:
                 rounds.most = rounds.count + PRICING_ROUNDS
@@ -106,17 +106,17 @@ class UnitCommitment:
         return found
 
     def _set_least_size(self, constraints: Constraints, duals: Floats, supply: Floats) -> None:
-        """Asks are net of what agents earn in a tail, which may cancel their costs."""
+        """Base the gap on turnover if need be: earnings in a tail may cancel the agents' costs."""
         paid = constraints.cell_values(constraints.padded(duals)) * supply
         turnover = float(np.abs(paid).sum()) * constraints.money / 2
-        standing, share = self._rounds.standing, 1.0 if self._has_tail else LEAST_SIZE
-        self._rounds.standing = replace(standing, size=max(share * turnover, standing.size / 1e3))
+        bounds, share = self._rounds.bounds, 1.0 if self._problem.has_tail else LEAST_SIZE
+        self._rounds.bounds = replace(bounds, size=max(share * turnover, bounds.size / 1e3))
 
     def _dispatched(self, relaxation: Relaxation, search: Search) -> Incumbent:
         """The best commitment, with a dispatch from which the auction has little left to do."""
         self._rounds.most = self._rounds.count + DISPATCH_ROUNDS
         assert search.best
-        with suppress(TenderOverError):
+        with suppress(SearchEndedError):
             goal = Goal(self._settings.tolerance / 100)
             found = relaxation.solve(search.best.on, search.best.duals, goal)
             return replace(search.best, duals=found.duals)
@@ -128,19 +128,19 @@ class UnitCommitment:
         above = self._hull.mix.value if self._hull.mix else search.best.cost
         return max(above - self._hull.bound, 0.0) / relaxation.size(above)
 
-    def _finish(self, relaxation: Relaxation, search: Search, best: Incumbent) -> Tendered:
+    def _finish(self, relaxation: Relaxation, search: Search, best: Incumbent) -> Commitment:
         constraints, rounds, settings = relaxation.constraints, self._rounds, self._settings
         assert self._hull
         rough = self._hull_gap(relaxation, search) > settings.tolerance
         if settings.pricing == "convex-hull" and rough:
             rounds.most, relaxation.on_mix = rounds.count + PRICING_ROUNDS, lambda _: None
-            with suppress(TenderOverError):
+            with suppress(SearchEndedError):
                 self._solve_hull(relaxation, search, self._hull.duals, settings.tolerance)
         units = rounds.collector.forms == UNIT
         on = np.zeros((len(units), rounds.collector.periods), np.uint8)
         on[units] = best.on
-        supply = best.supply.reshape(constraints.shape)[:, self._grid.layers.energy_and_reserves]
-        return Tendered(
+        supply = best.supply.reshape(constraints.shape)[:, self._problem.layers.energy_and_reserves]
+        return Commitment(
             "cleared",
             constraints.scale,
             constraints.prices(self._hull.duals),

@@ -1,11 +1,9 @@
-"""The first rounds of a tender, which find the size of prices and then move them by sign steps."""
-
-from typing import NamedTuple
+"""The first rounds of unit commitment, which find the size of prices and then roughly set them."""
 
 import numpy as np
 
 from iso_server.bids import rounded_up
-from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.constraints import CommitmentProblem, Constraints, Magnitudes
 from iso_server.commitment.rounds import Rounds
 from iso_server.transport.block_collector import BlockBids, BlockRequest
 from protocol.arrays import Floats
@@ -17,24 +15,18 @@ COLD_STEPS, WARM_STEPS = (20, 0.25), (4, 0.02)  # How many, and the first as a s
 KEPT_ROUNDS = 4
 
 
-class Magnitudes(NamedTuple):
-    scale: float  # Of prices.
-    volume: float  # Of the power traded.
-    emissions: float  # Over the auction.
-
-
-def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
-    """From flat prices. The scale is about the least that covers most of what free power cannot."""
+def magnitudes(rounds: Rounds, problem: CommitmentProblem, scale: float) -> Magnitudes:
+    """Try flat prices. The scale is the lowest that ends most of the shortage at price 0."""
     traded, sides, emitted = [], [], [0.0]
 
     def shortfall(price: float) -> float:
-        supply = rounds.collect(BlockRequest(grid.prices(price), price, None)).supply
+        supply = rounds.collect(BlockRequest(problem.prices(price), price, None)).supply
         sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
         traded.append(np.minimum(sold, bought).max())
         sides.append(np.maximum(sold, bought).max())
-        emissions = np.abs(supply[:, grid.layers.allowance]).sum()
+        emissions = np.abs(supply[:, problem.layers.allowance]).sum()
         emitted.append(emissions * min(1, bought.sum() / (sold.sum() or 1)))
-        return float((bought - sold).clip(0) @ grid.weight)
+        return float((bought - sold).clip(0) @ problem.weight)
 
     most = shortfall(scale * ALMOST_FREE) / FACTOR
     price, last = scale, shortfall(scale)
@@ -47,7 +39,7 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
         scale = price if falling or last < before else scale
         if not falling and last <= most:
             break
-    required = grid.needs.quantity.max(initial=0.0)
+    required = problem.needs.quantity.max(initial=0.0)
     volume = max(*traded, required) or min([side for side in sides if side], default=1.0)
     return Magnitudes(scale, rounded_up(volume), max(emitted) or 1.0)
 
@@ -57,17 +49,16 @@ def sign_steps(
 ) -> tuple[Floats, list[BlockBids]]:
     """Move each dual by a step that grows while its row errs one way. Returns the last few bids."""
     count, step = COLD_STEPS if prices is None else WARM_STEPS
-    if prices is None:
-        prices = constraints.grid.prices(constraints.scale)
-    duals = constraints.duals(prices)
+    flat = constraints.problem.prices(constraints.scale)
+    duals = constraints.duals(flat if prices is None else prices)
     steps, last = step * constraints.unit, np.zeros(len(duals))
     steps[constraints.product_rows] /= FACTOR
     kept: list[BlockBids] = []
-    of_agents = constraints.matrix[:, : len(constraints.grid.bus) * np.prod(constraints.shape[1:])]
+    agents, (_, layers, slots) = len(constraints.problem.bus), constraints.shape
+    of_agents = constraints.matrix[:, : agents * layers * slots]
     for _ in range(count):
-        duals = np.clip(duals + steps * last, constraints.low, constraints.high)
-        request = BlockRequest(constraints.prices(duals), constraints.scale, constraints.volume)
-        kept = [rounds.collect(request), *kept[: KEPT_ROUNDS - 1]]
+        duals = constraints.clipped(duals + steps * last)
+        kept = [rounds.collect(constraints.request(duals)), *kept[: KEPT_ROUNDS - 1]]
         short = constraints.target - of_agents @ kept[0].supply.ravel()
         sign = np.sign(short) * (np.abs(short) > 1e-9)
         sign[np.where(sign < 0, duals <= constraints.low, duals >= constraints.high)] = 0

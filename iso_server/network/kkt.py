@@ -82,9 +82,9 @@ class KktSystem:
         return _Assembly(*cells, self._term[kept], self._factor[kept], self.size)
 
     def step(self, slope: Floats, stiffness: Floats, known: Floats) -> Floats:
-        """A column for each of `known`, as if no bus were quite rigid and no line quite free.
+        """Solve for each column of `known`, with floors under the slopes and the stiffness.
 
-        That only shortens a step, so it leaves the point where steps end as it is.
+        The floors only shorten a step, so they do not change the point that the steps converge to.
         """
         middle = len(bidding := slope[slope > 0]) // 2
         least = min(0.1 * np.partition(bidding, middle)[middle], 1e-3 * slope.mean())
@@ -94,7 +94,7 @@ class KktSystem:
         return self.solve(slope, stiffness, known) if found is None else found
 
     def _by_ldl(self, terms: Floats, known: Floats) -> Floats | None:
-        """None unless a refinement of the last column shows it to be accurate."""
+        """The solution by LDL, or None if refining its last column shows it to be inaccurate."""
         upper = self._upper.filled(terms)
         try:
             if self._ldl is None:

@@ -51,7 +51,7 @@ class LineBids:
         return min(len(self._bidder.prices.stored), MOST_MIXED)
 
     def bid(self, scale: float, pace: float, size_limit: float | None = None) -> None:
-        """At the shadow prices of the last `balance`. A `size_limit` restarts the bidding rule."""
+        """Bid at the shadow prices of the last `balance`. A `size_limit` restarts the rule."""
         bidder, low, high = self._bidder, self._low, self._high
         if size_limit is not None:  # Inexact steps can stall behind a very small line.
             self._step = self._system.solve

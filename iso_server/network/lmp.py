@@ -130,7 +130,7 @@ class NodalBalance(BalanceSolver):
         return prices
 
     def _by_active_set(self, offset: Floats, slope: Floats, known: dict[int, Floats]) -> Floats:
-        """By slot and bus, from the `known` first steps. If it gives up, `injection` is None."""
+        """Prices by slot and bus, from any `known` first steps. On failure `injection` is None."""
         prices = np.empty(offset.shape)
         pending, self.injection = list(range(len(self._slots))), None
         for _ in range(MAX_PASSES if self._exact else MOST_PASSES):
@@ -153,7 +153,7 @@ class NodalBalance(BalanceSolver):
         return any(len(each.keys) > OVERLOADS_EACH * self._most for each in broken.values())
 
     def _line_bids(self, injection: Floats, prices: Floats) -> LineBids:
-        """They start from where the active-set method stopped."""
+        """The lines' first bids, from where the active-set method stopped."""
         flow = self._grid.bidding_lines
         assert flow
         flows = flow.flows(injection)

@@ -25,7 +25,7 @@ class AgentHost:
     key: str
     agents: list[str]
     rows: Ints
-    buses: tuple[int, ...]  # Those whose prices it hears.
+    buses: tuple[int, ...]  # The buses whose prices it is sent.
     price_rows: list[int]  # For each agent, its bus's place in `buses`.
 
 
@@ -61,7 +61,7 @@ class Caller(Protocol):
 
 @dataclass(frozen=True)
 class Schedule:
-    """What a tender leaves for the auction that follows it. Each has a row for each agent."""
+    """What unit commitment leaves for the dispatch auction. Each has a row for each agent."""
 
     units: Flags
     on: Codes  # By period of the slots and the tail.
@@ -76,7 +76,7 @@ class BidCollector:
         self._quantities_only = False
         self.products: ProductLayout | None = None
         self._standing = StandingBids(bus)
-        self._unheard: tuple[Floats, float] | None = None  # Prices and a scale, by resting hosts.
+        self._unheard: tuple[Floats, float] | None = None  # What resting hosts were not sent.
         self._row = bus  # Each bid's row of prices: its bus's, or its product's after the buses'.
 
     def open(
@@ -127,7 +127,7 @@ class BidCollector:
         return self._announce(prices, parameters, self._standing.awake)
 
     def _wake(self) -> None:
-        """Hosts that rested hear the last prices, since those are what an award is paid at."""
+        """Send the last prices to the resting hosts, since their award is paid at those prices."""
         if self._unheard:
             (prices, scale), self._unheard = self._unheard, None
             self._announce(prices, RoundParameters(scale, 0.0, np.ones(1)), self._standing.resting)

@@ -1,4 +1,4 @@
-"""A tender's side of the wire: prices and instructions out, and checked block bids in."""
+"""Unit commitment on the wire: it sends prices and instructions, and checks the block bids."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -83,7 +83,7 @@ class BlockCollector:
         return bids
 
     def product_prices(self, prices: Floats) -> Floats | None:
-        """As the wire has them."""
+        """The products' rows of these prices, as the wire has them."""
         products = self._terms.products
         return wire_prices(products, prices[-len(products) :]) if products else None
 
@@ -99,7 +99,7 @@ class BlockCollector:
         if not self._opened and _are_forms(bid.forms, len(rows)):
             self.forms[rows] = bid.forms
         if bid.forms.tobytes() != self.forms[rows].tobytes():
-            return "its forms must be valid, one an agent, and the same throughout a tender"
+            return "its forms must be valid, one for each agent, and the same throughout the search"
         agent, slot = np.nonzero(block_starts(bid.forms, slots, self.segment))
         if len(bid.supply) != len(rows) * traded * slots:
             return f"its supply must have {len(rows)} x {traded} x {slots} entries"

@@ -13,7 +13,7 @@ from protocol.messages import Bid
 
 
 class StandingBids:
-    """Of one auction. Hosts are known by their keys."""
+    """One auction's standing bids. Hosts are known by their keys."""
 
     def __init__(self, bus: Ints) -> None:
         """`bus` is each agent's bus."""
@@ -40,7 +40,7 @@ class StandingBids:
         return None
 
     def note(self, key: str, rows: Ints, bid: Bid, quantity: Floats) -> None:
-        """Of a bid that is accepted."""
+        """Record an accepted bid."""
         if self._first:
             return
         self._hosts.add(key)
@@ -50,7 +50,7 @@ class StandingBids:
                 self.resting |= {key}
 
     def fill(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
-        """Once a round's bids are in."""
+        """Add the standing bids to a round's bids, once the others are in."""
         scale = parameters.scale
         if self._first is None:
             rows = np.flatnonzero(self._stands)

@@ -4,7 +4,7 @@ import numpy as np
 
 from iso_server.bids import Bids
 from iso_server.clearing.admm.price_update import Admm
-from iso_server.network.balance import SingleBus
+from iso_server.network.balance import SingleBusBalance
 from protocol.bidding import Bidder, RoundParameters
 
 ALPHA = 1.6
@@ -19,7 +19,7 @@ def test_with_fixed_slopes_and_no_mixing_it_is_relaxed_douglas_rachford():
 
     scale, prices = 30.0, np.zeros((1, 1))
     bidder = Bidder(np.abs(most[:, 0]), np.zeros((3, 1)), scale)
-    update = Admm(SingleBus(1), np.ones(1), scale, learn=False)
+    update = Admm(SingleBusBalance(1), np.ones(1), scale, learn=False)
     slope, y, mix = bidder.slope.copy(), np.zeros((3, 1)), np.zeros(0)
     for _ in range(200):
         bidder.bid(respond, prices, RoundParameters(scale, pace=0.0, mix=mix))

@@ -10,7 +10,7 @@ from support.unit_markets import converter_market, lumpy_market, unit_market
 from gridbid.central import planner
 from iso_server.commitment import patterns, search
 from iso_server.commitment.column_generation import Goal
-from iso_server.commitment.rounds import TenderOverError
+from iso_server.commitment.rounds import SearchEndedError
 
 
 def proves_its_gap(market):
@@ -52,7 +52,7 @@ def test_the_bound_with_patterns_is_never_above_the_optimum(seed, monkeypatch):
     market, bounds, run = every_kind_of_market(seed), [], search.Search.run
 
     def run_and_bound(self, hull):
-        with suppress(TenderOverError):
+        with suppress(SearchEndedError):
             run(self, hull)
         if self.best:
             self._rounds.most = 10_000

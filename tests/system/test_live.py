@@ -21,7 +21,7 @@ from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet
 from iso_server.clearing.admm.residuals import Residuals
-from iso_server.commitment.rounds import Standing
+from iso_server.commitment.rounds import CostBounds
 from iso_server.status import StatusLog
 
 SLOW = """
@@ -110,7 +110,7 @@ def test_the_central_checks_verdict_is_shown_without_any_welfare(central, verdic
 
 def test_an_auction_begins_with_no_figures_of_the_one_before():
     log, prices = StatusLog(1, np.array([0])), np.array([[30.0]])
-    log.add_round(Standing(cost=100, bound=98), None)
+    log.add_round(CostBounds(cost=100, bound=98), None)
     log.add_round(Residuals(0.5, 1, 1, np.zeros(1)), prices)
     assert (log.current.mean_price, log.current.search.gap) == (30, 0.02)
     outcome = SimpleNamespace(rounds=2, status="cleared", span=None, slots=None)

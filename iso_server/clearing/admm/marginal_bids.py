@@ -1,6 +1,6 @@
 """What an auction's past bids show of who is at the margin, with no further round.
 
-Every bid is a point on its bidder's supply curve. Arrays have a row a bidder and a column a slot.
+Every bid is a point on its bidder's supply curve. Arrays are by bidder and slot.
 """
 
 from collections.abc import Sequence

@@ -27,7 +27,7 @@ class PastBids:
         self._work = np.empty((MEMORY, *bids.price.shape))
 
     def add(self, bids: Bids, prices: Floats, keep: int) -> None:
-        """Only so many rounds are kept, with this one."""
+        """Remember this round, and forget all but the last `keep`."""
         distance = bids.price - self._solver.spread(prices)
         distance *= self._root
         self._quantities.add(self._solver.total(bids.quantity), keep)

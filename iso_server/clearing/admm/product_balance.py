@@ -42,7 +42,7 @@ class ProductBalance(BalanceSolver):
         return max(self._energy.level(prices[: self._buses], weight), others)
 
     def _unclipped(self, offset: Floats, slope: Floats) -> Floats:
-        """Where the requirement is met exactly. Allowances have one price for every slot."""
+        """The prices that meet each requirement exactly. All slots share the allowance price."""
         short, slope, row = self._needs.quantity - offset, slope.copy(), self._allowance
         short[..., row, :] = (short[..., row, :] @ self._share)[..., None]
         slope[row] = (slope[row] @ self._share)[:, None]

@@ -1,4 +1,4 @@
-"""How far a round is from clearing: the primal residual (imbalance) and the dual one (gap)."""
+"""How far a round is from clearing: its primal and dual residuals."""
 
 from dataclasses import dataclass
 
@@ -15,10 +15,10 @@ TINY_SIZE = 0.1  # A device with no limit opens with a size of 1, however large 
 
 @dataclass(frozen=True)
 class Residuals:
-    """How far a round is from clearing. Both must be small: balance alone is not optimality."""
+    """Both residuals must be small, since balance alone is not optimality."""
 
-    imbalance: float  # In the worst slot, as a share of the mean traded power.
-    gap: float  # Between bid and announced prices, as a share of the price level.
+    imbalance: float  # The primal residual in the worst slot, as a share of the mean traded power.
+    gap: float  # The dual residual: bid less announced prices, as a share of the price level.
     volume: float
     surplus: Floats  # By bus and slot, in units of power.
     even_gap: float = 0.0  # The gap if every bidder counted alike, however little it trades.

@@ -59,7 +59,7 @@ class Restarts:
 
     @property
     def next_limit(self) -> float | None:
-        """For the next auction. One that traded nothing has learnt nothing about sizes."""
+        """The next auction's size limit. An auction with no trade leaves it as it was."""
         idle = self._resizes >= MAX_RESIZES or (self.size_limit or 1.0) < LEAST_LIMIT
         return self._first_limit if idle else self.size_limit
 

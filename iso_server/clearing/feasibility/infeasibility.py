@@ -1,7 +1,7 @@
 """Proves from bids alone that a market cannot clear, and finds which product falls short.
 
 Agents bid again with their costs set aside, and the ISO covers any gap in one product at a price
-of 1. Whatever it still covers when that auction clears, no price could find. Energy is tried first,
+of 1. What it still covers when that auction clears is short at any price. Energy is tried first,
 then the hard reserves with energy balanced, then the cap with those reserves held.
 """
 
@@ -46,7 +46,7 @@ def shortfall(failed: Auction) -> Floats | None:
 
 
 def _proof(failed: Auction, ceiling: Floats, *extra: IsoBidder) -> Auction | None:
-    """None unless it clears. `ceiling` is the price at which the ISO covers each product."""
+    """A cleared auction without costs, or None. The ISO covers each product at its `ceiling`."""
     changes = {"costs": False, "quantities_only": False, "basis": None, "origin": None}
     terms, needs = failed.opening.terms.model_copy(update=changes), failed.opening.requirements
     needs = needs and replace(needs, ceiling=ceiling)

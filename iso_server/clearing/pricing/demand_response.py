@@ -12,7 +12,7 @@ ROUNDING = 1e-7  # Of an agent's largest power.
 
 
 def consumers(auction: Auction) -> Ints:
-    """The ISO knows no kinds. To it, a consumer is an agent that buys and never sells."""
+    """The agents that buy and never sell, since the ISO is not told any agent's kind."""
     buys, sells = _sides(auction)
     return np.flatnonzero(buys & ~sells)
 
@@ -25,7 +25,7 @@ def _sides(auction: Auction) -> tuple[Flags, Flags]:
 
 
 def measure(auction: Auction, step: float) -> dict[str, Any]:
-    """Consumers' du/dprice, from bare bids at prices moved either way in one slot at a time."""
+    """Consumers' du/dprice, from quantities bid as one slot's price moves up and down."""
     terms, prices, collector = auction.opening.terms, auction.prices, auction.context.collector
     (buys, sells), slots, plain = _sides(auction), len(terms.slots), RoundParameters(1.0)
     rows, left_out = np.flatnonzero(buys & ~sells), buys & sells

@@ -1,4 +1,4 @@
-"""Takes prices that are free to move toward zero straight to the first offer on the way.
+"""Where prices are free to move toward zero, takes them straight to the first offer they meet.
 
 At trial prices beyond its offer, a plant backs down, and its bid's price is that offer. This only
 chooses where the auction goes on from. It still ends by the usual test.
@@ -17,8 +17,8 @@ MAX_TRIALS = 5  # A flat offer takes two, and a rising one three.
 def approach(auction: Auction, move: Floats, resolution: float, *, together: bool) -> bool:
     """Hold a round at the furthest point of `move` that no bid objects to. False on divergence.
 
-    Each island goes its own share of the way in each slot, unless they go `together`, as prices
-    must that a store or a link ties. `resolution` is a share of the prices.
+    Each island moves by its own share of `move` in each slot. With `together`, all move by one
+    share, as they must if a store or a link ties them. `resolution` is relative to the prices.
     """
     if auction.probes:
         auction.repeat()

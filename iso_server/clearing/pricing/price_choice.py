@@ -24,7 +24,7 @@ WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
 
 
 def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
-    """From a cleared auction, the one to award, and what its outcome says of these prices."""
+    """Given a cleared auction, returns the auction to award and its outcome's notes on ties."""
     settings, terms, first = auction.context.config.settings, auction.opening.terms, auction.prices
     tolerance, most = settings.tolerance, len(auction.trace) + settings.max_rounds
     prices, cleared = PriceRange(auction), True

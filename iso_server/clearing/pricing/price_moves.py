@@ -19,7 +19,7 @@ RANK = 1e-7  # Sensitivities are at most about 1, so a smaller singular value is
 
 
 class PriceMoves:
-    """Of an auction that has cleared. Arrays have a row for each row of prices."""
+    """The moves open to a cleared auction's prices. Arrays are by row of prices and slot."""
 
     def __init__(self, auction: Auction, trading: Flags, least_room: float) -> None:
         """A limit with no more than `least_room` binds. `trading` says which rows matter."""
@@ -55,7 +55,7 @@ class PriceMoves:
         return largest[self._island]
 
     def extended(self, move: Floats) -> Floats:
-        """An allowed move, each island's part taken on for as long as it nears zero.
+        """An allowed move, extended in each island for as long as prices get nearer to zero.
 
         It stops earlier where a limit's shadow price falls to zero.
         """

@@ -23,9 +23,9 @@ ZERO = 1e-5  # Of the price scale.
 
 
 class FreeMove(NamedTuple):
-    """Each by row of prices and slot."""
+    """A change in prices that would leave the dispatch as it is, by row of prices and slot."""
 
-    move: Floats  # Of prices, a step long.
+    move: Floats  # The change in prices, which is one `STEP` long.
     free: Flags  # Where that moves a price that anyone trades at.
     tested: bool  # Whether a probe showed that no one objects to it.
 
@@ -35,7 +35,7 @@ class FreeMove(NamedTuple):
 
 
 class PriceRange:
-    """Of an auction that has cleared. Afterwards, `auction.probes` counts the rounds to undo."""
+    """Tests a cleared auction's prices. Afterwards, `auction.probes` counts the rounds to undo."""
 
     def __init__(self, auction: Auction) -> None:
         self._auction, self._cleared, self._prices = auction, auction.bids, auction.prices
