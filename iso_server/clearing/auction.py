@@ -12,14 +12,7 @@ import numpy as np
 from iso_server.bids import Bids
 from iso_server.clearing.admm import marginal_bids
 from iso_server.clearing.admm.iso_bidders import IsoBidder
-from iso_server.clearing.admm.price_update import (
-    CAPPED_PACE,
-    FIRST_SCALE,
-    LEAST_SCALE,
-    Admm,
-    PriceUpdate,
-    Subgradient,
-)
+from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE, Admm, Subgradient
 from iso_server.clearing.admm.residuals import Residuals, residuals
 from iso_server.clearing.admm.restarts import Restarts
 from iso_server.clearing.context import AuctionContext
@@ -30,6 +23,7 @@ from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 from protocol.bidding import FIRST_SLOPE, RoundParameters
 from protocol.messages import Terms
+from protocol.products import ProductRows
 
 DIVERGED = 1e16  # No input is above 1e12.
 TRACED_PRICES = 4
@@ -42,6 +36,8 @@ OFFER_GAP = 5  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
 RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
 FIRM_GAP = 0.3  # Times the tolerance.
+# Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
+CAPPED_PACE = 0.4
 # Past bids save probes, which matter most where an auction is small and takes few rounds.
 KEPT_ROUNDS, KEPT_CELLS = 50, 1_000_000
 
@@ -67,6 +63,7 @@ class Auction:
     scale: float
     bids: Bids
     residuals: Residuals
+    price_update: Admm | Subgradient
     opening_sizes: Floats  # By agent, as its first slopes show it.
     product_units: Floats  # By product: how much of it a unit in `prices` and `bids` stands for.
 
@@ -76,8 +73,10 @@ class Auction:
         ends = None if supply is None else supply[len(context.bus) :, 0]
         self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale, ends), *extra]
         self.requirements = opening.requirements
-        capped = any(not product.is_reserve for product in opening.terms.products or ())
-        self._pace = CAPPED_PACE if capped and opening.terms.costs else 1.0
+        products, agents = opening.terms.products, len(context.bus)
+        self.price_rows = ProductRows.of(products, context.buses)
+        self.bid_rows = ProductRows.of(products, agents, agents)  # The ISO's own bids follow these.
+        self._pace = CAPPED_PACE if self.price_rows.has_allowance and opening.terms.costs else 1.0
         self.restarts = Restarts(opening.size_limit, self._pace)
         self.past_bids: deque[Bids] = deque()  # Of the last rounds, with the latest.
         self.probes = 0  # Since the latest round.
@@ -94,15 +93,13 @@ class Auction:
 
     def _set_up(self, scale: float, before: BalanceSolver | None = None) -> None:
         terms, settings = self.opening.terms, self.context.config.settings
-        weight = terms.slots.weight
         solver = self.context.balance_solver(self.iso_bidders, terms, self.requirements, before)
-        self.balance_solver = solver
-        self.price_update: PriceUpdate = Admm(
-            solver, weight, scale, learn=terms.costs, late_pace=self._pace
-        )
+        self.balance_solver, weight = solver, terms.slots.weight
         if terms.quantities_only:
             diminishing = settings.step_rule == "diminishing"
             self.price_update = Subgradient(solver, settings.step_size, diminishing=diminishing)
+        else:
+            self.price_update = Admm(solver, weight, scale, learn=terms.costs, late_pace=self._pace)
 
     def run(self, tolerance: float, most: int, *, patient: bool = True) -> bool:
         """Whether the market clears. Unless `patient`, give up when the imbalance stands still."""
@@ -122,12 +119,11 @@ class Auction:
         prices = opening.prices.copy()
         if opening.requirements and (layout := self.collector.products):
             self.product_units = layout.units
-            prices[self.context.buses :] *= layout.units
+            prices[self.price_rows.products] *= layout.units
             quantity = opening.requirements.quantity / layout.units
             self.requirements = replace(opening.requirements, quantity=quantity)
-        self.opening_sizes = (
-            bids.slope[: len(self.context.bus)].max(axis=1) * opening.scale / FIRST_SLOPE
-        )
+        slopes = bids.slope[self.bid_rows.energy].max(axis=1)
+        self.opening_sizes = slopes * opening.scale / FIRST_SLOPE
         self._set_up(opening.scale)
         self._take(bids, prices, parameters)
 
@@ -135,9 +131,8 @@ class Auction:
         """Go on from the latest round, until the market clears or there have been `most`."""
         further = 0
         while True:
-            restart = not self.opening.terms.quantities_only and self.restarts.due(
-                self.bids, self.residuals, self.scale
-            )
+            adaptive = not self.opening.terms.quantities_only
+            restart = adaptive and self.restarts.due(self.bids, self.residuals, self.scale)
             if restart:
                 self._noise = 0.0  # It came from bids of another size.
                 if self.restarts.stalls and not self._loop_links:
@@ -165,12 +160,10 @@ class Auction:
         if restart or self.probes:
             self.price_update.forget()
         if restart:
-            prices = self.prices
-            parameters = RoundParameters(
-                self.scale, mix=np.ones(1), size_limit=self.restarts.begin(self.bids)
-            )
+            prices, size_limit = self.prices, self.restarts.begin(self.bids)
+            parameters = RoundParameters(self.scale, mix=np.ones(1), size_limit=size_limit)
             if lines := self.balance_solver.lines:
-                lines.bid(self.scale, 1.0, parameters.size_limit)
+                lines.bid(self.scale, 1.0, size_limit)
         else:
             prices, parameters = self.price_update.update(self.bids, self.prices)
             parameters = replace(parameters, firm=True) if firm else parameters
@@ -178,9 +171,12 @@ class Auction:
                 parameters = replace(parameters, pace=0.0)
         if not np.abs(prices).max() < DIVERGED:
             return False
+        self._hold(prices, parameters)
+        return True
+
+    def _hold(self, prices: Floats, parameters: RoundParameters) -> None:
         parameters, self.probes = self._past_probes(parameters), 0
         self._take(self.collector.announce(prices, parameters), prices, parameters)
-        return True
 
     def probe(self, prices: Floats) -> Bids:
         """Bids at other prices, from the latest round's anchors. Another round must follow."""
@@ -194,20 +190,16 @@ class Auction:
         self.hold_at(self.prices, repeat=True)
 
     def hold_at(self, prices: Floats, *, repeat: bool = False) -> None:
-        """Hold a round at these prices. Unless a balance gave them, a `step` must follow."""
-        parameters = RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat)
-        parameters, self.probes = self._past_probes(parameters), 0
+        """Hold a round at these prices. A `step` must follow, unless the price update gave them."""
         self.price_update.forget()
-        self._take(self.collector.announce(prices, parameters), prices, parameters)
+        self._hold(prices, RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat))
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
         assert self.requirements
-        needs, buses = self.requirements, self.context.buses
-        supplied = self.balance_solver.total(self.bids.quantity)[buses:]
-        return np.where(
-            self.prices[buses:] >= needs.ceiling, np.maximum(needs.quantity - supplied, 0), 0
-        )
+        needs, rows = self.requirements, self.price_rows.products
+        short = needs.quantity - self.balance_solver.total(self.bids.quantity)[rows]
+        return np.where(self.prices[rows] >= needs.ceiling, np.maximum(short, 0), 0)
 
     def _past_probes(self, parameters: RoundParameters) -> RoundParameters:
         if not self.probes:
@@ -216,10 +208,9 @@ class Auction:
 
     def admit(self, iso_bidder: IsoBidder) -> None:
         """Let one more of the ISO's bidders take part from the next round."""
+        parameters = RoundParameters(self.scale, pace=0.0)
         for _ in range(1 + self.probes):  # Its history must line up with the others'.
-            bid = iso_bidder.bid(
-                self.prices, RoundParameters(self.scale, pace=0.0), quantities_only=False
-            )
+            bid = iso_bidder.bid(self.prices, parameters, quantities_only=False)
         self.iso_bidders.append(iso_bidder)
         self._set_up(self.scale, self.balance_solver)
         self.bids = Bids.stacked([self.bids, bid])
@@ -235,7 +226,7 @@ class Auction:
         self.restarts.wait_anew()
 
     def reopen(self, opening: Opening, link_ends: Floats, steady_rounds: int) -> None:
-        """Go on from another opening of the same terms. For so many rounds, no slope adapts."""
+        """Go on from another opening of the same terms, with slopes fixed for `steady_rounds`."""
         self.iso_bidders = self.context.links(len(opening.terms.slots), opening.scale, link_ends)
         self._loop_links, self._steady_until = None, len(self.trace) + steady_rounds
         self.past_bids.clear()
@@ -244,24 +235,21 @@ class Auction:
 
     def _take_over_loop_links(self) -> None:
         context, terms = self.context, self.opening.terms
-        if in_loops(context) and terms.costs and not self.balance_solver.lines:
+        if in_loops(context.grid) and terms.costs and not self.balance_solver.lines:
             solver = context.balance_solver(self.iso_bidders, terms, self.requirements)
-            first_row = len(context.bus) * (1 + len(terms.products or ()))
-            self._loop_links = LoopLinks(context, self.iso_bidders[0], first_row, solver)
+            links = self.iso_bidders[0]
+            self._loop_links = LoopLinks(context.grid, links, self.bid_rows.count, solver)
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
             return bids
-        quantities_only = self.opening.terms.quantities_only
-        own = [
-            bidder.bid(prices, parameters, quantities_only=quantities_only)
-            for bidder in self.iso_bidders
-        ]
+        plain = self.opening.terms.quantities_only
+        own = [each.bid(prices, parameters, quantities_only=plain) for each in self.iso_bidders]
         return Bids.stacked([bids, *own])
 
     def _take(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> None:
         slots = self.opening.terms.slots
-        self.squares.append(np.square(bids.quantity[: len(self.context.bus)]) @ slots.probability)
+        self.squares.append(np.square(bids.quantity[self.bid_rows.energy]) @ slots.probability)
         self.bids = bids = self._with_iso_bids(bids, prices, parameters)
         if self._loop_links and not parameters.repeat:
             self._loop_links.settle(bids, parameters.scale, self.residuals.volume or 1.0)
@@ -291,12 +279,8 @@ class Auction:
     @property
     def _least_price(self) -> float:
         """While the unit of money is unknown, a small price must not be taken for zero."""
-        opening = self.opening
-        unknown = (
-            opening.scale == FIRST_SCALE
-            and opening.terms.costs
-            and not opening.terms.quantities_only
-        )
+        opening, terms = self.opening, self.opening.terms
+        unknown = opening.scale == FIRST_SCALE and terms.costs and not terms.quantities_only
         return 1e-3 * min(self.scale, opening.scale * (LEAST_SCALE if unknown else 1))
 
     def _welfare_is_exact(self, tolerance: float) -> bool:

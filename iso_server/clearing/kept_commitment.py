@@ -13,7 +13,7 @@ from iso_server.clearing.context import AuctionContext
 from iso_server.commitment.warm_up import ALMOST_FREE
 from iso_server.records import CommitmentOutcome, DayAheadStart, Outcome
 from iso_server.transport.bid_collector import Schedule
-from iso_server.transport.block_collector import BlockCollector
+from iso_server.transport.block_collector import BlockCollector, BlockRequest
 from protocol.blocks import BY_SLOT, UNIT
 
 SCARCITY = 10  # Times the highest day-ahead price.
@@ -25,14 +25,14 @@ def scarcity_price(day_ahead: DayAheadStart) -> float:
 
 class KeptCommitment:
     def __init__(self, context: AuctionContext, opening: Opening, day_ahead: DayAheadStart) -> None:
-        """Holds that round."""
+        """Holds the one round of block bids."""
         self._context, self._day_ahead, terms = context, day_ahead, opening.terms
         blocks = BlockCollector(
             context.collector.caller, len(context.bus), terms, None, opening.emissions_price
         )
         prices = np.zeros(opening.prices.shape)
         prices[: context.buses] = ALMOST_FREE * day_ahead.scale
-        self._bids = blocks.collect(prices, day_ahead.scale, day_ahead.volume)
+        self._bids = blocks.collect(BlockRequest(prices, day_ahead.scale, day_ahead.volume))
         context.rounds += 1
         self._forms, self._units = blocks.forms, blocks.forms == UNIT
         self.opening = replace(opening, schedule=Schedule(self._units, self._bids.on, None))
@@ -45,7 +45,7 @@ class KeptCommitment:
         short = memoryless & (wanted < 0) & (power > wanted + noise)
         # Firm demand gains nothing by being served. It only loses if it is not.
         firm = self._bids.asks == 0
-        # What other buyers need is not so plain, so there the price must tell.
+        # Other buyers' needs are not known, so for them a scarcity price counts as shedding.
         scarce = auction.prices[context.bus] > scarcity_price(self._day_ahead)
         buying = ~memoryless & (power < -noise)
         return bool(((short & firm) | (scarce & (short | buying))).any())

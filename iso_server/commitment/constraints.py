@@ -1,4 +1,4 @@
-"""What ties the agents together: balance, reserves, the cap, and lines found to be overloaded.
+"""What ties the agents together: balance, reserves, the cap, and the grid's broken limits.
 
 Each is a row `sum(coefficient * supply) >= target` over the cells of a round's `supply`, or an
 equality. Its dual lies from `low` to `high`. All is scaled so that a typical dual is about 1.
@@ -6,37 +6,54 @@ equality. Its dual lies from `low` to `high`. All is scaled so that a typical du
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from iso_server.network.power_flow import PowerFlow
-from iso_server.network.topology import Link
+from iso_server.network.grid_model import GridModel
 from iso_server.products import Requirements
+from iso_server.transport.block_collector import BlockRequest
 from protocol.arrays import Floats, Ints
 from protocol.blocks import FAR
+from protocol.products import ProductRows
 
 PARTS = 100  # Of the market's volume: the unit of power.
 COUNT_UNIT = 5.0  # The typical dual of a count of units.
-LINES_A_PASS = 4  # In each slot.
+LIMITS_A_PASS = 4  # In each slot.
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The public side of one auction."""
+class CommitmentProblem:
+    """What the ISO itself knows of one auction: the grid, the slots and its requirements."""
 
     bus: Ints  # Each agent's.
-    buses: int
-    flow: PowerFlow | None
-    links: list[Link]
-    link_ends: Ints  # The sending buses, and then the receiving ones.
+    grid: GridModel
     weight: Floats
-    needs: Requirements | None
+    needs: Requirements
+    has_tail: bool  # Whether agents also count what they earn after the last slot.
 
-    @property
-    def price_rows(self) -> int:
-        return self.buses + (len(self.needs.quantity) if self.needs else 0)
+    @cached_property
+    def price_rows(self) -> ProductRows:
+        return ProductRows.of(self.needs.products, self.grid.buses)
+
+    @cached_property
+    def layers(self) -> ProductRows:
+        """Where each product lies in one agent's `supply`."""
+        return ProductRows.of(self.needs.products, energy=1)
+
+    def prices(self, energy: Floats | float = 0.0, reserves: Floats | float = 0.0) -> Floats:
+        """An array of prices, by row and slot, in which any allowance is free."""
+        prices = np.zeros((self.price_rows.count, len(self.weight)))
+        prices[self.price_rows.energy], prices[self.price_rows.reserves] = energy, reserves
+        return prices
+
+
+class Magnitudes(NamedTuple):
+    scale: float  # Of prices.
+    volume: float  # Of the power traded.
+    emissions: float  # Over the auction.
 
 
 @dataclass(frozen=True)
@@ -59,43 +76,41 @@ class Count(NamedTuple):
 
 
 class Constraints:
-    def __init__(self, grid: Grid, scale: float, volume: float, emissions: float) -> None:
-        """The last three are the orders of magnitude of prices, of trade and of all emissions."""
-        self.grid, self.scale, self.volume, needs = grid, scale, volume, grid.needs
-        self.emissions = emissions
-        self.power, slots = volume / PARTS, len(grid.weight)
-        self.money = scale * self.power * float(grid.weight.mean())
-        self._products = grid.price_rows - grid.buses
-        self.reserves = needs.reserves if needs else 0
+    def __init__(self, problem: CommitmentProblem, sizes: Magnitudes) -> None:
+        self.problem, self.sizes, needs = problem, sizes, problem.needs
+        self.scale, self.volume = scale, volume = sizes.scale, sizes.volume
+        self.power, slots = volume / PARTS, len(problem.weight)
+        self.money = scale * self.power * float(problem.weight.mean())
         # Each link's two ends have rows of cells after the agents'.
-        self._bus = np.append(grid.bus, grid.link_ends)
-        self.shape = (len(self._bus), 1 + self._products, slots)
-        row = np.tile(grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
+        self._bus = np.append(problem.bus, problem.grid.link_ends)
+        self.shape = (len(self._bus), problem.layers.count, slots)
+        row = np.tile(problem.grid.buses - 1 + np.arange(self.shape[1]), (len(self._bus), 1))
         row[:, 0] = self._bus
         self._price_of_cell = (row[..., None] * slots + np.arange(slots)).ravel()
-        self._by_price = sparse.csr_array((0, grid.price_rows * slots))
+        self._by_price = sparse.csr_array((0, problem.price_rows.count * slots))
         self.target, self.low, self.high, self.unit = np.zeros((4, 0))
-        self._emissions_unit = emissions / (PARTS * slots)
+        self._emissions_unit = sizes.emissions / (PARTS * slots)
         self.counts: dict[Count, int] = {}  # Their rows, which have no cells.
         self.enforced: list[tuple[Count, int]] = []
-        self._lines: set[tuple[int, int, bool]] = set()
+        self._limits: dict[int, set[tuple[int, float]]] = {}  # By slot, the keys and signs added.
 
-        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
-        rows = sparse.block_diag([islands, sparse.identity(self._products)], "csr")
-        self._balances, count = len(islands) * slots, len(islands) + self.reserves
+        balance = problem.grid.balance(np.zeros(problem.grid.buses))
+        islands, own = len(balance.sign), ProductRows.of(needs.products, len(balance.sign))
+        rows = sparse.block_diag([balance.factors, sparse.identity(len(needs.products))], "csr")
+        count, share = own.reserves.stop, problem.weight / problem.weight.mean()
         target, low, high = np.zeros((3, count, slots))
-        low[: len(islands)], high[:], share = -np.inf, np.inf, grid.weight / grid.weight.mean()
-        if needs:
-            target[len(islands) :] = needs.quantity[: self.reserves]
-            high[len(islands) :] = needs.ceiling[: self.reserves] / scale * share
+        target[own.energy], high[own.energy] = balance.target[:, None], np.inf
+        low[own.energy][balance.sign == 0] = -np.inf
+        target[own.reserves] = needs.quantity[needs.rows.reserves]
+        high[own.reserves] = needs.ceiling[needs.rows.reserves] / scale * share
         each_slot = sparse.kron(rows[:count], sparse.identity(slots)) / self.power
         self._add(each_slot, target / self.power, low, high, np.tile(share, count))
-        self.reserve_rows = slice(self._balances, len(self.target))
-        if needs and self._products > self.reserves:
-            cap = sparse.kron(rows[count:], np.ones((1, slots))) / -self._emissions_unit
-            target = needs.quantity[-1:] @ grid.weight / self._emissions_unit
+        self.reserve_rows = slice(islands * slots, len(self.target))
+        if own.has_allowance:
+            cap = sparse.kron(rows[own.allowance], np.ones((1, slots))) / -self._emissions_unit
+            target = needs.quantity[needs.rows.allowance] @ problem.weight / self._emissions_unit
             self._add(cap, target, np.zeros(1), np.full(1, np.inf), np.ones(1))
-        self.product_rows = slice(self._balances, len(self.target))
+        self.product_rows = slice(islands * slots, len(self.target))
 
     def _add(
         self, by_price: sparse.sparray, target: Floats, low: Floats, high: Floats, unit: Floats
@@ -107,7 +122,7 @@ class Constraints:
         self.low, self.high = np.append(self.low, low), np.append(self.high, high)
 
     def enforce(self, counts: Collection[Count]) -> None:
-        """Just these. Any other's dual is held at zero."""
+        """Enforce only these counts. The duals of all others are held at zero."""
         if new := [count for count in counts if count not in self.counts]:
             self.counts |= {count: len(self.target) + k for k, count in enumerate(new)}
             rows, none = sparse.csr_array((len(new), self._by_price.shape[1])), np.zeros(len(new))
@@ -126,34 +141,39 @@ class Constraints:
         return values
 
     def padded(self, duals: Floats) -> Floats:
-        """With zeros for the lines added since."""
+        """These duals, with zeros for the constraints that were added later."""
         return np.append(duals, np.zeros(len(self.target) - len(duals)))
+
+    def clipped(self, duals: Floats) -> Floats:
+        return np.clip(duals, self.low, self.high)
+
+    def request(self, duals: Floats) -> BlockRequest:
+        return BlockRequest(self.prices(duals), self.scale, self.volume)
 
     def cell_values(self, duals: Floats) -> Floats:
         values: Floats = (self._to_prices @ duals)[self._price_of_cell]
         return values
 
     def prices(self, duals: Floats) -> Floats:
-        """By bus and then product, and slot."""
+        """The prices that these duals give, by row of prices and slot."""
         values = (self._to_prices @ self.padded(duals)).reshape(-1, self.shape[2]) * self.money
-        prices: Floats = values / self.grid.weight
-        if self._products > self.reserves:
-            prices[-1] = -values[-1]
+        prices: Floats = values / self.problem.weight
+        prices[self.problem.price_rows.allowance] = -values[self.problem.price_rows.allowance]
         return prices + 0
 
     def duals(self, prices: Floats) -> Floats:
-        """Of prices by bus and then reserve, with each island's mean in place of its buses'."""
-        grid = self.grid
-        islands = grid.flow.islands if grid.flow else np.ones((1, 1))
-        means = islands @ prices[: grid.buses] / islands.sum(axis=1, keepdims=True)
-        known = np.vstack([means, prices[grid.buses : grid.buses + self.reserves]]).ravel()
-        return np.clip(self.padded(known) * self.unit / self.scale, self.low, self.high)
+        """Duals that roughly give these prices. Each island takes the mean of its buses'."""
+        islands, rows = self.problem.grid.islands, self.problem.price_rows
+        means = islands @ prices[rows.energy] / islands.sum(axis=1, keepdims=True)
+        known = np.vstack([means, prices[rows.reserves]]).ravel()
+        return self.clipped(self.padded(known) * self.unit / self.scale)
 
-    def by_product(self, amounts: Floats) -> Floats:
-        """Of amounts by constraint: by product and slot, with the cap's in the first slot."""
-        found = np.zeros(self.shape[1:])[1:]
-        found[: self.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
-        found[self.reserves :, 0] = amounts[self.product_rows.stop - 1] * self._emissions_unit
+    def by_price_row(self, amounts: Floats) -> Floats:
+        """Sort the product constraints' amounts by row of prices. The cap's goes in slot 0."""
+        found, rows = self.problem.prices(), self.problem.price_rows
+        found[rows.reserves] = amounts[self.reserve_rows].reshape(-1, self.shape[2]) * self.power
+        cap = slice(self.reserve_rows.stop, self.product_rows.stop)
+        found[rows.allowance, 0] = amounts[cap] * self._emissions_unit
         return found
 
     def _power_cells(self, rows: Ints) -> Ints:
@@ -162,15 +182,12 @@ class Constraints:
 
     def links(self, *, with_last_resort: bool = False) -> OwnColumns:
         """Each link's flow in each slot. The last resort supplies or absorbs at a cost of 1."""
-        links, slots, most = self.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
+        links, slots, most = self.problem.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
         facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
         low, high, efficiency = np.repeat(facts, slots, axis=0).T
-        low, high, cost = (
-            np.maximum(low / self.power, -most),
-            np.minimum(high / self.power, most),
-            0 * low,
-        )
-        cells = self._power_cells(np.arange(len(self.grid.bus), len(self._bus)))
+        low, high = np.maximum(low / self.power, -most), np.minimum(high / self.power, most)
+        cost = np.zeros(len(low))
+        cells = self._power_cells(np.arange(len(self.problem.bus), len(self._bus)))
         gains, columns = np.append(cost - 1, efficiency), np.tile(np.arange(len(low)), 2)
         if with_last_resort:
             served = self._power_cells(np.unique(self._bus, return_index=True)[1])
@@ -180,45 +197,34 @@ class Constraints:
             low, high = np.append(low, np.zeros(count)), np.append(high, np.full(count, most))
             cost = np.append(cost, np.resize(self.unit[:slots], count))
         shape = (int(np.prod(self.shape)), len(cost))
-        return OwnColumns(
-            sparse.csc_array((gains * self.power, (cells, columns)), shape), cost, low, high
-        )
+        matrix = sparse.csc_array((gains * self.power, (cells, columns)), shape)
+        return OwnColumns(matrix, cost, low, high)
 
     def last_resort(self, levels: Floats) -> Floats:
-        """By bus and slot, what it supplies at these levels of the ISO's own columns."""
+        """By row of prices, what the last resort supplies at these levels of the own columns."""
         buses, slots = np.unique(self._bus), self.shape[2]
         supplied, absorbed = levels[-2 * len(buses) * slots :].reshape(2, len(buses), slots)
-        covered = np.zeros((self.grid.buses, slots))
+        covered = self.problem.prices()
         covered[buses] = (supplied - absorbed) * self.power
         return covered
 
-    def by_bus(self, supply: Floats) -> Floats:
-        injection = np.zeros((self.grid.buses, self.shape[2]))
+    def add_broken(self, supply: Floats) -> bool:
+        """Add the grid's limits that this supply, by cell, breaks most. False if it breaks none."""
+        slots, new, at = self.shape[2], [], []
+        injection = np.zeros((self.problem.grid.buses, slots))
         np.add.at(injection, self._bus, supply.reshape(self.shape)[:, 0])
-        return injection
-
-    def add_overloaded(self, supply: Floats) -> bool:
-        """Add the limits that this supply, by cell, breaks most. False if it breaks none."""
-        flow, slots = self.grid.flow, self.shape[2]
-        assert flow
-        flows = flow.flows(self.by_bus(supply))
-        over = flows > flow.high[:, None]
-        excess = np.maximum(flows - flow.high[:, None], flow.low[:, None] - flows)
-        new = []
-        for t in np.flatnonzero((excess > 1e-7 * self.power).any(axis=0)).tolist():
-            lines = np.flatnonzero(excess[:, t] > 1e-7 * self.power)
-            worst = lines[np.argsort(-excess[lines, t], kind="stable")].tolist()
-            found = [(line, t, bool(over[line, t])) for line in worst]
-            new += [each for each in found if each not in self._lines][:LINES_A_PASS]
+        for slot, broken in self.problem.grid.broken(injection, 1e-7 * self.power).items():
+            known = self._limits.setdefault(slot, set())
+            held = [each in known for each in zip(broken.keys, broken.sign, strict=True)]
+            if len((worst := broken.worst(LIMITS_A_PASS, np.array(held))).keys):
+                known.update(zip(worst.keys, worst.sign, strict=True))
+                new.append(worst.rows())
+                at += [slot] * len(worst.keys)
         if not new:
             return False
-        self._lines.update(new)
-        line, slot, upper = map(np.array, zip(*new, strict=True))
-        sign = np.where(upper, -1.0, 1.0) / self.power
-        factors = flow.sensitivity(line)
-        row, bus = np.nonzero(np.abs(factors) > 1e-10)
-        entries = sign[row] * factors[row, bus], (row, bus * slots + slot[row])
-        limit = np.where(upper, flow.high[line], flow.low[line]) - flow.loop_flow[line, 0]
-        rows = sparse.csr_array(entries, (len(new), self._by_price.shape[1]))
-        self._add(rows, sign * limit, 0 * sign, np.full(len(new), np.inf), self.unit[slot])
+        factors, target, sign = map(np.concatenate, zip(*new, strict=True))
+        (row, bus), sign = np.nonzero(np.abs(factors) > 1e-10), sign / self.power
+        entries = sign[row] * factors[row, bus], (row, bus * slots + np.array(at)[row])
+        rows = sparse.csr_array(entries, (len(at), self._by_price.shape[1]))
+        self._add(rows, sign * target, 0 * sign, np.full(len(at), np.inf), self.unit[at])
         return True

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iso_server.commitment.constraints import Constraints
-from iso_server.commitment.supply_limits import EXTREME, WIDEST, Limits, SupplyCurves
+from iso_server.commitment.supply_limits import EXTREME, WIDEST, SupplyCurves, SupplyLimits
 from protocol.arrays import Codes, Floats, Ints
 from protocol.blocks import JOINED, OFF, ON, UNIT
 
@@ -34,16 +34,14 @@ class PatternDemand:
         units: Ints,
         sides: Ints,
         curves: SupplyCurves,
-        limits: Limits,
+        limits: SupplyLimits,
     ) -> None:
         """`units` are the rows of those in a pattern. `sides` are as in `Survey.limits`."""
-        self._curves, self._sides, grid = curves, sides, constraints.grid
+        self._curves, self._sides, problem = curves, sides, constraints.problem
         self._patterns = np.array(list(product((OFF, ON), repeat=len(units))))
-        self._required, self._penalty = np.zeros((len(grid.weight), 0)), np.zeros(0)
-        if needs := grid.needs:
-            self._required = needs.quantity[: needs.reserves].T * (sides != 0)
-            dearest = EXTREME * constraints.scale  # Stands in for a hard requirement's.
-            self._penalty = np.minimum(needs.ceiling[: needs.reserves, 0], dearest)
+        needs, dearest = problem.needs, EXTREME * constraints.scale  # A hard requirement's penalty.
+        self._required = needs.quantity[needs.rows.reserves].T * (sides != 0)
+        self._penalty = np.minimum(needs.ceiling[needs.rows.reserves, 0], dearest)
 
         first = np.maximum.accumulate(np.arange(len(forms)) * (forms != JOINED))
         others, widest = ~(np.isin(first, units) | curves.agents), WIDEST * constraints.volume
@@ -58,7 +56,7 @@ class PatternDemand:
 
         # The least and the most that the curves must supply, if no reserve is held.
         floor, ceiling = -total(limits.top), total(-limits.bottom)
-        if any(link.efficiency != 1 for link in grid.links):  # Losses could take a surplus.
+        if any(link.efficiency != 1 for link in problem.grid.links):  # Losses could take a surplus.
             ceiling[:] = 2 * widest
         self._edges = np.where(sides > 0, floor[..., None], ceiling[..., None])
         self._most = np.zeros(self._edges.shape)
@@ -87,10 +85,8 @@ class PatternDemand:
         A pattern's cost is convex in the curves' total supply, so its least is at a corner.
         """
         curves, slots = self._curves, np.arange(len(self._least))
-        lengths, net = (
-            each.transpose(1, 0, 2).reshape(len(slots), -1)
-            for each in (curves.lengths, curves.slopes - prices[..., None])
-        )
+        lengths = curves.lengths.transpose(1, 0, 2).reshape(len(slots), -1)
+        net = (curves.slopes - prices[..., None]).transpose(1, 0, 2).reshape(lengths.shape)
         merit = np.argsort(np.where(lengths > 0, net, np.inf), kind="stable")
         merit = merit[:, : (lengths > 0).sum(axis=1).max()]
         steps, net = (np.take_along_axis(each, merit, 1) for each in (lengths, net))

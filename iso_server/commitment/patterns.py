@@ -13,17 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from iso_server.commitment.column_generation import Relaxation
-from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.constraints import CommitmentProblem, Constraints
 from iso_server.commitment.pattern_demand import PatternDemand
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.supply_limits import Survey
 from iso_server.products import Requirements
-from iso_server.transport.block_collector import BlockBids
-from protocol.arrays import Codes, Floats
+from iso_server.transport.block_collector import BlockBids, BlockRequest
+from protocol.arrays import Floats
 from protocol.blocks import BY_SLOT, UNIT
+from protocol.products import Product
 
 MAX_UNITS = 12  # In the market. With more, the hull is tight enough.
 IN_A_PATTERN = 8  # The largest units. The others count as free to run at any power.
+BEING_ON = Product(name="on", kind="up")
 
 
 class PatternCollector:
@@ -33,8 +35,8 @@ class PatternCollector:
     """
 
     def __init__(self, rounds: Rounds, constraints: Constraints, sizes: Floats) -> None:
-        """It holds some rounds. `sizes` are the units'."""
-        self._real, self._grid = rounds.collector, constraints.grid
+        """Holds some rounds to survey the agents. `sizes` has one entry for each unit."""
+        self._real, self._problem = rounds.collector, constraints.problem
         self.periods, self.segment, forms = self._real.periods, self._real.segment, self._real.forms
         largest = np.sort(np.argsort(-sizes, kind="stable")[:IN_A_PATTERN])
         self._units = np.flatnonzero(forms == UNIT)[largest]
@@ -46,53 +48,41 @@ class PatternCollector:
         self._demand = PatternDemand(constraints, forms, self._units, sides, curves, limits)
         self.forms = np.append(forms, np.full(len(curves.buses), BY_SLOT, np.uint8))
 
-    def grid(self) -> Grid:
-        """With the ISO's rows, and a requirement of 0 for each unit after the true reserves."""
-        none = Requirements(np.zeros((0, len(self._grid.weight))), np.zeros((0, 1)), 0)
-        own = self._grid.needs or none
-        places = [own.reserves] * len(self._units)
+    def problem(self) -> CommitmentProblem:
+        """The problem with the ISO's own bidders, and a reserve for each unit's being on."""
+        own, count = self._problem.needs, len(self._units)
+        at = own.rows.reserves.stop
         needs = Requirements(
-            np.insert(own.quantity, places, 0.0, axis=0),
-            np.insert(own.ceiling, places, np.inf, axis=0),
-            own.reserves + len(places),
+            [*own.products[:at], *[BEING_ON] * count, *own.products[at:]],
+            np.insert(own.quantity, [at] * count, 0.0, axis=0),
+            np.insert(own.ceiling, [at] * count, np.inf, axis=0),
         )
-        return replace(self._grid, bus=np.append(self._grid.bus, self._curves.buses), needs=needs)
+        bus = np.append(self._problem.bus, self._curves.buses)
+        return replace(self._problem, bus=bus, needs=needs)
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids:
-        agents, units, weight = len(self._real.forms), self._units, self._grid.weight
-        buses, reserves, slots = self._grid.buses, len(self._real.reserves), len(weight)
-        links = buses + reserves + np.arange(len(units))
-        worth, earned = prices[links] * self._sizes, np.zeros((agents, self.periods))
+    def collect(self, request: BlockRequest) -> BlockBids:
+        agents, units, weight = len(self._real.forms), self._units, self._problem.weight
+        rows, layers, slots = self._problem.price_rows, self._problem.layers, len(weight)
+        couplings = rows.reserves.stop + np.arange(len(units))
+        worth, earned = request.prices[couplings] * self._sizes, np.zeros((agents, self.periods))
         earned[units, :slots] = worth * weight
-        earned += 0.0 if on_prices is None else on_prices[:agents]
-        told = None if instructions is None else instructions[:agents]
-        prices = np.delete(prices, links, axis=0)
-        bids = self._real.collect(prices, scale, volume, told, earned, costs=costs)
-        own = self._demand.bid(
-            prices[self._curves.buses],
-            prices[buses : buses + reserves],
-            worth,
-            None if told is None else told[units, :slots],
-        )
+        earned += 0.0 if request.on_prices is None else request.on_prices[:agents]
+        told = None if request.instructions is None else request.instructions[:agents]
+        prices = np.delete(request.prices, couplings, axis=0)
+        request = request._replace(prices=prices, instructions=told, on_prices=earned)
+        bids = self._real.collect(request)
+        in_slots = None if told is None else told[units, :slots]
+        own = self._demand.bid(prices[self._curves.buses], prices[rows.reserves], worth, in_slots)
 
         supply, asks, on, unable, joints = (
-            np.insert(rows, [agents] * len(own.supply), 0, axis=0) for rows in vars(bids).values()
+            np.insert(each, [agents] * len(own.supply), 0, axis=0) for each in vars(bids).values()
         )
         supply[:agents][self._curves.agents], asks[:agents][self._curves.agents] = 0.0, 0.0
-        supply = np.insert(supply, [1 + reserves] * len(units), 0.0, axis=1)
-        layers = 1 + links - buses
-        supply[units, layers] = self._sizes * on[units, :slots]
-        supply[agents:, 0], supply[agents, 1 : 1 + reserves] = own.supply, own.shortage
-        supply[agents, layers], asks[agents] = -self._sizes * own.on, own.cost * weight
+        supply = np.insert(supply, [layers.reserves.stop] * len(units), 0.0, axis=1)
+        being_on = layers.reserves.stop + np.arange(len(units))
+        supply[units, being_on] = self._sizes * on[units, :slots]
+        supply[agents:, 0], supply[agents, layers.reserves] = own.supply, own.shortage
+        supply[agents, being_on], asks[agents] = -self._sizes * own.on, own.cost * weight
         return BlockBids(supply, asks, on, unable, joints)
 
 
@@ -100,9 +90,9 @@ def tightened(rounds: Rounds, hull: Relaxation, duals: Floats) -> tuple[Relaxati
     """The relaxation with patterns, and duals to start it from, given the hull's."""
     plain = hull.constraints
     collector = PatternCollector(rounds, plain, hull.bidders.sizes)
-    constraints = Constraints(collector.grid(), plain.scale, plain.volume, plain.emissions)
-    links = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
-    constraints.low[links] = -np.inf
-    duals = np.insert(duals[: plain.product_rows.stop], links[0], np.zeros(len(links)))
-    first = rounds.collect(constraints.prices(duals), plain.scale, plain.volume, source=collector)
+    constraints = Constraints(collector.problem(), plain.sizes)
+    couplings = np.arange(plain.reserve_rows.stop, constraints.reserve_rows.stop)
+    constraints.low[couplings] = -np.inf
+    duals = np.insert(duals[: plain.product_rows.stop], couplings[0], np.zeros(len(couplings)))
+    first = rounds.collect(constraints.request(duals), collector)
     return Relaxation(rounds, constraints, [first], constraints.links(), source=collector), duals

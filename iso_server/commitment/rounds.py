@@ -1,21 +1,21 @@
-"""Counts a tender's rounds, and keeps the best schedule and the bound that they have given."""
+"""Counts the rounds of a commitment search, and keeps its best cost and its lower bound."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from iso_server.transport.block_collector import BlockBids, BlockCollector
-from protocol.arrays import Codes, Floats
+from iso_server.transport.block_collector import BlockBids, BlockCollector, BlockRequest
+from protocol.arrays import Codes
 
 
-class TenderOverError(Exception):
-    """The tender has had all the rounds that it may, or cannot go on."""
+class SearchEndedError(Exception):
+    """The commitment search has used all its rounds, or cannot go on."""
 
 
 @dataclass(frozen=True)
-class Standing:
-    """How a tender stands. Costs are minus welfare, and infinite while there is none."""
+class CostBounds:
+    """The best cost so far, and a lower bound. Cost is minus welfare, and infinite if unknown."""
 
     cost: float = math.inf
     bound: float = -math.inf
@@ -35,45 +35,25 @@ class BlockSource(Protocol):
     periods: int
     segment: int | None
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids: ...
+    def collect(self, request: BlockRequest) -> BlockBids: ...
 
 
 class Rounds:
     def __init__(
-        self, collector: BlockCollector, most: int, on_round: Callable[[int, Standing], None]
+        self, collector: BlockCollector, most: int, on_round: Callable[[int, CostBounds], None]
     ) -> None:
         self.collector, self.most, self._on_round = collector, most, on_round
-        self.standing = Standing()
+        self.bounds = CostBounds()
         self.trace: list[tuple[float, float]] = []  # The cost and the bound before each round.
 
     @property
     def count(self) -> int:
         return len(self.trace)
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-        source: BlockSource | None = None,
-    ) -> BlockBids:
+    def collect(self, request: BlockRequest, source: BlockSource | None = None) -> BlockBids:
         if self.count >= self.most:
-            raise TenderOverError
-        source = source or self.collector
-        bids = source.collect(prices, scale, volume, instructions, on_prices, costs=costs)
-        self.trace.append((self.standing.cost, self.standing.bound))
-        self._on_round(self.count, self.standing)
+            raise SearchEndedError
+        bids = (source or self.collector).collect(request)
+        self.trace.append((self.bounds.cost, self.bounds.bound))
+        self._on_round(self.count, self.bounds)
         return bids

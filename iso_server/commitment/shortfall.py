@@ -11,7 +11,7 @@ import numpy as np
 from iso_server.commitment.column_generation import Goal, Relaxation
 from iso_server.commitment.constraints import Constraints
 from iso_server.commitment.master import LEAST_SLACK
-from iso_server.commitment.rounds import Rounds, TenderOverError
+from iso_server.commitment.rounds import Rounds, SearchEndedError
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Floats
 
@@ -20,12 +20,11 @@ TOLERANCE = 1e-8
 
 def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> Floats | None:
     """By row of prices and slot, the least surplus that any mix leaves, unless rounds run out."""
-    surplus = np.zeros((constraints.grid.price_rows, len(constraints.grid.weight)))
     hard = np.flatnonzero(np.isinf(constraints.high[constraints.product_rows]))
     hard += constraints.product_rows.start
     is_reserve = hard < constraints.reserve_rows.stop
     constraints.high[constraints.product_rows] = 0
-    with suppress(TenderOverError):
+    with suppress(SearchEndedError):
         for rows in (None, hard[is_reserve], hard[~is_reserve]):
             own = constraints.links(with_last_resort=rows is None)
             if rows is not None:
@@ -35,14 +34,12 @@ def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> F
             if found.mix is None:
                 return None
             if rows is None:
-                covered = constraints.last_resort(relaxation.master.own_levels())
-                surplus[: len(covered)] = -covered * (
-                    np.abs(covered) > LEAST_SLACK * constraints.power
-                )
+                surplus = -constraints.last_resort(relaxation.master.own_levels())
+                surplus[np.abs(surplus) <= LEAST_SLACK * constraints.power] = 0
             else:
                 short = np.zeros(len(constraints.target))
                 short[rows] = found.mix.shortage[rows] * (found.mix.shortage[rows] > LEAST_SLACK)
-                surplus[constraints.grid.buses :] = -constraints.by_product(short)
+                surplus = -constraints.by_price_row(short)
                 constraints.high[rows] = np.inf
             if surplus.any():
                 return surplus

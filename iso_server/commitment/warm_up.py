@@ -1,13 +1,11 @@
-"""The first rounds of a tender, which find the size of prices and then move them by sign steps."""
-
-from typing import NamedTuple
+"""The first rounds of unit commitment, which find the size of prices and then roughly set them."""
 
 import numpy as np
 
 from iso_server.bids import rounded_up
-from iso_server.commitment.constraints import Constraints, Grid
+from iso_server.commitment.constraints import CommitmentProblem, Constraints, Magnitudes
 from iso_server.commitment.rounds import Rounds
-from iso_server.transport.block_collector import BlockBids
+from iso_server.transport.block_collector import BlockBids, BlockRequest
 from protocol.arrays import Floats
 
 FACTOR = 4.0
@@ -17,25 +15,18 @@ COLD_STEPS, WARM_STEPS = (20, 0.25), (4, 0.02)  # How many, and the first as a s
 KEPT_ROUNDS = 4
 
 
-class Magnitudes(NamedTuple):
-    scale: float  # Of prices.
-    volume: float  # Of the power traded.
-    emissions: float  # Over the auction.
-
-
-def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
-    """From flat prices. The scale is about the least that covers most of what free power cannot."""
+def magnitudes(rounds: Rounds, problem: CommitmentProblem, scale: float) -> Magnitudes:
+    """Try flat prices. The scale is the lowest that ends most of the shortage at price 0."""
     traded, sides, emitted = [], [], [0.0]
 
     def shortfall(price: float) -> float:
-        prices = np.zeros((grid.price_rows, len(grid.weight)))
-        prices[: grid.buses] = price
-        supply = rounds.collect(prices, price, None).supply
+        supply = rounds.collect(BlockRequest(problem.prices(price), price, None)).supply
         sold, bought = supply[:, 0].clip(0).sum(axis=0), -supply[:, 0].clip(None, 0).sum(axis=0)
         traded.append(np.minimum(sold, bought).max())
         sides.append(np.maximum(sold, bought).max())
-        emitted.append(np.abs(supply[:, -1]).sum() * min(1, bought.sum() / (sold.sum() or 1)))
-        return float((bought - sold).clip(0) @ grid.weight)
+        emissions = np.abs(supply[:, problem.layers.allowance]).sum()
+        emitted.append(emissions * min(1, bought.sum() / (sold.sum() or 1)))
+        return float((bought - sold).clip(0) @ problem.weight)
 
     most = shortfall(scale * ALMOST_FREE) / FACTOR
     price, last = scale, shortfall(scale)
@@ -48,7 +39,7 @@ def magnitudes(rounds: Rounds, grid: Grid, scale: float) -> Magnitudes:
         scale = price if falling or last < before else scale
         if not falling and last <= most:
             break
-    required = grid.needs.quantity.max() if grid.needs else 0.0
+    required = problem.needs.quantity.max(initial=0.0)
     volume = max(*traded, required) or min([side for side in sides if side], default=1.0)
     return Magnitudes(scale, rounded_up(volume), max(emitted) or 1.0)
 
@@ -58,23 +49,19 @@ def sign_steps(
 ) -> tuple[Floats, list[BlockBids]]:
     """Move each dual by a step that grows while its row errs one way. Returns the last few bids."""
     count, step = COLD_STEPS if prices is None else WARM_STEPS
-    if prices is None:
-        prices = np.zeros((constraints.grid.price_rows, constraints.shape[2]))
-        prices[: constraints.grid.buses] = constraints.scale
-    duals = constraints.duals(prices)
+    flat = constraints.problem.prices(constraints.scale)
+    duals = constraints.duals(flat if prices is None else prices)
     steps, last = step * constraints.unit, np.zeros(len(duals))
     steps[constraints.product_rows] /= FACTOR
     kept: list[BlockBids] = []
-    of_agents = constraints.matrix[:, : len(constraints.grid.bus) * np.prod(constraints.shape[1:])]
+    agents, (_, layers, slots) = len(constraints.problem.bus), constraints.shape
+    of_agents = constraints.matrix[:, : agents * layers * slots]
     for _ in range(count):
-        duals = np.clip(duals + steps * last, constraints.low, constraints.high)
-        bids = rounds.collect(constraints.prices(duals), constraints.scale, constraints.volume)
-        kept = [bids, *kept[: KEPT_ROUNDS - 1]]
-        short = constraints.target - of_agents @ bids.supply.ravel()
+        duals = constraints.clipped(duals + steps * last)
+        kept = [rounds.collect(constraints.request(duals)), *kept[: KEPT_ROUNDS - 1]]
+        short = constraints.target - of_agents @ kept[0].supply.ravel()
         sign = np.sign(short) * (np.abs(short) > 1e-9)
-        sign[
-            ((duals <= constraints.low) & (sign < 0)) | ((duals >= constraints.high) & (sign > 0))
-        ] = 0
+        sign[np.where(sign < 0, duals <= constraints.low, duals >= constraints.high)] = 0
         steps *= np.where(sign * last > 0, 1.2, np.where(sign * last < 0, 0.5, 1.0))
         last = sign
     return duals, kept

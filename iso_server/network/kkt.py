@@ -51,20 +51,16 @@ def _elimination_order(pattern: sparse.sparray) -> Ints:
 
 
 class KktSystem:
-    """Its rows are the power flow's unknowns, and then one for each row of `balance`.
+    """Its rows are the power flow's unknowns, and then one for each row of its `balance`.
 
     `slope` is by bus. `stiffness` is by line: one over its slope, or 0 if it has no limit.
     """
 
     def __init__(self, flow: PowerFlow) -> None:
         self._flow, to_flow, buses = flow, flow.to_flow, len(flow.island)
-        # By bus, its injection. Then by coupler, the angle across it.
-        self.balance = sparse.csr_array(
-            sparse.vstack([flow.incidence.T @ to_flow, flow.equations[len(flow.free) :]])
-        )
         self.angles = angles = to_flow.shape[1]
-        self.size = angles + self.balance.shape[0]
-        fixed, ends, price = self.balance.tocoo(), to_flow.tocoo(), angles + np.arange(buses)
+        self.size = angles + flow.balance.shape[0]
+        fixed, ends, price = flow.balance.tocoo(), to_flow.tocoo(), angles + np.arange(buses)
         of_line = sparse.csr_array((np.ones(ends.nnz), (np.arange(ends.nnz), ends.row)))
         near, far = (of_line @ of_line.T).nonzero()
         # The terms are 1, then the buses' slopes, and then the lines' stiffness.
@@ -86,9 +82,9 @@ class KktSystem:
         return _Assembly(*cells, self._term[kept], self._factor[kept], self.size)
 
     def step(self, slope: Floats, stiffness: Floats, known: Floats) -> Floats:
-        """A column for each of `known`, as if no bus were quite rigid and no line quite free.
+        """Solve for each column of `known`, with floors under the slopes and the stiffness.
 
-        That only shortens a step, so it leaves the point where steps end as it is.
+        The floors only shorten a step, so they do not change the point that the steps converge to.
         """
         middle = len(bidding := slope[slope > 0]) // 2
         least = min(0.1 * np.partition(bidding, middle)[middle], 1e-3 * slope.mean())
@@ -98,7 +94,7 @@ class KktSystem:
         return self.solve(slope, stiffness, known) if found is None else found
 
     def _by_ldl(self, terms: Floats, known: Floats) -> Floats | None:
-        """None unless a refinement of the last column shows it to be accurate."""
+        """The solution by LDL, or None if refining its last column shows it to be inaccurate."""
         upper = self._upper.filled(terms)
         try:
             if self._ldl is None:

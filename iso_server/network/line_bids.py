@@ -5,8 +5,6 @@ and takes one sparse solve a slot. Limits then hold only as the auction converge
 measures them with a power flow of its own.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
@@ -20,14 +18,6 @@ MOST_MIXED = 3  # Rounds. Each takes a solve, and more of them saved no rounds.
 RIGID = 1e6  # In `shift`, how much stiffer a full line is than any bus.
 
 
-class _Estimate(NamedTuple):
-    """Each by slot, row and remembered round."""
-
-    angle_steps: list[Floats]
-    duals: list[Floats]
-    shadow_prices: list[Floats]
-
-
 class LineBids:
     """Arrays have a row for each line that has a limit, and a column a slot."""
 
@@ -39,18 +29,18 @@ class LineBids:
         self._system, self._to_flow = KktSystem(flow), sparse.csr_array(flow.to_flow[lines])
         self._step = self._system.step
         # Transposing takes longer than a product does.
-        self._from_flows, self._from_shadow_prices, self._from_duals = (
-            sparse.csr_array(part.T)
-            for part in (flow.incidence, self._to_flow, self._system.balance)
-        )
+        parts = flow.incidence, self._to_flow, flow.balance
+        transposed = (sparse.csr_array(part.T) for part in parts)
+        self._from_flows, self._from_shadow_prices, self._from_duals = transposed
         limits = np.abs(np.hstack([self._low, self._high]))
         size = np.where(np.isfinite(limits), limits, 0.0).max(axis=1)
         size = np.maximum(size, LEAST_SIZE * size[size > 0].min() if size.any() else 1.0)
         self._bidder = Bidder(size, np.clip(flows[lines], self._low, self._high), scale)
         self._flows, self._shadow_prices = flows, shadow_prices[lines]
-        self._duals = np.zeros((self._system.balance.shape[0], flows.shape[1]))
+        self._duals = np.zeros((flow.balance.shape[0], flows.shape[1]))
         self._full = np.zeros(self._shadow_prices.shape, bool)
-        self._estimate = _Estimate([], [], [])
+        # For each slot: the steps in angles, the duals and the shadow prices, by row and round.
+        self._estimates: list[tuple[Floats, Floats, Floats]] = []
         self._mix = np.zeros(0)
         self.injection: Floats = self._from_flows @ flows
         self.errors = np.zeros((0, 0))
@@ -61,11 +51,9 @@ class LineBids:
         return min(len(self._bidder.prices.stored), MOST_MIXED)
 
     def bid(self, scale: float, pace: float, size_limit: float | None = None) -> None:
-        """At the shadow prices of the last `balance`. A `size_limit` restarts the bidding rule."""
+        """Bid at the shadow prices of the last `balance`. A `size_limit` restarts the rule."""
         bidder, low, high = self._bidder, self._low, self._high
-        if (
-            size_limit is not None
-        ):  # Short steps may be why it stalled, as behind a very small line.
+        if size_limit is not None:  # Inexact steps can stall behind a very small line.
             self._step = self._system.solve
         bidder.bid(
             lambda linear, quadratic: np.clip(-linear / quadratic, low, high),
@@ -85,7 +73,7 @@ class LineBids:
         """
         system, bidder, buses = self._system, self._bidder, len(slope)
         recent, slope = bidder.prices.places(len(offsets)), self._grounded(slope)
-        self._estimate, self.errors = _Estimate([], [], []), np.zeros((len(recent), len(recent)))
+        self._estimates, self.errors = [], np.zeros((len(recent), len(recent)))
         # Solving for the change since the last round keeps rounding in proportion to that change.
         for slot, (duals, line_slope) in enumerate(zip(self._duals.T, bidder.slope.T, strict=True)):
             quantity, price = (
@@ -103,16 +91,13 @@ class LineBids:
             angles, steps = np.split(steps, [system.angles])
             apart += (self._to_flow @ angles) / line_slope[:, None]
             self.errors += weight[slot] * (apart.T * line_slope) @ apart
-            found = angles, duals[:, None] + steps, price + apart
-            for by_slot, values in zip(self._estimate, found, strict=True):
-                by_slot.append(values)
-        return np.stack([duals[:buses].T for duals in self._estimate.duals], axis=-1)
+            self._estimates.append((angles, duals[:, None] + steps, price + apart))
+        return np.stack([duals[:buses].T for _, duals, _ in self._estimates], axis=-1)
 
     def balance(self, mix: Floats) -> Floats:
         """The prices for a mixture of those estimates. The lines must then `bid`."""
-        angles, self._duals, self._shadow_prices = (
-            np.column_stack([values @ mix for values in by_slot]) for by_slot in self._estimate
-        )
+        mixed = [[values @ mix for values in of_slot] for of_slot in self._estimates]
+        angles, self._duals, self._shadow_prices = map(np.column_stack, zip(*mixed, strict=True))
         self._flows, self._mix = self._flows + self._flow.to_flow @ angles, mix
         self.injection = self._from_flows @ self._flows
         return self._duals[: len(self.injection)].copy()

@@ -1,16 +1,29 @@
-"""A tender's side of the wire: prices and instructions out, and checked block bids in."""
+"""Unit commitment on the wire: it sends prices and instructions, and checks the block bids."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
+from iso_server.transport.product_offers import wire_prices
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, BlockCall, Reply, Terms
+from protocol.products import ProductRows
+
+
+class BlockRequest(NamedTuple):
+    """What the ISO announces in one round of block bids."""
+
+    prices: Floats  # By bus and then product.
+    scale: float
+    volume: float | None
+    instructions: Codes | None = None  # By agent and period.
+    on_prices: Floats | None = None  # Likewise: what a unit earns by being on.
+    costs: bool = True
 
 
 @dataclass(frozen=True)
@@ -37,27 +50,17 @@ class BlockCollector:
         self._tail_prices, self._emissions_price = tail_prices, emissions_price
         products = terms.products or []
         self.reserves = [product for product in products if product.is_reserve]
-        self._shape = (agents, 1 + len(products), len(terms.slots))
+        self._layers = ProductRows.of(products, energy=1)
+        self._shape = (agents, self._layers.count, len(terms.slots))
         self.periods = len(terms.slots) + terms.tail
         self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
         self.segment: int | None = None  # Set it before any round whose blocks are to be mixed.
         self._opened = False
 
-    def collect(
-        self,
-        prices: Floats,
-        scale: float,
-        volume: float | None,
-        instructions: Codes | None = None,
-        on_prices: Floats | None = None,
-        *,
-        costs: bool = True,
-    ) -> BlockBids:
-        """`prices` has a row for each bus and then each product, and the next two each agent."""
+    def collect(self, request: BlockRequest) -> BlockBids:
+        prices, scale, volume, instructions, on_prices, costs = request
         shared: dict[str, Any] = {"scale": scale, "volume": volume, "costs": costs}
-        shared["segment"] = self.segment
-        if self._terms.products:
-            shared["product_prices"] = self.product_prices(prices)
+        shared |= {"segment": self.segment, "product_prices": self.product_prices(prices)}
         if not self._opened:
             shared |= {"terms": self._terms, "emissions_price": self._emissions_price}
 
@@ -80,11 +83,9 @@ class BlockCollector:
         return bids
 
     def product_prices(self, prices: Floats) -> Floats | None:
-        """As the wire has them."""
-        if not (products := self._terms.products):
-            return None
-        rows = zip(products, prices[-len(products) :], strict=True)
-        return np.concatenate([row[: product.width(len(row))] for product, row in rows])
+        """The products' rows of these prices, as the wire has them."""
+        products = self._terms.products
+        return wire_prices(products, prices[-len(products) :]) if products else None
 
     def _units(self, host: AgentHost) -> Any:
         return host.rows[self.forms[host.rows] == UNIT]
@@ -98,7 +99,7 @@ class BlockCollector:
         if not self._opened and _are_forms(bid.forms, len(rows)):
             self.forms[rows] = bid.forms
         if bid.forms.tobytes() != self.forms[rows].tobytes():
-            return "its forms must be valid, one an agent, and the same throughout a tender"
+            return "its forms must be valid, one for each agent, and the same throughout the search"
         agent, slot = np.nonzero(block_starts(bid.forms, slots, self.segment))
         if len(bid.supply) != len(rows) * traded * slots:
             return f"its supply must have {len(rows)} x {traded} x {slots} entries"
@@ -111,8 +112,8 @@ class BlockCollector:
             return reason
         bids.supply[rows, :traded] = bid.supply.reshape(len(rows), traded, slots)
         bids.asks[rows[agent], slot] = bid.asks
-        if layers > traded:
-            bids.supply[rows[agent], -1, slot] = totals[1]
+        if self._layers.has_allowance:
+            bids.supply[rows[agent], self._layers.allowance, slot] = totals[1][:, None]
         return None
 
     def _enter_units(

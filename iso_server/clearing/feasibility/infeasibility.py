@@ -1,7 +1,7 @@
 """Proves from bids alone that a market cannot clear, and finds which product falls short.
 
 Agents bid again with their costs set aside, and the ISO covers any gap in one product at a price
-of 1. Whatever it still covers when that auction clears, no price could find. Energy is tried first,
+of 1. What it still covers when that auction clears is short at any price. Energy is tried first,
 then the hard reserves with energy balanced, then the cap with those reserves held.
 """
 
@@ -33,21 +33,20 @@ def shortfall(failed: Auction) -> Floats | None:
     if surplus.any() or needs is None:
         return surplus if surplus.any() else None
 
-    hard = np.isinf(needs.ceiling)
-    is_reserve = np.arange(len(hard))[:, None] < needs.reserves
+    hard, is_reserve = np.isinf(needs.ceiling), np.array([[p.is_reserve] for p in needs.products])
     for tried, held in ((hard & is_reserve, np.zeros_like(hard)), (~is_reserve, hard & is_reserve)):
         if tried.any():
             if not (proof := _proof(failed, np.where(held, np.inf, tried * 1.0))):
                 return None
             short = _beyond_noise(proof, tried * proof.shortage())
             if short.any():
-                surplus[context.buses :] = -short * proof.product_units
+                surplus[failed.price_rows.products] = -short * proof.product_units
                 return surplus
     return None
 
 
 def _proof(failed: Auction, ceiling: Floats, *extra: IsoBidder) -> Auction | None:
-    """None unless it clears. `ceiling` is the price at which the ISO covers each product."""
+    """A cleared auction without costs, or None. The ISO covers each product at its `ceiling`."""
     changes = {"costs": False, "quantities_only": False, "basis": None, "origin": None}
     terms, needs = failed.opening.terms.model_copy(update=changes), failed.opening.requirements
     needs = needs and replace(needs, ceiling=ceiling)

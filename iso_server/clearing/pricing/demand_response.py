@@ -12,30 +12,25 @@ ROUNDING = 1e-7  # Of an agent's largest power.
 
 
 def consumers(auction: Auction) -> Ints:
-    """The ISO knows no kinds. To it, a consumer is an agent that buys and never sells."""
+    """The agents that buy and never sell, since the ISO is not told any agent's kind."""
     buys, sells = _sides(auction)
     return np.flatnonzero(buys & ~sells)
 
 
 def _sides(auction: Auction) -> tuple[Flags, Flags]:
     """By agent, whether it buys in any slot, and whether it sells, beyond a solver's rounding."""
-    quantity = auction.bids.quantity[: len(auction.context.bus)]
+    quantity = auction.bids.quantity[auction.bid_rows.energy]
     rounding = ROUNDING * np.abs(quantity).max(axis=1)
     return quantity.min(axis=1) < -rounding, quantity.max(axis=1) > rounding
 
 
 def measure(auction: Auction, step: float) -> dict[str, Any]:
-    """Consumers' du/dprice, from bare bids at prices moved either way in one slot at a time."""
+    """Consumers' du/dprice, from quantities bid as one slot's price moves up and down."""
     terms, prices, collector = auction.opening.terms, auction.prices, auction.context.collector
     (buys, sells), slots, plain = _sides(auction), len(terms.slots), RoundParameters(1.0)
     rows, left_out = np.flatnonzero(buys & ~sells), buys & sells
-    collector.open(
-        terms.model_copy(update={"quantities_only": True}),
-        prices,
-        plain,
-        None,
-        auction.opening.emissions_price,
-    )
+    terms = terms.model_copy(update={"quantities_only": True})
+    collector.open(terms, prices, plain, None, auction.opening.emissions_price)
     own, cross = np.zeros((len(auction.context.bus), slots)), np.zeros((slots, slots))
     least = ROUNDING * auction.residuals.volume
     for slot in range(slots):

@@ -1,4 +1,4 @@
-"""Takes prices that are free to move toward zero straight to the first offer on the way.
+"""Where prices are free to move toward zero, takes them straight to the first offer they meet.
 
 At trial prices beyond its offer, a plant backs down, and its bid's price is that offer. This only
 chooses where the auction goes on from. It still ends by the usual test.
@@ -17,8 +17,8 @@ MAX_TRIALS = 5  # A flat offer takes two, and a rising one three.
 def approach(auction: Auction, move: Floats, resolution: float, *, together: bool) -> bool:
     """Hold a round at the furthest point of `move` that no bid objects to. False on divergence.
 
-    Each island goes its own share of the way in each slot, unless they go `together`, as prices
-    must that a store or a link ties. `resolution` is a share of the prices.
+    Each island moves by its own share of `move` in each slot. With `together`, all move by one
+    share, as they must if a store or a link ties them. `resolution` is relative to the prices.
     """
     if auction.probes:
         auction.repeat()
@@ -28,9 +28,8 @@ def approach(auction: Auction, move: Floats, resolution: float, *, together: boo
     solver, start, prices = auction.balance_solver, auction.bids, auction.prices
     island = auction.context.price_islands(len(prices))
     heard, whole = np.broadcast_arrays(solver.spread(prices), solver.spread(move), start.price)[:2]
-    own = np.broadcast_to(solver.spread(island[:, None].astype(np.float64)), heard.shape)[
-        :, 0
-    ].astype(int)
+    numbers = solver.spread(island[:, None].astype(np.float64))
+    own = np.broadcast_to(numbers, heard.shape)[:, 0].astype(int)  # Each bid's island.
     least = resolution * start.slope * np.maximum(np.abs(heard), np.abs(whole))
     share = np.ones((island.max() + 1, prices.shape[1]))
     first = island[np.abs(move).argmax(axis=0)]

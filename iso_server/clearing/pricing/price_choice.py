@@ -24,7 +24,7 @@ WITHDRAWAL = (0.85,) * 14 + (0.4,) * 5
 
 
 def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
-    """From a cleared auction, the one to award, and what its outcome says of these prices."""
+    """Given a cleared auction, returns the auction to award and its outcome's notes on ties."""
     settings, terms, first = auction.context.config.settings, auction.opening.terms, auction.prices
     tolerance, most = settings.tolerance, len(auction.trace) + settings.max_rounds
     prices, cleared = PriceRange(auction), True
@@ -45,7 +45,8 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
         change = free * np.abs(auction.prices - before)
         fell |= change > 10 * tolerance * level
         stuck = approaches > 1 and not (change > prices.resolution * level).any()
-        stuck |= approaches == 1 and not auction.context.flow  # Only full lines call for more.
+        # Only congestion calls for a third approach.
+        stuck |= approaches == 1 and not auction.context.grid.has_limits
         prices, approaches = PriceRange(auction), APPROACHES if stuck else approaches + 1
         inward = prices.toward_zero()
     loose = fell | inward.proved
