@@ -3,7 +3,7 @@
 import numpy as np
 
 from agent_client.bidding.product_bidder import ProductBidder
-from agent_client.solvers.subproblem import Column, Subproblem
+from agent_client.solvers.subproblem import ProductColumn, Subproblem
 from protocol.arrays import Flags, Floats
 
 OVERSIZE = 10  # A size this far above the ISO's size limit counts as no limit.
@@ -37,12 +37,12 @@ class PriceTaker:
         self._priced = slice(len(subproblem.tree.slot))
         self._held = {place: each.column.quantity.copy() for place, each in products.items()}
         # Under a fixed price, emissions have no bidder.
-        self._taxed: list[tuple[Column, Floats, Floats]] = []
+        self._taxed: list[tuple[ProductColumn, Floats, Floats]] = []
         emissions = subproblem.emissions
         if emissions and all(each.column is not emissions for each in products.values()):
             self._taxed = [(emissions, -emissions.linear, emissions.quantity.copy())]
 
-    def _take_product_prices(self) -> list[tuple[Column, Floats, Floats]]:
+    def _take_product_prices(self) -> list[tuple[ProductColumn, Floats, Floats]]:
         """Drop the columns' proximal terms. Returns each with its prices and its award."""
         emissions, taken = self._subproblem.emissions, []
         for place, product in self._products.items():

@@ -11,7 +11,7 @@ import numpy as np
 from agent_client.bidding.bidder import CompiledBidder
 from agent_client.native import bid_rule
 from agent_client.native.loader import bind
-from agent_client.solvers.subproblem import Column, Subproblem
+from agent_client.solvers.subproblem import ProductColumn, Subproblem
 from protocol.arrays import Floats, Ints
 
 
@@ -27,7 +27,7 @@ class ProductLines(NamedTuple):
 
 class ProductBidder:
     def __init__(
-        self, column: Column, subproblem: Subproblem, anchor: Floats, scale: float, *, pooled: bool
+        self, column: ProductColumn, subproblem: Subproblem, anchor: Floats, scale: float, *, pooled: bool
     ) -> None:
         """With `pooled`, the devices belong to one agent."""
         self.column, tree, nodes = column, subproblem.tree, anchor.shape[1]

@@ -73,7 +73,7 @@ class AgentClass:
 
 
 @dataclass(frozen=True)
-class Statement:
+class StatedModel:
     """What one call of the user's `model` stated."""
 
     power: Any
@@ -120,7 +120,7 @@ class Custom(Participant):
         tree: ScenarioTree,
         inputs: dict[str, Any],
         start: Callable[[str, float], Any],
-    ) -> Statement:
+    ) -> StatedModel:
         """Run the user's `model`. `start` gives a state's first value, from its initial one."""
         with (
             user_errors(f"agent {self.name!r}", self.agent_class.filename),
@@ -138,7 +138,7 @@ class Custom(Participant):
             m.utility(np.zeros(m.steps))
             emissions = sum(m._emissions) if m._emissions else None
             power, hourly = sum(m._power), sum(m._utility)
-            return Statement(power, hourly, m._constraints, m._states, m._reserves, emissions)
+            return StatedModel(power, hourly, m._constraints, m._states, m._reserves, emissions)
 
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         stated = self.state(tree, self.inputs(tree), lambda _, initial: initial)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from agent_client.custom.cvxpy_internals import Compiled, InternalsChangedError
-from agent_client.custom.participant import Custom, Statement
+from agent_client.custom.participant import Custom, StatedModel
 from agent_client.custom.public_solver import PublicSolver
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.conic import ConicSolver
@@ -29,7 +29,7 @@ class Programme:
     Those are the power at each node, then each reserve, then any emissions.
     """
 
-    statement: Statement
+    statement: StatedModel
     solver: ConicSolver | PublicSolver
     columns: Ints
     compiled: Compiled | None

@@ -9,7 +9,7 @@ import numpy as np
 from agent_client.custom.programme import Compiler
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.conic import least_scale, likely_step
-from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem
+from agent_client.solvers.subproblem import ITERATIVE_RANGE, ProductColumn, Review, Subproblem
 from protocol.arrays import Floats
 from protocol.errors import InputError, ShortSightError
 from protocol.products import Product
@@ -32,7 +32,7 @@ class CustomSubproblem(Subproblem):
         self._solver = solver = self._programme.solver
         self._solution: Any = None
         self._step = solver.typical
-        self._columns: list[Column] = []
+        self._columns: list[ProductColumn] = []
         self._units = solver.units[self._programme.columns].reshape(-1, len(tree))
         size, self._bounded = self._measure()
         self.size = np.array([size])
@@ -41,19 +41,19 @@ class CustomSubproblem(Subproblem):
 
     def _add_products(self, products: Sequence[Product]) -> None:
         stated, nodes = self._programme.statement, len(self.tree)
-        places = {product.name: k for k, product in enumerate(products) if product.is_reserve}
+        traded = {product.name: product for product in products if product.is_reserve}
         reserves = {}
         for name in stated.reserves:
-            if name not in places:
+            if name not in traded:
                 raise self._error(f"offers {name!r}, which is no reserve here,", "check the name")
             linear, quadratic, held = np.zeros((3, 1, nodes))
             # Nothing says that its model bounds the reserve, so its regret is measured nearby.
             facts = np.ones(1, bool), self.size, np.full(1, np.inf), np.ones(1)
-            reserves[places[name]] = Column(linear, quadratic, held, *facts)
+            reserves[traded[name]] = ProductColumn(linear, quadratic, held, *facts)
         self.reserves, self._columns = reserves, list(reserves.values())
         if stated.emissions is not None:
             rate = np.median(self._units[-1:], axis=1)
-            self.emissions = Column.of_emissions(rate, self.size, nodes)
+            self.emissions = ProductColumn.of_emissions(rate, self.size, nodes)
             self._columns.append(self.emissions)
 
     def _measure(self) -> tuple[float, bool]:
@@ -129,4 +129,4 @@ class CustomSubproblem(Subproblem):
         if unused := [name for name, variable in states.items() if variable.value is None]:
             raise self._error(f"never constrains the state {unused[0]!r}", "use m.require")
         readings = [(0, name, np.array(variable.value)) for name, variable in states.items()]
-        return Review(utility, readings, np.array([values[0] for _, _, values in readings]))
+        return Review(utility, utility, readings, np.array([row[0] for _, _, row in readings]))

@@ -197,7 +197,7 @@ class Device(Participant):
         return 0.0, 0.0
 
     def started_at(self, state: float | Floats) -> Self:
-        """Itself, once that state is known."""
+        """Itself, once that state is known. Only a cyclic device changes."""
         return self
 
     def price_ceiling(self, tree: ScenarioTree) -> float | Floats:

@@ -75,6 +75,8 @@ class Battery(BatteryFields):
         return least, np.minimum(most, self.capacity)
 
     def started_at(self, state: float | Floats) -> Self:
+        if not self.cyclic:
+            return self
         started = self.model_copy(update={"initial_energy": state})
         vars(started)["_corridors"] = self._corridors  # Every window starts it anew.
         return started

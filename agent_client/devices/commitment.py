@@ -130,6 +130,13 @@ class Commitment(Strict):
         cost = self.startup_cost
         return cost if isinstance(cost, list) else [[0.0, cost]]
 
+    def switching_cost(self, hours: float, *, start: bool) -> float:
+        """Of a start or a stop, after so many hours in the other state."""
+        if not start:
+            return self.shutdown_cost
+        steps = self.startup_steps
+        return max((cost for least, cost in steps if least <= hours), default=steps[0][1])
+
     @property
     def is_quick(self) -> bool:
         short = max(self.min_up_hours, self.min_down_hours) <= QUICK_HOURS

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from agent_client.model.stages import UNLIMITED
+from agent_client.model.stages import DOWN, POWER, UNLIMITED
 from protocol.arrays import Floats
 
 
@@ -27,6 +27,15 @@ class StoreTerms:
         """For some of the devices, with each term by device and node."""
         terms = (getattr(self, field.name) for field in fields(self))
         return type(self)(*(np.broadcast_to(term, shape)[rows] for term in terms))
+
+    def costs(self, plan: Floats, spilled: Floats) -> Floats:
+        """Per hour. `plan` is as the kernel writes it."""
+        costs: Floats = (
+            self.spill_cost * spilled
+            + self.power_quadratic * plan[..., POWER] ** 2
+            + self.down_quadratic * plan[..., DOWN] ** 2
+        )
+        return costs
 
 
 def most_gain(stage: Any, least_power: Any) -> Floats:

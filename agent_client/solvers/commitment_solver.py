@@ -10,6 +10,7 @@ from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
 from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
+from agent_client.solvers.reserve_solver import reserve_table
 from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
@@ -25,18 +26,15 @@ def _ranges(tables: Sequence[Any]) -> Any:
 
 
 class CommitmentSolver:
-    """After `respond`, `on`, `supply` and `costs` hold each unit's schedule."""
+    """After `respond`, `on` and `supply` hold each unit's schedule, and `costs` its offered cost."""
 
     def __init__(self, rules: UnitRules, products: Sequence[Product]) -> None:
         units = rules.units
         self.rules, self.units, self.tree = rules, units, rules.tree
         self.facts, self.stages = rules.facts, rules.stages
         self.reserves = reserves = [product for product in products if product.is_reserve]
-        self._offers = np.zeros((len(units), len(reserves), 2))
-        for row, unit in enumerate(units):
-            for k, reserve in enumerate(reserves):
-                if offer := unit.reserves.get(reserve.name):
-                    self._offers[row, k] = offer.max, offer.cost
+        placed = [(unit, slice(row, row + 1)) for row, unit in enumerate(units)]
+        self._offers = reserve_table(placed, reserves)
         tables = [p.segments() for p in rules.problems], [u.rules.startup_steps for u in units]
         self._ranges = np.hstack([_ranges(table) for table in tables])
         self._tables = [np.concatenate(table, dtype=float) for table in tables]
@@ -45,8 +43,9 @@ class CommitmentSolver:
         self._orders, self.on = np.zeros((2, *shape), np.int64)
         self._prices, self._reserve_prices = np.zeros(shape), np.zeros((shape[1], len(reserves)))
         self.supply = np.zeros((*shape, 1 + len(reserves)))  # Its power, and then each reserve.
-        self.costs = np.zeros(shape)
-        self._penalties: Floats | None = None  # For being off, by unit and period.
+        self.costs, self._surcharges = np.zeros((2, *shape))
+        for row, each in zip(self._surcharges, rules.offered, strict=True):
+            row[:] = each.surcharge
         self._cost_weight: list[Floats] = []
         self._room = 1
         self._calls = self._bound()
@@ -97,8 +96,6 @@ class CommitmentSolver:
         self._orders[:] = own if instructions is None else np.minimum(own, instructions)
         if instructions is not None:
             unable = (own + instructions == OFF + ON).any(axis=1)
-        if (penalties := self._penalties) is not None:
-            on_prices = penalties if on_prices is None else on_prices + penalties
         if on_prices is not None:
             fixed = self.stages["fixed"].copy()
             self.stages["fixed"] -= on_prices / self.tree.weight
@@ -112,8 +109,7 @@ class CommitmentSolver:
         if on_prices is not None:
             self.stages["fixed"] = fixed
             self.costs += on_prices * self.on
-        if penalties is not None:
-            self.costs += penalties * (self.on == 0)
+        self.costs += self._surcharges
         unable = unable | (self.costs[:, 0] > NEVER / 2)
         if instructions is None and unable.any():
             raise self._stuck(int(unable.argmax()))
@@ -151,10 +147,6 @@ class CommitmentSolver:
         unit = self.units[row]
         return unit.may_be_surprised() or any(s.table[0].size > 1 for s in unit.series().values())
 
-    def charge_for_being_off(self, penalties: Floats) -> None:
-        """By unit and period. They count in its asks."""
-        self._penalties = penalties
-
     def profits(self) -> Floats:
         """At the prices that they responded to."""
         earned = self._prices * self.supply[..., 0]
@@ -163,10 +155,10 @@ class CommitmentSolver:
         return profits
 
     def states(self, periods: Ints) -> Floats:
-        """By unit and each of these periods, all that ties its schedule before then to that after.
+        """By unit and each of these periods, the state that links its schedule across that time.
 
-        That is whether it is on just before and then, the hours that still matter, and any power
-        that its ramps depend on.
+        That is whether it is on in the period before and in this one, its hours in that state as
+        far as they matter, and any power that its ramps depend on.
         """
         facts, on, stages = self.facts, self.on, self.stages
         clock = np.append(0.0, np.cumsum(self.tree.hours))

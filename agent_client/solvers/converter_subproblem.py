@@ -6,8 +6,9 @@ import numpy as np
 
 from agent_client.devices.converter import Converter
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.solvers.subproblem import Column, Review, Subproblem, UnitOutages
+from agent_client.solvers.subproblem import ProductColumn, Review, Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
+from protocol.products import Product
 
 
 class Terminals:
@@ -47,7 +48,7 @@ class ConverterSubproblem(Terminals, Subproblem):
         self._linear, self._quadratic = intake.inputs()
         if column := intake.emissions:
             rate = self.at_first(-column.unit)
-            self.emissions = Column.of_emissions(rate, column.size[self.owner], len(self.tree))
+            self.emissions = ProductColumn.of_emissions(rate, column.size[self.owner], len(self.tree))
 
     def fixed(self) -> Flags:
         fixed: Flags = self._intake.fixed()[self.owner]
@@ -89,7 +90,7 @@ class ConverterSubproblem(Terminals, Subproblem):
         return UnitOutages(own.states[self.owner], self.gain * own.available[self.owner])
 
     def best_profit(
-        self, prices: Floats, reserve_prices: dict[int, Floats], emissions_prices: Floats | float
+        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats | float
     ) -> Floats:
         margin = self.total(self.gain * prices + emissions_prices)
         return self.at_first(self._intake.best_profit(margin, reserve_prices, 0.0))
@@ -97,4 +98,4 @@ class ConverterSubproblem(Terminals, Subproblem):
     def review(self, binding: int) -> Review:
         review = self._intake.review(binding)
         readings = [(int(self.first[who]), name, values) for who, name, values in review.readings]
-        return Review(self.at_first(review.utility), readings, review.carry)
+        return Review(self.at_first(review.utility), self.at_first(review.offered), readings, review.carry)

@@ -1,6 +1,7 @@
 """Best responses of a batch of devices, in one kernel call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -8,6 +9,11 @@ from agent_client.model.stages import POWER, STATE, Problem
 from agent_client.native import active_set, kernel, threads, tree_passes
 from agent_client.native.loader import bind
 from protocol.arrays import Flags, Floats, Ints
+
+
+def row_slices(counts: Iterable[int]) -> list[slice]:
+    """The rows of blocks of these sizes, laid one after another."""
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
 
 def _form(problem: Problem) -> int:
@@ -37,17 +43,15 @@ class KernelSolver:
         counts = counts or [1] * len(problems)
         devices, nodes = sum(counts), len(parent)
         self.stages = np.empty((devices, nodes), problems[0].stages.dtype)
-        self.start, first = np.empty(devices), 0
+        self.start, placed = np.empty(devices), list(zip(problems, row_slices(counts), strict=True))
         plain = self.stages.view(float)  # Copying plain floats is many times faster than records.
-        for problem, count in zip(problems, counts, strict=True):
-            plain[first : first + count] = problem.stages.view(float)
-            self.start[first : first + count, None] = problem.start
-            first += count
+        for problem, rows in placed:
+            plain[rows], self.start[rows, None] = problem.stages.view(float), problem.start
         if start is not None:
             self.start[:] = start
-        for problem, count, end in zip(problems, counts, np.cumsum(counts), strict=True):
+        for problem, rows in placed:
             if problem.derated is not None:
-                root, before = self.stages[end - count : end, 0], self.start[end - count : end]
+                root, before = self.stages[rows, 0], self.start[rows]
                 drop = root["retention"] * before + root["drift"] - root["high"]
                 root["down_limit"] = np.maximum(root["down_limit"], drop * problem.derated)
         self._parent, self._weight = np.array(parent, np.int64), np.array(weight, float)
@@ -59,10 +63,9 @@ class KernelSolver:
         self.aims = self._limits = np.array([self.stages["low"], self.stages["high"]])
         if any(problem.limits for problem in problems):
             self._limits = self.aims.copy()
-            for problem, count, end in zip(problems, counts, np.cumsum(counts), strict=True):
+            for problem, rows in placed:
                 if problem.limits:
-                    low, high = self._limits[:, end - count : end]
-                    low[:], high[:] = problem.limits
+                    self._limits[0, rows], self._limits[1, rows] = problem.limits
         bind(tree_passes.tighten, self.stages, self.start, self._parent)()
 
         segments = [problem.segments() for problem in problems]
@@ -125,19 +128,7 @@ class KernelSolver:
     def audit(self, solution: Floats | None = None) -> tuple[Floats, Floats]:
         """The hourly costs of the last response, and how far it breaks the devices' limits."""
         costs, breaches = np.empty((2, *self.stages.shape))
-        model = (
-            self.stages,
-            self._limits,
-            self._segments,
-            self.ranges,
-            self.start,
-            self._parent,
-        )
-        bind(
-            tree_passes.audit,
-            *model,
-            self.solution if solution is None else solution,
-            costs,
-            breaches,
-        )()
+        model = self.stages, self._limits, self._segments, self.ranges, self.start, self._parent
+        plan = self.solution if solution is None else solution
+        bind(tree_passes.audit, *model, plan, costs, breaches)()
         return costs, breaches

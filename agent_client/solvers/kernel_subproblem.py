@@ -1,6 +1,7 @@
 """The subproblem of built-in devices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from agent_client.devices.fleet import Fleet
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
 from agent_client.native.kernel import POWER_IS_STATE
+from agent_client.offers.offer import TRUTHFUL, Offer
+from agent_client.offers.offered import Offered
 from agent_client.solvers.energy_limits import EnergyLimits
-from agent_client.solvers.kernel_solver import KernelSolver
+from agent_client.solvers.kernel_solver import KernelSolver, row_slices
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
-from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem, shed_by
+from agent_client.solvers.subproblem import ITERATIVE_RANGE, Placed, ProductColumn, Review, Subproblem, shed_by
 from protocol.arrays import Flags, Floats
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.market import NO_LIMIT
@@ -23,7 +26,10 @@ SOLVER_BREACH = 1e-5  # Of a store that an iterative solver takes.
 
 
 class KernelSubproblem(Subproblem):
-    """Built-in devices, and fleets of them, solved exactly."""
+    """Built-in devices, and fleets of them, solved exactly.
+
+    `_solver` responds for the offered devices. `_truth` only audits its plans, for the true ones.
+    """
 
     def __init__(
         self,
@@ -31,51 +37,44 @@ class KernelSubproblem(Subproblem):
         tree: ScenarioTree,
         carry: Floats | None,
         products: Sequence[Product] = (),
-        *,
-        greedy: bool,
+        offer: Offer = TRUTHFUL,
     ) -> None:
         """`members` are single devices, or one fleet."""
         self.tree, self._fleet = tree, isinstance(members[0], Fleet)
         devices = [member for member in members if isinstance(member, Device)]
-        self._counts = [1] * len(devices)
+        counts = [1] * len(devices)
         if isinstance(members[0], Fleet):
             devices = [batch.stacked for batch in members[0].batches]
-            self._counts = [batch.count for batch in members[0].batches]
-        self._firsts = np.cumsum([0, *self._counts])
+            counts = [batch.count for batch in members[0].batches]
+        slices, self.size = row_slices(counts), np.empty(sum(counts))
+        self._true = list(zip(devices, slices, strict=True))
         self._levels: Floats | None = None
         self._cyclic = any(device.is_cyclic() for device in devices)
-        if self._cyclic and (carry is not None or greedy):
-            carry, self._levels = (
-                (None, self._lowest_levels(devices)) if carry is None else np.split(carry, 2)
-            )
-            devices = [
-                device.started_at(self._levels[self._rows(index), None])
-                if device.is_cyclic()
-                else device
-                for index, device in enumerate(devices)
-            ]
-        self._devices = devices
-        problems = [device.problem(tree) for device in devices]
-        self.size = np.empty(self._firsts[-1])
-        for index, device in enumerate(devices):
-            self.size[self._rows(index)] = np.ravel(device.size())
-        self._truth = self._solver = KernelSolver(
-            problems, tree.parent, tree.weight, carry, self._counts
-        )
-        if tree.beyond or greedy:
+        if self._cyclic and (carry is not None or offer.fixed_rules):
+            carry, levels = (None, self._lowest_levels()) if carry is None else np.split(carry, 2)
+            self._levels = levels
+            self._true = [(each.started_at(levels[rows, None]), rows) for each, rows in self._true]
+        offered = self._offered(offer, carry)
+        self._bidding = [(each.device, rows) for each, rows in zip(offered, slices, strict=True)]
+        for device, rows in self._bidding:
+            self.size[rows] = np.ravel(device.size())
+        shared = tree.parent, tree.weight, carry, counts
+        self._truth = self._solver = KernelSolver([each.problem for each in offered], *shared)
+        if not all(each.is_truthful for each in offered):
+            self._truth = KernelSolver([each.true_problem for each in offered], *shared)
+            self._truth.start = self._solver.start  # A cyclic store may yet choose it.
+        if tree.beyond or offer.fixed_rules:
             self._size_up()
-        self._heeds: Floats | None = None
-        if greedy:
-            rules = [
-                device.greedy_problem(tree, self._truth.start[self._rows(index), None])
-                for index, device in enumerate(devices)
-            ]
-            chosen = [rule or problem for rule, problem in zip(rules, problems, strict=True)]
-            self._solver = KernelSolver(chosen, tree.parent, tree.weight, carry, self._counts)
-            heeds = [not h or d.greedy_heeds_prices for h, d in zip(rules, devices, strict=True)]
-            self._heeds = np.repeat(heeds, self._counts)[:, None] * 1.0
-        self._add_products(products)
+        heeds = [each.heeds_prices for each in offered]
+        self._heeds = None if all(heeds) else np.repeat(heeds, counts)[:, None] * 1.0
+        self._add_products(list(zip(offered, slices, strict=True)), products)
         self._totals = self._energy_limits()
+
+    def _offered(self, offer: Offer, carry: Floats | None) -> Sequence[Offered[Any]]:
+        return [
+            offer.apply(device, self.tree, None if carry is None else carry[rows, None])
+            for device, rows in self._true
+        ]
 
     def _size_up(self) -> None:
         """Sizes come from forecasts, which the present actual may far exceed."""
@@ -85,26 +84,27 @@ class KernelSubproblem(Subproblem):
         reach = np.where(solver.form == POWER_IS_STATE, levels, controls)
         np.maximum(self.size, reach, out=self.size, where=reach < NO_LIMIT)
 
-    def _lowest_levels(self, devices: Sequence[Device]) -> Floats:
+    def _lowest_levels(self) -> Floats:
         """A store that only follows a fixed rule has no level to prefer, and starts empty."""
-        levels = np.zeros(self._firsts[-1])
-        for index, device in enumerate(devices):
-            levels[self._rows(index), None] = np.clip(0.0, *device.start_range(self.tree))
+        levels = np.zeros(len(self.size))
+        for device, rows in self._true:
+            levels[rows, None] = np.clip(0.0, *device.start_range(self.tree))
         return levels
 
-    def _add_products(self, products: Sequence[Product]) -> None:
-        placed = [(device, self._rows(index)) for index, device in enumerate(self._devices)]
+    def _add_products(
+        self, offered: list[tuple[Offered[Device], slice]], products: Sequence[Product]
+    ) -> None:
         self._more: ReserveSolver | None = None
         self._allowed: float | Floats = LARGEST_BREACH
-        if any(device.emits() for device in self._devices):
+        if any(device.emits() for device, _ in self._bidding):
             rate = np.empty(len(self.size))
-            for device, rows in placed:
+            for device, rows in self._bidding:
                 rate[rows] = np.ravel(device.emission_rate())
-            self.emissions = Column.of_emissions(rate, self.size, len(self.tree))
+            self.emissions = ProductColumn.of_emissions(rate, self.size, len(self.tree))
             self._emits_by_power = self.emissions.offered[:, None].copy()
-        if any(d.reserve_offers() or d.chooses_start() or d.beyond_stages() for d in self._devices):
+        if any(d.reserve_offers() or d.chooses_start() or d.beyond_stages() for d, _ in self._bidding):
             self._more = more = ReserveSolver(
-                self._solver, placed, self.size, self.tree, products, self.emissions
+                self._solver, offered, self.size, self.tree, products, self.emissions
             )
             self.reserves, self.least_scale = more.columns, more.least_scale
             if more.in_programme.any():
@@ -114,34 +114,39 @@ class KernelSubproblem(Subproblem):
                     self._emits_by_power[more.in_programme] = False
 
     def _energy_limits(self) -> EnergyLimits | None:
-        if not (limited := [device for device in self._devices if device.run_totals()]):
+        if not (limited := [device for device, _ in self._bidding if device.run_totals()]):
             return None
         if not self.tree.whole:
             name, field = limited[0].name, limited[0].run_totals()[0]
             raise InputError(f"agent {name!r}: {field}: limits the whole run; use --mode plan")
         limits = np.empty((len(self.size), 2))
-        for index, device in enumerate(self._devices):
-            rows = self._rows(index)
+        for device, rows in self._bidding:
             limits[rows, :1], limits[rows, 1:] = device.energy_range()
         solver = self._solver
         plans = [solver.solution, self._more.held] if self._more else [solver.solution]
         return EnergyLimits(solver, self._solve_again, plans, limits, self.tree.weight)
 
     def inputs(self) -> tuple[Floats, Floats]:
-        if self.emissions or self._totals:  # Terms are added to these, which must not change.
-            return super().inputs()
-        return self._truth.linear, self._truth.quadratic
+        if self.emissions or self._totals or self._heeds is not None:
+            return super().inputs()  # The solver's own arrays then get other terms than these.
+        return self._solver.linear, self._solver.quadratic
 
     @property
     def kernel(self) -> KernelSolver | None:
         further = self.emissions or self._totals or self._more or self._heeds is not None
         return None if further else self._solver
 
+    def reset(self) -> bool:
+        if self._totals or self.slope_range == ITERATIVE_RANGE:
+            return False
+        solver = self._solver
+        solver.linear[:] = solver.quadratic[:] = solver.solution[:] = 0
+        for column in filter(None, (*self.reserves.values(), self.emissions)):
+            column.linear[:] = column.quadratic[:] = column.quantity[:] = 0
+        return True
+
     def fixed(self) -> Flags:
         return self._solver.fixed()
-
-    def _rows(self, index: int) -> slice:
-        return slice(self._firsts[index], self._firsts[index + 1])
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         if (emissions := self.emissions) is None:
@@ -187,10 +192,10 @@ class KernelSubproblem(Subproblem):
             self._more.respond()
 
     def _owner(self, row: int) -> tuple[Device, str]:
-        """A row's device, and how a message begins that is about it."""
-        index = int(np.searchsorted(self._firsts, row, "right")) - 1
-        device = self._devices[index]
-        place = f"devices {index + 1}, device {row - self._firsts[index] + 1}: "
+        """A row's device, and the words that open a message about it."""
+        index = next(k for k, (_, rows) in enumerate(self._true) if row < rows.stop)
+        device, rows = self._true[index]
+        place = f"devices {index + 1}, device {row - rows.start + 1}: "
         return device, f"agent {device.name!r}: {place if self._fleet else ''}"
 
     def _unsolved(self, error: NoResponseError) -> Exception:
@@ -214,9 +219,13 @@ class KernelSubproblem(Subproblem):
 
     def ceiling(self) -> Floats:
         ceiling = np.empty((len(self.size), len(self.tree)))
-        for index, device in enumerate(self._devices):
-            ceiling[self._rows(index)] = device.price_ceiling(self.tree)
+        for device, rows in self._bidding:
+            ceiling[rows] = device.price_ceiling(self.tree)
         return ceiling
+
+    def _utility(self, costs: Floats, devices: Sequence[Placed]) -> Floats:
+        """Of the last response to these devices, where `costs` are those of their stages."""
+        return -costs - self._more.costs(devices) if self._more else -costs
 
     def review(self, binding: int) -> Review:
         costs, breaches = self._truth.audit(self._solver.solution)
@@ -229,9 +238,9 @@ class KernelSubproblem(Subproblem):
             row, field, remedy = breach
             raise InputError(f"{self._owner(row)[1]}{field}: {remedy}")
         readings = []
-        for index, device in enumerate(self._devices):
+        for index, (device, rows) in enumerate(self._true):
             if device.state_name:
-                values = device.reading(states[self._rows(index)])
+                values = device.reading(states[rows])
                 if self._fleet:
                     name = f"mean_{device.state_name}_{index + 1}"
                     readings.append((0, name, values.mean(axis=0)))
@@ -240,24 +249,27 @@ class KernelSubproblem(Subproblem):
         carry = states[:, 0]
         if self._cyclic:
             carry = np.append(carry, self._truth.start if self._levels is None else self._levels)
-        return Review(-costs - self._more.costs() if self._more else -costs, readings, carry)
+        utility = offered = self._utility(costs, self._true)
+        if self._solver is not self._truth:
+            offered = self._utility(self._solver.audit()[0], self._bidding)
+        return Review(utility, offered, readings, carry)
 
     def unearned(self) -> Floats:
         value = np.zeros((len(self.size), len(self.tree)))
-        for index, device in enumerate(self._devices):
+        for device, rows in self._true:
             if device.state_name:
-                value[self._rows(index)] = device.edge_value(self.tree)
+                value[rows] = device.edge_value(self.tree)
         value *= self._solver.states()
         return value
 
     def shed(self, power: Floats) -> Floats | None:
-        return shed_by(self._devices, self._firsts.tolist(), self.tree, power)
+        return shed_by(self._true, self.tree, power)
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         sums: dict[tuple[int, str], Floats] = {}
-        for index, device in enumerate(self._devices):
+        for index, (device, rows) in enumerate(self._true):
             if uncurtailed := device.uncurtailed():
-                (name, series), used = uncurtailed, np.abs(power[self._rows(index), 0])
+                (name, series), used = uncurtailed, np.abs(power[rows, 0])
                 sides = SeriesValues(series.table, series.times), series
                 forecast, actual = (self.tree.values(side)[..., 0] + 0 * used for side in sides)
                 figures = np.sum([forecast, actual, np.maximum(actual - used, 0)], axis=1)
@@ -268,7 +280,7 @@ class KernelSubproblem(Subproblem):
     def missed_targets(self) -> list[str]:
         states = self._solver.states()[:, :1]
         return [
-            self._owner(self._firsts[index])[1] + missed
-            for index, device in enumerate(self._devices)
-            if (missed := device.missed_target(states[self._rows(index)]))
+            self._owner(rows.start)[1] + missed
+            for device, rows in self._true
+            if (missed := device.missed_target(states[rows]))
         ]

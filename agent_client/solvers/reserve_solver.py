@@ -12,8 +12,9 @@ from agent_client.model.stages import ReserveRoom, Stages
 from agent_client.model.stores import StoreTerms
 from agent_client.native import kernel, reserve_kernel, threads
 from agent_client.native.loader import bind
+from agent_client.offers.offered import Offered
 from agent_client.solvers.kernel_solver import KernelSolver
-from agent_client.solvers.subproblem import Column
+from agent_client.solvers.subproblem import Placed, ProductColumn
 from protocol.arrays import Floats, Ints
 from protocol.market import NO_LIMIT
 from protocol.products import Product
@@ -36,6 +37,16 @@ class _Stores:
     solver: "StorageSolver"
 
 
+def reserve_table(devices: Sequence[Placed], reserves: Sequence[Product]) -> Floats:
+    """By row and reserve, the most that may be held, and its cost."""
+    table = np.zeros((devices[-1][1].stop, len(reserves), 2))
+    for device, rows in devices:
+        for k, reserve in enumerate(reserves):
+            if stated := device.reserve_offers().get(reserve.name):
+                table[rows, k, :1], table[rows, k, 1:] = stated.max, stated.cost
+    return table
+
+
 def _workable_size(size: Floats, stage: Stages, limits: Floats) -> Floats:
     """A store with no limit on its power is sized by the energy that it can move in a slot."""
     span = limits[1].max(axis=1) - limits[0].min(axis=1) + np.abs(stage["drift"]).max(axis=1)
@@ -52,28 +63,27 @@ class ReserveSolver:
     def __init__(
         self,
         solver: KernelSolver,
-        devices: Sequence[tuple[Device, slice]],
+        devices: Sequence[tuple[Offered[Device], slice]],
         size: Floats,
         tree: ScenarioTree,
         products: Sequence[Product],
-        emissions: Column | None,
+        emissions: ProductColumn | None,
     ) -> None:
         self._kernel, self._tree, self._emissions = solver, tree, emissions
         self._reserves = reserves = [product for product in products if product.is_reserve]
         shape = (len(reserves), len(size), len(tree))
         self._linear, self._quadratic, self._held = np.zeros((3, *shape))
-        self._offers = np.zeros((len(size), len(reserves), 2))
+        self._offers = reserve_table([(each.device, rows) for each, rows in devices], reserves)
+        self._spill = np.zeros(shape[1:])
         self._room = np.zeros((len(size), len(tree), 2))
         offered = np.zeros(shape[:2], bool)
         self._stores: list[_Stores] = []
         self.in_programme = np.zeros(len(size), bool)
-        for device, rows in devices:
-            listed = [k for k, each in enumerate(reserves) if each.name in device.reserve_offers()]
-            for k in listed:
-                offer, offered[k, rows] = device.reserve_offers()[reserves[k].name], True
-                self._offers[rows, k, :1], self._offers[rows, k, 1:] = offer.max, offer.cost
+        for each, rows in devices:
+            device = each.device
+            listed = [k for k, kind in enumerate(reserves) if kind.name in device.reserve_offers()]
             if listed:
-                room = device.reserve_room(tree)
+                room, offered[listed, rows] = each.room or device.reserve_room(tree), True
                 self._room[rows, :, 0], self._room[rows, :, 1] = room.bottom, room.top
             terms = device.store_terms(tree)
             is_store = solver.form[rows.start] != kernel.POWER_IS_STATE
@@ -83,7 +93,7 @@ class ReserveSolver:
         most = np.minimum(self._offers[..., 0].T, np.ptp(self._room, axis=2).max(axis=1))
         arrays = zip(self._linear, self._quadratic, self._held, offered, most, strict=True)
         self.columns = {
-            k: Column(
+            reserves[k]: ProductColumn(
                 linear, quadratic, held, mask, np.minimum(limit, size), limit, np.ones(len(size))
             )
             for k, (linear, quadratic, held, mask, limit) in enumerate(arrays)
@@ -173,15 +183,17 @@ class ReserveSolver:
             )
             if not status.startswith("optimal"):
                 raise NoResponseError(rows.start, infeasible=status == "infeasible")
-            self._held[listed, rows] = programme.held
+            self._held[listed, rows], self._spill[rows] = programme.held, programme.spill
             if emissions:
                 emissions.quantity[rows] = programme.drawn
             if len(programme.level):
                 solver.start[rows] = programme.level
 
-    def costs(self) -> Floats:
-        """By device and node, the hourly costs in the last response that its stages leave out."""
-        costs: Floats = np.einsum("kdn,dk->dn", self._held, self._offers[..., 1])
-        for stores in self._stores:
-            costs[stores.rows] += stores.solver.further_costs(self._kernel.solution[stores.rows])
+    def costs(self, devices: Sequence[Placed]) -> Floats:
+        """By row and node, the hourly costs to these devices that their stages leave out."""
+        prices = reserve_table(devices, self._reserves)[..., 1]
+        costs: Floats = np.einsum("kdn,dk->dn", self._held, prices)
+        for device, rows in devices:
+            if terms := device.store_terms(self._tree):
+                costs[rows] += terms.costs(self._kernel.solution[rows], self._spill[rows])
         return costs

@@ -37,7 +37,7 @@ def _within_reach(stores: Stores, start: Floats, tree: ScenarioTree) -> Stages:
 
 
 class StorageSolver:
-    """`held`, `drawn` and `level` are those of the last response."""
+    """`held`, `drawn`, `spill` and `level` are those of the last response."""
 
     def __init__(self, stores: Stores, tree: ScenarioTree, size: float) -> None:
         if stores.start is not None:
@@ -49,7 +49,7 @@ class StorageSolver:
         priced = np.arange(len(stores.priced) * stores.stage.size)
         self._solver = ConicSolver(programme(stores, tree), priced)
         self.least_scale = least_scale(self._solver.costs, tree.weight)
-        self.held = self.drawn = self.level = self._spill = np.zeros(0)
+        self.held = self.drawn = self.level = self.spill = np.zeros(0)
 
     def respond(self, linear: Floats, quadratic: Floats, out: Floats, *, costs: bool) -> str:
         """Prices have a layer for each of the stores' `priced`. Returns the solver's status.
@@ -76,17 +76,7 @@ class StorageSolver:
         out[..., POWER] = out[..., DOWN] - out[..., UP]
         out[..., STATE] = np.clip(named["energy"], stage["low"], stage["high"])
         self.held = np.maximum(layers[1 : 1 + len(stores.reserves)], 0)
-        self.drawn, self._spill = (named.get(name, np.zeros(1)) for name in ("drawn", "spill"))
+        self.drawn, self.spill = (named.get(name, np.zeros(1)) for name in ("drawn", "spill"))
         if stores.start is None:
             self.level = np.clip(x[cells:], *stores.levels)
         return found.status
-
-    def further_costs(self, plan: Floats) -> Floats:
-        """The hourly costs of the last response that are in its `StoreTerms`."""
-        terms = self._stores.terms
-        costs: Floats = (
-            terms.spill_cost * self._spill
-            + terms.power_quadratic * plan[..., POWER] ** 2
-            + terms.down_quadratic * plan[..., DOWN] ** 2
-        )
-        return costs

@@ -1,9 +1,8 @@
 """What the bidding loop needs of any solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import pairwise, starmap
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -14,16 +13,19 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Codes, Flags, Floats
 from protocol.bidding import EXACT_RANGE, SlopeRange
+from protocol.products import Product
 
 # A bid's price is a change in power over a slope, so a tiny slope would magnify solver error.
 ITERATIVE_RANGE = SlopeRange(1e-2, 1e2, 1.0, capped=1e-2)
+Placed = tuple[Device, slice]  # A device and its rows, of which a fleet's batch has many.
 
 
 @dataclass(frozen=True)
 class Review:
-    """A subproblem's last response, as its owner sees it."""
+    """What a subproblem's last response is worth, per hour and by device and node."""
 
-    utility: Floats  # Per hour, by device and node.
+    utility: Floats  # To the true devices.
+    offered: Floats  # To the devices that bid in their place.
     readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
     carry: Floats  # What the next period starts from.
 
@@ -36,7 +38,7 @@ class UnitOutages(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Column:
+class ProductColumn:
     """A product beside energy. The first three arrays are by device and node, the rest by device.
 
     `respond` adds `linear * x + quadratic * x^2 / 2` to the cost, and writes `x` to `quantity`.
@@ -52,20 +54,28 @@ class Column:
     unit: Floats
 
     @classmethod
-    def of_emissions(cls, rate: Floats, size: Floats, nodes: int) -> "Column":
+    def of_emissions(cls, rate: Floats, size: Floats, nodes: int) -> "ProductColumn":
         linear, quadratic, quantity = np.zeros((3, len(rate), nodes))
         return cls(linear, quadratic, quantity, rate != 0, size, size, -rate)
 
+    @property
+    def emitted(self) -> Floats:
+        """Of a column of emissions: their hourly amount in the last response."""
+        return -self.unit[:, None] * self.quantity
+
+    def take_price(self, price: float) -> None:
+        self.linear[:] = -price * self.unit[:, None]
+
 
 class Subproblem(ABC):
-    """The control problems of some devices over one tree."""
+    """The control problems of some devices over one tree, as they are offered."""
 
     size: Floats
     tree: ScenarioTree
     slope_range = EXACT_RANGE
     least_scale = 0.0  # Below this price scale, its solver could not tell prices apart.
-    reserves: Mapping[int, Column] = MappingProxyType({})  # By their place in the auction's list.
-    emissions: Column | None = None
+    reserves: Mapping[Product, ProductColumn] = MappingProxyType({})
+    emissions: ProductColumn | None = None
     on: Flags | None = None  # By device and node, if they are on/off units.
 
     def inputs(self) -> tuple[Floats, Floats]:
@@ -83,7 +93,7 @@ class Subproblem(ABC):
         return np.zeros((len(self.size), len(self.tree)), bool)
 
     def held_down(self, prices: Floats, emissions_price: float) -> Floats:
-        """Frozen prices, as a supplier with no limit would itself hold them down to its cost."""
+        """Tail prices, capped at the cost of any supplier with no limit on its power."""
         return np.minimum(prices, self.net_ceiling(emissions_price))
 
     def net_ceiling(self, emissions_price: float) -> Floats:
@@ -118,10 +128,14 @@ class Subproblem(ABC):
         """Of on/off units, if any can be out or derated."""
         return None
 
+    def reset(self) -> bool:
+        """Forget past responses, so as to answer as a new one would. False if it cannot."""
+        return False
+
     def best_profit(
-        self, prices: Floats, reserve_prices: dict[int, Floats], emissions_prices: Floats | float
+        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats | float
     ) -> Floats:
-        """Of on/off units: the most that each could earn with any commitment.
+        """Of on/off units: the most that each could earn at these prices, with any commitment.
 
         `emissions_prices` are per unit of the power that emits, and so are negative.
         """
@@ -140,12 +154,9 @@ class Subproblem(ABC):
         """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
 
 
-def shed_by(
-    devices: Sequence[Device], firsts: Iterable[int], tree: ScenarioTree, power: Floats
-) -> Floats | None:
-    """`firsts` is each device's first row of `power`, and then the number of rows."""
+def shed_by(devices: Iterable[Placed], tree: ScenarioTree, power: Floats) -> Floats | None:
     found = None
-    for device, rows in zip(devices, starmap(slice, pairwise(firsts)), strict=True):
+    for device, rows in devices:
         if (shed := device.shed(tree, power[rows])) is not None:
             found = np.zeros(power.shape) if found is None else found
             found[rows] = shed

@@ -10,6 +10,8 @@ from agent_client.devices.commitment import LONG_ENOUGH, SLACK, SwitchLimits, Un
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import UNLIMITED, Stages
+from agent_client.offers.offer import TRUTHFUL
+from agent_client.offers.offered import Offered
 from protocol.arrays import Flags, Floats
 from protocol.blocks import FREE, OFF, ON
 
@@ -38,30 +40,35 @@ class UnitRules:
 
     def __init__(
         self,
-        units: Sequence[Generator],
+        units: Sequence[Generator | Offered[Generator]],
         tree: ScenarioTree,
         carry: Floats | None,
         forced_out: Flags | None = None,
     ) -> None:
-        """`carry` has a row for each of a state's fields, and a column for each unit."""
-        self.units, self.tree, self._forced_out = units, tree, forced_out
-        self.facts = np.array([_facts(unit) for unit in units], UNIT)
+        """`carry` has a row for each of a state's fields, and a column for each unit.
+
+        A plain generator is taken to offer its true costs.
+        """
+        self.offered = [u if isinstance(u, Offered) else TRUTHFUL.apply(u, tree) for u in units]
+        self.units = [each.device for each in self.offered]
+        self.tree, self._forced_out = tree, forced_out
+        self.facts = np.array([_facts(each.device) for each in self.offered], UNIT)
         if carry is not None:
             for name, values in zip(UnitState._fields, carry.reshape(-1, len(units)), strict=True):
                 self.facts[name] = values
-        self.problems = [unit.problem(tree) for unit in units]
+        self.problems = [each.problem for each in self.offered]
         plain = np.concatenate([problem.stages.view(float) for problem in self.problems])
         self.stages: Stages = plain.view(self.problems[0].stages.dtype)
         self.available = self.stages["high"].copy()
 
         self.out, self.unforeseen, self.tripped = np.zeros((3, *self.stages.shape), bool)
         self.overrides = np.zeros(len(units), np.int64)
-        must_run = np.array([[unit.rules.must_run] for unit in units])
+        must_run = np.array([[unit.rules.must_run] for unit in self.units])
         self.orders = np.where(must_run, ON, FREE) + np.zeros(self.stages.shape, np.int64)
         self.switches = self._stated_switches()
         self.first_switches = self.switches[:, 0].copy()  # As stated, whatever the outages.
         self.lift_stop_limits((slice(None), -1))
-        self.unsteady = [row for row, unit in enumerate(units) if not unit.availability.is_steady]
+        self.unsteady = [k for k, unit in enumerate(self.units) if not unit.availability.is_steady]
         for row in self.unsteady:
             self.override(row, Overrides.PRESENT)
 

@@ -72,7 +72,8 @@ class _OfDevices(Subproblem):
     _devices: Sequence[Device]
 
     def shed(self, power: Floats) -> Floats | None:
-        return shed_by(self._devices, range(len(power) + 1), self.tree, power)
+        placed = ((device, slice(row, row + 1)) for row, device in enumerate(self._devices))
+        return shed_by(placed, self.tree, power)
 
 
 class StationarySubproblem(_OfDevices):
@@ -99,7 +100,8 @@ class StationarySubproblem(_OfDevices):
     def review(self, binding: int) -> Review:
         costs, held, policies = zip(*(solver.review() for solver in self._solvers), strict=True)
         carry = np.concatenate([np.append(len(policy), policy) for policy in policies])
-        return Review(-np.array(costs), _readings(self._devices, held), carry)
+        utility = -np.array(costs)
+        return Review(utility, utility, _readings(self._devices, held), carry)
 
 
 class Replay(_OfDevices):
@@ -126,7 +128,7 @@ class Replay(_OfDevices):
         costs, _ = KernelSolver(problems, self.tree.parent, self.tree.weight).audit(played)
         self._power = played[:, :, POWER]
         readings = _readings(devices, list(played[:, :, STATE]))
-        self._review = Review(-costs, readings, np.zeros(0))
+        self._review = Review(-costs, -costs, readings, np.zeros(0))
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         return self._power
