@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import zmq
 
@@ -14,18 +14,17 @@ from protocol.errors import InputError, ParticipantLostError
 from protocol.heartbeat import Heartbeat, beat_interval
 from protocol.keys import Key, KeyPair
 from protocol.market import Strict
-from protocol.messages import LARGEST_COUNT, Call, Hello, Refusal, Reply, Welcome
+from protocol.messages import Call, Hello, Refusal, Reply, Welcome
 from protocol.monitor import monitor, waiting_events
-from protocol.versions import FEATURES, WIRE
+from protocol.versions import FEATURES
 
 log = logging.getLogger("gridbid")
 
 _NO_WAIT = int(zmq.NOBLOCK)  # A plain number is faster than a flag.
 FAMILY_SECONDS = 2.0  # For a first connection, before the other of IPv4 and IPv6 is tried.
-_VERSION = WIRE.current
 
-# From an unpacked call to the encoded reply, or None.
-Shortcut = Callable[[dict[Any, Any]], bytes | None]
+# From a call's bytes and the last `seq` answered, to its own `seq` and the reply's bytes.
+Shortcut = Callable[[bytes, int], tuple[int, bytes] | None]
 
 
 class Address(Strict):
@@ -161,29 +160,16 @@ class IsoConnection:
                 if socket is self._prices and len(data) == codec.TOPIC_BYTES:
                     data = socket.recv()
                 heard = time.monotonic()
-                if not self._took_shortcut(data) and (message := self._accept(data)):
+                if self._shortcut and (answered := self._shortcut(data, self._seq)):
+                    self._seq, self._last_reply = answered
+                    self._send(self._last_reply)
+                elif message := self._accept(data):
                     return message
             self._try_other_family()
             if time.monotonic() - self._spoke >= self._heartbeat.interval:
                 self._hello()
             if time.monotonic() - heard > self._patience:
                 raise ParticipantLostError(self._silence())
-
-    def _took_shortcut(self, data: bytes) -> bool:
-        if self._shortcut is None:
-            return False
-        try:
-            call = codec.unpack(data)
-            seq, version = call["seq"], call["v"]
-            due = type(seq) is type(version) is int and self._seq < seq < LARGEST_COUNT
-            due = due and version == _VERSION and call["run"] == self._run
-        except (codec.MalformedError, LookupError, TypeError):
-            return False
-        if not (due and (reply := self._shortcut(call))):
-            return False
-        self._seq, self._last_reply = seq, reply
-        self._send(reply)
-        return True
 
     def _accept(self, data: bytes) -> Welcome | Call | None:
         try:

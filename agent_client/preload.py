@@ -17,8 +17,6 @@ from protocol.market import Market
 from protocol.messages import Award, BlockCall, Call, End, Open, Prices, Terms
 from protocol.products import ALLOWANCES, Product
 
-REPEATS = 10  # Python rewrites a function's bytecode over its first calls, which unshares its page.
-
 
 def warm_up() -> None:
     """Bid in a made-up auction, so that the kernel is loaded and forked processes share it all."""
@@ -63,10 +61,7 @@ def _bid(fields: dict[str, Any], *products: Product) -> None:
         calls[0] = calls[0].model_copy(update={"on": on})
         calls.insert(0, BlockCall(run="", seq=0, terms=terms, scale=1.0, instructions=on, **prices))
     with Journal(None) as journal:
-        for _ in range(REPEATS):
-            host = Host(market, [pickle.loads(pickle.dumps(plant))], [0], [0], journal)
-            for call in map(codec.decode, map(codec.encode, calls)):
-                if isinstance(call, Prices) and host.plain_rounds:
-                    host.plain_rounds.answer(codec.unpack(codec.encode(call)))
-                if isinstance(call, Call) and (reply := host.answer(call)):
-                    codec.encode(reply)
+        host = Host(market, [pickle.loads(pickle.dumps(plant))], [0], [0], journal)
+        for call in map(codec.decode, map(codec.encode, calls)):
+            if isinstance(call, Call) and (reply := host.answer(call)):
+                codec.encode(reply)

@@ -1,32 +1,31 @@
 """A group's block bids: its best schedules at the ISO's prices, and what it asks for them."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from agent_client.bidding.tail import Tail
+from agent_client.offers.offer import Offer
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.converter_subproblem import Terminals
 from agent_client.solvers.subproblem import Subproblem
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FAR
+from protocol.messages import BlockCall
+from protocol.products import Product
 
 OVERSIZE = 1e3  # A limit of so many times the market's volume counts as none.
 
 
-@dataclass(frozen=True)
-class TenderPrices:
+class BlockPrices(NamedTuple):
     """One round's prices, as a group hears them."""
 
     prices: Floats  # By agent and slot.
-    reserve_prices: Floats  # By reserve and slot.
+    reserve_prices: dict[Product, Floats]  # By slot, in the order of the auction's terms.
     emissions_price: float
-    scale: float
-    volume: float | None
-    costs: bool
-    segment: int | None
-    on_prices: Floats | None = None  # By unit and period.
+    call: BlockCall
+    instructions: Codes | None  # By unit and period.
+    on_prices: Floats | None  # Likewise.
 
 
 class Blocks(NamedTuple):
@@ -40,10 +39,6 @@ class Blocks(NamedTuple):
     joints: Ints | None = None
 
 
-class BlockBidder(Protocol):
-    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks: ...
-
-
 class UnitBlocks:
     def __init__(self, solver: CommitmentSolver, tail: Tail | None) -> None:
         self._solver, tree = solver, solver.tree
@@ -55,15 +50,20 @@ class UnitBlocks:
         self._rates = np.array([[unit.emissions] for unit in solver.units])
         self._seen: list[dict[tuple[float, ...], int]] = []  # By unit and cut.
 
-    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+    def bid(self, heard: BlockPrices) -> Blocks:
         solver, slots, weight = self._solver, self._slots, self._solver.tree.weight
         self._prices[:, :slots] = heard.prices
-        self._reserve_prices[:, :slots] = heard.reserve_prices
+        for row, reserve in zip(self._reserve_prices, solver.reserves, strict=True):
+            row[:slots] = heard.reserve_prices[reserve]
         prices = self._prices - heard.emissions_price * self._rates
-        if not heard.costs:
+        if not heard.call.costs:
             prices[:, slots:] = 0
         unable = solver.respond(
-            prices, self._reserve_prices, instructions, heard.on_prices, costs=heard.costs
+            prices,
+            self._reserve_prices,
+            heard.instructions,
+            heard.on_prices,
+            costs=heard.call.costs,
         )
         energy = solver.supply[..., 0] * weight
         asks, emissions = solver.costs * ~unable[:, None], self._rates * energy
@@ -71,11 +71,11 @@ class UnitBlocks:
         for values in (asks, emissions):
             values[:, slots - 1] = values[:, slots - 1 :].sum(axis=1)
         supply = solver.supply[:, :slots].transpose(0, 2, 1)
-        joints = self._joints(heard.segment) if heard.segment else None
+        joints = self._joints(heard.call.segment) if heard.call.segment else None
         return Blocks(supply, asks[:, :slots], emissions[:, :slots], solver.on > 0, unable, joints)
 
     def _joints(self, segment: int) -> Ints:
-        """Its states at the cuts, numbered as they first occur there, which says nothing more."""
+        """Its states at the cuts. They are numbered as they first occur, so as to reveal none."""
         states = self._solver.states(np.arange(segment, self._slots, segment))
         keys = list(map(tuple, states.reshape(-1, states.shape[2]).tolist()))
         self._seen = self._seen or [{} for _ in keys]
@@ -91,10 +91,10 @@ class ConverterBlocks:
         margins = tail and Tail(terminals.total(terminals.gain * tail.prices))
         self._intake = UnitBlocks(solver, margins)
 
-    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+    def bid(self, heard: BlockPrices) -> Blocks:
         terminals = self._terminals
         margins = terminals.total(self._gain * heard.prices)
-        own = self._intake.bid(replace(heard, prices=margins), instructions)
+        own = self._intake.bid(heard._replace(prices=margins))
         return own._replace(
             supply=own.supply[terminals.owner] * self._gain[:, None],
             asks=terminals.at_first(own.asks),
@@ -104,12 +104,7 @@ class ConverterBlocks:
 
 class ConvexBlocks:
     def __init__(
-        self,
-        subproblem: Subproblem,
-        forms: Codes,
-        tail: Tail | None,
-        emissions_price: float,
-        binding: int,
+        self, subproblem: Subproblem, forms: Codes, tail: Tail | None, offer: Offer, binding: int
     ) -> None:
         self._subproblem, self._binding, tree = subproblem, binding, subproblem.tree
         self._slots, self._agents = len(tree.slot), len(forms)
@@ -117,7 +112,7 @@ class ConvexBlocks:
         self._prices = np.zeros(self._linear.shape)
         self._tail_curvature = np.zeros(1)
         if tail:
-            self._prices[:], self._tail_curvature = tail.terms(subproblem, emissions_price)
+            self._prices[:], self._tail_curvature = tail.terms(subproblem, offer.carbon_price)
         self._unlimited = np.isfinite(subproblem.ceiling())
         # The tail has no bearing on what an agent with no memory does in the slots.
         self._has_tail = (forms != BY_SLOT)[:, None]
@@ -130,48 +125,48 @@ class ConvexBlocks:
         totals[:, :1] += self._has_tail * totals[:, slots:].sum(axis=1, keepdims=True)
         return totals[:, :slots]
 
-    def _curvature(self, heard: TenderPrices, size: Floats, unlimited: Flags | bool) -> Floats:
+    def _curvature(self, call: BlockCall, size: Floats, unlimited: Flags | bool) -> Floats:
         """The slight quadratic cost that keeps a response finite. `size` is by device."""
-        scale, size = max(heard.scale, self._subproblem.least_scale), size[:, None]
-        if heard.volume is None:  # The ISO is only finding its scale, so ties had better be idle.
+        scale, size = max(call.scale, self._subproblem.least_scale), size[:, None]
+        if call.volume is None:  # The ISO is only finding its scale, so ties had better be idle.
             return 1e-2 * scale / np.clip(size, 1e-12, 1e9)
-        curvature: Floats = (unlimited | (size > OVERSIZE * heard.volume)) * scale / heard.volume
+        curvature: Floats = (unlimited | (size > OVERSIZE * call.volume)) * scale / call.volume
         return curvature / FAR
 
-    def _respond(self, heard: TenderPrices) -> Floats:
-        subproblem, slots, size = self._subproblem, self._slots, self._subproblem.size
-        self._prices[:, :slots] = heard.prices
+    def _respond(self, heard: BlockPrices) -> Floats:
+        subproblem, slots, call = self._subproblem, self._slots, heard.call
+        self._prices[:, :slots], size = heard.prices, subproblem.size
         self._linear[:] = -self._prices
-        self._quadratic[:] = self._curvature(heard, size, self._unlimited)
-        if heard.volume:  # Or a limit far beyond all trade would be used to the full in the tail.
-            self._quadratic[size > OVERSIZE * heard.volume, slots:] *= FAR / 10
-        self._quadratic += heard.costs * self._tail_curvature
-        for place, column in subproblem.reserves.items():
-            column.linear[:, :slots] = -heard.reserve_prices[place]
-            column.quadratic[:] = self._curvature(heard, column.limit, unlimited=False)
-        if emitted := subproblem.emissions:
-            emitted.linear[:] = -heard.emissions_price * emitted.unit[:, None]
-        if not heard.costs:
+        self._quadratic[:] = self._curvature(call, size, self._unlimited)
+        if call.volume:  # Or a limit far beyond all trade would be used to the full in the tail.
+            self._quadratic[size > OVERSIZE * call.volume, slots:] *= FAR / 10
+        self._quadratic += call.costs * self._tail_curvature
+        for reserve, column in subproblem.reserves.items():
+            column.linear[:, :slots] = -heard.reserve_prices[reserve]
+            column.quadratic[:] = self._curvature(call, column.limit, unlimited=False)
+        if subproblem.emissions:
+            subproblem.emissions.take_price(heard.emissions_price)
+        if not call.costs:
             self._linear[:, slots:] = 0
-        power = subproblem.respond(self._linear, self._quadratic, costs=heard.costs)
+        power = subproblem.respond(self._linear, self._quadratic, costs=call.costs)
         # A ramp limit does not bound a plant that may start from any power.
-        runaway = np.abs(power).max(axis=1) > FAR * np.maximum(size, heard.volume or np.inf)
+        runaway = np.abs(power).max(axis=1) > FAR * np.maximum(size, call.volume or np.inf)
         if self._unlimited[runaway].all():
             return power
         self._unlimited[runaway] = True
         return self._respond(heard)
 
-    def bid(self, heard: TenderPrices, instructions: Codes | None) -> Blocks:
+    def bid(self, heard: BlockPrices) -> Blocks:
         subproblem, slots, power = self._subproblem, self._slots, self._respond(heard)
         supply = np.zeros((self._agents, 1 + len(heard.reserve_prices), slots))
         supply[:, 0] = self._by_agent(power[:, :slots])
-        for place, column in subproblem.reserves.items():
-            supply[:, 1 + place] = self._by_agent(column.quantity[:, :slots])
-        costs = -subproblem.review(self._binding).utility
+        for row, reserve in enumerate(heard.reserve_prices, 1):
+            if column := subproblem.reserves.get(reserve):
+                supply[:, row] = self._by_agent(column.quantity[:, :slots])
+        costs = -subproblem.review(self._binding).offered
         self._binding = 0  # Once is enough to find a device that cannot keep its own limits.
         beyond = (self._quadratic * power / 2 - self._prices) * power
         costs[:, slots:] += beyond[:, slots:]
-        emissions = np.zeros((self._agents, slots))
-        if emitted := subproblem.emissions:
-            emissions = self._by_slot(-emitted.unit[:, None] * emitted.quantity)
+        emitted = subproblem.emissions
+        emissions = self._by_slot(emitted.emitted) if emitted else np.zeros((self._agents, slots))
         return Blocks(supply, self._by_slot(costs), emissions)

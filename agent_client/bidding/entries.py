@@ -1,140 +1,89 @@
 """A host's ledger entry for an auction, from its last bid and the award."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from agent_client.bidding.group_bidder import Account, GroupBidder
-from agent_client.bidding.groups import Group
+from agent_client.bidding.group_bidder import Account
+from agent_client.bidding.price_rounds import PriceRounds
+from agent_client.bidding.prices import MarketPrices
 from agent_client.ledger import Carry, CommitmentEntry, LedgerEntry, OutageEntry, Outturn
-from protocol.arrays import Codes, Floats, Ints
+from protocol.arrays import Floats
 from protocol.blocks import Pricing
-from protocol.messages import Terms
-
-AllPrices = tuple[Floats, list[Floats]]  # Of energy by agent and slot, and of each product.
 
 
-@dataclass(frozen=True)
-class LastBid:
-    terms: Terms
-    groups: Sequence[Group]
-    bidders: Sequence[GroupBidder]
-    scale: float
-    power: Floats
-    prices: AllPrices
-    emissions_price: float | None  # If it is fixed.
-    units: Ints
-    on: Codes
-
-
-def stacked(groups: Sequence[Group], parts: list[NDArray[Any]]) -> NDArray[Any]:
-    """The groups' rows, in the order of the agents."""
-    if len(parts) == 1:
-        return parts[0]
-    whole = np.empty((sum(map(len, parts)), *parts[0].shape[1:]))
-    for group, part in zip(groups, parts, strict=True):
-        whole[group.rows] = part
+def _binding(rounds: PriceRounds, parts: list[Any]) -> Floats:
+    """The groups' values by agent and binding slot, with zeros for a group that has none."""
+    whole = np.zeros((len(rounds.power), rounds.terms.binds))
+    for group, part in zip(rounds.groups, parts, strict=True):
+        if part is not None:
+            whole[group.rows] = part[:, : rounds.terms.binds]
     return whole
 
 
-def _products_held(last: LastBid, accounts: list[Account], prices: list[Floats]) -> dict[str, Any]:
+def _products(rounds: PriceRounds, accounts: list[Account], paid: MarketPrices) -> dict[str, Any]:
     """The entry's fields on reserves and emissions."""
     fields: dict[str, Any] = {}
-    binds, none = last.terms.binds, [np.zeros(account.utility.shape) for account in accounts]
-    pairs = list(zip(accounts, none, strict=True))
-    if reserves := [product for product in last.terms.products or () if product.is_reserve]:
-        held = [
-            stacked(last.groups, [account.reserves.get(k, no) for account, no in pairs])
-            for k in range(len(reserves))
-        ]
-        fields["products"], fields["reserves"] = reserves, np.array(held)[..., :binds]
-        fields["reserve_prices"] = np.array(prices[: len(reserves)])[:, :binds]
-    price = float(prices[-1][0]) if len(prices) > len(reserves) else last.emissions_price
+    if reserves := [product for product in paid.products if product.is_reserve]:
+        held = [_binding(rounds, [own.reserves.get(each) for own in accounts]) for each in reserves]
+        fields["products"], fields["reserves"] = reserves, np.array(held)
+        fields["reserve_prices"] = paid.reserves[:, : rounds.terms.binds]
+    price = rounds.carbon_price if paid.allowance is None else paid.allowance
     if price is not None or any(account.emissions is not None for account in accounts):
-        emitted = [no if account.emissions is None else account.emissions for account, no in pairs]
-        fields["emissions"] = stacked(last.groups, emitted)[:, :binds]
+        fields["emissions"] = _binding(rounds, [account.emissions for account in accounts])
         fields["emissions_price"] = price
     return fields
 
 
-def _commitment(
-    last: LastBid, pricing: Pricing, other: AllPrices, dispatch_regret: Floats, regret: Floats
-) -> CommitmentEntry:
-    """`other` and `regret` are those of the rule that is not paid."""
-    (prices, products), binds = other, last.terms.binds
-    count = sum(product.is_reserve for product in last.terms.products or ())
-    return CommitmentEntry(
-        pricing=pricing,
-        units=last.units,
-        on=last.on[:, :binds],
-        dispatch_regret=dispatch_regret,
-        other_regret=regret,
-        other_prices=prices[:, :binds],
-        other_reserve_prices=np.array([row[:binds] for row in products[:count]]),
-        other_emissions_price=float(products[-1][0]) if products[count:] else None,
-    )
-
-
-def _outages(last: LastBid, accounts: list[Account]) -> OutageEntry | None:
+def _outages(rounds: PriceRounds, accounts: list[Account]) -> OutageEntry | None:
     """A day-ahead award is only a promise, so it records none."""
-    if last.terms.span or all(account.outages is None for account in accounts):
+    outages = [account.outages for account in accounts]
+    if rounds.terms.span or not any(outages):
         return None
-    binds = last.terms.binds
-    states, available = np.zeros((len(last.power), binds), np.uint8), np.zeros(last.power.shape)
-    for group, account in zip(last.groups, accounts, strict=True):
-        if own := account.outages:
-            states[group.rows] = own.states[:, :binds]
-            available[group.rows, :binds] = own.available[:, :binds]
+    states = _binding(rounds, [own and own.states for own in outages]).astype(np.uint8)
     if not len(rows := np.flatnonzero(states.any(axis=1))):
         return None
-    return OutageEntry(
-        agents=rows,
-        states=states[rows],
-        available=available[rows, :binds],
-        uplift=bool(last.terms.outage_uplift),
-    )
+    available = _binding(rounds, [own and own.available for own in outages])[rows]
+    uplift = bool(rounds.terms.outage_uplift)
+    return OutageEntry(agents=rows, states=states[rows], available=available, uplift=uplift)
 
 
 def ledger_entry(
-    last: LastBid, hull: AllPrices | None, pricing: Pricing | None, *, cleared: bool
+    rounds: PriceRounds, hull: MarketPrices | None, pricing: Pricing | None, *, cleared: bool
 ) -> tuple[LedgerEntry, list[Carry]]:
-    """And what each group carries on. With a `pricing` but no `hull`, the two rules agree."""
-    terms, binds, groups = last.terms, last.terms.binds, last.groups
-    accounts = [
-        bidder.settle(last.scale, hull and (hull[0][group.rows], hull[1]))
-        for group, bidder in zip(groups, last.bidders, strict=True)
-    ]
-    regrets = stacked(groups, [account.regret for account in accounts]).T
+    """The entry, and what each group carries on to later auctions.
+
+    With a `pricing` but no `hull`, marginal and convex-hull prices are the same.
+    """
+    terms, binds, accounts, readings, outturn = rounds.terms, rounds.terms.binds, [], [], []
+    for group, bidder in zip(rounds.groups, rounds.bidders, strict=True):
+        accounts.append(own := bidder.settle(rounds.scale, hull and hull.of_agents(group.rows)))
+        readings += [(group.rows[who], name, row[:binds]) for who, name, row in own.readings]
+        outturn += [(group.rows[who], name, figures) for who, name, figures in own.outturn]
+    regrets = rounds.stacked([account.regret for account in accounts]).T
     dispatch_regret, regret, other_regret = regrets if hull else regrets[[0, 0, 0]]
-    paid, other, commitment = last.prices, hull or last.prices, None
+    paid, other, commitment = rounds.prices, hull or rounds.prices, None
     if pricing == "convex-hull":
         paid, other, regret, other_regret = other, paid, other_regret, regret
     if pricing:
-        commitment = _commitment(last, pricing, other, dispatch_regret, other_regret)
-    readings = [
-        (group.rows[who], name, values[:binds])
-        for group, account in zip(groups, accounts, strict=True)
-        for who, name, values in account.readings
-    ]
-    outturn = [
-        (group.rows[who], name, figures)
-        for group, account in zip(groups, accounts, strict=True)
-        for who, name, figures in account.outturn
-    ]
-    shed = np.zeros(0)
-    if any(account.shed is not None for account in accounts):
-        parts = [0 * each.utility if each.shed is None else each.shed for each in accounts]
-        shed = stacked(groups, parts)[:, :binds]
+        commitment = CommitmentEntry(
+            pricing=pricing,
+            units=rounds.units,
+            on=rounds.on[:, :binds],
+            dispatch_regret=dispatch_regret,
+            other_regret=other_regret,
+            other_prices=other.energy[:, :binds],
+            other_reserve_prices=other.reserves[:, :binds],
+            other_emissions_price=other.allowance,
+        )
+    shed = [account.shed for account in accounts]
     entry = LedgerEntry(
         cleared=cleared,
         path=terms.path,
         slots=terms.slots.head(binds) if binds else None,
-        prices=paid[0][:, :binds],
-        power=last.power[:, :binds],
-        utility=stacked(groups, [account.utility for account in accounts])[:, :binds],
+        prices=paid.energy[:, :binds],
+        power=rounds.power[:, :binds],
+        utility=_binding(rounds, [account.utility for account in accounts]),
         regret=regret,
         reading_agents=[who for who, _, _ in readings],
         reading_names=[name for _, name, _ in readings],
@@ -142,8 +91,8 @@ def ledger_entry(
         commitment=commitment,
         span=terms.span,
         outturn=Outturn.of(outturn),
-        shed=shed,
-        outages=_outages(last, accounts),
-        **_products_held(last, accounts, paid[1]),
+        shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
+        outages=_outages(rounds, accounts),
+        **_products(rounds, accounts, paid),
     )
     return entry, [account.carry for account in accounts]

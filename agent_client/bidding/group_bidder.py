@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.bidding.bidder import CompiledBidder
-from agent_client.bidding.plain_rounds import MAX_NODES, PlainRounds
+from agent_client.bidding.groups import Horizon
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
+from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
-from agent_client.bidding.tail import Tail
 from agent_client.ledger import Carry
 from agent_client.solvers.subproblem import Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 from protocol.bidding import EXACT_RANGE, RoundParameters
 from protocol.market import NO_LIMIT
-from protocol.messages import Terms
+from protocol.messages import Open
+from protocol.products import Product
 
 
 class BidCurves(NamedTuple):
@@ -37,7 +38,7 @@ class Account:
     regret: Floats
     readings: list[tuple[int, str, Floats]]
     carry: Carry
-    reserves: dict[int, Floats]  # By their place in the auction's list.
+    reserves: dict[Product, Floats]
     emissions: Floats | None  # Per hour.
     outturn: list[tuple[int, str, Floats]]
     shed: Floats | None  # Power.
@@ -51,24 +52,22 @@ class GroupBidder:
         self,
         agents: int,
         subproblem: Subproblem,
-        terms: Terms,
-        parameters: RoundParameters,
-        tail: Tail | None,
+        horizon: Horizon,
+        call: Open,
         basis: Carry | None,
-        emissions_price: float = 0.0,
-        plan: Floats | None = None,
+        plan: Floats | None,
     ) -> None:
-        """A `plan` to start from is by agent, power and then each reserve, and slot."""
-        tree = subproblem.tree
+        """It starts from any `plan`, which is by agent, power and then each reserve, and slot."""
+        tree, terms, carbon_price = subproblem.tree, horizon.terms, horizon.offer.carbon_price
         self._subproblem, self._tree, self._terms = subproblem, tree, terms
         devices, self._priced = len(subproblem.size), len(tree.slot)
-        self._summed = devices > agents or self._priced > len(terms.slots)
+        self.summed = devices > agents or self._priced > len(terms.slots)
         self._slot_starts = np.searchsorted(tree.slot, np.arange(len(terms.slots)))
         self._binding = int(np.searchsorted(tree.slot, terms.binds))
         self._linear, self._quadratic = subproblem.inputs()
-        self._prices = np.zeros((agents, self._priced))
-        if tail and terms.tail and terms.costs:
-            prices, self._quadratic[:] = tail.terms(subproblem, emissions_price)
+        self.prices = np.zeros((agents, self._priced))
+        if horizon.tail and terms.tail and terms.costs:
+            prices, self._quadratic[:] = horizon.tail.terms(subproblem, carbon_price)
             self._linear[:] = -prices
 
         size, anchor = subproblem.size, np.zeros((devices, self._priced))
@@ -79,21 +78,19 @@ class GroupBidder:
             if devices > agents:
                 plan = plan * (size / (size.sum() or 1.0))[:, None, None]
             anchor = plan[:, 0]
-        scale = max(parameters.scale, subproblem.least_scale)
-        if parameters.size_limit is not None and terms.costs:
-            # Nor may a limit far beyond all trade be used to the full at a frozen price.
-            oversize = size > OVERSIZE * parameters.size_limit
-            self._quadratic[oversize, self._priced :] += scale / parameters.size_limit
-        fixed, self._kernel = subproblem.fixed()[:, : self._priced], subproblem.kernel
-        arrays = self._prices, self._linear, self._quadratic, fixed
-        solution = self._kernel.solution if self._kernel else None
-        self._bidder = CompiledBidder(
-            size, anchor, scale, subproblem.slope_range, *arrays, solution
-        )
-        self._sums = self._bidder.summed() if self._summed else None
-        self._power = self._whole = self._bidder.quantity
+        scale = max(call.scale, subproblem.least_scale)
+        if call.size_limit is not None and terms.costs:
+            # Or a limit far beyond all trade would be used to the full at the frozen price.
+            oversize = size > OVERSIZE * call.size_limit
+            self._quadratic[oversize, self._priced :] += scale / call.size_limit
+        fixed, self.kernel = subproblem.fixed()[:, : self._priced], subproblem.kernel
+        arrays = self.prices, self._linear, self._quadratic, fixed
+        solution = self.kernel.solution if self.kernel else None
+        self.energy = CompiledBidder(size, anchor, scale, subproblem.slope_range, *arrays, solution)
+        self._sums = self.energy.summed() if self.summed else None
+        self._power = self._whole = self.energy.quantity
         if subproblem.emissions and terms.costs:
-            subproblem.emissions.linear[:] = -emissions_price * subproblem.emissions.unit[:, None]
+            subproblem.emissions.take_price(carbon_price)
         self._products = self._product_bidders(scale, basis, plan, pooled=devices > agents)
         still = fixed.all(axis=1)
         for product in self._products.values():
@@ -103,23 +100,24 @@ class GroupBidder:
 
     def _product_bidders(
         self, scale: float, basis: Carry | None, plan: Floats | None, *, pooled: bool
-    ) -> dict[int, ProductBidder]:
+    ) -> dict[Product, ProductBidder]:
         subproblem, terms = self._subproblem, self._terms
         columns = dict(subproblem.reserves)
-        for place, product in enumerate(terms.products or ()):
-            if subproblem.emissions and not product.is_reserve:
-                columns[place] = subproblem.emissions
+        if subproblem.emissions:
+            columns |= {p: subproblem.emissions for p in terms.products or () if not p.is_reserve}
         anchors = np.zeros((len(columns), len(subproblem.size), self._priced))
         if basis and basis.reserves is not None and terms.origin is not None:
             held = basis.reserves.reshape(len(subproblem.reserves), len(subproblem.size), -1)
             anchors[: len(held)] = held[..., terms.origin[self._tree.slot]]
         if plan is not None:
-            for anchor, (place, column) in zip(anchors, columns.items(), strict=True):
-                anchor[:] = plan[:, 0 if column is subproblem.emissions else 1 + place]
+            reserves = [product for product in terms.products or () if product.is_reserve]
+            planned = dict(zip(reserves, plan.swapaxes(0, 1)[1:], strict=False))
+            for anchor, (product, column) in zip(anchors, columns.items(), strict=True):
+                anchor[:] = planned.get(product, plan[:, 0])  # Emissions follow the power.
                 anchor[~column.offered] = 0
         return {
-            place: ProductBidder(column, subproblem, anchor, scale, pooled=pooled)
-            for (place, column), anchor in zip(columns.items(), anchors, strict=True)
+            product: ProductBidder(column, subproblem, anchor, scale, pooled=pooled)
+            for (product, column), anchor in zip(columns.items(), anchors, strict=True)
         }
 
     def _respond(self) -> Floats:
@@ -136,24 +134,22 @@ class GroupBidder:
         return np.add.reduceat(weighted, self._slot_starts, axis=1)
 
     def _by_agent(self, values: Floats) -> Floats:
-        return self._by_slot(values.sum(axis=0, keepdims=True) if self._summed else values)
+        return self._by_slot(values.sum(axis=0, keepdims=True) if self.summed else values)
 
-    def offers(self) -> dict[int, ProductLines]:
-        """By each product's place in the auction's list, the arrays that every bid rewrites."""
-        return {place: bidder.lines for place, bidder in self._products.items()}
+    def product_lines(self) -> dict[Product, ProductLines]:
+        """The arrays that every bid rewrites."""
+        return {product: bidder.lines for product, bidder in self._products.items()}
 
-    def _hear(self, prices: Floats, product_prices: list[Floats]) -> None:
-        self._prices[:] = prices[:, self._tree.slot] if self._summed else prices
-        for place, product in self._products.items():
-            product.hear(product_prices[place])
+    def _hear(self, prices: MarketPrices) -> None:
+        self.prices[:] = prices.energy[:, self._tree.slot] if self.summed else prices.energy
+        for product, bidder in self._products.items():
+            bidder.hear(prices.products[product])
 
-    def bid(
-        self, prices: Floats, product_prices: list[Floats], parameters: RoundParameters
-    ) -> BidCurves:
-        self._hear(prices, product_prices)
-        bidder = self._bidder
+    def bid(self, prices: MarketPrices, parameters: RoundParameters) -> BidCurves:
+        self._hear(prices)
+        bidder = self.energy
         if self._terms.quantities_only:
-            self._linear[:, : self._priced] = -self._prices
+            self._linear[:, : self._priced] = -self.prices
             self._power[:] = self._respond()
             return BidCurves(self._by_agent(self._power))
         if parameters.scale < self._subproblem.least_scale:
@@ -162,7 +158,7 @@ class GroupBidder:
         for product in self._products.values():
             product.bidder.propose(parameters)
         response = self._respond()
-        bidder.revise(None if self._kernel else response)
+        bidder.revise(None if self.kernel else response)
         for product in self._products.values():
             product.revise()
         if self._sums is None:
@@ -171,15 +167,6 @@ class GroupBidder:
         quantity, slope, priced = self._by_slot(sums[:3].copy())[:, None]
         dual_residual = sums[3] @ weight / (weight.sum() * bidder.size.sum())
         return BidCurves(quantity, priced / slope, slope, float(dual_residual))
-
-    def plain_rounds(self, run: str) -> PlainRounds | None:
-        """A shorter way to the same bids, if this is one device with nothing but the kernel."""
-        single = len(self._subproblem.size) == 1 and not (
-            self._summed or self._terms.quantities_only
-        )
-        if self._kernel and single and len(self._tree) <= MAX_NODES and not self._terms.products:
-            return PlainRounds(self._bidder, self._kernel, self._prices, run)
-        return None
 
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
@@ -191,39 +178,29 @@ class GroupBidder:
     def missed_targets(self) -> list[str]:
         return self._subproblem.missed_targets() if self._tree.final[0] else []
 
-    def settle(self, scale: float, hull: tuple[Floats, list[Floats]] | None = None) -> Account:
-        """`hull` is the convex-hull prices of energy and of each product, after block bids."""
-        self._bidder.forget()
+    def settle(self, scale: float, hull: MarketPrices | None) -> Account:
+        """`hull` is the convex-hull prices, after block bids."""
+        self.energy.forget()
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
         outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []
         shed = subproblem.shed(self._whole)
-        held = {place: column.quantity for place, column in subproblem.reserves.items()}
+        held = {name: column.quantity for name, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
-        carry = Carry(state=review.carry, power=power, size=self._bidder.size, reserves=anchors)
-        reserves = {place: self._by_agent(values).copy() for place, values in held.items()}
-        emissions = None
-        if column := subproblem.emissions:
-            emissions = self._by_agent(-column.unit[:, None] * column.quantity)
-        inputs = self._linear, self._quadratic
-        taker = PriceTaker(
-            subproblem,
-            inputs,
-            self._whole,
-            review.utility,
-            self._bidder.size,
-            self._products,
-            scale,
-            costs=self._terms.costs,
-        )
-        regrets = [taker.regret(self._prices)]
+        carry = Carry(state=review.carry, power=power, size=self.energy.size, reserves=anchors)
+        reserves = {name: self._by_agent(values).copy() for name, values in held.items()}
+        emissions = self._by_agent(subproblem.emissions.emitted) if subproblem.emissions else None
+        inputs, award = (self._linear, self._quadratic), (self._whole.copy(), review.offered)
+        size, costs = self.energy.size, self._terms.costs
+        taker = PriceTaker(subproblem, inputs, award, size, self._products, scale, costs=costs)
+        regrets = [taker.regret(self.prices)]
         if hull:
-            regrets.append(regrets[0] if subproblem.on is None else taker.lost(self._prices))
-            self._hear(*hull)
-            regrets.append((taker.regret if subproblem.on is None else taker.lost)(self._prices))
+            regrets.append(regrets[0] if subproblem.on is None else taker.lost(self.prices))
+            self._hear(hull)
+            regrets.append((taker.regret if subproblem.on is None else taker.lost)(self.prices))
         return Account(
             self._by_agent(earned) * self._terms.slots.hours,
-            np.array(regrets).T.sum(axis=0, keepdims=True) if self._summed else np.array(regrets).T,
+            np.array(regrets).T.sum(axis=0, keepdims=True) if self.summed else np.array(regrets).T,
             [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
             carry,
             reserves,

@@ -6,12 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.bidding.block_bidders import (
-    BlockBidder,
-    ConverterBlocks,
-    ConvexBlocks,
-    UnitBlocks,
-)
+from agent_client.bidding.block_bidders import ConverterBlocks, ConvexBlocks, UnitBlocks
 from agent_client.bidding.tail import Tail
 from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
@@ -20,11 +15,13 @@ from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.generator import Generator
 from agent_client.devices.outages import ForcedOutages
 from agent_client.model.scenario_tree import Beyond, ScenarioTree
+from agent_client.offers.offer import Offer
+from agent_client.offers.real_time import charged_for_stops, paid_to_follow
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.committed_subproblem import CommittedSubproblem
 from agent_client.solvers.converter_subproblem import ConverterSubproblem, Terminals
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
-from agent_client.solvers.real_time_commitment import follow, paid_to_follow
+from agent_client.solvers.real_time_commitment import follow, nearest_schedule
 from agent_client.solvers.subproblem import Subproblem
 from agent_client.solvers.unit_rules import UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
@@ -34,12 +31,15 @@ from protocol.market import Market
 from protocol.messages import Terms
 from protocol.slots import by_period
 
+BlockBidder = ConvexBlocks | UnitBlocks | ConverterBlocks
+
 
 @dataclass(frozen=True)
 class Horizon:
-    """What one group plans over in an auction, and from which state."""
+    """What one group plans over in an auction, what it offers, and from which state."""
 
     terms: Terms  # With the group's own tail.
+    offer: Offer
     carry: Floats | None
     tail: Tail | None
     awarded: Flags | None = None  # In real time: by unit, when it is to be on from now on.
@@ -97,14 +97,14 @@ class Group:
             forms += [UNIT if member.is_unit() else first, *[further] * len(terminals(member)[1:])]
         return np.array(forms, np.uint8)
 
-    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+    def block_bidder(self, horizon: Horizon) -> BlockBidder:
         subproblem, binds = self.subproblem(horizon), horizon.terms.binds
-        return ConvexBlocks(subproblem, self.forms(), horizon.tail, emissions_price, binds)
+        return ConvexBlocks(subproblem, self.forms(), horizon.tail, horizon.offer, binds)
 
     def subproblem(self, horizon: Horizon) -> Subproblem:
         terms, carry = horizon.terms, horizon.carry
         if terms.behaviour in ("stationary", "replay"):
-            return self._long_run(terms, carry, self.private_path(terms.path or 0))
+            return self._long_run(terms, horizon.offer, carry)
         tree, members = self._tree(terms), self._seen(terms)
         if isinstance(agent := members[0], Custom):
             from agent_client.custom.programme import Compiler
@@ -112,10 +112,9 @@ class Group:
 
             compiler = self._compilers.setdefault(id(agent), Compiler(agent))
             return CustomSubproblem(compiler, tree, carry, terms.products or ())
-        greedy = terms.behaviour == "greedy"
-        return KernelSubproblem(members, tree, carry, terms.products or (), greedy=greedy)
+        return KernelSubproblem(members, tree, carry, terms.products or (), horizon.offer)
 
-    def _long_run(self, terms: Terms, policies: Floats | None, draws: Ints | None) -> Subproblem:
+    def _long_run(self, terms: Terms, offer: Offer, policies: Floats | None) -> Subproblem:
         from agent_client.solvers.stationary import states, subproblems
 
         for member in self.members:
@@ -125,11 +124,11 @@ class Group:
         devices = first.parts() if isinstance(first := self.members[0], SteppedLoad) else devices
         if policies is None:
             tree = states.long_run(devices[0], self.market)
-            return subproblems.StationarySubproblem(devices, self.market, tree)
+            return subproblems.StationarySubproblem(devices, self.market, tree, offer)
         path, chain = terms.slots.state, devices[0].uncertainty
-        if chain and draws is not None:
+        if chain and (draws := self.private_path(terms.path or 0)) is not None:
             path = path * len(chain.states) + draws
-        return subproblems.Replay(devices, self.market, path, policies)
+        return subproblems.Replay(devices, self.market, path, policies, offer)
 
 
 class ConverterGroup(Group):
@@ -139,7 +138,7 @@ class ConverterGroup(Group):
 
 @dataclass
 class UnitGroup(Group):
-    _solver: CommitmentSolver | None = None  # Of the last tender.
+    _solver: CommitmentSolver | None = None  # Of the last block bids.
     _outages: dict[int, dict[int, ForcedOutages]] = field(default_factory=dict)  # By path and unit.
 
     def places_among(self, units: Ints) -> Ints:
@@ -164,28 +163,35 @@ class UnitGroup(Group):
             out[row] = own.known(now, tree) if terms.forecasts else own.all()
         return out
 
-    def _rules(self, units: list[Generator], terms: Terms, carry: Floats | None) -> UnitRules:
-        tree = self._tree(terms)
-        return UnitRules(units, tree, carry, self._forced_out(terms, tree))
-
     def _new_solver(self, horizon: Horizon) -> CommitmentSolver:
-        terms, carry, awarded = horizon.terms, horizon.carry, horizon.awarded
-        units = [member for member in self._seen(terms) if isinstance(member, Generator)]
-        self._solver = CommitmentSolver(self._rules(units, terms, carry), terms.products or ())
-        if awarded is None:
-            self._solver.yield_to_outages(day_ahead=bool(terms.span))
-        else:
+        terms, awarded = horizon.terms, horizon.awarded
+        members = [member for member in self._seen(terms) if isinstance(member, Generator)]
+        tree = self._tree(terms)
+        units, nearest = [horizon.offer.apply(member, tree) for member in members], None
+        if awarded is not None:
             rest = terms.model_copy(update={"tail": awarded.shape[1] - len(terms.slots)})
-            outlook = self._rules(list(map(paid_to_follow, units, awarded)), rest, carry)
-            quick, stop = bool(terms.quick_start), terms.early_stop
-            follow(self._solver, outlook, quick_start=quick, early_stop=stop)
-        return self._solver
+            ahead = self._tree(rest)
+            offered = (horizon.offer.apply(member, ahead) for member in members)
+            paid = list(map(paid_to_follow, offered, awarded))
+            outlook = UnitRules(paid, ahead, horizon.carry, self._forced_out(rest, ahead))
+            nearest = nearest_schedule(outlook)
+            if price := terms.early_stop:
+                rows = zip(units, nearest.on[:, : len(tree)] > 0, strict=True)
+                units = [charged_for_stops(unit, on, price, tree) for unit, on in rows]
+        rules = UnitRules(units, tree, horizon.carry, self._forced_out(terms, tree))
+        self._solver = solver = CommitmentSolver(rules, terms.products or ())
+        if nearest:
+            quick, stop = bool(terms.quick_start), bool(terms.early_stop)
+            follow(solver, nearest, quick_start=quick, early_stop=stop)
+        else:
+            solver.yield_to_outages(day_ahead=bool(terms.span))
+        return solver
 
-    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+    def block_bidder(self, horizon: Horizon) -> BlockBidder:
         return UnitBlocks(self._new_solver(horizon), horizon.tail)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
-        """In the auction that follows a tender."""
+        """In the auction that follows the block bids, with the commitment `on` fixed."""
         if on is None or self._solver is None:
             raise InputError(
                 f"agent {self.members[0].name!r}: commitment: the ISO does not commit units; "
@@ -195,7 +201,7 @@ class UnitGroup(Group):
 
 
 class ConverterUnitGroup(UnitGroup):
-    def block_bidder(self, horizon: Horizon, emissions_price: float) -> BlockBidder:
+    def block_bidder(self, horizon: Horizon) -> BlockBidder:
         solver = self._new_solver(horizon)
         rows = Terminals(self._converters(horizon.terms), solver.tree)
         return ConverterBlocks(solver, rows, horizon.tail)

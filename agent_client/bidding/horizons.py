@@ -1,12 +1,14 @@
 """What each of a host's groups plans over in an auction, from the terms and its journal."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from agent_client.bidding.groups import Group, Horizon, UnitGroup
 from agent_client.bidding.tail import Tail
 from agent_client.ledger import Checkpoint, DayAheadAward
+from agent_client.offers.offer import Offer
 from protocol.arrays import Floats, Ints
 from protocol.journal import Journal
 from protocol.messages import Terms
@@ -26,12 +28,17 @@ def built_on(journal: Journal, terms: Terms) -> tuple[Checkpoint | None, Checkpo
 
 
 def horizons(
-    groups: Sequence[Group], terms: Terms, before: Checkpoint | None, tail_prices: Floats | None
+    groups: Sequence[Group],
+    terms: Terms,
+    before: Checkpoint | None,
+    tail_prices: Floats | None,
+    carbon_price: float | None,
 ) -> Iterator[Horizon]:
     """`tail_prices` has one for each of the host's agents."""
+    offer = Offer(carbon_price or 0.0, greedy=terms.behaviour == "greedy")
     for index, group in enumerate(groups):
         frozen = None if tail_prices is None else Tail(tail_prices[group.rows, None])
-        yield Horizon(terms, before.groups[index].state if before else None, frozen)
+        yield Horizon(terms, offer, before.groups[index].state if before else None, frozen)
 
 
 def in_real_time(
@@ -46,10 +53,10 @@ def in_real_time(
     columns = (periods - award.first) // award.span
     if isinstance(group, UnitGroup) and len(award.on):
         on = award.on.reshape(-1, slots)[group.places_among(units)]
-        return Horizon(terms, horizon.carry, None, on[:, columns] > 0)
+        return replace(horizon, tail=None, awarded=on[:, columns] > 0)
     if (tail := len(periods) - len(terms.slots)) <= 0 or not group.has_memory():
         return horizon
     prices = award.prices.reshape(-1, slots)[group.rows]
     level = max(float(np.median(np.abs(prices))), LEAST_LEVEL * award.scale)
     ahead = Tail(prices[:, columns], power.reshape(-1, slots)[:, columns], level)
-    return Horizon(terms.model_copy(update={"tail": tail}), horizon.carry, ahead)
+    return replace(horizon, terms=terms.model_copy(update={"tail": tail}), tail=ahead)

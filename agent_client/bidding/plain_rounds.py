@@ -1,51 +1,63 @@
-"""A round of one device with no products, from the call's bytes to the bid's.
+"""A fast path for a round of one device with no products, from the call's bytes to the bid's.
 
 With a process for each agent, every round starts with cold caches, and each line of Python costs
-several times what it otherwise would. So this does the least that it can. Whatever it does not
-know to be valid, it leaves untouched for the general path, which also words any complaint.
+several times what it otherwise would. So this skips the message classes. Any call that it does
+not know to be valid is left to the general path. `python benchmarks tuning` measures the gain.
 """
 
 import struct
-from typing import Any
+from typing import Self
 
 from msgpack import Packer
 
-from agent_client.bidding.bidder import CompiledBidder
+from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.native import bid_rule
 from agent_client.solvers.kernel_solver import KernelSolver
-from protocol.arrays import Floats
+from protocol import codec
+from protocol.messages import LARGEST_COUNT
 from protocol.versions import WIRE
 
-MAX_NODES = 5000  # A longer solve must leave the connection free for signs of life.
+MAX_NODES = 5000  # A longer solve must leave the connection free for heartbeats.
 _KEYS = {"v", "run", "seq", "type", "prices", "scale", "pace", "mix", "firm", "repeat"}
 _HEAD = struct.Struct(f"{bid_rule.MIX}d")
-
-
-def _bytes(array: Floats) -> memoryview:
-    return array.data.cast("B")
+_VERSION = WIRE.current
 
 
 class PlainRounds:
-    def __init__(
-        self, bidder: CompiledBidder, solver: KernelSolver, prices: Floats, run: str
-    ) -> None:
-        """`prices` is the array that the bidder reads."""
-        self.prices, self.scale = prices, 0.0  # The scale is that of the last round answered.
-        self._prices, self._call = _bytes(prices), _bytes(bidder.call)
-        self._begin, self._solver = bidder.begin, solver
-        (self._propose,), (self._revise,) = bidder.proposals, bidder.revisions
-        lines = {name: _bytes(getattr(bidder, name)) for name in ("quantity", "price", "slope")}
-        self._bid = {"v": WIRE.current, "type": "bid", "run": run, "seq": 0, **lines}
+    @classmethod
+    def of(cls, rounds: PriceRounds, run: str) -> Self | None:
+        """None unless the host has one device, which the kernel solves with no further terms."""
+        (first, *others), terms = rounds.bidders, rounds.terms
+        if others or first.summed or terms.quantities_only or terms.products or not first.kernel:
+            return None
+        devices, nodes = first.kernel.power.shape
+        return cls(rounds, first.kernel, run) if devices == 1 and nodes <= MAX_NODES else None
+
+    def __init__(self, rounds: PriceRounds, solver: KernelSolver, run: str) -> None:
+        self._rounds, self._solver, self._run = rounds, solver, run
+        bidder, prices = rounds.bidders[0].energy, rounds.bidders[0].prices
+        self._heard = rounds.prices._replace(energy=prices)
+        self._prices, self._call = prices.data.cast("B"), bidder.call.data.cast("B")
+        self._begin, (self._propose,), (self._revise,) = (
+            bidder.begin,
+            bidder.proposals,
+            bidder.revisions,
+        )
+        lines = {key: getattr(bidder, key).data.cast("B") for key in ("quantity", "price", "slope")}
+        self._bid = {"v": _VERSION, "type": "bid", "run": run, "seq": 0, **lines}
         self._pack = Packer(buf_size=32 * prices.size + 256).pack
 
-    def answer(self, call: dict[Any, Any]) -> bytes | None:
-        """`call` is an unpacked message of this version and run, with a new `seq`."""
+    def answer(self, data: bytes, last_seq: int) -> tuple[int, bytes] | None:
+        """The call's `seq` and the encoded bid, if `data` is a new and valid call for prices."""
         try:
-            scale, pace, mix = call["scale"], call["pace"], call["mix"]
+            call = codec.unpack(data)
+            seq, scale, pace, mix = call["seq"], call["scale"], call["pace"], call["mix"]
             firm, repeat = call.get("firm", False), call.get("repeat", False)
             if not (
                 call.keys() <= _KEYS
-                and call["type"] == "prices"
+                and (call["v"], call["run"], call["type"]) == (_VERSION, self._run, "prices")
+                and type(seq) is type(call["v"]) is int
+                and last_seq < seq < LARGEST_COUNT
                 and type(scale) is type(pace) is float
                 and type(firm) is type(repeat) is bool
                 and not len(mix) % 8
@@ -53,7 +65,7 @@ class PlainRounds:
                 return None
             self._call[_HEAD.size : _HEAD.size + len(mix)] = mix
             self._prices[:] = call["prices"]
-        except (KeyError, TypeError, ValueError):
+        except (codec.MalformedError, LookupError, TypeError, ValueError):
             return None
         _HEAD.pack_into(self._call, 0, scale, pace, firm, repeat, len(mix) // 8)
         if not self._begin():
@@ -61,6 +73,5 @@ class PlainRounds:
         self._propose()
         self._solver.solve()
         self._revise()
-        self.scale, self._bid["seq"] = scale, call["seq"]
-        reply: bytes = self._pack(self._bid)
-        return reply
+        self._rounds.prices, self._rounds.scale, self._bid["seq"] = self._heard, scale, seq
+        return seq, self._pack(self._bid)

@@ -5,54 +5,48 @@ import numpy as np
 from agent_client.bidding.product_bidder import ProductBidder
 from agent_client.solvers.subproblem import ProductColumn, Subproblem
 from protocol.arrays import Flags, Floats
+from protocol.products import ALLOWANCES, Product
 
 OVERSIZE = 10  # A size this far above the ISO's size limit counts as no limit.
 RUNAWAY = 1e6  # As does a best response this far above a device's size.
+_Traded = tuple[Product, ProductColumn, Floats, Floats]  # With its prices, and its award.
 
 
 class PriceTaker:
-    """It takes products' prices from their bidders, and overwrites the subproblem's response."""
+    """Measures regret against the offered costs. It overwrites the subproblem's last response."""
 
     def __init__(
         self,
         subproblem: Subproblem,
         inputs: tuple[Floats, Floats],
-        power: Floats,
-        utility: Floats,
+        award: tuple[Floats, Floats],
         size: Floats,
-        products: dict[int, ProductBidder],
+        products: dict[Product, ProductBidder],
         scale: float,
         *,
         costs: bool,
     ) -> None:
-        """The award is the subproblem's last response: this `power`, with this `utility`."""
-        self._subproblem, self._products, self._size, self._scale = (
-            subproblem,
-            products,
-            size,
-            scale,
-        )
-        self._linear, self._quadratic = inputs
-        self._power, self._utility, self._costs = power.copy(), utility, costs
-        self._priced = slice(len(subproblem.tree.slot))
-        self._held = {place: each.column.quantity.copy() for place, each in products.items()}
-        # Under a fixed price, emissions have no bidder.
-        self._taxed: list[tuple[ProductColumn, Floats, Floats]] = []
-        emissions = subproblem.emissions
-        if emissions and all(each.column is not emissions for each in products.values()):
-            self._taxed = [(emissions, -emissions.linear, emissions.quantity.copy())]
+        """The `award` is that response's power and offered utility."""
+        self._subproblem, self._products, self._costs = subproblem, products, costs
+        self._size, self._scale, self._priced = size, scale, slice(len(subproblem.tree.slot))
+        (self._linear, self._quadratic), (self._power, self._utility) = inputs, award
+        self._held = {product: each.column.quantity.copy() for product, each in products.items()}
+        # Under a fixed carbon price, emissions have no bidder.
+        self._taxed: list[_Traded] = []
+        if (emissions := subproblem.emissions) and all(each.is_reserve for each in products):
+            self._taxed = [(ALLOWANCES, emissions, -emissions.linear, emissions.quantity.copy())]
 
-    def _take_product_prices(self) -> list[tuple[ProductColumn, Floats, Floats]]:
-        """Drop the columns' proximal terms. Returns each with its prices and its award."""
-        emissions, taken = self._subproblem.emissions, []
-        for place, product in self._products.items():
-            column, size = product.column, product.bidder.size[:, None]
+    def _take_product_prices(self) -> list[_Traded]:
+        """Replace the columns' proximal terms by the prices that their bidders last heard."""
+        taken = []
+        for product, own in self._products.items():
+            column, size, held = own.column, own.bidder.size[:, None], self._held[product]
             paid = np.zeros(column.linear.shape)
-            paid[:, self._priced] = product.prices
-            unbounded = (column.limit[:, None] > OVERSIZE * size) & (column is not emissions)
+            paid[:, self._priced] = own.prices
+            unbounded = (column.limit[:, None] > OVERSIZE * size) & product.is_reserve
             column.quadratic[:, self._priced] = unbounded * 1e-3 * self._scale / size
-            column.linear[:] = -paid - column.quadratic * self._held[place]
-            taken.append((column, paid, self._held[place]))
+            column.linear[:] = -paid - column.quadratic * held
+            taken.append((product, column, paid, held))
         return taken + self._taxed
 
     def _respond(self, prices: Floats, nearby: Flags) -> Floats:
@@ -79,8 +73,8 @@ class PriceTaker:
         runaway = np.abs(best[:, self._priced]).max(axis=1) > RUNAWAY * self._size
         if runaway.any():
             best = self._respond(prices, unbounded | runaway[:, None])
-        gain = subproblem.review(0).utility - self._utility + paid * (best - held)
-        for column, product_prices, before in others:
+        gain = subproblem.review(0).offered - self._utility + paid * (best - held)
+        for _, column, product_prices, before in others:
             gain += product_prices * (column.quantity - before)
         tail = slice(self._priced.stop, None)
         gain[:, tail] -= self._quadratic[:, tail] * (best[:, tail] ** 2 - held[:, tail] ** 2) / 2
@@ -90,14 +84,13 @@ class PriceTaker:
     def lost(self, prices: Floats) -> Floats:
         """By on/off unit, its lost opportunity: what it could gain with any commitment."""
         subproblem, paid, earned = self._subproblem, self._with_tail(prices), self._utility.copy()
-        places = {id(column): place for place, column in subproblem.reserves.items()}
         reserve_prices, emissions_prices = {}, np.zeros(paid.shape)
-        for column, product_prices, held in self._take_product_prices():
+        for product, _, product_prices, held in self._take_product_prices():
             earned += product_prices * held
-            if column is subproblem.emissions:
-                emissions_prices += product_prices
+            if product.is_reserve:
+                reserve_prices[product] = product_prices[0]
             else:
-                reserve_prices[places[id(column)]] = product_prices[0]
+                emissions_prices += product_prices
         profit = ((earned + paid * self._power) * subproblem.tree.weight).sum(axis=1)
         best = subproblem.best_profit(paid, reserve_prices, emissions_prices)
         lost: Floats = np.maximum(best - subproblem.by_owner(profit), 0)

@@ -4,6 +4,7 @@ Emissions are counted as the power that would cause them, so their slopes need n
 own. Each node bids for the allowances that it needs, and the agent sends only the sum.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from agent_client.bidding.bidder import CompiledBidder
 from agent_client.native import bid_rule
 from agent_client.native.loader import bind
 from agent_client.solvers.subproblem import ProductColumn, Subproblem
+from protocol import messages
 from protocol.arrays import Floats, Ints
+from protocol.products import Product
 
 
 class ProductLines(NamedTuple):
@@ -27,7 +30,13 @@ class ProductLines(NamedTuple):
 
 class ProductBidder:
     def __init__(
-        self, column: ProductColumn, subproblem: Subproblem, anchor: Floats, scale: float, *, pooled: bool
+        self,
+        column: ProductColumn,
+        subproblem: Subproblem,
+        anchor: Floats,
+        scale: float,
+        *,
+        pooled: bool,
     ) -> None:
         """With `pooled`, the devices belong to one agent."""
         self.column, tree, nodes = column, subproblem.tree, anchor.shape[1]
@@ -61,3 +70,30 @@ class ProductBidder:
         """Write this round's bids into `lines`."""
         self.bidder.revise(self._response)
         self._add_up()
+
+
+class JoinedLines:
+    """A host's bid for one product. Who offers it, and so the order of the rows, stays fixed."""
+
+    def __init__(self, place: int, parts: list[ProductLines]) -> None:
+        self._place, self._parts = place, parts
+        self._order = np.argsort(np.concatenate([part.agents for part in parts]))
+
+    def current(self) -> messages.Offer:
+        lines = self._parts[0]
+        if len(self._parts) > 1:
+            columns = zip(*self._parts, strict=True)
+            lines = ProductLines(*(np.concatenate(column)[self._order] for column in columns))
+        return messages.Offer(product=self._place, **lines._asdict())
+
+
+def joined(
+    products: Sequence[Product], groups: Sequence[tuple[list[int], dict[Product, ProductLines]]]
+) -> list[JoinedLines]:
+    """From each group's rising rows among the host's agents, and its lines by product."""
+    found = []
+    for place, product in enumerate(products):
+        offering = [(rows, lines[product]) for rows, lines in groups if product in lines]
+        if parts := [own._replace(agents=np.take(rows, own.agents)) for rows, own in offering]:
+            found.append(JoinedLines(place, parts))
+    return found

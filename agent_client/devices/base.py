@@ -73,6 +73,10 @@ class Participant(Identity):
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
         return any(levels.actual is not None for levels in self.series().values())
 
+    def depends_on_state(self) -> bool:
+        """Whether any of its series varies with the state of a Markov chain."""
+        return any(each.table[0].size > 1 for each in self.series().values())
+
     def with_series(self, change: Callable[[SeriesValues], SeriesValues]) -> Self:
         def changed(value: Any) -> Any:
             if isinstance(value, dict):
@@ -148,8 +152,8 @@ class Device(Participant):
     def problem(self, tree: ScenarioTree) -> Problem:
         """The model for the kernel, from the device's initial state."""
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem | None:
-        """In greedy mode, what it solves from the state `start`, if not its own problem."""
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem | None:
+        """In greedy mode, what it solves from the state `start`, in place of `problem`."""
         return None
 
     def reserve_offers(self) -> dict[str, Any]:
@@ -200,8 +204,8 @@ class Device(Participant):
         """Itself, once that state is known. Only a cyclic device changes."""
         return self
 
-    def price_ceiling(self, tree: ScenarioTree) -> float | Floats:
-        """The highest price that it plans with in a tail: above it, no limit might hold it back."""
+    def price_ceiling(self, tree: ScenarioTree, problem: Problem | None = None) -> float | Floats:
+        """The price above which its response to `problem`, or to its own, might have no bound."""
         return np.inf
 
     def reading(self, state: Floats) -> Floats:

@@ -200,7 +200,7 @@ class Battery(BatteryFields):
         hourly: Floats = rule_curve.edge_worth(self, tree) / tree.hours
         return hourly
 
-    def price_ceiling(self, tree: ScenarioTree) -> Floats:
+    def price_ceiling(self, tree: ScenarioTree, problem: Problem | None = None) -> Floats:
         return np.where(tree.in_tail & rule_curve.ignores_frozen_price(self, tree), 0.0, np.inf)
 
     def missed_target(self, state: Floats) -> str | None:
@@ -222,9 +222,8 @@ class Battery(BatteryFields):
             down_quadratic=at(tree, self.wear_quadratic),
         )
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem:
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem:
         """It offers its inflow, and otherwise moves only as far as its limits make it."""
-        problem = self.problem(tree)
         stage = problem.stages
         least, most = (at(tree, self.stated(name)) for name in _LIMITS[1:])
         short = stage["low"] - stage["retention"] * start - stage["drift"]

@@ -1,7 +1,7 @@
 """Demand that can wait."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
@@ -19,7 +19,6 @@ from agent_client.devices.windows import (
 )
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
-from protocol.arrays import Floats
 from protocol.products import Product
 
 
@@ -68,9 +67,9 @@ class DeferrableLoad(Device):
         table = stages(len(dt), retention=goes_on, low=least, high=most, up_gain=dt, up_limit=limit)
         return Problem(table, False)
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem:
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem:
         """It runs as soon as it may."""
-        return self.problem(tree).altered(linear=-1.0)
+        return problem.altered(linear=-1.0)
 
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp

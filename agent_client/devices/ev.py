@@ -93,13 +93,13 @@ class ElectricVehicle(Device):
         )
         return Problem(table, False)
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem:
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem:
         """It charges flat out from arrival until it holds what it needs."""
         enough = sum(
             ((arrive <= tree.period) & (tree.period < depart)) * np.maximum(comes_with, due)
             for arrive, depart, comes_with, due in self._windows(tree)
         )
-        return self.problem(tree).altered(linear=-1.0, down_limit=0.0, high=enough)
+        return problem.altered(linear=-1.0, down_limit=0.0, high=enough)
 
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp

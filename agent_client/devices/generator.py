@@ -223,11 +223,12 @@ class Generator(Device):
         most = reduce(np.maximum, [peak(hint) for hint in hints if hint is not None])
         return np.where(most > 0, most, 1.0)
 
-    def price_ceiling(self, tree: ScenarioTree) -> float | Floats:
+    def price_ceiling(self, tree: ScenarioTree, problem: Problem | None = None) -> float | Floats:
         if self.max_power is not None or self.ramp_up is not None:
             return np.inf
-        dearest = tree.values(self.cost_linear) + self.problem(tree).segments()[-1, 1]
-        return np.where(at(tree, self.cost_quadratic) > 0, np.inf, dearest)
+        problem = problem or self.problem(tree)
+        dearest = problem.stages["linear"] + problem.segments()[-1, 1]
+        return np.where(problem.stages["quadratic"] > 0, np.inf, dearest)
 
     @cached_property
     def _corridors(self) -> dict[int, tuple[Floats, Floats] | None]:

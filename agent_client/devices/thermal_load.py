@@ -1,7 +1,7 @@
 """A cooled or heated building: the paper's consumer."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -84,9 +84,9 @@ class ThermalLoad(Device):
         )
         return Problem(table, False, self._sign * self.initial_temperature)
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem:
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem:
         """It holds mid comfort as nearly as it can."""
-        return self.problem(tree).altered(quadratic=1.0)
+        return problem.altered(quadratic=1.0)
 
     def state_grid(self, tree: ScenarioTree) -> Floats:
         """Fine near mid comfort, and out to wherever the room could settle."""

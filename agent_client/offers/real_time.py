@@ -1,4 +1,4 @@
-"""The offers that hold a unit to its day-ahead commitment."""
+"""The offers that hold a unit to its day-ahead commitment in real time."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.offers.offered import Offered
+from agent_client.offers.offer import Offered
 from protocol.arrays import Flags
 
 Unit = Offered[Generator]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
 from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
+from agent_client.solvers.kernel_solver import packed
 from agent_client.solvers.reserve_solver import reserve_table
 from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
@@ -20,13 +20,8 @@ from protocol.products import Product
 WORK_A_PERIOD = 8  # Beside that of a convex device.
 
 
-def _ranges(tables: Sequence[Any]) -> Any:
-    ends = np.cumsum([0, *map(len, tables)], dtype=np.int64)
-    return np.column_stack([ends[:-1], ends[1:]])
-
-
 class CommitmentSolver:
-    """After `respond`, `on` and `supply` hold each unit's schedule, and `costs` its offered cost."""
+    """After `respond`, `on` and `supply` hold each unit's schedule, and `costs` its ask."""
 
     def __init__(self, rules: UnitRules, products: Sequence[Product]) -> None:
         units = rules.units
@@ -35,17 +30,16 @@ class CommitmentSolver:
         self.reserves = reserves = [product for product in products if product.is_reserve]
         placed = [(unit, slice(row, row + 1)) for row, unit in enumerate(units)]
         self._offers = reserve_table(placed, reserves)
-        tables = [p.segments() for p in rules.problems], [u.rules.startup_steps for u in units]
-        self._ranges = np.hstack([_ranges(table) for table in tables])
-        self._tables = [np.concatenate(table, dtype=float) for table in tables]
+        curves, ranges = packed([each.problem.segments() for each in rules.offered])
+        self._steps, step_ranges = packed([unit.rules.startup_steps for unit in units])
+        self._curves, self._ranges = curves, np.hstack([ranges, step_ranges])
 
         shape = self.stages.shape
         self._orders, self.on = np.zeros((2, *shape), np.int64)
         self._prices, self._reserve_prices = np.zeros(shape), np.zeros((shape[1], len(reserves)))
         self.supply = np.zeros((*shape, 1 + len(reserves)))  # Its power, and then each reserve.
-        self.costs, self._surcharges = np.zeros((2, *shape))
-        for row, each in zip(self._surcharges, rules.offered, strict=True):
-            row[:] = each.surcharge
+        self.costs = np.zeros(shape)
+        self.surcharges = np.array([self.costs[0] + each.surcharge for each in rules.offered])
         self._cost_weight: list[Floats] = []
         self._room = 1
         self._calls = self._bound()
@@ -65,7 +59,8 @@ class CommitmentSolver:
             bind(
                 kernel.schedule,
                 *(array[rows] for array in own),
-                *(*self._tables, sides, offline, self._reserve_prices, times, cost_weight),
+                *(self._curves, self._steps, sides, offline, self._reserve_prices),
+                *(times, cost_weight),
                 np.empty((1024 * self._room, 2)),
                 np.empty((2, (1024 + 16 * periods) * self._room, 2)),
                 np.zeros((2 * periods, 2 * count + 1, 2)),
@@ -92,10 +87,9 @@ class CommitmentSolver:
         Without instructions, it raises InputError for a unit that has no schedule at all.
         """
         self._prices[:], self._reserve_prices[:] = prices, reserve_prices.T
-        own, unable = self.rules.orders, np.zeros(len(self.units), bool)
-        self._orders[:] = own if instructions is None else np.minimum(own, instructions)
-        if instructions is not None:
-            unable = (own + instructions == OFF + ON).any(axis=1)
+        own = self.rules.orders
+        told = own if instructions is None else instructions
+        self._orders[:] = np.minimum(own, told)
         if on_prices is not None:
             fixed = self.stages["fixed"].copy()
             self.stages["fixed"] -= on_prices / self.tree.weight
@@ -109,8 +103,9 @@ class CommitmentSolver:
         if on_prices is not None:
             self.stages["fixed"] = fixed
             self.costs += on_prices * self.on
-        self.costs += self._surcharges
-        unable = unable | (self.costs[:, 0] > NEVER / 2)
+        self.costs += self.surcharges
+        unable: Flags = self.costs[:, 0] > NEVER / 2
+        unable |= (own + told == OFF + ON).any(axis=1)
         if instructions is None and unable.any():
             raise self._stuck(int(unable.argmax()))
         return unable
@@ -145,7 +140,7 @@ class CommitmentSolver:
 
     def _is_uncertain(self, row: int) -> bool:
         unit = self.units[row]
-        return unit.may_be_surprised() or any(s.table[0].size > 1 for s in unit.series().values())
+        return unit.may_be_surprised() or unit.depends_on_state()
 
     def profits(self) -> Floats:
         """At the prices that they responded to."""
@@ -166,7 +161,7 @@ class CommitmentSolver:
         since = np.where(switches, clock[:-1], -facts["hours"][:, None])
         hours = clock[periods] - np.maximum.accumulate(since, axis=1)[:, periods - 1]
         before, after = on[:, periods - 1], on[:, periods]
-        cold = np.maximum(facts["min_down_hours"], self._tables[1][self._ranges[:, 3] - 1, 0])
+        cold = np.maximum(facts["min_down_hours"], self._steps[self._ranges[:, 3] - 1, 0])
         hours = np.minimum(hours, np.where(before, facts["min_up_hours"][:, None], cold[:, None]))
         earlier, then = stages[:, periods - 1], stages[:, periods]
         ramps = then["up_limit"] < then["high"] - earlier["low"]

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from agent_client.devices.commitment import SOONER
 from agent_client.devices.generator import Generator
 from agent_client.devices.outages import DERATED, FORCED, LIMITED, PLANNED
-from agent_client.model.stages import Problem, ReserveRoom
-from agent_client.offers.offer import Offer
-from agent_client.offers.offered import Offered
+from agent_client.model.stages import ReserveRoom
+from agent_client.offers.offer import Offer, Offered
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.subproblem import Placed, Review, UnitOutages
@@ -37,13 +35,17 @@ class CommittedSubproblem(KernelSubproblem):
         if (unable := free.respond(np.zeros(1), np.zeros(1), on)).any():
             raise self._broken(unable)
 
-    def _offered(self, offer: Offer, carry: Floats | None) -> list[Offered[Generator]]:
+    def _apply(self, offer: Offer, carry: Floats | None) -> list[Offered[Generator]]:
         """The units as they were offered in block bids, within the limits of their commitment."""
         rules, offered = self._free.rules, []
         stages = rules.committed_stages(self.on)
         for unit, own, more in zip(rules.offered, stages, self._offline, strict=True):
-            fixed = unit.restricted(partial(Problem.altered, **{k: own[k] for k in _LIMITS}))
-            offered.append(replace(fixed, room=ReserveRoom(own["low"], own["high"] + more)))
+            limits = {name: own[name] for name in _LIMITS}
+            true = problem = unit.true_problem.altered(**limits)
+            if unit.problem is not unit.true_problem:
+                problem = unit.problem.altered(**limits)
+            room = ReserveRoom(own["low"], own["high"] + more)
+            offered.append(replace(unit, true_problem=true, problem=problem, room=room))
         return offered
 
     def _broken(self, units: Flags) -> InputError:
@@ -87,7 +89,9 @@ class CommittedSubproblem(KernelSubproblem):
             unit, hours = devices[row][0], self._hours[row, period] + SOONER
             assert isinstance(unit, Generator)
             switching[row, period] = unit.rules.switching_cost(hours, start=self.on[row, period])
-        return super()._utility(np.where(self.on, costs, 0.0), devices) - switching / self.tree.hours
+        return (
+            super()._utility(np.where(self.on, costs, 0.0), devices) - switching / self.tree.hours
+        )
 
     def review(self, binding: int) -> Review:
         review = super().review(binding)
@@ -100,7 +104,8 @@ class CommittedSubproblem(KernelSubproblem):
         switch = self._free.rules.first_switches
         may_stop = (floor >= switch["stop_low"]) & (reach <= switch["stop_high"])
         carry = [self.on[:, 0], self._hours[:, 1], power, may_stop]
-        return replace(review, carry=np.concatenate(carry))
+        offered = review.offered - self._free.surcharges / self.tree.weight
+        return Review(review.utility, offered, [], np.concatenate(carry))
 
     def outages(self) -> UnitOutages | None:
         rules = self._free.rules
@@ -116,7 +121,7 @@ class CommittedSubproblem(KernelSubproblem):
         return UnitOutages(states.astype(np.uint8), rules.available * ~rules.out)
 
     def best_profit(
-        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats | float
+        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats
     ) -> Floats:
         paid = np.zeros((len(self._free.reserves), len(self.tree)))
         for reserve, values in reserve_prices.items():

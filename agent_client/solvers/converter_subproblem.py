@@ -48,7 +48,9 @@ class ConverterSubproblem(Terminals, Subproblem):
         self._linear, self._quadratic = intake.inputs()
         if column := intake.emissions:
             rate = self.at_first(-column.unit)
-            self.emissions = ProductColumn.of_emissions(rate, column.size[self.owner], len(self.tree))
+            self.emissions = ProductColumn.of_emissions(
+                rate, column.size[self.owner], len(self.tree)
+            )
 
     def fixed(self) -> Flags:
         fixed: Flags = self._intake.fixed()[self.owner]
@@ -90,12 +92,14 @@ class ConverterSubproblem(Terminals, Subproblem):
         return UnitOutages(own.states[self.owner], self.gain * own.available[self.owner])
 
     def best_profit(
-        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats | float
+        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats
     ) -> Floats:
         margin = self.total(self.gain * prices + emissions_prices)
-        return self.at_first(self._intake.best_profit(margin, reserve_prices, 0.0))
+        return self.at_first(self._intake.best_profit(margin, reserve_prices, np.zeros(1)))
 
     def review(self, binding: int) -> Review:
         review = self._intake.review(binding)
         readings = [(int(self.first[who]), name, values) for who, name, values in review.readings]
-        return Review(self.at_first(review.utility), self.at_first(review.offered), readings, review.carry)
+        return Review(
+            self.at_first(review.utility), self.at_first(review.offered), readings, review.carry
+        )

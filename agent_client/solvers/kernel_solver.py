@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,12 @@ from protocol.arrays import Flags, Floats, Ints
 def row_slices(counts: Iterable[int]) -> list[slice]:
     """The rows of blocks of these sizes, laid one after another."""
     return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+
+def packed(tables: Sequence[Any]) -> tuple[Floats, Ints]:
+    """The tables one after another, and the row at which each begins and ends."""
+    ends = np.cumsum([0, *map(len, tables)], dtype=np.int64)
+    return np.concatenate(tables, dtype=float), np.column_stack([ends[:-1], ends[1:]])
 
 
 def _form(problem: Problem) -> int:
@@ -56,9 +63,8 @@ class KernelSolver:
                 root["down_limit"] = np.maximum(root["down_limit"], drop * problem.derated)
         self._parent, self._weight = np.array(parent, np.int64), np.array(weight, float)
         self._order = np.zeros(nodes, np.int64)
-        bind(
-            tree_passes.leaves_first, self._parent, np.zeros((2, nodes + 1), np.int64), self._order
-        )()
+        scratch = np.zeros((2, nodes + 1), np.int64)
+        bind(tree_passes.leaves_first, self._parent, scratch, self._order)()
         # The state limits before tightening: those planned within, and those that must be kept.
         self.aims = self._limits = np.array([self.stages["low"], self.stages["high"]])
         if any(problem.limits for problem in problems):
@@ -68,10 +74,8 @@ class KernelSolver:
                     self._limits[0, rows], self._limits[1, rows] = problem.limits
         bind(tree_passes.tighten, self.stages, self.start, self._parent)()
 
-        segments = [problem.segments() for problem in problems]
-        self._segments = np.concatenate(segments)
-        ends = np.cumsum([0, *map(len, segments)], dtype=np.int64)
-        self.ranges = np.repeat(np.column_stack([ends[:-1], ends[1:]]), counts, axis=0)
+        self._segments, ranges = packed([problem.segments() for problem in problems])
+        self.ranges = np.repeat(ranges, counts, axis=0)
         self.form = np.repeat([_form(problem) for problem in problems], counts).astype(np.int64)
         self.solution = np.zeros((devices, nodes, 4))
         self.linear, self.quadratic = np.zeros((2, devices, nodes))

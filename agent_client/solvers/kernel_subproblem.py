@@ -10,12 +10,18 @@ from agent_client.devices.fleet import Fleet
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
 from agent_client.native.kernel import POWER_IS_STATE
-from agent_client.offers.offer import TRUTHFUL, Offer
-from agent_client.offers.offered import Offered
+from agent_client.offers.offer import TRUTHFUL, Offer, Offered
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver, row_slices
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
-from agent_client.solvers.subproblem import ITERATIVE_RANGE, Placed, ProductColumn, Review, Subproblem, shed_by
+from agent_client.solvers.subproblem import (
+    ITERATIVE_RANGE,
+    Placed,
+    ProductColumn,
+    Review,
+    Subproblem,
+    shed_by,
+)
 from protocol.arrays import Flags, Floats
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
 from protocol.market import NO_LIMIT
@@ -28,7 +34,8 @@ SOLVER_BREACH = 1e-5  # Of a store that an iterative solver takes.
 class KernelSubproblem(Subproblem):
     """Built-in devices, and fleets of them, solved exactly.
 
-    `_solver` responds for the offered devices. `_truth` only audits its plans, for the true ones.
+    `_solver` responds. `_truth` audits its plans for the true devices, and `_asking` for the
+    offered ones. All three are one solver unless an offer or a greedy rule sets them apart.
     """
 
     def __init__(
@@ -50,27 +57,31 @@ class KernelSubproblem(Subproblem):
         self._true = list(zip(devices, slices, strict=True))
         self._levels: Floats | None = None
         self._cyclic = any(device.is_cyclic() for device in devices)
-        if self._cyclic and (carry is not None or offer.fixed_rules):
+        if self._cyclic and (carry is not None or offer.greedy):
             carry, levels = (None, self._lowest_levels()) if carry is None else np.split(carry, 2)
             self._levels = levels
             self._true = [(each.started_at(levels[rows, None]), rows) for each, rows in self._true]
-        offered = self._offered(offer, carry)
-        self._bidding = [(each.device, rows) for each, rows in zip(offered, slices, strict=True)]
+        offered = self._apply(offer, carry)
+        self._offered = list(zip(offered, slices, strict=True))
+        self._bidding = [(each.device, rows) for each, rows in self._offered]
         for device, rows in self._bidding:
             self.size[rows] = np.ravel(device.size())
         shared = tree.parent, tree.weight, carry, counts
-        self._truth = self._solver = KernelSolver([each.problem for each in offered], *shared)
-        if not all(each.is_truthful for each in offered):
-            self._truth = KernelSolver([each.true_problem for each in offered], *shared)
-            self._truth.start = self._solver.start  # A cyclic store may yet choose it.
-        if tree.beyond or offer.fixed_rules:
+        self._truth = KernelSolver([each.true_problem for each in offered], *shared)
+        self._asking = self._solver = self._truth
+        if any(each.problem is not each.true_problem for each in offered):
+            self._asking = self._solver = KernelSolver([each.problem for each in offered], *shared)
+        if any(each.rule for each in offered):
+            self._solver = KernelSolver([each.rule or each.problem for each in offered], *shared)
+        self._truth.start = self._asking.start = self._solver.start  # A cyclic store may choose it.
+        if tree.beyond or offer.greedy:
             self._size_up()
-        heeds = [each.heeds_prices for each in offered]
+        heeds = [not each.rule or each.device.greedy_heeds_prices for each in offered]
         self._heeds = None if all(heeds) else np.repeat(heeds, counts)[:, None] * 1.0
-        self._add_products(list(zip(offered, slices, strict=True)), products)
+        self._add_products(products)
         self._totals = self._energy_limits()
 
-    def _offered(self, offer: Offer, carry: Floats | None) -> Sequence[Offered[Any]]:
+    def _apply(self, offer: Offer, carry: Floats | None) -> Sequence[Offered[Any]]:
         return [
             offer.apply(device, self.tree, None if carry is None else carry[rows, None])
             for device, rows in self._true
@@ -91,9 +102,7 @@ class KernelSubproblem(Subproblem):
             levels[rows, None] = np.clip(0.0, *device.start_range(self.tree))
         return levels
 
-    def _add_products(
-        self, offered: list[tuple[Offered[Device], slice]], products: Sequence[Product]
-    ) -> None:
+    def _add_products(self, products: Sequence[Product]) -> None:
         self._more: ReserveSolver | None = None
         self._allowed: float | Floats = LARGEST_BREACH
         if any(device.emits() for device, _ in self._bidding):
@@ -102,9 +111,10 @@ class KernelSubproblem(Subproblem):
                 rate[rows] = np.ravel(device.emission_rate())
             self.emissions = ProductColumn.of_emissions(rate, self.size, len(self.tree))
             self._emits_by_power = self.emissions.offered[:, None].copy()
-        if any(d.reserve_offers() or d.chooses_start() or d.beyond_stages() for d, _ in self._bidding):
+        devices = (device for device, _ in self._bidding)
+        if any(d.reserve_offers() or d.chooses_start() or d.beyond_stages() for d in devices):
             self._more = more = ReserveSolver(
-                self._solver, offered, self.size, self.tree, products, self.emissions
+                self._solver, self._offered, self.size, self.tree, products, self.emissions
             )
             self.reserves, self.least_scale = more.columns, more.least_scale
             if more.in_programme.any():
@@ -136,15 +146,6 @@ class KernelSubproblem(Subproblem):
         further = self.emissions or self._totals or self._more or self._heeds is not None
         return None if further else self._solver
 
-    def reset(self) -> bool:
-        if self._totals or self.slope_range == ITERATIVE_RANGE:
-            return False
-        solver = self._solver
-        solver.linear[:] = solver.quadratic[:] = solver.solution[:] = 0
-        for column in filter(None, (*self.reserves.values(), self.emissions)):
-            column.linear[:] = column.quadratic[:] = column.quantity[:] = 0
-        return True
-
     def fixed(self) -> Flags:
         return self._solver.fixed()
 
@@ -152,10 +153,8 @@ class KernelSubproblem(Subproblem):
         if (emissions := self.emissions) is None:
             return self._by_rule(linear, quadratic, costs=costs)
         emits = self._emits_by_power
-        linear, quadratic = (
-            linear + emits * emissions.linear,
-            quadratic + emits * emissions.quadratic,
-        )
+        linear = linear + emits * emissions.linear
+        quadratic = quadratic + emits * emissions.quadratic
         power = self._by_rule(linear, quadratic, costs=costs)
         np.copyto(emissions.quantity, power, where=emits | ~emissions.offered[:, None])
         return power
@@ -210,17 +209,16 @@ class KernelSubproblem(Subproblem):
     def _stuck(self, row: int, period: int) -> Exception:
         device, where = self._owner(row)
         message = where + ": ".join(device.stuck(period))
-        random = any(levels.table[0].size > 1 for levels in device.series().values())
         if device.may_be_surprised():
             return ShortSightError(message + UNFORESEEN)
-        if self.tree.period[0] > 0 and (random or device.is_cyclic()):
+        if self.tree.period[0] > 0 and (device.depends_on_state() or device.is_cyclic()):
             return ShortSightError(message)
         return InputError(message)
 
     def ceiling(self) -> Floats:
         ceiling = np.empty((len(self.size), len(self.tree)))
-        for device, rows in self._bidding:
-            ceiling[rows] = device.price_ceiling(self.tree)
+        for each, rows in self._offered:
+            ceiling[rows] = each.device.price_ceiling(self.tree, each.problem)
         return ceiling
 
     def _utility(self, costs: Floats, devices: Sequence[Placed]) -> Floats:
@@ -250,8 +248,8 @@ class KernelSubproblem(Subproblem):
         if self._cyclic:
             carry = np.append(carry, self._truth.start if self._levels is None else self._levels)
         utility = offered = self._utility(costs, self._true)
-        if self._solver is not self._truth:
-            offered = self._utility(self._solver.audit()[0], self._bidding)
+        if self._asking is not self._truth:
+            offered = self._utility(self._asking.audit(self._solver.solution)[0], self._bidding)
         return Review(utility, offered, readings, carry)
 
     def unearned(self) -> Floats:

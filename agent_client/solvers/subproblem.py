@@ -128,12 +128,8 @@ class Subproblem(ABC):
         """Of on/off units, if any can be out or derated."""
         return None
 
-    def reset(self) -> bool:
-        """Forget past responses, so as to answer as a new one would. False if it cannot."""
-        return False
-
     def best_profit(
-        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats | float
+        self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats
     ) -> Floats:
         """Of on/off units: the most that each could earn at these prices, with any commitment.
 

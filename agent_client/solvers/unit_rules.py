@@ -9,9 +9,8 @@ import numpy as np
 from agent_client.devices.commitment import LONG_ENOUGH, SLACK, SwitchLimits, UnitState
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import UNLIMITED, Stages
-from agent_client.offers.offer import TRUTHFUL
-from agent_client.offers.offered import Offered
+from agent_client.model.stages import STAGE, UNLIMITED, Stages
+from agent_client.offers.offer import TRUTHFUL, Offered
 from protocol.arrays import Flags, Floats
 from protocol.blocks import FREE, OFF, ON
 
@@ -56,9 +55,8 @@ class UnitRules:
         if carry is not None:
             for name, values in zip(UnitState._fields, carry.reshape(-1, len(units)), strict=True):
                 self.facts[name] = values
-        self.problems = [each.problem for each in self.offered]
-        plain = np.concatenate([problem.stages.view(float) for problem in self.problems])
-        self.stages: Stages = plain.view(self.problems[0].stages.dtype)
+        plain = np.concatenate([each.problem.stages.view(float) for each in self.offered])
+        self.stages: Stages = plain.view(STAGE)
         self.available = self.stages["high"].copy()
 
         self.out, self.unforeseen, self.tripped = np.zeros((3, *self.stages.shape), bool)

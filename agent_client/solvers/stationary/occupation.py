@@ -20,14 +20,6 @@ def _matrix(rows: Ints, values: Floats | float, count: int) -> sparse.csr_array:
     return sparse.csr_array((entries, (rows, np.arange(len(rows)))), (count, len(rows)))
 
 
-def _state_costs(problem: Problem, node: Ints, state: Floats) -> Floats:
-    stage, pieces = problem.stages[0, node], problem.segments()
-    off = state - stage["target"]
-    curve = (pieces[:, 2] + pieces[:, 1] * (state[:, None] - pieces[:, 0])).max(axis=1)
-    costs: Floats = stage["fixed"] + (stage["linear"] + stage["quadratic"] * off) * off + curve
-    return costs
-
-
 class Occupation:
     """Feasible `x >= 0` have `equal @ x == target` and `under @ x <= 0`.
 
@@ -100,9 +92,19 @@ class Occupation:
         if not problem.power_is_state:
             controls = [summed(-self._size), summed(self._size)]
             self.power = sparse.hstack([0 * shares, *controls, none], "csr")
-        paid = [summed(self._size * at[name]) for name in ("up_cost", "down_cost")]
-        held = _matrix(node, _state_costs(problem, node, after), nodes)
-        self.cost = sparse.hstack([held, *paid, none], "csr")
+        self.cost = self.cost_to(problem)
+
+    def cost_to(self, problem: Problem) -> sparse.csr_array:
+        """`cost`, to any problem that has the same dynamics."""
+        stages, pieces, points = problem.stages[0], problem.segments(), len(self.grid)
+        node, state, nodes = self._cell // points, self.grid[self._end], len(stages)
+        stage, owner = stages[node], np.arange(nodes * points) // points
+        off = state - stage["target"]
+        curve = (pieces[:, 2] + pieces[:, 1] * (state[:, None] - pieces[:, 0])).max(axis=1)
+        held = stage["fixed"] + (stage["linear"] + stage["quadratic"] * off) * off + curve
+        rates = stages["up_cost"][owner], stages["down_cost"][owner], np.zeros(len(owner))
+        paid = [_matrix(owner, self._size * rate, nodes) for rate in rates]
+        return sparse.hstack([_matrix(node, held, nodes), *paid], "csr")
 
     def play(self, solution: Floats, path: Ints) -> Floats:
         """Rows of (state, up, down) along a path of nodes: the means given the path so far."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from agent_client.devices import Device
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import POWER, STATE
+from agent_client.model.stages import POWER, STATE, Problem
+from agent_client.offers.offer import TRUTHFUL, Offer
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.stationary import states
 from agent_client.solvers.stationary.mixture import Mixture
@@ -18,26 +19,31 @@ from protocol.errors import InputError
 from protocol.market import Market
 
 
-def occupation(device: Device, market: Market, tree: ScenarioTree) -> Occupation | None:
+def occupation(
+    device: Device, market: Market, tree: ScenarioTree, offer: Offer = TRUTHFUL
+) -> Occupation | None:
     """None for a device with no memory, whose nodes can be solved one by one."""
     grid = device.state_grid(tree)
     if grid is None:
         return None
-    problem, follows = device.unending().problem(tree), states.transition(device, market)
+    problem, follows = (
+        offer.apply(device.unending(), tree).problem,
+        states.transition(device, market),
+    )
     return Occupation(problem, tree, follows, grid, float(device.size()))
 
 
 class _Memoryless:
-    def __init__(self, device: Device, tree: ScenarioTree) -> None:
-        self._solver = KernelSolver([device.problem(tree)], tree.parent, tree.weight)
+    def __init__(self, problem: Problem, tree: ScenarioTree) -> None:
+        self._tree, self._solver = tree, KernelSolver([problem], tree.parent, tree.weight)
 
     def respond(self, linear: Floats, quadratic: Floats, costs: bool) -> Floats:
         return self._solver.respond(linear[None], quadratic[None], costs=costs).ravel()
 
-    def review(self) -> tuple[Floats, Floats, Floats]:
-        """Costs and states by node, and the policy."""
-        solver = self._solver
-        return solver.audit()[0][0], solver.states()[0], solver.solution.ravel()
+    def review(self, problem: Problem) -> tuple[Floats, Floats, Floats]:
+        """The last response's costs to this problem and its states, by node, and its policy."""
+        plan, auditor = self._solver.solution, _Memoryless(problem, self._tree)._solver
+        return auditor.audit(plan)[0][0], plan[0, :, STATE].copy(), plan.ravel()
 
 
 class _Gridded:
@@ -55,9 +61,9 @@ class _Gridded:
                 f"limits in the long run (HiGHS: {error}); widen its limits, or choose another mode"
             ) from None
 
-    def review(self) -> tuple[Floats, Floats, Floats]:
-        solution = self._mixture.solution
-        return self._programme.cost @ solution, self._programme.state @ solution, solution
+    def review(self, problem: Problem) -> tuple[Floats, Floats, Floats]:
+        policy = self._mixture.solution
+        return self._programme.cost_to(problem) @ policy, self._programme.state @ policy, policy
 
 
 def _readings(devices: Sequence[Device], rows: Sequence[Floats]) -> list[tuple[int, str, Floats]]:
@@ -69,7 +75,14 @@ def _readings(devices: Sequence[Device], rows: Sequence[Floats]) -> list[tuple[i
 
 
 class _OfDevices(Subproblem):
-    _devices: Sequence[Device]
+    def __init__(self, devices: Sequence[Device], tree: ScenarioTree, offer: Offer) -> None:
+        self._devices, self.tree = devices, tree
+        self._offered = [offer.apply(device.unending(), tree) for device in devices]
+        self.size = np.array([float(device.size()) for device in devices])
+
+    def ceiling(self) -> Floats:
+        ceilings = [each.device.price_ceiling(self.tree, each.problem) for each in self._offered]
+        return np.vstack([np.zeros(len(self.tree)) + each for each in ceilings])
 
     def shed(self, power: Floats) -> Floats | None:
         placed = ((device, slice(row, row + 1)) for row, device in enumerate(self._devices))
@@ -79,46 +92,45 @@ class _OfDevices(Subproblem):
 class StationarySubproblem(_OfDevices):
     """Its carry is each device's policy, each after its length."""
 
-    def __init__(self, devices: Sequence[Device], market: Market, tree: ScenarioTree) -> None:
-        self._devices, self.tree = devices, tree
-        self.size = np.array([float(device.size()) for device in devices])
+    def __init__(
+        self, devices: Sequence[Device], market: Market, tree: ScenarioTree, offer: Offer
+    ) -> None:
+        super().__init__(devices, tree, offer)
         self._solvers = [
             _Gridded(device.name, programme, tree)
-            if (programme := occupation(device, market, tree))
-            else _Memoryless(device, tree)
-            for device in devices
+            if (programme := occupation(device, market, tree, offer))
+            else _Memoryless(offered.problem, tree)
+            for device, offered in zip(devices, self._offered, strict=True)
         ]
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         rows = zip(self._solvers, linear, quadratic, strict=True)
         return np.array([solver.respond(b, r, costs) for solver, b, r in rows])
 
-    def ceiling(self) -> Floats:
-        ceilings = [device.price_ceiling(self.tree) for device in self._devices]
-        return np.array([np.broadcast_to(each, len(self.tree)) for each in ceilings])
-
     def review(self, binding: int) -> Review:
-        costs, held, policies = zip(*(solver.review() for solver in self._solvers), strict=True)
+        pairs = list(zip(self._solvers, self._offered, strict=True))
+        costs, held, policies = zip(
+            *(s.review(each.true_problem) for s, each in pairs), strict=True
+        )
+        asked = np.array([solver.review(each.problem)[0] for solver, each in pairs])
         carry = np.concatenate([np.append(len(policy), policy) for policy in policies])
-        utility = -np.array(costs)
-        return Review(utility, utility, _readings(self._devices, held), carry)
+        return Review(-np.array(costs), -asked, _readings(self._devices, held), carry)
 
 
 class Replay(_OfDevices):
     """What the policies do along a path. Prices no longer move them."""
 
     def __init__(
-        self, devices: Sequence[Device], market: Market, path: Ints, policies: Floats
+        self, devices: Sequence[Device], market: Market, path: Ints, policies: Floats, offer: Offer
     ) -> None:
         """`path` holds each period's node of the long run."""
-        self._devices, self.tree = devices, states.along(devices[0], market, path)
-        self.size = np.array([float(device.size()) for device in devices])
+        super().__init__(devices, states.along(devices[0], market, path), offer)
         nodes = states.long_run(devices[0], market)
-        problems = [device.unending().problem(self.tree) for device in devices]
+        problems = [each.true_problem for each in self._offered]
         played = np.empty((len(devices), len(path), 4))
         for device, problem, rows in zip(devices, problems, played, strict=True):
             policy, policies = np.split(policies[1:], [int(policies[0])])
-            if programme := occupation(device, market, nodes):
+            if programme := occupation(device, market, nodes, offer):
                 state, up, down = programme.play(policy, path).T
                 rows[:] = np.column_stack(
                     [state if problem.power_is_state else down - up, state, up, down]
@@ -132,9 +144,6 @@ class Replay(_OfDevices):
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         return self._power
-
-    def ceiling(self) -> Floats:
-        return np.full(self._power.shape, np.inf)
 
     def review(self, binding: int) -> Review:
         return self._review

@@ -67,7 +67,8 @@ def test_the_short_path_gives_the_same_bids_and_ledger():
             call = Prices(run="r", seq=number, prices=rng.uniform(0, 40, 3), **rule)
             expected = codec.unpack(codec.encode(general.answer(call)))
             if number % 7:
-                found = short.plain_rounds.answer(codec.unpack(codec.encode(call)))
+                seq, found = short.plain_rounds.answer(codec.encode(call), number - 1)
+                assert seq == number
             else:
                 found = codec.encode(short.answer(call))
             assert codec.unpack(found) == expected
@@ -92,11 +93,13 @@ GOOD |= {"prices": floats(9, 1, 30), "mix": floats(1)}
         *({"mix": each} for each in (floats(0.5, 0.5), floats(np.inf), floats(*[1] * 11), b"1")),
         *({"scale": each} for each in (0.0, -1.0, np.inf, np.nan, "16", None)),
         *({"pace": each} for each in (-0.1, 1.1, np.nan)),
+        *({"seq": 0}, {"seq": 1.0}, {"seq": 2**63}, {"v": 2}, {"v": True}, {"run": "another"}),
         *({"type": "open"}, {"firm": 1}, {"size_limit": 10.0}, {"from_a_later_iso": 1}),
     ],
 )
 def test_the_short_path_leaves_alone_what_it_cannot_vouch_for(fault):
     with Journal(None) as first, Journal(None) as second:
         tried, fresh = opened(first).plain_rounds, opened(second).plain_rounds
-        assert tried.answer(codec.unpack(msgpack.packb(GOOD | fault))) is None
-        assert tried.answer(GOOD) == fresh.answer(GOOD) is not None
+        assert tried.answer(msgpack.packb(GOOD | fault), 0) is None
+        good = msgpack.packb(GOOD)
+        assert tried.answer(good, 0) == fresh.answer(good, 0) is not None

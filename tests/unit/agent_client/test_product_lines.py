@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from agent_client.bidding.product_bidder import ProductLines
-from agent_client.bidding.product_offers import open_offers
+from agent_client.bidding.product_bidder import ProductLines, joined
 from agent_client.native import bid_rule
 from agent_client.native.loader import bind
+from protocol.products import ALLOWANCES, Product
 
 RNG = np.random.default_rng(0)
 HEARD, QUANTITY, PRICE, SLOPE = RNG.uniform(1, 9, (4, 3, 4))
@@ -47,7 +47,8 @@ def test_groups_are_joined_in_the_hosts_order_with_their_latest_bids():
         ProductLines(np.array(agents), *np.ones((3, len(agents), 1)), np.zeros(len(agents)))
         for agents in ([0, 2], [0])
     )
-    (offer,) = open_offers([([0, 2, 3], {1: first}), ([1], {1: second})])
+    products = [Product(name="emissions", kind="up"), ALLOWANCES]
+    (offer,) = joined(products, [([0, 2, 3], {ALLOWANCES: first}), ([1], {ALLOWANCES: second})])
     first.quantity[:, 0], second.quantity[:] = (10, 13), 11
     sent = offer.current()
     assert (sent.product, sent.agents.tolist()) == (1, [0, 1, 3])

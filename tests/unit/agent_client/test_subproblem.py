@@ -35,7 +35,7 @@ def compare(rng, public, fields, *, quantities_only):
     table = {"name": "device", **fields}
     device = devices.KINDS[fields["kind"]].model_validate(table, context=Context(market, RESERVES))
     tree = ScenarioTree.of(slots.tree(market, 0, market.periods, 0), market)
-    subproblem = KernelSubproblem([device], tree, None, RESERVES, greedy=False)
+    subproblem = KernelSubproblem([device], tree, None, RESERVES)
     model, weight = device.model(tree, RESERVES), tree.weight
     linear, quadratic = subproblem.inputs()
     for _ in range(3):
@@ -45,8 +45,8 @@ def compare(rng, public, fields, *, quantities_only):
         if column := subproblem.emissions:
             column.linear[:] = -rng.uniform(0, 10) * column.unit
         traded = [(linear, quadratic, subproblem.respond(linear, quadratic), model.power)]
-        for place, held in subproblem.reserves.items():
-            amount = model.reserves[RESERVES[place].name]
+        for reserve, held in subproblem.reserves.items():
+            amount = model.reserves[reserve.name]
             traded.append((held.linear, held.quadratic, held.quantity, amount))
         if column:
             amount = model.emissions / -column.unit[0]

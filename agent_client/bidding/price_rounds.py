@@ -1,0 +1,81 @@
+"""A host's side of one auction: one bid for all its agents, in each round."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent_client.bidding.group_bidder import GroupBidder
+from agent_client.bidding.groups import Group, Horizon, UnitGroup
+from agent_client.bidding.prices import MarketPrices
+from agent_client.bidding.product_bidder import joined
+from agent_client.ledger import Checkpoint
+from protocol.arrays import Ints
+from protocol.bidding import RoundParameters
+from protocol.messages import Bid, Open, Prices
+
+
+class PriceRounds:
+    """`prices`, `scale` and `power` are those of the last round."""
+
+    def __init__(
+        self,
+        groups: Sequence[Group],
+        price_rows: Ints,
+        units: Ints,
+        call: Open,
+        horizons: Sequence[Horizon],
+        basis: Checkpoint | None,
+    ) -> None:
+        """`units` are the rows of the host's on/off units."""
+        self.groups, self._buses, self.units, self.terms = groups, price_rows, units, call.terms
+        self.carbon_price, self.bidders = call.emissions_price, list[GroupBidder]()
+        self.on = np.zeros((0, 0), np.uint8) if call.on is None else call.on.reshape(len(units), -1)
+        if (plan := call.anchors) is not None:
+            plan = plan.reshape(len(price_rows), -1, len(call.terms.slots))
+        for index, (group, horizon) in enumerate(zip(groups, horizons, strict=True)):
+            if isinstance(group, UnitGroup):
+                on = None if call.on is None else self.on[group.places_among(units)]
+                subproblem = group.committed(call.terms, on)
+            else:
+                subproblem = group.subproblem(horizon)
+            last = basis.groups[index] if basis else None
+            own = None if plan is None else plan[group.rows]
+            self.bidders.append(GroupBidder(len(group.rows), subproblem, horizon, call, last, own))
+        lines = [(g.rows, b.product_lines()) for g, b in zip(groups, self.bidders, strict=True)]
+        self._product_bids = joined(call.terms.products or (), lines)
+
+    def stacked(self, parts: Sequence[Any]) -> NDArray[Any]:
+        """The groups' rows, in the order of the agents."""
+        whole: NDArray[Any] = parts[0]
+        if len(parts) > 1:
+            whole = np.empty((len(self._buses), *whole.shape[1:]))
+            for group, part in zip(self.groups, parts, strict=True):
+                whole[group.rows] = part
+        return whole
+
+    def bid(self, call: Open | Prices, parameters: RoundParameters) -> Bid:
+        prices = MarketPrices.from_wire(self.terms, self._buses, call.prices, call.product_prices)
+        curves = [
+            bidder.bid(prices.of_agents(group.rows), parameters)
+            for group, bidder in zip(self.groups, self.bidders, strict=True)
+        ]
+        quantity, price, slope, residuals = zip(*curves, strict=True)
+        self.prices, self.scale, self.power = prices, parameters.scale, self.stacked(quantity)
+        if self.terms.quantities_only:
+            return Bid(run=call.run, seq=call.seq, quantity=self.power)
+        dual_residual = None
+        if any(residuals):
+            dual_residual = self.stacked(
+                [np.full(len(c.quantity), c.dual_residual) for c in curves]
+            )
+        return Bid(
+            run=call.run,
+            seq=call.seq,
+            quantity=self.power,
+            price=self.stacked(price),
+            slope=self.stacked(slope),
+            dual_residual=dual_residual,
+            offers=[each.current() for each in self._product_bids] or None,
+        )
