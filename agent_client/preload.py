@@ -24,7 +24,7 @@ def warm_up() -> None:
     LedgerHeader.model_rebuild()
     _bid({})
     two = np.ones(2)
-    CompiledBidder(two[:1], two[None], 1.0, EXACT_RANGE, *np.ones((3, 1, 2))).summed()
+    CompiledBidder(two[:1], two[None], 1.0, EXACT_RANGE, *np.ones((3, 1, 2))).sums()
 
 
 def warm_up_reserves() -> None:

@@ -1,6 +1,7 @@
 """Bids for a batch of devices through one auction, in arrays that compiled code works on."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -59,7 +60,8 @@ class CompiledBidder:
             self.proposals.append(bind(rule.propose, *shared, *problem))
             own = (self._response, self._moves, self.size, fixed)
             self.revisions.append(bind(rule.revise, *shared, *(a[rows] for a in own)))
-        self._lines = (prices, self.quantity, self.price, self.slope, self.size)
+        self._sums = np.zeros((4, nodes))
+        self._lines = (prices, self.quantity, self.price, self.slope, self.size, self._sums)
 
     def propose(self, parameters: RoundParameters) -> None:
         """Write the proximal problem that the devices are to solve in this round."""
@@ -94,13 +96,11 @@ class CompiledBidder:
         capped = self._range.capped if (self._own_size > size_limit).all() else 1.0
         self._terms[rule.STIFFEST] = self._range.stiffest * capped
 
-    def summed(self) -> Callable[[], Floats]:
-        """A function that gives the rows of `bid_rule.add_up` for the last bid."""
-        sums = np.zeros((4, self.quantity.shape[1]))
-        add_up = bind(rule.add_up, *self._lines, sums)
+    def sums(self) -> Floats:
+        """The rows of `bid_rule.add_up`, for the last bid."""
+        self._add_up()
+        return self._sums
 
-        def total() -> Floats:
-            add_up()
-            return sums
-
-        return total
+    @cached_property
+    def _add_up(self) -> Callable[[], int]:
+        return bind(rule.add_up, *self._lines)

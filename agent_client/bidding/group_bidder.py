@@ -87,7 +87,6 @@ class GroupBidder:
         arrays = self.prices, self._linear, self._quadratic, fixed
         solution = self.kernel.solution if self.kernel else None
         self.energy = CompiledBidder(size, anchor, scale, subproblem.slope_range, *arrays, solution)
-        self._sums = self.energy.summed() if self.summed else None
         self._power = self._whole = self.energy.quantity
         if subproblem.emissions and terms.costs:
             subproblem.emissions.take_price(carbon_price)
@@ -121,10 +120,9 @@ class GroupBidder:
         }
 
     def _respond(self) -> Floats:
-        self._whole = self._subproblem.respond(
-            self._linear, self._quadratic, costs=self._terms.costs
-        )
-        return self._whole[:, : self._priced] if self._terms.tail else self._whole
+        terms = self._terms
+        self._whole = self._subproblem.respond(self._linear, self._quadratic, costs=terms.costs)
+        return self._whole[:, : self._priced] if terms.tail else self._whole
 
     def _by_slot(self, values: Floats) -> Floats:
         """Expected values in each slot, from those at its private nodes."""
@@ -161,16 +159,16 @@ class GroupBidder:
         bidder.revise(None if self.kernel else response)
         for product in self._products.values():
             product.revise()
-        if self._sums is None:
+        if not self.summed:
             return BidCurves(bidder.quantity, bidder.price, bidder.slope)
-        sums, weight = self._sums(), self._tree.weight[: self._priced]
+        sums, weight = bidder.sums(), self._tree.weight[: self._priced]
         quantity, slope, priced = self._by_slot(sums[:3].copy())[:, None]
         dual_residual = sums[3] @ weight / (weight.sum() * bidder.size.sum())
         return BidCurves(quantity, priced / slope, slope, float(dual_residual))
 
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
-        # An iterative solver's first response may pass what stands for no limit, and then be cut.
+        # An iterative solver's first response may exceed NO_LIMIT, which the audit would refuse.
         iterative = self._subproblem.slope_range != EXACT_RANGE
         if self._terms.costs and not (iterative and np.abs(self._whole).max() > 1e-3 * NO_LIMIT):
             self._subproblem.review(self._binding)

@@ -1,6 +1,5 @@
 """What each of a host's groups plans over in an auction, from the terms and its journal."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from agent_client.bidding.groups import Group, Horizon, UnitGroup
 from agent_client.bidding.tail import Tail
 from agent_client.ledger import Checkpoint, DayAheadAward
-from agent_client.offers.offer import Offer
 from protocol.arrays import Floats, Ints
 from protocol.journal import Journal
 from protocol.messages import Terms
@@ -25,20 +23,6 @@ def built_on(journal: Journal, terms: Terms) -> tuple[Checkpoint | None, Checkpo
         return basis, None
     same = terms.basis == terms.step - 1
     return basis, basis if same else journal.require(Checkpoint, terms.step - 1)
-
-
-def horizons(
-    groups: Sequence[Group],
-    terms: Terms,
-    before: Checkpoint | None,
-    tail_prices: Floats | None,
-    carbon_price: float | None,
-) -> Iterator[Horizon]:
-    """`tail_prices` has one for each of the host's agents."""
-    offer = Offer(carbon_price or 0.0, greedy=terms.behaviour == "greedy")
-    for index, group in enumerate(groups):
-        frozen = None if tail_prices is None else Tail(tail_prices[group.rows, None])
-        yield Horizon(terms, offer, before.groups[index].state if before else None, frozen)
 
 
 def in_real_time(

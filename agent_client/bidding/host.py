@@ -9,13 +9,15 @@ import numpy as np
 from agent_client.bidding.block_rounds import BlockRounds
 from agent_client.bidding.entries import ledger_entry
 from agent_client.bidding.groups import Group, Horizon, grouped
-from agent_client.bidding.horizons import built_on, horizons, in_real_time
+from agent_client.bidding.horizons import built_on, in_real_time
 from agent_client.bidding.plain_rounds import PlainRounds
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
+from agent_client.bidding.tail import Tail
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
 from agent_client.ledger import Checkpoint, DayAheadAward, LedgerStatus
+from agent_client.offers.offer import Offer
 from protocol.bidding import RoundParameters
 from protocol.errors import InputError
 from protocol.journal import Journal, Record
@@ -61,10 +63,8 @@ class Host:
         elif self._rounds is None:
             return None
         elif isinstance(call, Prices):
-            rule = call.scale, call.pace, call.mix, call.size_limit
-            return self._rounds.bid(
-                call, RoundParameters(*rule, bool(call.firm), bool(call.repeat))
-            )
+            rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
+            return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
         elif isinstance(call, Award):
             self._settle(self._rounds, call)
             self._rounds = None
@@ -82,9 +82,13 @@ class Host:
                 )
         groups = self._grouped(by_memory=terms.stage is not None)
         basis, self._before = built_on(self._journal, terms)
-        frozen = None if call.tail_prices is None else call.tail_prices[self._price_rows]
-        planned = list(horizons(groups, terms, self._before, frozen, call.emissions_price))
-        self._day_ahead = None
+        offer = Offer(call.emissions_price or 0.0, greedy=terms.behaviour == "greedy")
+        frozen = None if call.tail_prices is None else call.tail_prices[self._price_rows, None]
+        planned, self._day_ahead = [], None
+        for index, group in enumerate(groups):
+            state = self._before.groups[index].state if self._before else None
+            tail = None if frozen is None else Tail(frozen[group.rows])
+            planned.append(Horizon(terms, offer, state, tail))
         if terms.day_ahead is not None:
             self._day_ahead = award = self._journal.require(DayAheadAward, terms.day_ahead)
             planned = [

@@ -36,13 +36,9 @@ class PlainRounds:
     def __init__(self, rounds: PriceRounds, solver: KernelSolver, run: str) -> None:
         self._rounds, self._solver, self._run = rounds, solver, run
         bidder, prices = rounds.bidders[0].energy, rounds.bidders[0].prices
-        self._heard = rounds.prices._replace(energy=prices)
+        self._heard, self._begin = rounds.prices._replace(energy=prices), bidder.begin
         self._prices, self._call = prices.data.cast("B"), bidder.call.data.cast("B")
-        self._begin, (self._propose,), (self._revise,) = (
-            bidder.begin,
-            bidder.proposals,
-            bidder.revisions,
-        )
+        (self._propose,), (self._revise,) = bidder.proposals, bidder.revisions
         lines = {key: getattr(bidder, key).data.cast("B") for key in ("quantity", "price", "slope")}
         self._bid = {"v": _VERSION, "type": "bid", "run": run, "seq": 0, **lines}
         self._pack = Packer(buf_size=32 * prices.size + 256).pack

@@ -67,9 +67,8 @@ class PriceRounds:
             return Bid(run=call.run, seq=call.seq, quantity=self.power)
         dual_residual = None
         if any(residuals):
-            dual_residual = self.stacked(
-                [np.full(len(c.quantity), c.dual_residual) for c in curves]
-            )
+            rows = zip(quantity, residuals, strict=True)
+            dual_residual = self.stacked([np.full(len(own), residual) for own, residual in rows])
         return Bid(
             run=call.run,
             seq=call.seq,

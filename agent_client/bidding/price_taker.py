@@ -78,8 +78,7 @@ class PriceTaker:
             gain += product_prices * (column.quantity - before)
         tail = slice(self._priced.stop, None)
         gain[:, tail] -= self._quadratic[:, tail] * (best[:, tail] ** 2 - held[:, tail] ** 2) / 2
-        regret: Floats = np.maximum(subproblem.by_owner(gain @ subproblem.tree.weight), 0)
-        return regret
+        return np.maximum(subproblem.by_owner(gain @ subproblem.tree.weight), 0)
 
     def lost(self, prices: Floats) -> Floats:
         """By on/off unit, its lost opportunity: what it could gain with any commitment."""
@@ -93,5 +92,4 @@ class PriceTaker:
                 emissions_prices += product_prices
         profit = ((earned + paid * self._power) * subproblem.tree.weight).sum(axis=1)
         best = subproblem.best_profit(paid, reserve_prices, emissions_prices)
-        lost: Floats = np.maximum(best - subproblem.by_owner(profit), 0)
-        return lost
+        return np.maximum(best - subproblem.by_owner(profit), 0)

@@ -40,10 +40,7 @@ class Model:
     """How many periods of the market follow each step."""
 
     def __init__(
-        self,
-        tree: ScenarioTree,
-        given: Callable[[str], Any],
-        start: Callable[[str, float], Any],
+        self, tree: ScenarioTree, given: Callable[[str], Any], start: Callable[[str, float], Any]
     ) -> None:
         self.steps, self.hours = len(tree), float(tree.hours[0])
         self.period, self.periods_left = given("period"), given("periods_left")

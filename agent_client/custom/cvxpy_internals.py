@@ -41,8 +41,7 @@ class Compiled:
         marks = np.ravel(variable.value)
         if (marks < 1).any() or (marks != marks[0] + np.arange(len(marks))).any():
             raise InternalsChangedError("a variable is not in consecutive columns")
-        found: Ints = marks.astype(np.int64) - 1
-        return found
+        return marks.astype(np.int64) - 1
 
     def unpack(self, x: Floats, duals: Floats) -> None:
         """Give the problem's variables and constraints these values."""

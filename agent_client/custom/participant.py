@@ -109,17 +109,14 @@ class Custom(Participant):
 
     def inputs(self, tree: ScenarioTree) -> dict[str, Any]:
         """All that changes from one window to the next, apart from the states."""
-        series = {name: tree.values(levels) for name, levels in self.series().items()}
+        series = {name: tree.values(each) for name, each in self.series().items()}
         inputs = series | {"period": tree.period * tree.span, "periods_left": tree.periods_left}
         if tree.whole:
             return inputs
         return {name: values.view(step_guard.Stepwise) for name, values in inputs.items()}
 
     def state(
-        self,
-        tree: ScenarioTree,
-        inputs: dict[str, Any],
-        start: Callable[[str, float], Any],
+        self, tree: ScenarioTree, inputs: dict[str, Any], start: Callable[[str, float], Any]
     ) -> StatedModel:
         """Run the user's `model`. `start` gives a state's first value, from its initial one."""
         with (

@@ -52,7 +52,7 @@ class _Template:
         self._inputs: dict[str, Any] = {}
         if parametrised:
             series = agent.series().items()
-            signed = {name for name, levels in series if min(map(np.min, levels.tables)) < 0}
+            signed = {name for name, each in series if min(map(np.min, each.tables)) < 0}
             self._inputs = {k: cp.Parameter(len(tree), nonneg=k not in signed) for k in inputs}
 
         def start(_: str, initial: float) -> Any:
@@ -66,13 +66,9 @@ class _Template:
         traded = [stated.power, *stated.reserves.values(), *emitted]
         self._powers = (len(traded) - len(emitted)) * len(tree)
         self._priced = cp.Variable(len(traded) * len(tree))
-        self.problem = cp.Problem(
-            cp.Minimize(-tree.weight @ stated.hourly),
-            [
-                self._priced == (cp.hstack(traded) if len(traded) > 1 else stated.power),
-                *stated.constraints,
-            ],
-        )
+        link = self._priced == (cp.hstack(traded) if len(traded) > 1 else stated.power)
+        objective = cp.Minimize(-tree.weight @ stated.hourly)
+        self.problem = cp.Problem(objective, [link, *stated.constraints])
 
     def filled(self, tree: ScenarioTree, carry: Floats | None) -> Programme:
         for name, values in self._agent.inputs(tree).items():

@@ -13,32 +13,10 @@ MESSAGE = (
     "slices, sums and maxima over steps would mix the branches of a tree, or see only one window; "
     "use a state to look back or to add up, and m.period to pick periods"
 )
-_METHODS = (
-    "argmax",
-    "argmin",
-    "argsort",
-    "cumprod",
-    "cumsum",
-    "max",
-    "mean",
-    "min",
-    "prod",
-    "std",
-    "sum",
-    "var",
-)
-_FUNCTIONS = {
-    *_METHODS,
-    "amax",
-    "amin",
-    "average",
-    "convolve",
-    "diff",
-    "flip",
-    "gradient",
-    "median",
-}
-_FUNCTIONS |= {"percentile", "ptp", "quantile", "roll", "sort"}
+_METHODS = {"argmax", "argmin", "argsort", "max", "min"}
+_METHODS |= {"cumprod", "cumsum", "mean", "prod", "std", "sum", "var"}
+_FUNCTIONS = _METHODS | {"amax", "amin", "average", "median", "percentile", "ptp", "quantile"}
+_FUNCTIONS |= {"convolve", "diff", "flip", "gradient", "roll", "sort"}
 
 
 class CrossingError(ValueError):
@@ -46,7 +24,7 @@ class CrossingError(ValueError):
         super().__init__(MESSAGE)
 
 
-def _refuse_if_the_users() -> None:
+def _refuse_in_user_code() -> None:
     caller = sys._getframe(2).f_globals.get("__name__", "")
     if caller.partition(".")[0] not in ("cvxpy", "numpy", "scipy", "agent_client"):
         raise CrossingError
@@ -54,7 +32,7 @@ def _refuse_if_the_users() -> None:
 
 def _guarded(name: str) -> Any:
     def method(self: Any, *arguments: Any, **options: Any) -> Any:
-        _refuse_if_the_users()
+        _refuse_in_user_code()
         return getattr(np.asarray(self), name)(*arguments, **options)
 
     return method
@@ -65,12 +43,12 @@ class Stepwise(np.ndarray):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, int | slice):
-            _refuse_if_the_users()
+            _refuse_in_user_code()
         return super().__getitem__(key)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if func.__name__ in _FUNCTIONS:
-            _refuse_if_the_users()
+            _refuse_in_user_code()
         return super().__array_function__(func, types, args, kwargs)
 
 

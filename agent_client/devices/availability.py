@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from agent_client.devices.commitment import SLACK, Commitment, UnitState
-from agent_client.devices.outages import Outages
+from agent_client.devices.outages import Outages, below_forecast, forecast
 from agent_client.devices.schedules import Schedule, by_period, table_of
 from agent_client.devices.unit_outlook import UnitOutlook
 from agent_client.model.scenario_tree import ScenarioTree
@@ -55,17 +55,23 @@ class Availability:
 
     @cached_property
     def unprepared(self) -> int:
-        """Period 0, or all the periods of an outage that is due to be under way then."""
+        """How many leading periods are too early to prepare for an outage in. At least one is."""
         out = (self._most.foreseen().table < self._least.foreseen().table).all(axis=(1, 2))
         return MAX_PERIODS if out.all() else max(int(out.argmin()), 1)
 
     def outages(self, tree: ScenarioTree) -> Outages:
-        return Outages.of(self._least, self._most, tree, self.unprepared)
+        least, most = self._least, self._most
+        forced = np.zeros(len(tree), bool) if tree.forced_out is None else tree.forced_out
+        out = forced | (tree.values(most) < tree.values(least))
+        planned = forecast(most, tree).max(axis=1) < forecast(least, tree).min(axis=1)
+        unforeseen = np.where(out, ~planned, below_forecast(most, tree))
+        sudden = unforeseen & (tree.trips | (tree.parent < 0))
+        return Outages(out, unforeseen, sudden | forced | (out & (tree.period < self.unprepared)))
 
     def outlook(self, tree: ScenarioTree) -> UnitOutlook:
         """Each series is taken in the state of the Markov chains that asks least of the unit."""
         if tree.trips not in self._outlooks:
-            periods = int(tree.period[0] + tree.periods_left[0]) + 1
+            periods = tree.market_periods
             hours = np.resize(tree.hours, periods)
             least, most = (
                 limit.foreseen() if tree.trips else limit for limit in (self._least, self._most)

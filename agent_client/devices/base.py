@@ -71,7 +71,7 @@ class Participant(Identity):
 
     def may_be_surprised(self) -> bool:
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
-        return any(levels.actual is not None for levels in self.series().values())
+        return any(each.actual is not None for each in self.series().values())
 
     def depends_on_state(self) -> bool:
         """Whether any of its series varies with the state of a Markov chain."""
@@ -92,7 +92,7 @@ class Participant(Identity):
 
     def day_ahead(self, span: int) -> Self:
         """Itself on forecasts, where one period stands for `span`. Raises InputError."""
-        return self.with_series(lambda levels: levels.day_ahead(span))
+        return self.with_series(lambda each: each.day_ahead(span))
 
     def label(self) -> str:
         """Its kind, as results show it."""

@@ -20,13 +20,8 @@ from protocol.arrays import Floats
 from protocol.market import NO_LIMIT
 from protocol.products import Product
 
-_DYNAMICS = (
-    "max_power",
-    "max_charge",
-    "charge_efficiency",
-    "discharge_efficiency",
-    "self_discharge",
-)
+_EFFICIENCIES = ("charge_efficiency", "discharge_efficiency")
+_DYNAMICS = ("max_power", "max_charge", *_EFFICIENCIES, "self_discharge")
 _LIMITS = ("max_energy", "min_injection", "max_injection")
 _PROGRAMME_COSTS = ("spill_cost", "cost_quadratic", "wear_quadratic", "emissions")
 
@@ -69,9 +64,8 @@ class Battery(BatteryFields):
 
     def start_range(self, tree: ScenarioTree) -> tuple[Floats, Floats]:
         """Its limits in the market's last period, in every state."""
-        periods = _periods(tree)
-        least = by_period(self.min_energy, periods, np.max)[:, -1:]
-        most = by_period(self.stated("max_energy"), periods, np.min)[:, -1:]
+        least = by_period(self.min_energy, tree.market_periods, np.max)[:, -1:]
+        most = by_period(self.stated("max_energy"), tree.market_periods, np.min)[:, -1:]
         return least, np.minimum(most, self.capacity)
 
     def started_at(self, state: float | Floats) -> Self:
@@ -88,13 +82,9 @@ class Battery(BatteryFields):
         return at(tree, self.min_energy), most
 
     def reserve_room(self, tree: ScenarioTree) -> ReserveRoom:
-        return ReserveRoom(
-            np.maximum(
-                -at(tree, self.stated("max_charge")), at(tree, self.stated("min_injection"))
-            ),
-            np.minimum(at(tree, self.max_power), at(tree, self.stated("max_injection"))),
-            *self._energy_limits(tree),
-        )
+        most_in, least, most = (at(tree, self.stated(n)) for n in ("max_charge", *_LIMITS[1:]))
+        power = np.maximum(-most_in, least), np.minimum(at(tree, self.max_power), most)
+        return ReserveRoom(*power, *self._energy_limits(tree))
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(peak(self.max_power), peak(self.stated("max_charge"))), float)
@@ -141,7 +131,7 @@ class Battery(BatteryFields):
 
     def _corridor(self, tree: ScenarioTree) -> tuple[Floats, Floats]:
         """By node, the energies from which it can meet every later limit, in any state."""
-        periods, final = _periods(tree), self._final_range()
+        periods, final = tree.market_periods, self._final_range()
         key = periods, np.asarray(final[0]).tobytes()
         if key not in self._corridors:
             self._corridors.clear()
@@ -232,12 +222,9 @@ class Battery(BatteryFields):
         down = np.maximum(np.minimum(stage["drift"], -short), over) / stage["down_gain"]
         # If it may not inject all that it must lose, it has to charge and discharge at once.
         cycles = over > most * np.where(most > 0, stage["down_gain"], stage["up_gain"])
-        return problem.altered(
-            up_limit=np.clip(np.where(cycles, np.inf, up), 0, stage["up_limit"]),
-            down_limit=np.clip(
-                np.where(cycles, np.inf, np.maximum(down, least)), 0, stage["down_limit"]
-            ),
-        )
+        up = np.clip(np.where(cycles, np.inf, up), 0, stage["up_limit"])
+        down = np.clip(np.where(cycles, np.inf, np.maximum(down, least)), 0, stage["down_limit"])
+        return problem.altered(up_limit=up, down_limit=down)
 
     def unending(self) -> Self:
         endless = {"final_energy": -NO_LIMIT, "final_value": 0.0, "cyclic": False}
@@ -323,10 +310,6 @@ class Battery(BatteryFields):
             "cannot be reached from initial_energy by charging flat out in every period; "
             "lower it, or raise max_power"
         )
-
-
-def _periods(tree: ScenarioTree) -> int:
-    return int(tree.period[0] + tree.periods_left[0]) + 1
 
 
 def _below(amount: Any, limit: Floats) -> list[Any]:

@@ -6,17 +6,10 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
+from agent_client.devices import windows
 from agent_client.devices.base import Device, DeviceModel, previous, variable
 from agent_client.devices.limits import Limit
-from agent_client.devices.windows import (
-    Energies,
-    Periods,
-    check_ends,
-    in_view,
-    one_each,
-    steps_left,
-    widened,
-)
+from agent_client.devices.windows import Energies, Periods
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
 from protocol.products import Product
@@ -39,15 +32,15 @@ class DeferrableLoad(Device):
     @field_validator("end")
     @classmethod
     def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
-        return check_ends(ends, "start", info)
+        return windows.check_ends(ends, "start", info)
 
     @field_validator("energy")
     @classmethod
     def _for_each_job(cls, energies: list[float], info: ValidationInfo) -> list[float]:
-        return one_each(energies, "start", info)
+        return windows.one_each(energies, "start", info)
 
     def day_ahead(self, span: int) -> Self:
-        return widened(self, "start", "end", span)
+        return windows.widened(self, "start", "end", span)
 
     def size(self) -> float:
         return self.max_power
@@ -55,13 +48,12 @@ class DeferrableLoad(Device):
     def problem(self, tree: ScenarioTree) -> Problem:
         period, dt = tree.period, tree.hours
         runs = goes_on = least = most = np.zeros(len(tree))
-        for start, end, energy in in_view(tree, self.start, self.end, self.energy):
+        for start, end, energy in windows.in_view(tree, self.start, self.end, self.energy):
             within = (start <= period) & (period < end)
             runs = runs + within
             goes_on = goes_on + (within & (period > start))
-            least = least + within * np.maximum(
-                energy - steps_left(tree, end) * dt * self.max_power, 0
-            )
+            later = windows.steps_left(tree, end) * dt * self.max_power
+            least = least + within * np.maximum(energy - later, 0)
             most = most + within * energy
         limit = runs * self.max_power
         table = stages(len(dt), retention=goes_on, low=least, high=most, up_gain=dt, up_limit=limit)

@@ -6,18 +6,11 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
+from agent_client.devices import windows
 from agent_client.devices.base import Device, DeviceModel, Efficiency, Magnitude, previous, variable
 from agent_client.devices.battery import shared_period
 from agent_client.devices.limits import Limit
-from agent_client.devices.windows import (
-    Energies,
-    Periods,
-    check_ends,
-    in_view,
-    one_each,
-    steps_left,
-    widened,
-)
+from agent_client.devices.windows import Energies, Periods
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
 from protocol.arrays import Floats
@@ -50,7 +43,7 @@ class ElectricVehicle(Device):
     @field_validator("depart")
     @classmethod
     def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
-        return check_ends(ends, "arrive", info)
+        return windows.check_ends(ends, "arrive", info)
 
     @field_validator("arrival_energy", "departure_energy")
     @classmethod
@@ -58,13 +51,14 @@ class ElectricVehicle(Device):
         most = max(energies, default=0)
         if most > (capacity := info.data.get("capacity", most)):
             raise ValueError(f"is {most:g}, above capacity ({capacity:g}); lower it")
-        return one_each(energies, "arrive", info)
+        return windows.one_each(energies, "arrive", info)
 
     def _windows(self, tree: ScenarioTree) -> list[Any]:
-        return in_view(tree, self.arrive, self.depart, self.arrival_energy, self.departure_energy)
+        energies = self.arrival_energy, self.departure_energy
+        return windows.in_view(tree, self.arrive, self.depart, *energies)
 
     def day_ahead(self, span: int) -> Self:
-        return widened(self, "arrive", "depart", span)
+        return windows.widened(self, "arrive", "depart", span)
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(self.max_power, self.max_discharge), float)
@@ -78,7 +72,8 @@ class ElectricVehicle(Device):
             plugged = plugged + within
             stays = stays + (within & (period > arrive))
             brought = brought + (period == arrive) * comes_with
-            least = least + within * np.maximum(due - steps_left(tree, depart) * most_gain, 0)
+            later = windows.steps_left(tree, depart) * most_gain
+            least = least + within * np.maximum(due - later, 0)
         table = stages(
             len(tree),
             retention=stays,

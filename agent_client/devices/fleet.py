@@ -48,6 +48,9 @@ class Fleet(Participant):
     def devices(self) -> int:
         return sum(batch.count for batch in self.batches)
 
+    def parts(self) -> list[Device]:
+        return [batch.stacked for batch in self.batches]
+
     def has_forecasts(self) -> bool:
         return any(batch.stacked.has_forecasts() for batch in self.batches)
 
@@ -62,9 +65,7 @@ class Fleet(Participant):
         return self._with_devices(lambda device: device.day_ahead(span))
 
     def reserve_names(self) -> list[str]:
-        return list(
-            dict.fromkeys(n for batch in self.batches for n in batch.stacked.reserve_names())
-        )
+        return list(dict.fromkeys(name for part in self.parts() for name in part.reserve_names()))
 
     def emits(self) -> bool:
         return any(batch.stacked.emits() for batch in self.batches)
@@ -81,16 +82,14 @@ class Fleet(Participant):
         models = [device.model(tree, products) for batch in self.batches for device in batch]
         names = dict.fromkeys(name for model in models for name in model.reserves)
         emitted = [model.emissions for model in models if model.emissions is not None]
-        return DeviceModel(
-            cp.sum(cp.vstack([model.power for model in models]), axis=0),
-            cp.sum(cp.vstack([model.utility for model in models]), axis=0),
-            [limit for model in models for limit in model.constraints],
-            {
-                name: cp.sum(cp.vstack([m.reserves[name] for m in models if name in m.reserves]), 0)
-                for name in names
-            },
-            cp.sum(cp.vstack(emitted), axis=0) if emitted else None,
-        )
+
+        def total(parts: list[Any]) -> Any:
+            return cp.sum(cp.vstack(parts), axis=0) if parts else None
+
+        held = {n: total([m.reserves[n] for m in models if n in m.reserves]) for n in names}
+        power, utility = total([m.power for m in models]), total([m.utility for m in models])
+        limits = [limit for model in models for limit in model.constraints]
+        return DeviceModel(power, utility, limits, held, total(emitted))
 
 
 class SteppedLoad(Fleet):
@@ -100,10 +99,6 @@ class SteppedLoad(Fleet):
     def of(cls, load: Load) -> Self:
         shared = {name: getattr(load, name) for name in Identity.model_fields}
         steps = [DemandStep.model_construct(**shared, **dict(s)) for s in load.demand_curve or ()]
-        firm = [load.model_copy(update={"demand_curve": None})] * (
-            "demand" in load.model_fields_set
-        )
+        has_demand = "demand" in load.model_fields_set
+        firm = [load.model_copy(update={"demand_curve": None})] if has_demand else []
         return cls.model_construct(**shared, batches=[Batch(1, part) for part in (*firm, *steps)])
-
-    def parts(self) -> list[Device]:
-        return [batch.stacked for batch in self.batches]

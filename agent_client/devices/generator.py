@@ -163,13 +163,13 @@ class Generator(Device):
 
     @property
     def rules(self) -> Commitment:
-        """Of a unit."""
+        """Its commitment table. Only an on/off unit has one."""
         assert self.commitment
         return self.commitment
 
     @property
     def availability(self) -> Availability:
-        """Of a unit."""
+        """When it is out or derated, if it is an on/off unit."""
         return self._availability
 
     @cached_property
@@ -239,7 +239,7 @@ class Generator(Device):
 
         A window that ends before an outage would otherwise run into it. None if any power will do.
         """
-        periods, dt = int(tree.period[0] + tree.periods_left[0]) + 1, tree.hours[0]
+        periods, dt = tree.market_periods, tree.hours[0]
         if periods not in self._corridors:
             self._corridors[periods] = self._work_back(periods, dt)
         return self._corridors[periods]
@@ -256,16 +256,11 @@ class Generator(Device):
             UNLIMITED if rate is None else by_period(rate, periods, np.max) * dt
             for rate in (self.ramp_up, self.ramp_down)
         )
-        low, high, rise, fall, kept = map(
-            np.array,
-            np.broadcast_arrays(
-                by_period(self.min_power, periods, np.min),
-                by_period(most, periods, np.max),
-                up + dt * by_period(self.disturbance, periods, np.max),
-                down - dt * by_period(self.disturbance, periods, np.min),
-                np.maximum(self.retention**dt, 1e-100),
-            ),
-        )
+        limits = by_period(self.min_power, periods, np.min), by_period(most, periods, np.max)
+        rise = up + dt * by_period(self.disturbance, periods, np.max)
+        fall = down - dt * by_period(self.disturbance, periods, np.min)
+        kept = np.maximum(self.retention**dt, 1e-100)
+        low, high, rise, fall, kept = map(np.array, np.broadcast_arrays(*limits, rise, fall, kept))
         for t in range(periods - 1, 0, -1):
             limits = low[:, t - 1].copy(), high[:, t - 1].copy()
             low[:, t - 1] = np.clip((low[:, t] - rise[:, t]) / kept[:, t], *limits)

@@ -71,10 +71,7 @@ class GridConnection(Device):
         import cvxpy as cp
 
         bought, sold = (variable(tree, self.size(), nonneg=True) for _ in range(2))
-        limits = [
-            bought <= tree.values(self.max_import),
-            sold <= tree.values(self.max_export),
-        ]
+        limits = [bought <= tree.values(self.max_import), sold <= tree.values(self.max_export)]
         hourly = cp.multiply(tree.values(self.export_price or self.price), sold)
         hourly -= cp.multiply(tree.values(self.price), bought)
         return DeviceModel(

@@ -22,20 +22,8 @@ class Outages(NamedTuple):
     unforeseen: Flags  # It is out, or derated, where no forecast said so.
     overriding: Flags  # Its minimum up time, ramps and shutdown limits give way here.
 
-    @classmethod
-    def of(
-        cls, least: SeriesValues, most: SeriesValues, tree: ScenarioTree, unprepared: int
-    ) -> "Outages":
-        """No outage in the run's first `unprepared` periods can have been prepared for."""
-        forced = np.zeros(len(tree), bool) if tree.forced_out is None else tree.forced_out
-        out = forced | (tree.values(most) < tree.values(least))
-        planned = _forecast(most, tree).max(axis=1) < _forecast(least, tree).min(axis=1)
-        unforeseen = np.where(out, ~planned, below_forecast(most, tree))
-        sudden = unforeseen & (tree.trips | (tree.parent < 0))
-        return cls(out, unforeseen, sudden | forced | (out & (tree.period < unprepared)))
 
-
-def _forecast(limit: SeriesValues, tree: ScenarioTree) -> Floats:
+def forecast(limit: SeriesValues, tree: ScenarioTree) -> Floats:
     """By node, and by each state that the Markov chains could be in."""
     table = limit.foreseen().table
     return table[tree.period % len(table)].reshape(len(tree), -1)
@@ -43,7 +31,7 @@ def _forecast(limit: SeriesValues, tree: ScenarioTree) -> Floats:
 
 def below_forecast(most: SeriesValues, tree: ScenarioTree) -> Flags:
     """By node, whether this upper limit is lower than it was sure to be."""
-    highest = _forecast(most, tree).max(axis=1) * most.times
+    highest = forecast(most, tree).max(axis=1) * most.times
     below: Flags = tree.values(most) < highest - 1e-12 * np.abs(highest)
     return below
 

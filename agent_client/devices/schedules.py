@@ -27,17 +27,17 @@ def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> 
         if not isinstance(value, list | dict | SeriesValues):
             return plain.validate_python(value)
         read = partial(read_series, info=info)
-        levels: SeriesValues = with_infinity(value, read) if limit else read(value)
-        return check(levels) if check else levels
+        values: SeriesValues = with_infinity(value, read) if limit else read(value)
+        return check(values) if check else values
 
     return PlainValidator(validate)
 
 
-def within(low: float, high: float, words: str, levels: SeriesValues) -> SeriesValues:
-    outside = (levels.table < low) | (levels.table > high)
+def within(low: float, high: float, words: str, values: SeriesValues) -> SeriesValues:
+    outside = (values.table < low) | (values.table > high)
     if outside.any():
-        raise ValueError(f"is {levels.table[outside][0]:g}{place(outside)}; it must be {words}")
-    return levels
+        raise ValueError(f"is {values.table[outside][0]:g}{place(outside)}; it must be {words}")
+    return values
 
 
 NumberSchedule = Annotated[Schedule, number_or_series(Number), SCHEMA]
@@ -81,5 +81,4 @@ def by_period(value: Schedule, periods: int, pick: Any) -> Floats:
     """By device and period, in the state that `pick`, which is `np.min` or `np.max`, chooses."""
     if not isinstance(value, SeriesValues):
         return np.zeros((1, periods)) + value
-    values: Floats = np.resize(pick(value.table, axis=(1, 2)), (1, periods)) * value.times
-    return values
+    return np.resize(pick(value.table, axis=(1, 2)), (1, periods)) * value.times

@@ -41,6 +41,10 @@ class ScenarioTree:
         return len(self.parent)
 
     @property
+    def market_periods(self) -> int:
+        return int(self.period[0] + self.periods_left[0]) + 1
+
+    @property
     def weight(self) -> Floats:
         return self.hours * self.probability
 
@@ -56,8 +60,7 @@ class ScenarioTree:
 
     @property
     def in_tail(self) -> Flags:
-        tail: Flags = np.arange(len(self)) >= len(self.slot)
-        return tail
+        return np.arange(len(self)) >= len(self.slot)
 
     @property
     def edge(self) -> Flags:
@@ -178,15 +181,15 @@ def _histories(parents: Ints, arrivals: list[Floats], now: int) -> tuple[Ints, I
 
     `arrivals` has the chain's matrix into each slot.
     """
-    levels: list[tuple[Ints, Ints, Floats]] = []
+    layers: list[tuple[Ints, Ints, Floats]] = []
     starts = [0]
     for above, matrix in zip(parents.tolist(), arrivals, strict=True):
         if above < 0:
-            levels.append((np.array([-1]), np.array([now]), np.ones(1)))
+            layers.append((np.array([-1]), np.array([now]), np.ones(1)))
         else:
-            _, states, shares = levels[above]
+            _, states, shares = layers[above]
             node, state = np.nonzero(matrix[states])
-            levels.append((starts[above] + node, state, shares[node] * matrix[states[node], state]))
-        starts.append(starts[-1] + len(levels[-1][0]))
-    parent, state, share = map(np.concatenate, zip(*levels, strict=True))
+            layers.append((starts[above] + node, state, shares[node] * matrix[states[node], state]))
+        starts.append(starts[-1] + len(layers[-1][0]))
+    parent, state, share = map(np.concatenate, zip(*layers, strict=True))
     return parent, np.repeat(np.arange(len(parents)), np.diff(starts)), state, share

@@ -144,17 +144,15 @@ def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, An
         if side not in sides:
             raise ValueError(f"has no {side}; give both a forecast and an actual")
         try:
-            levels = _parse(sides[side], replace(context, on_forecasts=False), chains)
+            values = _parse(sides[side], replace(context, on_forecasts=False), chains)
         except ValueError as error:
             raise ValueError(f"its {side} {error}") from None
-        if levels.forecast is not None:
+        if values.forecast is not None:
             raise ValueError(f"nests a forecast inside its {side}; keep only the outer one")
-        tables.append(levels.table)
-    return (
-        SeriesValues(tables[0])
-        if context.on_forecasts
-        else SeriesValues(tables[1], forecast=tables[0])
-    )
+        tables.append(values.table)
+    if context.on_forecasts:
+        return SeriesValues(tables[0])
+    return SeriesValues(tables[1], forecast=tables[0])
 
 
 def _parse(value: object, context: Context, chains: dict[str, Any]) -> SeriesValues:
@@ -179,14 +177,14 @@ def read_series(value: object, info: ValidationInfo) -> SeriesValues:
     return _parse(value, context, chains)
 
 
-def magnitudes(levels: SeriesValues) -> SeriesValues:
-    negative = levels.table < 0
+def magnitudes(values: SeriesValues) -> SeriesValues:
+    negative = values.table < 0
     if negative.any():
         raise ValueError(
-            f"is {levels.table[negative][0]:g}{place(negative)}; "
+            f"is {values.table[negative][0]:g}{place(negative)}; "
             "it is a magnitude, so give 0 or more"
         )
-    return levels
+    return values
 
 
 SCHEMA = WithJsonSchema({"type": ["number", "array", "object"], "format": "series"})

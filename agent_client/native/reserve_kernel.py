@@ -23,22 +23,16 @@ NO_RAMP = 1e12
 
 
 def _offer_curve(
-    curve: Floats,
-    side: int,
-    sides: Ints,
-    offers: Floats,
-    linear: Floats,
-    quadratic: Floats,
-    width: float,
-    cost_weight: float,
+    curve: Floats, side: int, reserves: Any, n: int, width: float, cost_weight: float
 ) -> int:
     """Write what the reserves of one side hold as headroom gets scarcer. Returns the rows."""
+    sides, offers, linear, quadratic = reserves
     curve[0, SHADOW], count = 0.0, 1
     for writing in (False, True):
         for k in range(len(sides)):
             most = min(offers[k, MOST], width) if sides[k] == side else 0.0
-            gain = -linear[k] - cost_weight * offers[k, COST] if most > 0.0 else 0.0
-            slope = max(quadratic[k], 1e-10 * gain / most) if gain > 0.0 else 1.0
+            gain = -linear[k, n] - cost_weight * offers[k, COST] if most > 0.0 else 0.0
+            slope = max(quadratic[k, n], 1e-10 * gain / most) if gain > 0.0 else 1.0
             if writing:
                 for row in range(count):
                     held = min(max((gain - curve[row, SHADOW]) / slope, 0.0), most)
@@ -91,14 +85,10 @@ def cost_to_go(
     value: Floats,
 ) -> int:
     """Write the marginal cost of `y` between `low` and `high`, and return its points."""
-    up_by_ramp_below, down_by_ramp_above = (
-        room[TOP] - stage.up_limit,
-        room[BOTTOM] + stage.down_limit,
-    )
-    first, second = (
-        min(up_by_ramp_below, down_by_ramp_above),
-        max(up_by_ramp_below, down_by_ramp_above),
-    )
+    up_by_ramp_below = room[TOP] - stage.up_limit
+    down_by_ramp_above = room[BOTTOM] + stage.down_limit
+    first = min(up_by_ramp_below, down_by_ramp_above)
+    second = max(up_by_ramp_below, down_by_ramp_above)
     count, left = 0, low
     for corner in (first, second, high):
         right = min(corner, high)
@@ -163,6 +153,7 @@ def solve(
     kept_first, kept_end, starts, owners = marks[0], marks[1], marks[2], marks[3]
     for d in rows:
         table, pieces = stages[d], segments[segment_range[d, 0] : segment_range[d, 1]]
+        own, reserves = room[d], (sides, offers[d], reserve_linear[:, d], reserve_quadratic[:, d])
         depth = stored = 0
         starts[0] = spare
         for n in leaves_first:
@@ -191,33 +182,12 @@ def solve(
             count = append(value, 0, 0, 0.0, 0.0)
             linked = parent[n] >= 0 and stage.retention != 0.0
             if linked and min(stage.up_limit, stage.down_limit) < NO_RAMP:
-                ups, downs = _offer_curves(
-                    curves,
-                    sides,
-                    offers,
-                    reserve_linear,
-                    reserve_quadratic,
-                    room,
-                    d,
-                    n,
-                    cost_weight,
-                )
+                ups, downs = _offer_curves(curves, reserves, n, own[n], cost_weight)
                 above = table[parent[n]]
                 low = stage.retention * above.low + stage.drift
                 high = stage.retention * above.high + stage.drift
                 count = cost_to_go(
-                    work,
-                    a,
-                    a_end,
-                    stage,
-                    room[d, n],
-                    curves,
-                    ups,
-                    downs,
-                    weight[n],
-                    low,
-                    high,
-                    value,
+                    work, a, a_end, stage, own[n], curves, ups, downs, weight[n], low, high, value
                 )
             top = starts[depth]
             for row in range(count):  # In terms of the parent's state.
@@ -233,10 +203,8 @@ def solve(
             before = start[d] if parent[n] < 0 else out[d, parent[n], STATE]
             drifted = stage.retention * before + stage.drift
             least, most = drifted - stage.down_limit, drifted + stage.up_limit
-            floor, ceiling = max(room[d, n, BOTTOM], least), min(room[d, n, TOP], most)
-            ups, downs = _offer_curves(
-                curves, sides, offers, reserve_linear, reserve_quadratic, room, d, n, cost_weight
-            )
+            floor, ceiling = max(own[n, BOTTOM], least), min(own[n, TOP], most)
+            ups, downs = _offer_curves(curves, reserves, n, own[n], cost_weight)
             a = a_end = spare
             for row in range(kept_first[n], kept_end[n]):
                 a_end = append(work, a, a_end, kept[row, 0], kept[row, 1])
@@ -256,23 +224,9 @@ def solve(
 
 
 def _offer_curves(
-    curves: Floats,
-    sides: Ints,
-    offers: Floats,
-    linear: Floats,
-    quadratic: Floats,
-    room: Floats,
-    d: int,
-    n: int,
-    cost_weight: float,
+    curves: Floats, reserves: Any, n: int, room: Floats, cost_weight: float
 ) -> tuple[int, int]:
-    width, own, prices, slopes = (
-        room[d, n, TOP] - room[d, n, BOTTOM],
-        offers[d],
-        linear[:, d, n],
-        quadratic[:, d, n],
-    )
-    return (
-        _offer_curve(curves[0], 1, sides, own, prices, slopes, width, cost_weight),
-        _offer_curve(curves[1], -1, sides, own, prices, slopes, width, cost_weight),
-    )
+    """Write the upward and the downward curve of one device at node `n`."""
+    width = room[TOP] - room[BOTTOM]
+    ups = _offer_curve(curves[0], 1, reserves, n, width, cost_weight)
+    return ups, _offer_curve(curves[1], -1, reserves, n, width, cost_weight)

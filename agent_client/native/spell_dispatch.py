@@ -199,6 +199,5 @@ def step_back(
     if low + stage.up_limit >= room[TOP] and high - stage.down_limit <= room[BOTTOM]:
         return flat(out, 0, low, high), level
     ups, downs = counts[0], counts[1]
-    return cost_to_go(
-        work, a, a_end, stage, room, curves, ups, downs, weight, low, high, out
-    ), level
+    points = cost_to_go(work, a, a_end, stage, room, curves, ups, downs, weight, low, high, out)
+    return points, level

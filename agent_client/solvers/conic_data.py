@@ -1,6 +1,6 @@
 """A conic programme as plain arrays, and one call of Clarabel on it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import clarabel
@@ -70,14 +70,12 @@ class ConicData:
     def scaled(self, rows: Floats, units: Floats) -> "ConicData":
         """With each row multiplied by its factor, and each variable counted in its unit."""
         stretch = sparse.diags_array(units)
-        return ConicData(
-            sparse.csc_array(sparse.diags_array(rows) @ self.matrix @ stretch),
-            np.minimum(rows * self.bounds, IGNORED**2),
-            units * self.costs,
-            sparse.csc_array(stretch @ self.curvature @ stretch),
-            self.equalities,
-            self.inequalities,
-            self.curved,
+        return replace(
+            self,
+            matrix=sparse.csc_array(sparse.diags_array(rows) @ self.matrix @ stretch),
+            bounds=np.minimum(rows * self.bounds, IGNORED**2),
+            costs=units * self.costs,
+            curvature=sparse.csc_array(stretch @ self.curvature @ stretch),
         )
 
     def solve(self, **options: float) -> Solution:

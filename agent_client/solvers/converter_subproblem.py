@@ -53,8 +53,7 @@ class ConverterSubproblem(Terminals, Subproblem):
             )
 
     def fixed(self) -> Flags:
-        fixed: Flags = self._intake.fixed()[self.owner]
-        return fixed
+        return self._intake.fixed()[self.owner]
 
     def held_down(self, prices: Floats, emissions_price: float) -> Floats:
         """The nearest prices at which a converter's margin is within its ceiling."""
@@ -78,13 +77,11 @@ class ConverterSubproblem(Terminals, Subproblem):
         taken = self._intake.respond(self._linear, self._quadratic, costs=costs)
         if outer and inner:
             outer.quantity[self.first] = inner.quantity
-        power: Floats = self.gain * taken[self.owner]
-        return power
+        return self.gain * taken[self.owner]
 
     def ceiling(self) -> Floats:
         """Here it bounds the sum of `gain * price` over a converter's terminals."""
-        ceiling: Floats = self._intake.ceiling()[self.owner]
-        return ceiling
+        return self._intake.ceiling()[self.owner]
 
     def outages(self) -> UnitOutages | None:
         if (own := self._intake.outages()) is None:

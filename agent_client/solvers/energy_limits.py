@@ -20,23 +20,23 @@ MAX_STEPS = 300
 
 
 @dataclass
-class _Trial:
+class _Candidate:
     """By device: a shadow price, how far the energy then lies above its target, and the plan."""
 
     price: Floats
     excess: Floats
     plans: list[Floats]
 
-    def take(self, other: "_Trial", rows: Flags) -> None:
+    def take(self, other: "_Candidate", rows: Flags) -> None:
         for own, new in zip(self._arrays(), other._arrays(), strict=True):
             own[rows] = new[rows]
 
     def _arrays(self) -> list[Floats]:
         return [self.price, self.excess, *self.plans]
 
-    def unknown(self, price: float) -> "_Trial":
+    def unknown(self, price: float) -> "_Candidate":
         count = len(self.price)
-        return _Trial(np.full(count, price), np.zeros(count), [0 * plan for plan in self.plans])
+        return _Candidate(np.full(count, price), np.zeros(count), [0 * plan for plan in self.plans])
 
 
 class EnergyLimits:
@@ -60,7 +60,7 @@ class EnergyLimits:
             solver.linear[rows] = price
             solve(False)
             reach.append(self._energy()[0])
-        # A limit that is out of reach is come as near to as can be, and `breach` reports it.
+        # A limit that is out of reach is approached as closely as possible. `breach` reports it.
         self._low, self._high = np.clip(self._limits, *reach)
         self._price, self._slope = np.zeros((2, len(rows)))
 
@@ -69,14 +69,14 @@ class EnergyLimits:
         power = self._solver.solution[self._rows, :, POWER]
         return power @ self._weight, np.abs(power) @ self._weight
 
-    def _try(self, linear: Floats, price: Floats, costs: bool) -> _Trial:
+    def _try(self, linear: Floats, price: Floats, costs: bool) -> _Candidate:
         self._solver.linear[self._rows] = linear + price[:, None]
         self._solve(costs)
         energy, gross = self._energy()
         free = np.clip(energy, self._low, self._high)
         excess = energy - np.where(price > 0, self._high, np.where(price < 0, self._low, free))
         excess[np.abs(excess) <= TOLERANCE * gross] = 0.0
-        return _Trial(price, excess, [plan[self._rows] for plan in self._plans])
+        return _Candidate(price, excess, [plan[self._rows] for plan in self._plans])
 
     def respond(self, *, costs: bool) -> None:
         """To the prices in the solver's arrays, which it changes."""
@@ -103,18 +103,18 @@ class EnergyLimits:
                 price[price * last.price < 0] = 0.0
                 secant = (cheap.price < price) & (price < dear.price) & (count % 3 < 2 or count < 5)
                 price = np.where(secant | np.isinf(width), price, cheap.price + width / 2)
-                trial = self._try(linear, np.where(unsettled, price, last.price), costs)
-                moved = trial.price - last.price
-                slope = (last.excess - trial.excess) / moved
+                latest = self._try(linear, np.where(unsettled, price, last.price), costs)
+                moved = latest.price - last.price
+                slope = (last.excess - latest.excess) / moved
                 self._slope = np.where(unsettled & (slope > 0), slope, self._slope)
-                reach = np.where(slope > 0, np.abs(trial.excess) / slope, np.inf)
-                least = 1e-15 * np.abs(trial.price) + (count > 4) * np.isinf(width) * np.abs(moved)
-                step = np.sign(trial.excess) * np.clip(reach, least, least + 8 * np.abs(moved))
-                last = trial
+                reach = np.where(slope > 0, np.abs(latest.excess) / slope, np.inf)
+                least = 1e-15 * np.abs(latest.price) + (count > 4) * np.isinf(width) * np.abs(moved)
+                step = np.sign(latest.excess) * np.clip(reach, least, least + 8 * np.abs(moved))
+                last = latest
         self._price = last.price
         self._mix(cheap, dear)
 
-    def _mix(self, cheap: _Trial, dear: _Trial) -> None:
+    def _mix(self, cheap: _Candidate, dear: _Candidate) -> None:
         cheap.take(dear, np.isinf(cheap.price))
         dear.take(cheap, np.isinf(dear.price))
         # Each share is worked out alone, because the other plan may lie at UNLIMITED.

@@ -13,14 +13,13 @@ from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.offers.offer import TRUTHFUL, Offer, Offered
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver, row_slices
-from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
+from agent_client.solvers.reserve_solver import ReserveSolver
 from agent_client.solvers.subproblem import (
     ITERATIVE_RANGE,
     Placed,
     ProductColumn,
     Review,
     Subproblem,
-    shed_by,
 )
 from protocol.arrays import Flags, Floats
 from protocol.errors import UNFORESEEN, InputError, ShortSightError
@@ -54,13 +53,13 @@ class KernelSubproblem(Subproblem):
             devices = [batch.stacked for batch in members[0].batches]
             counts = [batch.count for batch in members[0].batches]
         slices, self.size = row_slices(counts), np.empty(sum(counts))
-        self._true = list(zip(devices, slices, strict=True))
-        self._levels: Floats | None = None
+        self.devices = list(zip(devices, slices, strict=True))
+        self._cycle_starts: Floats | None = None
         self._cyclic = any(device.is_cyclic() for device in devices)
         if self._cyclic and (carry is not None or offer.greedy):
-            carry, levels = (None, self._lowest_levels()) if carry is None else np.split(carry, 2)
-            self._levels = levels
-            self._true = [(each.started_at(levels[rows, None]), rows) for each, rows in self._true]
+            carry, starts = (None, self._lowest_starts()) if carry is None else np.split(carry, 2)
+            self._cycle_starts = starts
+            self.devices = [(d.started_at(starts[rows, None]), rows) for d, rows in self.devices]
         offered = self._apply(offer, carry)
         self._offered = list(zip(offered, slices, strict=True))
         self._bidding = [(each.device, rows) for each, rows in self._offered]
@@ -84,7 +83,7 @@ class KernelSubproblem(Subproblem):
     def _apply(self, offer: Offer, carry: Floats | None) -> Sequence[Offered[Any]]:
         return [
             offer.apply(device, self.tree, None if carry is None else carry[rows, None])
-            for device, rows in self._true
+            for device, rows in self.devices
         ]
 
     def _size_up(self) -> None:
@@ -95,12 +94,12 @@ class KernelSubproblem(Subproblem):
         reach = np.where(solver.form == POWER_IS_STATE, levels, controls)
         np.maximum(self.size, reach, out=self.size, where=reach < NO_LIMIT)
 
-    def _lowest_levels(self) -> Floats:
+    def _lowest_starts(self) -> Floats:
         """A store that only follows a fixed rule has no level to prefer, and starts empty."""
-        levels = np.zeros(len(self.size))
-        for device, rows in self._true:
-            levels[rows, None] = np.clip(0.0, *device.start_range(self.tree))
-        return levels
+        starts = np.zeros(len(self.size))
+        for device, rows in self.devices:
+            starts[rows, None] = np.clip(0.0, *device.start_range(self.tree))
+        return starts
 
     def _add_products(self, products: Sequence[Product]) -> None:
         self._more: ReserveSolver | None = None
@@ -134,7 +133,7 @@ class KernelSubproblem(Subproblem):
             limits[rows, :1], limits[rows, 1:] = device.energy_range()
         solver = self._solver
         plans = [solver.solution, self._more.held] if self._more else [solver.solution]
-        return EnergyLimits(solver, self._solve_again, plans, limits, self.tree.weight)
+        return EnergyLimits(solver, self._run_kernels, plans, limits, self.tree.weight)
 
     def inputs(self) -> tuple[Floats, Floats]:
         if self.emissions or self._totals or self._heeds is not None:
@@ -171,36 +170,32 @@ class KernelSubproblem(Subproblem):
 
     def _solve(self, linear: Floats, quadratic: Floats, *, costs: bool) -> Floats:
         solver = self._solver
-        if self._totals:
+        if linear is not solver.linear:
             solver.linear[:], solver.quadratic[:] = linear, quadratic
+        if self._totals:
             self._totals.respond(costs=costs)
         else:
-            solver.respond(linear, quadratic, costs=costs)
-            if self._more:
-                self._more.respond()
-        if self._more:
-            try:
-                self._more.respond_stores(costs=costs)
-            except NoResponseError as error:
-                raise self._unsolved(error) from None
+            self._run_kernels(costs)
+        if self._more and (failure := self._more.respond_stores(costs=costs)):
+            raise self._unsolved(*failure)
         return solver.power
 
-    def _solve_again(self, costs: bool) -> None:
+    def _run_kernels(self, costs: bool) -> None:
         self._solver.respond(self._solver.linear, self._solver.quadratic, costs=costs)
         if self._more:
             self._more.respond()
 
     def _owner(self, row: int) -> tuple[Device, str]:
         """A row's device, and the words that open a message about it."""
-        index = next(k for k, (_, rows) in enumerate(self._true) if row < rows.stop)
-        device, rows = self._true[index]
+        index = next(k for k, (_, rows) in enumerate(self.devices) if row < rows.stop)
+        device, rows = self.devices[index]
         place = f"devices {index + 1}, device {row - rows.start + 1}: "
         return device, f"agent {device.name!r}: {place if self._fleet else ''}"
 
-    def _unsolved(self, error: NoResponseError) -> Exception:
-        device, _ = self._owner(error.row)
-        if error.infeasible and device.chooses_start():
-            return self._stuck(error.row, int(self.tree.period.max()))
+    def _unsolved(self, row: int, status: str) -> Exception:
+        device, _ = self._owner(row)
+        if status == "infeasible" and device.chooses_start():
+            return self._stuck(row, int(self.tree.period.max()))
         return InputError(
             f"agent {device.name!r}: found no best response for its store; "
             "give it finite limits of a size that it could reach"
@@ -236,7 +231,7 @@ class KernelSubproblem(Subproblem):
             row, field, remedy = breach
             raise InputError(f"{self._owner(row)[1]}{field}: {remedy}")
         readings = []
-        for index, (device, rows) in enumerate(self._true):
+        for index, (device, rows) in enumerate(self.devices):
             if device.state_name:
                 values = device.reading(states[rows])
                 if self._fleet:
@@ -246,26 +241,24 @@ class KernelSubproblem(Subproblem):
                     readings.append((index, device.state_name, values[0]))
         carry = states[:, 0]
         if self._cyclic:
-            carry = np.append(carry, self._truth.start if self._levels is None else self._levels)
-        utility = offered = self._utility(costs, self._true)
+            began = self._truth.start if self._cycle_starts is None else self._cycle_starts
+            carry = np.append(carry, began)
+        utility = offered = self._utility(costs, self.devices)
         if self._asking is not self._truth:
             offered = self._utility(self._asking.audit(self._solver.solution)[0], self._bidding)
         return Review(utility, offered, readings, carry)
 
     def unearned(self) -> Floats:
         value = np.zeros((len(self.size), len(self.tree)))
-        for device, rows in self._true:
+        for device, rows in self.devices:
             if device.state_name:
                 value[rows] = device.edge_value(self.tree)
         value *= self._solver.states()
         return value
 
-    def shed(self, power: Floats) -> Floats | None:
-        return shed_by(self._true, self.tree, power)
-
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         sums: dict[tuple[int, str], Floats] = {}
-        for index, (device, rows) in enumerate(self._true):
+        for index, (device, rows) in enumerate(self.devices):
             if uncurtailed := device.uncurtailed():
                 (name, series), used = uncurtailed, np.abs(power[rows, 0])
                 sides = SeriesValues(series.table, series.times), series
@@ -279,6 +272,6 @@ class KernelSubproblem(Subproblem):
         states = self._solver.states()[:, :1]
         return [
             self._owner(rows.start)[1] + missed
-            for device, rows in self._true
+            for device, rows in self.devices
             if (missed := device.missed_target(states[rows]))
         ]

@@ -1,7 +1,6 @@
 """Extends a kernel solver to the devices that hold reserves, and to stores that need more."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,20 +20,6 @@ from protocol.products import Product
 
 if TYPE_CHECKING:
     from agent_client.solvers.storage import StorageSolver
-
-
-class NoResponseError(Exception):
-    """The programme for the stores from this row on has no solution."""
-
-    def __init__(self, row: int, *, infeasible: bool) -> None:
-        self.row, self.infeasible = row, infeasible
-
-
-@dataclass(frozen=True)
-class _Stores:
-    rows: slice
-    reserves: list[int]
-    solver: "StorageSolver"
 
 
 def reserve_table(devices: Sequence[Placed], reserves: Sequence[Product]) -> Floats:
@@ -77,7 +62,7 @@ class ReserveSolver:
         self._spill = np.zeros(shape[1:])
         self._room = np.zeros((len(size), len(tree), 2))
         offered = np.zeros(shape[:2], bool)
-        self._stores: list[_Stores] = []
+        self._stores: list[tuple[slice, list[int], StorageSolver]] = []  # Rows, reserves, solver.
         self.in_programme = np.zeros(len(size), bool)
         for each, rows in devices:
             device = each.device
@@ -99,7 +84,7 @@ class ReserveSolver:
             for k, (linear, quadratic, held, mask, limit) in enumerate(arrays)
             if mask.any()
         }
-        self.least_scale = max((each.solver.least_scale for each in self._stores), default=0.0)
+        self.least_scale = max((each.least_scale for *_, each in self._stores), default=0.0)
         self._rows = np.flatnonzero(offered.any(axis=0) & ~self.in_programme)
         solver.form[offered.any(axis=0) | self.in_programme] = kernel.LEFT_OUT
         self._space = 1
@@ -135,12 +120,10 @@ class ReserveSolver:
                 emits=device.emits(),
             )
             programme = storage.StorageSolver(stores, tree, float(size[part].max()))
-            self._stores.append(_Stores(part, listed, programme))
+            self._stores.append((part, listed, programme))
 
     def _bound(self) -> list[Callable[[], int]]:
-        if not len(self._rows):
-            return []
-        shares = threads.shares(len(self._rows), 4 * len(self._tree))
+        shares = threads.shares(len(self._rows), 4 * len(self._tree)) if len(self._rows) else []
         return [self._call(self._rows[share]) for share in shares]
 
     def _call(self, rows: Ints) -> Callable[[], int]:
@@ -169,25 +152,25 @@ class ReserveSolver:
             self._space *= 2
             self._calls = self._bound()
 
-    def respond_stores(self, *, costs: bool) -> None:
+    def respond_stores(self, *, costs: bool) -> tuple[int, str] | None:
+        """If a programme has no solution, returns its first row and the solver's status."""
         solver = self._kernel
-        for stores in self._stores:
-            rows, listed, programme = stores.rows, stores.reserves, stores.solver
+        for rows, listed, programme in self._stores:
             linear = [solver.linear[rows], *self._linear[listed, rows]]
             quadratic = [solver.quadratic[rows], *self._quadratic[listed, rows]]
             if emissions := self._emissions if programme.emits else None:
                 linear.append(emissions.linear[rows])
                 quadratic.append(emissions.quadratic[rows])
-            status = programme.respond(
-                np.array(linear), np.array(quadratic), solver.solution[rows], costs=costs
-            )
+            prices = np.array(linear), np.array(quadratic)
+            status = programme.respond(*prices, solver.solution[rows], costs=costs)
             if not status.startswith("optimal"):
-                raise NoResponseError(rows.start, infeasible=status == "infeasible")
+                return rows.start, status
             self._held[listed, rows], self._spill[rows] = programme.held, programme.spill
             if emissions:
                 emissions.quantity[rows] = programme.drawn
             if len(programme.level):
                 solver.start[rows] = programme.level
+        return None
 
     def costs(self, devices: Sequence[Placed]) -> Floats:
         """By row and node, the hourly costs to these devices that their stages leave out."""

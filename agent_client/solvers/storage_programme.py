@@ -39,13 +39,8 @@ class Stores:
     @property
     def by_node(self) -> list[str]:
         """The variables in order, but for any chosen level, which comes last."""
-        return [
-            *self.priced,
-            "up",
-            "down",
-            "energy",
-            *["spill"] * bool(self.terms.spill_cost.any()),
-        ]
+        spill = ["spill"] if self.terms.spill_cost.any() else []
+        return [*self.priced, "up", "down", "energy", *spill]
 
 
 class _Rows:

@@ -1,7 +1,7 @@
 """What the bidding loop needs of any solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import NamedTuple
@@ -72,6 +72,7 @@ class Subproblem(ABC):
 
     size: Floats
     tree: ScenarioTree
+    devices: Sequence[Placed] = ()  # The true ones, where each row is a built-in device.
     slope_range = EXACT_RANGE
     least_scale = 0.0  # Below this price scale, its solver could not tell prices apart.
     reserves: Mapping[Product, ProductColumn] = MappingProxyType({})
@@ -97,21 +98,26 @@ class Subproblem(ABC):
         return np.minimum(prices, self.net_ceiling(emissions_price))
 
     def net_ceiling(self, emissions_price: float) -> Floats:
-        if self.emissions is None:
-            return self.ceiling()
-        return self.ceiling() - emissions_price * self.emissions.unit[:, None]
+        """`ceiling`, raised by the cost of emissions."""
+        unit = self.emissions.unit[:, None] if self.emissions else 0.0
+        return self.ceiling() - emissions_price * unit
 
     def by_owner(self, gains: Floats) -> Floats:
-        """What each row's owner gains, from what each row does."""
+        """Each agent's gain, in its first row, from the gain of each of its rows."""
         return gains
 
     def unearned(self) -> Floats | float:
-        """Of the last response's utility: the worth of what is left at a window's edge."""
+        """The part of the last response's utility that only values a window's final state."""
         return 0.0
 
     def shed(self, power: Floats) -> Floats | None:
         """By device and node, the demand that `power` leaves unserved, if any can be shed."""
-        return None
+        found = None
+        for device, rows in self.devices:
+            if (shed := device.shed(self.tree, power[rows])) is not None:
+                found = np.zeros(power.shape) if found is None else found
+                found[rows] = shed
+        return found
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         """For each agent's loads and its renewables in the present period, given their `power`.
@@ -148,12 +154,3 @@ class Subproblem(ABC):
     @abstractmethod
     def review(self, binding: int) -> Review:
         """Raises InputError if a device breaks its own limits in the first `binding` nodes."""
-
-
-def shed_by(devices: Iterable[Placed], tree: ScenarioTree, power: Floats) -> Floats | None:
-    found = None
-    for device, rows in devices:
-        if (shed := device.shed(tree, power[rows])) is not None:
-            found = np.zeros(power.shape) if found is None else found
-            found[rows] = shed
-    return found

@@ -23,8 +23,7 @@ class Mixture:
 
     @property
     def solution(self) -> Floats:
-        solution: Floats = self._shares @ self._corners
-        return solution
+        return self._shares @ self._corners
 
     def _corner(self, marginal: Floats, cost_weight: float) -> Floats:
         programme = self._programme

@@ -75,8 +75,8 @@ def objections(agent: Participant, market: Market) -> Iterator[str]:
         yield "emissions: free-storage does not account for them; choose another mode"
     for name in sorted(set(agent.beyond_stages()) - {"emissions"}):
         yield f"{name}: free-storage has no long-run model of it; remove it, or choose another mode"
-    for name, levels in agent.series().items():
-        if np.ptp(levels.table, axis=0).any():
+    for name, each in agent.series().items():
+        if np.ptp(each.table, axis=0).any():
             yield (
                 f"{name}: varies with time, but free-storage is stationary; give one number, "
                 "or one for each state, or choose another mode"

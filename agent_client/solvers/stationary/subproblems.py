@@ -1,6 +1,6 @@
 """Bidding long-run means, and then playing the policies behind them along a path."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from agent_client.solvers.stationary import states
 from agent_client.solvers.stationary.mixture import Mixture
 from agent_client.solvers.stationary.occupation import Occupation
 from agent_client.solvers.stationary.simplex import NoLongRunError
-from agent_client.solvers.subproblem import Review, Subproblem, shed_by
+from agent_client.solvers.subproblem import Review, Subproblem
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError
 from protocol.market import Market
@@ -26,11 +26,8 @@ def occupation(
     grid = device.state_grid(tree)
     if grid is None:
         return None
-    problem, follows = (
-        offer.apply(device.unending(), tree).problem,
-        states.transition(device, market),
-    )
-    return Occupation(problem, tree, follows, grid, float(device.size()))
+    problem = offer.apply(device.unending(), tree).problem
+    return Occupation(problem, tree, states.transition(device, market), grid, float(device.size()))
 
 
 class _Memoryless:
@@ -56,9 +53,8 @@ class _Gridded:
             return self._mixture.respond(linear, quadratic, float(costs))
         except NoLongRunError as error:
             raise InputError(
-                f"agent {self._name!r}: "
-                "found no policy that keeps its state bounded and within its "
-                f"limits in the long run (HiGHS: {error}); widen its limits, or choose another mode"
+                f"agent {self._name!r}: found no policy that keeps its state bounded and within "
+                f"its limits in the long run (HiGHS: {error}); widen them, or choose another mode"
             ) from None
 
     def review(self, problem: Problem) -> tuple[Floats, Floats, Floats]:
@@ -66,17 +62,9 @@ class _Gridded:
         return self._programme.cost_to(problem) @ policy, self._programme.state @ policy, policy
 
 
-def _readings(devices: Sequence[Device], rows: Sequence[Floats]) -> list[tuple[int, str, Floats]]:
-    return [
-        (index, device.state_name, device.reading(row))
-        for index, (device, row) in enumerate(zip(devices, rows, strict=True))
-        if device.state_name
-    ]
-
-
 class _OfDevices(Subproblem):
     def __init__(self, devices: Sequence[Device], tree: ScenarioTree, offer: Offer) -> None:
-        self._devices, self.tree = devices, tree
+        self.tree, self.devices = tree, [(d, slice(k, k + 1)) for k, d in enumerate(devices)]
         self._offered = [offer.apply(device.unending(), tree) for device in devices]
         self.size = np.array([float(device.size()) for device in devices])
 
@@ -84,9 +72,9 @@ class _OfDevices(Subproblem):
         ceilings = [each.device.price_ceiling(self.tree, each.problem) for each in self._offered]
         return np.vstack([np.zeros(len(self.tree)) + each for each in ceilings])
 
-    def shed(self, power: Floats) -> Floats | None:
-        placed = ((device, slice(row, row + 1)) for row, device in enumerate(self._devices))
-        return shed_by(placed, self.tree, power)
+    def _readings(self, rows: Iterable[Floats]) -> list[tuple[int, str, Floats]]:
+        pairs = zip(self.devices, rows, strict=True)
+        return [(at.start, d.state_name, d.reading(row)) for (d, at), row in pairs if d.state_name]
 
 
 class StationarySubproblem(_OfDevices):
@@ -109,12 +97,11 @@ class StationarySubproblem(_OfDevices):
 
     def review(self, binding: int) -> Review:
         pairs = list(zip(self._solvers, self._offered, strict=True))
-        costs, held, policies = zip(
-            *(s.review(each.true_problem) for s, each in pairs), strict=True
-        )
+        true = [solver.review(each.true_problem) for solver, each in pairs]
+        costs, held, policies = zip(*true, strict=True)
         asked = np.array([solver.review(each.problem)[0] for solver, each in pairs])
         carry = np.concatenate([np.append(len(policy), policy) for policy in policies])
-        return Review(-np.array(costs), -asked, _readings(self._devices, held), carry)
+        return Review(-np.array(costs), -asked, self._readings(held), carry)
 
 
 class Replay(_OfDevices):
@@ -132,15 +119,13 @@ class Replay(_OfDevices):
             policy, policies = np.split(policies[1:], [int(policies[0])])
             if programme := occupation(device, market, nodes, offer):
                 state, up, down = programme.play(policy, path).T
-                rows[:] = np.column_stack(
-                    [state if problem.power_is_state else down - up, state, up, down]
-                )
+                power = state if problem.power_is_state else down - up
+                rows[:] = np.column_stack([power, state, up, down])
             else:
                 rows[:] = policy.reshape(-1, 4)[path]
         costs, _ = KernelSolver(problems, self.tree.parent, self.tree.weight).audit(played)
         self._power = played[:, :, POWER]
-        readings = _readings(devices, list(played[:, :, STATE]))
-        self._review = Review(-costs, -costs, readings, np.zeros(0))
+        self._review = Review(-costs, -costs, self._readings(played[:, :, STATE]), np.zeros(0))
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         return self._power
