@@ -1,12 +1,13 @@
 """Times whole commands, and measures the memory of their whole process trees."""
 
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import psutil
 
@@ -18,6 +19,7 @@ class Figures:
     seconds: float  # The median.
     mebibytes: float  # The peak of the tree's proportional set size.
     output: str
+    cpu_seconds: float  # The median, of the whole tree.
 
 
 def python(*arguments):
@@ -35,9 +37,15 @@ def _tree_memory(pid):
     return total / 2**20
 
 
+def _cpu_seconds():
+    """Of all the descendants that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 def _once(command, *, watch):
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        began, peak = time.perf_counter(), 0.0
+        began, used, peak = time.perf_counter(), _cpu_seconds(), 0.0
         with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
             while watch and process.poll() is None and time.perf_counter() - began < DEADLINE:
                 peak = max(peak, _tree_memory(process.pid))
@@ -52,7 +60,7 @@ def _once(command, *, watch):
         output = log.read()
     if code:
         raise RuntimeError(f"{command} failed:\n{output[-2000:]}")
-    return Figures(seconds, peak, output)
+    return Figures(seconds, peak, output, _cpu_seconds() - used)
 
 
 def side_by_side(commands, repeats):
@@ -64,8 +72,10 @@ def side_by_side(commands, repeats):
     watched = [_once(command, watch=True) for command in commands]
     rounds = [[_once(command, watch=False) for command in commands] for _ in range(repeats)]
     return [
-        Figures(
-            statistics.median(run.seconds for run in runs or [first]), first.mebibytes, first.output
+        replace(
+            first,
+            seconds=statistics.median(run.seconds for run in runs or [first]),
+            cpu_seconds=statistics.median(run.cpu_seconds for run in runs or [first]),
         )
         for first, *runs in zip(watched, *rounds, strict=True)
     ]

@@ -194,6 +194,7 @@ class GroupBidder:
         regrets = [taker.regret(self.prices)]
         if hull:
             regrets.append(regrets[0] if subproblem.on is None else taker.lost(self.prices))
+            self.prices = self.prices.copy()  # After a plain round, the ledger entry reads these.
             self._hear(hull)
             regrets.append((taker.regret if subproblem.on is None else taker.lost)(self.prices))
         return Account(

@@ -1,4 +1,4 @@
-"""The agents in one process: how they answer the ISO's calls, and what they write down."""
+"""The agents in one process: how they answer the ISO's calls, and what they record."""
 
 import logging
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Price
 
 
 class Host:
-    """Knows nothing of sockets or modes. Each auction's terms say what it builds on."""
+    """It knows nothing of sockets or modes, and acts only on each auction's terms."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Host:
         self._block_rounds: BlockRounds | None = None
         self._day_ahead: DayAheadAward | None = None  # In real time.
         self._before: Checkpoint | None = None
-        self.plain_rounds: PlainRounds | None = None  # It may answer `prices` in this one's place.
+        self.plain_rounds: PlainRounds | None = None  # A faster way to answer calls for prices.
 
     def answer(self, call: Call) -> Reply | None:
         """None for a call about an auction that this process never saw opened."""

@@ -1,4 +1,4 @@
-"""What a user's agent is written against. `gridbid` exports these names."""
+"""The interface for writing a custom agent. `gridbid` exports these names."""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -10,7 +10,15 @@ from agent_client.custom import step_guard
 from agent_client.model.scenario_tree import ScenarioTree
 
 Series = Annotated[NDArray[np.float64], "series"]
-"""A field that a scenario may give as any series. Inside `model` it has one value a step."""
+"""A field that a scenario may give as any series. Inside `model` it has one value a step.
+
+>>> import gridbid
+>>> class Town(gridbid.Agent):
+...     demand: gridbid.Series
+...     def model(self, m):
+...         m.inject(-self.demand)
+>>> market = gridbid.Scenario(2).add("town", Town, demand=[3, 5])
+"""
 
 
 _ONE_UTILITY = (
@@ -27,7 +35,15 @@ class Model:
     """The steps that an agent plans over, and what it states about them.
 
     Every vector has one entry a step. Steps may form a tree, so a step's predecessor is not always
-    the entry before it: use `state` to look back.
+    the entry before it: use `state` to look back. This store starts with 4 units of energy:
+
+    >>> import gridbid
+    >>> class Store(gridbid.Agent):
+    ...     def model(self, m: gridbid.Model):
+    ...         power = m.variable(low=-2, high=2)
+    ...         energy, before = m.state("energy", initial=4, low=0, high=8)
+    ...         m.require(energy == before - m.hours * power)
+    ...         m.inject(power)
     """
 
     steps: int
@@ -111,7 +127,7 @@ class Model:
         self._constraints.append(held >= 0)
 
     def emit(self, hourly: Any) -> None:
-        """Add to what it emits in an hour."""
+        """Add to the agent's emissions per hour."""
         self._emissions.append(self._by_step(hourly, "emissions"))
         if not self._emissions[-1].is_affine():
             raise ModelError(
@@ -119,7 +135,7 @@ class Model:
             )
 
     def utility(self, hourly: Any) -> None:
-        """Add to what an hour is worth to it, payments left out. Costs are negative.
+        """Add to the agent's utility per hour, not counting market payments. Costs are negative.
 
         In plan mode, one number that depends on the variables counts once for the whole run.
         For example, `m.utility(-0.4 * cp.max(draw))` is a charge of 0.4 on the peak.
@@ -161,7 +177,19 @@ class Model:
 
 
 class Agent:
-    """The base of a custom agent. Its annotated attributes are the fields of its scenario table."""
+    """The base of a custom agent. Its annotated attributes are the fields of its scenario table.
+
+    >>> import gridbid
+    >>> class Plant(gridbid.Agent):
+    ...     cost: float
+    ...     def model(self, m):
+    ...         power = m.variable(low=0, high=10)
+    ...         m.inject(power)
+    ...         m.utility(-self.cost * power)
+    >>> market = gridbid.Scenario(1).add("town", "load", demand=4).add("plant", Plant, cost=30)
+    >>> round(gridbid.run(market, processes=0).welfare)
+    -120
+    """
 
     def model(self, m: Model) -> None:
         """State the agent's variables, constraints, power and utility on `m`."""

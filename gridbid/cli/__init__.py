@@ -1,8 +1,6 @@
 """The command line's entry point."""
 
-import atexit
 import errno
-import gc
 import os
 import signal
 import sys
@@ -11,6 +9,7 @@ from typing import NoReturn
 
 from gridbid.cli.terminal import complain
 from gridbid.runs.fork_server import ForkServer
+from gridbid.runs.tuning import collect_less
 from protocol.errors import GridbidError
 
 
@@ -19,8 +18,7 @@ def _terminated(*_: object) -> NoReturn:
 
 
 def main() -> None:
-    gc.set_threshold(1_000_000, 10, 10)  # Imports and scenarios make many objects and no garbage.
-    atexit.register(gc.freeze)
+    collect_less()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, _terminated)
     signal.signal(signal.SIGINT, _terminated)

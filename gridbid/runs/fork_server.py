@@ -5,7 +5,6 @@ reads a scenario, so a child inherits none, and gets its own part through a priv
 This module imports little, so that the fork server can start before the scenario is read.
 """
 
-import gc
 import importlib
 import os
 import pickle
@@ -23,28 +22,25 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any, Self
 
+from gridbid.runs.tuning import MALLOC, THREADS
+
 CAN_FORK = hasattr(os, "fork") and hasattr(socket, "send_fds")
 REQUEST_BYTES = 64
 FILES_PER_PROCESS = 4
 _REAP = "-"  # In place of a module to load.
-
-# One thread each: a hundred processes on a few cores gain nothing from more.
-_ENVIRONMENT = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
-# Or glibc gives each round's large arrays back to the system, and faults them in again.
-_ENVIRONMENT |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
 def _python(function: str, *arguments: str, **options: Any) -> "subprocess.Popen[bytes]":
     module, name = function.rsplit(".", 1)
     code = f"import sys; sys.path.append(sys.argv[1]); import {module} as m; m.{name}()"
     root = str(Path(__file__).parents[2])
-    with _deaf_to_ctrl_c():
+    with _ctrl_c_blocked():
         command = [sys.executable, "-P", "-c", code, root, *arguments]
-        return subprocess.Popen(command, env=os.environ | _ENVIRONMENT, **options)
+        return subprocess.Popen(command, env=os.environ | THREADS | MALLOC, **options)
 
 
 @contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
+def _ctrl_c_blocked() -> Iterator[None]:
     """Children inherit the mask, so the launcher alone decides how a run ends."""
     if sys.platform == "win32":
         yield
@@ -162,16 +158,15 @@ class ForkServer:
 
 
 def serve() -> None:
-    """The fork server's own life. It ends with the launcher, and takes its children along."""
+    """The fork server's main loop. It ends when the launcher does, and then ends its children."""
     control = socket.socket(fileno=int(sys.argv[2]))
-    gc.disable()
     from gridbid.runs import jobs
 
     warm_up = cache(jobs.warm_up)
     children: list[int] = []
 
     def reap() -> None:
-        # Children are reaped only here, so none of these ids can have been given to a stranger.
+        # Children are reaped only here, so none of these ids can have been reused.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
         for pid in children:
             os.kill(pid, signal.SIGKILL)
@@ -204,15 +199,12 @@ def serve() -> None:
                     if function:
                         getattr(loaded, function)()
                 continue
-            gc.freeze()  # Or the first collection in each child would copy every shared page.
             signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
             if not (pid := os.fork()):
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
                 control.close()
                 children.clear()
-                gc.set_threshold(100_000, 10, 10)  # A scenario is many objects and no garbage.
-                gc.enable()
                 line = socket.socket(fileno=fds[0])
                 with suppress(Exception):  # Its job will then say what is wrong.
                     importlib.import_module(name or __name__)

@@ -35,7 +35,7 @@ def test_the_compiled_rule_is_the_protocols(seed, large_cells, error, monkeypatc
 
     prices, (linear, quadratic) = np.zeros((1, 3)), np.zeros((2, 4, 3))
     plain = bidding.Bidder(size, np.zeros((4, 3)), 16.0)
-    fast = compiled.Bidder(size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic)
+    fast = compiled.CompiledBidder(size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic)
     for number in range(30):
         prices[:], parameters = rng.uniform(0, 40, 3), some_round(rng, number)
         plain.bid(respond, prices.copy(), parameters)
@@ -58,7 +58,8 @@ def opened(journal):
     return host
 
 
-def test_the_short_path_gives_the_same_bids_and_ledger():
+@pytest.mark.parametrize("hull", [None, np.full(3, 7.0)])
+def test_the_short_path_gives_the_same_bids_and_ledger(hull):
     rng = np.random.default_rng(0)
     with Journal(None) as first, Journal(None) as second:
         general, short = opened(first), opened(second)
@@ -73,7 +74,7 @@ def test_the_short_path_gives_the_same_bids_and_ledger():
                 found = codec.encode(short.answer(call))
             assert codec.unpack(found) == expected
         for host in (general, short):
-            host.answer(Award(run="r", seq=30, cleared=True))
+            host.answer(Award(run="r", seq=30, cleared=True, hull_prices=hull))
         entries = [journal.read(LedgerEntry, 0) for journal in (first, second)]
         assert entries[0].model_dump() == entries[1].model_dump()
 

@@ -1,0 +1,18 @@
+"""Settings of the interpreter and the C libraries that only make a run faster or smaller.
+
+`python benchmarks tuning` measures each. Keep none that it does not show to gain.
+"""
+
+import atexit
+import gc
+
+# A hundred processes on a few cores gain nothing from more threads, and each takes memory.
+THREADS = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
+# Or glibc gives each round's large arrays back to the system, and faults them in again.
+MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+
+
+def collect_less() -> None:
+    """For the command's own process, whose imports and scenario are many objects and no garbage."""
+    gc.set_threshold(1_000_000, 10, 10)
+    atexit.register(gc.freeze)  # This skips the last collection.
