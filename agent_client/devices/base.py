@@ -71,7 +71,11 @@ class Participant(Identity):
 
     def may_be_surprised(self) -> bool:
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
-        return any(levels.actual is not None for levels in self.series().values())
+        return any(each.actual is not None for each in self.series().values())
+
+    def depends_on_state(self) -> bool:
+        """Whether any of its series varies with the state of a Markov chain."""
+        return any(each.table[0].size > 1 for each in self.series().values())
 
     def with_series(self, change: Callable[[SeriesValues], SeriesValues]) -> Self:
         def changed(value: Any) -> Any:
@@ -88,7 +92,7 @@ class Participant(Identity):
 
     def day_ahead(self, span: int) -> Self:
         """Itself on forecasts, where one period stands for `span`. Raises InputError."""
-        return self.with_series(lambda levels: levels.day_ahead(span))
+        return self.with_series(lambda each: each.day_ahead(span))
 
     def label(self) -> str:
         """Its kind, as results show it."""
@@ -148,8 +152,8 @@ class Device(Participant):
     def problem(self, tree: ScenarioTree) -> Problem:
         """The model for the kernel, from the device's initial state."""
 
-    def greedy_problem(self, tree: ScenarioTree, start: float | Floats) -> Problem | None:
-        """In greedy mode, what it solves from the state `start`, if not its own problem."""
+    def greedy_problem(self, problem: Problem, tree: ScenarioTree, start: Any) -> Problem | None:
+        """In greedy mode, what it solves from the state `start`, in place of `problem`."""
         return None
 
     def reserve_offers(self) -> dict[str, Any]:
@@ -197,11 +201,11 @@ class Device(Participant):
         return 0.0, 0.0
 
     def started_at(self, state: float | Floats) -> Self:
-        """Itself, once that state is known."""
+        """Itself, once that state is known. Only a cyclic device changes."""
         return self
 
-    def price_ceiling(self, tree: ScenarioTree) -> float | Floats:
-        """The highest price that it plans with in a tail: above it, no limit might hold it back."""
+    def price_ceiling(self, tree: ScenarioTree, problem: Problem | None = None) -> float | Floats:
+        """The price above which its response to `problem`, or to its own, might have no bound."""
         return np.inf
 
     def reading(self, state: Floats) -> Floats:

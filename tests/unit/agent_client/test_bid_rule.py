@@ -35,7 +35,7 @@ def test_the_compiled_rule_is_the_protocols(seed, large_cells, error, monkeypatc
 
     prices, (linear, quadratic) = np.zeros((1, 3)), np.zeros((2, 4, 3))
     plain = bidding.Bidder(size, np.zeros((4, 3)), 16.0)
-    fast = compiled.Bidder(size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic)
+    fast = compiled.CompiledBidder(size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic)
     for number in range(30):
         prices[:], parameters = rng.uniform(0, 40, 3), some_round(rng, number)
         plain.bid(respond, prices.copy(), parameters)
@@ -58,7 +58,8 @@ def opened(journal):
     return host
 
 
-def test_the_short_path_gives_the_same_bids_and_ledger():
+@pytest.mark.parametrize("hull", [None, np.full(3, 7.0)])
+def test_the_short_path_gives_the_same_bids_and_ledger(hull):
     rng = np.random.default_rng(0)
     with Journal(None) as first, Journal(None) as second:
         general, short = opened(first), opened(second)
@@ -67,12 +68,13 @@ def test_the_short_path_gives_the_same_bids_and_ledger():
             call = Prices(run="r", seq=number, prices=rng.uniform(0, 40, 3), **rule)
             expected = codec.unpack(codec.encode(general.answer(call)))
             if number % 7:
-                found = short.plain_rounds.answer(codec.unpack(codec.encode(call)))
+                seq, found = short.plain_rounds.answer(codec.encode(call), number - 1)
+                assert seq == number
             else:
                 found = codec.encode(short.answer(call))
             assert codec.unpack(found) == expected
         for host in (general, short):
-            host.answer(Award(run="r", seq=30, cleared=True))
+            host.answer(Award(run="r", seq=30, cleared=True, hull_prices=hull))
         entries = [journal.read(LedgerEntry, 0) for journal in (first, second)]
         assert entries[0].model_dump() == entries[1].model_dump()
 
@@ -92,11 +94,13 @@ GOOD |= {"prices": floats(9, 1, 30), "mix": floats(1)}
         *({"mix": each} for each in (floats(0.5, 0.5), floats(np.inf), floats(*[1] * 11), b"1")),
         *({"scale": each} for each in (0.0, -1.0, np.inf, np.nan, "16", None)),
         *({"pace": each} for each in (-0.1, 1.1, np.nan)),
+        *({"seq": 0}, {"seq": 1.0}, {"seq": 2**63}, {"v": 2}, {"v": True}, {"run": "another"}),
         *({"type": "open"}, {"firm": 1}, {"size_limit": 10.0}, {"from_a_later_iso": 1}),
     ],
 )
 def test_the_short_path_leaves_alone_what_it_cannot_vouch_for(fault):
     with Journal(None) as first, Journal(None) as second:
         tried, fresh = opened(first).plain_rounds, opened(second).plain_rounds
-        assert tried.answer(codec.unpack(msgpack.packb(GOOD | fault))) is None
-        assert tried.answer(GOOD) == fresh.answer(GOOD) is not None
+        assert tried.answer(msgpack.packb(GOOD | fault), 0) is None
+        good = msgpack.packb(GOOD)
+        assert tried.answer(good, 0) == fresh.answer(good, 0) is not None

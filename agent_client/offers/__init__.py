@@ -1,0 +1,1 @@
+"""What an agent bids, where that differs from what is true of it."""
