@@ -1,132 +1,108 @@
 """The results that one agent can write alone, from its own ledger."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
-from gridbid.results import day_ahead
-from gridbid.results.awards import Awards
 from gridbid.results.folder import ResultFolder
+from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
-from gridbid.results.pricing import RuleAccounts
-from gridbid.results.settlement import Settlement
+from gridbid.results.periods import in_periods
+from gridbid.results.stages import STAGES, Stages
+from gridbid.results.summary import AgentSummary
 from gridbid.results.tables import Tables, safe
+from gridbid.settlement.accounts import Accounts
+from gridbid.settlement.awards import Awards
 from protocol.journal import Journal
 from protocol.slots import Slots
 
-OWN_TABLES = ("dispatch", "states", "path_dispatch", "path_states", "settlement")
-OWN_PRODUCT_TABLES = ("reserves", "emissions", "path_reserves", "path_emissions")
-OWN_UNIT_TABLES = ("commitment", "outages")
+# Any other total, such as that of a new kind of transfer, comes after these.
+_ORDER = (
+    *("energy", "payment", "utility", "regret", "reserve_payment", "emissions"),
+    *("emissions_payment", "shed", "day_ahead_payment", "real_time_payment", "surplus", "uplift"),
+    *(f"other_rule_{key}" for key in ("payment", "uplift", "surplus", "regret")),
+)
 
 
-def own_day_ahead_tables(tables: Iterable[str]) -> tuple[str, ...]:
-    """What a market with two settlements adds to these."""
-    by_slot = [name for name in tables if not name.startswith(("path_", "settlement", "outages"))]
-    return *(day_ahead.PREFIX + name for name in by_slot), "forecasts"
+def table_names(*, products: bool, unit: bool) -> list[str]:
+    """The tables that such an agent may write. It does not know the market's mode."""
+    by_slot = ["dispatch", "states", *["reserves", "emissions"] * products, *["commitment"] * unit]
+    staged = [stage.prefix + name for stage in STAGES for name in by_slot]
+    return [*staged, "settlement", "forecasts", *["outages"] * unit]
 
 
-def _under_both_rules(entry: LedgerEntry, slots: Slots, rules: RuleAccounts) -> None:
-    units, count = entry.commitment, len(slots)
-    assert units
-    payment = Awards.of_entry(entry).payments(slots.weight)
-    if entry.emissions is not None:
-        price, other = entry.emissions_price or 0.0, units.other_emissions_price
-        emitted = entry.emissions.reshape(-1, count) @ slots.weight
-        payment -= np.outer([price, price if other is None else other], emitted)
-    utility = entry.utility.reshape(-1, count) @ slots.probability
-    regret, settled = np.array([entry.regret, units.other_regret]), entry.span is None
-    rules.add(entry.path, units.units, payment * settled, utility * settled, regret)
+def _awards(entry: LedgerEntry, slots: Slots, private: Private) -> Awards:
+    shape, units = private.utility.shape, entry.commitment
+    held, prices = ([] if a is None else a for a in (entry.reserves, entry.reserve_prices))
+    rules = [(entry.prices, prices, rate := entry.emissions_price or 0.0)]
+    if units:
+        other = rate if units.other_emissions_price is None else units.other_emissions_price
+        rules.append((units.other_prices, units.other_reserve_prices, other))
+    energy_prices, reserve_prices, rates = zip(*rules, strict=True)
+    return Awards(
+        slots,
+        entry.path,
+        entry.power.reshape(shape),
+        np.reshape(energy_prices, (len(rules), *shape)),
+        np.reshape(held, (-1, *shape)),
+        np.reshape(reserve_prices, (len(rules), -1, len(slots))),
+        [reserve.kind == "up" for reserve in entry.products or ()],
+        None if private.emissions is None else private.emissions @ slots.weight,
+        rates,
+        units.units if units else None,
+        private,
+    )
 
 
-def _products(
-    entry: LedgerEntry,
-    slots: Slots,
-    tables: Tables,
-    prefix: str,
-    name: dict[str, list[str]],
-    accounts: Settlement,
+def _write_slots(
+    tables: Tables, prefix: str, names: list[str], entry: LedgerEntry, awards: Awards, own: Private
 ) -> None:
-    places = tables.places(slots, entry.path)
-    if entry.products and entry.reserves is not None and entry.reserve_prices is not None:
-        count = len(entry.products)
-        held = entry.reserves.reshape(count, -1, len(slots))[:, 0]  # A converter has more rows.
-        prices = entry.reserve_prices.reshape(count, -1)
-        reserves = [safe(product.name) for product in entry.products]
-        labels = {"agent": name["agent"] * count, "reserve": reserves}
-        tables.by_slot(f"{prefix}reserves", places, {**labels}, {"amount": held, "price": prices})
-        accounts.add_reserves(slots, np.zeros(count, np.int64), held, prices)
-    if entry.emissions is not None:
-        hourly = entry.emissions.reshape(-1, len(slots))
-        emitted = {"emissions": hourly[:1] * slots.hours}
-        tables.by_slot(f"{prefix}emissions", places, {**name}, emitted)
-        accounts.add_emissions(hourly @ slots.weight, entry.emissions_price or 0.0)
+    """`names` are those of the agent's terminals. Only the first holds reserves or emits."""
+    places, name = tables.places(awards.slots, entry.path), {"agent": names[:1]}
+    values = {"power": awards.power, "price": awards.prices[0]}
+    tables.by_slot(f"{prefix}dispatch", places, {"agent": names}, **values)
+    own.write(tables, prefix, places, names)
+    if len(awards.reserves):
+        reserves = [safe(product.name) for product in entry.products or ()]
+        labels = {"agent": names[:1] * len(reserves), "reserve": reserves}
+        values = {"amount": awards.reserves[:, 0], "price": awards.reserve_prices[0]}
+        tables.by_slot(f"{prefix}reserves", places, labels, **values)
+    if own.emissions is not None:
+        emitted = own.emissions[:1] * awards.slots.hours
+        tables.by_slot(f"{prefix}emissions", places, name, emissions=emitted)
+    if entry.commitment and len(entry.commitment.units):
+        tables.by_slot(f"{prefix}commitment", places, name, on=entry.commitment.on[None])
 
 
-def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> dict[str, Any]:
+def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummary:
     with Journal(folder.host_journal(0)) as journal:
         owner, closing = journal.require(LedgerHeader), journal.require(LedgerStatus)
-        name = {"agent": [safe(owner.agents[0])]}
-        terminals = [safe(terminal) for terminal in owner.agents]
-        accounts, paths, planned = Settlement(len(terminals)), set(), False
-        shed_is_whole = True  # Earlier releases left it out of their ledgers.
-        rules: RuleAccounts | None = None
-        position: day_ahead.Position | None = None
+        names, rows = [*map(safe, owner.agents)], [*range(len(owner.agents))]
+        stages, paths = Stages(accounts := Accounts(len(names), [0])), set()
+        committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
-            outages = OutageTable(tables, owner.agents, [0])
+            outages = OutageTable(tables, names, [0])
             for step in range(closing.steps):
-                entry = day_ahead.in_periods(journal.require(LedgerEntry, step), owner.market)
+                entry = in_periods(journal.require(LedgerEntry, step), owner.market)
                 if (slots := entry.slots) is None:
                     continue
-                planned |= entry.path is None
-                prefix = "path_" * (planned and entry.path is not None)
-                prefix = day_ahead.PREFIX if entry.span else prefix
-                places = tables.places(slots, entry.path)
-                power, prices, utility = (
-                    a.reshape(-1, len(slots)) for a in (entry.power, entry.prices, entry.utility)
-                )
-                values = {"power": power, "price": prices}
-                tables.by_slot(f"{prefix}dispatch", places, {"agent": terminals}, values)
-                if names := [safe(text) for text in entry.reading_names]:
-                    readings = {"value": entry.readings.reshape(len(names), -1)}
-                    labels = {"agent": name["agent"] * len(names), "quantity": names}
-                    tables.by_slot(f"{prefix}states", places, {**labels}, readings)
-                counted = Settlement(len(terminals)) if prefix else accounts
-                _products(entry, slots, tables, prefix, name, counted)
-                if units := entry.commitment:
-                    rules = rules or RuleAccounts(len(terminals), [0])
-                    _under_both_rules(entry, slots, rules)
-                    if len(units.units):
-                        on = {"on": units.on[None]}
-                        tables.by_slot(f"{prefix}commitment", places, {**name}, on)
-                if entry.outturn:
-                    day_ahead.write_outturn(tables, places, terminals, entry.outturn)
-                lost = [entry.outages] if entry.outages else []
-                outages.add(slots, entry.path, lost)
-                if entry.span:
-                    upward = [reserve.kind == "up" for reserve in entry.products or ()]
-                    position = day_ahead.Position(slots, Awards.of_entry(entry), upward)
-                    accounts.add_regret(entry.regret)
-                elif position:
-                    awards = Awards.of_entry(entry)
-                    position.settle(entry.path, slots, awards, accounts, rules, lost)
-                if not prefix:
+                private = Private.of([(entry, rows)], len(rows), len(slots))
+                stage, awards = stages.of(entry), _awards(entry, slots, private)
+                stage.add(awards)
+                _write_slots(tables, stage.prefix, names, entry, awards, private)
+                outages.add(slots, entry.path, private.outages)
+                committed |= entry.commitment is not None
+                if not stage.prefix:
                     paths.add(entry.path)
-                    accounts.add_energy(slots, power, prices)
-                    accounts.add_utility(slots, utility)
                     shed_is_whole &= entry.shed is not None
-                    if entry.shed is not None and len(entry.shed) and shed_is_whole:
-                        accounts.add_shed(slots, entry.shed)
-                    accounts.add_regret(entry.regret)
-            means = accounts.means(len(paths), [0])
-            figures = {key: float(mean[0]) for key, mean in means.items()}
-            if rules:
-                both = rules.means(len(paths))
-                figures |= {key: float(both[key][0, 0]) for key in ("uplift", "surplus")}
-                figures |= {f"other_rule_{key}": float(mean[1, 0]) for key, mean in both.items()}
-                figures |= {k: float(v[0]) for k, v in rules.outage_buy_back(len(paths)).items()}
-            tables.add("settlement", ["agent", *figures], [[*name["agent"], *figures.values()]])
-    summary = {"status": closing.status, "agent": owner.agents[0], **figures, "notes": [*notes]}
+            totals, by_rule = accounts.statements(len(paths), with_uplift=committed)
+            if committed:
+                totals |= {f"other_rule_{key}": both[1] for key, both in by_rule.items()}
+            if not shed_is_whole:
+                totals.pop("shed", None)
+            figures = {key: totals[key].item() for key in [*_ORDER, *totals] if key in totals}
+            tables.add("settlement", ["agent", *figures], [[names[0], *figures.values()]])
+    summary = AgentSummary(status=closing.status, agent=owner.agents[0], notes=[*notes], **figures)
     folder.write_summary(summary)
     return summary

@@ -1,43 +1,46 @@
-"""What the summary says of an auction that did not clear."""
-
-from typing import Any
+"""unbalanced.csv, and what the summary says of an auction that did not clear."""
 
 import numpy as np
 
-from iso_server.records import Outcome, RunHeader
+from gridbid.results.run import Run
+from gridbid.results.summary import FailedAuction, Shortfall, Summary
+from iso_server.records import Outcome
+from protocol.products import ALLOWANCES
 from protocol.slots import Slots
 
 MAX_LISTED = 200
 
 
-def failure(
-    header: RunHeader, outcome: Outcome, slots: Slots, products: list[tuple[int | None, str, float]]
-) -> dict[str, Any]:
-    """`products` are their shortfalls: a slot, or none for the whole auction, a name and a sum."""
-    where: dict[str, Any] = {"path": outcome.path, "period": int(slots.period[0])}
-    if outcome.span:
-        where["stage"] = "day-ahead"
+def record_failure(
+    run: Run, outcome: Outcome, slots: Slots, stage: str | None, summary: Summary
+) -> None:
+    header, network = run.header, run.header.network
+    prices, surplus = (a.reshape(-1, len(slots)) for a in (outcome.prices, outcome.surplus))
+    if len(outcome.trace) or surplus.any():  # A commitment search may fail with no imbalance.
+        places = run.tables.places(slots, None)
+        run.tables.by_slot("unbalanced", places, {"bus": run.buses}, price=prices, surplus=surplus)
+    summary.failed_auction = FailedAuction(path=outcome.path, period=int(slots.period[0]))
+    if stage:
+        summary.failed_auction.stage = stage
     if outcome.status != "infeasible":
-        return {"failed_auction": where}
+        return
 
-    def entry(slot: int | None, short: float, **place: str | None) -> dict[str, Any]:
+    def entry(slot: int | None, short: float, bus: str | None = None, **of: str) -> Shortfall:
         known = slot is not None and header.uncertainty and slots.state[slot] >= 0
-        return {
-            "period": None if slot is None else int(slots.period[slot]),
-            "node": slot,
-            "state": header.market.chain.states[int(slots.state[slot])] if known else None,
-            "bus": None,
-            "short": float(f"{short:.6g}"),
-        } | place
+        state = header.market.chain.states[int(slots.state[slot])] if known else None
+        period, short = None if slot is None else int(slots.period[slot]), float(f"{short:.6g}")
+        return Shortfall(period=period, node=slot, state=state, bus=bus, short=short, **of)
 
-    network, surplus = header.network, outcome.surplus.reshape(-1, len(slots))
-    entries = [
-        entry(slot, -surplus[bus, slot], bus=network.buses[bus] if network else None)
+    summary.shortfalls = found = [
+        entry(slot, -surplus[bus, slot], network.buses[bus] if network else None)
         for slot, bus in np.argwhere(surplus.T)[:MAX_LISTED].tolist()
     ]
-    entries += [entry(slot, short, product=name) for slot, name, short in products[:MAX_LISTED]]
-    if network and outcome.overloads is not None:
-        lines, overloads = network.passive, outcome.overloads
-        overloaded = np.flatnonzero(overloads)[:MAX_LISTED]
-        entries += [entry(0, overloads[line], branch=lines[line].name) for line in overloaded]
-    return {"failed_auction": where, "shortfalls": entries}
+    if (products := outcome.products) and products.excess_emissions:
+        found.append(entry(None, products.excess_emissions, product=ALLOWANCES.name))
+    elif products:
+        shortage = products.shortage.reshape(len(run.reserves), len(slots))
+        for slot, k in np.argwhere(shortage.T)[:MAX_LISTED].tolist():
+            found.append(entry(slot, shortage[k, slot], product=run.reserves[k].name))
+    if network and (overloads := outcome.overloads) is not None:
+        lines, overloaded = network.passive, np.flatnonzero(overloads)[:MAX_LISTED]
+        found += [entry(0, overloads[line], branch=lines[line].name) for line in overloaded]

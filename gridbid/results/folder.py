@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridbid.files.inventory import (
     Inventory,
@@ -20,6 +20,9 @@ from gridbid.files.inventory import (
 from gridbid.results import signatures
 from protocol.errors import InputError
 from protocol.versions import RESULT
+
+if TYPE_CHECKING:
+    from gridbid.results.summary import AnySummary
 
 _MAX_GAP = 100  # Past it, a name such as results-2024 is no number of ours.
 RESULTS = Path("results")
@@ -52,7 +55,8 @@ def existing(base: Path) -> list[Path]:
     return found
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def read_document(folder: Path) -> dict[str, Any]:
+    """Its summary.json, as a plain dict."""
     path = folder / SUMMARY
     try:
         summary = json.loads(path.read_bytes())
@@ -60,6 +64,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{folder} holds no results: {path.name} is missing or damaged") from None
     return RESULT.read(summary, str(path))
+
+
+def read_summary(folder: Path) -> "AnySummary":
+    from gridbid.results.summary import typed  # The command line starts faster without pydantic.
+
+    return typed(read_document(folder), folder)
 
 
 class ResultFolder:
@@ -95,8 +105,8 @@ class ResultFolder:
     def host_journals(self) -> list[Path]:
         return [p for p in signatures.journal_files(self.journals) if p.match("host-*.sqlite")]
 
-    def write_summary(self, summary: dict[str, Any]) -> None:
-        fields = {"format_version": RESULT.current, **summary}
+    def write_summary(self, summary: "AnySummary") -> None:
+        fields = {"format_version": RESULT.current, **summary.as_dict()}
         text = json.dumps(fields, indent=2, ensure_ascii=False, allow_nan=False)
         if os.path.lexists(path := self.path / SUMMARY) and not self._has_summary():
             raise not_ours(path)
@@ -116,7 +126,7 @@ class ResultFolder:
             if not (self.has_journal() or signatures.is_study(self.path / SUMMARY)):
                 return False
             with _locked(self.path):
-                return not self._has_summary() or read_summary(self.path)["status"] == "interrupted"
+                return not self._has_summary() or read_summary(self.path).status == "interrupted"
         except (InputError, OSError):
             return False
 
@@ -210,7 +220,7 @@ class ResultFolder:
     def _occupied(self, file: Path) -> str:
         with suppress(InputError):
             begun = self.has_journal() or signatures.is_study(self.path / SUMMARY)
-            if not begun or read_summary(self.path)["status"] != "interrupted":
+            if not begun or read_summary(self.path).status != "interrupted":
                 name = file.relative_to(self.path)
                 return f"{self.path} already holds {name}; choose another --out, or add --overwrite"
         sort = "run" if self.has_journal() else "study"

@@ -2,8 +2,9 @@
 
 import csv
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from gridbid.results.summary import AgentSummary, AnySummary, StudySummary
 from gridbid.results.tables import TEXT_COLUMNS, plain
 from protocol.clock import zone
 
@@ -11,14 +12,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def read_table(path: Path, summary: dict[str, Any]) -> "DataFrame":
+def read_table(path: Path, summary: AnySummary) -> "DataFrame":
     """Left to itself, pandas reads names such as NA, None and null as missing values."""
     import pandas as pd
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         header = [plain(name) for name in next(csv.reader(file), [])]
     words = set(TEXT_COLUMNS)
-    for row in summary.get("comparison", []):
+    for row in summary.comparison if isinstance(summary, StudySummary) else ():
         words |= {k for k, v in row.items() if isinstance(v, str) and v not in ("inf", "-inf")}
     text = [name for name in header if name in words]
     table = pd.read_csv(
@@ -32,10 +33,9 @@ def read_table(path: Path, summary: dict[str, Any]) -> "DataFrame":
     for name in text:
         table[name] = table[name].str.removeprefix("'")
     if "time" in table:
-        market = summary.get("market", {})
-        table["time"] = pd.to_datetime(
-            table["time"], utc=bool(market.get("timezone")) or not market
-        )
-        if market.get("timezone"):
-            table["time"] = table["time"].dt.tz_convert(zone(market["timezone"]))
+        timezone = summary.market.timezone
+        own = isinstance(summary, AgentSummary)  # That does not say which zone the market has.
+        table["time"] = pd.to_datetime(table["time"], utc=own or bool(timezone))
+        if timezone:
+            table["time"] = table["time"].dt.tz_convert(zone(timezone))
     return table

@@ -4,9 +4,6 @@ import logging
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
-
-from gridbid.results import wording
 
 MAX_WARNINGS = 200  # A peer that misbehaves for days must not fill the summary.
 
@@ -25,7 +22,7 @@ class Notes:
     def __iter__(self) -> Iterator[str]:
         yield from list(self._texts)
         if self._left_out:
-            yield f"{wording.counted(self._left_out, 'more warning')} went only to the log."
+            yield f"{self._left_out:,} more warning{'s' * (self._left_out > 1)} went only to the log."
 
     @contextmanager
     def from_log(self, *, all_threads: bool = False) -> Iterator[None]:
@@ -51,13 +48,3 @@ class Notes:
             if text not in self._texts:
                 logging.getLogger("gridbid").warning("%s", text)
                 self.add(text)
-
-    def added_to(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """The summary, with these notes and the advice that it earns."""
-        return summary | {"notes": list(dict.fromkeys([*self, *wording.advice(summary)]))}
-
-
-def beside_advice(summary: dict[str, Any]) -> list[str]:
-    """A summary's notes, for a reader who is shown its advice anyway."""
-    advice = wording.advice(summary)
-    return [note for note in summary.get("notes", []) if note not in advice]

@@ -1,63 +1,55 @@
-"""Statistics over simulated paths."""
+"""paths.csv, and statistics over the simulated paths."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gridbid.results.tables import Tables
-from protocol.arrays import Floats
+from gridbid.results.run import ClearedAuction, Run
+from gridbid.results.summary import Estimate, PathMeans, Summary
 
 
-@dataclass
-class _Sums:
-    welfare: float = 0.0
-    prices: list[float] = field(default_factory=list)
-    surplus: list[float] = field(default_factory=list)
-
-
-def mean_and_error(values: list[float]) -> dict[str, float | None]:
+def estimate(values: list[float]) -> Estimate:
     error = float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else None
-    return {"mean": float(np.mean(values)), "standard_error": error}
+    return Estimate(mean=float(np.mean(values)), standard_error=error)
 
 
 class Paths:
     """Takes periods as they come, and keeps one row for each path that is complete."""
 
-    def __init__(self, periods: int, hours: float) -> None:
-        self._periods, self._hours = periods, hours
-        self._open = _Sums()
-        self.committed_periods = 0
-        self._rows: list[dict[str, float]] = []
+    def __init__(self, run: Run) -> None:
+        self._run, self.committed_periods = run, 0
+        self._welfare, self._prices, self._surplus = 0.0, list[float](), list[float]()
+        self._rows: list[dict[str, Any]] = []
 
-    def add(self, path: int, welfare: float, prices: Floats, surplus: Floats) -> None:
-        sums = self._open
-        sums.welfare += welfare
-        sums.prices += prices.tolist()
-        sums.surplus += surplus.tolist()
-        self.committed_periods += len(prices)
-        if len(sums.prices) == self._periods:
-            stored = np.cumsum([0, *sums.surplus]) * self._hours
+    def add(self, auction: ClearedAuction) -> None:
+        if auction.outcome.path is None or not auction.delivers:
+            return
+        self._welfare += auction.welfare
+        self._prices += auction.mean_prices.tolist()
+        self._surplus += auction.awards.power.sum(axis=0).tolist()
+        self.committed_periods += len(auction.slots)
+        if len(self._prices) == (market := self._run.header.market).periods:
             self._rows.append(
                 {
-                    "path": path,
-                    "welfare": sums.welfare,
-                    "price_mean": float(np.mean(sums.prices)),
-                    "price_variance": float(np.var(sums.prices)),
-                    "rms_imbalance": float(np.sqrt(np.mean(np.square(sums.surplus)))),
-                    "max_imbalance": float(np.abs(sums.surplus).max()),
-                    "storage_needed": float(np.ptp(stored)),
+                    "path": auction.outcome.path,
+                    "welfare": self._welfare,
+                    "price_mean": float(np.mean(self._prices)),
+                    "price_variance": float(np.var(self._prices)),
+                    "rms_imbalance": float(np.sqrt(np.mean(np.square(self._surplus)))),
+                    "max_imbalance": float(np.abs(self._surplus).max()),
+                    "storage_needed": float(np.ptp(np.cumsum([0, *self._surplus]) * market.hours)),
                 }
             )
-            self._open = _Sums()
+            self._welfare, self._prices, self._surplus = 0.0, [], []
 
-    def write(self, tables: Tables, *, welfare: bool, imbalance: bool) -> dict[str, Any]:
-        """Writes paths.csv, and returns each column's mean and standard error."""
-        columns = ["welfare"] * welfare + ["price_mean", "price_variance"]
-        columns += ["rms_imbalance", "max_imbalance", "storage_needed"] * imbalance
-        if not self._rows:
-            return {"count": 0}
-        header = ["path", *columns]
-        tables.add("paths", header, ([row[key] for key in header] for row in self._rows))
-        means = {key: mean_and_error([row[key] for row in self._rows]) for key in columns}
-        return {"count": len(self._rows), **means}
+    def finish(self, summary: Summary) -> None:
+        run, rows = self._run, self._rows
+        columns = ["welfare"] * run.known + ["price_mean", "price_variance"]
+        columns += ["rms_imbalance", "max_imbalance", "storage_needed"] * run.mode.stationary
+        if rows:
+            header = ["path", *columns]
+            run.tables.add("paths", header, ([row[key] for key in header] for row in rows))
+        if run.mode.has_paths:
+            means = {key: estimate([row[key] for row in rows]) for key in columns if rows}
+            summary.paths = PathMeans(count=len(rows), **means)
+            summary.committed_periods = self.committed_periods

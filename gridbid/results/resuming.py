@@ -45,7 +45,7 @@ def to_resume(
 
 def _out_of_rounds(folder: ResultFolder) -> bool:
     try:
-        return bool(read_summary(folder.path)["status"] == "not_cleared")
+        return read_summary(folder.path).status == "not_cleared"
     except InputError:
         return False
 

@@ -1,7 +1,7 @@
 """CSV files in which users' text stays text."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,17 +13,11 @@ from protocol.slots import UNKNOWN, Slots
 
 _FORMULA = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 TEXT_COLUMNS = (
-    "agent",
-    "bus",
-    "state",
-    "kind",
-    "branch",
-    "from_bus",
-    "to_bus",
-    "quantity",
-    "reserve",
-    "series",
+    *("agent", "bus", "state", "kind", "branch", "from_bus", "to_bus"),
+    *("quantity", "reserve", "series"),
 )
+Labels = Mapping[str, Sequence[object]]
+Places = dict[str, Sequence[object]]  # The columns that say where a row is, by slot.
 
 
 def safe(text: str) -> str:
@@ -88,12 +82,11 @@ class Tables:
     def add(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         csv.writer(self._file(name, header), lineterminator="\n").writerows(rows)
 
-    def places(self, slots: Slots, path: int | None) -> tuple[list[str], list[list[object]]]:
-        """The columns that say where a row is, and their values for each slot."""
+    def places(self, slots: Slots, path: int | None) -> Places:
         market = self._market
         assert market
         periods = slots.period.tolist()
-        columns: dict[str, Sequence[object]] = {} if path is None else {"path": [path] * len(slots)}
+        columns: Places = {} if path is None else {"path": [path] * len(slots)}
         columns["period"] = periods
         if market.start:
             columns["time"] = market.times(slots.period)
@@ -105,18 +98,12 @@ class Tables:
             ]
             if path is None:
                 columns["probability"] = slots.probability.tolist()
-        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+        return columns
 
-    def by_slot(
-        self,
-        name: str,
-        places: tuple[list[str], list[list[object]]],
-        labels: dict[str, Sequence[object]],
-        values: dict[str, Any],
-    ) -> None:
+    def by_slot(self, name: str, places: Places, labels: Labels, **values: Any) -> None:
         """A row for each slot and label. `values` are by label and slot."""
-        header, slots = places
-        file = self._file(name, [*header, *labels, *values])
+        slots = zip(*places.values(), strict=True)
+        file = self._file(name, [*places, *labels, *values])
         # Each label is quoted once, which takes half the time of `csv` on every row.
         fixed = [_joined(zip(*labels.values(), strict=True))] if labels else []
         arrays = ((array.T + 0).tolist() for array in values.values())

@@ -1,0 +1,36 @@
+"""flows.csv, the buses' coordinates, and the summary's figures on congestion."""
+
+import numpy as np
+
+from gridbid.results.run import ClearedAuction, Run
+from gridbid.results.summary import Summary
+from gridbid.results.tables import safe
+
+MOST_CONGESTED = 3
+COORDINATES = "bus_coordinates"
+
+
+class Congestion:
+    def __init__(self, run: Run) -> None:
+        self._run, self._rent, network = run, 0.0, run.header.network
+        self._at_limit = np.zeros(len(network.branches) if network else 0)  # Rent, by branch.
+
+    def add(self, auction: ClearedAuction) -> None:
+        if flows := self._run.flows:
+            auction.write("flows", flows.labels, **auction.flows)
+        if flows and not auction.prefix:
+            rent, chance = auction.flows["rent"], auction.slots.probability
+            self._rent += float(rent.sum(axis=0) @ chance)
+            self._at_limit += (auction.flows["congested"] * np.abs(rent)) @ chance
+
+    def finish(self, summary: Summary) -> None:
+        if not (network := self._run.header.network):
+            return
+        summary.congestion_rent = self._rent / self._run.paths
+        worst = np.argsort(-self._at_limit)[:MOST_CONGESTED]
+        branches, least = network.branches, 1e-6 * summary.turnover * self._run.paths
+        summary.most_congested = [branches[k].name for k in worst if self._at_limit[k] > least]
+        if places := network.coordinates:
+            rows = ([safe(bus), *place] for bus, place in places.items())
+            self._run.tables.add(COORDINATES, ["bus", "x", "y"], rows)
+            summary.bus_coordinates = len(places)

@@ -1,0 +1,106 @@
+"""A run and each of its auctions, as the writers of tables see them."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gridbid.results.ledgers import Ledgers, Private
+from gridbid.results.tables import Labels, Places, Tables, safe
+from gridbid.settlement.awards import Awards
+from iso_server.modes import mode_of
+from iso_server.records import Outcome, RunHeader
+from protocol.arrays import Floats
+from protocol.slots import Slots
+
+if TYPE_CHECKING:
+    from gridbid.results.flows import Flows
+
+SINGLE_BUS = "main"
+
+
+class Run:
+    def __init__(
+        self,
+        header: RunHeader,
+        tables: Tables,
+        ledgers: Ledgers,
+        far_terminals: Collection[str],
+        flows: "Flows | None",
+    ) -> None:
+        self.header, self.tables, self.ledgers, self.flows = header, tables, ledgers, flows
+        self.mode, self.far = mode_of(header.settings), {*far_terminals, *ledgers.far_terminals}
+        self.firsts = [row for row, name in enumerate(header.agents) if name not in self.far]
+        self.agents, self.agent_buses = [*map(safe, header.agents)], np.array(header.buses)
+        self.buses = [*map(safe, header.network.buses)] if header.network else [SINGLE_BUS]
+        self.priced = np.flatnonzero(flows.priced) if flows else np.arange(1)
+        self.priced_buses = [self.buses[bus] for bus in self.priced]
+        self.reserves = header.reserves or []
+        self.shortage_costs = np.array([reserve.shortage_cost or 0.0 for reserve in self.reserves])
+        self.tax = (header.emissions and header.emissions.price) or 0.0
+        self.allowance_price: float | None = None  # It also holds when the plan is replayed.
+        # Set at the end: how many paths began, and whether every ledger that counts is here.
+        self.paths, self.known = 1, False
+
+    def awards(self, outcome: Outcome, slots: Slots, private: Private) -> tuple[Awards, Floats]:
+        """An auction's awards, and its energy prices by pricing rule, bus and slot."""
+        products, units, count = outcome.products, outcome.commitment, len(slots)
+        if products and products.allowance_price is not None:
+            self.allowance_price = products.allowance_price
+        rows = [np.append(outcome.prices, products.prices if products else [])]
+        rates = [self.allowance_price or self.tax]
+        if units:
+            rows.append(units.other_prices)
+            rates.append(units.other_allowance_price or self.tax)
+        by_rule = np.reshape(rows, (len(rows), -1, count))
+        prices, reserve_prices = by_rule[:, : len(self.buses)], by_rule[:, len(self.buses) :]
+        held = np.zeros((len(self.reserves), len(self.agents), count))
+        emitted = None if private.emissions is None else private.emissions @ slots.weight
+        if products:
+            held.reshape(-1, count)[products.offers] = products.held.reshape(-1, count)
+            emitted = products.allowances if emitted is None else emitted
+        power, paid = outcome.power.reshape(-1, count), prices.take(self.agent_buses, axis=1)
+        upward = [reserve.direction == "up" for reserve in self.reserves]
+        trades = power, paid, held, reserve_prices, upward, emitted, rates
+        return Awards(slots, outcome.path, *trades, units.units if units else None, private), prices
+
+
+@dataclass(frozen=True)
+class ClearedAuction:
+    run: Run
+    prefix: str  # Of its stage's tables. The summary's totals count only auctions without one.
+    delivers: bool  # Its dispatch really happens.
+    outcome: Outcome
+    slots: Slots
+    places: Places
+    awards: Awards
+    private: Private
+    prices: Floats  # By pricing rule, bus and slot.
+    flows: dict[str, Floats]  # The columns of flows.csv, on a network.
+
+    def write(self, table: str, labels: Labels, **values: Any) -> None:
+        self.run.tables.by_slot(self.prefix + table, self.places, labels, **values)
+
+    def flows_during(self, slots: Slots) -> dict[str, Floats]:
+        return {k: v[:, slots.period - self.slots.period[0]] for k, v in self.flows.items()}
+
+    @property
+    def mean_prices(self) -> Floats:
+        """By slot, over the agents."""
+        means: Floats = self.awards.prices[0].mean(axis=0)
+        return means
+
+    @property
+    def shortage(self) -> Floats:
+        """By reserve and slot."""
+        products = self.outcome.products
+        return np.reshape(products.shortage if products else [], (-1, len(self.slots)))
+
+    @property
+    def welfare(self) -> float:
+        """Reserve shortages and priced emissions are costs that are in no agent's utility."""
+        cost = float(self.run.shortage_costs @ self.shortage @ self.slots.weight)
+        if self.awards.emitted is not None:
+            cost += self.run.tax * float(self.awards.emitted.sum())
+        return float(self.private.utility.sum()) - cost

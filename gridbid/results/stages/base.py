@@ -1,0 +1,50 @@
+"""What a stage decides. The base class is that of a market with a single settlement."""
+
+from collections.abc import Mapping, Sequence
+
+from agent_client.ledger import LedgerEntry
+from gridbid.results.run import ClearedAuction, Run
+from gridbid.results.summary import Summary
+from gridbid.settlement import rules
+from gridbid.settlement.accounts import Accounts
+from gridbid.settlement.awards import Awards
+from iso_server.modes import Mode
+from iso_server.records import Outcome
+
+AuctionRecord = Outcome | LedgerEntry
+
+
+class Stage:
+    name: str | None = None  # As the summary gives it for a failed auction.
+    prefix = ""  # Of its copies of the tables by slot, such as prices.csv.
+    delivers = True  # Its dispatch really happens.
+    awards: Awards | None = None  # Of its latest auction.
+    # The market's auction whose trades this stage's deviate from.
+    sold_in: ClearedAuction | None = None
+
+    def __init__(self, accounts: Accounts, stages: Mapping[type["Stage"], "Stage"]) -> None:
+        self.accounts, self.stages = accounts, stages
+
+    @classmethod
+    def table_names(cls, mode: Mode, by_slot: Sequence[str]) -> list[str]:
+        """The tables that it may write in this mode."""
+        return [*by_slot]
+
+    def takes(self, record: AuctionRecord) -> bool:
+        return True
+
+    def add(self, awards: Awards) -> None:
+        self.awards = awards
+        self.accounts.open(awards)
+        self.settle(awards)
+
+    def settle(self, awards: Awards) -> None:
+        """Its settlement rule."""
+        self.accounts.post(rules.at_market_prices(awards))
+        self.accounts.deliver(awards)
+
+    def write(self, auction: ClearedAuction) -> None:
+        """Add to its own tables. An agent on its own writes none of those."""
+
+    def finish(self, run: Run, summary: Summary) -> None:
+        """Close its own tables, and add to the summary."""

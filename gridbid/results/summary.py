@@ -1,0 +1,253 @@
+"""summary.json, as types. docs/results.md says what each key means.
+
+Fields are in the file's order. A field is written only if it was set, even if it was set to None.
+"""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from iso_server.config import Settings
+from protocol.errors import InputError
+from protocol.market import Market
+
+CTRL_C = "stopped by the user"
+
+
+class Entry(BaseModel):
+    """Keeps unknown keys, so that a later release's summary still opens."""
+
+    model_config = ConfigDict(extra="allow", defer_build=True)
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.model_dump(exclude_unset=True)
+
+
+class MarketFacts(Entry):
+    periods: int = 0
+    step_minutes: float = 60.0
+    period_minutes: list[float] | None = None
+    weights: list[float] | None = None
+    timezone: str | None = None
+    start: str | None = None
+    power_unit: str | None = None
+    currency: str | None = None
+
+
+class Certificate(Entry):
+    regret: float | None = None
+    imbalance: float | None = None
+    price_gap: float | None = None
+
+
+class ReserveTotals(Entry):
+    name: str
+    mean_price: float
+    shortage: float
+
+
+class EmissionsTotals(Entry):
+    total: float | None
+    price: float | None
+    cap: float | None
+
+
+class FailedAuction(Entry):
+    path: int | None
+    period: int
+    stage: str | None = None
+
+
+class Shortfall(Entry):
+    period: int | None
+    node: int | None
+    state: str | None
+    bus: str | None
+    short: float
+    product: str | None = None
+    branch: str | None = None
+
+
+class RuleTotals(Entry):
+    price_mean: float
+    uplift: float | None
+    regret: float | None
+
+
+class CommitmentTotals(Entry):
+    bound: float | None
+    gap: float | None
+    wanted_gap: float
+    pricing: str
+    units: int
+    rounds: int
+    nodes: int
+    found: bool
+    outage_hours: dict[str, float] = {}
+    hull_bound: float | None = None
+    hull_gap: float = 0.0
+    dispatch_regret: float | None = None
+    rules: dict[str, RuleTotals] = {}
+
+
+class TwoSettlementTotals(Entry):
+    day_ahead_hours: float
+    day_ahead_step_minutes: float
+    day_ahead_price_mean: float | None = None
+    day_ahead_welfare: float | None = None
+    demand: int | float = 0
+    shed: int | float = 0
+    available: int | float = 0
+    curtailed: int | float = 0
+    starts: int | float | None = None
+    real_time_starts: int | float = 0
+    day_ahead_congestion_rent: float | None = None
+
+
+class Estimate(Entry):
+    mean: float
+    standard_error: float | None
+
+
+class PathMeans(Entry):
+    count: int
+    welfare: Estimate | None = None
+    price_mean: Estimate | None = None
+    price_variance: Estimate | None = None
+    rms_imbalance: Estimate | None = None
+    max_imbalance: Estimate | None = None
+    storage_needed: Estimate | None = None
+
+
+class TiedPeriods(Entry):
+    count: int
+    periods: list[int]
+    nearest_zero: bool
+
+
+class TiedPrices(Entry):
+    energy: bool
+    buses: list[str]
+    products: list[str]
+
+
+class Probed(Entry):
+    consumers: int
+    left_out: list[str]
+
+
+class LostAgent(Entry):
+    agent: str
+    period: int
+
+
+class CentralCheck(Entry):
+    welfare: float | None
+    status: str = ""
+    solver: str | None = None
+    meaning: str = ""
+    bound: float | None = None
+    gap: float | None = None
+    agrees: bool | None = None
+
+
+class Summary(Entry):
+    """Of one run."""
+
+    status: str
+    mode: str = ""
+    method: str = ""
+    agents: int = 0
+    rounds: int = 0
+    max_imbalance: float | None = None
+    welfare: float | None = None
+    auctions: int | None = None  # None if the run wrote no tables.
+    most_rounds: int = 0
+    tolerance: float = Settings.model_fields["tolerance"].default
+    certificate: Certificate = Field(default_factory=Certificate)
+    turnover: float = 0.0
+    market: MarketFacts = Field(default_factory=MarketFacts)
+    reserves: list[ReserveTotals] = []
+    emissions: EmissionsTotals | None = None
+    failed_auction: FailedAuction | None = None
+    shortfalls: list[Shortfall] = []
+    commitment: CommitmentTotals | None = None
+    price_mean: float | None = None
+    price_variance: float = 0.0
+    lookahead: int | None = None
+    tail: int | None = None
+    two_settlement: TwoSettlementTotals | None = None
+    paths: PathMeans | None = None
+    committed_periods: int = 0
+    congestion_rent: float | None = None  # None without a network.
+    most_congested: list[str] = []
+    bus_coordinates: int = 0
+    price_not_unique: TiedPeriods | None = None
+    price_not_unique_at: TiedPrices | None = None
+    buses_without_trade: list[str] = []
+    traded_price_mean: float = 0.0
+    traded_price_variance: float = 0.0
+    probe: Probed | None = None
+    lost_agents: list[LostAgent] = []
+    missing_ledgers: list[str] = []
+    reason: str | None = None
+    input: str = ""
+    processes: int | None = None
+    notes: list[str] = []
+    central: CentralCheck | None = None
+
+    @classmethod
+    def begun(cls, status: str, market: Market, settings: Settings, agents: int) -> Self:
+        summary = cls(status=status, mode=settings.mode, method=settings.method, agents=agents)
+        summary.rounds, summary.max_imbalance, summary.welfare = 0, None, None
+        summary.market = MarketFacts(**market.model_dump(exclude={"uncertainty"}))
+        return summary
+
+    @classmethod
+    def unfinished(cls, market: Market, settings: Settings, agents: int) -> Self:
+        """What a reader finds if the process that would write the summary is killed."""
+        summary = cls.begun("interrupted", market, settings, agents)
+        summary.reason = "the run has not finished"
+        return summary
+
+    @property
+    def failed(self) -> bool:
+        return self.status != "cleared" or bool(self.central and self.central.agrees is False)
+
+
+class StudySummary(Entry):
+    """Of a sweep or a comparison."""
+
+    status: str
+    input: str = ""
+    market: MarketFacts = Field(default_factory=MarketFacts)  # Only its units.
+    runs: dict[str, str] = {}  # The digest of each run's scenario, by its folder.
+    comparison: list[dict[str, Any]]  # The rows of comparison.csv, whose columns the user chose.
+    notes: list[str] = []
+
+
+class AgentSummary(Entry):
+    """Of one agent's ledger. Its further keys are the columns of that agent's settlement.csv."""
+
+    status: str
+    agent: str
+    input: str = ""
+    market: MarketFacts = Field(default_factory=MarketFacts)
+    notes: list[str] = []
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"notes"}, exclude_unset=True) | {"notes": self.notes}
+
+
+AnySummary = Summary | StudySummary | AgentSummary
+
+
+def typed(document: dict[str, Any], folder: Path) -> AnySummary:
+    fields = {key: value for key, value in document.items() if key != "format_version"}
+    kind = StudySummary if "comparison" in fields else Summary
+    try:
+        return AgentSummary(**fields) if "agent" in fields else kind(**fields)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{folder}: summary.json is not as gridbid wrote it, at {key}") from None

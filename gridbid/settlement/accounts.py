@@ -1,0 +1,81 @@
+"""Adds transfers up into statements, for the whole market or for one agent on its own."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridbid.settlement import rules, uplift
+from gridbid.settlement.awards import Awards
+from gridbid.settlement.transfers import Transfer, TransferKind
+from protocol.arrays import Floats
+
+
+class Statements(NamedTuple):
+    """Every agent's totals, as means over the paths. A seller's energy and payment are positive."""
+
+    columns: dict[str, Floats]  # By agent, under the pricing rule that is paid.
+    by_rule: dict[str, Floats]  # By pricing rule and agent. Its `payment` is for all products.
+
+
+class Accounts:
+    """Expected totals, by pricing rule and terminal."""
+
+    def __init__(self, terminals: int, firsts: Sequence[int]) -> None:
+        """`firsts` is the row of each agent's first terminal, which its others follow."""
+        self.terminals, self.firsts = terminals, firsts
+        self._sums: dict[str, Floats] = defaultdict(lambda: np.zeros((2, terminals)))
+        self._sums |= {k: self._sums[k] for k in ("energy", "payment", "utility", "regret")}
+        self._path: int | None = None
+        self._path_surplus = np.zeros((2, terminals))  # What uplift must bring up to zero.
+        self._units: set[int] = set()
+
+    def open(self, awards: Awards) -> None:
+        """Take note of an auction, even if its awards are settled later."""
+        if awards.path != self._path:
+            self._pay_uplift()
+        self._path = awards.path
+        self._units.update(() if awards.units is None else awards.units.tolist())
+        self._sums["regret"] += awards.valuation.regret
+
+    def post(self, transfers: Iterable[Transfer]) -> None:
+        for transfer in transfers:
+            self._sums[transfer.kind] += transfer.to_agents
+            self._path_surplus += transfer.to_agents
+
+    def deliver(self, awards: Awards, sold: Awards | None = None) -> None:
+        """Count a dispatch that really happens, and post the charges on it."""
+        slots, valuation = awards.slots, awards.valuation
+        self.post(rules.charges(awards))
+        self._sums["energy"] += awards.power @ slots.weight
+        self._sums["utility"] += (utility := valuation.utility @ slots.probability)
+        self._path_surplus += utility
+        if awards.emitted is not None:
+            self._sums["emissions"] += awards.emitted
+        if valuation.shed is not None:
+            self._sums["shed"] += valuation.shed @ slots.weight
+        if sold and valuation.outages:
+            if (cost := uplift.outage_buy_back(sold, awards, self.firsts)).any():
+                self._sums["outage_buy_back"] += cost
+            self._path_surplus += cost
+
+    def _pay_uplift(self) -> None:
+        if self._units:
+            self.post([uplift.make_whole(self._path_surplus, [*self._units], self.firsts)])
+        self._path_surplus[:] = 0
+
+    def statements(self, paths: int, *, with_uplift: bool = False) -> Statements:
+        self._pay_uplift()
+        self._sums.setdefault(TransferKind.UPLIFT, np.zeros_like(self._path_surplus))
+        means = {
+            str(key): np.add.reduceat(sums, self.firsts, axis=1) / max(paths, 1) + 0
+            for key, sums in self._sums.items()
+        }
+        owed = means[TransferKind.UPLIFT] if with_uplift else 0 * means.pop(TransferKind.UPLIFT)
+        paid = np.sum([means[k] for k in TransferKind if k in means and k != "uplift"], axis=0)
+        means["surplus"] = surplus = means["utility"] + paid + owed
+        for part in (TransferKind.DAY_AHEAD_ENERGY, TransferKind.REAL_TIME_ENERGY):
+            means[TransferKind.ENERGY] += means.get(part, 0)
+        by_rule = {"payment": paid, "uplift": owed, "surplus": surplus, "regret": means["regret"]}
+        return Statements({key: both[0] for key, both in means.items()}, by_rule)

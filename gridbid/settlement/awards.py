@@ -1,0 +1,42 @@
+"""What settlement needs to know of one auction, from the ISO's journal or from an agent's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from agent_client.ledger import OutageEntry
+from protocol.arrays import Floats, Ints
+from protocol.slots import Slots
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """What only the agents know. It is zero, or missing, for an agent without a ledger."""
+
+    utility: Floats  # By terminal and slot.
+    regret: Floats  # By pricing rule and terminal.
+    shed: Floats | None  # Power, by terminal and slot.
+    outages: Sequence[OutageEntry]
+
+
+@dataclass(frozen=True)
+class Awards:
+    """The pricing rule that is paid comes first. With on/off units, the other rule follows."""
+
+    slots: Slots
+    path: int | None
+    power: Floats  # By terminal and slot.
+    prices: Floats  # By pricing rule, terminal and slot.
+    reserves: Floats  # By reserve, terminal and slot.
+    reserve_prices: Floats  # By pricing rule, reserve and slot.
+    upward: Sequence[bool]  # By reserve.
+    emitted: Floats | None  # By terminal.
+    emissions_prices: Sequence[float]  # By pricing rule.
+    units: Ints | None  # The terminals of on/off units.
+    valuation: Valuation
+
+    def during(self, slots: Slots) -> Self:
+        """The power, the reserves and their prices in some of this auction's periods."""
+        columns = slots.period - self.slots.period[0]
+        names = ("power", "prices", "reserves", "reserve_prices")
+        return replace(self, slots=slots, **{k: getattr(self, k)[..., columns] for k in names})
