@@ -12,7 +12,7 @@ from gridbid.settlement.awards import Awards
 from gridbid.settlement.rules import at_market_prices
 from gridbid.settlement.transfers import TransferKind
 from iso_server.modes import Mode
-from iso_server.modes.two_settlement import DayAheadClock
+from iso_server.modes.day_ahead import DayAheadClock
 
 _PRIVATE = ("day_ahead_welfare", "welfare", "demand", "shed", "available", "curtailed")
 _PRICES = ("day_ahead_price", "price")
