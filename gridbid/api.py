@@ -15,10 +15,12 @@ from gridbid import importers
 from gridbid.central import CHECK_SECONDS
 from gridbid.files.python_values import plain_value
 from gridbid.files.validation import suggest
-from gridbid.results import gains, wording
-from gridbid.results.folder import ResultFolder, numbered, read_summary
+from gridbid.report import gains, wording, write_report
+from gridbid.report.advice import advice
+from gridbid.results.folder import ResultFolder, numbered, read_document
 from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
+from gridbid.results.summary import AnySummary, Summary, typed
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting, Quiet, Watcher
 from gridbid.scenario import building, saving
@@ -105,23 +107,27 @@ class Result:
 
     def __init__(self, folder: Place) -> None:
         self.folder = Path(folder).absolute()
-        self.summary: dict[str, Any] = read_summary(self.folder)
+        self.summary: dict[str, Any] = read_document(self.folder)
         self._temporary = False
 
+    @property
+    def _typed(self) -> AnySummary:
+        return typed(self.summary, self.folder)
+
     def __repr__(self) -> str:
-        known = "rounds" in self.summary
-        return f"<Result: {wording.outcome(self.summary) if known else self.folder}>"
+        own = self._typed
+        return f"<Result: {wording.outcome(own) if isinstance(own, Summary) else self.folder}>"
 
     def _repr_html_(self) -> str:
         from gridbid.report import sections
 
-        return sections.for_notebook(self.folder, self.summary)
+        return sections.for_notebook(self.folder, self._typed)
 
     def plot(self, *charts: str) -> "Figure":
         """The report's charts with these words in their titles, or else its main ones."""
         from gridbid.report import plots
 
-        figure: Figure = plots.plot(self.folder, self.summary, charts)
+        figure: Figure = plots.plot(self.folder, self._typed, charts)
         return figure
 
     @property
@@ -159,7 +165,7 @@ class Result:
         if not (path := self.folder / f"{name}.csv").exists():
             held = sorted(file.stem for file in self.folder.glob("*.csv"))
             raise InputError(f"these results have no table {name!r}; choose from {held}")
-        return read_table(path, self.summary)
+        return read_table(path, self._typed)
 
     def to_pypsa(self, network: Any = None) -> Any:
         """Write prices, dispatch, storage levels and flows into a PyPSA network, and return it.
@@ -171,15 +177,13 @@ class Result:
         def table(name: str) -> "DataFrame":
             return self.states if name == "states" else self.table(name)
 
-        return write_back(network, self.summary, table)
+        return write_back(network, self._typed, table)
 
     def report(self, path: Place | None = None) -> Path:
         """Write the report, and return where it is: by default, beside the other results.
 
         If those are temporary, the default is report.html here, or report-2.html and so on.
         """
-        from gridbid.report import write_report
-
         if path is None and self._temporary:
             names = (name.with_suffix(".html") for name in numbered(Path("report")))
             path = next(name for name in names if not name.exists())
@@ -196,9 +200,8 @@ class NotClearedError(GridbidError):
     exit_code = 3
 
     def __init__(self, result: Result) -> None:
-        super().__init__(
-            " ".join([wording.outcome(result.summary), *wording.advice(result.summary)])
-        )
+        summary = Summary.model_validate(result.summary)
+        super().__init__(" ".join([wording.outcome(summary), *advice(summary)]))
         self.result = result
 
 
@@ -251,14 +254,14 @@ def run(
             elif out is None:
                 watcher.warn(f"{folder.path} holds the unfinished run; give it as `out` to resume.")
             raise
-        logged.log_others(summary["notes"])
+        logged.log_others(summary.notes)
     result = Result(folder.path)
     if out is None:
         result._temporary = True
         weakref.finalize(result, folder.discard)
-    if summary.get("reason") == wording.CTRL_C:
+    if summary.stopped_by_user:
         raise KeyboardInterrupt
-    if result.status != "cleared" or summary.get("central", {}).get("agrees") is False:
+    if summary.failed:
         raise NotClearedError(result)
     return result
 

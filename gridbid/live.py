@@ -14,7 +14,7 @@ from typing import Any, Self
 from urllib.parse import urlsplit
 
 from gridbid.report import html, live_figures
-from gridbid.results import wording
+from gridbid.results.summary import Summary
 from iso_server.status import LiveStatus
 from protocol.errors import InputError
 
@@ -113,7 +113,7 @@ class LivePage:
         self._page = page.encode(errors="replace")
         self._status: LiveStatus | None = None
         self._updated = self._last_round = time.monotonic()
-        self._checked: wording.Summary | None = None
+        self._checked: Summary | None = None
         self._ending: dict[str, Any] | None = None
         self._shown: tuple[LiveStatus | None, dict[str, Any]] = None, {"status": None}
         self._asked, self._seen = -math.inf, threading.Event()
@@ -124,11 +124,11 @@ class LivePage:
             self._last_round = self._updated
         self._status = status
 
-    def begin_check(self, summary: wording.Summary) -> None:
+    def begin_check(self, summary: Summary) -> None:
         self._checked = summary
 
-    def finish(self, summary: wording.Summary) -> None:
-        if "reason" not in summary:  # That may quote an agent, as an error may.
+    def finish(self, summary: Summary) -> None:
+        if not summary.reason:  # That may quote an agent, as an error may.
             self._ending = live_figures.ending(summary)
 
     def answer(self, host: str, path: str) -> tuple[str, bytes] | None:

@@ -7,6 +7,7 @@ from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
 from gridbid.cli.terminal import EXIT_CODES, Display, conclude, live_page, say, show_log
+from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
 from protocol.errors import InputError
 
@@ -108,8 +109,6 @@ def iso(
         if page:
             page.finish(summary)
     if report:
-        from gridbid.report import write_report
-
         write_report(results.path)
     raise Exit(conclude(summary, results.path))
 
@@ -128,15 +127,16 @@ def agent(
 ) -> None:
     """Run one agent. If it is restarted, it rejoins with its state from its own disk."""
     from gridbid.deploy.member import Member
-    from gridbid.results.wording import number
+    from gridbid.report.wording import number
 
     member = Member(folder, iso_host)
     show_log()
     say(f"{member.config.members[0].name}: looking for the ISO at {member.iso.host}.")
     summary, path = member.take_part(out, wait, overwrite=overwrite)
-    code = EXIT_CODES[summary["status"]]
-    figures = ", ".join(f"{key} {number(summary[key])}" for key in ("energy", "payment", "surplus"))
-    ending = "cleared" if not code else f"did NOT clear ({summary['status']})"
+    code = EXIT_CODES[summary.status]
+    totals = summary.as_dict()
+    figures = ", ".join(f"{key} {number(totals[key])}" for key in ("energy", "payment", "surplus"))
+    ending = "cleared" if not code else f"did NOT clear ({summary.status})"
     say(f"The market {ending}: {figures}. Results are in {path}", error=bool(code))
     raise Exit(code)
 
@@ -188,7 +188,5 @@ def merge(
             results.undo()
             raise
     if report:
-        from gridbid.report import write_report
-
         write_report(results.path)
     raise Exit(conclude(summary, results.path))

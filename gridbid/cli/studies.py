@@ -12,8 +12,8 @@ from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
 from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
-from gridbid.results import wording
-from gridbid.results.folder import REPORT, RESULTS, ResultFolder
+from gridbid.report import write_report
+from gridbid.results.folder import REPORT, RESULTS, ResultFolder, read_summary
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,8 +32,7 @@ def _name(agent: dict[str, Any]) -> str:
 
 
 def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
-    from gridbid.results import gains
-    from gridbid.results.folder import read_summary
+    from gridbid.report import gains, wording
 
     first, changes = gains.changes(folder)
     if not changes:
@@ -41,7 +40,7 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
             say("To see who gains, give the values to compare with first, as in 100%,200%.")
         return
     base, played = rows[first - 1], gains.on_paths(rows)
-    names, currency = wording.run_names(rows), read_summary(folder)["market"]["currency"]
+    names, currency = wording.run_names(rows), read_summary(folder).market.currency
     basis = names[first - 1] + gains.ON_PATHS * played + f", in {currency}" * bool(currency)
     say(f"The largest changes in surplus from {basis}:")
     others = dict(gains.no_agents(rows, first, changes))
@@ -64,6 +63,7 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _study(plan: "Callable[[Watcher], list[Case]]", out: Path | None, options: "Options") -> Exit:
+    from gridbid.report import wording
     from gridbid.results import resuming
     from gridbid.results.notes import Notes
     from gridbid.runs.launcher import Noting
@@ -223,8 +223,6 @@ def sweep(
 
 def report(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of results.")]) -> None:
     """Write report.html, one page that opens offline."""
-    from gridbid.report import write_report
-
     say(f"Wrote {write_report(folder)}")
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 if TYPE_CHECKING:
     from gridbid.live import LivePage
+    from gridbid.results.summary import Summary
     from iso_server.session import Progress
 
 LOG_SECONDS = 2.0
@@ -103,7 +104,7 @@ def show_table(rows: list[dict[str, Any]], labels: int = 0) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from gridbid.results.wording import cell
+    from gridbid.report.wording import cell
 
     console = Console(width=None if sys.stdout.isatty() else 200)
     keys = [key for key in rows[0] if any(row[key] is not None for row in rows)]
@@ -125,24 +126,25 @@ def show_table(rows: list[dict[str, Any]], labels: int = 0) -> None:
         console.print(table)
 
 
-def conclude(summary: dict[str, Any], folder: Path) -> int:
+def conclude(summary: "Summary", folder: Path) -> int:
     """Print a summary, and return the exit code that it earns."""
-    from gridbid.results import wording
-    from gridbid.results.figures import figures
+    from gridbid.report import wording
+    from gridbid.report.advice import Alert, advice
+    from gridbid.report.figures import figures
 
-    code = EXIT_CODES[summary["status"]]
+    code = EXIT_CODES[summary.status]
     say(wording.outcome(summary), "bold red" if code else "bold green", error=bool(code))
-    rows = figures(summary)
+    rows = [*figures(summary)]
     width = max(len(name) for name, _ in rows)
     for name, value in rows:
         say(f"  {name:<{width}}  {value}")
-    for line in wording.advice(summary):
-        say(line, "bold red" * line.startswith("WARNING"), error=bool(code))
+    for line in advice(summary):
+        say(line, "bold red" * isinstance(line, Alert), error=bool(code))
     report = folder / "report.html"
     say(f"Results are in {folder}" + (f"; open {report}" if report.exists() else ""))
-    if summary.get("reason") == wording.CTRL_C:
+    if summary.stopped_by_user:
         return CTRL_C_EXIT
-    return 3 if summary.get("central", {}).get("agrees") is False else code
+    return 3 if summary.disagrees else code
 
 
 @contextmanager

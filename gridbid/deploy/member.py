@@ -4,7 +4,6 @@ import hashlib
 import logging
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from pydantic import Field
 
@@ -15,15 +14,10 @@ from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
 from gridbid.files.text import read_toml
 from gridbid.files.validation import validated
 from gridbid.results import resuming, signatures
-from gridbid.results.agent_results import (
-    OWN_PRODUCT_TABLES,
-    OWN_TABLES,
-    OWN_UNIT_TABLES,
-    own_day_ahead_tables,
-    write_own_results,
-)
+from gridbid.results.agent_results import table_names, write_own_results
 from gridbid.results.folder import ResultFolder, existing
 from gridbid.results.notes import Notes
+from gridbid.results.summary import AgentSummary
 from gridbid.scenario.agents import read_agents
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.compatibility import agent_notes
@@ -73,9 +67,8 @@ class Member:
         tables, agents = read_agents(document.get("agents"), market, folder, source, reserves)
         if len(agents) != 1:
             raise InputError(f"{source}: has {len(agents)} agents; keep one, or make them a fleet")
-        self._tables = OWN_TABLES + OWN_PRODUCT_TABLES * (bool(reserves) or agents[0].emits())
-        self._tables += OWN_UNIT_TABLES * agents[0].is_unit()
-        self._tables += own_day_ahead_tables(self._tables)
+        products = bool(reserves) or agents[0].emits()
+        self._tables = table_names(products=products, unit=agents[0].is_unit())
         # Without a seed, its draws follow from a secret that no one else can know.
         secret = int.from_bytes(hashlib.sha256(keys.secret.encode()).digest()[:7])
         seeds = [secret if contact.seed is None else contact.seed]
@@ -102,7 +95,7 @@ class Member:
 
     def take_part(
         self, out: Path | None, wait: float, *, overwrite: bool
-    ) -> tuple[dict[str, Any], Path]:
+    ) -> tuple[AgentSummary, Path]:
         """Its summary, and the folder of its results."""
         chosen: list[ResultFolder] = []
         with ExitStack() as stack:

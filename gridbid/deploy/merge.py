@@ -8,9 +8,10 @@ from pathlib import Path
 
 from agent_client.ledger import LedgerHeader
 from gridbid.files.inventory import Inventory
+from gridbid.report.advice import other_notes, with_notes
 from gridbid.results.folder import ResultFolder, read_summary
-from gridbid.results.notes import Notes, beside_advice
-from gridbid.results.writer import Summary, write_results
+from gridbid.results.summary import AgentSummary, Summary
+from gridbid.results.writer import write_results
 from iso_server.records import RunHeader
 from protocol.errors import InputError
 from protocol.journal import Journal
@@ -34,9 +35,9 @@ def _notes(journal: Path) -> list[str]:
     """What the party of this journal was warned of. Its advice was for its part alone."""
     with suppress(InputError, KeyError):
         summary = read_summary(journal.parents[1])
-        if "agent" in summary:
-            return [f"{summary['agent']}: {note}" for note in summary["notes"]]
-        return beside_advice(summary)
+        if isinstance(summary, AgentSummary):
+            return [f"{summary.agent}: {note}" for note in summary.notes]
+        return other_notes(summary) if isinstance(summary, Summary) else []
     return []
 
 
@@ -72,8 +73,8 @@ def merge(sources: Sequence[Path], results: ResultFolder) -> Summary:
         copies = [_copy(path, results.host_journal(k)) for k, path in enumerate(latest.values())]
     if not copies:
         raise InputError(f"no agent's ledger here is from the run in {isos[-1]}; add their results")
-    summary = write_results(results, results.iso_journal, copies)
+    summary = write_results(results, copies)
     if summary is None:
         raise InputError(f"{isos[-1]} holds no run")
-    results.write_summary(summary := Notes(notes).added_to(summary))
+    results.write_summary(summary := with_notes(summary, notes))
     return summary

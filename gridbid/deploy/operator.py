@@ -14,10 +14,12 @@ from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
 from gridbid.files.toml_writer import as_toml
 from gridbid.files.validation import validated
-from gridbid.results import resuming, signatures, wording
+from gridbid.report.advice import with_notes
+from gridbid.results import resuming, signatures
 from gridbid.results.folder import ResultFolder, existing, next_free
 from gridbid.results.notes import Notes
-from gridbid.results.writer import Summary, write_results
+from gridbid.results.summary import CTRL_C, Summary
+from gridbid.results.writer import write_results
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import check_sections, network_of, public_part
 from gridbid.scenario.compatibility import bus_problems, public_problem
@@ -185,15 +187,15 @@ class Operator:
                     self._write(results, notes, str(error))
             raise
         except KeyboardInterrupt:
-            reason = wording.CTRL_C
+            reason = CTRL_C
         return self._write(results, notes, reason)
 
     def _unfinished(self) -> Summary:
-        return wording.unfinished(self.config) | {"agents": self.agents}
+        return Summary.unfinished(self.config.market, self.config.settings, self.agents)
 
     def _write(self, results: ResultFolder, notes: Notes, reason: str | None) -> Summary:
-        summary = write_results(results, results.iso_journal, [], self._far) or self._unfinished()
-        if reason and summary["status"] == "interrupted":
-            summary["reason"] = reason
-        results.write_summary(summary := notes.added_to(summary))
+        summary = write_results(results, [], self._far) or self._unfinished()
+        if reason and summary.status == "interrupted":
+            summary.reason = reason
+        results.write_summary(summary := with_notes(summary, notes))
         return summary

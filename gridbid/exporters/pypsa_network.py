@@ -15,6 +15,7 @@ from gridbid.importers.pypsa.dispatch import was_off
 from gridbid.importers.pypsa.loading import load, warnings_as_notes
 from gridbid.importers.pypsa.reader import prepare
 from gridbid.importers.pypsa.source import Item, Source
+from gridbid.results.summary import AnySummary, Summary
 from protocol.arrays import Floats
 from protocol.errors import InputError
 
@@ -151,11 +152,11 @@ class _Solution:
         self.series["Bus", "p"] = self._injected
         self.series["Bus", "marginal_price"] = {b: prices[b] for b in self._buses if b in prices}
 
-    def shadow_prices(self, summary: dict[str, Any]) -> dict[str, float]:
+    def shadow_prices(self, summary: Summary) -> dict[str, float]:
         """Of global constraints, with PyPSA's sign: what one more unit of `constant` costs."""
         found, prices = {}, self._tables["prices"]
-        if self._budgets.capped and "price" in summary.get("emissions", {}):
-            found[self._budgets.capped] = 0.0 - summary["emissions"]["price"]
+        if self._budgets.capped and summary.emissions and summary.emissions.price is not None:
+            found[self._budgets.capped] = 0.0 - summary.emissions.price
         for account in self._budgets.accounts:
             if account.constraint and account.bus in prices:
                 found[account.constraint] = float(prices[account.bus][-1] * self._clock.weights[-1])
@@ -177,12 +178,12 @@ def _as_run(network: Any, leave_out: list[str]) -> Source:
         return load(path, leave_out)
 
 
-def _network(given: Any, summary: dict[str, Any]) -> Any:
+def _network(given: Any, summary: Summary) -> Any:
     if hasattr(given, "export_to_netcdf"):
         return given
     if given is not None and not isinstance(given, str | Path):
         raise InputError(f"to_pypsa takes a pypsa.Network or its path, not {type(given).__name__}")
-    path = Path(summary.get("input", "") if given is None else given)
+    path = Path(summary.input if given is None else given)
     if not (path.name and (path.is_dir() or path.suffix.lower() == ".nc") and path.exists()):
         raise InputError(
             f"{path}: is not a PyPSA network here; give to_pypsa the network that was run, "
@@ -191,14 +192,16 @@ def _network(given: Any, summary: dict[str, Any]) -> Any:
     return load(path, ()).network
 
 
-def write_back(given: Any, summary: dict[str, Any], table: Callable[[str], Any]) -> Any:
+def write_back(given: Any, summary: AnySummary, table: Callable[[str], Any]) -> Any:
     """`given` is a network, a path, or None for the run's input. `table` reads a result table."""
-    if summary["status"] != "cleared":
-        raise InputError(f"the run is {summary['status']}, so it has no results to write")
+    if summary.status != "cleared":
+        raise InputError(f"the run is {summary.status}, so it has no results to write")
+    if not isinstance(summary, Summary):
+        raise InputError("to_pypsa needs the results of one whole run, not a study's or an agent's")
     with warnings_as_notes([]):  # The run has given them already.
         network = _network(given, summary)
-        source = _as_run(network, left_out(summary.get("notes", [])))
-        solution = _Solution(source, table, units="commitment" in summary)
+        source = _as_run(network, left_out(summary.notes))
+        solution = _Solution(source, table, units=bool(summary.commitment))
         network.calculate_dependent_values()  # Statistics group by the carriers that this fills.
     solution.collect()
     _clear(network)
@@ -212,7 +215,7 @@ def write_back(given: Any, summary: dict[str, Any], table: Callable[[str], Any])
         network.components[component].static.loc[sizes.index, f"{size}_opt"] = sizes
     constraints = network.components["GlobalConstraint"].static
     constraints["mu"] = constraints.index.map(solution.shadow_prices(summary)).astype(float)
-    if summary.get("welfare") is not None:
+    if summary.welfare is not None:
         # PyPSA has no public way to set these, and takes a network without them as unsolved.
-        network._objective, network._objective_constant = -summary["welfare"], 0.0
+        network._objective, network._objective_constant = -summary.welfare, 0.0
     return network

@@ -5,36 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.report import parts
 from gridbid.report.charts import COLOURS, block_for, in_blocks
 from gridbid.report.data import ResultTables
-from gridbid.report.market import Summary, averaged, by_time, expected, unit
-from gridbid.report.parts import (
-    Part,
-    Table,
-    Widget,
-    blocks_note,
-    chart_spec,
-    decimals_for,
-    packed,
-    without_rounding,
-)
+from gridbid.report.market import averaged, by_time, expected, unit
+from gridbid.report.parts import Part, Table, Widget, blocks_note, decimals_for, without_rounding
+from gridbid.report.wording import LEAST_AMOUNT
+from gridbid.results.summary import Summary
 from gridbid.results.tables import plain
-from gridbid.results.wording import LEAST_AMOUNT
+from gridbid.settlement.transfers import TransferKind
 
 MOST_LOOKED_UP = 300_000  # Agents times blocks of periods.
-SETTLED = {
-    "energy": "energy",
-    "shed": "energy",
-    "payment": "money",
-    "day_ahead_payment": "money",
-    "real_time_payment": "money",
-    "reserve_payment": "money",
-    "emissions": "",
-    "emissions_payment": "money",
-    "uplift": "money",
-    "utility": "money",
-    "surplus": "money",
-}
+_PAYMENTS = [kind.value for kind in TransferKind]
+_PAYMENTS.insert(_PAYMENTS.index(TransferKind.EMISSIONS), "emissions")
+# The columns that are shown, in order, and what each measures.
+SETTLED = dict.fromkeys(("energy", "shed", *_PAYMENTS, "utility", "surplus"), "money")
+SETTLED |= {"energy": "energy", "shed": "energy", "emissions": ""}
 
 
 def lookup(tables: ResultTables, summary: Summary) -> Iterator[Part]:
@@ -46,11 +32,11 @@ def lookup(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     largest = np.argsort(-np.abs(power).sum(axis=1), kind="stable")
     agents = {
         "names": [table.labels[row][0] for row in largest.tolist()],
-        "power": packed(in_blocks(power, block)[largest]),
-        "chart": chart_spec(chart.titled(f"Power{unit(summary, 'power')}", ""), block)
+        "power": parts.packed(in_blocks(power, block)[largest]),
+        "chart": parts.chart_spec(chart.titled(f"Power{unit(summary, 'power')}", ""), block)
         | {"note": note},
     }
-    title = "Look up an agent" + ", a bus or a branch" * ("congestion_rent" in summary)
+    title = "Look up an agent" + ", a bus or a branch" * (summary.congestion_rent is not None)
     caption = f"Pick up to {len(COLOURS)} to set them side by side." + blocks_note(block)
     yield Widget(title, caption, {"part": "lookup", "agents": agents})
 
@@ -75,7 +61,7 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         if key == "emissions_payment" and not values.any():
             continue
         if key in ("surplus", "real_time_payment"):  # Each is a difference of two large amounts.
-            values = without_rounding(values, 10 * summary["tolerance"] * paid)
+            values = without_rounding(values, 10 * summary.tolerance * paid)
         name = key.replace("_", " ") + unit(summary, SETTLED[key])
         columns[name], decimals[name] = values, decimals_for(values)
         # All amounts get the digits of the largest payment, if anything is paid.
@@ -89,11 +75,5 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         caption += (
             " Surplus is all payments plus utility; serving a plain load counts as no utility."
         )
-    yield Table(
-        "Settlement",
-        f"{caption} Click a row to chart that agent.",
-        "agents",
-        columns,
-        decimals,
-        {"picks": "agent"},
-    )
+    caption += " Click a row to chart that agent."
+    yield Table("Settlement", caption, "agents", columns, decimals, {"picks": "agent"})

@@ -43,6 +43,7 @@ class Chart:
     traces: list[Trace] = field(default_factory=list)
     title: str = ""
     caption: str = ""
+    main: bool = False  # `Result.plot` draws it by default.
 
     def add(self, kind: Kind, values: Floats, name: str, colour: str, **more: Any) -> None:
         self.traces.append(Trace(kind, name, colour, values, **more))
@@ -62,8 +63,8 @@ class Chart:
         layers = np.array([trace.values for trace in self.traces if trace.kind == "layer"])
         return bool(layers.min(initial=0) < -1e-6 * np.abs(layers).max(initial=0))
 
-    def titled(self, title: str, caption: str) -> "Chart":
-        self.title, self.caption = title, caption
+    def titled(self, title: str, caption: str, *, main: bool = False) -> "Chart":
+        self.title, self.caption, self.main = title, caption, main
         return self
 
 

@@ -9,23 +9,24 @@ import numpy as np
 
 from gridbid.report.charts import COLOURS, Chart
 from gridbid.report.data import ResultTables
-from gridbid.report.market import MAX_LINES, Summary, averaged, by_time, unit
+from gridbid.report.market import MAX_LINES, averaged, by_time, unit
 from gridbid.report.parts import Part, Table, decimals_for, without_rounding
+from gridbid.report.wording import stage_names
 from gridbid.results.commitment import RULES
+from gridbid.results.summary import Summary
 from gridbid.results.tables import plain
 
 MAX_NAMED = 50
 
 
-def _committed(summary: Summary) -> bool:
-    """Or else any table of these names is the user's own."""
-    return "rules" in summary.get("commitment", {})
+def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
+    if summary.commitment and summary.commitment.rules:  # Or any such tables are the user's own.
+        yield from who_is_on(tables, summary)
+        yield from pricing_rules(tables, summary)
 
 
 def who_is_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if not (
-        _committed(summary) and (table := tables.panel("commitment", "on", "agent", missing=0))
-    ):
+    if not (table := tables.panel("commitment", "on", "agent", missing=0)):
         return
     on, caption = table.mean(table.values), "A row for each unit, longest on first."
     rows = np.argsort(-on.sum(axis=1), kind="stable")
@@ -38,7 +39,7 @@ def who_is_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     for row in rows:
         chart.steps(on[row], table.labels[row][0], COLOURS[0])
     yield chart.titled("Who is on", caption + averaged(summary, table))
-    if "outage_hours" in summary["commitment"]:
+    if summary.commitment and summary.commitment.outage_hours:
         yield _outages(tables)
 
 
@@ -59,29 +60,22 @@ def _outages(tables: ResultTables) -> Table:
         for k, name in enumerate(header)
         if name not in ("path", "from") or any(s[k] for s in spells)
     ]
-    return Table.of_rows(
-        "Outages",
-        "A planned outage was in the forecast. A forced outage or a derate was not.",
-        "outages",
-        [header[k] for k in shown],
-        [[spell[k] for k in shown] for spell in spells],
-    )
+    caption = "A planned outage was in the forecast. A forced outage or a derate was not."
+    rows = [[spell[k] for k in shown] for spell in spells]
+    return Table.of_rows("Outages", caption, "outages", [header[k] for k in shown], rows)
 
 
 def pricing_rules(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if not _committed(summary):
-        return
     both = [tables.panel("rule_prices", rule.replace("-", "_"), "bus") for rule in RULES]
-    if first := both[0]:
+    if (first := both[0]) and summary.commitment:
         chart = by_time(summary, first)
         for rule, table, colour, width in zip(RULES, both, COLOURS, (2.4, 1.4), strict=False):
             assert table
             chart.steps(table.mean(table.values).mean(axis=0), rule, colour, width)
         caption = (
             "Marginal prices take the commitment as fixed. Convex-hull prices also count starts "
-            f"and fixed costs. Agents are paid the {summary['commitment']['pricing']} ones"
-            + " a day ahead" * ("two_settlement" in summary)
-            + "."
+            f"and fixed costs. Agents are paid the {summary.commitment.pricing} ones"
+            f"{stage_names(summary).rule_applies}."
             + " Means over buses." * (len(first.labels) > 1)
             + averaged(summary, first)
         )
@@ -111,11 +105,11 @@ def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not agents:
         return
     totals = np.sum([values for _, values in agents], axis=0).tolist()
-    least = 1e-6 * max(summary["turnover"], *totals)
+    least = 1e-6 * max(summary.turnover, *totals)
     agents = sorted((each for each in agents if max(each[1]) > least), key=lambda a: -sum(a[1]))
     if owed := [each for each in agents if max(each[1][: len(RULES)]) > least]:
         yield _uplift(summary, owed)
-    named = [(f"All {summary['agents']:,} agents", totals), *agents]
+    named = [(f"All {summary.agents:,} agents", totals), *agents]
     yield Table.of_rows(
         f"Uplift and lost opportunity{unit(summary, 'money')}",
         "Uplift makes good a committed unit's loss. Lost opportunity is how much more an agent "
@@ -128,10 +122,10 @@ def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 
 def search(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if not _committed(summary):
+    if not (summary.commitment and summary.commitment.rules):
         return
-    tenders = (list(rows) for _, rows in groupby(tables.records("tender"), itemgetter("auction")))
-    longest = max(tenders, key=len, default=[])
+    searches = (list(rows) for _, rows in groupby(tables.records("tender"), itemgetter("auction")))
+    longest = max(searches, key=len, default=[])
     values = np.array(
         [[row[key] or "nan" for row in longest] for key in ("welfare", "bound")], float
     )
@@ -142,7 +136,6 @@ def search(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         chart.steps(row, name, colour)
     margin = max(bound - welfare, 0.01 * abs(welfare)) or 1.0
     chart.limits = welfare - 2 * margin, bound + 2 * margin
-    caption = "The optimum lies between the two." + (
-        f" This is the longest of {summary['auctions']:,} auctions." * (summary["auctions"] > 1)
-    )
+    caption, auctions = "The optimum lies between the two.", summary.auctions or 1
+    caption += f" This is the longest of {auctions:,} auctions." * (auctions > 1)
     yield chart.titled(f"The search for a commitment{unit(summary, 'money')}", caption)

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.report import html
+from gridbid.report import gains, html, wording
 from gridbid.report.charts import COLOURS, Chart, bars
 from gridbid.report.data import ResultTables
-from gridbid.report.market import MAX_LINES, MAX_QUANTITIES, Summary, unit
+from gridbid.report.market import MAX_LINES, MAX_QUANTITIES, unit
 from gridbid.report.parts import Part, Table, decimals_for
 from gridbid.report.study_runs import StudyRuns
-from gridbid.results import gains, wording
+from gridbid.report.wording import Row
+from gridbid.results.summary import StudySummary
 
-Row = dict[str, Any]
 MOST_CHANGES = 60_000  # Rows of the table of gains, over all runs.
 MOST_BARS = 6  # Runs whose gains are drawn as bars. More are drawn as lines.
 
 
-def headline(summary: Summary) -> str:
-    if not (rows := summary["comparison"]):
+def headline(summary: StudySummary) -> str:
+    if not (rows := summary.comparison):
         return "This study was interrupted. Add --resume to its command to go on with it."
     failed = sum(row["status"] != "cleared" for row in rows)
     ending = f"{failed} did NOT clear" if failed else "all cleared"
@@ -49,7 +49,7 @@ def _movers(changes: list[Row], noun: str, names: dict[int, str]) -> Chart:
     return chart.titled("", some * (len(reach) > len(agents)))
 
 
-def _kinds(summary: Summary, changes: list[Row], names: dict[int, str]) -> Chart:
+def _kinds(summary: StudySummary, changes: list[Row], names: dict[int, str]) -> Chart:
     sums = [
         {"run": run, "agent": kind, "surplus_change": change}
         for run, own in groupby(changes, itemgetter("run"))
@@ -61,9 +61,9 @@ def _kinds(summary: Summary, changes: list[Row], names: dict[int, str]) -> Chart
 
 
 def _rest(
-    summary: Summary, first: int, changes: list[Row], names: dict[int, str]
+    summary: StudySummary, first: int, changes: list[Row], names: dict[int, str]
 ) -> Iterator[Table]:
-    rest = gains.no_agents(summary["comparison"], first, changes)
+    rest = gains.no_agents(summary.comparison, first, changes)
     found = [(names[run], *part) for run, parts in rest for part in parts.items()]
     if found:
         header = ["run", "part", f"change in welfare{unit(summary, 'money')}"]
@@ -72,7 +72,7 @@ def _rest(
         yield Table.of_rows("The rest", caption, "parts", header, found, decimals)
 
 
-def _changes(summary: Summary, changes: list[Row], names: dict[int, str]) -> Table:
+def _changes(summary: StudySummary, changes: list[Row], names: dict[int, str]) -> Table:
     caption = "Largest change first."
     changes = sorted(changes, key=lambda row: -abs(row["surplus_change"]))
     if len(changes) > MOST_CHANGES:
@@ -92,15 +92,15 @@ def _changes(summary: Summary, changes: list[Row], names: dict[int, str]) -> Tab
     return Table("Each agent", caption, "agents", columns, decimals, {"choice": choice, "bar": 2})
 
 
-def _gains(runs: StudyRuns, summary: Summary) -> Iterator[Part]:
-    rows = summary["comparison"]
-    first, changes = gains.changes(runs.folder) if "runs" in summary else (0, [])
+def _gains(runs: StudyRuns, summary: StudySummary) -> Iterator[Part]:
+    rows = summary.comparison
+    first, changes = gains.changes(runs.folder) if summary.runs else (0, [])
     if not changes:
         return
     names = dict(enumerate(wording.run_names(rows), 1))
     exact, changes = changes, runs.without_rounding(first, changes)
     chart = _movers(changes, "agent", names)
-    chart.title = f"Who gains and who loses{unit(summary, 'money')}"
+    chart.title, chart.main = f"Who gains and who loses{unit(summary, 'money')}", True
     basis = names[first] + gains.ON_PATHS * gains.on_paths(rows)
     chart.caption = f"The change in surplus from the run with {basis}.{chart.caption}"
     if not any(row["surplus_change"] for row in changes):
@@ -113,7 +113,7 @@ def _gains(runs: StudyRuns, summary: Summary) -> Iterator[Part]:
 
 
 def _bars(
-    summary: Summary, runs: StudyRuns, cleared: list[Row], keys: list[str]
+    summary: StudySummary, runs: StudyRuns, cleared: list[Row], keys: list[str]
 ) -> Iterator[tuple[str, str, list[float]]]:
     money, price = unit(summary, "money"), unit(summary, "price")
     best = max(runs.welfare, key=runs.welfare.__getitem__)
@@ -165,18 +165,19 @@ def _run_table(runs: StudyRuns, shown: list[Row], labels: list[str], home: Path 
     return Table("The runs", caption, "runs", columns, more=more)
 
 
-def sections(tables: ResultTables, summary: Summary, home: Path | None) -> Iterator[Part]:
-    if not (rows := summary["comparison"]):
+def sections(tables: ResultTables, summary: StudySummary, home: Path | None) -> Iterator[Part]:
+    if not (rows := summary.comparison):
         return
     runs = StudyRuns(tables.folder, summary)
     shown = _shown_runs(runs, rows)
     keys = list(shown[0])
     labels = keys[: keys.index("status")]
     yield _run_table(runs, shown, labels, home)
-    yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.get("notes", [])]))
+    yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.notes]))
     yield from _gains(runs, summary)
     if cleared := [row for row in shown if row["status"] == "cleared"]:
         columns = [", ".join(str(row[key]) for key in labels) for row in cleared]
-        for title, caption, values in _bars(summary, runs, cleared, keys[len(labels) :]):
+        drawn = _bars(summary, runs, cleared, keys[len(labels) :])
+        for place, (title, caption, values) in enumerate(drawn):
             chart = bars(", ".join(labels)[:120], columns, np.array(values), 200)
-            yield chart.titled(title, caption)
+            yield chart.titled(title, caption, main=place == 0)

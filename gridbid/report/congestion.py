@@ -7,8 +7,10 @@ import numpy as np
 
 from gridbid.report import html
 from gridbid.report.data import Panel, ResultTables
-from gridbid.report.market import Summary, unit
+from gridbid.report.market import unit
 from gridbid.report.parts import Part, Spec, Table, decimals_for, packed
+from gridbid.report.wording import stage_names
+from gridbid.results.summary import Summary
 from protocol.arrays import Floats
 
 MOST_RANKED = 90_000  # Congested branches, added up over the periods.
@@ -16,7 +18,7 @@ _BRANCH = ("branch", "from_bus", "to_bus", "limit")
 
 
 def flow_panels(tables: ResultTables, summary: Summary) -> list[Panel]:
-    if "congestion_rent" not in summary:  # Any flows.csv here is the user's own.
+    if summary.congestion_rent is None:  # Any flows.csv here is the user's own.
         return []
     reverse = ["reverse_limit"] * ("reverse_limit" in next(tables.records("flows"), ()))
     return tables.panels("flows", ("flow", "congested", "rent", *reverse), _BRANCH)
@@ -24,9 +26,9 @@ def flow_panels(tables: ResultTables, summary: Summary) -> list[Panel]:
 
 def time_shares(summary: Summary, periods: int) -> tuple[Floats, Floats]:
     """Each period's weight, and its share of all time."""
-    clock, first = summary["market"], slice(periods)
-    weights = np.array(clock.get("weights", [1.0] * periods))[first]
-    minutes = weights * np.array(clock.get("period_minutes", [1.0] * periods))[first]
+    clock, first = summary.market, slice(periods)
+    weights = np.array(clock.weights or [1.0] * periods)[first]
+    minutes = weights * np.array(clock.period_minutes or [1.0] * periods)[first]
     return weights, minutes / minutes.sum()
 
 
@@ -42,9 +44,7 @@ def ranking(summary: Summary, flows: list[Panel], end_prices: list[Floats]) -> S
     period, branch = period[order], branch[order]
     note = (
         "The spread is the price at the bus that power flows to, less the price at the bus that it "
-        "comes from. The rent is that of this period"
-        + ", in both settlements" * ("two_settlement" in summary)
-        + ". Click a row to find it on the map."
+        f"comes from. {stage_names(summary).rent} Click a row to find it on the map."
     )
     if len(period) > MOST_RANKED:
         most = max(MOST_RANKED // flow.shape[1], 1)
@@ -81,17 +81,11 @@ def over_the_run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         f"{len(rows):,} of {len(share):,} branches reach a limit at some time in the run. "
         "In a loop, the others earn part of the rent too. Click a row to find it on the map."
     )
-    limits = (
-        name + unit(summary, "power") for name in ("limit", "reverse limit")[: len(flows) - 2]
-    )
-    header = [
-        "branch",
-        "from",
-        "to",
-        *limits,
-        "% of time at a limit",
-        f"rent{unit(summary, 'money')}",
+    limits = [
+        name + unit(summary, "power") for name in ["limit", *["reverse limit"] * len(reverse)]
     ]
+    header = ["branch", "from", "to", *limits, "% of time at a limit"]
+    header.append("rent" + unit(summary, "money"))
     if rows:
         decimals = 0, decimals_for(earned)
         table = Table.of_rows("Congestion", caption, "branches", header, rows, decimals)

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.report.wording import LEAST_RATE
+from gridbid.results.summary import MarketFacts
 from gridbid.results.tables import plain, records
-from gridbid.results.wording import LEAST_RATE
 from protocol.arrays import Floats, Ints
 
 MAX_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
@@ -140,7 +141,7 @@ class ResultTables:
         counts = (panels[0].first_paths for panels in self._read.values() if panels)
         return min(filter(None, counts), default=None)
 
-    def clock(self, market: dict[str, Any]) -> dict[str, Any]:
+    def clock(self, market: MarketFacts) -> dict[str, Any]:
         """As clock.js takes it, for the tables that were read."""
         tables = [panels[0] for panels in self._read.values() if panels]
         if not tables:
@@ -153,8 +154,8 @@ class ResultTables:
         starts = [datetime.fromisoformat(times[period]) for period in periods]
         wall = np.array([(at.replace(tzinfo=None) - _EPOCH) / _MINUTE for at in starts])
         offsets = np.array([(at.utcoffset() or timedelta()) / _MINUTE for at in starts])
-        lengths = market.get("period_minutes")
-        last = [lengths[period] if lengths else market["step_minutes"] for period in periods[-1:]]
+        lengths = market.period_minutes
+        last = [lengths[period] if lengths else market.step_minutes for period in periods[-1:]]
         steps = np.append(np.diff(wall - offsets) / np.diff(periods), last).round(6)
         changed = (np.diff(steps, prepend=np.inf) != 0) | (np.diff(offsets, prepend=np.inf) != 0)
         marks = [

@@ -6,10 +6,9 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from gridbid.report.wording import LEAST_AMOUNT, Row
 from gridbid.results.tables import plain, records
-from gridbid.results.wording import LEAST_AMOUNT
 
-Row = dict[str, Any]
 TABLE = "comparison_agents"
 ON_PATHS = ", on the simulated paths"
 FIGURES = ("surplus", "emissions", "shed")

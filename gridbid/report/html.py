@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gridbid.report.charts import COLOURS
-from gridbid.results.wording import cell
+from gridbid.report.wording import cell
 
 ASSETS = Path(__file__).with_name("assets")
 SHOWN_NOTES = 3

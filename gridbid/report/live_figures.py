@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.report import wording
 from gridbid.report.charts import block_for, in_blocks
-from gridbid.results import wording
-from gridbid.results.wording import Summary
+from gridbid.results.summary import CentralCheck, Summary
 from iso_server.status import LatestRound, LiveStatus
 
 MOST_NAMED = 300  # Agents in each state.
@@ -55,30 +55,29 @@ def of_status(status: LiveStatus) -> dict[str, Any]:
 
 
 def _outcome(summary: Summary) -> str:
-    if "reason" in summary:  # That may quote an agent.
+    if summary.reason:  # That may quote an agent.
         return "The market did NOT clear."
-    return wording.outcome({**summary, "welfare": None})
+    return wording.outcome(summary.model_copy(update={"welfare": None}))
 
 
 def while_checking(summary: Summary) -> str:
     return f"{_outcome(summary)} It is now being checked against a central solve."
 
 
-def _verdict(summary: Summary) -> str:
+def _verdict(summary: Summary, central: CentralCheck) -> str:
     """Only the verdict, since the central welfare comes from the agents' private models."""
-    central = summary["central"]
-    if summary["status"] == "cleared":
-        return _VERDICTS[None if central["welfare"] is None else central.get("agrees")]
-    if central["welfare"] is not None:
+    if summary.status == "cleared":
+        return _VERDICTS[None if central.welfare is None else central.agrees]
+    if central.welfare is not None:
         return "The central check did find a dispatch that balances."
-    if central["status"] == "infeasible":
+    if central.status == "infeasible":
         return "The central check also finds that no dispatch balances."
     return "The central check reached no verdict."
 
 
 def ending(summary: Summary) -> dict[str, Any]:
-    verdict = f" {_verdict(summary)}" if "central" in summary else ""
-    return {"headline": _outcome(summary) + verdict, "failed": wording.failed(summary)}
+    verdict = f" {_verdict(summary, summary.central)}" if summary.central else ""
+    return {"headline": _outcome(summary) + verdict, "failed": summary.failed}
 
 
 def stopped(checked: Summary | None) -> dict[str, Any]:

@@ -2,27 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from gridbid.report.charts import COLOURS, INK, Chart, bars
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.parts import Part
+from gridbid.report.wording import stage_names
+from gridbid.results.summary import AnySummary, Summary
 from gridbid.results.tables import plain
-from iso_server.modes import MODES
 from protocol.arrays import Floats
 
-Summary = dict[str, Any]
 MAX_LINES = 8
 MAX_QUANTITIES = 8
 FAN = [0, 0.25, 0.75, 1]
 
 
-def unit(summary: Summary, what: str) -> str:
+def unit(summary: AnySummary, what: str) -> str:
     """As ` (MWh)`, or nothing if the scenario names no unit."""
-    market = summary.get("market", {})  # An early study has none.
-    power, money = market.get("power_unit"), market.get("currency")
+    power, money = summary.market.power_unit, summary.market.currency
     energy = power and f"{power}h"
     name = {"power": power, "energy": energy, "money": money}.get(what)
     if what == "price" and energy:
@@ -30,31 +28,25 @@ def unit(summary: Summary, what: str) -> str:
     return f" ({name})" if name else ""
 
 
-def _stationary(summary: Summary) -> bool:
-    return MODES[summary["mode"]].stationary
-
-
 def by_time(summary: Summary, table: Panel, height: int = 260) -> Chart:
-    if _stationary(summary):
+    if summary.design.stationary:
         return Chart("public state", height, columns=table.states)
     return _by_period(summary, height)
 
 
 def _by_period(summary: Summary, height: int = 260) -> Chart:
-    market = summary["market"]
-    length = (
-        "unequal length" if "period_minutes" in market else f"{market['step_minutes']:g} minutes"
-    )
-    label = f"time, in periods of {length}" if market.get("start") else f"period of {length}"
+    market = summary.market
+    length = "unequal length" if market.period_minutes else f"{market.step_minutes:g} minutes"
+    label = f"time, in periods of {length}" if market.start else f"period of {length}"
     return Chart(label, height, in_time=True)
 
 
 def expected(summary: Summary, table: Panel, values: Floats) -> Floats:
-    return values if _stationary(summary) else table.mean(values)
+    return values if summary.design.stationary else table.mean(values)
 
 
 def averaged(summary: Summary, table: Panel) -> str:
-    if _stationary(summary):
+    if summary.design.stationary:
         return " Long-run means in each state."
     return " Means over all outcomes." * table.uncertain
 
@@ -62,9 +54,8 @@ def averaged(summary: Summary, table: Panel) -> str:
 def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (table := tables.panel("prices", "price", "bus")):
         return
-    name = "Real-time prices" if "two_settlement" in summary else "Prices"
-    title, buses = name + unit(summary, "price"), [label[0] for label in table.labels]
-    if _stationary(summary):
+    buses = [label[0] for label in table.labels]
+    if summary.design.stationary:
         chart = bars("public state", table.states, table.values[0])
         caption = "One price for each public state."
     elif table.periods == 1 and len(buses) > 1:
@@ -72,7 +63,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         chart = bars("bus, cheapest first", [buses[k] for k in order], table.values[order, 0])
         caption = "The price at each bus."
     elif len(buses) > MAX_LINES or table.uncertain:
-        outcomes = "paths" if MODES[summary["mode"]].rolling else "histories"
+        outcomes = "paths" if summary.design.rolling else "histories"
         over = " and ".join(["buses"] * (len(buses) > 1) + [outcomes] * table.uncertain)
         chart, caption = by_time(summary, table), f"The spread of prices over {over}."
         chart.fan(table.quantiles(table.values, FAN), table.mean(table.values.mean(axis=0)), over)
@@ -82,7 +73,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         widths = np.linspace(1.6, 1 + len(buses) ** 0.8, len(buses))[::-1]
         for bus, row, colour, width in zip(buses, table.values, COLOURS, widths, strict=False):
             chart.steps(row, f"bus {bus}" if len(buses) > 1 else "", colour, width)
-    yield chart.titled(title, caption)
+    yield chart.titled(stage_names(summary).prices + unit(summary, "price"), caption, main=True)
 
 
 def _variation(values: Floats) -> float:
@@ -136,7 +127,7 @@ def _suppliers(summary: Summary, table: Panel, supply: Floats) -> Chart:
     """With one period, a stack would be one block of colour."""
     rows = np.argsort(-supply, kind="stable")[: max(np.count_nonzero(supply), 1)]
     chart = bars("agent, largest first", [table.labels[row][0] for row in rows], supply[rows])
-    return chart.titled(f"Dispatch{unit(summary, 'power')}", "What each agent supplies.")
+    return chart.titled(f"Dispatch{unit(summary, 'power')}", "What each agent supplies.", main=True)
 
 
 def dispatch(tables: ResultTables, summary: Summary) -> Iterator[Part]:
@@ -158,7 +149,7 @@ def dispatch(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         chart.limits = 0, None
     chart.steps(-power[~sells].sum(axis=0), "demand", INK)
     title = f"Dispatch{unit(summary, 'power')}"
-    yield chart.titled(title, caption + averaged(summary, table))
+    yield chart.titled(title, caption + averaged(summary, table), main=True)
 
 
 def states(tables: ResultTables, summary: Summary) -> Iterator[Part]:
@@ -176,31 +167,25 @@ def states(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         else:
             for row, line, colour in zip(rows, values, COLOURS, strict=False):
                 chart.steps(line, table.labels[row][0], colour)
-        title = (
-            f"Stored energy{unit(summary, 'energy')}"
-            if quantity == "energy"
-            else f"State: {quantity}"
-        )
+        title = "Stored energy" + unit(summary, "energy")
         caption = f"At the end of each period.{averaged(summary, table)}"
-        yield chart.titled(title, caption)
+        yield chart.titled(title if quantity == "energy" else f"State: {quantity}", caption)
 
 
 def imbalance(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     """What an auction that failed left over, or what free storage would absorb."""
-    energy_balances = any(
-        {"product", "branch"} & {*entry} for entry in summary.get("shortfalls", [])
-    )
+    energy_balances = any(entry.product or entry.branch for entry in summary.shortfalls)
     if not energy_balances and (table := tables.panel("unbalanced", "surplus", "bus")):
         chart, first = by_time(summary, table), int(table.period.min())
         total = table.values.sum(axis=0, keepdims=True)
-        low, high = total[[0, 0]] if _stationary(summary) else table.quantiles(total, [0, 1])
+        low, high = total[[0, 0]] if summary.design.stationary else table.quantiles(total, [0, 1])
         if chart.in_time and first:  # A late window would be lost in the whole run.
             chart.in_time, chart.first, chart.x_label = False, first, "period"
         chart.add("area", np.minimum(low, 0), "short", COLOURS[3], extremes=True)
         chart.add("area", np.maximum(high, 0), "in surplus", COLOURS[0], extremes=True)
         caption = "Supply less demand in the auction that failed, in each period's worst case."
         yield chart.titled(f"Where it does not balance{unit(summary, 'power')}", caption)
-    if _stationary(summary) and (table := tables.panel("imbalance", "surplus")):
+    if summary.design.stationary and (table := tables.panel("imbalance", "surplus")):
         chart = _by_period(summary)
         chart.steps(table.values[0, : table.periods], "", COLOURS[0])
         caption = "Supply less demand when the policies are played, on the first path."
@@ -220,14 +205,14 @@ def convergence(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         longest = trace if len(trace) > len(longest) else longest
     if not longest:
         return
-    chart, tolerance = Chart("round", 230, first=1, log=True), summary["tolerance"]
+    chart, tolerance = Chart("round", 230, first=1, log=True), summary.tolerance
     chart.clip = tolerance / 100, 10
     # Where an auction failed, that is the one to look at.
-    shown = np.array(longest if summary["status"] == "cleared" else trace, float)
+    shown = np.array(longest if summary.status == "cleared" else trace, float)
     for name, values, colour in zip(("imbalance", "price gap"), shown.T, COLOURS, strict=False):
         chart.add("line", values, name, colour)
     chart.add("line", np.full(len(shown), tolerance), "tolerance", INK, width=0.8)
-    which = "longest" if summary["status"] == "cleared" else "last"
+    which = "longest" if summary.status == "cleared" else "last"
     caption = "As shares of traded power and of the price level. Both must fall to the tolerance."
     if len(rounds) > 1:
         caption += f" This is the {which} of {len(rounds):,} auctions."

@@ -7,16 +7,16 @@ import numpy as np
 from gridbid.report.charts import block_for, in_blocks
 from gridbid.report.congestion import flow_panels, ranking, time_shares
 from gridbid.report.data import ResultTables
-from gridbid.report.market import Summary, averaged, by_time, unit
+from gridbid.report.market import averaged, by_time, unit
 from gridbid.report.parts import Part, Spec, Widget, blocks_note, chart_spec, packed, percentages
+from gridbid.results.summary import Summary
 from gridbid.results.tables import plain
-from iso_server.modes import MODES
 
 MOST_MAPPED = 400_000  # Buses and branches, times the blocks of periods.
 
 
 def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) -> Spec:
-    if not summary.get("bus_coordinates"):
+    if not summary.bus_coordinates:
         return {}
     found = np.full((len(place), 2), np.nan)
     for row in tables.records("bus_coordinates"):
@@ -29,7 +29,7 @@ def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) 
 
 def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     flows, priced = flow_panels(tables, summary), tables.panel("prices", "price", "bus")
-    if not (flows and priced) or MODES[summary["mode"]].stationary:
+    if not (flows and priced) or summary.design.stationary:
         return
     names, starts, ends, limits = zip(*flows[0].labels, strict=True)
     buses = list(dict.fromkeys([*(bus for (bus,) in priced.labels), *starts, *ends]))

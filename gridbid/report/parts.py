@@ -10,7 +10,7 @@ import numpy as np
 
 from gridbid.report import html
 from gridbid.report.charts import Chart, Trace, block_for, in_blocks
-from gridbid.results.wording import LEAST_AMOUNT, Fixed
+from gridbid.report.wording import LEAST_AMOUNT, Fixed
 from protocol.arrays import Floats
 
 MOST_CHARTED = 450_000  # Values in all charts together. Each takes a little over five bytes.

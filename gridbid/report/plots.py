@@ -10,10 +10,9 @@ import numpy as np
 from gridbid.report import sections
 from gridbid.report.charts import Chart
 from gridbid.report.data import ResultTables
-from gridbid.report.market import Summary
+from gridbid.results.summary import AnySummary
 from protocol.errors import InputError, listing
 
-_USUAL = ("Prices", "Real-time prices", "Dispatch", "Who gains", "Welfare lost")
 MOST_NAMED = 40
 AXIS_LETTERS = 70  # About so many fit side by side.
 
@@ -69,13 +68,13 @@ def _draw(axes: Any, chart: Chart) -> None:
             text.set(text=trace.name, parse_math=False, fontsize="small")
 
 
-def plot(folder: Path, summary: Summary, wanted: Sequence[str]) -> Any:
+def plot(folder: Path, summary: AnySummary, wanted: Sequence[str]) -> Any:
     """A pyplot figure of the charts whose titles have any of these words."""
     parts = sections.contents(ResultTables(folder), summary)[1]
     charts = [part for part in parts if isinstance(part, Chart) and part.traces]
     if not charts:
         raise InputError("these results have nothing to plot")
-    chosen = [] if wanted else [c for c in charts if c.title.startswith(_USUAL)] or charts[:1]
+    chosen = [] if wanted else [c for c in charts if c.main] or charts[:1]
     for words in wanted:
         starting = [c for c in charts if c.title.lower().startswith(words.lower())]
         if not (found := starting or [c for c in charts if words.lower() in c.title.lower()]):

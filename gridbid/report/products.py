@@ -6,21 +6,13 @@ import numpy as np
 
 from gridbid.report.charts import COLOURS, INK
 from gridbid.report.data import ResultTables
-from gridbid.report.market import (
-    FAN,
-    MAX_LINES,
-    MAX_QUANTITIES,
-    Summary,
-    averaged,
-    by_time,
-    stack,
-    unit,
-)
+from gridbid.report.market import FAN, MAX_LINES, MAX_QUANTITIES, averaged, by_time, stack, unit
 from gridbid.report.parts import Part, Table
+from gridbid.results.summary import Summary
 
 
 def reserve_prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if "reserves" not in summary:  # Any such table here is the user's own.
+    if not summary.reserves:  # Any such table here is the user's own.
         return
     if not (table := tables.panel("reserve_prices", "price", "reserve")):
         return
@@ -36,7 +28,7 @@ def reserve_prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 
 def holdings(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if "reserves" not in summary:
+    if not summary.reserves:
         return
     if not (short := tables.panel("reserve_prices", "shortage", "reserve")):
         return
@@ -61,7 +53,7 @@ def holdings(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 
 def emissions(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if "emissions" not in summary:
+    if not summary.emissions:
         return
     if not (table := tables.panel("emissions", "emissions", "agent", missing=0)):
         return
@@ -78,7 +70,7 @@ def emissions(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 def shortfalls(_: ResultTables, summary: Summary) -> Iterator[Part]:
     """The hard reserves that an infeasible auction could not hold."""
-    entries = [e for e in summary.get("shortfalls", []) if "product" in e and e["node"] is not None]
+    entries = [e.as_dict() for e in summary.shortfalls if e.product and e.node is not None]
     if not entries:
         return
     keys = ["product", "period", *["node", "state"] * any(e["state"] for e in entries), "short"]

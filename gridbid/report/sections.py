@@ -1,6 +1,6 @@
 """What the report says, in order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gridbid.report import (
@@ -14,35 +14,34 @@ from gridbid.report import (
     parts,
     products,
     two_settlement,
+    wording,
 )
+from gridbid.report.advice import advice, other_notes
 from gridbid.report.data import ResultTables
-from gridbid.report.market import Summary
+from gridbid.report.figures import figures
 from gridbid.report.parts import Part
-from gridbid.results import wording
-from gridbid.results.figures import figures
-from gridbid.results.notes import beside_advice
+from gridbid.results.summary import AgentSummary, AnySummary, StudySummary, Summary
 
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, market.prices, market.dispatch),
-    *(network.network_map, agents.lookup, market.states),
-    *(commitment.who_is_on, commitment.pricing_rules),
+    *(network.network_map, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
     *(congestion.over_the_run, agents.settlement, commitment.search, market.convergence),
 )
 
 
 def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    yield html.table([], figures(summary))
-    if (summary["welfare"] or 0) < 0:
+    yield html.table([], [*figures(summary)])
+    if (summary.welfare or 0) < 0:
         yield html.paragraph(
             "Welfare is utility less cost. Serving a plain load adds no utility, "
             "so it is often negative.",
             muted=True,
         )
-    yield from map(html.paragraph, wording.advice(summary))
-    yield html.notes(beside_advice(summary))
-    if "auctions" in summary:
+    yield from map(html.paragraph, advice(summary))
+    yield html.notes(other_notes(summary))
+    if summary.auctions is not None:
         drawn = [part for section in _OF_A_RUN for part in section(tables, summary)]
         if paths := tables.fewest_paths():
             yield html.paragraph(
@@ -52,39 +51,34 @@ def _run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         yield from drawn
 
 
-def _ledger(summary: Summary) -> Iterator[Part]:
-    shown = [key for key in summary if key not in ("format_version", "notes")]
-    yield html.table([], [[key, wording.cell(summary[key])] for key in shown])
-    yield html.notes(summary.get("notes", []))
-
-
 def contents(
-    tables: ResultTables, summary: Summary, home: Path | None = None
-) -> tuple[str, Iterator[Part]]:
+    tables: ResultTables, summary: AnySummary, home: Path | None = None
+) -> tuple[str, Iterable[Part]]:
     """The headline and the parts, of a run, a study or one agent's ledger.
 
     `home` is the folder that the page will be in. Without one, it has no links.
     """
-    if "comparison" in summary:
+    if isinstance(summary, StudySummary):
         return comparison.headline(summary), comparison.sections(tables, summary, home)
-    if "agent" in summary:
-        return f"The ledger of {summary['agent']}", _ledger(summary)
+    if isinstance(summary, AgentSummary):
+        rows = [[k, wording.cell(value)] for k, value in summary.as_dict().items() if k != "notes"]
+        return f"The ledger of {summary.agent}", [html.table([], rows), html.notes(summary.notes)]
     return wording.outcome(summary), _run(tables, summary)
 
 
-def page(folder: Path, summary: Summary, home: Path | None = None) -> str:
-    title = " · ".join(filter(None, ["gridbid", Path(summary.get("input", "")).name]))
+def page(folder: Path, summary: AnySummary, home: Path | None = None) -> str:
+    title = " · ".join(filter(None, ["gridbid", Path(summary.input).name]))
     headline, lazily = contents(tables := ResultTables(folder), summary, home)
     found = list(lazily)
-    clock = tables.clock(summary.get("market", {}))
-    return parts.page(title, headline, found, clock, failed=wording.failed(summary))
+    clock = tables.clock(summary.market)
+    return parts.page(title, headline, found, clock, failed=summary.failed)
 
 
-def for_notebook(folder: Path, summary: Summary) -> str:
+def for_notebook(folder: Path, summary: AnySummary) -> str:
     """The report in a frame, or only its headline and figures if it would bloat a notebook."""
     headline = contents(ResultTables(folder), summary)[0]
     if sum(path.stat().st_size for path in folder.glob("*.csv")) <= MOST_SHOWN_BYTES:
         return html.paragraph(headline) + html.frame(page(folder, summary))
-    table = html.table([], figures(summary)) if "mode" in summary else ""
+    table = html.table([], [*figures(summary)]) if isinstance(summary, Summary) else ""
     advice = html.paragraph("It is too large to show here. Use .plot() or .report().")
     return html.paragraph(headline) + table + advice

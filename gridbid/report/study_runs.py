@@ -6,44 +6,42 @@ from contextlib import suppress
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from gridbid.report.market import Summary
-from gridbid.results import gains
+from gridbid.report import gains
+from gridbid.report.wording import Row
 from gridbid.results.folder import REPORT, SUMMARY, read_summary
 from gridbid.results.settlement_table import TABLE
+from gridbid.results.summary import AnySummary, StudySummary, Summary
 from gridbid.results.tables import plain, records
-from iso_server.config import Settings
 from protocol.errors import InputError
 
-Row = dict[str, Any]
 _AMOUNTS = ("congestion_rent", "uplift", "reserve_payments", "reserve_shortage_cost")
 
 
-def _folders(study: Path, summary: Summary) -> list[list[Path]]:
+def _folders(study: Path, summary: StudySummary) -> list[list[Path]]:
     """Each run's folders of results. On a cluster, it has one for each share of its paths."""
     found = []
-    for name in summary.get("runs", ()):
+    for name in summary.runs:
         run = study / "runs" / Path(name).name
         shares = sorted(run.glob("paths-*"), key=lambda share: (len(share.name), share.name))
         found.append([folder for folder in (run, *shares) if (folder / SUMMARY).is_file()])
     return found
 
 
-def without_report(study: Path, summary: Summary) -> Iterator[Path]:
-    for folders in _folders(study, summary):
+def without_report(study: Path, summary: AnySummary) -> Iterator[Path]:
+    for folders in _folders(study, summary) if isinstance(summary, StudySummary) else ():
         yield from (folder for folder in folders if not os.path.lexists(folder / REPORT))
 
 
 class StudyRuns:
     """Runs are numbered from 1. Where a run's folder is gone, the study's own figures stand in."""
 
-    def __init__(self, folder: Path, summary: Summary) -> None:
+    def __init__(self, folder: Path, summary: StudySummary) -> None:
         self.folder = folder
-        self.rows: list[Row] = summary["comparison"]
+        self.rows: list[Row] = summary.comparison
         self._folders = dict(enumerate(_folders(folder, summary), 1))
         played = gains.on_paths(self.rows)
         self.welfare = {  # Of the runs that cleared.
@@ -54,14 +52,12 @@ class StudyRuns:
         self._tolerance: dict[int, float] = {}
         self._rounding: dict[int, float] = {}  # Of the run's welfare and other amounts of money.
         for number, row in enumerate(self.rows, 1):
-            own: Summary = {}
+            own = Summary(status=row["status"])
             with suppress(InputError, LookupError):
-                own = read_summary(self._folders[number][0])
-            tolerance = own.get("tolerance", Settings.model_fields["tolerance"].default)
-            self._tolerance[number] = tolerance
-            self._rounding[number] = tolerance * max(
-                abs(row["welfare"] or 0), own.get("turnover", 0)
-            )
+                found = read_summary(self._folders[number][0])
+                own = found if isinstance(found, Summary) else own
+            self._tolerance[number] = own.tolerance
+            self._rounding[number] = own.tolerance * max(abs(row["welfare"] or 0), own.turnover)
 
     def links(self, number: int, home: Path | None) -> list[tuple[str, str]]:
         """The text and the address of each of a run's reports, for a page in the folder `home`."""

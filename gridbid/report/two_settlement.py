@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gridbid.report import wording
 from gridbid.report.charts import COLOURS, INK
 from gridbid.report.data import Panel, ResultTables
-from gridbid.report.market import Summary, averaged, by_time, unit
+from gridbid.report.market import averaged, by_time, unit
 from gridbid.report.parts import Part, Table
-from gridbid.results import wording
+from gridbid.results.summary import Summary
 from protocol.arrays import Floats
 
 _SERIES = {
@@ -75,7 +76,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 def units_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     names = ("day_ahead_commitment", "commitment")
     ahead, real = (tables.panel(name, "on", "agent", missing=0) for name in names)
-    if not ("commitment" in summary and ahead and real):
+    if not (bool(summary.commitment) and ahead and real):
         return
     chart, running = by_time(summary, real, 230), real.mean(real.values.sum(axis=0))
     starts = np.diff(real.values, prepend=1).clip(0).sum(axis=0) * (real.period > 0)
@@ -106,6 +107,6 @@ def days(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 
 
 def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    if "two_settlement" in summary:  # Or else any such tables are the user's own.
+    if summary.two_settlement:  # Or else any such tables are the user's own.
         for section in (forecasts, prices, units_on, days):
             yield from section(tables, summary)

@@ -1,6 +1,7 @@
 """The results that one agent can write alone, from its own ledger."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def table_names(*, products: bool, unit: bool) -> list[str]:
 
 def _awards(entry: LedgerEntry, slots: Slots, private: Private) -> Awards:
     shape, units = private.utility.shape, entry.commitment
-    held, prices = ([] if a is None else a for a in (entry.reserves, entry.reserve_prices))
+    held, prices = (np.zeros(0) if a is None else a for a in (entry.reserves, entry.reserve_prices))
     rules = [(entry.prices, prices, rate := entry.emissions_price or 0.0)]
     if units:
         other = rate if units.other_emissions_price is None else units.other_emissions_price
@@ -101,7 +102,9 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
                 totals |= {f"other_rule_{key}": both[1] for key, both in by_rule.items()}
             if not shed_is_whole:
                 totals.pop("shed", None)
-            figures = {key: totals[key].item() for key in [*_ORDER, *totals] if key in totals}
+            figures: dict[str, Any] = {
+                key: totals[key].item() for key in [*_ORDER, *totals] if key in totals
+            }
             tables.add("settlement", ["agent", *figures], [[names[0], *figures.values()]])
     summary = AgentSummary(status=closing.status, agent=owner.agents[0], notes=[*notes], **figures)
     folder.write_summary(summary)

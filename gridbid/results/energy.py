@@ -36,7 +36,9 @@ class EnergyResults:
             buys = np.array(outcome.consumers, np.int64)
         left_out = [self._run.header.agents[row] for row in outcome.unmeasured or ()]
         self._probe = Probed(consumers=len(buys), left_out=left_out)
-        auction.write("response", {"agent": [self._run.agents[k] for k in buys]}, du_dprice=own[buys])
+        auction.write(
+            "response", {"agent": [self._run.agents[k] for k in buys]}, du_dprice=own[buys]
+        )
         auction.write("cross_response", {"price_period": range(count)}, du_dprice=cross)
 
     def finish(self, summary: Summary) -> None:

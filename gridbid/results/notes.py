@@ -22,7 +22,8 @@ class Notes:
     def __iter__(self) -> Iterator[str]:
         yield from list(self._texts)
         if self._left_out:
-            yield f"{self._left_out:,} more warning{'s' * (self._left_out > 1)} went only to the log."
+            noun = "warnings" if self._left_out > 1 else "warning"
+            yield f"{self._left_out:,} more {noun} went only to the log."
 
     @contextmanager
     def from_log(self, *, all_threads: bool = False) -> Iterator[None]:

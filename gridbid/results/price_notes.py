@@ -3,9 +3,9 @@
 import numpy as np
 
 from gridbid.results.failures import MAX_LISTED
-from iso_server.clearing.admm.residuals import TINY_SHARE
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.summary import Summary, TiedPeriods, TiedPrices
+from iso_server.clearing.admm.residuals import TINY_SHARE
 from protocol.arrays import Floats
 from protocol.products import ALLOWANCES
 

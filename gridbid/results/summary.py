@@ -9,6 +9,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from iso_server.config import Settings
+from iso_server.modes import MODES, Mode, mode_of
 from protocol.errors import InputError
 from protocol.market import Market
 
@@ -152,10 +153,17 @@ class CentralCheck(Entry):
     agrees: bool | None = None
 
 
-class Summary(Entry):
-    """Of one run."""
-
+class Document(Entry):
     status: str
+
+    @property
+    def failed(self) -> bool:
+        return self.status != "cleared"
+
+
+class Summary(Document):
+    """The summary of one run."""
+
     mode: str = ""
     method: str = ""
     agents: int = 0
@@ -199,8 +207,8 @@ class Summary(Entry):
 
     @classmethod
     def begun(cls, status: str, market: Market, settings: Settings, agents: int) -> Self:
-        summary = cls(status=status, mode=settings.mode, method=settings.method, agents=agents)
-        summary.rounds, summary.max_imbalance, summary.welfare = 0, None, None
+        summary = cls(status=status, agents=agents, rounds=0, max_imbalance=None, welfare=None)
+        summary.mode, summary.method = mode_of(settings).name, settings.method
         summary.market = MarketFacts(**market.model_dump(exclude={"uncertainty"}))
         return summary
 
@@ -212,14 +220,27 @@ class Summary(Entry):
         return summary
 
     @property
+    def design(self) -> Mode:
+        """What its mode is like. Ask this, and never test the mode's name."""
+        return MODES[self.mode]
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the central check contradicts this result."""
+        return bool(self.central and self.central.agrees is False)
+
+    @property
     def failed(self) -> bool:
-        return self.status != "cleared" or bool(self.central and self.central.agrees is False)
+        return super().failed or self.disagrees
+
+    @property
+    def stopped_by_user(self) -> bool:
+        return self.reason == CTRL_C
 
 
-class StudySummary(Entry):
-    """Of a sweep or a comparison."""
+class StudySummary(Document):
+    """The summary of a sweep or a comparison."""
 
-    status: str
     input: str = ""
     market: MarketFacts = Field(default_factory=MarketFacts)  # Only its units.
     runs: dict[str, str] = {}  # The digest of each run's scenario, by its folder.
@@ -227,10 +248,9 @@ class StudySummary(Entry):
     notes: list[str] = []
 
 
-class AgentSummary(Entry):
-    """Of one agent's ledger. Its further keys are the columns of that agent's settlement.csv."""
+class AgentSummary(Document):
+    """The summary of one agent's ledger. Its further keys are its settlement's columns."""
 
-    status: str
     agent: str
     input: str = ""
     market: MarketFacts = Field(default_factory=MarketFacts)

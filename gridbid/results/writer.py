@@ -9,7 +9,6 @@ import numpy as np
 
 from gridbid.results import settlement_table
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
-from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.congestion import COORDINATES, Congestion
 from gridbid.results.convergence import Convergence
 from gridbid.results.energy import EnergyResults
@@ -19,6 +18,7 @@ from gridbid.results.ledgers import Ledgers
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
+from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
@@ -47,7 +47,6 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
 
 def write_results(
     folder: ResultFolder,
-    iso_journal: Path,
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
     flows: "Flows | None" = None,
@@ -58,7 +57,7 @@ def write_results(
     those that the ledgers list. `flows` may have been made ahead, of the run's own network.
     """
     with ExitStack() as stack:
-        iso = stack.enter_context(Journal(iso_journal))
+        iso = stack.enter_context(Journal(folder.iso_journal))
         known: dict[str, Any] = {"network": flows.network} if flows else {}
         header, ending = iso.read(RunHeader, **known), iso.read(RunStatus)
         if header is None or ending is None:
@@ -81,7 +80,9 @@ def write_results(
 class _Writer:
     def __init__(self, run: Run, ending: RunStatus) -> None:
         self._run, header = run, run.header
-        self._summary = Summary.begun(ending.status, header.market, header.settings, len(run.firsts))
+        self._summary = Summary.begun(
+            ending.status, header.market, header.settings, len(run.firsts)
+        )
         if ending.reason:
             self._summary.reason = ending.reason
         self._accounts = Accounts(len(run.agents), run.firsts)
@@ -117,10 +118,21 @@ class _Writer:
         awards, prices = run.awards(outcome, slots, private)
         if run.flows:
             sold = stage.sold_in.flows_during(slots) if stage.sold_in else None
-            flows = run.flows.columns(awards.power, outcome.link_flows, prices[0], slots.hours, sold)
+            flows = run.flows.columns(
+                awards.power, outcome.link_flows, prices[0], slots.hours, sold
+            )
         places = run.tables.places(slots, outcome.path)
         auction = ClearedAuction(
-            run, stage.prefix, stage.delivers, outcome, slots, places, awards, private, prices, flows
+            run,
+            stage.prefix,
+            stage.delivers,
+            outcome,
+            slots,
+            places,
+            awards,
+            private,
+            prices,
+            flows,
         )
         stage.add(awards)
         stage.write(auction)

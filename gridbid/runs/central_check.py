@@ -7,7 +7,7 @@ import pickle
 import warnings
 from dataclasses import dataclass, replace
 
-from gridbid.results.wording import Summary
+from gridbid.results.summary import CentralCheck, Summary
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Tell, Warned
 from gridbid.runs.launcher import Watcher
@@ -26,10 +26,12 @@ class CheckJob:
         with warnings.catch_warnings(action="ignore"):
             from gridbid.central import planner
 
-            tell(planner.check(self.scenario, self.summary, self.seconds))
+            tell(planner.check(self.scenario, self.summary.as_dict(), self.seconds))
 
 
-def check(scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher) -> Summary:
+def check(
+    scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher
+) -> CentralCheck:
     """The `central` entry of a run's summary."""
     # The tables may hold a notebook's classes, which another process cannot import.
     job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds)
@@ -41,11 +43,7 @@ def check(scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Wa
             elif isinstance(event, GridbidError):
                 raise event
             else:
-                return dict(event)
-    return {
-        "welfare": None,
-        "status": "its process ended early, as it does when memory runs out",
-        "solver": None,
-        "meaning": "perfect foresight" if scenario.mode.rolling else "optimum",
-        "agrees": False,
-    }
+                return CentralCheck(**event)
+    status = "its process ended early, as it does when memory runs out"
+    meaning = "perfect foresight" if scenario.mode.rolling else "optimum"
+    return CentralCheck(welfare=None, status=status, solver=None, meaning=meaning, agrees=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from agent_client.devices import Device
 from agent_client.devices.converter import far_names
@@ -14,11 +14,13 @@ from agent_client.ledger import LedgerEntry, LedgerHeader
 from agent_client.native.threads import cores
 from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
+from gridbid.report import write_report
+from gridbid.report.advice import with_notes
 from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
-from gridbid.results.wording import CTRL_C, unfinished
-from gridbid.results.writer import Summary, table_names, write_results
+from gridbid.results.summary import CTRL_C, Summary
+from gridbid.results.writer import table_names, write_results
 from gridbid.runs import central_check
 from gridbid.runs.fork_server import CAN_FORK, ForkServer, allow_files
 from gridbid.runs.launcher import (
@@ -65,6 +67,11 @@ class Options:
     def fork_server(self, *, reusable: bool = False) -> ForkServer:
         """With `processes=0` it starts nothing."""
         return ForkServer(fork=CAN_FORK and self.processes != 0, reusable=reusable)
+
+
+class _Ending(NamedTuple):
+    reason: str | None = None  # Why the run was cut short, if it was.
+    status: str = "interrupted"
 
 
 def remembered(folder: ResultFolder) -> dict[str, Any]:
@@ -125,7 +132,7 @@ def run(
             hosts = _hosts(scenario, folder, options, watcher)
             if options.processes is None:  # A run that began in one process is resumed in one.
                 options = replace(options, processes=remembered(folder)["processes"])
-            folder.write_summary(unfinished(scenario))
+            folder.write_summary(_unfinished(scenario))
             ending = _launch(scenario, hosts, folder, options, fork_server, watcher, writers)
         except (InputError, OSError) as error:
             fork_server.release()
@@ -133,15 +140,15 @@ def run(
                 if not resuming.committed_any(folder):
                     folder.undo()
                 elif hosts:
-                    ending = {"reason": str(error)}
-                    _write(scenario, folder, ending, watcher)
-                    _report(folder, options)
+                    _write(scenario, folder, _Ending(str(error)), watcher)
+                    if options.report:
+                        write_report(folder.path)
             raise
         processes = 0 if options.processes == 0 else len(hosts)
         summary = _write(scenario, folder, ending, watcher, processes, writers.flows)
         checked = _checked(scenario, folder, options, summary, watcher)
-        if checked and ending.get("reason") != CTRL_C:
-            _report(folder, options)
+        if options.report and checked and ending.reason != CTRL_C:
+            write_report(folder.path)
     if checked is None:  # Raised only now, so that the market's results replace any earlier ones.
         raise KeyboardInterrupt
     return checked
@@ -208,8 +215,7 @@ def _launch(
     fork_server: ForkServer,
     watcher: Watcher,
     writers: "_Writers",
-) -> Summary:
-    """The status and the reason, if the run was cut short."""
+) -> _Ending:
     try:
         with ExitStack() as stack:
             if options.processes == 0:
@@ -217,7 +223,7 @@ def _launch(
 
                 fork_server.release()
                 in_process.run(scenario, hosts, folder, watcher, options.on_status)
-                return {}
+                return _Ending()
             _preload(scenario, fork_server)
             stack.callback(fork_server.release)
             placement: Placement = Local(fork_server)
@@ -230,12 +236,12 @@ def _launch(
             stack.callback(launch.show_ended)
             launch.run(fork_server, placement, options.grace, writers.start)
     except ShortSightError as error:
-        return {"status": "not_cleared", "reason": str(error)}
+        return _Ending(str(error), "not_cleared")
     except ParticipantLostError as error:
-        return {"reason": str(error)}
+        return _Ending(str(error))
     except KeyboardInterrupt:
-        return {"reason": CTRL_C}
-    return {}
+        return _Ending(CTRL_C)
+    return _Ending()
 
 
 def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
@@ -275,20 +281,24 @@ class _Writers(threading.Thread):
             import_module("gridbid.report.sections")
 
 
+def _unfinished(scenario: BuiltScenario) -> Summary:
+    return Summary.unfinished(scenario.market, scenario.settings, len(scenario.agents))
+
+
 def _write(
     scenario: BuiltScenario,
     folder: ResultFolder,
-    ending: Summary,
+    ending: _Ending,
     watcher: Noting,
     processes: int | None = None,
     flows: "Flows | None" = None,
 ) -> Summary:
     ledgers, far = folder.host_journals(), far_names(scenario.agents)
-    summary = write_results(folder, folder.iso_journal, ledgers, far, flows) or unfinished(scenario)
-    if summary["status"] == "interrupted":
-        summary |= ending
-    summary |= {"input": scenario.source, "processes": processes}
-    folder.write_summary(summary := watcher.notes.added_to(summary))
+    summary = write_results(folder, ledgers, far, flows) or _unfinished(scenario)
+    if summary.status == "interrupted" and ending.reason:
+        summary.reason, summary.status = ending
+    summary.input, summary.processes = scenario.source, processes
+    folder.write_summary(summary := with_notes(summary, watcher.notes))
     return summary
 
 
@@ -300,7 +310,7 @@ def _checked(
     watcher: Noting,
 ) -> Summary | None:
     """The summary with the central check, if one is wanted. None if the user stopped the check."""
-    if not options.check or summary["status"] == "interrupted":
+    if not options.check or summary.status == "interrupted":
         return summary
     try:
         watcher.note("Solving the same market centrally.")
@@ -312,14 +322,8 @@ def _checked(
             "The central check was stopped before it had a verdict. "
             f"The market's own results are in {folder.path}."
         )
-        folder.write_summary(watcher.notes.added_to(summary))
+        folder.write_summary(with_notes(summary, watcher.notes))
         return None
-    folder.write_summary(summary := watcher.notes.added_to(summary | {"central": central}))
+    summary = summary.model_copy(update={"central": central})
+    folder.write_summary(summary := with_notes(summary, watcher.notes))
     return summary
-
-
-def _report(folder: ResultFolder, options: Options) -> None:
-    if options.report:
-        from gridbid.report import write_report
-
-        write_report(folder.path)

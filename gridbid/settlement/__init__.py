@@ -1,1 +1,1 @@
-"""Who pays whom. `rules` and `uplift` make transfers, and `accounts` adds them up."""
+"""Who pays whom. `transfers` and `uplift` make transfers, and `accounts` adds them up."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbid.settlement import rules, uplift
+from gridbid.settlement import uplift
 from gridbid.settlement.awards import Awards
-from gridbid.settlement.transfers import Transfer, TransferKind
+from gridbid.settlement.transfers import Transfer, TransferKind, charges
 from protocol.arrays import Floats
 
 
@@ -47,7 +47,7 @@ class Accounts:
     def deliver(self, awards: Awards, sold: Awards | None = None) -> None:
         """Count a dispatch that really happens, and post the charges on it."""
         slots, valuation = awards.slots, awards.valuation
-        self.post(rules.charges(awards))
+        self.post(charges(awards))
         self._sums["energy"] += awards.power @ slots.weight
         self._sums["utility"] += (utility := valuation.utility @ slots.probability)
         self._path_surplus += utility

@@ -1,8 +1,16 @@
-"""A transfer is money that one party pays to another. Every statement is a sum of transfers."""
+"""Transfers of money between parties, and the settlement rules that make them from awards.
 
+To add a payment, give it a `TransferKind`. Yield it from `charges` if it is due on delivery in
+every mode, or else post it from its stage's `settle`, in `gridbid.results.stages`.
+"""
+
+from collections.abc import Iterator
 from enum import StrEnum
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from gridbid.settlement.awards import Awards
 from protocol.arrays import Floats
 
 Party = Literal["agents", "ISO", "state"]
@@ -30,3 +38,23 @@ class Transfer(NamedTuple):
     @property
     def to_agents(self) -> Floats:
         return self.amount if self.payee == "agents" else -self.amount
+
+
+def at_market_prices(
+    awards: Awards, kind: TransferKind = TransferKind.ENERGY, sold: Awards | None = None
+) -> Iterator[Transfer]:
+    """The ISO pays for energy and reserves, apart from what an earlier auction has `sold`."""
+    power, reserves, weight = awards.power, awards.reserves, awards.slots.weight
+    if sold:
+        power, reserves = power - sold.power, reserves - sold.reserves
+    yield Transfer("ISO", "agents", kind, (awards.prices * power) @ weight)
+    if len(reserves):
+        amount = np.einsum("krs,rts->kt", awards.reserve_prices * weight, reserves)
+        yield Transfer("ISO", "agents", TransferKind.RESERVE, amount)
+
+
+def charges(awards: Awards) -> Iterator[Transfer]:
+    """What agents pay on delivery, in every mode, whichever auction sold the energy."""
+    if awards.emitted is not None:
+        amount = np.outer(awards.emissions_prices, awards.emitted)
+        yield Transfer("agents", "state", TransferKind.EMISSIONS, amount)

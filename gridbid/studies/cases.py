@@ -13,7 +13,7 @@ from typing import Any
 
 from gridbid.files.nested import at
 from gridbid.files.toml_lines import Keys
-from gridbid.results import wording
+from gridbid.report import wording
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs import runner
@@ -251,10 +251,11 @@ class _Uncapped:
         own = runner.Options(self.options.processes, report=False, grace=self.options.grace)
         with tempfile.TemporaryDirectory() as scratch, own.fork_server() as fork_server:
             found = runner.run(built, ResultFolder(Path(scratch)), own, fork_server, self.watcher)
-        if found.get("reason") == wording.CTRL_C:
+        if found.stopped_by_user:
             raise KeyboardInterrupt
-        if found["status"] != "cleared":
+        if found.status != "cleared":
             raise InputError(
                 f"{CAP}: a percentage needs a run with no cap. {wording.outcome(found)}"
             )
-        return float(found["emissions"]["total"])
+        assert found.emissions
+        return found.emissions.total or 0.0

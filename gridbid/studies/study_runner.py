@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from gridbid.files.inventory import write_atomically
-from gridbid.results import gains, resuming, signatures, wording
+from gridbid.report import gains, wording, write_report
+from gridbid.report.wording import Row
+from gridbid.results import resuming, signatures
 from gridbid.results.folder import SUMMARY, ResultFolder, existing, read_summary
-from gridbid.results.paths import mean_and_error
+from gridbid.results.paths import estimate
 from gridbid.results.settlement_table import OF_PATHS, TABLE
+from gridbid.results.summary import MarketFacts, StudySummary, Summary
 from gridbid.results.tables import Tables, records, safe
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
@@ -22,40 +25,34 @@ from gridbid.studies.cases import Case
 from protocol.errors import InputError
 from protocol.journal import JournalError
 
-Row = dict[str, Any]
-Parts = list[tuple[Row, Path]]  # A case's summaries and folders, one for each share of its paths.
+Parts = list[tuple[Summary, Path]]  # A case's results: one for each share of its paths.
 BAD_INPUT = "bad_input"
 MOST_FORETOLD = 3  # Runs with bad input that are named before the others begin.
+_OF_PATHS = ("welfare", "price_mean", "price_variance")
 FIGURES = (
     "status",
     "welfare",
     "path_welfare",
     "standard_error",
-    "price_mean",
-    "price_variance",
+    *_OF_PATHS[1:],
     "rounds",
     "reason",
 )
 
 
-def _failure(status: str, reason: object) -> Row:
-    """In place of the summary of a run that wrote none."""
-    return {"status": status, "rounds": None, "error": str(reason), "notes": []}
+class _Unwritten(Summary):
+    """Stands in for the summary of a run that wrote none."""
 
 
-def _tables_read(summary: Row) -> list[str]:
-    cleared = summary["status"] == "cleared"
-    played = ["paths"] * ("paths" in summary) + [OF_PATHS] * wording.mode_in(summary).replays
-    return [TABLE, *played] * cleared
-
-
-def _done(folder: Path, options: runner.Options) -> Row | None:
+def _done(folder: Path, options: runner.Options) -> Summary | None:
     """The summary of a run that a resumed study need not hold again."""
-    if options.resume and signatures.is_summary(folder / SUMMARY):
-        summary = read_summary(folder)
-        whole = all((folder / f"{name}.csv").exists() for name in _tables_read(summary))
-        return summary if whole and summary["status"] in ("cleared", "infeasible") else None
-    return None
+    if not (options.resume and signatures.is_summary(folder / SUMMARY)):
+        return None
+    if not isinstance(summary := read_summary(folder), Summary):
+        return None
+    read = [TABLE, *["paths"] * bool(summary.paths), *[OF_PATHS] * summary.design.replays]
+    whole = summary.status == "cleared" and all((folder / f"{name}.csv").exists() for name in read)
+    return summary if whole or summary.status == "infeasible" else None
 
 
 def _attempt(
@@ -64,7 +61,7 @@ def _attempt(
     options: runner.Options,
     fork_server: ForkServer,
     watcher: Watcher,
-) -> Row:
+) -> Summary:
     results = ResultFolder(folder)
     if options.resume and not results.has_journal():
         options = replace(options, resume=False, overwrite=True)
@@ -73,10 +70,10 @@ def _attempt(
     except JournalError:  # The disk would fail every other run too.
         raise
     except InputError as error:
-        return _failure(BAD_INPUT, error)
+        return _Unwritten(status=BAD_INPUT, reason=str(error))
 
 
-def _on_worker(built: BuiltScenario, options: runner.Options) -> tuple[Row, dict[str, bytes]]:
+def _on_worker(built: BuiltScenario, options: runner.Options) -> tuple[Summary, dict[str, bytes]]:
     with tempfile.TemporaryDirectory() as scratch, options.fork_server() as fork_server:
         summary = _attempt(built, Path(scratch), options, fork_server, Quiet())
         return summary, {p.name: p.read_bytes() for p in Path(scratch).iterdir() if p.is_file()}
@@ -101,22 +98,17 @@ def _spread(cases: Sequence[Case], out: Path, options: runner.Options) -> Iterat
     assert options.cluster
     client, workers = connect(options.cluster)
     local = replace(options, cluster=None, resume=False)
+
+    def submit(name: str, built: BuiltScenario) -> tuple[str, Any]:
+        kept = _done(out / name, options)
+        return name, kept or client.submit(_on_worker, built, local, pure=False)
+
     with client:
-        submitted = [
-            [
-                (
-                    name,
-                    _done(out / name, options)
-                    or client.submit(_on_worker, built, local, pure=False),
-                )
-                for name, built in _shares(t, len(workers))
-            ]
-            for t in cases
-        ]
+        submitted = [[submit(*share) for share in _shares(case, len(workers))] for case in cases]
         for parts in submitted:
             done = []
             for name, future in parts:
-                if isinstance(future, dict):
+                if isinstance(future, Summary):
                     done.append((future, out / name))
                     continue
                 ResultFolder(out / name).discard()  # What an interrupted study left of it.
@@ -124,7 +116,7 @@ def _spread(cases: Sequence[Case], out: Path, options: runner.Options) -> Iterat
                     summary, files = future.result()
                 except Exception as error:  # Such as a task that killed each worker that tried it.
                     reason = f"it failed on the cluster: {type(error).__name__}: {error!s:.200}"
-                    summary, files = _failure("interrupted", reason), {}
+                    summary, files = _Unwritten(status="interrupted", reason=reason), {}
                 # The inventory comes first, so that a kill leaves no file that it does not list.
                 # The summary comes last, since it marks the run as finished.
                 for file, data in sorted(files.items(), key=lambda f: (f[0] == SUMMARY, f[0])):
@@ -151,76 +143,65 @@ def _here(
             if fork_server is None or fork_server.closed:
                 fork_server = stack.enter_context(options.fork_server(reusable=True))
             summary = _attempt(case.scenario, out / case.folder, options, fork_server, watcher)
-            if summary.get("reason") == wording.CTRL_C:
+            if summary.stopped_by_user:
                 raise KeyboardInterrupt
             yield [(summary, out / case.folder)]
 
 
 def _weights(parts: Parts) -> list[float]:
-    counts = [max(summary.get("paths", {}).get("count", 1), 1) for summary, _ in parts]
+    counts = [max(summary.paths.count, 1) if summary.paths else 1 for summary, _ in parts]
     return [count / sum(counts) for count in counts]
 
 
-def _further_figures(parts: Parts) -> Row:
-    """Means over the shares of a case's paths, for whichever products, grid and units it has."""
-    figures = []
-    for summary, folder in parts:
-        own = {f"reserve_price_{r['name']}": r["mean_price"] for r in summary.get("reserves", [])}
-        if emissions := summary.get("emissions"):
-            own |= {"total_emissions": emissions["total"], "emissions_price": emissions["price"]}
-            if emissions["cap"] is None and emissions["price"]:
-                own["emissions_cost"] = emissions["total"] * emissions["price"]
-        if "reserves" in summary:
-            settled = list(records(folder, TABLE))
-            own["reserve_payments"] = sum(float(row.get("reserve_payment", 0)) for row in settled)
-            if any(reserve["shortage"] for reserve in summary["reserves"]):
-                unborne = sum(float(row["utility"]) for row in settled) - summary["welfare"]
-                own["reserve_shortage_cost"] = unborne - own.get("emissions_cost", 0.0)
-        own["day_ahead_price_mean"] = summary.get("two_settlement", {}).get("day_ahead_price_mean")
-        units = summary.get("commitment", {})
-        own["congestion_rent"] = summary.get("congestion_rent")
-        own["uplift"] = units.get("rules", {}).get(units.get("pricing"), {}).get("uplift")
-        own["commitment_gap"] = units.get("gap")
-        figures.append(own)
-    means: Row = {}
-    for weight, own in zip(_weights(parts), figures, strict=True):
-        means |= {k: means.get(k, 0.0) + weight * v for k, v in own.items() if v is not None}
-    return means
+def _further_figures(summary: Summary, folder: Path) -> Row:
+    """Those of whichever products, stages, grid and units a run has."""
+    own: Row = {f"reserve_price_{each.name}": each.mean_price for each in summary.reserves}
+    if emissions := summary.emissions:
+        own |= {"total_emissions": emissions.total, "emissions_price": emissions.price}
+        if emissions.cap is None and emissions.price:
+            own["emissions_cost"] = own["total_emissions"] * emissions.price
+    if summary.reserves:
+        settled = list(records(folder, TABLE))
+        own["reserve_payments"] = sum(float(row.get("reserve_payment", 0)) for row in settled)
+        if any(reserve.shortage for reserve in summary.reserves):
+            costs = sum(float(row["utility"]) for row in settled) - (summary.welfare or 0.0)
+            own["reserve_shortage_cost"] = costs - own.get("emissions_cost", 0.0)
+    if days := summary.two_settlement:
+        own["day_ahead_price_mean"] = days.day_ahead_price_mean
+    own["congestion_rent"] = summary.congestion_rent
+    if (units := summary.commitment) and units.rules:
+        own |= {"uplift": units.rules[units.pricing].uplift, "commitment_gap": units.gap}
+    return {key: value for key, value in own.items() if value is not None}
+
+
+def _length(built: BuiltScenario) -> int:
+    """What turns a run's totals into those of the whole market, if they are long-run rates."""
+    return built.market.periods if built.mode.stationary else 1
 
 
 def _row(case: Case, parts: Parts) -> Row:
-    """Welfare is for the whole market's length, also in free-storage, so that modes compare."""
     row: Row = case.labels | dict.fromkeys(FIGURES)
     if isinstance(case.scenario, InputError):
         return row | {"status": BAD_INPUT, "reason": str(case.scenario)}
-    summary = next((s for s, _ in parts if s["status"] != "cleared"), parts[0][0])
-    row["status"] = summary["status"]
-    if "error" in summary:
-        return row | {"reason": summary["error"]}
-    row["rounds"] = sum(s["rounds"] or 0 for s, _ in parts)
-    if summary["status"] != "cleared":
+    summary = next((s for s, _ in parts if s.status != "cleared"), parts[0][0])
+    row["status"] = summary.status
+    if isinstance(summary, _Unwritten):
+        return row | {"reason": summary.reason}
+    row["rounds"] = sum(s.rounds for s, _ in parts)
+    if summary.status != "cleared":
         return row | {"reason": wording.outcome(summary)}
-    row |= {key: summary[key] for key in ("welfare", "price_mean", "price_variance")}
-    row |= _further_figures(parts)
-    if case.scenario.mode.stationary:
-        row["welfare"] *= case.scenario.market.periods
-    paths: list[Row] = []
-    for _, folder in parts:
-        if "paths" in summary:
-            paths += records(folder, "paths")
-    if paths:
-        means = {
-            k: mean_and_error([float(p[k]) for p in paths])
-            for k in ("welfare", "price_mean", "price_variance")
-        }
-        row |= {
-            "path_welfare": means["welfare"]["mean"],
-            "standard_error": means["welfare"]["standard_error"],
-        }
-        row |= {key: means[key]["mean"] for key in ("price_mean", "price_variance")}
+    row |= summary.model_dump(include={*_OF_PATHS})
+    row["welfare"] *= _length(case.scenario)
+    means: Row = {}
+    for weight, part in zip(_weights(parts), parts, strict=True):
+        means |= {k: means.get(k, 0.0) + weight * v for k, v in _further_figures(*part).items()}
+    if summary.paths and (paths := [p for _, folder in parts for p in records(folder, "paths")]):
+        welfare, mean, variance = (estimate([float(p[k]) for p in paths]) for k in _OF_PATHS)
+        row |= {"path_welfare": welfare.mean, "standard_error": welfare.standard_error}
+        row |= {"price_mean": mean.mean, "price_variance": variance.mean}
         if case.scenario.mode.rolling:
-            row["welfare"] = row["path_welfare"]
-    return row
+            row["welfare"] = welfare.mean
+    return row | means
 
 
 def _finished(
@@ -232,7 +213,7 @@ def _finished(
     )
     for case, parts in zip(cases, finished, strict=True):
         row = _row(case, parts)
-        notes = [*filter(None, [row["reason"]]), *(n for s, _ in parts for n in s["notes"])]
+        notes = [*filter(None, [row["reason"]]), *(n for s, _ in parts for n in s.notes)]
         yield row, list(dict.fromkeys(notes)), parts
 
 
@@ -273,9 +254,8 @@ def _write_tables(
         played = gains.on_paths(rows)
         for number, (case, row, parts) in enumerate(zip(cases, rows, results, strict=True), 1):
             if row["status"] == "cleared" and isinstance(built := case.scenario, BuiltScenario):
-                length, table = built.market.periods if built.mode.stationary else 1, TABLE
-                if played and built.mode.replays:
-                    length, table = 1, OF_PATHS
+                replayed = played and built.mode.replays
+                length, table = (1, OF_PATHS) if replayed else (_length(built), TABLE)
                 weights = zip(parts, _weights(parts), strict=True)
                 agents = gains.of_run([(path, length * w) for (_, path), w in weights], table)
                 first, labels = first or agents, case.labels.values()
@@ -287,8 +267,10 @@ def _digests(cases: Sequence[Case]) -> dict[str, str]:
     return {case.folder: case.digest() for case in cases}
 
 
-def _begun(folder: ResultFolder) -> Row | None:
-    return read_summary(folder.path) if signatures.is_study(folder.path / SUMMARY) else None
+def _begun(folder: ResultFolder) -> dict[str, str] | None:
+    """The digests of the study in this folder, if it holds one."""
+    summary = read_summary(folder.path) if signatures.is_study(folder.path / SUMMARY) else None
+    return summary.runs if isinstance(summary, StudySummary) else None
 
 
 def to_resume(cases: Sequence[Case], base: Path) -> ResultFolder | None:
@@ -296,7 +278,7 @@ def to_resume(cases: Sequence[Case], base: Path) -> ResultFolder | None:
     digests = _digests(cases)
     for folder in map(ResultFolder, reversed(existing(base))):
         with suppress(InputError):
-            if (_begun(folder) or {}).get("runs") == digests:
+            if _begun(folder) == digests:
                 return folder
     return None
 
@@ -304,7 +286,7 @@ def to_resume(cases: Sequence[Case], base: Path) -> ResultFolder | None:
 def _resumes(folder: ResultFolder, digests: dict[str, str], watcher: Watcher) -> bool:
     if (begun := _begun(folder)) is None:
         watcher.warn(resuming.nothing_to_resume(folder))
-    elif begun.get("runs") != digests:
+    elif begun != digests:
         raise InputError(
             f"cannot resume: {folder.path} holds another study, or its scenario, values or options "
             "have changed; undo the change, or choose another --out"
@@ -321,8 +303,10 @@ def record(
     for warning in resuming.replaced(folder, resume=resume, overwrite=options.overwrite):
         watcher.warn(warning)
     built = next(case.scenario for case in cases if isinstance(case.scenario, BuiltScenario))
-    units = built.market.model_dump(include={"power_unit", "currency"})
-    summary = {"status": "interrupted", "input": built.source, "market": units, "runs": digests}
+    units = MarketFacts(power_unit=built.market.power_unit, currency=built.market.currency)
+    summary = StudySummary(
+        status="interrupted", input=built.source, market=units, runs=digests, comparison=[]
+    )
     with folder.claimed(
         resume=resume,
         overwrite=options.overwrite,
@@ -335,7 +319,7 @@ def record(
         for case in [t for t in cases if isinstance(t.scenario, InputError)][:MOST_FORETOLD]:
             watcher.note(f"{wording.run_name(case.labels)} will not run: {case.scenario}")
         try:
-            folder.write_summary(summary | {"comparison": []})
+            folder.write_summary(summary)
             finished = _finished(cases, folder.path / "runs", each, watcher.watcher)
             rows, notes, results = map(list, zip(*finished, strict=True))
             columns = dict.fromkeys(key for row in rows for key in row)
@@ -352,14 +336,10 @@ def record(
         for note in dict.fromkeys(_labelled(cases, notes)):
             watcher.warn(note)
         _write_tables(folder, cases, rows, results)
-        summary |= {
-            "status": next((r["status"] for r in rows if r["status"] != "cleared"), "cleared"),
-            "comparison": [{k: _storable(v) for k, v in row.items()} for row in rows],
-            "notes": [*watcher.notes, *wording.comparison_notes(rows)],
-        }
+        summary.status = next((r["status"] for r in rows if r["status"] != "cleared"), "cleared")
+        summary.comparison = [{k: _storable(v) for k, v in row.items()} for row in rows]
+        summary.notes = [*watcher.notes, *wording.comparison_notes(rows)]
         folder.write_summary(summary)
     if options.report:
-        from gridbid.report import write_report
-
         write_report(folder.path)
     return rows

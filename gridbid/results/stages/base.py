@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from agent_client.ledger import LedgerEntry
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.summary import Summary
-from gridbid.settlement import rules
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
+from gridbid.settlement.transfers import at_market_prices
 from iso_server.modes import Mode
 from iso_server.records import Outcome
 
@@ -40,7 +40,7 @@ class Stage:
 
     def settle(self, awards: Awards) -> None:
         """Its settlement rule."""
-        self.accounts.post(rules.at_market_prices(awards))
+        self.accounts.post(at_market_prices(awards))
         self.accounts.deliver(awards)
 
     def write(self, auction: ClearedAuction) -> None:

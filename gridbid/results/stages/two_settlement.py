@@ -9,8 +9,7 @@ from gridbid.results.stages.base import AuctionRecord, Stage
 from gridbid.results.summary import Summary, TwoSettlementTotals
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
-from gridbid.settlement.rules import at_market_prices
-from gridbid.settlement.transfers import TransferKind
+from gridbid.settlement.transfers import TransferKind, at_market_prices
 from iso_server.modes import Mode
 from iso_server.modes.day_ahead import DayAheadClock
 
