@@ -1,4 +1,7 @@
-"""The Python API. docs/python.md describes it, and `gridbid` exports it."""
+"""The Python API. docs/python.md describes it, and `gridbid` exports it.
+
+In the examples, `market` is a town and a gas plant over two hours, and `result` is its result.
+"""
 
 import copy
 import tempfile
@@ -6,6 +9,7 @@ import weakref
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,7 +26,7 @@ from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
 from gridbid.results.summary import AnySummary, Summary, typed
 from gridbid.runs import runner
-from gridbid.runs.launcher import Noting, Quiet, Watcher
+from gridbid.runs.launcher import Noting, Quiet
 from gridbid.scenario import building, saving
 from gridbid.scenario.document import Draft
 from gridbid.studies import cases, study_runner
@@ -38,7 +42,14 @@ _TABLES = ("market", "uncertainty", "network", "reserves", "emissions", "agents"
 
 
 class Scenario:
-    """A market and its agents. Each attribute holds what the scenario table of that name would."""
+    """A market and its agents, built in Python.
+
+    The arguments and attributes hold the same tables as a scenario file does. Further keywords
+    are fields of `[market]`. The scenario is validated when it is run or saved.
+
+    >>> gridbid.Scenario(periods=24, power_unit="MW").market
+    {'periods': 24, 'power_unit': 'MW'}
+    """
 
     def __init__(
         self,
@@ -57,19 +68,28 @@ class Scenario:
         self._origin = Draft({}, folder=Path.cwd())
 
     def add(self, name: str, kind: str | type[Agent], **fields: Any) -> "Scenario":
-        """Add an agent of a built-in kind, or of your own class. Returns this scenario."""
+        """Add an agent of a built-in kind or of your own class, and return this scenario.
+
+        >>> market = gridbid.Scenario(periods=2).add("town", "load", demand=[40, 90])
+        """
         self.agents.append({"name": name, "kind": kind, **fields})
         return self
 
     def agent(self, name: str) -> dict[str, Any]:
-        """An agent's fields, to read or to change."""
+        """Return an agent's fields. Changing the dict changes the scenario.
+
+        >>> market.agent("gas")["cost_linear"] = 60
+        """
         tables = {str(table.get("name")): table for table in self.agents}
         if name not in tables:
             raise InputError(f"there is no agent {name!r}; {suggest(name, tables)}")
         return tables[name]
 
     def save(self, path: Place, *, overwrite: bool = False) -> None:
-        """Write it as one scenario file, with its series written in."""
+        """Write the scenario as one TOML file, which includes the values of its series.
+
+        >>> market.save("market.toml")
+        """
         saving.save(building.build(self._draft()), Path(path), overwrite=overwrite)
 
     def _draft(self) -> Draft:
@@ -88,7 +108,11 @@ def load(
     step_minutes: float | None = None,
     forced_outages: bool = False,
 ) -> Scenario:
-    """Read anything that `gridbid run` takes. The options are its flags of those names."""
+    """Read any input that `gridbid run` takes. The options are its flags of the same names.
+
+    >>> gridbid.load("example:town").market["periods"]
+    24
+    """
     if hasattr(source, "export_to_netcdf"):
         raise InputError('save the PyPSA network with n.export_to_netcdf("n.nc"), and give that')
     chosen = {"start": start and str(start), "days": days, "step_minutes": step_minutes}
@@ -103,7 +127,12 @@ def load(
 
 
 class Result:
-    """A folder of results. Each table is read when it is asked for."""
+    """A folder of results. `summary` holds its summary.json, and tables are read on demand.
+
+    >>> result = gridbid.Result("results")
+    >>> result.status, round(result.welfare), result.prices.price.round().tolist()
+    ('cleared', -6500, [50.0, 50.0])
+    """
 
     def __init__(self, folder: Place) -> None:
         self.folder = Path(folder).absolute()
@@ -124,11 +153,13 @@ class Result:
         return sections.for_notebook(self.folder, self._typed)
 
     def plot(self, *charts: str) -> "Figure":
-        """The report's charts with these words in their titles, or else its main ones."""
+        """Draw the report's charts that have these words in their titles, or else its main ones.
+
+        >>> result.plot("prices").savefig("prices.png")
+        """
         from gridbid.report import plots
 
-        figure: Figure = plots.plot(self.folder, self._typed, charts)
-        return figure
+        return plots.plot(self.folder, self._typed, charts)
 
     @property
     def status(self) -> str:
@@ -149,7 +180,7 @@ class Result:
 
     @property
     def states(self) -> "DataFrame":
-        """Empty if no agent has a state."""
+        """Agents' states, such as stored energy. The table is empty if no agent has one."""
         import pandas as pd
 
         if (self.folder / "states.csv").exists():
@@ -161,7 +192,11 @@ class Result:
         return self.table("settlement")
 
     def table(self, name: str) -> "DataFrame":
-        """Any of its CSV files, such as `flows`, with names as the scenario gave them."""
+        """Read any of the folder's CSV files, such as `flows`, as a pandas table.
+
+        >>> result.table("settlement").agent.tolist()
+        ['town', 'gas']
+        """
         if not (path := self.folder / f"{name}.csv").exists():
             held = sorted(file.stem for file in self.folder.glob("*.csv"))
             raise InputError(f"these results have no table {name!r}; choose from {held}")
@@ -171,6 +206,8 @@ class Result:
         """Write prices, dispatch, storage levels and flows into a PyPSA network, and return it.
 
         `network` is the `pypsa.Network` that was run, or its path: by default, the run's input.
+
+        >>> network = gridbid.run("grid.nc", processes=0).to_pypsa()
         """
         from gridbid.exporters.pypsa_network import write_back
 
@@ -180,9 +217,12 @@ class Result:
         return write_back(network, self._typed, table)
 
     def report(self, path: Place | None = None) -> Path:
-        """Write the report, and return where it is: by default, beside the other results.
+        """Write the HTML report, and return its path.
 
-        If those are temporary, the default is report.html here, or report-2.html and so on.
+        By default it goes beside the other results, or in the current folder if they are temporary.
+
+        >>> result.report("market.html").name
+        'market.html'
         """
         if path is None and self._temporary:
             names = (name.with_suffix(".html") for name in numbered(Path("report")))
@@ -195,7 +235,12 @@ class Result:
 
 
 class NotClearedError(GridbidError):
-    """The run gave no result to rely on. `result` holds what it did write."""
+    """The market did not clear, or failed its central check. `result` holds what was written.
+
+    >>> gridbid.run(market.add("smelter", "load", demand=500), processes=0)
+    Traceback (most recent call last):
+    gridbid.api.NotClearedError: The market cannot balance at any price: ...
+    """
 
     exit_code = 3
 
@@ -206,7 +251,7 @@ class NotClearedError(GridbidError):
 
 
 def _read(source: Scenario | Place, options: Mapping[str, Any]) -> tuple[Draft, dict[str, Any]]:
-    """And those of the options that are settings."""
+    """The scenario's draft, and those of the options that are settings."""
     chosen, settings = importers.selected(plain_value(options))
     if not isinstance(source, Scenario):
         source = load(source, commitment=settings.get("commitment") is True, **chosen)
@@ -228,10 +273,13 @@ def run(
     grace: float = 60.0,
     **settings: Any,
 ) -> Result:
-    """Clear a market. Without `out`, its files last as long as the result does.
+    """Clear a market. Without `out`, its files are deleted when the result is.
 
     `settings` override the scenario's, such as `mode`, `lookahead`, `paths` or `tolerance`.
-    Raises InputError, or NotClearedError.
+    Bad input raises InputError, and a market that does not clear raises NotClearedError.
+
+    >>> round(gridbid.run(market, processes=0).welfare)
+    -6500
     """
     watcher, logged = Quiet(), Notes()
     with runner.Options(processes).fork_server() as fork_server, logged.from_log():
@@ -266,11 +314,12 @@ def run(
     return result
 
 
-def _side_by_side(
-    plan: Callable[[Watcher], list[cases.Case]],
+def _study(
+    plan: Callable[..., list[cases.Case]],
+    source: Scenario | Place,
+    settings: Mapping[str, Any],
     out: Place | None,
     options: runner.Options,
-    *,
     by_agent: bool,
 ) -> "DataFrame":
     import pandas as pd
@@ -279,7 +328,8 @@ def _side_by_side(
         raise InputError("resume needs the folder of the study; give it as `out`")
     watcher = Noting(Quiet(), Notes())
     with watcher.notes.from_log():
-        planned = plan(watcher)
+        draft, flags = _read(source, settings)
+        planned = plan(draft, flags=flags, watcher=watcher)
     with tempfile.TemporaryDirectory() as scratch:
         folder = ResultFolder(Path(out or scratch))
         rows, result = study_runner.record(planned, folder, options, watcher), Result(folder.path)
@@ -303,19 +353,17 @@ def compare(
     by_agent: bool = False,
     **settings: Any,
 ) -> "DataFrame":
-    """One row for each mode, on the same draws. A run that did not clear has no figures."""
+    """Run a market in several modes on the same random draws, and return a row for each mode.
+
+    A run that does not clear has a `status` and a `reason`, but no figures.
+
+    >>> gridbid.compare(market, ["plan", "greedy"], processes=0).status.tolist()
+    ['cleared', 'cleared']
+    """
     names = modes.split(",") if isinstance(modes, str) else modes
 
-    def plan(watcher: Watcher) -> list[cases.Case]:
-        draft, flags = _read(source, settings)
-        return cases.modes(draft, names, flags, watcher)
-
-    return _side_by_side(
-        plan,
-        out,
-        runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster),
-        by_agent=by_agent,
-    )
+    options = runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster)
+    return _study(partial(cases.modes, names=names), source, settings, out, options, by_agent)
 
 
 def sweep(
@@ -330,17 +378,13 @@ def sweep(
     by_agent: bool = False,
     **settings: Any,
 ) -> "DataFrame":
-    """One row for each combination of `values`, as `{"battery.capacity": [10, 20]}`."""
+    """Run a market with every combination of `values`, and return a row for each run.
 
-    def plan(watcher: Watcher) -> list[cases.Case]:
-        draft, flags = _read(source, settings)
-        return cases.sweep(
-            draft, plain_value(values), flags, watcher, runner.Options(processes, grace=grace)
-        )
+    >>> runs = gridbid.sweep(market, {"gas.cost_linear": [50, 60]}, processes=0)
+    >>> runs.price_mean.round().tolist()
+    [50.0, 60.0]
+    """
 
-    return _side_by_side(
-        plan,
-        out,
-        runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster),
-        by_agent=by_agent,
-    )
+    options = runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster)
+    plan = partial(cases.sweep, values=plain_value(values), options=options)
+    return _study(plan, source, settings, out, options, by_agent)

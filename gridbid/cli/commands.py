@@ -2,7 +2,7 @@
 
 import typer
 
-from gridbid.cli import authoring, data, machines, market, studies
+from gridbid.cli import authoring, data, flags, machines, market, studies
 
 app = typer.Typer(
     help="Clear an electricity market across processes that share only prices and bids.",
@@ -15,16 +15,10 @@ app = typer.Typer(
 for command in (
     *(market.run, studies.report, studies.compare, studies.sweep, studies.paper),
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
-    *(
-        machines.split,
-        machines.iso,
-        machines.agent,
-        machines.keygen,
-        machines.admit,
-        machines.merge,
-    ),
+    *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
+    machines.merge,
 ):
-    app.command()(command)
+    app.command()(flags.flattened(command))
 
 
 def _version(wanted: bool) -> None:

@@ -2,12 +2,14 @@
 
 import math
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from gridbid.cli import flags
+from gridbid.cli.flags import option
 from gridbid.cli.terminal import say
 from protocol.errors import InputError
 
@@ -17,24 +19,29 @@ if TYPE_CHECKING:
 
 ROWS_A_WRITE = 50_000
 
-File = Annotated[
-    str, Argument(metavar="FILE", help="A CSV, XLSX or EPW file, or example:NAME.csv.")
-]
-Column = Annotated[
-    str | None, Option(metavar="NAME", help="The header of the values, unless each hour has one.")
-]
-Where = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Keep only such rows.")]
-Zone = Annotated[str | None, Option(metavar="TZ", help="Of stamps that state none.")]
-Stamps = Annotated[str | None, Option(metavar="start|end", help="Which end a stamp marks.")]
-Dates = Annotated[str | None, Option(metavar="ORDER", help="day-first or month-first.")]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="A code page, such as cp1250.")]
-SheetName = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
-TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The column of times.")]
-Year = Annotated[int | None, Option(metavar="YYYY", help="For dates with none, or a typical year.")]
-Missing = Annotated[
-    list[str] | None, Option(metavar="MARK", help="A number or word for a gap; or none.")
-]
+
+@dataclass
+class SeriesFile:
+    """A column of a file, and how to read it."""
+
+    file: Annotated[
+        str, Argument(metavar="FILE", help="A CSV, XLSX or EPW file, or example:NAME.csv.")
+    ]
+    column: Annotated[
+        str | None, option("NAME", "The header of the values, unless each hour has one.")
+    ] = None
+    where: Annotated[list[str] | None, option("KEY=VALUE", "Keep only such rows.")] = None
+    timezone: Annotated[str | None, option("TZ", "The zone of timestamps that state none.")] = None
+    stamps: Annotated[str | None, option("start|end", "Which end a stamp marks.")] = None
+    dates: Annotated[str | None, option("ORDER", "day-first or month-first.")] = None
+    decimal: Annotated[str | None, option("MARK", "The decimal mark: . or ,")] = None
+    encoding: Annotated[str | None, option("NAME", "A code page, such as cp1250.")] = None
+    sheet: Annotated[str | None, option("NAME", "The workbook's sheet.")] = None
+    time_column: Annotated[str | None, option("NAME", "The column of times.")] = None
+    year: Annotated[int | None, option("YYYY", "For dates with none, or a typical year.")] = None
+    missing: Annotated[list[str] | None, option("MARK", "A number or word for a gap; or none.")] = (
+        None
+    )
 
 
 def _mark(text: str) -> float | str:
@@ -44,13 +51,13 @@ def _mark(text: str) -> float | str:
         return text
 
 
-def _read(arguments: dict[str, Any]) -> "tuple[Readings, Spec]":
+def _read(source: SeriesFile, **more: Any) -> "tuple[Readings, Spec]":
     from gridbid.files.validation import validated
     from gridbid.scenario.examples import locate
     from gridbid.series.reading import read
     from gridbid.series.spec import Spec
 
-    fields = {k: v for k, v in arguments.items() if k in Spec.model_fields and v is not None}
+    fields = flags.given(**vars(source) | more)
     fields["where"] = dict(flags.pair(text, "--where") for text in fields.get("where", []))
     if "missing" in fields:
         fields["missing"] = [_mark(text) for text in fields["missing"] if text != "none"]
@@ -58,22 +65,9 @@ def _read(arguments: dict[str, Any]) -> "tuple[Readings, Spec]":
     return read(locate(spec.file), spec), spec
 
 
-def series(
-    file: File,
-    column: Column = None,
-    where: Where = None,
-    timezone: Zone = None,
-    stamps: Stamps = None,
-    dates: Dates = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: SheetName = None,
-    time_column: TimeColumn = None,
-    year: Year = None,
-    missing: Missing = None,
-) -> None:
+def series(source: SeriesFile) -> None:
     """Print a column of a file as CSV: each interval's start in UTC, and its value."""
-    readings, _ = _read(locals())
+    readings, file = _read(source)[0], source.file
     import numpy as np
 
     starts = None
@@ -99,39 +93,24 @@ def series(
 
 
 def fit(
-    file: File,
-    column: Column = None,
+    source: SeriesFile,
     states: Annotated[int, Option(min=2, max=64, metavar="N", help="How many states.")] = 3,
     step_minutes: Annotated[float, Option(min=1, max=1e6, help="The market's step.")] = 60,
     parts_of_day: Annotated[
         int, Option(min=1, max=96, metavar="N", help="Fit transitions for each of N equal parts.")
     ] = 1,
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
-    ] = None,
+    out: Annotated[Path | None, option("FILE", "Write here, not to the screen.")] = None,
     name: Annotated[str, Option(help="The agent that gets the levels.")] = "wind",
     realized: Annotated[
         int | None, Option(min=1, metavar="N", help="Also write the first N periods' real states.")
     ] = None,
     scale: Annotated[float, Option(help="Multiplies every value.")] = 1.0,
     energy: Annotated[bool, Option("--energy", help="Values are energy per interval.")] = False,
-    fill: Annotated[
-        str | None, Option(metavar="HOW", help="interpolate, previous or zero.")
-    ] = None,
-    where: Where = None,
-    timezone: Zone = None,
-    stamps: Stamps = None,
-    dates: Dates = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: SheetName = None,
-    time_column: TimeColumn = None,
-    year: Year = None,
-    missing: Missing = None,
+    fill: Annotated[str | None, option("HOW", "interpolate, previous or zero.")] = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit a Markov chain to a series, and write its [uncertainty] block and by_state levels."""
-    readings, spec = _read(locals() | {"year": year or 2001})
+    readings, spec = _read(source, year=source.year or 2001, scale=scale, energy=energy, fill=fill)
     from gridbid.files.toml_writer import write_new
     from gridbid.series import fitting
 

@@ -1,125 +1,165 @@
-"""Arguments and options that several commands share."""
+"""Options that several commands share. A command takes a whole group as one parameter."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from protocol.errors import InputError
 
-Input = Annotated[
-    str,
-    Argument(
-        metavar="INPUT",
-        help="A scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA network "
-        "(a CSV folder or .nc), a folder in RTS-GMLC's layout, or example:NAME.",
-    ),
-]
+if TYPE_CHECKING:
+    from gridbid.runs.runner import Options
+    from gridbid.scenario.document import Draft
+
+
+def option(metavar: str | None, text: str, default: object = None, **limits: Any) -> Any:
+    """`default` is only shown, because the scenario's own setting comes before it."""
+    return Option(metavar=metavar, help=text + f"  [default: {default}]" * bool(default), **limits)
+
+
 Out = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Where results go.  [default: results, then results-2 and so on]"),
+    Path | None, option("DIR", "Where results go.", "results, then results-2 and so on")
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what gridbid wrote there before.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from the last committed period or run.")]
 Live = Annotated[bool, Option("--live", help="Serve a page that follows the run.")]
 LiveAddress = Annotated[
-    str | None,
-    Option(metavar="HOST:PORT", help="Serve that page here.  [default: 127.0.0.1, any port]"),
+    str | None, option("HOST:PORT", "Serve that page here.", "127.0.0.1, any port")
 ]
 Report = Annotated[bool, Option(help="Write report.html.")]
-Processes = Annotated[
-    int | None,
-    Option(
-        min=0,
-        metavar="N",
-        help="Pack the agents into N processes. With 0, the ISO and all agents run in this "
-        "one, and nothing is private.  [default: one each, up to 256]",
-    ),
-]
-Grace = Annotated[
-    float, Option(min=0.5, max=1e6, metavar="SECONDS", help="How long an agent may be silent.")
-]
-Cluster = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
-]
-LeaveOut = Annotated[
-    list[str] | None,
-    Option(
-        metavar="FEATURE", help="Drop a feature of a grid model that a market cannot represent."
-    ),
-]
-Start = Annotated[
-    str | None, Option(metavar="DATE", help="RTS-GMLC layout: the first day, as 2020-07-10.")
-]
-Days = Annotated[int | None, Option(metavar="N", help="RTS-GMLC layout: days.  [default: 1]")]
-StepMinutes = Annotated[
-    float | None, Option(metavar="M", help="RTS-GMLC layout: real time's step.  [default: 60]")
-]
-ForcedOutages = Annotated[
-    bool | None,
-    Option("--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."),
-]
+Grace = Annotated[float, option("SECONDS", "How long an agent may be silent.", min=0.5, max=1e6)]
+_MODES = "plan, policy, lookahead, policy-lookahead, two-settlement, free-storage or greedy."
+Mode = Annotated[str | None, option("M", _MODES)]
+Method = Annotated[str | None, option("NAME", "adaptive (the default) or subgradient.")]
+MaxRounds = Annotated[int | None, option("N", "The most rounds in each auction.", 3000)]
+Tail = Annotated[int | None, option("N", "Periods seen past a window at a frozen price.", "K")]
 
-Mode = Annotated[
-    str | None,
-    Option(
-        metavar="M",
-        help="plan, policy, lookahead, policy-lookahead, two-settlement, free-storage or greedy.",
-    ),
-]
-Method = Annotated[
-    str | None, Option(metavar="NAME", help="adaptive (the default) or subgradient.")
-]
-Tolerance = Annotated[
-    float | None, Option(help="Imbalance and price gap allowed, as shares.  [default: 1e-6]")
-]
-MaxRounds = Annotated[int | None, Option(metavar="N", help="For each auction.  [default: 3000]")]
-Lookahead = Annotated[
-    int | None,
-    Option(
-        metavar="K",
-        help="Periods in a window.  [default: 24; policy-lookahead and two-settlement: 4]",
-    ),
-]
-Tail = Annotated[
-    int | None,
-    Option(metavar="N", help="Periods seen past a window at a frozen price.  [default: K]"),
-]
-DayAheadHours = Annotated[
-    float | None,
-    Option(metavar="H", help="Two-settlement: how far each day looks ahead.  [default: 36]"),
-]
-DayAheadStepMinutes = Annotated[
-    float | None, Option(metavar="M", help="Two-settlement: the day-ahead step.  [default: 60]")
-]
-Paths = Annotated[int | None, Option(metavar="N", help="Random paths to simulate.  [default: 1]")]
-Seed = Annotated[int | None, Option(metavar="S", help="Fixes every random draw.  [default: 0]")]
-StepSize = Annotated[
-    float | None, Option(help="Subgradient: price change per unit of imbalance.  [default: 0.1]")
-]
-StepRule = Annotated[
-    str | None, Option(metavar="RULE", help="Subgradient: constant (the default) or diminishing.")
-]
-Probe = Annotated[
-    float | None, Option(metavar="STEP", help="Measure consumers' du/dprice with this price step.")
-]
-Commitment = Annotated[
-    bool | None,
-    Option("--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."),
-]
-Gap = Annotated[
-    float | None, Option(help="With on/off units, the share of welfare to prove.  [default: 0.01]")
-]
-Pricing = Annotated[
-    str | None,
-    Option(metavar="RULE", help="With on/off units: marginal (the default) or convex-hull."),
-]
 
-_SETTINGS = (
-    *("mode", "method", "tolerance", "max_rounds", "lookahead", "tail", "paths", "seed"),
-    *("step_size", "step_rule", "probe", "commitment", "gap", "pricing"),
-    *("day_ahead_hours", "day_ahead_step_minutes"),
-)
+def given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass
+class Input:
+    """The file or folder to read, and what to take from it."""
+
+    source: Annotated[
+        str,
+        Argument(
+            metavar="INPUT",
+            help="A scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA "
+            "network (a CSV folder or .nc), a folder in RTS-GMLC's layout, or example:NAME.",
+        ),
+    ]
+    leave_out: Annotated[
+        list[str] | None,
+        option("FEATURE", "Drop a feature of a grid model that a market cannot represent."),
+    ] = None
+    commitment: Annotated[
+        bool | None,
+        Option("--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."),
+    ] = None
+    start: Annotated[
+        str | None, option("DATE", "RTS-GMLC layout: the first day, as 2020-07-10.")
+    ] = None
+    days: Annotated[int | None, option("N", "RTS-GMLC layout: days.", 1)] = None
+    step_minutes: Annotated[float | None, option("M", "RTS-GMLC layout: real time's step.", 60)] = (
+        None
+    )
+    forced_outages: Annotated[
+        bool | None,
+        Option(
+            "--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."
+        ),
+    ] = None
+
+    def selection(self) -> dict[str, Any]:
+        return given(**vars(self) | {"source": None, "leave_out": None})
+
+    def read(self, **selection: Any) -> "Draft":
+        from gridbid import importers
+
+        return importers.read(self.source, self.leave_out or (), **self.selection() | selection)
+
+
+@dataclass
+class Settings:
+    """Those of the scenario's settings that every command which reads one can override."""
+
+    tolerance: Annotated[
+        float | None, option(None, "Imbalance and price gap allowed, as shares.", "1e-6")
+    ] = None
+    max_rounds: MaxRounds = None
+    lookahead: Annotated[
+        int | None,
+        option("K", "Periods in a window.", "24; policy-lookahead and two-settlement: 4"),
+    ] = None
+    paths: Annotated[int | None, option("N", "Random paths to simulate.", 1)] = None
+    seed: Annotated[int | None, option("S", "Fixes every random draw.", "0")] = None
+    gap: Annotated[
+        float | None, option(None, "With on/off units, the optimality gap to prove.", 0.01)
+    ] = None
+    pricing: Annotated[
+        str | None, option("RULE", "With on/off units: marginal (the default) or convex-hull.")
+    ] = None
+    day_ahead_hours: Annotated[
+        float | None, option("H", "Two-settlement: how far each day looks ahead.", 36)
+    ] = None
+    day_ahead_step_minutes: Annotated[
+        float | None, option("M", "Two-settlement: the day-ahead step.", 60)
+    ] = None
+
+    def given(self, source: Input, **more: Any) -> dict[str, Any]:
+        return given(**vars(self), commitment=source.commitment, **more)
+
+
+@dataclass
+class Running:
+    """How runs are carried out, and where their results go."""
+
+    out: Out = None
+    processes: Annotated[
+        int | None,
+        Option(
+            min=0,
+            metavar="N",
+            help="Pack the agents into N processes. With 0, the ISO and all agents run in this "
+            "one, and nothing is private.  [default: one each, up to 256]",
+        ),
+    ] = None
+    cluster: Annotated[str | None, option("ADDRESS", "Use the workers of this Dask scheduler.")] = (
+        None
+    )
+    grace: Grace = 60.0
+    resume: Resume = False
+    overwrite: Overwrite = False
+    report: Report = True
+
+    def options(self, **more: Any) -> "Options":
+        from gridbid.runs.runner import Options
+
+        return Options(**given(**vars(self) | {"out": None}), **more)
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it, with each group of options spread into its fields."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {k: p.annotation for k, p in own.items() if is_dataclass(p.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @wraps(command)
+    def call(**values: Any) -> None:
+        made = {k: groups[k](**{name: values.pop(name) for name in fields[k]}) for k in groups}
+        command(**values, **made)
+
+    flat = [each for name in own for each in fields.get(name, {name: own[name]}).values()]
+    signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
+    vars(call)["__signature__"] = signature
+    return call
 
 
 def pair(text: str, flag: str) -> tuple[str, str]:
@@ -127,14 +167,3 @@ def pair(text: str, flag: str) -> tuple[str, str]:
     if not equals:
         raise InputError(f"{flag} {text!r} has no '='; write KEY=VALUE")
     return key.strip(), value.strip()
-
-
-def settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of a command's arguments that override the scenario's settings."""
-    return {name: arguments[name] for name in _SETTINGS if arguments.get(name) is not None}
-
-
-def selection(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those that choose what is read from an input."""
-    names = ("start", "days", "step_minutes", "forced_outages")
-    return {name: arguments[name] for name in names if arguments[name] is not None}

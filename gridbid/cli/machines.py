@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
+from gridbid.cli.flags import option
 from gridbid.cli.terminal import EXIT_CODES, Display, conclude, live_page, say, show_log
 from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
@@ -13,51 +14,28 @@ from protocol.errors import InputError
 
 IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
 AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
-OwnOut = Annotated[
-    Path | None, Option(metavar="DIR", help="Where results go.  [default: results, in its folder]")
-]
+OwnOut = Annotated[Path | None, option("DIR", "Where results go.", "results, in its folder")]
 
 
 def split(
     source: flags.Input,
+    settings: flags.Settings,
     out: Annotated[Path, Option(metavar="DIR", help="Where the folders go.")],
     iso_host: Annotated[
-        str, Option(metavar="HOST", help="The ISO's machine, as agents reach it.")
+        str, option("HOST", "The ISO's machine, as agents reach it.")
     ] = "127.0.0.1",
-    port: Annotated[
-        int, Option(min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1.")
-    ] = 7400,
+    port: Annotated[int, option("P", "The ISO uses ports P and P+1.", min=1, max=65534)] = 7400,
     mode: flags.Mode = None,
     method: flags.Method = None,
-    tolerance: flags.Tolerance = None,
-    max_rounds: flags.MaxRounds = None,
-    lookahead: flags.Lookahead = None,
     tail: flags.Tail = None,
-    paths: flags.Paths = None,
-    seed: flags.Seed = None,
-    leave_out: flags.LeaveOut = None,
-    commitment: flags.Commitment = None,
-    gap: flags.Gap = None,
-    pricing: flags.Pricing = None,
-    start: flags.Start = None,
-    days: flags.Days = None,
-    step_minutes: flags.StepMinutes = None,
-    forced_outages: flags.ForcedOutages = None,
-    day_ahead_hours: flags.DayAheadHours = None,
-    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
-    given, chosen = flags.settings(locals()), flags.selection(locals())
-    from gridbid import importers
     from gridbid.deploy import split as splitting
     from gridbid.scenario import building
 
-    built = building.build(
-        importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
-        given,
-        allow_empty=True,
-    )
+    given = settings.given(source, mode=mode, method=method, tail=tail)
+    built = building.build(source.read(), given, allow_empty=True)
     folders, warnings = splitting.split(built, out, iso_host, port, overwrite=overwrite)
     for note in built.notes:
         say(note)
@@ -80,12 +58,11 @@ def iso(
     live_address: flags.LiveAddress = None,
 ) -> None:
     """Run the ISO, and wait for the agents to join."""
-    given = flags.settings(locals())
     from gridbid.deploy.operator import Operator
     from gridbid.results.writer import table_names
     from gridbid.runs.fork_server import allow_files
 
-    operator = Operator(folder, given, bind)
+    operator = Operator(folder, flags.given(max_rounds=max_rounds), bind)
     agents = operator.agents
     if allow_files(agents) < agents:
         raise InputError(

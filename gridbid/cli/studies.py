@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
+from gridbid.cli.flags import option
 from gridbid.cli.terminal import EXIT_CODES, Display, say, show_table
 from gridbid.report import write_report
 from gridbid.results.folder import REPORT, RESULTS, ResultFolder, read_summary
@@ -18,7 +19,6 @@ from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from gridbid.runs.launcher import Watcher
-    from gridbid.runs.runner import Options
     from gridbid.studies.cases import Case
 
 
@@ -62,13 +62,14 @@ def _say_who_gains(folder: Path, rows: list[dict[str, Any]]) -> None:
     say(f"{folder / gains.TABLE}.csv has every agent in every run.")
 
 
-def _study(plan: "Callable[[Watcher], list[Case]]", out: Path | None, options: "Options") -> Exit:
+def _study(plan: "Callable[[Watcher], list[Case]]", running: flags.Running) -> Exit:
     from gridbid.report import wording
     from gridbid.results import resuming
     from gridbid.results.notes import Notes
     from gridbid.runs.launcher import Noting
     from gridbid.studies import study_runner
 
+    out, options = running.out, running.options()
     with Display() as display:
         watcher = Noting(display, Notes())
         with watcher.notes.from_log():
@@ -89,57 +90,17 @@ def _study(plan: "Callable[[Watcher], list[Case]]", out: Path | None, options: "
 
 def compare(
     source: flags.Input,
-    modes: Annotated[
-        str | None, Option(metavar="M,M,...", help="The modes.  [default: all that can serve]")
-    ] = None,
-    out: flags.Out = None,
-    paths: flags.Paths = None,
-    seed: flags.Seed = None,
-    lookahead: flags.Lookahead = None,
+    settings: flags.Settings,
+    running: flags.Running,
+    modes: Annotated[str | None, option("M,M,...", "The modes.", "all that can serve")] = None,
     tail: flags.Tail = None,
-    tolerance: flags.Tolerance = None,
-    max_rounds: flags.MaxRounds = None,
-    processes: flags.Processes = None,
-    cluster: flags.Cluster = None,
-    leave_out: flags.LeaveOut = None,
-    commitment: flags.Commitment = None,
-    gap: flags.Gap = None,
-    pricing: flags.Pricing = None,
-    start: flags.Start = None,
-    days: flags.Days = None,
-    step_minutes: flags.StepMinutes = None,
-    forced_outages: flags.ForcedOutages = None,
-    day_ahead_hours: flags.DayAheadHours = None,
-    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
-    overwrite: flags.Overwrite = False,
-    report: flags.Report = True,
-    grace: flags.Grace = 60.0,
-    resume: flags.Resume = False,
 ) -> None:
     """Run one scenario in several modes, on the same random draws."""
-    given, chosen = flags.settings(locals()), flags.selection(locals())
-    from gridbid import importers
-    from gridbid.runs import runner
     from gridbid.studies import cases
 
     names = [name.strip() for name in modes.split(",")] if modes else None
-    raise _study(
-        lambda watcher: cases.modes(
-            importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
-            names,
-            given,
-            watcher,
-        ),
-        out,
-        runner.Options(
-            processes,
-            report=report,
-            resume=resume,
-            overwrite=overwrite,
-            grace=grace,
-            cluster=cluster,
-        ),
-    )
+    given = settings.given(source, tail=tail)
+    raise _study(lambda watcher: cases.modes(source.read(), names, given, watcher), running)
 
 
 def _with_both_digits(found: re.Match[str]) -> str:
@@ -159,7 +120,9 @@ def _values(text: str) -> list[Any]:
 
 def sweep(
     source: flags.Input,
-    settings: Annotated[
+    settings: flags.Settings,
+    running: flags.Running,
+    swept: Annotated[
         list[str] | None,
         Option(
             "--set",
@@ -168,56 +131,17 @@ def sweep(
             "150% scales the one there, and none removes it. A * in NAME stands for any text.",
         ),
     ] = None,
-    out: flags.Out = None,
     mode: flags.Mode = None,
-    paths: flags.Paths = None,
-    seed: flags.Seed = None,
-    lookahead: flags.Lookahead = None,
-    tolerance: flags.Tolerance = None,
-    max_rounds: flags.MaxRounds = None,
-    processes: flags.Processes = None,
-    cluster: flags.Cluster = None,
-    leave_out: flags.LeaveOut = None,
-    commitment: flags.Commitment = None,
-    gap: flags.Gap = None,
-    pricing: flags.Pricing = None,
-    start: flags.Start = None,
-    days: flags.Days = None,
-    step_minutes: flags.StepMinutes = None,
-    forced_outages: flags.ForcedOutages = None,
-    day_ahead_hours: flags.DayAheadHours = None,
-    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
-    overwrite: flags.Overwrite = False,
-    report: flags.Report = True,
-    grace: flags.Grace = 60.0,
-    resume: flags.Resume = False,
 ) -> None:
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
-    given, chosen = flags.settings(locals()), flags.selection(locals())
-    from gridbid import importers
-    from gridbid.runs import runner
     from gridbid.studies import cases
 
-    values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in settings or [])}
-    if len(values) < len(settings or []):
+    values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in swept or [])}
+    if len(values) < len(swept or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
+    given, options = settings.given(source, mode=mode), running.options()
     raise _study(
-        lambda watcher: cases.sweep(
-            importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
-            values,
-            given,
-            watcher,
-            runner.Options(processes, grace=grace),
-        ),
-        out,
-        runner.Options(
-            processes,
-            report=report,
-            resume=resume,
-            overwrite=overwrite,
-            grace=grace,
-            cluster=cluster,
-        ),
+        lambda watcher: cases.sweep(source.read(), values, given, watcher, options), running
     )
 
 
@@ -227,12 +151,8 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of res
 
 
 def paper(
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Where they go.  [default: paper]")
-    ] = None,
-    seeds: Annotated[
-        int, Option(min=1, max=1000, metavar="N", help="Draws of the parameters.")
-    ] = 5,
+    out: Annotated[Path | None, option("DIR", "Where they go.", "paper")] = None,
+    seeds: Annotated[int, option("N", "Draws of the parameters.", min=1, max=1000)] = 5,
     paths: Annotated[int, Option(min=1, max=1000, metavar="N", help="Noise paths a draw.")] = 3,
     overwrite: flags.Overwrite = False,
 ) -> None:

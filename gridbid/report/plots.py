@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from gridbid.report.charts import Chart
 from gridbid.report.data import ResultTables
 from gridbid.results.summary import AnySummary
 from protocol.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_NAMED = 40
 AXIS_LETTERS = 70  # About so many fit side by side.
@@ -68,7 +71,7 @@ def _draw(axes: Any, chart: Chart) -> None:
             text.set(text=trace.name, parse_math=False, fontsize="small")
 
 
-def plot(folder: Path, summary: AnySummary, wanted: Sequence[str]) -> Any:
+def plot(folder: Path, summary: AnySummary, wanted: Sequence[str]) -> "Figure":
     """A pyplot figure of the charts whose titles have any of these words."""
     parts = sections.contents(ResultTables(folder), summary)[1]
     charts = [part for part in parts if isinstance(part, Chart) and part.traces]

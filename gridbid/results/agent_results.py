@@ -102,9 +102,8 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
                 totals |= {f"other_rule_{key}": both[1] for key, both in by_rule.items()}
             if not shed_is_whole:
                 totals.pop("shed", None)
-            figures: dict[str, Any] = {
-                key: totals[key].item() for key in [*_ORDER, *totals] if key in totals
-            }
+            keys = [key for key in [*_ORDER, *totals] if key in totals]
+            figures: dict[str, Any] = {key: totals[key].item() for key in keys}
             tables.add("settlement", ["agent", *figures], [[names[0], *figures.values()]])
     summary = AgentSummary(status=closing.status, agent=owner.agents[0], notes=[*notes], **figures)
     folder.write_summary(summary)

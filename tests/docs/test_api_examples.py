@@ -1,0 +1,35 @@
+"""The examples in the public API's docstrings run, and print what they say."""
+
+import doctest
+from pathlib import Path
+
+import pytest
+from support import need_module
+
+import gridbid
+from gridbid import api
+
+EXAMPLES = {test.name: test for test in doctest.DocTestFinder().find(api) if test.examples}
+
+
+def test_every_public_function_and_method_has_an_example():
+    public = [name for name in gridbid.__all__ if getattr(gridbid, name).__module__ == api.__name__]
+    for owner in (gridbid.Scenario, gridbid.Result):
+        methods = [k for k, v in vars(owner).items() if callable(v) and not k.startswith("_")]
+        public += [f"{owner.__name__}.{name}" for name in methods]
+    assert {f"{api.__name__}.{name}" for name in public} <= EXAMPLES.keys()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_example_runs(name):
+    market = gridbid.Scenario(periods=2).add("town", "load", demand=[40, 90])
+    market.add("gas", "generator", max_power=100, cost_linear=50)
+    if name.endswith("to_pypsa"):
+        network = need_module("pypsa").Network()
+        network.add("Bus", "main")
+        network.add("Load", "town", bus="main", p_set=40)
+        network.add("Generator", "gas", bus="main", p_nom=100, marginal_cost=50)
+        network.export_to_netcdf(Path("grid.nc"))
+    result = gridbid.run(market, out="results", processes=0)
+    EXAMPLES[name].globs = {"gridbid": gridbid, "market": market, "result": result}
+    assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(EXAMPLES[name]).failed
