@@ -27,21 +27,21 @@ class SeriesFile:
     file: Annotated[
         str, Argument(metavar="FILE", help="A CSV, XLSX or EPW file, or example:NAME.csv.")
     ]
-    column: Annotated[
-        str | None, option("NAME", "The header of the values, unless each hour has one.")
-    ] = None
-    where: Annotated[list[str] | None, option("KEY=VALUE", "Keep only such rows.")] = None
-    timezone: Annotated[str | None, option("TZ", "The zone of timestamps that state none.")] = None
-    stamps: Annotated[str | None, option("start|end", "Which end a stamp marks.")] = None
-    dates: Annotated[str | None, option("ORDER", "day-first or month-first.")] = None
-    decimal: Annotated[str | None, option("MARK", "The decimal mark: . or ,")] = None
-    encoding: Annotated[str | None, option("NAME", "A code page, such as cp1250.")] = None
-    sheet: Annotated[str | None, option("NAME", "The workbook's sheet.")] = None
-    time_column: Annotated[str | None, option("NAME", "The column of times.")] = None
-    year: Annotated[int | None, option("YYYY", "For dates with none, or a typical year.")] = None
-    missing: Annotated[list[str] | None, option("MARK", "A number or word for a gap; or none.")] = (
+    column: str | None = option("NAME", "The header of the values, unless each hour has one.")
+    where: Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Keep only such rows.")] = (
         None
     )
+    timezone: str | None = option("TZ", "The zone of timestamps that state none.")
+    stamps: str | None = option("start|end", "Which end a stamp marks.")
+    dates: str | None = option("ORDER", "day-first or month-first.")
+    decimal: str | None = option("MARK", "The decimal mark: . or ,")
+    encoding: str | None = option("NAME", "A code page, such as cp1250.")
+    sheet: str | None = option("NAME", "The workbook's sheet.")
+    time_column: str | None = option("NAME", "The column of times.")
+    year: int | None = option("YYYY", "For dates with none, or a typical year.")
+    missing: Annotated[
+        list[str] | None, Option(metavar="MARK", help="A number or word for a gap; or none.")
+    ] = None
 
 
 def _mark(text: str) -> float | str:
@@ -99,14 +99,16 @@ def fit(
     parts_of_day: Annotated[
         int, Option(min=1, max=96, metavar="N", help="Fit transitions for each of N equal parts.")
     ] = 1,
-    out: Annotated[Path | None, option("FILE", "Write here, not to the screen.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write here, not to the screen.")
+    ] = None,
     name: Annotated[str, Option(help="The agent that gets the levels.")] = "wind",
     realized: Annotated[
         int | None, Option(min=1, metavar="N", help="Also write the first N periods' real states.")
     ] = None,
     scale: Annotated[float, Option(help="Multiplies every value.")] = 1.0,
     energy: Annotated[bool, Option("--energy", help="Values are energy per interval.")] = False,
-    fill: Annotated[str | None, option("HOW", "interpolate, previous or zero.")] = None,
+    fill: str | None = option("HOW", "interpolate, previous or zero."),
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit a Markov chain to a series, and write its [uncertainty] block and by_state levels."""

@@ -16,27 +16,26 @@ if TYPE_CHECKING:
     from gridbid.scenario.document import Draft
 
 
-def option(metavar: str | None, text: str, default: object = None, **limits: Any) -> Any:
-    """`default` is only shown, because the scenario's own setting comes before it."""
-    return Option(metavar=metavar, help=text + f"  [default: {default}]" * bool(default), **limits)
+def option(metavar: str | None, text: str, default: object = None) -> Any:
+    """An option that is None unless it is given. `default` is only for its help."""
+    return Option(None, metavar=metavar, help=text + f"  [default: {default}]" * bool(default))
 
 
-Out = Annotated[
-    Path | None, option("DIR", "Where results go.", "results, then results-2 and so on")
-]
+OUT = option("DIR", "Where results go.", "results, then results-2 and so on")
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what gridbid wrote there before.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from the last committed period or run.")]
 Live = Annotated[bool, Option("--live", help="Serve a page that follows the run.")]
-LiveAddress = Annotated[
-    str | None, option("HOST:PORT", "Serve that page here.", "127.0.0.1, any port")
-]
+LIVE_ADDRESS = option("HOST:PORT", "Serve that page here.", "127.0.0.1, any port")
 Report = Annotated[bool, Option(help="Write report.html.")]
-Grace = Annotated[float, option("SECONDS", "How long an agent may be silent.", min=0.5, max=1e6)]
-_MODES = "plan, policy, lookahead, policy-lookahead, two-settlement, free-storage or greedy."
-Mode = Annotated[str | None, option("M", _MODES)]
-Method = Annotated[str | None, option("NAME", "adaptive (the default) or subgradient.")]
-MaxRounds = Annotated[int | None, option("N", "The most rounds in each auction.", 3000)]
-Tail = Annotated[int | None, option("N", "Periods seen past a window at a frozen price.", "K")]
+Grace = Annotated[
+    float, Option(min=0.5, max=1e6, metavar="SECONDS", help="How long an agent may be silent.")
+]
+MODE = option(
+    "M", "plan, policy, lookahead, policy-lookahead, two-settlement, free-storage or greedy."
+)
+METHOD = option("NAME", "adaptive (the default) or subgradient.")
+MAX_ROUNDS = option("N", "The most rounds in each auction.", 3000)
+TAIL = option("N", "Periods seen past a window at a frozen price.", "K")
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -57,25 +56,19 @@ class Input:
     ]
     leave_out: Annotated[
         list[str] | None,
-        option("FEATURE", "Drop a feature of a grid model that a market cannot represent."),
-    ] = None
-    commitment: Annotated[
-        bool | None,
-        Option("--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."),
-    ] = None
-    start: Annotated[
-        str | None, option("DATE", "RTS-GMLC layout: the first day, as 2020-07-10.")
-    ] = None
-    days: Annotated[int | None, option("N", "RTS-GMLC layout: days.", 1)] = None
-    step_minutes: Annotated[float | None, option("M", "RTS-GMLC layout: real time's step.", 60)] = (
-        None
-    )
-    forced_outages: Annotated[
-        bool | None,
         Option(
-            "--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."
+            metavar="FEATURE", help="Drop a feature of a grid model that a market cannot represent."
         ),
     ] = None
+    commitment: bool | None = Option(
+        None, "--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."
+    )
+    start: str | None = option("DATE", "RTS-GMLC layout: the first day, as 2020-07-10.")
+    days: int | None = option("N", "RTS-GMLC layout: days.", 1)
+    step_minutes: float | None = option("M", "RTS-GMLC layout: real time's step.", 60)
+    forced_outages: bool | None = Option(
+        None, "--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."
+    )
 
     def selection(self) -> dict[str, Any]:
         return given(**vars(self) | {"source": None, "leave_out": None})
@@ -90,28 +83,19 @@ class Input:
 class Settings:
     """Those of the scenario's settings that every command which reads one can override."""
 
-    tolerance: Annotated[
-        float | None, option(None, "Imbalance and price gap allowed, as shares.", "1e-6")
-    ] = None
-    max_rounds: MaxRounds = None
-    lookahead: Annotated[
-        int | None,
-        option("K", "Periods in a window.", "24; policy-lookahead and two-settlement: 4"),
-    ] = None
-    paths: Annotated[int | None, option("N", "Random paths to simulate.", 1)] = None
-    seed: Annotated[int | None, option("S", "Fixes every random draw.", "0")] = None
-    gap: Annotated[
-        float | None, option(None, "With on/off units, the optimality gap to prove.", 0.01)
-    ] = None
-    pricing: Annotated[
-        str | None, option("RULE", "With on/off units: marginal (the default) or convex-hull.")
-    ] = None
-    day_ahead_hours: Annotated[
-        float | None, option("H", "Two-settlement: how far each day looks ahead.", 36)
-    ] = None
-    day_ahead_step_minutes: Annotated[
-        float | None, option("M", "Two-settlement: the day-ahead step.", 60)
-    ] = None
+    tolerance: float | None = option(None, "Imbalance and price gap allowed, as shares.", "1e-6")
+    max_rounds: int | None = MAX_ROUNDS
+    lookahead: int | None = option(
+        "K", "Periods in a window.", "24; policy-lookahead and two-settlement: 4"
+    )
+    paths: int | None = option("N", "Random paths to simulate.", 1)
+    seed: int | None = option("S", "Fixes every random draw.", "0")
+    gap: float | None = option(None, "With on/off units, the optimality gap to prove.", 0.01)
+    pricing: str | None = option(
+        "RULE", "With on/off units: marginal (the default) or convex-hull."
+    )
+    day_ahead_hours: float | None = option("H", "Two-settlement: how far each day looks ahead.", 36)
+    day_ahead_step_minutes: float | None = option("M", "Two-settlement: the day-ahead step.", 60)
 
     def given(self, source: Input, **more: Any) -> dict[str, Any]:
         return given(**vars(self), commitment=source.commitment, **more)
@@ -121,7 +105,7 @@ class Settings:
 class Running:
     """How runs are carried out, and where their results go."""
 
-    out: Out = None
+    out: Path | None = OUT
     processes: Annotated[
         int | None,
         Option(
@@ -131,9 +115,7 @@ class Running:
             "one, and nothing is private.  [default: one each, up to 256]",
         ),
     ] = None
-    cluster: Annotated[str | None, option("ADDRESS", "Use the workers of this Dask scheduler.")] = (
-        None
-    )
+    cluster: str | None = option("ADDRESS", "Use the workers of this Dask scheduler.")
     grace: Grace = 60.0
     resume: Resume = False
     overwrite: Overwrite = False

@@ -14,20 +14,20 @@ from protocol.errors import InputError
 
 IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
 AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
-OwnOut = Annotated[Path | None, option("DIR", "Where results go.", "results, in its folder")]
+OWN_OUT = option("DIR", "Where results go.", "results, in its folder")
 
 
 def split(
     source: flags.Input,
     settings: flags.Settings,
     out: Annotated[Path, Option(metavar="DIR", help="Where the folders go.")],
-    iso_host: Annotated[
-        str, option("HOST", "The ISO's machine, as agents reach it.")
-    ] = "127.0.0.1",
-    port: Annotated[int, option("P", "The ISO uses ports P and P+1.", min=1, max=65534)] = 7400,
-    mode: flags.Mode = None,
-    method: flags.Method = None,
-    tail: flags.Tail = None,
+    iso_host: str = Option(
+        "127.0.0.1", metavar="HOST", help="The ISO's machine, as agents reach it."
+    ),
+    port: int = Option(7400, min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1."),
+    mode: str | None = flags.MODE,
+    method: str | None = flags.METHOD,
+    tail: int | None = flags.TAIL,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
@@ -47,15 +47,15 @@ def split(
 
 def iso(
     folder: IsoFolder,
-    out: OwnOut = None,
+    out: Path | None = OWN_OUT,
     grace: flags.Grace = 60.0,
     bind: Annotated[str | None, Option(metavar="ADDRESS", help="Listen here instead.")] = None,
-    max_rounds: flags.MaxRounds = None,
+    max_rounds: int | None = flags.MAX_ROUNDS,
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     live: flags.Live = False,
-    live_address: flags.LiveAddress = None,
+    live_address: str | None = flags.LIVE_ADDRESS,
 ) -> None:
     """Run the ISO, and wait for the agents to join."""
     from gridbid.deploy.operator import Operator
@@ -92,7 +92,7 @@ def iso(
 
 def agent(
     folder: AgentFolder,
-    out: OwnOut = None,
+    out: Path | None = OWN_OUT,
     iso_host: Annotated[str | None, Option(metavar="HOST", help="Look for the ISO here.")] = None,
     wait: Annotated[
         float, Option(min=0.5, metavar="SECONDS", help="How long to wait for the ISO at first.")
@@ -150,7 +150,7 @@ def merge(
     sources: Annotated[
         list[Path], Argument(metavar="DIR...", help="Folders that hold the parties' results.")
     ],
-    out: flags.Out = None,
+    out: Path | None = flags.OUT,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
 ) -> None:

@@ -34,20 +34,14 @@ def run(
     check_seconds: Annotated[
         float, Option(metavar="SECONDS", help="With on/off units, how long --check may search.")
     ] = CHECK_SECONDS,
-    mode: flags.Mode = None,
-    method: flags.Method = None,
-    tail: flags.Tail = None,
-    step_size: Annotated[
-        float | None, option(None, "Subgradient: price change per unit of imbalance.", 0.1)
-    ] = None,
-    step_rule: Annotated[
-        str | None, option("RULE", "Subgradient: constant (the default) or diminishing.")
-    ] = None,
-    probe: Annotated[
-        float | None, option("STEP", "Measure consumers' du/dprice with this price step.")
-    ] = None,
+    mode: str | None = flags.MODE,
+    method: str | None = flags.METHOD,
+    tail: int | None = flags.TAIL,
+    step_size: float | None = option(None, "Subgradient: price change per unit of imbalance.", 0.1),
+    step_rule: str | None = option("RULE", "Subgradient: constant (the default) or diminishing."),
+    probe: float | None = option("STEP", "Measure consumers' du/dprice with this price step."),
     live: flags.Live = False,
-    live_address: flags.LiveAddress = None,
+    live_address: str | None = flags.LIVE_ADDRESS,
 ) -> None:
     """Clear a market, with the ISO and each agent in a process of its own."""
     given = source.selection() | settings.given(source, mode=mode, method=method, tail=tail)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 MOST_RUNS, MOST_AGENTS = 6, 3  # Of those whose gains are printed.
+_PAPER_OUT = option("DIR", "Where they go.", "paper")
 
 
 def _name(agent: dict[str, Any]) -> str:
@@ -92,8 +93,8 @@ def compare(
     source: flags.Input,
     settings: flags.Settings,
     running: flags.Running,
-    modes: Annotated[str | None, option("M,M,...", "The modes.", "all that can serve")] = None,
-    tail: flags.Tail = None,
+    modes: str | None = option("M,M,...", "The modes.", "all that can serve"),
+    tail: int | None = flags.TAIL,
 ) -> None:
     """Run one scenario in several modes, on the same random draws."""
     from gridbid.studies import cases
@@ -131,7 +132,7 @@ def sweep(
             "150% scales the one there, and none removes it. A * in NAME stands for any text.",
         ),
     ] = None,
-    mode: flags.Mode = None,
+    mode: str | None = flags.MODE,
 ) -> None:
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
     from gridbid.studies import cases
@@ -151,8 +152,8 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of res
 
 
 def paper(
-    out: Annotated[Path | None, option("DIR", "Where they go.", "paper")] = None,
-    seeds: Annotated[int, option("N", "Draws of the parameters.", min=1, max=1000)] = 5,
+    out: Path | None = _PAPER_OUT,
+    seeds: int = Option(5, min=1, max=1000, metavar="N", help="Draws of the parameters."),
     paths: Annotated[int, Option(min=1, max=1000, metavar="N", help="Noise paths a draw.")] = 3,
     overwrite: flags.Overwrite = False,
 ) -> None:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from gridbid.paper.measuring import GROWTHS, NOISES, TABLE_I, TABLE_II, Measured, Row
+from protocol.arrays import Floats
 
+Cases = list[tuple[float, float]]  # Each is a value of a, and one of the noise.
 CLAIMED_ROUNDS = 20
 PUBLISHED = {"I": (TABLE_I, 427.1932, 142.8451), "II": (TABLE_II, 500.2578, 159.2198)}
 
@@ -40,16 +42,20 @@ def _balance(measured: Measured) -> Row:
     return _claim("Both schemes always balance", shown, [all(runs) for runs in cleared.values()])
 
 
-def _every(claim: str, held: list[bool]) -> Row:
+def _beats(claim: str, measured: Measured, cases: Cases, figure: str) -> Row:
+    held = [bool(lead > 0) for case in cases for lead in _leads(measured, case, figure)]
     return _claim(claim, f"in {sum(held)} of {len(held)} cases", held)
 
 
-def _widens(
-    measured: Measured, cases: list[tuple[float, float]], figure: str, sign: int
-) -> tuple[str, list[bool]]:
-    pairs = [found for case in cases if len(found := measured.paired(*case, figure))]
-    leads = [float(sign * (found[:, 0] - found[:, 1]).mean()) for found in pairs]
-    return f"leads of {', '.join(map(_short, leads))}", (np.diff(leads) > 0).tolist()
+def _widens(claim: str, measured: Measured, cases: Cases, figure: str) -> Row:
+    leads = [found.mean() for case in cases if len(found := _leads(measured, case, figure))]
+    return _claim(claim, f"leads of {', '.join(map(_short, leads))}", (np.diff(leads) > 0).tolist())
+
+
+def _leads(measured: Measured, case: tuple[float, float], figure: str) -> Floats:
+    """By draw, how much better the iterative scheme does than the greedy one."""
+    iterative, greedy = measured.paired(*case, figure).T
+    return np.asarray(iterative - greedy if figure == "welfare" else greedy - iterative)
 
 
 def tables(measured: Measured) -> list[Row]:
@@ -58,45 +64,26 @@ def tables(measured: Measured) -> list[Row]:
         pairs = measured.paired(*case, "welfare")
         for column, scheme in enumerate(("iterative", "greedy")):
             draws = pairs[:, column].tolist()
-            found = [float(f(draws)) if draws else None for f in (np.mean, min, max)]
-            row = {"table": name, "scheme": scheme, "published": published[column]}
-            rows.append(
-                row
-                | dict(zip(("mean", "least", "greatest"), found, strict=True))
-                | {"draws": len(draws)}
-            )
+            row: Row = {"table": name, "scheme": scheme, "published": published[column]}
+            for key, figure in (("mean", np.mean), ("least", np.min), ("greatest", np.max)):
+                row[key] = float(figure(draws)) if draws else None
+            rows.append(row | {"draws": len(draws)})
     return rows
 
 
 def claims(measured: Measured) -> list[Row]:
     by_a, by_noise = [(a, 0.0) for a in GROWTHS], [(1.0, noise) for noise in NOISES]
-
-    def pairs(cases: list[tuple[float, float]], figure: str) -> list[list[float]]:
-        return [pair for case in cases for pair in measured.paired(*case, figure).tolist()]
-
     rows = [
-        *(
-            _rounds(f"Prices converge in 20 rounds ({method})", measured, method)
-            for method in ("adaptive", "subgradient")
-        ),
+        _rounds("Prices converge in 20 rounds (adaptive)", measured, "adaptive"),
+        _rounds("Prices converge in 20 rounds (subgradient)", measured, "subgradient"),
         _rounds("So does each MPC window", measured, "mpc", 1),
-        _every("Utility beats greedy, without noise", [a > b for a, b in pairs(by_a, "welfare")]),
-        _every(
-            "Utility beats greedy, with noise", [a > b for a, b in pairs(by_noise[1:], "welfare")]
-        ),
-        _claim("The lead in utility grows with a", *_widens(measured, by_a, "welfare", 1)),
-        _every(
-            "Prices vary less, without noise", [a < b for a, b in pairs(by_a, "price_variance")]
-        ),
-        _every(
-            "Prices vary less, with noise",
-            [a < b for a, b in pairs(by_noise[1:], "price_variance")],
-        ),
-        _claim("The lead in variance grows with a", *_widens(measured, by_a, "price_variance", -1)),
-        _claim(
-            "The lead in variance grows with noise",
-            *_widens(measured, by_noise, "price_variance", -1),
-        ),
+        _beats("Utility beats greedy, without noise", measured, by_a, "welfare"),
+        _beats("Utility beats greedy, with noise", measured, by_noise[1:], "welfare"),
+        _widens("The lead in utility grows with a", measured, by_a, "welfare"),
+        _beats("Prices vary less, without noise", measured, by_a, "price_variance"),
+        _beats("Prices vary less, with noise", measured, by_noise[1:], "price_variance"),
+        _widens("The lead in variance grows with a", measured, by_a, "price_variance"),
+        _widens("The lead in variance grows with noise", measured, by_noise, "price_variance"),
     ]
     for name, (case, *published) in PUBLISHED.items():
         found = measured.paired(*case, "welfare")

@@ -21,40 +21,15 @@ def _panels(count: int) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count, squeeze=False)[0]
 
 
-def _by_round(axes: Any, values: Any, label: str, colour: str) -> None:
-    axes.plot(np.arange(len(values)) + 1, values, color=colour, label=label)
-    axes.locator_params("x", integer=True)
-    axes.set_xlabel("iteration")
-
-
-def _prices(measured: Measured) -> Figure:
-    figure, panels = _panels(2)
-    for axes, (method, title) in zip(panels, _METHODS.items(), strict=True):
-        for period in range(4):
-            _by_round(
-                axes, measured.traces[method][0][0][:, period], f"period {period}", COLOURS[period]
-            )
-        axes.set(title=title, ylabel="price")
-    panels[0].legend()
-    return figure
-
-
-def _response(measured: Measured) -> Figure:
-    figure, panels = _panels(2)
-    for axes, (method, title) in zip(panels, _METHODS.items(), strict=True):
-        for seed, (trace,) in enumerate(measured.traces[method][: len(COLOURS)]):
-            _by_round(axes, trace[:, -1], f"draw {seed}", COLOURS[seed])
-        axes.set(title=title, ylabel="norm of the consumers' bids")
-    panels[0].legend()
-    return figure
-
-
-def _mpc_response(measured: Measured) -> Figure:
-    figure, (axes,) = _panels(1)
-    for step, trace in enumerate(measured.traces["mpc"][0][1:5]):
-        _by_round(axes, trace[:, -1], f"window {step}", COLOURS[step])
-    axes.set_ylabel("norm of the consumers' bids")
-    axes.legend()
+def _by_round(panels: dict[str, list[Any]], line: str, label: str) -> Figure:
+    """A panel for each title, in which each of its traces is a numbered `line`."""
+    figure, all_axes = _panels(len(panels))
+    for axes, (title, traces) in zip(all_axes, panels.items(), strict=True):
+        for number, (values, colour) in enumerate(zip(traces, COLOURS, strict=False)):
+            axes.plot(np.arange(len(values)) + 1, values, color=colour, label=f"{line} {number}")
+        axes.locator_params("x", integer=True)
+        axes.set(title=title, xlabel="iteration", ylabel=label)
+    all_axes[0].legend()
     return figure
 
 
@@ -85,10 +60,18 @@ def _against(measured: Measured, name: str, label: str) -> Figure:
 def figures(measured: Measured) -> Iterator[tuple[str, str, str, Figure]]:
     """Each with its file's name, its title and its caption."""
     spread = "Means and ranges over the draws on which both schemes cleared."
+    traces, norm = measured.traces, "norm of the consumers' bids"
+    prices = {title: [*traces[method][0][0].T[:4]] for method, title in _METHODS.items()}
+    bids = {title: [one[:, -1] for (one,) in traces[method]] for method, title in _METHODS.items()}
+    windows = {"": [trace[:, -1] for trace in traces["mpc"][0][1:5]]}
     made = (
-        ("Convergence of prices", "The first four, on the first draw.", _prices(measured)),
-        ("Demand response, deterministic", "By iteration.", _response(measured)),
-        ("Demand response, MPC", "The first four windows.", _mpc_response(measured)),
+        (
+            "Convergence of prices",
+            "The first four, on the first draw.",
+            _by_round(prices, "period", "price"),
+        ),
+        ("Demand response, deterministic", "By iteration.", _by_round(bids, "draw", norm)),
+        ("Demand response, MPC", "The first four windows.", _by_round(windows, "window", norm)),
         ("Variance of prices", spread, _against(measured, "price_variance", "price variance")),
         ("Total utility", spread, _against(measured, "welfare", "total utility")),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share
+from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share, stage_words
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
 
@@ -60,7 +60,7 @@ def _failed(summary: Summary) -> Iterator[str]:
     if summary.status == "infeasible":
         yield from _infeasible(summary)
     elif out_of_rounds and summary.commitment and not summary.commitment.found:
-        yield "One may still exist. Raise --max-rounds, or give loads a `value`."
+        yield "A feasible commitment may exist. Raise --max-rounds, or give loads a `value`."
     elif out_of_rounds:
         yield "Its last prices, in unbalanced.csv, bind no one. " + (
             "Try another --step-size, or --method adaptive, which also clears linear costs."
@@ -96,20 +96,16 @@ def _infeasible(summary: Summary) -> Iterator[str]:
         )
     else:
         yield (
-            "These amounts are the least that any dispatch leaves; with ramps, storage or a network"
-            " they may fall elsewhere too. Add supply or flexibility, or give loads a `value`."
+            "These amounts are the least that any dispatch leaves. With ramps, storage or a "
+            "network, they could also fall in other periods or at other buses. Add supply or "
+            "flexibility, or give loads a `value`."
         )
-        if summary.two_settlement:
-            yield (
-                "This is the day-ahead auction, on forecasts."
-                if summary.failed_auction and summary.failed_auction.stage
-                else "This is real time, where only quick units may start. "
-                "Reserves would leave more room for forecast errors."
-            )
+        if stage := stage_words(summary).infeasible:
+            yield stage
         elif summary.lookahead and summary.committed_periods:
             yield "Earlier windows did not see this coming; a longer --lookahead may cure it."
     if summary.commitment:
-        yield "Those amounts hold even if units could be partly on, so may be too small."
+        yield "These amounts assume that units can be partly on, so the true ones may be larger."
 
 
 def _cleared(summary: Summary) -> Iterator[str]:

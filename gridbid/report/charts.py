@@ -59,7 +59,7 @@ class Chart:
         self.steps(mean, "mean", COLOURS[0])
 
     def has_negative_layer(self) -> bool:
-        """One that is more than rounding."""
+        """Whether any layer is below zero by more than rounding."""
         layers = np.array([trace.values for trace in self.traces if trace.kind == "layer"])
         return bool(layers.min(initial=0) < -1e-6 * np.abs(layers).max(initial=0))
 

@@ -11,7 +11,7 @@ from gridbid.report.charts import COLOURS, Chart
 from gridbid.report.data import ResultTables
 from gridbid.report.market import MAX_LINES, averaged, by_time, unit
 from gridbid.report.parts import Part, Table, decimals_for, without_rounding
-from gridbid.report.wording import stage_names
+from gridbid.report.wording import stage_words
 from gridbid.results.commitment import RULES
 from gridbid.results.summary import Summary
 from gridbid.results.tables import plain
@@ -75,7 +75,7 @@ def pricing_rules(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         caption = (
             "Marginal prices take the commitment as fixed. Convex-hull prices also count starts "
             f"and fixed costs. Agents are paid the {summary.commitment.pricing} ones"
-            f"{stage_names(summary).rule_applies}."
+            f"{stage_words(summary).rule_applies}."
             + " Means over buses." * (len(first.labels) > 1)
             + averaged(summary, first)
         )
@@ -90,7 +90,7 @@ def _uplift(summary: Summary, agents: list[tuple[str, list[float]]]) -> Chart:
     chart = Chart("unit", columns=[name for name, _ in largest])
     for place, rule in enumerate(RULES):
         chart.add("bar", np.array([values[place] for _, values in largest]), rule, COLOURS[place])
-    caption = "What each rule would have to add, to make good a unit's loss."
+    caption = "The make-whole payment that each unit would need under each rule."
     if len(agents) > len(largest):
         caption += f" These are the {len(largest)} of {len(agents):,} that need most."
     return chart.titled(f"Uplift by unit{unit(summary, 'money')}", caption)

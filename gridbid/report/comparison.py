@@ -122,7 +122,7 @@ def _bars(
     titles = {
         "total_emissions": ("Emissions", "Over the run."),
         "emissions_price": ("Price of emissions", "Under a cap, that of an allowance."),
-        "uplift": (f"Uplift{money}", "What makes good the committed units' losses."),
+        "uplift": (f"Uplift{money}", "Make-whole payments to committed units."),
     }
     for key in [key for key in keys if key.startswith("reserve_price_")][:MAX_QUANTITIES]:
         titles[key] = f"Reserve price: {key.removeprefix('reserve_price_')}{price}", "Its mean."

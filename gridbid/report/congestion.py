@@ -9,7 +9,7 @@ from gridbid.report import html
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.market import unit
 from gridbid.report.parts import Part, Spec, Table, decimals_for, packed
-from gridbid.report.wording import stage_names
+from gridbid.report.wording import stage_words
 from gridbid.results.summary import Summary
 from protocol.arrays import Floats
 
@@ -44,7 +44,7 @@ def ranking(summary: Summary, flows: list[Panel], end_prices: list[Floats]) -> S
     period, branch = period[order], branch[order]
     note = (
         "The spread is the price at the bus that power flows to, less the price at the bus that it "
-        f"comes from. {stage_names(summary).rent} Click a row to find it on the map."
+        f"comes from. {stage_words(summary).rent} Click a row to find it on the map."
     )
     if len(period) > MOST_RANKED:
         most = max(MOST_RANKED // flow.shape[1], 1)

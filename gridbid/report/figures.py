@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gridbid.report.wording import counted, money, number, power, power_hours, share, stage_names
+from gridbid.report.wording import counted, money, number, power, power_hours, share, stage_words
 from gridbid.results.summary import CommitmentTotals, Estimate, Summary, TwoSettlementTotals
 
 Figures = Iterator[tuple[str, str]]
@@ -73,7 +73,7 @@ def figures(summary: Summary) -> Figures:
             mean, variance = summary.traded_price_mean, summary.traded_price_variance
             where = ", at the buses that trade"
         spread = f"{variance:,.0f}" if 1e3 <= variance < 1e15 else f"{variance:.4g}"
-        yield stage_names(summary).mean_price, f"{number(mean)}, variance {spread} over time{where}"
+        yield stage_words(summary).mean_price, f"{number(mean)}, variance {spread} over time{where}"
     if summary.congestion_rent is not None and summary.status == "cleared":
         yield "Congestion rent", money(summary.congestion_rent, summary)
         if branches := summary.most_congested:

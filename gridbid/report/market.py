@@ -8,7 +8,7 @@ import numpy as np
 from gridbid.report.charts import COLOURS, INK, Chart, bars
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.parts import Part
-from gridbid.report.wording import stage_names
+from gridbid.report.wording import stage_words
 from gridbid.results.summary import AnySummary, Summary
 from gridbid.results.tables import plain
 from protocol.arrays import Floats
@@ -73,7 +73,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         widths = np.linspace(1.6, 1 + len(buses) ** 0.8, len(buses))[::-1]
         for bus, row, colour, width in zip(buses, table.values, COLOURS, widths, strict=False):
             chart.steps(row, f"bus {bus}" if len(buses) > 1 else "", colour, width)
-    yield chart.titled(stage_names(summary).prices + unit(summary, "price"), caption, main=True)
+    yield chart.titled(stage_words(summary).prices + unit(summary, "price"), caption, main=True)
 
 
 def _variation(values: Floats) -> float:

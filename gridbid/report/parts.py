@@ -21,7 +21,7 @@ Spec = dict[str, Any]
 
 @dataclass(frozen=True)
 class Table:
-    """One that sorts and filters. Without a script, its first rows still show."""
+    """A table that sorts and filters. Without a script, its first rows still show."""
 
     title: str
     caption: str
@@ -64,7 +64,7 @@ def packed(values: Any, dtype: str = "<f4") -> str:
 
 
 def percentages(shares: Floats) -> str:
-    """Any share above 0 stays so."""
+    """Whole percentages, rounded up so that no share above 0 shows as 0."""
     return packed(np.ceil(100 * np.nan_to_num(shares) - 1e-6), "u1")
 
 

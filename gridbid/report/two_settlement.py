@@ -63,7 +63,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     means = [table.mean(table.values.mean(axis=0)) for table in (ahead, real)]
     for name, values, colour in zip(("day ahead", "real time"), means, COLOURS[1::-1], strict=True):
         chart.steps(values, name, colour)
-    caption = "Day-ahead energy is paid the one, and deviations from it the other."
+    caption = "Day-ahead awards settle at the day-ahead price, and deviations in real time."
     caption += " Means over buses." * (len(real.labels) > 1) + averaged(summary, real)
     usual, peak = np.quantile(np.concatenate(means), [0.95, 1]).tolist()
     if 0 < 4 * usual < peak:

@@ -16,20 +16,27 @@ LEAST_AMOUNT, LEAST_RATE = 1e-9, 1e-12
 _OF_A_DEMAND_CURVE = re.compile(r"\.(elasticity|reference_price|demand_curve)(\.|$)")
 
 
-class StageNames(NamedTuple):
+class StageWords(NamedTuple):
     """The words that depend on which stages a run has."""
 
     prices: str = "Prices"
     mean_price: str = "Mean price"
     rent: str = "The rent is that of this period."
-    rule_applies: str = ""
+    rule_applies: str = ""  # Where the pricing rule sets prices.
+    infeasible: str = ""  # Which auction had no feasible dispatch.
 
 
-def stage_names(summary: Summary) -> StageNames:
-    if summary.two_settlement:
-        rent = "The rent is that of this period, in both settlements."
-        return StageNames("Real-time prices", "Real-time price", rent, " a day ahead")
-    return StageNames()
+def stage_words(summary: Summary) -> StageWords:
+    if not summary.two_settlement:
+        return StageWords()
+    failed = (
+        "This is the day-ahead auction, on forecasts."
+        if summary.failed_auction and summary.failed_auction.stage
+        else "This is real time, where only quick units may start. "
+        "Reserves would leave more room for forecast errors."
+    )
+    rent = "The rent is that of this period, in both settlements."
+    return StageWords("Real-time prices", "Real-time price", rent, " a day ahead", failed)
 
 
 def number(value: float) -> str:
@@ -181,7 +188,7 @@ def comparison_notes(rows: list[Row]) -> list[str]:
     curves = [key for key in rows[0] if _OF_A_DEMAND_CURVE.search(key)]
     if any(row[key] != rows[0][key] for key in curves for row in rows):
         notes.append(
-            "Another demand curve puts another worth on the same energy. So welfare, and that "
+            "A different demand curve values the same energy differently. So welfare, and that "
             "load's own surplus, do not compare across these runs. Prices and other agents do."
         )
     if any("mode" in row and MODES[row["mode"]].stationary for row in rows):

@@ -24,7 +24,7 @@ from protocol.versions import RESULT
 if TYPE_CHECKING:
     from gridbid.results.summary import AnySummary
 
-_MAX_GAP = 100  # Past it, a name such as results-2024 is no number of ours.
+_MAX_GAP = 100  # After such a gap in the numbers, a folder like results-2024 is the user's.
 RESULTS = Path("results")
 SUMMARY, REPORT = "summary.json", "report.html"
 COMMON_TABLES = ("prices", "dispatch", "states", "settlement", "convergence", "unbalanced")
@@ -131,7 +131,7 @@ class ResultFolder:
             return False
 
     def inventory(self) -> Inventory:
-        """Where the folder has none, one of what an earlier release must have written."""
+        """The list of gridbid's files here. For an early release's folder, it is inferred."""
         inventory = Inventory(self.path, "results")
         if not inventory.exists:
             if self._has_summary() or self.has_journal():

@@ -53,7 +53,7 @@ class Private(Valuation):
                 readings += zip(owners, entry.reading_names, values, strict=True)
         readings.sort(key=itemgetter(0))
         shed, emissions = optional.get("shed"), optional.get("emissions")
-        return cls(utility, regret, shed, outages, emissions, fixed, readings, sorted(outturns))
+        return cls(utility, regret, shed, outages, emissions, fixed, readings, outturns)
 
     def write(self, tables: Tables, prefix: str, places: Places, agents: Sequence[str]) -> None:
         """Add to states.csv and forecasts.csv."""
@@ -100,4 +100,6 @@ class Ledgers:
         ]
         for entry, rows in entries:
             self._silent_on_shed.update(rows if binds and entry.shed is None else ())
-        return Private.of(entries, len(self._agents), binds)
+        private = Private.of(entries, len(self._agents), binds)
+        private.outturns.sort()  # So that their order does not depend on how agents were packed.
+        return private

@@ -12,7 +12,7 @@ from protocol.journal import Journal
 
 
 def committed_any(folder: ResultFolder) -> bool:
-    """True also if the journal cannot be read, as on a full disk."""
+    """Whether the run committed a period. If the journal cannot be read, assume that it did."""
     if not signatures.has_schema(folder.iso_journal):
         return False
     try:

@@ -57,12 +57,12 @@ def is_study(summary: Path) -> bool:
 
 
 def has_schema(journal: Path) -> bool:
-    """Until the first checkpoint, it is only in the write-ahead log."""
+    """Until the first checkpoint, the schema is only in the write-ahead log."""
     return any(_SCHEMA in head(Path(f"{journal}{end}"), 4 * _PAGE_BYTES) for end in ("", "-wal"))
 
 
 def is_journal(path: Path) -> bool:
-    """Also one that was cut short before it had a table."""
+    """Whether gridbid wrote this journal, even if it was killed before it made a table."""
     if not is_regular(path) or not _SQLITE.startswith(head(path, len(_SQLITE))):
         return False
     log = Path(f"{path}-wal")
@@ -71,7 +71,7 @@ def is_journal(path: Path) -> bool:
 
 
 def journal_files(folder: Path) -> list[Path]:
-    """Each journal comes after SQLite's files beside it, which only it vouches for."""
+    """SQLite's side files come first, since only their journal proves them to be gridbid's."""
     found: list[Path] = []
     for path in sorted(folder.glob("*.sqlite")):
         if _JOURNAL.fullmatch(path.name) and is_journal(path):

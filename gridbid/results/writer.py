@@ -51,8 +51,9 @@ def write_results(
     far_terminals: Collection[str] = (),
     flows: "Flows | None" = None,
 ) -> Summary | None:
-    """None if the ISO never began. With no ledgers, the results hold only what the ISO knows.
+    """Write the tables, and return the summary, or None if the ISO never began.
 
+    With no ledgers, the results hold only what the ISO knows.
     `far_terminals` are the names in the roster that belong to the converter before them, beyond
     those that the ledgers list. `flows` may have been made ahead, of the run's own network.
     """

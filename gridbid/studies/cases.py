@@ -24,7 +24,7 @@ from gridbid.scenario.field_values import removes, share, with_values
 from iso_server.modes import MODES, to_compare
 from protocol.errors import InputError
 
-MAX_TRIALS = 10_000
+MAX_CASES = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
 _CAUTIONS = {
     "limit": ("reverse_limit", "a line's reverse_limit stays as it is, unless you sweep it too."),
@@ -101,7 +101,7 @@ def sweep(
 ) -> list[Case]:
     """Every combination. A key names a table and one of its fields, as `market.periods`.
 
-    The last two are for the run that a cap in percent needs first.
+    `watcher` and `options` serve the uncapped run, which a cap given in percent needs first.
     """
     for key, listed in values.items():
         if not isinstance(listed, list):
@@ -109,8 +109,8 @@ def sweep(
             raise InputError(f"the values of {key!r} must be a list, such as {such!r}")
         if key.startswith("market.") and key.removeprefix("market.") in flags:
             raise InputError(f"{key} is both swept and set by an option; keep one of the two")
-    if not 0 < (count := prod(map(len, values.values()))) <= MAX_TRIALS:
-        raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_TRIALS:,}")
+    if not 0 < (count := prod(map(len, values.values()))) <= MAX_CASES:
+        raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_CASES:,}")
     places = _located(draft, values, flags)
     watcher = watcher or Quiet()
     for caution in _cautions(draft.document, places):

@@ -27,7 +27,7 @@ from protocol.journal import JournalError
 
 Parts = list[tuple[Summary, Path]]  # A case's results: one for each share of its paths.
 BAD_INPUT = "bad_input"
-MOST_FORETOLD = 3  # Runs with bad input that are named before the others begin.
+MOST_ANNOUNCED = 3  # Runs with bad input that are named before the others begin.
 _OF_PATHS = ("welfare", "price_mean", "price_variance")
 FIGURES = (
     "status",
@@ -225,7 +225,7 @@ def run_cases(
 
 
 def _labelled(cases: Sequence[Case], notes: Sequence[list[str]]) -> Iterator[str]:
-    """A note that not every run has says whose it is."""
+    """A note that only some runs have is prefixed with the name of its run."""
     common = set.intersection(*map(set, notes))
     for case, own in zip(cases, notes, strict=True):
         label = wording.run_name(case.labels)
@@ -316,7 +316,7 @@ def record(
     ):
         # The claim has moved any earlier study's runs away.
         each = replace(options, overwrite=False, resume=resume)
-        for case in [t for t in cases if isinstance(t.scenario, InputError)][:MOST_FORETOLD]:
+        for case in [t for t in cases if isinstance(t.scenario, InputError)][:MOST_ANNOUNCED]:
             watcher.note(f"{wording.run_name(case.labels)} will not run: {case.scenario}")
         try:
             folder.write_summary(summary)

@@ -16,10 +16,10 @@ AuctionRecord = Outcome | LedgerEntry
 
 class Stage:
     name: str | None = None  # As the summary gives it for a failed auction.
-    prefix = ""  # Of its copies of the tables by slot, such as prices.csv.
+    prefix = ""  # Goes before the names of its tables, as in day_ahead_prices.csv.
     delivers = True  # Its dispatch really happens.
-    awards: Awards | None = None  # Of its latest auction.
-    # The market's auction whose trades this stage's deviate from.
+    awards: Awards | None = None  # Those of its latest auction.
+    # The earlier auction that this stage settles deviations from, if there is one.
     sold_in: ClearedAuction | None = None
 
     def __init__(self, accounts: Accounts, stages: Mapping[type["Stage"], "Stage"]) -> None:
@@ -31,6 +31,7 @@ class Stage:
         return [*by_slot]
 
     def takes(self, record: AuctionRecord) -> bool:
+        """Whether this record is of one of its auctions. Journals do not name the stage."""
         return True
 
     def add(self, awards: Awards) -> None:
@@ -39,12 +40,12 @@ class Stage:
         self.settle(awards)
 
     def settle(self, awards: Awards) -> None:
-        """Its settlement rule."""
+        """Post the transfers that this stage's settlement rule makes of an auction's awards."""
         self.accounts.post(at_market_prices(awards))
         self.accounts.deliver(awards)
 
     def write(self, auction: ClearedAuction) -> None:
-        """Add to its own tables. An agent on its own writes none of those."""
+        """Add to tables that only this stage has. One agent's own results skip this step."""
 
     def finish(self, run: Run, summary: Summary) -> None:
         """Close its own tables, and add to the summary."""
