@@ -141,6 +141,7 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
     flat = [each for name in own for each in fields.get(name, {name: own[name]}).values()]
     signature = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
     vars(call)["__signature__"] = signature
+    call.__annotations__ = {each.name: each.annotation for each in flat}
     return call
 
 

@@ -19,7 +19,8 @@ from support.random_markets import random_market
 
 from agent_client.bidding.bidder import CompiledBidder
 from gridbid.central import planner
-from gridbid.results import wording
+from gridbid.report.advice import advice
+from gridbid.results.summary import Summary
 from protocol import bidding
 from protocol.errors import InputError
 
@@ -114,9 +115,9 @@ def test_an_early_stop_is_not_called_cleared_and_shows_in_the_certificate():
 
 def test_a_large_regret_is_said_aloud():
     found = run(write(pair()))
-    assert not wording.advice(found)
+    assert not list(advice(Summary(**found)))
     found["certificate"]["regret"] = 0.01 * found["turnover"]
-    assert wording.advice(found)[0].startswith("WARNING")
+    assert next(advice(Summary(**found))).startswith("WARNING")
 
 
 def test_regret_is_what_the_agent_could_still_earn():

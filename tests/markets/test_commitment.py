@@ -220,7 +220,7 @@ def test_a_shortfall_is_found_in_energy_in_reserve_and_under_the_cap():
 def test_too_few_rounds_are_never_called_infeasible_and_a_wide_gap_is_warned_of():
     found = run(CASES / "committed.toml", "--max-rounds", 10, "--gap", 0, "--processes", 1, code=3)
     assert (found["status"], found["welfare"]) == ("not_cleared", None)
-    assert "One may still exist" in " ".join(found["notes"])
+    assert "A feasible commitment may exist" in " ".join(found["notes"])
     found = run(CASES / "committed.toml", "--max-rounds", 90, "--gap", 0, "--resume")
     assert (
         found["welfare"] <= EXPECTED["committed"]["welfare"] + 0.01 < found["commitment"]["bound"]

@@ -14,6 +14,7 @@ from support import EXAMPLES, campaign_size, in_process
 from gridbid.central import planner
 from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
+from gridbid.results.summary import Summary
 from iso_server.modes import MODES
 from protocol.errors import InputError
 
@@ -182,7 +183,7 @@ def clears_or_is_refused(mode, *features):
         found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
         assert planner.check(built, found)["agrees"]
-        ResultFolder(out).write_summary(found | {"notes": []})
+        ResultFolder(out).write_summary(Summary(**found | {"notes": []}))
         write_report(out)
         return True
     assert any(word in refusal for word in words), refusal

@@ -14,7 +14,8 @@ from gridbid import importers
 from gridbid.central import planner
 from gridbid.report.commitment import who_is_on
 from gridbid.report.data import ResultTables
-from gridbid.results.figures import figures
+from gridbid.report.figures import figures
+from gridbid.results.summary import Summary
 from gridbid.scenario.building import build
 from protocol.errors import InputError, ShortSightError
 from protocol.market import Market
@@ -62,8 +63,8 @@ def test_a_trip_overrides_the_minimum_time_and_the_shutdown_limit(mode):
         ("3", "forced"),
     ]
     assert found["commitment"]["outage_hours"] == {"planned": 0, "forced": 2, "derated": 0}
-    assert ("Outage hours", "2 forced") in figures(found)
-    _, listed = who_is_on(ResultTables(Path("out")), found)
+    assert ("Outage hours", "2 forced") in figures(Summary(**found))
+    _, listed = who_is_on(ResultTables(Path("out")), Summary(**found))
     assert list(zip(*listed.columns.values(), strict=True)) == [("coal", "forced", 2, 3)]
 
 

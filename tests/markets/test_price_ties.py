@@ -7,7 +7,9 @@ import pytest
 from support import FAULTS, column, in_process, rows, seeds
 from support.tied_markets import GRIDS, RING, price_ranges, tied_market
 
-from gridbid.results import figures, wording
+from gridbid.report import figures
+from gridbid.report.advice import advice
+from gridbid.results.summary import Summary
 
 
 def fault(name):
@@ -18,7 +20,7 @@ def results(market, **settings):
     """The summary, and the advice that goes with it."""
     summary = in_process.results(in_process.scenario(market, **settings))
     assert summary["status"] == "cleared"
-    return summary, " ".join(wording.advice(summary))
+    return summary, " ".join(advice(Summary(**summary)))
 
 
 def plant(name, most, cost, **more):
@@ -85,7 +87,7 @@ def test_assets_that_were_not_built_blur_no_price(size):
     assert "price_not_unique" not in summary
     assert summary["buses_without_trade"] == ["h2"]
     assert "traded at the bus 'h2'" in advice
-    assert dict(figures.figures(summary))["Mean price"].startswith("50, variance 900 ")
+    assert dict(figures.figures(Summary(**summary)))["Mean price"].startswith("50, variance 900 ")
 
 
 def test_a_probe_names_the_agents_that_it_leaves_out():

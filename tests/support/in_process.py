@@ -29,7 +29,8 @@ def auctions(built):
 def results(built, out="out"):
     """Runs it to its tables, and returns its summary."""
     options = runner.Options(processes=0, report=False, overwrite=True)
-    return runner.run(built, ResultFolder(Path(out)), options, options.fork_server(), Quiet())
+    found = runner.run(built, ResultFolder(Path(out)), options, options.fork_server(), Quiet())
+    return found.as_dict()
 
 
 def welfare(entry):

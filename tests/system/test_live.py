@@ -17,6 +17,7 @@ from support.parties import Apart
 from gridbid import live
 from gridbid.live import LivePage
 from gridbid.results.folder import ResultFolder
+from gridbid.results.summary import Summary
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.launcher import Quiet
@@ -61,7 +62,7 @@ def last_status(source, **options):
     with ForkServer() as fork_server:
         own = runner.Options(1, report=False, on_status=seen.append, **options)
         found = runner.run(built, ResultFolder(Path("out")), own, fork_server, Quiet())
-    return found, seen[-1]
+    return found.as_dict(), seen[-1]
 
 
 def test_a_resumed_run_shows_what_was_settled_before():
@@ -82,7 +83,7 @@ def test_a_proof_of_infeasibility_is_not_shown_as_a_balance():
 
 def test_an_agents_own_error_is_not_shown():
     with pytest.raises(ValueError, match="secret"), LivePage("", "title") as page:  # noqa: PT012
-        page.finish({"status": "not_cleared", "reason": "its secret"})
+        page.finish(Summary(status="not_cleared", reason="its secret"))
         raise ValueError("its secret")
     assert b"secret" not in page.answer("localhost", f"{urlsplit(page.url).path}status")[1]
 
@@ -99,8 +100,8 @@ def test_an_agents_own_error_is_not_shown():
 def test_the_central_checks_verdict_is_shown_without_any_welfare(central, verdict, failed):
     summary = {"status": "cleared", "rounds": 3, "agents": 2, "welfare": 314.1}
     with LivePage("", "title") as page:
-        page.begin_check(summary)
-        page.finish(summary | {"central": central})
+        page.begin_check(Summary(**summary))
+        page.finish(Summary(**summary, central=central))
     news = json.loads(page.answer("localhost", f"{urlsplit(page.url).path}status")[1])
     cleared = "The market of 2 agents cleared in 3 rounds."
     assert news["checking"] == f"{cleared} It is now being checked against a central solve."

@@ -214,7 +214,7 @@ def test_where_there_is_no_fork():
         found = runner.run(
             built, ResultFolder(Path("out")), runner.Options(report=False), fork_server, Quiet()
         )
-    assert found["welfare"] == pytest.approx(-182.5, rel=1e-5)
+    assert found.welfare == pytest.approx(-182.5, rel=1e-5)
     assert len(rows("dispatch")) == 6
 
 

@@ -10,7 +10,7 @@ from support import cli, pair, rows, summary, write
 import gridbid
 from gridbid.paper.claims import _balance, _rounds
 from gridbid.paper.measuring import Measured
-from gridbid.results import wording
+from gridbid.report import advice
 from gridbid.scenario import building
 
 PUMP = """
@@ -78,7 +78,7 @@ def test_every_warning_is_logged_once_and_noted(monkeypatch, caplog):
         return built
 
     monkeypatch.setattr(building, "build", build)
-    monkeypatch.setattr(wording, "advice", lambda _: ["new advice"])
+    monkeypatch.setattr(advice, "advice", lambda _: ["new advice"])
     notes = gridbid.run(write(pair()), out="out", resume=True).summary["notes"]
     resumed = "out holds no run to resume, so this one starts from the beginning."
     assert sorted(notes) == sorted(warned(caplog))

@@ -9,7 +9,7 @@ from support import EXAMPLES, cli, column, pair, rows, summary, until, write
 
 import gridbid
 from gridbid.cli.terminal import show_table
-from gridbid.results import gains, wording
+from gridbid.report import gains, wording
 from gridbid.scenario.document import Draft
 from gridbid.studies import cases
 

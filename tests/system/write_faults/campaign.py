@@ -55,7 +55,7 @@ def launch(fork_server, **options):
         try:
             options = runner.Options(processes=1, **options)
             summary = runner.run(BUILT, ResultFolder(OUT), options, fork_server, Silent)
-            os._exit(0 if summary["status"] == "cleared" else 4)
+            os._exit(0 if summary.status == "cleared" else 4)
         except (InputError, OSError) as error:
             print(error, file=sys.stderr, flush=True)
             os._exit(2)
