@@ -6,57 +6,36 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gridbid.cli import flags
+from gridbid.cli.flags import option
 from gridbid.cli.terminal import EXIT_CODES, Display, conclude, live_page, say, show_log
+from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
 from protocol.errors import InputError
 
 IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
 AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
-OwnOut = Annotated[
-    Path | None, Option(metavar="DIR", help="Where results go.  [default: results, in its folder]")
-]
+OWN_OUT = option("DIR", "Where results go.", "results, in its folder")
 
 
 def split(
     source: flags.Input,
+    settings: flags.Settings,
     out: Annotated[Path, Option(metavar="DIR", help="Where the folders go.")],
-    iso_host: Annotated[
-        str, Option(metavar="HOST", help="The ISO's machine, as agents reach it.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, Option(min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1.")
-    ] = 7400,
-    mode: flags.Mode = None,
-    method: flags.Method = None,
-    tolerance: flags.Tolerance = None,
-    max_rounds: flags.MaxRounds = None,
-    lookahead: flags.Lookahead = None,
-    tail: flags.Tail = None,
-    paths: flags.Paths = None,
-    seed: flags.Seed = None,
-    leave_out: flags.LeaveOut = None,
-    commitment: flags.Commitment = None,
-    gap: flags.Gap = None,
-    pricing: flags.Pricing = None,
-    start: flags.Start = None,
-    days: flags.Days = None,
-    step_minutes: flags.StepMinutes = None,
-    forced_outages: flags.ForcedOutages = None,
-    day_ahead_hours: flags.DayAheadHours = None,
-    day_ahead_step_minutes: flags.DayAheadStepMinutes = None,
+    iso_host: str = Option(
+        "127.0.0.1", metavar="HOST", help="The ISO's machine, as agents reach it."
+    ),
+    port: int = Option(7400, min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1."),
+    mode: str | None = flags.MODE,
+    method: str | None = flags.METHOD,
+    tail: int | None = flags.TAIL,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write a folder for the ISO and one for each agent, and a Compose file that runs them."""
-    given, chosen = flags.settings(locals()), flags.selection(locals())
-    from gridbid import importers
     from gridbid.deploy import split as splitting
     from gridbid.scenario import building
 
-    built = building.build(
-        importers.read(source, leave_out or (), commitment=bool(commitment), **chosen),
-        given,
-        allow_empty=True,
-    )
+    given = settings.given(source, mode=mode, method=method, tail=tail)
+    built = building.build(source.read(), given, allow_empty=True)
     folders, warnings = splitting.split(built, out, iso_host, port, overwrite=overwrite)
     for note in built.notes:
         say(note)
@@ -68,23 +47,22 @@ def split(
 
 def iso(
     folder: IsoFolder,
-    out: OwnOut = None,
+    out: Path | None = OWN_OUT,
     grace: flags.Grace = 60.0,
     bind: Annotated[str | None, Option(metavar="ADDRESS", help="Listen here instead.")] = None,
-    max_rounds: flags.MaxRounds = None,
+    max_rounds: int | None = flags.MAX_ROUNDS,
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     live: flags.Live = False,
-    live_address: flags.LiveAddress = None,
+    live_address: str | None = flags.LIVE_ADDRESS,
 ) -> None:
     """Run the ISO, and wait for the agents to join."""
-    given = flags.settings(locals())
     from gridbid.deploy.operator import Operator
     from gridbid.results.writer import table_names
     from gridbid.runs.fork_server import allow_files
 
-    operator = Operator(folder, given, bind)
+    operator = Operator(folder, flags.given(max_rounds=max_rounds), bind)
     agents = operator.agents
     if allow_files(agents) < agents:
         raise InputError(
@@ -108,15 +86,13 @@ def iso(
         if page:
             page.finish(summary)
     if report:
-        from gridbid.report import write_report
-
         write_report(results.path)
     raise Exit(conclude(summary, results.path))
 
 
 def agent(
     folder: AgentFolder,
-    out: OwnOut = None,
+    out: Path | None = OWN_OUT,
     iso_host: Annotated[str | None, Option(metavar="HOST", help="Look for the ISO here.")] = None,
     wait: Annotated[
         float, Option(min=0.5, metavar="SECONDS", help="How long to wait for the ISO at first.")
@@ -128,15 +104,16 @@ def agent(
 ) -> None:
     """Run one agent. If it is restarted, it rejoins with its state from its own disk."""
     from gridbid.deploy.member import Member
-    from gridbid.results.wording import number
+    from gridbid.report.wording import number
 
     member = Member(folder, iso_host)
     show_log()
     say(f"{member.config.members[0].name}: looking for the ISO at {member.iso.host}.")
     summary, path = member.take_part(out, wait, overwrite=overwrite)
-    code = EXIT_CODES[summary["status"]]
-    figures = ", ".join(f"{key} {number(summary[key])}" for key in ("energy", "payment", "surplus"))
-    ending = "cleared" if not code else f"did NOT clear ({summary['status']})"
+    code = EXIT_CODES[summary.status]
+    totals = summary.as_dict()
+    figures = ", ".join(f"{key} {number(totals[key])}" for key in ("energy", "payment", "surplus"))
+    ending = "cleared" if not code else f"did NOT clear ({summary.status})"
     say(f"The market {ending}: {figures}. Results are in {path}", error=bool(code))
     raise Exit(code)
 
@@ -173,7 +150,7 @@ def merge(
     sources: Annotated[
         list[Path], Argument(metavar="DIR...", help="Folders that hold the parties' results.")
     ],
-    out: flags.Out = None,
+    out: Path | None = flags.OUT,
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
 ) -> None:
@@ -188,7 +165,5 @@ def merge(
             results.undo()
             raise
     if report:
-        from gridbid.report import write_report
-
         write_report(results.path)
     raise Exit(conclude(summary, results.path))

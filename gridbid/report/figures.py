@@ -1,0 +1,96 @@
+"""A summary's main figures, as names and texts, for the terminal and the report."""
+
+from collections.abc import Iterator
+
+from gridbid.report.wording import counted, money, number, power, power_hours, share, stage_words
+from gridbid.results.summary import CommitmentTotals, Estimate, Summary, TwoSettlementTotals
+
+Figures = Iterator[tuple[str, str]]
+
+
+def _commitment(summary: Summary, units: CommitmentTotals) -> Figures:
+    text = f"{counted(units.units, 'unit')}, proved gap {share(units.gap or 0.0)}"
+    if units.bound is not None:
+        text += f", welfare at most {money(units.bound, summary)}"
+    yield "Commitment", text + " in the worst window" * summary.design.rolling
+    if hours := units.outage_hours:
+        yield "Outage hours", ", ".join(f"{number(h)} {kind}" for kind, h in hours.items() if h)
+    for rule, found in units.rules.items():
+        text = f"mean {number(found.price_mean)}"
+        if found.uplift is not None and found.regret is not None:
+            uplift, lost = (money(round(x, 6), summary) for x in (found.uplift, found.regret))
+            text += f", uplift {uplift}, lost opportunity {lost}"
+        paid = "; these prices are paid" * (rule == units.pricing)
+        yield f"{rule.capitalize()} prices", text + paid
+
+
+def _spread(estimate: Estimate) -> str:
+    error = estimate.standard_error
+    return number(estimate.mean) + ("" if error is None else f" ± {error:.3g}")
+
+
+def _products(summary: Summary) -> Figures:
+    for reserve in summary.reserves:
+        short = f", short by {power_hours(reserve.shortage, summary)}" * bool(reserve.shortage)
+        yield f"Reserve {reserve.name}", f"mean price {number(reserve.mean_price)}{short}"
+    if (emissions := summary.emissions) and emissions.total is not None:
+        text = number(emissions.total)
+        if emissions.cap is not None:
+            text += f" under a cap of {number(emissions.cap)}"
+        if emissions.price is not None:
+            text += f", at a price of {number(emissions.price)}"
+        yield "Emissions", text
+
+
+def _two_settlement(summary: Summary, found: TwoSettlementTotals) -> Figures:
+    if found.day_ahead_price_mean is not None:
+        text = f"mean price {number(found.day_ahead_price_mean)}"
+        if found.day_ahead_welfare is not None:
+            text += f", welfare {money(found.day_ahead_welfare, summary)}"
+        yield "Day ahead", text
+    if found.starts is not None:
+        yield "Starts", f"{found.starts:,g}, of which {found.real_time_starts:,g} in real time"
+    for title, part, whole, of in (
+        ("Shed", found.shed, found.demand, "demand"),
+        ("Curtailed", found.curtailed, found.available, "renewable energy"),
+    ):
+        if whole:
+            yield title, f"{power_hours(round(part, 6), summary)}, {share(part / whole)} of {of}"
+
+
+def figures(summary: Summary) -> Figures:
+    yield "Mode", f"{summary.mode}, {summary.method}"
+    if summary.max_imbalance is not None:
+        yield "Largest imbalance", power(summary.max_imbalance, summary, 3)
+    if (units := summary.commitment) and units.rules:
+        yield from _commitment(summary, units)
+    if not units and (regret := summary.certificate.regret) is not None:
+        left = f"{regret:.3g} {summary.market.currency or ''}".strip()
+        yield "Regret", f"{left} more that agents could earn at these prices"
+    if summary.price_mean is not None:
+        mean, variance, where = summary.price_mean, summary.price_variance, ""
+        if summary.buses_without_trade:
+            mean, variance = summary.traded_price_mean, summary.traded_price_variance
+            where = ", at the buses that trade"
+        spread = f"{variance:,.0f}" if 1e3 <= variance < 1e15 else f"{variance:.4g}"
+        yield stage_words(summary).mean_price, f"{number(mean)}, variance {spread} over time{where}"
+    if summary.congestion_rent is not None and summary.status == "cleared":
+        yield "Congestion rent", money(summary.congestion_rent, summary)
+        if branches := summary.most_congested:
+            yield "Most congested", ", ".join(f"branch {name!r}" for name in branches)
+    if summary.two_settlement:
+        yield from _two_settlement(summary, summary.two_settlement)
+    yield from _products(summary)
+    if (paths := summary.paths) and paths.welfare and (paths.count > 1 or summary.design.replays):
+        yield f"Welfare on {counted(paths.count, 'path')}", _spread(paths.welfare)
+    if paths and paths.rms_imbalance and paths.storage_needed:
+        rms, energy = _spread(paths.rms_imbalance), _spread(paths.storage_needed)
+        yield "Free storage absorbs", f"{rms} power (RMS), {energy} energy"
+    if central := summary.central:
+        found = f"none: {central.status}"
+        if central.welfare is not None:
+            gap = "" if central.gap is None else f", gap {central.gap:.1e}"
+            found = f"{money(central.welfare, summary)}{gap}"
+        if central.bound is not None:
+            found += f", at most {money(central.bound, summary)}"
+        yield f"Central {central.meaning}", found

@@ -1,0 +1,199 @@
+"""A summary in words, for the terminal and the report."""
+
+import re
+from collections.abc import Sequence
+from itertools import dropwhile, takewhile
+from typing import Any, NamedTuple
+
+from gridbid.results.summary import AnySummary, Shortfall, Summary
+from iso_server.modes import MODES
+from protocol.errors import listing
+
+Row = dict[str, Any]  # Of comparison.csv, whose columns depend on what was swept.
+MAX_PLACES = 8
+# Where all prices are zero, nothing larger shows that these are rounding.
+LEAST_AMOUNT, LEAST_RATE = 1e-9, 1e-12
+_OF_A_DEMAND_CURVE = re.compile(r"\.(elasticity|reference_price|demand_curve)(\.|$)")
+
+
+class StageWords(NamedTuple):
+    """The words that depend on which stages a run has."""
+
+    prices: str = "Prices"
+    mean_price: str = "Mean price"
+    rent: str = "The rent is that of this period."
+    rule_applies: str = ""  # Where the pricing rule sets prices.
+    infeasible: str = ""  # Which auction had no feasible dispatch.
+
+
+def stage_words(summary: Summary) -> StageWords:
+    if not summary.two_settlement:
+        return StageWords()
+    failed = (
+        "This is the day-ahead auction, on forecasts."
+        if summary.failed_auction and summary.failed_auction.stage
+        else "This is real time, where only quick units may start. "
+        "Reserves would leave more room for forecast errors."
+    )
+    rent = "The rent is that of this period, in both settlements."
+    return StageWords("Real-time prices", "Real-time price", rent, " a day ahead", failed)
+
+
+def number(value: float) -> str:
+    return f"{value:,.2f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"
+
+
+class Fixed(float):
+    """A number that is shown with so many decimals."""
+
+    text: str
+
+    def __new__(cls, value: float, decimals: int) -> "Fixed":
+        self = super().__new__(cls, value)
+        self.text = f"{value:z,.{decimals}f}"
+        return self
+
+
+def cell(value: object) -> str:
+    if isinstance(value, Fixed):
+        return value.text
+    if type(value) is int:
+        return f"{value:,}"
+    return "" if value is None else number(value) if isinstance(value, float) else str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def share(value: float) -> str:
+    return f"{100 * round(value, 9):.3g}%"
+
+
+def money(value: float, summary: AnySummary) -> str:
+    return f"{number(value)} {summary.market.currency or ''}".strip()
+
+
+def power(value: float, summary: Summary, digits: int = 6) -> str:
+    return f"{value:.{digits}g} {summary.market.power_unit or ''}".strip()
+
+
+def power_hours(value: float, summary: Summary) -> str:
+    unit = summary.market.power_unit
+    return f"{value:.6g} {unit}h" if unit else f"{value:.6g} in power times hours"
+
+
+def _shortfall(entry: Shortfall, summary: Summary) -> str:
+    if entry.branch is not None:
+        return f"the branch {entry.branch!r} is {power(entry.short, summary)} past its limit"
+    if entry.period is None:
+        last = summary.market.periods - 1
+        return f"emissions over periods 0 to {last} are at least {entry.short:.6g} above the cap"
+    place = f"period {entry.period}"
+    place += f" (node {entry.node}, {entry.state})" * (entry.state is not None)
+    place += f" at bus {entry.bus}" * (entry.bus is not None)
+    way = "short" if entry.short > 0 else "in surplus"
+    way += f" of the reserve {entry.product!r}" * (entry.product is not None)
+    return f"{place} is {power(abs(entry.short), summary)} {way}"
+
+
+def outcome(summary: Summary) -> str:
+    """What happened, in one sentence."""
+    status, rounds = summary.status, counted(summary.rounds, "round")
+    if status == "cleared":
+        auctions, agents = summary.auctions or 1, counted(summary.agents, "agent")
+        over = f" over {counted(auctions, 'auction')}" if auctions > 1 else ""
+        lost = [entry.agent for entry in summary.lost_agents]
+        without = f" WITHOUT {listing(lost)}, lost on the way," if lost else ""
+        sentence = f"The market of {agents} cleared{without} in {rounds}{over}"
+        if summary.welfare is None:
+            return f"{sentence}."
+        return f"{sentence}, with {_welfare_name(summary)} of {money(summary.welfare, summary)}."
+    if status == "infeasible" and not summary.shortfalls:
+        return "The market cannot balance: the bids prove that no commitment of its units does."
+    if status == "infeasible":
+        places = [_shortfall(entry, summary) for entry in summary.shortfalls]
+        more = ", and more" if len(places) > MAX_PLACES else ""
+        return f"The market cannot balance at any price: {'; '.join(places[:MAX_PLACES])}{more}."
+    if status != "not_cleared":
+        return f"The run was interrupted: {summary.reason or 'the ISO stopped'}."
+    if summary.reason:
+        return f"The market did NOT clear: {summary.reason}."
+    if summary.commitment and not summary.commitment.found:
+        return f"The market did NOT clear: {rounds} found no commitment that balances it."
+    left = power(summary.max_imbalance or 0.0, summary, 3)
+    return f"The market did NOT clear: it stopped with an imbalance of {left}."
+
+
+def _welfare_name(summary: Summary) -> str:
+    if summary.design.stationary:
+        return "a relaxed welfare per period"
+    if summary.design.replays:
+        return "an expected welfare"
+    return "a mean welfare" if summary.paths and summary.paths.count > 1 else "a welfare"
+
+
+def _labels(rows: Sequence[Row]) -> list[str]:
+    """The keys that set a study's runs apart, or all of them if none does."""
+    labels = list(takewhile(lambda key: key != "status", rows[0]))
+    return [key for key in labels if len({str(row.get(key)) for row in rows}) > 1] or labels
+
+
+def run_names(rows: Sequence[Row]) -> list[str]:
+    labels = _labels(rows)
+    return [", ".join(f"{key} = {row.get(key)!s:.60}" for key in labels) for row in rows]
+
+
+def run_name(row: Row) -> str:
+    """A study's run, by all of its values."""
+    return run_names([row])[0]
+
+
+def shown_runs(rows: list[Row]) -> list[Row]:
+    """A comparison's rows for a reader: no empty column, no rounding noise, and reserves last."""
+    labels, figures = _labels(rows), list(dropwhile(lambda key: key != "status", rows[0]))
+    figures.sort(key=lambda key: key.startswith("reserve_price_"))
+    keys = labels + [key for key in figures if any(row[key] is not None for row in rows)]
+
+    def shown(row: Row, key: str) -> Any:
+        value, price = row[key], max(1e-5 * abs(row["price_mean"] or 0), LEAST_RATE)
+        if key in labels or not isinstance(value, float):
+            return value
+        noise = price**2 if key == "price_variance" else price if "price" in key else LEAST_AMOUNT
+        return 0.0 if abs(value) < noise else value
+
+    return [{key: shown(row, key) for key in keys} for row in rows]
+
+
+def comparison_notes(rows: list[Row]) -> list[str]:
+    notes = []
+    differs = any(row["path_welfare"] not in (None, row["welfare"]) for row in rows)
+    if differs and "market.seed" not in rows[0]:
+        notes.append(
+            "Compare path_welfare, where a run has one: it is the mean on simulated paths, whose "
+            "draws all runs share."
+        )
+    open_by = max((row.get("commitment_gap") or 0) * abs(row["welfare"] or 0) for row in rows)
+    if len(rows) > 1 and open_by > 1e-5 * max(abs(row["welfare"] or 0) for row in rows):
+        notes.append(
+            f"Units are committed only to within a gap, which is worth up to {number(open_by)} "
+            "here. A smaller change in welfare proves nothing. Prices, uplift and each agent's "
+            "surplus can move by far more than that. Lower --gap to see what stays."
+        )
+    if "market.pricing" in rows[0] and "day_ahead_price_mean" in rows[0]:
+        notes.append(
+            "The pricing rule sets day-ahead prices, for energy and reserves. The columns "
+            "price_mean and reserve_price are real time's, which it leaves as they are."
+        )
+    curves = [key for key in rows[0] if _OF_A_DEMAND_CURVE.search(key)]
+    if any(row[key] != rows[0][key] for key in curves for row in rows):
+        notes.append(
+            "A different demand curve values the same energy differently. So welfare, and that "
+            "load's own surplus, do not compare across these runs. Prices and other agents do."
+        )
+    if any("mode" in row and MODES[row["mode"]].stationary for row in rows):
+        notes.append(
+            "free-storage ignores how the market starts and ends, so it bounds the other modes "
+            "only over many periods. Its welfare here is its long-run rate times the periods."
+        )
+    return notes
