@@ -1,16 +1,71 @@
-"""Faults that users are told about in a sentence, with the exit code that each earns."""
+"""The errors that users see. Each has a message, an exit code, and fields that say where it is."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+Keys = tuple[str | int, ...]  # The way to a value in a scenario, through its tables and lists.
 
 
 class GridbidError(Exception):
-    """The base of every error that gridbid raises on purpose."""
+    """The base of every error that gridbid raises on purpose.
+
+    `str(error)` is the message, and `exit_code` is what the command would exit with.
+
+    >>> error = GridbidError("the run stopped", period=3)
+    >>> str(error), error.period, error.file, error.exit_code
+    ('the run stopped', 3, None, 1)
+    """
 
     exit_code = 1
+    file: str | None = None  # The file to correct.
+    line: int | None = None  # In that file, counted from 1.
+    # Lists count from 0. An agent's own process does not know its number, and gives its name.
+    path: Keys = ()
+    period: int | None = None  # Counted from 0.
+
+    def __init__(self, *args: object, **fields: Any) -> None:
+        super().__init__(*args)
+        vars(self).update(fields)
 
 
 class InputError(GridbidError):
-    """A file, a setting or an agent's model is wrong. The message names the cause."""
+    """A file, a setting or an agent's model is wrong.
+
+    `file`, `line`, `path` and `period` say where, as far as that is known. If several things are
+    wrong, `problems` has an error for each, and the fields are those of the first.
+
+    >>> import gridbid
+    >>> try:
+    ...     gridbid.run(gridbid.Scenario(2).add("town", "load", demand=[5, -1]))
+    ... except gridbid.InputError as error:
+    ...     print(error.path, error.period)
+    ('agents', 0, 'demand') 1
+    """
 
     exit_code = 2
+    device: int | None = None  # Within a batch of a fleet, counted from 0.
+    value: float | None = None  # The number that is refused.
+    related: tuple[str, ...] = ()  # Other fields of the same agent, which the rule compares.
+    _several: tuple["InputError", ...] = ()
+
+    @property
+    def problems(self) -> tuple["InputError", ...]:
+        return self._several or (self,)
+
+    @staticmethod
+    def joined(errors: Iterable["InputError"]) -> "InputError":
+        """One error with a line for each problem."""
+        first, *more = every = tuple(problem for error in errors for problem in error.problems)
+        text = "\n".join(map(str, every))
+        return InputError(text, **vars(first), _several=every) if more else first
+
+    def reworded(self, message: str, **fields: Any) -> Self:
+        return type(self)(message, **vars(self) | fields)
+
+
+class FieldError(InputError, ValueError):
+    """For a validator, since pydantic collects only ValueError. Its path begins at the field."""
 
 
 UNFORESEEN = "; no window can foresee an actual, so check those against its forecasts too"
@@ -32,6 +87,50 @@ class ParticipantLostError(GridbidError):
     """The ISO or an agent stopped answering."""
 
     exit_code = 4
+
+
+@dataclass(frozen=True)
+class Place:
+    """A part of the input: the words that begin a message about it, and that error's fields."""
+
+    label: str = ""
+    file: str | None = None
+    line: int | None = None
+    path: Keys = ()
+    device: int | None = None
+
+    def __str__(self) -> str:
+        return self.label
+
+    def inside(self, label: str, *keys: str | int, joint: str = ": ") -> "Place":
+        """A table or a field within this one. Its key is its label, unless `keys` are given."""
+        text = joint.join(filter(None, [self.label, label]))
+        return replace(self, label=text, path=self.path + (keys or (label,)))
+
+    def batch(self, index: int) -> "Place":
+        return self.inside(f"devices {index + 1}", "devices", index)
+
+    def of_device(self, index: int) -> "Place":
+        return replace(self, label=f"{self}, device {index + 1}", device=index)
+
+    def error(self, cause: str | Exception, **fields: Any) -> InputError:
+        """An error here. If `cause` is an InputError, its own fields are the more exact, and win."""
+        own = {k: v for k, v in vars(self).items() if k != "label" and v is not None} | fields
+        found = []
+        for inner in (cause if isinstance(cause, InputError) else InputError(cause)).problems:
+            text = ": ".join(filter(None, [self.label, str(inner)]))
+            found.append(type(inner)(text, **own | vars(inner) | {"path": self.path + inner.path}))
+        return InputError.joined(found)
+
+
+def in_file(file: object, line: int | None = None) -> Place:
+    if line is None:
+        return Place(str(file), str(file))
+    return Place(f"{file}: line {line}", str(file), int(line))
+
+
+def of_agent(name: str) -> Place:
+    return Place(f"agent {name!r}", path=("agents", name))
 
 
 def listing(names: list[str], most: int = 6) -> str:

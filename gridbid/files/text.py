@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 MEBIBYTE = 2**20
 _MARKS = {
@@ -77,11 +77,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be a scenario") from None
+        raise in_file(path).error("is nested too deeply to be a scenario") from None
     except ValueError as error:
         hint = ""
         if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
             hint = '; it holds curly quotes, where TOML needs straight ones (")'
         elif "\u00a0" in text:
             hint = "; it holds no-break spaces, where TOML needs plain ones"
-        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
+        raise in_file(path).error(f"is not valid TOML: {error}{hint}") from None

@@ -9,7 +9,7 @@ from gridbid.files.text import read_toml, unicode_encoding
 from gridbid.importers.omissions import Omissions
 from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 SELECTION = ("start", "days", "step_minutes", "forced_outages")
 
@@ -45,15 +45,14 @@ def read(
         if rts_gmlc.is_case(path):
             return replace(rts_gmlc.read(path, leave_out, **given), source=str(source))
     if "forced_outages" in given and path.exists():
-        raise InputError(
-            f"{source}: --forced-outages reads the rates of a folder in RTS-GMLC's layout, which "
-            "this is not; in a scenario, give forced_outage_rate and repair_hours in "
-            "[agents.commitment] instead"
+        raise in_file(source).error(
+            "--forced-outages reads the rates of a folder in RTS-GMLC's layout, which this is not; "
+            "in a scenario, give forced_outage_rate and repair_hours in [agents.commitment] instead"
         )
     if given and path.exists():
-        raise InputError(
-            f"{source}: --{next(iter(given)).replace('_', '-')} chooses from a folder in "
-            "RTS-GMLC's layout, which this is not; drop it"
+        raise in_file(source).error(
+            f"--{next(iter(given)).replace('_', '-')} chooses from a folder in RTS-GMLC's layout, "
+            "which this is not; drop it"
         )
     if path.is_dir() or suffix == ".nc":
         from gridbid.importers.pypsa import reader as pypsa_network
@@ -61,9 +60,9 @@ def read(
         return pypsa_network.read(path, leave_out)
     if suffix == ".m":
         if commitment:
-            raise InputError(
-                f"{path}: --commitment cannot read a MATPOWER case, which has no minimum times or "
-                "initial states; convert it, and add [agents.commitment] tables"
+            raise in_file(path).error(
+                "--commitment cannot read a MATPOWER case, which has no minimum times or initial "
+                "states; convert it, and add [agents.commitment] tables"
             )
         from gridbid.importers.matpower import reader as matpower
 
@@ -80,7 +79,7 @@ def read(
                 "If names look wrong, save it as UTF-8."
             )
         return draft
-    raise InputError(
-        f"{path}: give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), "
-        "a PyPSA network (a CSV folder or .nc), or a folder in RTS-GMLC's layout"
+    raise in_file(path).error(
+        "give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA network (a "
+        "CSV folder or .nc), or a folder in RTS-GMLC's layout"
     )

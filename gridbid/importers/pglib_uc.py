@@ -11,7 +11,7 @@ from gridbid.files.text import read_text
 from gridbid.files.validation import refuse, validated
 from gridbid.scenario.document import Draft
 from gridbid.series.tables.headers import near_match
-from protocol.errors import InputError, listing
+from protocol.errors import in_file, listing
 
 RESERVE = "spinning"
 LEFT_OUT = (
@@ -196,7 +196,7 @@ def _with_commitment(day: _FullDay, source: str, notes: list[str]) -> Draft:
     try:
         document = _scenario(day, [_unit(name, unit) for name, unit in units.items()])
     except ValueError as error:
-        raise InputError(f"{source}: thermal_generators.{error}") from None
+        raise in_file(source).error(f"thermal_generators.{error}") from None
     document["reserves"] = [{"name": RESERVE, "requirement": day.reserves}]
     tighter = [
         name
@@ -215,9 +215,9 @@ def read(path: Path, *, commitment: bool = False) -> Draft:
     try:
         document = json.loads(read_text(path, 128))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid JSON: {error}") from None
+        raise in_file(path).error(f"is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "thermal_generators" not in document:
-        raise InputError(f"{path}: has no thermal_generators, so it is not a pglib-uc day")
+        raise in_file(path).error("has no thermal_generators, so it is not a pglib-uc day")
     day = validated(_FullDay if commitment else _Day, document, str(path))
     notes = _unread_keys(document, str(path))
     if isinstance(day, _FullDay):

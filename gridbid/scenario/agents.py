@@ -18,7 +18,7 @@ from gridbid.files.python_values import TimedValues
 from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import MAX_LINES, refuse, suggest, validated
 from iso_server.config import MAX_AGENTS
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 from protocol.market import Market
 from protocol.products import Product
 
@@ -51,11 +51,11 @@ def blaming_forecasts() -> Iterator[None]:
 
 def _check_count(tables: object, source: str) -> list[Table]:
     if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
-        raise InputError(f"{source}: has no agents; add an [[agents]] table for each")
+        raise in_file(source).error("has no agents; add an [[agents]] table for each")
     if len(tables) > MAX_AGENTS:
-        raise InputError(
-            f"{source}: has {len(tables):,} agents, above the limit of {MAX_AGENTS:,}; "
-            "gather small devices into fleets"
+        raise in_file(source).error(
+            f"has {len(tables):,} agents, above the limit of {MAX_AGENTS:,}; gather small devices "
+            "into fleets"
         )
     return tables
 
@@ -128,9 +128,9 @@ class AgentReader:
                 if isinstance(batch, dict):
                     inner, own = f"{where}: devices {index + 1}", (*keys, "devices", index)
                     if batch.get("kind") == "converter":
-                        raise InputError(
-                            f"{inner}: kind: a fleet is at one bus, so it cannot hold a converter; "
-                            "make that an agent of its own"
+                        raise inner.inside("kind").error(
+                            "a fleet is at one bus, so it cannot hold a converter; make that an "
+                            "agent of its own"
                         )
                     fields = {key: value for key, value in batch.items() if key != "table"}
                     batch = batch | self.resolve(fields, inner, own)
@@ -144,7 +144,7 @@ class AgentReader:
             bus = str(key) if type(key) is int else key
             inner, own = f"{where}: outputs.{bus}", (*keys, key)
             if bus in resolved:
-                raise InputError(f"{inner}: is given twice; keep one")
+                raise inner.error("is given twice; keep one")
             if isinstance(value, TimedValues):
                 value = self.by_period(value, inner)
             elif isinstance(value, dict) and "file" in value:
@@ -162,7 +162,7 @@ class AgentReader:
     def resolve(self, table: Table, where: str, keys: Keys, depth: int = 0) -> Table:
         """The table with each `{ file = ... }` and each pandas Series replaced by its values."""
         if depth > DEEPEST:
-            raise InputError(f"{where}: is nested too deeply")
+            raise where.error("is nested too deeply")
         resolved = dict(table)
         for key, value in table.items():
             inner, own = f"{where}{'.' if depth else ': '}{key}", (*keys, key)
@@ -229,4 +229,4 @@ class AgentReader:
             return read_custom(table, context, self._folder, where)
         problem = "is missing" if kind is None else f"{kind!r} is not a kind"
         known = [*KINDS, "fleet", "FILE.py:CLASS"]
-        raise InputError(f"{where}: kind: {problem}; {suggest(kind, known)}")
+        raise where.inside("kind").error(f"{problem}; {suggest(kind, known)}")

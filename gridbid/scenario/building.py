@@ -14,7 +14,7 @@ from gridbid.scenario.products import read_products
 from iso_server.config import Settings
 from iso_server.modes import with_default_mode
 from iso_server.network.topology import Network
-from protocol.errors import InputError
+from protocol.errors import in_file
 from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO
 
@@ -36,7 +36,7 @@ def public_part(
 ) -> tuple[Market, Settings, Uncertainty | None]:
     table, where = document.get("market"), f"{source}: [market]"
     if not isinstance(table, dict):
-        raise InputError(f"{source}: has no [market] table; add one, with periods = N")
+        raise in_file(source).error("has no [market] table; add one, with periods = N")
     clock = [key for key in Market.model_fields if key != "uncertainty"]
     known = [*clock, *Settings.model_fields]
     if unknown := [key for key in table if key not in known]:
@@ -52,7 +52,7 @@ def public_part(
         if uncertainty:
             uncertainty.check_path(market)
     except ValueError as error:
-        raise InputError(f"{source}: [uncertainty]: {error}") from None
+        raise in_file(source).error(f"[uncertainty]: {error}") from None
     validated(Settings, dict(overrides), "option")
     written = {key: value for key, value in table.items() if key not in clock}
     return market, validated(Settings, written | dict(overrides), where), uncertainty
@@ -92,7 +92,7 @@ def _built(
     market, settings, uncertainty = public_part(document, source, overrides or {})
     network = network_of(document, source)
     if problem := compatibility.too_many_devices(document, market, settings):
-        raise InputError(f"{source}: {problem}")
+        raise in_file(source).error(problem)
     reader = AgentReader(market, origins)
     document, products = read_products(document, market, source, reader.resolve)
     tables: list[Table] = []

@@ -17,7 +17,6 @@ from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.text import read_text
 from gridbid.files.validation import validated
 from protocol import slots
-from protocol.errors import InputError
 
 RESERVED = (*Identity.model_fields, "period", "periods_left")
 
@@ -117,5 +116,5 @@ def read_custom(table: dict[str, Any], context: series.Context, folder: Path, wh
     try:
         offered = tuple(context.reserve(name).name for name in stated.reserves)
     except ValueError as error:
-        raise InputError(f"{where}: {agent_class.filename}: offer_reserve: {error}") from None
+        raise where.error(f"{agent_class.filename}: offer_reserve: {error}") from None
     return agent.model_copy(update={"offered": offered, "emitting": stated.emissions is not None})

@@ -20,7 +20,7 @@ def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str
 
     table = batch["table"]
     if not isinstance(table, str | dict):
-        raise InputError(f"{where}: give a file's name, in quotes")
+        raise where.error("give a file's name, in quotes")
     spec = validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
     fields = [name for name in KINDS[batch["kind"]].model_fields if name not in ("kind", *BARRED)]
     fields += _COMFORT if "comfort" in fields else ()
@@ -28,14 +28,13 @@ def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str
     try:
         records = read_records(path, spec, [*fields, "count"], batch, origins.notes)
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise where.error(error) from None
     lines = FileLines(str(path), records.lines, records.lines, by_device=True)
     for name, values in records.columns.items():
         origins.files[*keys, "comfort" if name in _COMFORT else name] = lines
         for row in (row for row, value in enumerate(values) if abs(value) > LARGEST_NUMBER):
-            raise InputError(
-                f"{where}: {lines.of(row)}: {name!r} is beyond {LARGEST_NUMBER:g}; "
-                "use a larger unit"
+            raise where.error(
+                f"{lines.of(row)}: {name!r} is beyond {LARGEST_NUMBER:g}; use a larger unit"
             )
     return records.columns
 
@@ -52,7 +51,7 @@ def with_table(batch: Table, origins: Origins, where: str, keys: Keys) -> Table:
         fields.setdefault("count", len(values))
         given = fields.get(name, {})
         if not isinstance(given, dict) or set(given) - {"of", "within"}:
-            raise InputError(f"{where}: {name}: is also a column of its table; keep one of the two")
+            raise where.error(f"{name}: is also a column of its table; keep one of the two")
         if not (name in _COMFORT and "comfort" not in batch and "comfort" in fields):
             fields[name] = given | {"each": values}
     return fields

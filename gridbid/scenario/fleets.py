@@ -14,7 +14,6 @@ from agent_client.devices.fleet import Batch, Fleet, row_of
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
 from gridbid.files.validation import suggest, validated
 from protocol.arrays import Floats
-from protocol.errors import InputError
 from protocol.market import Strict
 
 Table = dict[str, Any]
@@ -89,22 +88,22 @@ class _BatchReader:
         self._count, kind = table.get("count", 0), table.get("kind")
         if not isinstance(kind, str) or kind not in KINDS:
             problem = "is missing" if kind is None else f"{kind!r} is not a kind that a fleet takes"
-            raise InputError(f"{where}: kind: {problem}; {suggest(kind, _KINDS)}")
+            raise where.inside("kind").error(f"{problem}; {suggest(kind, _KINDS)}")
         if type(self._count) is not int or not 1 <= self._count <= MAX_DEVICES:
-            raise InputError(
-                f"{where}: count: give a whole number from 1 to {MAX_DEVICES:,}, or a table"
+            raise where.inside("count").error(
+                f"give a whole number from 1 to {MAX_DEVICES:,}, or a table"
             )
         if shared := sorted(set(table) & set(_OF_THE_FLEET)):
-            raise InputError(f"{where}: {shared[0]}: belongs to the whole fleet; move it there")
+            raise where.error(f"{shared[0]}: belongs to the whole fleet; move it there")
         if "commitment" in table:
-            raise InputError(
-                f"{where}: commitment: a fleet sends one summed bid, so it cannot hold on/off "
-                "units; make each an agent of its own"
+            raise where.inside("commitment").error(
+                "a fleet sends one summed bid, so it cannot hold on/off units; make each an agent "
+                "of its own"
             )
         if "demand_curve" in table:
-            raise InputError(
-                f"{where}: demand_curve: a fleet's loads cannot have steps; use an elasticity, "
-                "or a table of loads with a value for each step"
+            raise where.inside("demand_curve").error(
+                "a fleet's loads cannot have steps; use an elasticity, or a table of loads with a "
+                "value for each step"
             )
         self._kind = KINDS[kind]
         self._columns: list[Floats] = []
@@ -119,24 +118,20 @@ class _BatchReader:
         where, count = f"{self._where}: {field}", self._count
         varying = validated(Varying, value, where)
         if isinstance(varying.each, list) and len(varying.each) != count:
-            raise InputError(
-                f"{where}: has {len(varying.each)} values for {count} devices; give one each"
-            )
+            raise where.error(f"has {len(varying.each)} values for {count} devices; give one each")
         column, other = varying.column(count, f"{self._seed}/{field}"), varying.of
         if isinstance(other, str):
             known = other in self._given and other not in seen
             other = self._value(self._given[other], other, (*seen, other)) if known else None
             if not isinstance(other, int | float | np.ndarray):
-                raise InputError(
-                    f"{where}: of: {varying.of!r} must name another field with a number"
+                raise where.inside("of").error(
+                    f"{varying.of!r} must name another field with a number"
                 )
         if other is None or isinstance(other, int | float | np.ndarray):
             self._columns.append(column * (1 if other is None else other))
             return self._columns[-1]
         if column.min() < 0:
-            raise InputError(
-                f"{where}: multiplies a series by {column.min():g}; add within = [0, ...]"
-            )
+            raise where.error(f"multiplies a series by {column.min():g}; add within = [0, ...]")
         self._columns.append(column)
         shape = validated(_Shape, self._owner | {"of": other}, where, self._context)
         return replace(shape.of, times=column)
@@ -162,9 +157,9 @@ class _BatchReader:
             sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
         for name in sample.series():
             if isinstance(given := fields.get(name), list) and any(map(np.ndim, given)):
-                raise InputError(
-                    f"{self._where}: {name}: varies by device within a list of periods; "
-                    "draw one factor for each device, and give the list as its `of`"
+                raise self._where.error(
+                    f"{name}: varies by device within a list of periods; draw one factor for each "
+                    "device, and give the list as its `of`"
                 )
         stacked = {k: self._stacked(fields.get(k), value) for k, value in sample}
         device: Device = self._kind.model_construct(**stacked)
@@ -209,7 +204,7 @@ def read_fleet(table: Table, context: Context, where: str) -> Fleet:
             if isinstance(point, list)
             for p in point
         ):
-            raise InputError(f"{where}: cost_curve: cannot vary within a batch; use cost_linear")
+            raise where.inside("cost_curve").error("cannot vary within a batch; use cost_linear")
         seed = f"{fleet.seed}/{fleet.name}/{number}"
         batches.append(
             _BatchReader(batch, owner, context, f"{where}: devices {number}", seed).read()

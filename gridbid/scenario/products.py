@@ -10,7 +10,7 @@ from agent_client.model.series import Context, Magnitudes
 from gridbid.files.validation import validated
 from gridbid.scenario.agents import blaming_forecasts
 from iso_server.products import Emissions, Magnitude, Products, Reserve, ReserveRules
-from protocol.errors import InputError
+from protocol.errors import in_file
 from protocol.market import Market
 from protocol.products import MAX_RESERVES
 
@@ -37,10 +37,10 @@ class ReserveTable(ReserveRules):
 def reserve_tables(document: Table, source: str) -> list[Table]:
     tables = document.get("reserves", [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise InputError(f"{source}: reserves: write a [[reserves]] table for each reserve")
+        raise in_file(source).error("reserves: write a [[reserves]] table for each reserve")
     if len(tables) > MAX_RESERVES:
-        raise InputError(
-            f"{source}: has {len(tables):,} reserves, above the limit of {MAX_RESERVES}"
+        raise in_file(source).error(
+            f"has {len(tables):,} reserves, above the limit of {MAX_RESERVES}"
         )
     return tables
 
@@ -62,7 +62,9 @@ def read_rules(model: type[Rules], tables: list[Table], market: Market, source: 
         read(Context(market, on_forecasts=True))
     for name, count in Counter(reserve.name for reserve in reserves).most_common(1):
         if count > 1:
-            raise InputError(f"{source}: reserve {name!r}: name: is a duplicate; give each its own")
+            raise in_file(source).error(
+                f"reserve {name!r}: name: is a duplicate; give each its own"
+            )
     return reserves
 
 

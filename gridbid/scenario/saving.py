@@ -6,12 +6,12 @@ from pathlib import Path
 from agent_client.custom.participant import Custom
 from gridbid.files.toml_writer import as_toml, write_new
 from gridbid.scenario.document import BuiltScenario
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 
 def save(scenario: BuiltScenario, path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() != ".toml":
-        raise InputError(f"{path}: a scenario's name must end in .toml")
+        raise in_file(path).error("a scenario's name must end in .toml")
     tables = list(scenario.document["agents"])
     for row, agent in enumerate(scenario.agents):
         if isinstance(agent, Custom):

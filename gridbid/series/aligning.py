@@ -16,7 +16,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 from protocol.market import Market
 
 _FILL = 'or set `fill` to "interpolate", "previous" or "zero"'
@@ -29,7 +29,7 @@ def _filled(values: Floats, middles: Floats, spec: Spec, name: str) -> Floats:
     if spec.fill == "zero":
         return np.where(known, values, 0.0)
     if not known.any():
-        raise InputError(f"{name}: {spec.column or 'it'!r} has no values to fill its gaps from")
+        raise in_file(name).error(f"{spec.column or 'it'!r} has no values to fill its gaps from")
     if spec.fill == "interpolate":
         return np.interp(middles, middles[known], values[known])
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
@@ -42,10 +42,9 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
     assert ends is not None
     zone = clock.zone(zone_name or "UTC") if readings.zoned else None
     if edges[0] < starts[0] - 1e-3 or edges[-1] > ends[-1] + 1e-3:
-        raise InputError(
-            f"{name}: covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, "
-            "but the market runs "
-            f"from {shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
+        raise in_file(name).error(
+            f"covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, but the market runs from "
+            f"{shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
         )
     # A block of periods at a time bounds memory. Each takes in the values that fill its gaps.
     known = ~np.isnan(readings.values)
@@ -82,7 +81,7 @@ def _means(
     for piece in np.flatnonzero(inside & np.isnan(values))[:1]:
         line, when = readings.lines[row[piece]], shown(cuts[piece], zone)
         what = f"line {line}: has no value" if covered[piece] else f"after line {line}: has no row"
-        raise InputError(f"{name}: {what} for {when}; add it, {_FILL}")
+        raise in_file(name).error(f"{what} for {when}; add it, {_FILL}")
     weights, count = np.diff(cuts)[inside], len(edges) - 1
     share = weights / np.bincount(period[inside], weights, count)[period[inside]]
     return np.asarray(
@@ -96,9 +95,8 @@ def in_order(readings: Readings, spec: Spec, hours: float | Floats) -> Floats:
         readings.values, np.arange(len(readings.values), dtype=float), spec, readings.name
     )
     for row in np.flatnonzero(np.isnan(values))[:1]:
-        raise InputError(
-            f"{readings.name}: line {readings.lines[row]}: has no value for period {row}; "
-            f"add it, {_FILL}"
+        raise in_file(readings.name, readings.lines[row]).error(
+            f"has no value for period {row}; add it, {_FILL}"
         )
     return _bounded(values * spec.scale / (hours if spec.energy else 1), spec)
 
@@ -111,19 +109,18 @@ def _first_edge(readings: Readings, market: Market) -> float:
             (readings.ends[-1] - readings.starts[0]) / edges_from(0, market)[-1] * market.periods
         )
         if abs(periods - market.periods) > 1e-6:
-            raise InputError(
-                f"{readings.name}: covers {periods:g} periods, "
-                f"but the market has {market.periods}; "
-                "set `start` in [market] to say which to use"
+            raise in_file(readings.name).error(
+                f"covers {periods:g} periods, but the market has {market.periods}; set `start` in "
+                "[market] to say which to use"
             )
         return float(readings.starts[0])
     start = datetime.fromisoformat(market.start)
     if readings.zoned and not start.tzinfo:
-        raise InputError(
-            f"{readings.name}: has a time zone, and the market none; set `timezone` in [market]"
+        raise in_file(readings.name).error(
+            "has a time zone, and the market none; set `timezone` in [market]"
         )
     if start.tzinfo and not readings.zoned:
-        raise InputError(f"{readings.name}: its stamps have no time zone; set `timezone`")
+        raise in_file(readings.name).error("its stamps have no time zone; set `timezone`")
     return start.replace(tzinfo=start.tzinfo or UTC).timestamp()
 
 
@@ -180,8 +177,8 @@ class Beginnings:
             by_state = any("by_" in part for part in where.rpartition(": ")[2].split(".")[1:])
             chosen = same_date or (by_state and any(a.time() == b.time() for a, b in pairs))
             if file and of_file and not chosen:
-                raise InputError(
-                    f"{file}: {differ}; set `start` in [market], so that they are matched by time"
+                raise in_file(file).error(
+                    f"{differ}; set `start` in [market], so that they are matched by time"
                 )
             self._notes.append(
                 f"{where}: {differ}. The market has no `start`, so both are taken to begin in "
@@ -210,7 +207,7 @@ class SeriesFiles:
             readings, lines = self._read[key]
             return list(self._aligned(readings, spec, where).tolist()), lines
         except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+            raise where.error(error) from None
 
     def _readings(self, spec: Spec) -> tuple[Readings, FileLines]:
         market = self._market
@@ -229,9 +226,8 @@ class SeriesFiles:
         elif len(readings.values) == market.periods:
             first = last = readings.lines
         else:
-            raise InputError(
-                f"{readings.name}: has {len(readings.values)} values and no dates, "
-                "but the market has "
+            raise in_file(readings.name).error(
+                f"has {len(readings.values)} values and no dates, but the market has "
                 f"{market.periods} periods; give one row a period, or a column of dates and times"
             )
         return readings, FileLines(readings.name, first, last)

@@ -11,7 +11,7 @@ from gridbid.series.tables import delimited
 from gridbid.series.tables.rows import Row, Stream, Typed
 from gridbid.series.tables.sheets import LARGEST_FILE, StreamedSheet
 from gridbid.series.time.layout import words
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 # Each field's place in a row, and the value from which on it is missing.
 FIELDS = {
@@ -59,8 +59,8 @@ def is_epw(path: Path) -> bool:
 def _field(column: str | None, name: str) -> tuple[int, float]:
     known = {words(field): field for field in FIELDS} | _SHORT_NAMES
     if column is None or words(column) not in known:
-        raise InputError(
-            f"{name}: is an EPW file, so `column` must name a field; {suggest(column, FIELDS)}"
+        raise in_file(name).error(
+            f"is an EPW file, so `column` must name a field; {suggest(column, FIELDS)}"
         )
     return FIELDS[known[words(column)]]
 
@@ -68,9 +68,9 @@ def _field(column: str | None, name: str) -> tuple[int, float]:
 def _setting(row: Row, index: int, what: str, bounds: tuple[int, int], name: str) -> float:
     cell = "".join(row[1][index : index + 1])
     if not re.fullmatch(r"[-+]?\d+\.?\d*", cell) or not bounds[0] <= float(cell) <= bounds[1]:
-        raise InputError(
-            f"{name}: line {row[0]}: its {what} is {cell!r:.40}; "
-            f"give a number from {bounds[0]} to {bounds[1]} in field {index + 1}"
+        raise in_file(name, row[0]).error(
+            f"its {what} is {cell!r:.40}; give a number from {bounds[0]} to {bounds[1]} in field "
+            f"{index + 1}"
         )
     return float(cell)
 
@@ -90,9 +90,9 @@ def _minutes_count_from_zero(rows: Iterable[Row], name: str) -> bool:
             if second == 60 or second == 0 < first:
                 ending = ending or row[0]
     if starting and ending:
-        raise InputError(
-            f"{name}: line {starting}: minute 0 begins its hour, but on line {ending} the minute "
-            "ends the interval; give every row the minute that ends its interval, up to 60"
+        raise in_file(name, starting).error(
+            f"minute 0 begins its hour, but on line {ending} the minute ends the interval; give "
+            "every row the minute that ends its interval, up to 60"
         )
     return starting is not None
 
@@ -110,7 +110,7 @@ def open_epw(path: Path, column: str | None, encoding: str | None) -> StreamedSh
     head = list(islice(records(), 20))
     last = next((k for k, row in enumerate(head) if row[1][0].upper() == "DATA PERIODS"), None)
     if last is None:
-        raise InputError(f"{name}: has no DATA PERIODS line; an EPW file needs it, with commas")
+        raise in_file(name).error("has no DATA PERIODS line; an EPW file needs it, with commas")
     east = round(60 * _setting(head[0], 8, "time zone", (-12, 14), name))
     offset = f"{'-' if east < 0 else '+'}{abs(east) // 60:02}:{abs(east) % 60:02}"
     step = 60 // int(_setting(head[last], 2, "count of rows an hour", (1, 60), name))

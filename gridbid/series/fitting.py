@@ -12,7 +12,7 @@ from gridbid.series.reading import Readings
 from gridbid.series.spec import Spec
 from protocol import clock
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 MAX_PASSES = 200
 _NAMES = {2: ["low", "high"], 3: ["low", "middle", "high"]}
@@ -68,9 +68,9 @@ def fit(values: Floats, count: int) -> Fit:
 def _clock(readings: Readings, spec: Spec, minutes: float, parts: int) -> tuple[str, str | None]:
     """When the first period begins, and the zone whose clock tells the time of day."""
     if readings.starts is None:
-        raise InputError(f"{readings.name}: has no times, so no time of day; drop --parts-of-day")
+        raise in_file(readings.name).error("has no times, so no time of day; drop --parts-of-day")
     if readings.zoned and not spec.timezone:
-        raise InputError(f"{readings.name}: --parts-of-day needs the local clock; give --timezone")
+        raise in_file(readings.name).error("--parts-of-day needs the local clock; give --timezone")
     if parts * minutes > clock.DAY_MINUTES:
         raise InputError(
             f"{parts} parts of a day are shorter than the step of {minutes:g} minutes; "
@@ -109,7 +109,7 @@ def as_scenario(
     uncertainty = {"states": chain.states, **moves, "initial": chain.states[chain.path[0]]}
     if realized:
         if realized > len(values):
-            raise InputError(f"{readings.name}: has only {len(values)} periods; lower --realized")
+            raise in_file(readings.name).error(f"has only {len(values)} periods; lower --realized")
         uncertainty["realized"] = [chain.states[state] for state in chain.path[:realized]]
     levels = {s: float(f"{level:.7g}") for s, level in zip(chain.states, chain.levels, strict=True)}
     agent = {"name": name, "kind": "renewable", "available": {"by_state": levels}}

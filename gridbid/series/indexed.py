@@ -91,9 +91,9 @@ def matched(
         values, begins, resampled = _by_time(series, market)
     except _UnmatchedError as reason:
         if len(series) != market.periods:
-            raise InputError(
-                f"{where}: has {len(series)} values, but the market has {market.periods} periods, "
-                f"and {reason}; give a Series that covers the market"
+            raise where.error(
+                f"has {len(series)} values, but the market has {market.periods} periods, and "
+                f"{reason}; give a Series that covers the market"
             ) from None
         notes.append(
             f"{where}: is taken by position, not by time, because {reason}. "
@@ -101,7 +101,7 @@ def matched(
         )
         return list(series)
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise where.error(error) from None
     if resampled and len(series) == market.periods:
         notes.append(
             f"{where}: is matched by time, though its index does not have the market's step. "

@@ -28,7 +28,7 @@ from gridbid.series.time.timeline import (
 )
 from protocol import clock
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 MARKERS = (-999, -999.9, -9999, -99999)
 
@@ -56,9 +56,9 @@ def _select(path: Path, spec: Spec) -> Selection:
     sheet = open_sheet(path, spec.column, spec.encoding, spec.sheet)
     named = folded(spec.column) in map(folded, sheet.header)
     if not named and hour_columns.is_header(sheet.header):
-        raise InputError(
-            f"{sheet.name}: has no column {spec.column!r}, but one for each hour; leave `column` "
-            "out to read them all, and choose rows with `where`"
+        raise in_file(sheet.name).error(
+            f"has no column {spec.column!r}, but one for each hour; leave `column` out to read "
+            "them all, and choose rows with `where`"
         )
     return Selection(sheet, spec.column, spec.where)
 
@@ -78,10 +78,9 @@ def _values(chosen: Selection, column: numbers.Column, lines: Ints, spec: Spec) 
         return values
     marked = np.isin(values, MARKERS)
     if marked.any() and not ((values < -100) & ~marked).any():
-        raise InputError(
-            f"{chosen.sheet.name}: line {lines[marked.argmax()]}: {values[marked.argmax()]:g} "
-            "looks like a mark for a missing value; list it in `missing`, or set `missing` to [] "
-            "or none to keep it"
+        raise in_file(chosen.sheet.name, lines[marked.argmax()]).error(
+            f"{values[marked.argmax()]:g} looks like a mark for a missing value; list it in "
+            "`missing`, or set `missing` to [] or none to keep it"
         )
     return values
 
@@ -130,11 +129,9 @@ def _timed(chosen: Selection, layout: Layout, spec: Spec) -> tuple[Clocks, Float
     else:
         unread = None
     if unread:
-        raise InputError(
-            f"{name}: line {unread[0]}: cannot read {unread[1]!r:.60} as a time; correct it"
-        )
+        raise in_file(name, unread[0]).error(f"cannot read {unread[1]!r:.60} as a time; correct it")
     if not clocks:
-        raise InputError(f"{name}: no row has a time that can be read")
+        raise in_file(name).error("no row has a time that can be read")
     clocks.end_days_at_midnight()
     return clocks, _values(chosen, column, clocks.lines, spec)
 
@@ -162,9 +159,9 @@ def _check_repeats(
             if cell != theirs and not numbers.is_number(cell)
         ]
         hint = f", such as {labels[0]}" if labels else ", or check `timezone`"
-        raise InputError(
-            f"{chosen.sheet.name}: lines {first[0]} and {second[0]} are both for "
-            f"{shown(times[later[pair]], zone)}; choose rows with `where`{hint}"
+        raise in_file(chosen.sheet.name).error(
+            f"lines {first[0]} and {second[0]} are both for {shown(times[later[pair]], zone)}; "
+            f"choose rows with `where`{hint}"
         )
 
 
@@ -173,14 +170,13 @@ def _order(
 ) -> Ints | slice:
     """The rows that stand for an interval, by time."""
     for row in np.flatnonzero((times == SKIPPED) & ~np.isnan(found.values))[:1]:
-        raise InputError(
-            f"{found.name}: line {found.lines[row]}: its time does not exist in {zone}, where the "
-            "clocks went forward; if the file ignores that, set `timezone` to an offset such as "
-            '"+01:00"'
+        raise in_file(found.name, found.lines[row]).error(
+            f"its time does not exist in {zone}, where the clocks went forward; if the file "
+            'ignores that, set `timezone` to an offset such as "+01:00"'
         )
     placeless = int(np.count_nonzero((times == SKIPPED) | (times == LEFT_OUT)))
     if placeless == len(times):
-        raise InputError(f"{found.name}: has no row at a time that exists")
+        raise in_file(found.name).error("has no row at a time that exists")
     if not placeless and (times[1:] > times[:-1]).all():
         return slice(None)
     if not placeless and (times[1:] < times[:-1]).all():
@@ -202,7 +198,7 @@ def _zone(
         if name:
             layout.check_local(name)
         elif len(offsets) > 1:
-            raise InputError(f"{sheet.name}: only some stamps have a time zone; set `timezone`")
+            raise in_file(sheet.name).error("only some stamps have a time zone; set `timezone`")
     elif layout.zone and not (name and zones.offsets(name) == zones.offsets(layout.zone)):
         name = layout.zone
     return clock.zone(name) if name else None

@@ -14,7 +14,7 @@ from gridbid.importers.matpower.statements import UnreadableError
 from gridbid.importers.omissions import Omissions
 from iso_server.network.topology import MAX_BUSES
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 Matrix = list[list[float]]
 
@@ -85,9 +85,9 @@ class Case:
         unwritten = [field for field in missing if self._script.label(field) not in failed]
         if {"bus", "gen", "branch"} <= set(unwritten):
             first = f" Line {refusals[0].line} is not read: {refusals[0].text}." if refusals else ""
-            raise InputError(
-                f"{self._path}: has no bus, gen or branch table, so it is not a MATPOWER case."
-                f"{first} If code builds the case, write it out with MATPOWER's savecase."
+            raise in_file(self._path).error(
+                f"has no bus, gen or branch table, so it is not a MATPOWER case.{first} If code "
+                "builds the case, write it out with MATPOWER's savecase."
             )
         for field in missing:
             if refusal := failed.get(self._script.label(field)):

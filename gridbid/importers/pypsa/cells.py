@@ -13,7 +13,7 @@ from gridbid.files.text import MEBIBYTE, decode, read_bytes
 from gridbid.series.tables import delimited, numbers
 from gridbid.series.tables.sheets import LARGEST_FILE, Row, Sheet, folded, read_sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 _FLAGS = dict.fromkeys(["true", "1", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], True)
 _FLAGS |= dict.fromkeys(["false", "0", "no", "falsch", "faux", "falso", "onwaar"], False)
@@ -62,9 +62,9 @@ def _as_exported(path: Path, text: str, columns: Spellings) -> Sheet | None:
         header.insert(0, "")  # R, and pandas on request, write no heading for the names.
     for line, cells in rows:
         if any(cells[len(header) :]):
-            raise InputError(
-                f"{path}: line {line}: {cells[0]!r:.60} has {len(cells)} cells, but the header has "
-                f"{len(header)}; put quotes round cells that hold ','"
+            raise in_file(path, line).error(
+                f"{cells[0]!r:.60} has {len(cells)} cells, but the header has {len(header)}; put "
+                "quotes round cells that hold ','"
             )
         cells[:] = (cells + [""] * len(header))[: len(header)]
     return Sheet(str(path), header, rows, ",", [])
@@ -102,7 +102,7 @@ def is_units(cells: list[str]) -> bool:
 
 
 def _fault(sheet: Sheet, row: Row, index: int, owner: str, problem: str) -> InputError:
-    return InputError(f"{sheet.name}: line {row[0]}: {owner} is {row[1][index]!r:.40}, {problem}")
+    return in_file(sheet.name, row[0]).error(f"{owner} is {row[1][index]!r:.40}, {problem}")
 
 
 def flags(sheet: Sheet, rows: list[Row], index: int, owners: list[str]) -> list[bool | None]:

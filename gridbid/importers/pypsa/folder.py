@@ -19,7 +19,7 @@ from gridbid.importers.pypsa.source import PORT, Source
 from gridbid.series.tables import numbers
 from gridbid.series.tables.headers import near_match
 from gridbid.series.tables.sheets import Row, Sheet
-from protocol.errors import InputError, listing
+from protocol.errors import InputError, in_file, listing
 
 _NO_PART = ("Shape", "SubNetwork")
 _DROPPED_WHOLE = ("GlobalConstraint", "Process")  # By --leave-out with the name of their table.
@@ -56,7 +56,7 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
     for at, title in sorted(enumerate(sheet.header), key=lambda pair: pair[1] not in known):
         name = re.sub(r"_(?=\d+$)", "", cells.key(title))  # As in "Bus 2".
         if name in found and sheet.header[found[name]] == title:
-            raise InputError(f"{sheet.name}: has two columns {title!r}; keep one")
+            raise in_file(sheet.name).error(f"has two columns {title!r}; keep one")
         if name in known or _model(component, name) != name:
             found.setdefault(name, at)
     if 0 not in found.values() and ("name" not in found or not sheet.header[0]):
@@ -65,7 +65,7 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
         if "name" not in found or not counted or component.name == "Bus":
             found["name"] = 0
     if "name" not in found:
-        raise InputError(f"{sheet.name}: has no column 'name'; add it as the first")
+        raise in_file(sheet.name).error("has no column 'name'; add it as the first")
     ports = [port[1] for port in map(PORT.fullmatch, found) if port and port[1]]
     further = [f"{stem}{number}" for number in ports for stem in ("efficiency", "rate")]
     known += [name for name in further if _model(component, name) != name]
@@ -92,11 +92,10 @@ def _items(sheet: Sheet, found: dict[str, int]) -> list[Row]:
     lines: dict[str, int] = {}
     for line, row in rows:
         if not row[name]:
-            raise InputError(f"{sheet.name}: line {line}: has no name; give one, or remove the row")
+            raise in_file(sheet.name, line).error("has no name; give one, or remove the row")
         if (first := lines.setdefault(row[name], line)) != line:
-            raise InputError(
-                f"{sheet.name}: line {line}: repeats the name {row[name]!r} of line {first}; "
-                "give each its own"
+            raise in_file(sheet.name, line).error(
+                f"repeats the name {row[name]!r} of line {first}; give each its own"
             )
     return rows
 
@@ -214,7 +213,7 @@ def read_folder(source: Source) -> None:
     files, network = _wanted_files(source), source.network
     periods = files.pop("investment_periods", None)
     if "scenarios" in files or (periods and cells.read_table(periods, ["period"]).rows):
-        raise InputError(f"{source.path}: {SINGLE_PERIOD}")
+        raise in_file(source.path).error(SINGLE_PERIOD)
     if workbooks := [path.name for path in files.values() if path.suffix.lower() == ".xlsx"]:
         source.notes.append(
             f"{source.path}: has no CSV file for {listing(workbooks)}. PyPSA would pass over such "

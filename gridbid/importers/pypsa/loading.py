@@ -13,7 +13,7 @@ from gridbid.importers.pypsa.folder import read_folder, table_files
 from gridbid.importers.pypsa.snapshots import SINGLE_PERIOD
 from gridbid.importers.pypsa.source import Source
 from gridbid.series.tables.headers import near_match
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 MAX_WARNINGS = 12
 OLDEST_PYPSA = (1, 4)  # Earlier releases find other optima, as they read initial states otherwise.
@@ -69,7 +69,9 @@ def pypsa_errors(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # PyPSA passes on whatever pandas and netCDF raise.
-        raise InputError(f"{path}: PyPSA cannot read it: {type(error).__name__}: {error}") from None
+        raise in_file(path).error(
+            f"PyPSA cannot read it: {type(error).__name__}: {error}"
+        ) from None
 
 
 def _note_misspelt_attributes(source: Source) -> None:
@@ -88,18 +90,18 @@ def _note_misspelt_attributes(source: Source) -> None:
 
 def load(path: Path, leave_out: Collection[str]) -> Source:
     if path.is_dir() and "buses" not in table_files(path):
-        raise InputError(f"{path}: has no buses.csv, so it is not a PyPSA network")
+        raise in_file(path).error("has no buses.csv, so it is not a PyPSA network")
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
     try:
         import pypsa
     except ImportError:
-        raise InputError(f"{path}: reading it needs PyPSA; install gridbid[pypsa]") from None
+        raise in_file(path).error("reading it needs PyPSA; install gridbid[pypsa]") from None
     if tuple(map(int, re.findall(r"\d+", pypsa.__version__)[:2])) < OLDEST_PYPSA:
         oldest = ".".join(map(str, OLDEST_PYPSA))
-        raise InputError(
-            f"{path}: reading it needs PyPSA {oldest} or later, but {pypsa.__version__} is "
-            f'installed; upgrade it with pip install "pypsa>={oldest}"'
+        raise in_file(path).error(
+            f"reading it needs PyPSA {oldest} or later, but {pypsa.__version__} is installed; "
+            f'upgrade it with pip install "pypsa>={oldest}"'
         )
     with pypsa_errors(path), pypsa.option_context("general.allow_network_requests", False):
         network = pypsa.Network() if path.is_dir() else pypsa.Network(path.absolute())
@@ -110,5 +112,5 @@ def load(path: Path, leave_out: Collection[str]) -> Source:
             source.solved = network.is_solved
             _note_misspelt_attributes(source)
     if network.has_scenarios or network.has_investment_periods:
-        raise InputError(f"{path}: {SINGLE_PERIOD}")
+        raise in_file(path).error(SINGLE_PERIOD)
     return source

@@ -13,7 +13,7 @@ from gridbid.importers.pypsa.source import Source
 from gridbid.series.tables import delimited, numbers
 from gridbid.series.tables.sheets import Row, Sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError, listing
+from protocol.errors import in_file, listing
 
 # The columns' names, each row's label and line, and the values by row and column.
 Series = tuple[list[str], list[str], list[int], Floats]
@@ -79,7 +79,7 @@ def _as_saved(path: Path, names: list[str], what: str, when: Snapshots, notes: l
         values.append(cells.floats(sheet, rows, at, [f"{what} {columns[-1]!r}"] * len(rows)))
     for name, count in Counter(columns).most_common(1):
         if count > 1:
-            raise InputError(f"{path}: has {count} columns for {name!r}; keep one")
+            raise in_file(path).error(f"has {count} columns for {name!r}; keep one")
     if respelt:
         more = f" and {len(respelt) - 3} more" * (len(respelt) > 3)
         notes.append(f"{path}: reads the column {', '.join(respelt[:3])}{more}. PyPSA would not.")
@@ -116,9 +116,9 @@ def _order(
             )
         return order
     if count != len(in_turn):
-        raise InputError(
-            f"{path}: has {count} rows of values, but the network has {len(in_turn)} snapshots; "
-            "give one row for each row of snapshots.csv"
+        raise in_file(path).error(
+            f"has {count} rows of values, but the network has {len(in_turn)} snapshots; give one "
+            "row for each row of snapshots.csv"
         )
     if options:
         notes.append(

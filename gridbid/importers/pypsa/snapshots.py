@@ -14,7 +14,7 @@ from gridbid.series.tables import numbers
 from gridbid.series.tables.headers import near_match
 from gridbid.series.tables.sheets import Row, Sheet
 from gridbid.series.time import stamps
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 SINGLE_PERIOD = "has scenarios or investment periods; export a single one"
 TIME_COLUMNS = ("snapshot", "snapshots", "timestep")
@@ -85,7 +85,7 @@ def _weightings(sheet: Sheet, rows: list[Row], labels: list[str]) -> dict[str, l
             values = cells.floats(sheet, rows, keys.index(name), owners)
             wrong = ~np.isfinite(values) & (name != "generators")
             for at in np.flatnonzero(wrong)[:1]:
-                raise InputError(f"{sheet.name}: line {rows[at][0]}: {owners[at]} needs a number")
+                raise in_file(sheet.name, rows[at][0]).error(f"{owners[at]} needs a number")
             found[name] = values.tolist()
     return dict.fromkeys(_WEIGHTINGS, found["weightings"]) if "weightings" in found else found
 
@@ -99,9 +99,9 @@ def _label_columns(sheet: Sheet) -> tuple[int, int]:
         if name not in (*_WEIGHTINGS, "weightings") and any(row[at] for _, row in sheet.rows)
     ]
     if "period" in keys:
-        raise InputError(f"{sheet.name}: {SINGLE_PERIOD}")
+        raise in_file(sheet.name).error(SINGLE_PERIOD)
     if not others:
-        raise InputError(f"{sheet.name}: has no snapshots; list them in a column 'snapshot'")
+        raise in_file(sheet.name).error("has no snapshots; list them in a column 'snapshot'")
     named = [at for at in others if keys[at] in TIME_COLUMNS]
     dated = [at for at in others if stamps.parse(sheet.rows[len(sheet.rows) // 2][1][at])]
     label = (named or dated or others)[0]
@@ -137,7 +137,7 @@ def read_snapshots(path: Path, source: Source) -> Snapshots:
     for (line, row), repeated in zip(rows, index.duplicated(), strict=True):
         if repeated or not row[label]:
             problem = f"repeats the snapshot {row[label]!r}" if row[label] else "has no snapshot"
-            raise InputError(f"{path}: line {line}: {problem}; give each row its own, as in UTC")
+            raise in_file(path, line).error(f"{problem}; give each row its own, as in UTC")
     if len(options) > 1:
         source.notes.append(
             f"{path}: line {rows[0][0]}: {labels[0]!r} could be day-first or month-first. It is "

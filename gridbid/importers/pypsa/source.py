@@ -76,7 +76,7 @@ class Source:
         elif component in self.tables:
             file, lines = self.tables[component]
             where = f"{file}: line {lines[name]}"
-        return InputError(f"{where}: {attribute} of {component} {name!r} {problem}")
+        return where.error(f"{attribute} of {component} {name!r} {problem}")
 
     def active(self, component: str) -> Any:
         """The fixed attributes of the items that take part."""

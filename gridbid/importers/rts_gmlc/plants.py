@@ -19,7 +19,7 @@ from gridbid.importers.rts_gmlc.thermal import (
 )
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
-from protocol.errors import InputError, listing
+from protocol.errors import in_file, listing
 
 _KINDS = {
     **dict.fromkeys(("CT", "CC", "STEAM", "NUCLEAR"), "thermal"),
@@ -90,10 +90,9 @@ class Plants:
     def _read_reservoirs(self) -> None:
         table = optional_table(self._folder, "storage.csv", "GEN UID", self._file_notes)
         if table and not table.has("GEN UID"):
-            raise InputError(
-                f"{table.sheet.name}: has no column 'GEN UID'; "
-                f"{suggest('GEN UID', table.sheet.header)} (to run without this file, give "
-                "--leave-out storage,csp)"
+            raise in_file(table.sheet.name).error(
+                f"has no column 'GEN UID'; {suggest('GEN UID', table.sheet.header)} (to run "
+                "without this file, give --leave-out storage,csp)"
             )
         for record in table.records() if table else []:
             name = record.one_of("GEN UID", self.units, "gen.csv")

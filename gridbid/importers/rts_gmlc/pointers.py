@@ -14,7 +14,7 @@ from gridbid.importers.rts_gmlc.tables import CsvTable, Record, find, members, o
 from gridbid.series.tables.headers import near_match
 from gridbid.series.tables.sheets import folded
 from protocol.arrays import Floats
-from protocol.errors import InputError, listing
+from protocol.errors import InputError, in_file, listing
 from protocol.market import MAX_PERIODS
 
 DAY_AHEAD, REAL_TIME = SIMULATIONS = ("DAY_AHEAD", "REAL_TIME")
@@ -146,9 +146,9 @@ class Series:
         self._absent: dict[str, None] = {}
         self._sources = {key: self._open(key) for key in pointers.rows if key in wanted}
         if not self._files:
-            raise InputError(
-                f"{pointers.name}: points to no series that is read, so the case has no dates; "
-                "add a DAY_AHEAD series of an Area's MW Load"
+            raise in_file(pointers.name).error(
+                "points to no series that is read, so the case has no dates; add a DAY_AHEAD "
+                "series of an Area's MW Load"
             )
         self.start = self._first_day(say_range=days is None or start is None)
         self._note_stand_ins()
@@ -184,16 +184,16 @@ class Series:
         earliest = min(self._files.values(), key=lambda file: file.last)
         first, last, folder = latest.first, earliest.last, self._pointers.folder
         if first > last:
-            raise InputError(
-                f"{folder}: its series share no whole day: {earliest.name} ends on {last}, and "
-                f"{latest.name} begins on {first}"
+            raise in_file(folder).error(
+                f"its series share no whole day: {earliest.name} ends on {last}, and {latest.name} "
+                f"begins on {first}"
             )
         start, span = self._asked or first, f"from {first} to {last}"
         if not first <= start <= last:
-            raise InputError(f"{folder}: has series {span}, so --start cannot be {start}")
+            raise in_file(folder).error(f"has series {span}, so --start cannot be {start}")
         if self.days > (most := (last - start).days + 1):
-            raise InputError(
-                f"{folder}: has series {span}, so from {start} --days can be at most {most}"
+            raise in_file(folder).error(
+                f"has series {span}, so from {start} --days can be at most {most}"
             )
         if self.periods > MAX_PERIODS:
             raise InputError(
@@ -244,11 +244,11 @@ class Series:
             values = file.values((key.name, *other_names), self.start, self.days)
             if key.category != "Area" and values.min() < 0:
                 at = int(values.argmin())
-                raise InputError(
-                    f"{file.name}: the {simulation} {key.parameter} of {key.name!r} is "
-                    f"{values[at]:g} in period {at % file.per_day + 1} of "
-                    f"{date.fromordinal(self.start.toordinal() + at // file.per_day)}; "
-                    "give 0 or more"
+                raise in_file(file.name).error(
+                    f"the {simulation} {key.parameter} of {key.name!r} is {values[at]:g} in period "
+                    f"{at % file.per_day + 1} of "
+                    f"{date.fromordinal(self.start.toordinal() + at // file.per_day)}; give 0 or "
+                    "more"
                 )
             sides.append(resampled(values, file.per_day, self._per_day))
         return np.array([sides[0], sides[-1]])

@@ -10,7 +10,7 @@ from gridbid.importers.rts_gmlc.plants import Plants
 from gridbid.importers.rts_gmlc.pointers import Key, Pointers, Series
 from gridbid.importers.rts_gmlc.tables import CsvTable, find, optional_table
 from gridbid.scenario.document import Draft, Table
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 FILES = ("gen.csv", "bus.csv", "branch.csv", "timeseries_pointers.csv")
 _NOT_MODELLED = (
@@ -34,8 +34,8 @@ def is_case(folder: Path) -> bool:
 def _paths(folder: Path) -> list[Path]:
     found = {file: find(folder, file) for file in FILES}
     if missing := [file for file, path in found.items() if path is None]:
-        raise InputError(
-            f"{folder}: has no {' or '.join(missing)}; RTS-GMLC's layout needs {', '.join(FILES)}"
+        raise in_file(folder).error(
+            f"has no {' or '.join(missing)}; RTS-GMLC's layout needs {', '.join(FILES)}"
         )
     return [path for path in found.values() if path]
 
@@ -68,7 +68,7 @@ def read(
         omissions.add("dc-line", "the DC lines of dc_branch.csv")
     network = rts_network.network(buses, CsvTable(branch, "From Bus", notes), dc)
     if not (rows := CsvTable(gen, "GEN UID", notes).by("GEN UID")):
-        raise InputError(f"{gen}: has no units; add a row for each")
+        raise in_file(gen).error("has no units; add a row for each")
     plants = Plants(folder, rows, buses, omissions, notes)
     pointers = Pointers(folder, pointer_file, notes)
     products = rts_reserves.products(pointers, set(areas.values()), omissions, notes)

@@ -11,7 +11,7 @@ import numpy as np
 from gridbid.importers.rts_gmlc.tables import identifier, numbers
 from gridbid.series.tables.sheets import Row, folded, open_sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import in_file
 from protocol.market import LARGEST_NUMBER
 
 DAY_MINUTES = 1440
@@ -50,13 +50,13 @@ class SeriesFile:
         usual = self.per_day % 24 == 0 and self.per_day and DAY_MINUTES % self.per_day == 0
         if seen and not usual and self.per_day != stated:
             where = f"line {line}: " if self._period is not None else ""
-            raise InputError(
-                f"{self.name}: {where}its last period of a day is {self.per_day}; number each "
-                f"day's periods from 1 to {stated or 24}"
+            raise in_file(self.name).error(
+                f"{where}its last period of a day is {self.per_day}; number each day's periods "
+                f"from 1 to {stated or 24}"
             )
         whole = [day for day, periods in seen.items() if periods.bit_count() == highest]
         if not whole:
-            raise InputError(f"{self.name}: has no whole day; give a row for each period of one")
+            raise in_file(self.name).error("has no whole day; give a row for each period of one")
         self.first, self.last = min(whole), max(whole)
 
     def _header(self, period: int) -> str:
@@ -73,14 +73,13 @@ class SeriesFile:
             try:
                 day = dates.get(stamp) or dates.setdefault(stamp, date(*map(_whole, stamp)))
             except (ValueError, OverflowError):
-                raise InputError(
-                    f"{self.name}: line {line}: 'Year', 'Month' and 'Day' are {stamp!r:.60}, "
-                    "which is no date; correct them"
+                raise in_file(self.name, line).error(
+                    f"'Year', 'Month' and 'Day' are {stamp!r:.60}, which is no date; correct them"
                 ) from None
             period = 1 if self._period is None else self._period_of(line, cells[self._period])
             if seen[day] >> period & 1:
                 what = day if self._period is None else f"period {period} of {day}"
-                raise InputError(f"{self.name}: line {line}: repeats {what}; remove one row")
+                raise in_file(self.name, line).error(f"repeats {what}; remove one row")
             seen[day] |= 1 << period
             if period > highest[0]:
                 highest = (period, line)
@@ -93,9 +92,8 @@ class SeriesFile:
     def _period_of(self, line: int, cell: str) -> int:
         text = cell if cell.isdecimal() else identifier(cell)
         if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= DAY_MINUTES):
-            raise InputError(
-                f"{self.name}: line {line}: 'Period' is {cell!r:.40}; number each day's periods "
-                "from 1"
+            raise in_file(self.name, line).error(
+                f"'Period' is {cell!r:.40}; number each day's periods from 1"
             )
         return int(text)
 
@@ -108,15 +106,14 @@ class SeriesFile:
         except KeyError as gap:
             day, period = gap.args[0]
             what = day if self._period is None else f"period {period} of {day}"
-            raise InputError(f"{self.name}: has no row for {what}; add it") from None
+            raise in_file(self.name).error(f"has no row for {what}; add it") from None
 
     def _column(self, rows: list[Row], index: int) -> Floats:
         values = numbers(self._sheet, rows, index)
         if (wrong := ~(abs(values) < LARGEST_NUMBER)).any():
             line, cells = rows[int(wrong.argmax())]
-            raise InputError(
-                f"{self.name}: line {line}: {self._sheet.header[index]!r} is "
-                f"{cells[index]!r:.40}; give a number of MW"
+            raise in_file(self.name, line).error(
+                f"{self._sheet.header[index]!r} is {cells[index]!r:.40}; give a number of MW"
             )
         return values
 

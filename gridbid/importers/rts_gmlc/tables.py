@@ -13,7 +13,7 @@ from gridbid.series.tables.headers import letters, near_match
 from gridbid.series.tables.numbers import Column, is_missing
 from gridbid.series.tables.sheets import Row, StreamedSheet, Wanted, folded, open_sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError, listing
+from protocol.errors import InputError, in_file, listing
 from protocol.market import LARGEST_NUMBER
 
 _NOT_GIVEN = ("Unit-specific",)
@@ -109,9 +109,9 @@ class CsvTable:
             if column in _ZERO_COUNTS or not all(re.fullmatch(r"0([.,]0*)?", c) for c in cells)
         ]
         if near := near_match(column, titles):
-            raise InputError(
-                f"{self.sheet.name}: has no column {column!r}; did you mean {near!r}? Rename it "
-                f"to {column!r} to have it read, or remove it if it means something else"
+            raise in_file(self.sheet.name).error(
+                f"has no column {column!r}; did you mean {near!r}? Rename it to {column!r} to have "
+                "it read, or remove it if it means something else"
             )
         self._absent.add(column)
         return False
@@ -147,7 +147,7 @@ class Record:
         return self.table.rows[self.row][0]
 
     def fault(self, column: str, cause: str) -> InputError:
-        return InputError(f"{self.table.sheet.name}: line {self.line}: {column!r} {cause}")
+        return in_file(self.table.sheet.name, self.line).error(f"{column!r} {cause}")
 
     def text(self, column: str) -> str:
         """Empty if there is no such column."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gridbid.files.text import reading
 from gridbid.series.tables.rows import Row
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 _INVISIBLE = "\u200b\ufeff\x00\x1a"
 _END = "\x04"  # A line of our own, which only an unclosed quote can take into a cell.
@@ -48,9 +48,8 @@ def split(lines: Iterable[str], separator: str, name: str, *, whole: bool = True
             if ended:
                 cells[-1] = cells[-1].removesuffix(_END)
                 if whole and "\n" in cells[-1].strip():
-                    raise InputError(
-                        f"{name}: line {before + 1}: opens a quote that is never closed; "
-                        "close it, or remove it"
+                    raise in_file(name, before + 1).error(
+                        "opens a quote that is never closed; close it, or remove it"
                     )
             cells = list(map(str.strip, cells))
             if not plain:
@@ -59,9 +58,8 @@ def split(lines: Iterable[str], separator: str, name: str, *, whole: bool = True
             if any(cells):
                 yield before, cells
     except csv.Error:
-        raise InputError(
-            f"{name}: line {before + 1}: is not CSV, or opens a quote that is never closed; "
-            "correct it"
+        raise in_file(name, before + 1).error(
+            "is not CSV, or opens a quote that is never closed; correct it"
         ) from None
 
 

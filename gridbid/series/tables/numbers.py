@@ -12,7 +12,7 @@ import numpy as np
 from gridbid.series.tables.rows import MAX_HELD_CELLS, Row, Typed
 from gridbid.series.tables.sheets import StreamedSheet, folded
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 MISSING = {"", "-", "--", "---", ".", "..", "...", ":", "?", "n/a", "n/e", "na", "n.a.", "n.v."}
 MISSING |= {"nan", "null", "none", "nd", "n/d", "missing", "#n/a", "#nv"}
@@ -133,9 +133,9 @@ class Column:
         line, cell = self._unclear
         if "," not in cell and (sheet.separator == "," or len(sheet.header) == 1):
             return "."
-        raise InputError(
-            f"{sheet.name}: line {line}: {cell!r} could have a decimal mark or a thousands "
-            'separator; set `decimal` to "." or ","'
+        raise in_file(sheet.name, line).error(
+            f'{cell!r} could have a decimal mark or a thousands separator; set `decimal` to "." or '
+            '","'
         )
 
     def values(self, remedy: str = "correct it, or empty the cell") -> Floats:
@@ -143,9 +143,9 @@ class Column:
         mark = self._mark or self._decimal_mark()
         if mark in self._unread:
             line, cell = self._unread[mark]
-            raise InputError(
-                f"{self._sheet.name}: line {line}: {self._sheet.header[self._index]!r} is "
-                f"{cell!r:.40}, which is not a number with the decimal mark {mark!r}; {remedy}"
+            raise in_file(self._sheet.name, line).error(
+                f"{self._sheet.header[self._index]!r} is {cell!r:.40}, which is not a number with "
+                f"the decimal mark {mark!r}; {remedy}"
             )
         values = np.frombuffer(self._values)
         if mark == ",":

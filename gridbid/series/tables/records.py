@@ -14,7 +14,7 @@ from gridbid.series.tables.headers import near_match
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import StreamedSheet, check_formulas, folded, open_sheet
 from gridbid.series.tables.summary_rows import without_summaries
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 _LABELS = ("name", "id")
 _SHARED = ("kind", "bus")
@@ -36,8 +36,8 @@ def _is_label(name: str, cells: list[str], fields: Collection[str], sheet: Strea
     numeric = sum(bool(re.match(r"\W*\d", cell)) for cell in cells) > len(cells) / 2
     words = {word for field in fields for word in field.split("_")}
     if numeric and (get_close_matches(name, fields, 1, 0.7) or words & set(name.split("_"))):
-        raise InputError(
-            f"{sheet.name}: the column {name!r} is not a known key; {suggest(name, fields)}"
+        raise in_file(sheet.name).error(
+            f"the column {name!r} is not a known key; {suggest(name, fields)}"
         )
     return not all(map(numbers.is_number, cells))
 
@@ -88,15 +88,15 @@ def read_records(
             elif near := near_match(name, [field for field in fields if field not in names]):
                 notes.append(f"{path}: the column {name!r} is not read. Did you mean {near!r}?")
         elif name in columns:
-            raise InputError(f"{path}: has two columns for {name!r}; rename all but one")
+            raise in_file(path).error(f"has two columns for {name!r}; rename all but one")
         elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):
             columns[name] = numbers.column(sheet, rows, index, spec.decimal)
             for (line, _), value in zip(rows, columns[name], strict=True):
                 if math.isnan(value):
                     check_formulas(sheet, sheet.header[index])
-                    raise InputError(
-                        f"{path}: line {line}: {sheet.header[index]!r} is empty; give a number"
+                    raise in_file(path, line).error(
+                        f"{sheet.header[index]!r} is empty; give a number"
                     )
     if not rows or not columns:
-        raise InputError(f"{path}: has no devices; give a header of fields, and a row for each")
+        raise in_file(path).error("has no devices; give a header of fields, and a row for each")
     return Records([line for line, _ in rows], columns)

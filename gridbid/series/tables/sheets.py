@@ -13,7 +13,7 @@ from gridbid.series.tables import delimited, workbooks
 from gridbid.series.tables.rows import Row as Row
 from gridbid.series.tables.rows import Stream
 from gridbid.series.tables.rows import Typed as Typed
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 LARGEST_FILE = 256  # MiB, also once unpacked.
 LARGEST_HELD = 4 * MEBIBYTE  # A larger text file is streamed.
@@ -42,12 +42,12 @@ class StreamedSheet:
     def index(self, column: str) -> int:
         found = _matches(self.header, column)
         if len(found) > 1:
-            raise InputError(
-                f"{self.name}: has {len(found)} columns {column!r}; rename all but one"
+            raise in_file(self.name).error(
+                f"has {len(found)} columns {column!r}; rename all but one"
             )
         if not found:
-            raise InputError(
-                f"{self.name}: has no column {column!r}; {suggest(column, self.header)}"
+            raise in_file(self.name).error(
+                f"has no column {column!r}; {suggest(column, self.header)}"
             )
         return found[0]
 
@@ -128,9 +128,9 @@ def _text_table(
     known = encoding or file_encoding(path)
     wide = (known or "").lower().startswith(("utf-16", "utf-32"))
     if not wide and b"\0" in start and (not known or re.search(rb"[\x01-\x08]|\0{64}", start)):
-        raise InputError(f"{path}: is not text; save it as CSV or XLSX")
+        raise in_file(path).error("is not text; save it as CSV or XLSX")
     if re.match(rb"\W*<(!doctype|html|table|\?xml)", start, re.IGNORECASE):
-        raise InputError(f"{path}: is a web page or XML; open it, and save it as CSV or XLSX")
+        raise in_file(path).error("is a web page or XML; open it, and save it as CSV or XLSX")
     pages = [known] if known else CODE_PAGES
     found = _dialect(path, wanted, pages) or _dialect(path, None, pages[:1])
     page, separator, head = found or (pages[0], ",", [])
@@ -143,12 +143,12 @@ def _choose(
 ) -> str:
     if sheet is not None:
         if not (same := _matches(list(sheets), sheet)):
-            raise InputError(f"{name}: has no sheet {sheet!r}; {suggest(sheet, sheets)}")
+            raise in_file(name).error(f"has no sheet {sheet!r}; {suggest(sheet, sheets)}")
         return list(sheets)[same[0]]
     having = [title for title, each in sheets.items() if _header(each.rows, wanted) is not None]
     having = [title for title in having if not sheets[title].hidden] or having
     if len(having) > 1 and isinstance(wanted, str):
-        raise InputError(f"{name}: the sheets {having} all have {wanted!r}; set `sheet` to one")
+        raise in_file(name).error(f"the sheets {having} all have {wanted!r}; set `sheet` to one")
     return having[0] if having else max(sheets, key=lambda title: len(sheets[title].rows))
 
 
@@ -159,9 +159,9 @@ def _body(rows: Iterable[Row], header: list[str], separator: str, name: str) -> 
             continue
         if len(cells) != width:
             if separator and any(cells[width:]) and re.match(r"[-+\d]", cells[-1]):
-                raise InputError(
-                    f"{name}: line {line}: has {len(cells)} cells, but the header has {width}; "
-                    f"put quotes round cells that hold {separator!r}"
+                raise in_file(name, line).error(
+                    f"has {len(cells)} cells, but the header has {width}; put quotes round cells "
+                    f"that hold {separator!r}"
                 )
             cells = (cells + [""] * (width - len(cells)))[:width]
         yield line, cells
@@ -181,7 +181,7 @@ def open_sheet(
     """
     start, name, title = read_bytes(path, LARGEST_FILE, first=2000), str(path), None
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name}: is an old or locked Excel file; save it as XLSX or CSV")
+        raise in_file(name).error("is an old or locked Excel file; save it as XLSX or CSV")
     rows: Iterable[Row]
     if start.startswith(b"PK\x03\x04"):
         sheets = workbooks.read_workbook(path, LARGEST_FILE)
@@ -200,7 +200,7 @@ def open_sheet(
     at = _header(head, wanted)
     at = _header(head, None) if at is None else at
     if at is None:
-        raise InputError(f"{name}: is empty")
+        raise in_file(name).error("is empty")
     header, first = head[at][1], at + 1
     body: Iterable[Row] = Stream(lambda: _body(islice(rows, first, None), header, separator, name))
     if title is not None or path.stat().st_size <= LARGEST_HELD:
@@ -222,7 +222,7 @@ def check_formulas(sheet: StreamedSheet, column: str | None = None) -> None:
     if sheet.worksheet is None:
         return
     if found := workbooks.unsaved_formula(Path(sheet.name), sheet.worksheet, column):
-        raise InputError(
-            f"{sheet.name}: line {found[0]}: cell {found[1]} is a formula with no saved result; "
-            "open the workbook in a spreadsheet, and save it again"
+        raise in_file(sheet.name, found[0]).error(
+            f"cell {found[1]} is a formula with no saved result; open the workbook in a "
+            "spreadsheet, and save it again"
         )

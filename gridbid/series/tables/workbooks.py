@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gridbid.files.text import MEBIBYTE
 from gridbid.series.tables.rows import Row, Typed
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 _OTHER_FORMATS = {"content.xml": "an OpenDocument file", "xl/workbook.bin": "an XLSB workbook"}
 # A time of 24:00 is stored as day 1 of the workbook's calendar, which has two origins.
@@ -43,12 +43,12 @@ def _check_archive(path: Path, most_mebibytes: int) -> None:
     with zipfile.ZipFile(path) as archive:
         sizes = {item.filename: item.file_size for item in archive.infolist()}
     if sum(sizes.values()) > most_mebibytes * MEBIBYTE:
-        raise InputError(f"{path}: unpacks to more than the limit of {most_mebibytes} MiB")
+        raise in_file(path).error(f"unpacks to more than the limit of {most_mebibytes} MiB")
     for part, what in _OTHER_FORMATS.items():
         if part in sizes:
-            raise InputError(f"{path}: is {what}; save it as XLSX or CSV")
+            raise in_file(path).error(f"is {what}; save it as XLSX or CSV")
     if "[Content_Types].xml" not in sizes:
-        raise InputError(f"{path}: is a ZIP archive; unpack it, and name the file inside")
+        raise in_file(path).error("is a ZIP archive; unpack it, and name the file inside")
 
 
 def read_workbook(path: Path, most_mebibytes: int) -> dict[str, Worksheet]:
@@ -66,11 +66,11 @@ def read_workbook(path: Path, most_mebibytes: int) -> dict[str, Worksheet]:
     except InputError:
         raise
     except Exception as error:  # A damaged workbook can raise almost anything.
-        raise InputError(f"{path}: is not a readable XLSX workbook ({error!s:.100})") from None
+        raise in_file(path).error(f"is not a readable XLSX workbook ({error!s:.100})") from None
     if not sheets:
-        raise InputError(
-            f"{path}: has no sheet that can be read; if it is Strict Open XML, "
-            "save it as an ordinary workbook or as CSV"
+        raise in_file(path).error(
+            "has no sheet that can be read; if it is Strict Open XML, save it as an ordinary "
+            "workbook or as CSV"
         )
     return sheets
 

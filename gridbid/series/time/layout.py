@@ -11,7 +11,7 @@ from gridbid.series.time import stamps, zones
 from gridbid.series.time.clocks import Clock
 from gridbid.series.time.selection import Selection
 from gridbid.series.time.stamps import Stamp
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 NO_YEAR = 2000  # A leap year, so that every date exists.
 _NAMES = {
@@ -75,8 +75,8 @@ class Layout:
         if spec.time_column is not None:
             named = sheet.index(spec.time_column)
             if named not in parsed:
-                raise InputError(
-                    f"{sheet.name}: the time_column {spec.time_column!r} holds no times"
+                raise in_file(sheet.name).error(
+                    f"the time_column {spec.time_column!r} holds no times"
                 )
             dated, timed = ([named], timed) if named in dated else (dated, [named])
         self._dated, self._dated_end = self._best(dated, parsed)
@@ -122,10 +122,10 @@ class Layout:
             known = {0, *(offset % stamps.DAY for offset in zones.offsets(zone))}
             if local.seconds is not None and ahead % 900 == 0 and ahead not in known:
                 mine, theirs = (self._sheet.header[i] for i in (self._dated, self._rival))
-                raise InputError(
-                    f"{self._sheet.name}: {mine!r} is {cells[self._dated]} where {theirs!r} is "
-                    f"{cells[self._rival]}, so it may not be in {zone}; set `time_column` to one "
-                    "of the two, and the series' `timezone` to that column's zone"
+                raise in_file(self._sheet.name).error(
+                    f"{mine!r} is {cells[self._dated]} where {theirs!r} is {cells[self._rival]}, "
+                    f"so it may not be in {zone}; set `time_column` to one of the two, and the "
+                    "series' `timezone` to that column's zone"
                 )
 
     def _refuse_unread(self, sample: list[list[str]], values: int, times_only: bool) -> None:
@@ -142,9 +142,9 @@ class Layout:
                 and len(odd) > len(sample) / 2
                 and not numbers.is_number(odd[0])
             ):
-                raise InputError(
-                    f"{self._sheet.name}: cannot read {odd[0]!r:.60} in {name!r} as a time; "
-                    "write it as 2024-03-31 14:00"
+                raise in_file(self._sheet.name).error(
+                    f"cannot read {odd[0]!r:.60} in {name!r} as a time; write it as 2024-03-31 "
+                    "14:00"
                 )
 
     def _stamp(self, index: int, cell: str) -> Stamp | None:

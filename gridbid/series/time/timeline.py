@@ -13,7 +13,7 @@ from gridbid.series.time.clocks import UNSTATED, Clocks
 from gridbid.series.time.layout import Layout
 from gridbid.series.time.stamps import DAY
 from protocol.arrays import Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 HOUR = 3600
 SKIPPED = -(2**60)  # The time of a row in an hour that the clocks skipped.
@@ -105,7 +105,7 @@ class Timeline:
         self._offset = "end_offset" if zone and unstated and foreign else "offset"
 
     def _fault(self, row: int, text: str) -> InputError:
-        return InputError(f"{self._name}: line {self._clocks.lines[row]}: {text}")
+        return in_file(self._name, self._clocks.lines[row]).error(text)
 
     @property
     def days(self) -> list[int]:

@@ -7,7 +7,7 @@ from datetime import datetime
 from gridbid.series.tables.sheets import StreamedSheet
 from gridbid.series.time.stamps import seasonal_zone, zone_mark
 from protocol import clock
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 _OFFSET = re.compile(r"\b(?:utc|gmt)(?: ?([-+] ?\d\d?(?::?\d\d)?))?\b", re.IGNORECASE)
 _ABBREVIATION = re.compile(r"\b(wet|cet|mez|eet|jst|aest|est|mst|pst)\b")
@@ -60,25 +60,23 @@ def choose(
         offset = (zone_mark(short[1]) or (0,))[0] or 0
         # "EST" may mean the offset all year, or loosely the local clock.
         if offset not in offsets(name) or (not own and len(offsets(name)) > 1):
-            raise InputError(
-                f"{sheet.name}: its times are headed {short[1].upper()}; "
-                "set the series' `timezone` "
-                f'to "{offset // 3600:+03}:00" if that holds all year, '
-                "or else to the zone that it means"
+            raise in_file(sheet.name).error(
+                f"its times are headed {short[1].upper()}; set the series' `timezone` to "
+                f'"{offset // 3600:+03}:00" if that holds all year, or else to the zone that it '
+                "means"
             )
     if markets and not own and "local" not in header and offsets(markets) != {0}:
         for line, cells in sheet.titles:
             if _OFFSET.search(" ".join(cells)):
-                raise InputError(
-                    f"{sheet.name}: line {line} speaks of UTC or GMT, "
-                    f"and the market is in {markets}; "
-                    "set the series' `timezone` to say which its stamps are in"
+                raise in_file(sheet.name).error(
+                    f"line {line} speaks of UTC or GMT, and the market is in {markets}; set the "
+                    "series' `timezone` to say which its stamps are in"
                 )
     if markets and not own:
         for line, cells in sheet.titles:
             if (other := _named(" ".join(cells))) and offsets(other) != offsets(markets):
-                raise InputError(
-                    f"{sheet.name}: line {line} speaks of {other}, and the market is in {markets}; "
-                    "set the series' `timezone` to say which its stamps are in"
+                raise in_file(sheet.name).error(
+                    f"line {line} speaks of {other}, and the market is in {markets}; set the "
+                    "series' `timezone` to say which its stamps are in"
                 )
     return name
