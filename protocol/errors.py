@@ -18,15 +18,18 @@ class GridbidError(Exception):
     """
 
     exit_code = 1
-    file: str | None = None  # The file to correct.
+    file: str | None = None  # The file to correct, or the name of a scenario that has no file.
     line: int | None = None  # In that file, counted from 1.
-    # Lists count from 0. An agent's own process does not know its number, and gives its name.
-    path: Keys = ()
+    path: Keys = ()  # Lists count from 0. An agent's own process gives its name for its number.
     period: int | None = None  # Counted from 0.
 
     def __init__(self, *args: object, **fields: Any) -> None:
         super().__init__(*args)
         vars(self).update(fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It reaches another process with its fields, whatever a subclass's constructor takes."""
+        return type(self).__new__, (type(self), *self.args), vars(self)
 
 
 class InputError(GridbidError):
@@ -65,7 +68,16 @@ class InputError(GridbidError):
 
 
 class FieldError(InputError, ValueError):
-    """For a validator, since pydantic collects only ValueError. Its path begins at the field."""
+    """Raised by a validator, since pydantic collects only ValueError. Its path is in the field."""
+
+    @classmethod
+    def within(cls, words: str, cause: ValueError, *keys: str | int) -> Self:
+        """`cause` is about a part of the field, which `words` name and `keys` lead to."""
+        path = keys + getattr(cause, "path", ())
+        return cls(f"{words} {cause}", **vars(cause) | {"path": path})
+
+
+Cause = str | InputError  # What is wrong: only the words, or an error that also has fields.
 
 
 UNFORESEEN = "; no window can foresee an actual, so check those against its forecasts too"
@@ -107,20 +119,35 @@ class Place:
         text = joint.join(filter(None, [self.label, label]))
         return replace(self, label=text, path=self.path + (keys or (label,)))
 
+    def section(self, name: str) -> "Place":
+        return self.inside(f"[{name}]", name)
+
+    def item(self, noun: str, row: int, name: object) -> "Place":
+        """A table in the list of agents or of reserves. Without a name, it is called by number."""
+        label = f"{name!r:.80}" if isinstance(name, str) else row + 1
+        return self.inside(f"{noun} {label}", f"{noun}s", row)
+
     def batch(self, index: int) -> "Place":
         return self.inside(f"devices {index + 1}", "devices", index)
 
     def of_device(self, index: int) -> "Place":
         return replace(self, label=f"{self}, device {index + 1}", device=index)
 
-    def error(self, cause: str | Exception, **fields: Any) -> InputError:
-        """An error here. If `cause` is an InputError, its own fields are the more exact, and win."""
+    def error(self, cause: Cause, **fields: Any) -> InputError:
+        """An error here. The fields of `cause` are more exact than this place's, so they win."""
         own = {k: v for k, v in vars(self).items() if k != "label" and v is not None} | fields
         found = []
-        for inner in (cause if isinstance(cause, InputError) else InputError(cause)).problems:
-            text = ": ".join(filter(None, [self.label, str(inner)]))
-            found.append(type(inner)(text, **own | vars(inner) | {"path": self.path + inner.path}))
+        for inner in (InputError(cause) if isinstance(cause, str) else cause).problems:
+            text = ": ".join(filter(None, [self.label, inner.args[0]]))
+            found.append(
+                inner.reworded(text, **own | vars(inner) | {"path": self.path + inner.path})
+            )
         return InputError.joined(found)
+
+
+def in_field(name: str, section: str | None = None) -> Place:
+    """A field of a section, or else of a table whose place the caller will add."""
+    return (Place().section(section) if section else Place()).inside(name)
 
 
 def in_file(file: object, line: int | None = None) -> Place:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gridbid.files.toml_lines import Keys
+from protocol.errors import Keys
 
 
 def at(value: Any, keys: Keys) -> Any:

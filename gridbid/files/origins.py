@@ -1,22 +1,16 @@
 """Where a scenario's values came from, so that a refusal can name the file and the line."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gridbid.files.nested import at
+from gridbid.files.nested import at, tables_at
 from gridbid.files.text import read_text, read_toml
-from gridbid.files.toml_lines import Keys, key_lines
+from gridbid.files.toml_lines import key_lines
 from protocol.arrays import Ints
-from protocol.errors import InputError
-
-# After its source and its owner, every refusal names a fleet's batch and device, and then a field.
-_PLACE = re.compile(r"(?:devices (\d+)(?:, device (\d+))?: )?((?:[\w.\[\]-]+: )*)")
-_OWNER = re.compile(r"""\[(\w+)\]: |(agent|reserve) (?:(\d+): |(?=['"]))""")
-_BRANCH = re.compile(r"""\[network\]: (line|transformer|link) (?:number (\d+): |(?=['"]))""")
+from protocol.errors import InputError, Keys, Place, in_file
 
 
 @dataclass(frozen=True)
@@ -28,9 +22,11 @@ class FileLines:
     last: Ints | list[int]
     by_device: bool = False
 
-    def of(self, item: int) -> str:
-        low, high = sorted((self.first[item], self.last[item]))
-        return f"{self.file}: line {low}" if low == high else f"{self.file}: lines {low} to {high}"
+    def of(self, item: int) -> Place:
+        low, high = sorted((int(self.first[item]), int(self.last[item])))
+        if low == high:
+            return in_file(self.file, low)
+        return Place(f"{self.file}: lines {low} to {high}", self.file, low)
 
 
 @dataclass
@@ -44,13 +40,13 @@ class Origins:
 
     @contextmanager
     def named(self) -> Iterator[None]:
-        """Adds the file and the line to each line of a refusal."""
+        """Adds the file and the line to each problem of an InputError."""
         try:
             yield
         except InputError as error:
-            raise InputError(self.explain(str(error))) from None
+            raise self.explain(error) from None
 
-    def explain(self, message: str) -> str:
+    def explain(self, error: InputError) -> InputError:
         written: dict[str, Any] = {}
         lines: dict[Keys, int] = {}
         if self.source.lower().endswith(".toml"):
@@ -58,80 +54,58 @@ class Origins:
             with suppress(InputError):
                 written = read_toml(path)
                 lines = key_lines(read_text(path, 64))
-        return "\n".join(self._explained(text, written, lines) for text in message.splitlines())
+        return InputError.joined(self._located(each, written, lines) for each in error.problems)
 
-    def _explained(self, text: str, written: dict[str, Any], lines: dict[Keys, int]) -> str:
-        if not text.startswith(f"{self.source}: "):
-            return text
-        owner, rest = self._owner(text.removeprefix(f"{self.source}: "))
-        place = _PLACE.match(rest)
-        assert place
-        owner += ("devices", int(place[1]) - 1) if place[1] else ()
-        parts = re.findall(r"\[(\d+)\]|([\w-]+)", place[3])
-        keys = (*owner, *(int(index) if index else key for index, key in parts))
-        rest = rest[place.end() :]
-        for state in re.findall(r"state '([^']*)' ", rest):
-            for axis in ("by_state", "by_private_state"):
-                if at(self.document, (*keys, axis, state)) is not None:
-                    keys += (axis, state)
-                    break
-        period = int(found[1]) if (found := re.search(r"\bperiod (\d+)", rest)) else None
-        device = int(place[2]) - 1 if place[2] else None
-        # A rule that compares two fields blames one, and names the other.
-        fields = [keys[: len(owner) + 1], *((*owner, word) for word in re.findall(r"\w+", rest))]
-        if places := self._in_files(fields if parts else [], period, device, rest):
-            return f"{text} ({'; '.join(places)})"
-        if re.search(r": (after )?lines? \d", text):
-            return text
-        keys += () if period is None else (period,)
+    def _located(self, error: InputError, written: object, lines: dict[Keys, int]) -> InputError:
+        if error.file is None or error.line is not None:
+            return error
+        error = error.reworded(error.args[0], path=self._numbered(error.path))
+        places = self._in_data_files(error) or self._in_scenario(error, written, lines)
+        if not places:
+            return error
+        first = {"file": places[0].file, "line": places[0].line}
+        text = f"{error} ({'; '.join(map(str, places))})"
+        return error.reworded(text, **first if error.file == self.source else {})
+
+    def _numbered(self, path: Keys) -> Keys:
+        """With an agent's or a reserve's number in place of its name."""
+        for keys in reversed(tables_at(self.document, path[:1])):
+            if path[1:2] == (at(self.document, (*keys, "name")),) and isinstance(path[1], str):
+                return keys + path[2:]
+        return path
+
+    def _in_scenario(
+        self, error: InputError, written: object, lines: dict[Keys, int]
+    ) -> list[Place]:
+        keys = error.path if error.period is None else (*error.path, error.period)
         while keys and at(self.document, keys) is None:
             keys = keys[:-1]
         # A script or a sweep may have changed the value since it was read.
         if repr(at(written, keys)) != repr(at(self.document, keys)):
-            return text
+            return []
         while keys and keys not in lines:
             keys = keys[:-1]
-        return f"{text} ({self.source}: line {lines[keys]})" if keys else text
+        return [in_file(self.source, lines[keys])] if keys else []
 
-    def _owner(self, text: str) -> tuple[Keys, str]:
-        if found := _BRANCH.match(text):
-            keys: Keys = ("network", f"{found[1]}s")
-            if found[2]:
-                return (*keys, int(found[2]) - 1), text[found.end() :]
-            return self._named(keys, f"[network]: {found[1]}", text)
-        if not (found := _OWNER.match(text)):
-            return (), text
-        if found[1] or found[3]:
-            keys = (found[1],) if found[1] else (f"{found[2]}s", int(found[3]) - 1)
-            return keys, text[found.end() :]
-        return self._named((f"{found[2]}s",), found[2], text)
-
-    def _named(self, keys: Keys, noun: str, text: str) -> tuple[Keys, str]:
-        """Of the tables at `keys`, the one whose name follows `noun` at the start of the text."""
-        tables = at(self.document, keys)
-        for row in reversed(range(len(tables))) if isinstance(tables, list) else ():
-            if text.startswith(label := f"{noun} {at(tables, (row, 'name'))!r:.80}: "):
-                return (*keys, row), text.removeprefix(label)
-        return (), text
-
-    def _in_files(
-        self, fields: list[Keys], period: int | None, device: int | None, text: str
-    ) -> list[str]:
+    def _in_data_files(self, error: InputError) -> list[Place]:
+        """The rows that gave the field to blame, and those of the fields it is compared with."""
+        depth = 2 if error.device is None else 4  # Of an agent's table, or of a batch in a fleet.
+        owner, blamed = error.path[:depth], error.path[depth : depth + 1]
         places = []
-        for wanted in fields:
+        for name in (*blamed, *error.related) if blamed else ():
             found = [
                 (keys, lines, item)
                 for keys, lines in self.files.items()
-                if keys[: len(wanted)] == wanted
-                if (item := device if lines.by_device else period or 0) is not None
-                if lines.by_device or period is not None or len(lines.first) == 1
+                if keys[: depth + 1] == (*owner, name)
+                if (item := error.device if lines.by_device else error.period or 0) is not None
+                if lines.by_device or error.period is not None or len(lines.first) == 1
                 if item < len(lines.first)
             ]
-            # Of several states' series, the one that holds the value which is quoted.
-            quoted = [
+            # Of several states' series, the one that holds the refused value.
+            holding = [
                 (keys, lines, item)
                 for keys, lines, item in found
-                if keys in self.read_in and f"is {self.read_in[keys][item]:g} " in text
+                if keys in self.read_in and self.read_in[keys][item] == error.value
             ]
-            places += [lines.of(item) for _, lines, item in quoted or found]
+            places += [lines.of(item) for _, lines, item in holding or found]
         return list(dict.fromkeys(places))

@@ -1,23 +1,16 @@
 """Reads users' text files, however their editor saved them."""
 
-import codecs
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from protocol.errors import InputError, in_file
 
 MEBIBYTE = 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+WESTERN = "cp1252"
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 @contextmanager
@@ -26,45 +19,44 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist; check the path") from None
+        raise InputError(f"{path} does not exist; check the path", file=str(path)) from None
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot read {path}: {cause}", file=str(path)) from None
 
 
 def read_bytes(path: Path, most_mebibytes: int, first: int = -1) -> bytes:
     """The whole file, or only its `first` bytes."""
     with reading(path):
         if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a regular file")
+            raise InputError(f"{path} is not a regular file", file=str(path))
         if path.stat().st_size > most_mebibytes * MEBIBYTE:
-            raise InputError(f"{path} is larger than the limit of {most_mebibytes} MiB")
+            limit = f"the limit of {most_mebibytes} MiB"
+            raise InputError(f"{path} is larger than {limit}", file=str(path))
         with path.open("rb") as file:
             return file.read(first)
 
 
-def unicode_encoding(data: bytes, more: Iterable[bytes] = ()) -> str | None:
-    """The Unicode encoding that the bytes, and any that follow them, are in."""
-    guess = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    head = data[:400]
-    if guess == "utf-8" and head.count(0) > len(head) // 4:
-        guess = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        for _ in codecs.iterdecode(chain([data], more), guess):
-            pass
-    except UnicodeError:
-        return None
-    return guess
+def encoding_of(data: bytes, code_page: str = WESTERN) -> str:
+    """A form of Unicode, or else `code_page`.
+
+    The library is offered one code page, because a table of numbers has too few letters for it to
+    tell one from another.
+    """
+    if data.isascii() and b"\0" not in data:
+        return "utf-8"  # Most files are plain ASCII, and chardet takes 0.1 s to load its models.
+    import chardet
+
+    allowed = [*_UNICODE, code_page]
+    found = chardet.detect(
+        data, max_bytes=len(data), include_encodings=allowed, no_match_encoding=code_page
+    )
+    return found["encoding"] or "utf-8"  # It names none for a file with many control characters.
 
 
-def file_encoding(path: Path) -> str | None:
-    """As `unicode_encoding`, without holding the file in memory."""
-    with reading(path), path.open("rb") as file:
-        return unicode_encoding(file.read(MEBIBYTE), iter(lambda: file.read(MEBIBYTE), b""))
-
-
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Text with plain line ends. What is not Unicode is taken for Windows' Western code page."""
-    text = data.decode(encoding or unicode_encoding(data) or "cp1252", errors="replace")
+def decode(data: bytes) -> str:
+    """Text with plain line ends."""
+    text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

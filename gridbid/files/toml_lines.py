@@ -5,7 +5,8 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterator
 
-Keys = tuple[str | int, ...]
+from protocol.errors import Keys
+
 _TOKEN = re.compile(
     r""""{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\])*"|'[^']*'|#[^\n]*"""
     r"""|[\[\]{}=,\n]|\d{4}-\d\d-\d\d \d[\w:.+-]*|[^\s\[\]{}=,#"']+""",

@@ -1,13 +1,13 @@
 """Turns validation errors into lines that name the field and the remedy."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from datetime import date, time
 from difflib import get_close_matches
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 
 Schema = TypeVar("Schema", bound=BaseModel)
 MAX_LINES = 12
@@ -19,18 +19,18 @@ _BOUNDS = {
     "less_than_equal": "at most {le}",
 }
 _WANTED = {
-    "float_type": "a number, without quotes",
-    "int_type": "a whole number, without quotes",
     "string_type": "text, in quotes",
     "list_type": "a list, in [brackets]",
-    "model_type": "a table",
-    "dict_type": "a table",
     "finite_number": "a finite number",
     "bool_type": "true or false, without quotes",
     "none_required": "no value",
-    **dict.fromkeys(("float_parsing", "decimal_type"), "a number, without quotes"),
-    **dict.fromkeys(("int_parsing", "int_from_float"), "a whole number, without quotes"),
-    **dict.fromkeys(("model_attributes_type", "mapping_type"), "a table"),
+    **dict.fromkeys(("float_type", "float_parsing", "decimal_type"), "a number, without quotes"),
+    **dict.fromkeys(
+        ("int_type", "int_parsing", "int_from_float"), "a whole number, without quotes"
+    ),
+    **dict.fromkeys(
+        ("model_type", "dict_type", "model_attributes_type", "mapping_type"), "a table"
+    ),
     "int_parsing_size": "a smaller number",
     "string_unicode": "text that is valid Unicode",
     "invalid_key": "text as the key",
@@ -116,9 +116,10 @@ def _sentence(model: type[BaseModel], error: Any, barred: Collection[str]) -> st
     return f"is {given}, which this field cannot take; give a value of the form that it declares"
 
 
-def _field(error: Any, value: Any) -> str:
+def _field(error: Any, value: Any) -> Place:
     """Without the names that pydantic gives to the alternatives of a type."""
     branch = field = ""
+    path = []
     for depth, part in enumerate(error["loc"], 1):
         if isinstance(value, dict) and part in value:
             field, value = f"{field}.{part}", value[part]
@@ -131,48 +132,58 @@ def _field(error: Any, value: Any) -> str:
                 branch, field = f"{noun} {label}", ""
         elif error["type"] == "missing" and depth == len(error["loc"]):
             field += f".{part}"
+        else:
+            continue
+        path.append(part)
     named = ": ".join(filter(None, [branch, field.lstrip(".")]))
-    return named or ".".join(map(str, error["loc"][:1]))
+    return Place(named or "".join(map(str, error["loc"][:1])), path=(*path,) or error["loc"][:1])
 
 
-def lines(
-    model: type[BaseModel],
-    failure: ValidationError,
-    where: str,
-    given: object,
-    barred: Collection[str] = (),
-) -> list[str]:
+def _problems(
+    model: type[BaseModel], failure: ValidationError, given: object, barred: Collection[str]
+) -> Iterator[InputError]:
     # A misspelt key also shows up as a missing one, so it goes first.
     errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    by_field: dict[str, list[Any]] = {}
+    by_field: dict[Place, list[Any]] = {}
     for error in errors:
         by_field.setdefault(_field(error, given), []).append(error)
-    outer = {field[: field.rindex("[")] for field in by_field if "[" in field}
-    found = []
+    outer = {field.label.rpartition("[")[0] for field in by_field if "[" in field.label}
     for field, own in by_field.items():
         # Where a field has alternatives, the one of the right type says what is wrong.
         telling = [error for error in own if not error["type"].endswith("_type")]
-        if not telling and field in outer:
+        if not telling and field.label in outer:
             continue
-        sentence = _sentence(model, (telling or own)[0], barred)
+        first = (telling or own)[0]
+        sentence = _sentence(model, first, barred)
         if all(refusals := [_not_a_series(model, error) for error in own]):
             sentence = str(refusals[0])
         elif not telling:
             others = dict.fromkeys(map(_wanted, own[1:]))
             sentence += "".join(f", or {o}" for o in others if o and o not in sentence)
-        found.append(": ".join(filter(None, [where, field, sentence])))
-    return found
+        cause = first.get("ctx", {}).get("error")
+        yield field.error(
+            InputError(sentence, **vars(cause) if isinstance(cause, InputError) else {})
+        )
 
 
-def refuse(problems: list[str]) -> InputError:
-    more = [f"and {len(problems) - MAX_LINES} more"] if len(problems) > MAX_LINES else []
-    return InputError("\n".join(problems[:MAX_LINES] + more))
+def combined(errors: Iterable[InputError], most: int = MAX_LINES) -> InputError:
+    """One error that lists the first problems, and counts the rest."""
+    every = [problem for error in errors for problem in error.problems]
+    more = [InputError(f"and {len(every) - most} more")] * (len(every) > most)
+    return InputError.joined(every[:most] + more)
+
+
+def check_keys(table: Iterable[str], known: Collection[str], where: Place) -> None:
+    if unknown := [str(key) for key in table if key not in known]:
+        raise combined(
+            where.inside(key).error(f"is not a known key; {suggest(key, known)}") for key in unknown
+        )
 
 
 def validated(
     model: type[Schema],
     fields: object,
-    where: str,
+    where: Place | str,
     context: object = None,
     *,
     barred: Collection[str] = (),
@@ -181,4 +192,5 @@ def validated(
     try:
         return model.model_validate(fields, context=context)
     except ValidationError as failure:
-        raise refuse(lines(model, failure, where, fields, barred)) from None
+        place = Place(where) if isinstance(where, str) else where
+        raise combined(map(place.error, _problems(model, failure, fields, barred))) from None

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gridbid.files.text import read_toml, unicode_encoding
+from gridbid.files.text import encoding_of, read_toml
 from gridbid.importers.omissions import Omissions
 from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
@@ -73,7 +73,7 @@ def read(
         return pglib_uc.read(path, commitment=commitment)
     if suffix == ".toml" or not path.exists():
         draft = Draft(read_toml(path), str(source), path.parent)
-        if unicode_encoding(path.read_bytes()) is None:
+        if not encoding_of(path.read_bytes()).lower().startswith("utf"):
             draft.notes.append(
                 f"{path} is not Unicode, so it is read as Windows-1252. "
                 "If names look wrong, save it as UTF-8."

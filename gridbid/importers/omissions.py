@@ -1,9 +1,10 @@
 """What a grid model holds that a convex market cannot. None of it is dropped silently."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
-from protocol.errors import InputError, listing
+from gridbid.files.validation import MAX_LINES, combined
+from protocol.errors import InputError, in_file, listing
 
 
 class Omissions:
@@ -27,21 +28,22 @@ class Omissions:
     def _line(self, feature: str) -> str:
         return f"{feature}: {'; '.join(self._found[feature])}"
 
-    def refusal(self) -> str | None:
-        """Names all that would be left out unasked."""
-        if not (refused := [feature for feature in self._found if not self.asked(feature)]):
-            return None
-        lines = [f"{self._source}: has features that this market cannot represent:"]
-        for feature in refused:
-            lines.append(f"  {self._line(feature)}")
-            lines += [f"    {self._remedies[feature]}"] if feature in self._remedies else []
-        lines.append(f"Remove them, or run without them: --leave-out {','.join(refused)}")
-        return "\n".join(lines)
+    def check(self, faults: Sequence[InputError] = (), most: int = MAX_LINES) -> None:
+        """Raises one error for the input's `faults` and for all that would be left out unasked."""
+        errors = [combined(faults, most)] if faults else []
+        if refused := [feature for feature in self._found if not self.asked(feature)]:
+            lines = ["has features that this market cannot represent:"]
+            for feature in refused:
+                lines.append(f"  {self._line(feature)}")
+                lines += [f"    {self._remedies[feature]}"] if feature in self._remedies else []
+            lines.append(f"Remove them, or run without them: --leave-out {','.join(refused)}")
+            errors.append(in_file(self._source).error("\n".join(lines)))
+        if errors:
+            raise InputError.joined(errors)
 
     def notes(self) -> list[str]:
         """What was left out by request. Raises InputError if anything else would be."""
-        if refusal := self.refusal():
-            raise InputError(refusal)
+        self.check()
         return [f"Left out {self._line(feature)}." for feature in self._found]
 
 

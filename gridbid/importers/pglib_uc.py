@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from gridbid.files.text import read_text
-from gridbid.files.validation import refuse, validated
+from gridbid.files.validation import combined, validated
 from gridbid.scenario.document import Draft
 from gridbid.series.tables.headers import near_match
 from protocol.errors import in_file, listing
@@ -181,11 +181,11 @@ def _unread_keys(document: dict[str, Any], source: str) -> list[str]:
     """A note on them, for a valid day. One that nearly matches an optional key is refused."""
     foreign = list(_foreign_keys(document))
     if misspelt := [
-        f"{source}: {path}: is not a known key; did you mean {near!r}?"
+        in_file(source).error(f"{path}: is not a known key; did you mean {near!r}?")
         for path, key, absent in foreign
         if (near := near_match(key, absent))
     ]:
-        raise refuse(misspelt)
+        raise combined(misspelt)
     keys = listing(list(dict.fromkeys(key for _, key, _ in foreign)), 20)
     note = f"{source}: these keys are not part of pglib-uc's format, so they are not read: {keys}."
     return [note] * bool(foreign)
@@ -218,7 +218,7 @@ def read(path: Path, *, commitment: bool = False) -> Draft:
         raise in_file(path).error(f"is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "thermal_generators" not in document:
         raise in_file(path).error("has no thermal_generators, so it is not a pglib-uc day")
-    day = validated(_FullDay if commitment else _Day, document, str(path))
+    day = validated(_FullDay if commitment else _Day, document, in_file(path))
     notes = _unread_keys(document, str(path))
     if isinstance(day, _FullDay):
         return _with_commitment(day, str(path), notes)

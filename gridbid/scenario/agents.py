@@ -15,17 +15,16 @@ from agent_client.devices.load import Load
 from agent_client.model.series import SIDES, Context
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
-from gridbid.files.toml_lines import Keys
-from gridbid.files.validation import MAX_LINES, refuse, suggest, validated
+from gridbid.files.validation import MAX_LINES, combined, suggest, validated
+from gridbid.scenario.document import Table
 from iso_server.config import MAX_AGENTS
-from protocol.errors import InputError, in_file
+from protocol.errors import Cause, InputError, Place, in_file, of_agent
 from protocol.market import Market
 from protocol.products import Product
 
 if TYPE_CHECKING:
     from gridbid.series.aligning import SeriesFiles
 
-Table = dict[str, Any]
 DEEPEST = 8
 _STATES = ("by_state", "by_private_state")
 
@@ -41,38 +40,39 @@ def read_agents(
 
 @contextmanager
 def blaming_forecasts() -> Iterator[None]:
-    """Around validating a table on its forecasts, once its actuals have passed."""
+    """Says that an error is in the forecasts. Use it once the actuals have proved valid."""
     try:
         yield
     except InputError as error:
-        lines = str(error).splitlines()
-        raise InputError("\n".join(f"{line} (in the forecast)" for line in lines)) from None
+        problems = (each.reworded(f"{each} (in the forecast)") for each in error.problems)
+        raise InputError.joined(problems) from None
 
 
-def _check_count(tables: object, source: str) -> list[Table]:
+def _check_count(tables: object, source: Place) -> list[Table]:
     if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
-        raise in_file(source).error("has no agents; add an [[agents]] table for each")
+        raise source.error("has no agents; add an [[agents]] table for each")
     if len(tables) > MAX_AGENTS:
-        raise in_file(source).error(
+        raise source.error(
             f"has {len(tables):,} agents, above the limit of {MAX_AGENTS:,}; gather small devices "
             "into fleets"
         )
     return tables
 
 
-def _roster_problems(agents: Sequence[Participant]) -> Iterator[str]:
+def _roster_problems(agents: Sequence[Participant]) -> Iterator[Cause]:
     """The ISO's roster needs a name of its own for each terminal."""
     names = Counter(agent.name for agent in agents)
     for name, count in names.items():
         if count > 1:
-            yield f"agent {name!r}: name: is a duplicate; give each its own name"
+            yield of_agent(name).inside("name").error("is a duplicate; give each its own name")
     taken = set(names)
     for agent in agents:
         for name, bus in terminals(agent)[1:]:
             if name in taken and names[agent.name] == 1:
-                yield (
-                    f"agent {agent.name!r}: outputs: its terminal at {bus!r} is called {name!r}, "
-                    "as is another agent or terminal; rename one of the agents"
+                outputs = of_agent(agent.name).inside("outputs")
+                yield outputs.error(
+                    f"its terminal at {bus!r} is called {name!r}, as is another agent or terminal; "
+                    "rename one of the agents"
                 )
             taken.add(name)
     if len(taken) > MAX_AGENTS:
@@ -93,20 +93,19 @@ class AgentReader:
         self, tables: object, reserves: Sequence[Product] = ()
     ) -> tuple[list[Table], list[Participant]]:
         self._context = Context(self._market, reserves)
-        source, resolved, agents, problems = self._origins.source, [], [], []
+        source, resolved, agents = in_file(self._origins.source), [], []
+        problems: list[InputError] = []
         for row, table in enumerate(_check_count(tables, source)):
-            name = table.get("name")
-            where = f"{source}: agent {f'{name!r:.80}' if isinstance(name, str) else row + 1}"
+            where = source.item("agent", row, table.get("name"))
             try:
-                resolved.append(self._with_files(table, where, ("agents", row)))
+                resolved.append(self._with_files(table, where))
                 agents.append(self.agent(resolved[-1], where))
             except InputError as error:
-                problems += str(error).splitlines()
+                problems += error.problems
             if len(problems) > MAX_LINES:
                 break
-        problems += [f"{source}: {problem}" for problem in _roster_problems(agents)]
-        if problems:
-            raise refuse(problems)
+        if problems := [*problems, *map(source.error, _roster_problems(agents))]:
+            raise combined(problems)
         return resolved, agents
 
     @cached_property
@@ -115,57 +114,57 @@ class AgentReader:
 
         return SeriesFiles(self._market, self._folder, self._origins.notes)
 
-    def _with_files(self, table: Table, where: str, keys: Keys) -> Table:
+    def _with_files(self, table: Table, where: Place) -> Table:
         if table.get("kind") == "converter" and isinstance(outputs := table.get("outputs"), dict):
-            resolved = self.resolve(table | {"outputs": None}, where, keys)
-            return resolved | {"outputs": self._outputs(outputs, where, (*keys, "outputs"))}
-        resolved, batches = self.resolve(table, where, keys), table.get("devices")
+            resolved = self.resolve(table | {"outputs": None}, where)
+            return resolved | {"outputs": self._outputs(outputs, where.inside("outputs"))}
+        resolved, batches = self.resolve(table, where), table.get("devices")
         if table.get("kind") == "fleet" and isinstance(batches, list):
             from gridbid.scenario.fleet_tables import with_table
 
             resolved["devices"] = list(batches)
             for index, batch in enumerate(batches):
                 if isinstance(batch, dict):
-                    inner, own = f"{where}: devices {index + 1}", (*keys, "devices", index)
+                    inner = where.batch(index)
                     if batch.get("kind") == "converter":
                         raise inner.inside("kind").error(
                             "a fleet is at one bus, so it cannot hold a converter; make that an "
                             "agent of its own"
                         )
                     fields = {key: value for key, value in batch.items() if key != "table"}
-                    batch = batch | self.resolve(fields, inner, own)
-                    resolved["devices"][index] = with_table(batch, self._origins, inner, own)
+                    batch = batch | self.resolve(fields, inner)
+                    resolved["devices"][index] = with_table(batch, self._origins, inner)
         return resolved
 
-    def _outputs(self, outputs: dict[Any, Any], where: str, keys: Keys) -> Table:
+    def _outputs(self, outputs: dict[Any, Any], where: Place) -> Table:
         """Its keys are buses, whose names mean nothing here, even if one is called `file`."""
         resolved = {}
         for key, value in outputs.items():
             bus = str(key) if type(key) is int else key
-            inner, own = f"{where}: outputs.{bus}", (*keys, key)
+            inner = where.inside(str(bus), key, joint=".")
             if bus in resolved:
                 raise inner.error("is given twice; keep one")
             if isinstance(value, TimedValues):
                 value = self.by_period(value, inner)
             elif isinstance(value, dict) and "file" in value:
-                value = self._read_in(value, inner, own)
+                value = self._read_in(value, inner)
             elif isinstance(value, dict):
-                value = self.resolve(value, inner, own, 2)
+                value = self.resolve(value, inner, 2)
             resolved[bus] = value
         return resolved
 
-    def _read_in(self, spec: Table, where: str, keys: Keys) -> list[float]:
-        values, self._origins.files[keys] = self._files.with_lines(spec, where)
-        self._origins.read_in[keys] = values
+    def _read_in(self, spec: Table, where: Place) -> list[float]:
+        values, self._origins.files[where.path] = self._files.read(spec, where)
+        self._origins.read_in[where.path] = values
         return values
 
-    def resolve(self, table: Table, where: str, keys: Keys, depth: int = 0) -> Table:
+    def resolve(self, table: Table, where: Place, depth: int = 0) -> Table:
         """The table with each `{ file = ... }` and each pandas Series replaced by its values."""
         if depth > DEEPEST:
             raise where.error("is nested too deeply")
-        resolved = dict(table)
+        resolved, keys = dict(table), where.path
         for key, value in table.items():
-            inner, own = f"{where}{'.' if depth else ': '}{key}", (*keys, key)
+            inner = where.inside(str(key), key, joint="." if depth else ": ")
             if isinstance(value, TimedValues):
                 # A fleet's `each`, for one, lists devices and not periods.
                 timed = (
@@ -178,24 +177,24 @@ class AgentReader:
                 timed = timed or (not depth and self._is_series(table.get("kind"), key, where))
                 resolved[key] = self.by_period(value, inner) if timed else list(value)
             elif isinstance(value, dict) and "file" in value and key not in (*_STATES, "reserves"):
-                resolved[key] = self._read_in(value, inner, own)
+                resolved[key] = self._read_in(value, inner)
             elif isinstance(value, dict):
-                resolved[key] = self.resolve(value, inner, own, depth + 1)
+                resolved[key] = self.resolve(value, inner, depth + 1)
             elif key == "demand_curve" and isinstance(value, list):
                 resolved[key] = [
-                    self.resolve(step, f"{inner}[{k}]", (*own, k), depth + 1)
+                    self.resolve(step, inner.inside(f"[{k}]", k, joint=""), depth + 1)
                     if isinstance(step, dict)
                     else step
                     for k, step in enumerate(value)
                 ]
         return resolved
 
-    def by_period(self, series: TimedValues, where: str) -> list[Any]:
+    def by_period(self, series: TimedValues, where: Place) -> list[Any]:
         from gridbid.series.indexed import matched
 
         return matched(series, self._market, self._files.beginnings, where, self._origins.notes)
 
-    def _is_series(self, kind: object, field: str, where: str) -> bool:
+    def _is_series(self, kind: object, field: str, where: Place) -> bool:
         if isinstance(kind, str) and kind in KINDS:
             known = KINDS[kind].model_fields.get(field)
             return known is not None and "SeriesValues" in str(known.annotation)
@@ -203,14 +202,14 @@ class AgentReader:
 
         return is_custom(kind) and field in series_fields(kind, self._folder, where)
 
-    def agent(self, table: Table, where: str) -> Participant:
+    def agent(self, table: Table, where: Place) -> Participant:
         agent = self._validated(table, where, self._context)
         if agent.has_forecasts():
             with blaming_forecasts():
                 self._validated(table, where, replace(self._context, on_forecasts=True))
         return agent
 
-    def _validated(self, table: Table, where: str, context: Context) -> Participant:
+    def _validated(self, table: Table, where: Place, context: Context) -> Participant:
         kind = table.get("kind")
         if isinstance(kind, str) and kind in KINDS:
             device = validated(KINDS[kind], table, where, context)

@@ -6,7 +6,7 @@ from typing import Any
 from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
-from gridbid.files.validation import refuse, suggest, validated
+from gridbid.files.validation import check_keys, combined, validated
 from gridbid.scenario import compatibility, zero_limits
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.document import BuiltScenario, Draft, Table
@@ -14,7 +14,7 @@ from gridbid.scenario.products import read_products
 from iso_server.config import Settings
 from iso_server.modes import with_default_mode
 from iso_server.network.topology import Network
-from protocol.errors import in_file
+from protocol.errors import InputError, in_file
 from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO
 
@@ -24,35 +24,28 @@ SECTIONS = ("format_version", "market", "uncertainty", "network", "reserves", "e
 def check_sections(document: Table, known: tuple[str, ...], source: str) -> Table:
     """The document in the current format. One that states no version has the first."""
     document = SCENARIO.read(document, source)
-    if unknown := [key for key in document if key not in known]:
-        raise refuse(
-            [f"{source}: {key}: is not a known key; {suggest(key, known)}" for key in unknown]
-        )
+    check_keys(document, known, in_file(source))
     return document
 
 
 def public_part(
     document: Table, source: str, overrides: Mapping[str, Any]
 ) -> tuple[Market, Settings, Uncertainty | None]:
-    table, where = document.get("market"), f"{source}: [market]"
+    table, where = document.get("market"), in_file(source).section("market")
     if not isinstance(table, dict):
         raise in_file(source).error("has no [market] table; add one, with periods = N")
     clock = [key for key in Market.model_fields if key != "uncertainty"]
-    known = [*clock, *Settings.model_fields]
-    if unknown := [key for key in table if key not in known]:
-        raise refuse(
-            [f"{where}: {key}: is not a known key; {suggest(key, known)}" for key in unknown]
-        )
-    uncertainty = None
+    check_keys(table, [*clock, *Settings.model_fields], where)
+    uncertainty, chain = None, in_file(source).section("uncertainty")
     if "uncertainty" in document:
-        uncertainty = validated(Uncertainty, document["uncertainty"], f"{source}: [uncertainty]")
+        uncertainty = validated(Uncertainty, document["uncertainty"], chain)
     fields = {key: value for key, value in table.items() if key in clock}
     market = validated(Market, fields | {"uncertainty": uncertainty and uncertainty.law()}, where)
     try:
         if uncertainty:
             uncertainty.check_path(market)
-    except ValueError as error:
-        raise in_file(source).error(f"[uncertainty]: {error}") from None
+    except InputError as error:
+        raise chain.error(error) from None
     validated(Settings, dict(overrides), "option")
     written = {key: value for key, value in table.items() if key not in clock}
     return market, validated(Settings, written | dict(overrides), where), uncertainty
@@ -61,7 +54,7 @@ def public_part(
 def network_of(document: Table, source: str) -> Network | None:
     if "network" not in document:
         return None
-    return validated(Network, document["network"], f"{source}: [network]")
+    return validated(Network, document["network"], in_file(source).section("network"))
 
 
 def build(
@@ -79,7 +72,7 @@ def _with_realized(document: Table, origins: Origins) -> Table:
     if not (isinstance(chain, dict) and isinstance(chain.get("realized"), TimedValues)):
         return document
     market, _, _ = public_part({"market": document.get("market")}, origins.source, {})
-    where = f"{origins.source}: [uncertainty]: realized"
+    where = in_file(origins.source).section("uncertainty").inside("realized")
     realized = AgentReader(market, origins).by_period(chain["realized"], where)
     return document | {"uncertainty": chain | {"realized": realized}}
 
@@ -105,7 +98,7 @@ def _built(
     if agents and asked is not False:
         settings = settings.model_copy(update={"commitment": has_units or None})
     if problems := compatibility.problems(market, settings, network, products, agents):
-        raise refuse([f"{source}: {problem}" for problem in problems])
+        raise combined(map(in_file(source).error, problems))
     notes = [
         *draft.notes,
         *dict.fromkeys(origins.notes),

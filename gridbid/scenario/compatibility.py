@@ -1,6 +1,6 @@
 """Whether a mode and a method can serve a scenario's agents. Checked before any process starts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
 from math import prod
 
@@ -14,7 +14,6 @@ from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario import run_totals
 from gridbid.scenario.document import Table
 from iso_server.config import Admission, Settings
 from iso_server.modes import mode_of, with_default_mode
@@ -22,7 +21,7 @@ from iso_server.modes.day_ahead import DayAheadClock
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from protocol import slots
-from protocol.errors import InputError
+from protocol.errors import Cause, InputError, in_field, of_agent
 from protocol.market import Market, Uncertainty
 from protocol.slots import MAX_CELLS, MAX_FLEET_CELLS
 
@@ -31,8 +30,8 @@ SLOW_GRID = 1000  # States times points.
 
 def public_problem(
     market: Market, settings: Settings, network: Network | None, products: Products
-) -> str | None:
-    """The first that the ISO can see without the agents."""
+) -> Cause | None:
+    """The first problem that the ISO can find without knowing the agents."""
     mode = mode_of(settings)
     refusals = mode.refusals(settings, market, network), mode.product_refusals(settings, products)
     return next(chain(*refusals), None)
@@ -44,38 +43,46 @@ def problems(
     network: Network | None,
     products: Products,
     agents: Sequence[Participant],
-) -> list[str]:
+) -> Sequence[Cause]:
     if refusal := public_problem(market, settings, network, products):
         return [refusal]
-    found = bus_problems(network, agents) + [
-        f"agent {agent.name!r}: {problem}"
-        for agent in agents
-        for problem in for_agent(agent, market, settings)
-    ]
+    found = bus_problems(network, agents)
+    for agent in agents:
+        found += map(of_agent(agent.name).error, _mode_problems(agent, market, settings))
+        if mode_of(settings).has_day_ahead:
+            try:
+                agent.day_ahead(DayAheadClock.of(settings, market).span)
+            except InputError as error:
+                found.append(error)
     return found or list(_size(market, settings, network, products, agents))
 
 
-def bus_problems(network: Network | None, agents: Sequence[Participant | Admission]) -> list[str]:
+def bus_problems(
+    network: Network | None, agents: Sequence[Participant | Admission]
+) -> list[InputError]:
     buses = dict.fromkeys(network.buses) if network else None
     return [
-        f"agent {agent.name!r}: {problem}" for agent in agents for problem in _bus(agent, buses)
+        of_agent(agent.name).inside(field).error(problem)
+        for agent in agents
+        for field, problem in _bus(agent, buses)
     ]
 
 
-def _bus(agent: Participant | Admission, buses: dict[str, None] | None) -> Iterator[str]:
+def _bus(
+    agent: Participant | Admission, buses: Collection[str] | None
+) -> Iterator[tuple[str, str]]:
     if buses is None:
         if isinstance(agent, Converter):
-            yield "kind: a converter joins buses, but the scenario has no [network]; add one"
+            yield "kind", "a converter joins buses, but the scenario has no [network]; add one"
         elif agent.bus is not None:
-            yield "bus: is set, but the scenario has no [network]; add one, or remove the bus"
-    elif agent.bus is None:
-        yield "bus: is missing, and a market with a [network] needs it; add it"
-    elif agent.bus not in buses:
-        yield f"bus: {agent.bus!r} is not in the network; {suggest(agent.bus, buses)}"
-    if buses is not None and isinstance(agent, Converter):
-        for bus in agent.far_buses():
-            if bus not in buses:
-                yield f"outputs: {bus!r} is not in the network; {suggest(bus, buses)}"
+            yield "bus", "is set, but the scenario has no [network]; add one, or remove the bus"
+        return
+    if agent.bus is None:
+        yield "bus", "is missing, and a market with a [network] needs it; add it"
+    far = agent.far_buses() if isinstance(agent, Converter) else ()
+    for field, bus in [("bus", agent.bus), *(("outputs", bus) for bus in far)]:
+        if bus is not None and bus not in buses:
+            yield field, f"{bus!r} is not in the network; {suggest(bus, buses)}"
 
 
 def _fails_at_random(agent: Participant) -> bool:
@@ -88,38 +95,43 @@ def _trips(agent: Participant) -> bool:
     return bool(most and (most.table < most.foreseen().table).any())
 
 
-def for_agent(agent: Participant, market: Market, settings: Settings) -> Iterator[str]:
+def _mode_problems(agent: Participant, market: Market, settings: Settings) -> Iterator[Cause]:
     mode = mode_of(settings)
-    yield from run_totals.refusals(agent, mode)
+    for name in agent.run_totals() if mode.has_paths else ():
+        yield in_field(name).error(
+            f"limits the whole run, which {mode.name} mode does not clear in one auction; use "
+            "--mode plan. In policy and the look-ahead modes, a battery with max_charge = 0 can "
+            "state a quota"
+        )
     if agent.is_unit() and not settings.commitment:
-        yield "commitment: is given, but the market has commitment = false; remove one of the two"
+        yield in_field("commitment").error(
+            "is given, but the market has commitment = false; remove one of the two"
+        )
     if _fails_at_random(agent) and not mode.rolling and (settings.paths > 1 or settings.first_path):
         yield (
-            f"commitment: forced_outage_rate: {settings.mode} mode draws one set of outages, so it "
-            "cannot take paths or first_path; vary --seed, or use --mode lookahead"
+            in_field("commitment")
+            .inside("forced_outage_rate")
+            .error(
+                f"{settings.mode} mode draws one set of outages, so it "
+                "cannot take paths or first_path; vary --seed, or use --mode lookahead"
+            )
         )
     if agent.uncertainty and not mode.takes_private_chains:
-        yield (
-            f"uncertainty: {settings.mode} mode cannot balance private randomness; "
+        yield in_field("uncertainty").error(
+            f"{settings.mode} mode cannot balance private randomness; "
             "use --mode policy-lookahead, lookahead or free-storage"
         )
     if market.period_minutes and not isinstance(agent, Device | Fleet):
-        yield (
-            "kind: a custom agent's `m.hours` is one number, so it cannot follow period_minutes; "
+        yield in_field("kind").error(
+            "a custom agent's `m.hours` is one number, so it cannot follow period_minutes; "
             "use step_minutes, with weights if periods should count unequally"
         )
     if settings.method == "subgradient" and isinstance(agent, Device):
         tree = ScenarioTree.of(slots.chain(market, 0, 1, 0), market, agent.uncertainty)
         if np.isfinite(agent.price_ceiling(tree)).any():
-            yield (
-                "max_power: is missing, so a bare bid could have no bound; "
-                "give it, or use --method adaptive"
+            yield in_field("max_power").error(
+                "is missing, so a bare bid could have no bound; give it, or use --method adaptive"
             )
-    if mode.has_day_ahead:
-        try:
-            agent.day_ahead(DayAheadClock.of(settings, market).span)
-        except InputError as error:
-            yield str(error).removeprefix(f"agent {agent.name!r}: ")
     if mode.stationary:
         from agent_client.solvers.stationary.states import objections
 
@@ -179,18 +191,17 @@ def _too_large(cells: int, most: int, each: str) -> str:
 
 
 def too_many_devices(document: Table, market: Market, settings: Settings) -> str | None:
-    """From the counts alone, since drawing every device takes seconds and gigabytes."""
+    """Checks the fleets' counts first, since drawing every device takes seconds and gigabytes."""
     agents = tables_at(document, ("agents",))
     batches = (batch for agent in agents for batch in tables_at(document, (*agent, "devices")))
     counts = (at(document, (*batch, "count")) for batch in batches)
     devices = sum(count for count in counts if type(count) is int)
     if devices <= MAX_FLEET_CELLS // market.periods:
         return None
-    public, private = (
-        bool(market.uncertainty),
-        any("uncertainty" in at(document, a) for a in agents),
+    private = any("uncertainty" in at(document, agent) for agent in agents)
+    given = with_default_mode(
+        settings, public_chain=bool(market.uncertainty), private_chain=private
     )
-    given = with_default_mode(settings, public_chain=public, private_chain=private)
     cells = devices * mode_of(given).largest_auction(given, market)
     return _too_large(cells, MAX_FLEET_CELLS, " in fleets") if cells > MAX_FLEET_CELLS else None
 

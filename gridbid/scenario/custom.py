@@ -17,6 +17,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.text import read_text
 from gridbid.files.validation import validated
 from protocol import slots
+from protocol.errors import Place
 
 RESERVED = (*Identity.model_fields, "period", "periods_left")
 
@@ -41,7 +42,7 @@ def split_kind(kind: str) -> tuple[str, str]:
     return file, name
 
 
-def _agent_class(kind: Any, folder: Path, where: str) -> AgentClass:
+def _agent_class(kind: Any, folder: Path, where: Place) -> AgentClass:
     if isinstance(kind, str):
         file, name = split_kind(kind)
         path = (folder / file).absolute()
@@ -74,7 +75,7 @@ def _fields(kind: Any) -> dict[str, Any]:
     return fields
 
 
-def series_fields(kind: Any, folder: Path, where: str) -> set[str]:
+def series_fields(kind: Any, folder: Path, where: Place) -> set[str]:
     agent_class = _agent_class(kind, folder, where)
     with user_errors(where, agent_class.filename):
         fields = _fields(kind if agent_class.pickled else agent_class.load())
@@ -95,7 +96,9 @@ def _model(name: str, fields: dict[str, Any]) -> type[Identity]:
     return model
 
 
-def read_custom(table: dict[str, Any], context: series.Context, folder: Path, where: str) -> Custom:
+def read_custom(
+    table: dict[str, Any], context: series.Context, folder: Path, where: Place
+) -> Custom:
     agent_class = _agent_class(table["kind"], folder, where)
     with user_errors(where, agent_class.filename):
         fields = _fields(table["kind"] if agent_class.pickled else agent_class.load())

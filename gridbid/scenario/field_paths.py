@@ -10,13 +10,12 @@ from pydantic import BaseModel
 
 from agent_client.devices import KINDS
 from gridbid.files.nested import at, tables_at
-from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
 from iso_server.network.topology import Line, Link
 from iso_server.products import Reserve
-from protocol.errors import InputError
+from protocol.errors import InputError, Keys
 
 _MODELS: dict[Keys, type[BaseModel]] = {
     ("network", "lines"): Line,

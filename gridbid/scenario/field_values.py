@@ -6,11 +6,10 @@ from typing import Any
 
 from agent_client.model.series import NESTING
 from gridbid.files.nested import at
-from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import Varying
-from protocol.errors import InputError
+from protocol.errors import InputError, Keys
 
 _PERCENTAGE = re.compile(r"\s*([-+]?(\d+\.?\d*|\.\d+))\s*%\s*")
 _COST_POINTS = (".cost_curve", ".startup_cost")  # Of each pair, only the cost is scaled.

@@ -1,24 +1,21 @@
 """Writes the columns of a fleet's `table` file into its batch."""
 
-from typing import Any
-
 from agent_client.devices import KINDS
 from gridbid.files.origins import FileLines, Origins
-from gridbid.files.toml_lines import Keys
 from gridbid.files.validation import validated
+from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import BARRED
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 from protocol.market import LARGEST_NUMBER
 
-Table = dict[str, Any]
 _COMFORT = ("comfort_low", "comfort_high")
 
 
-def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str, list[float]]:
+def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[float]]:
     from gridbid.series.spec import TableSpec
     from gridbid.series.tables.records import read_records
 
-    table = batch["table"]
+    table, where = batch["table"], owner.inside("table")
     if not isinstance(table, str | dict):
         raise where.error("give a file's name, in quotes")
     spec = validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
@@ -31,19 +28,18 @@ def _columns(batch: Table, origins: Origins, where: str, keys: Keys) -> dict[str
         raise where.error(error) from None
     lines = FileLines(str(path), records.lines, records.lines, by_device=True)
     for name, values in records.columns.items():
-        origins.files[*keys, "comfort" if name in _COMFORT else name] = lines
+        origins.files[*owner.path, "comfort" if name in _COMFORT else name] = lines
         for row in (row for row, value in enumerate(values) if abs(value) > LARGEST_NUMBER):
-            raise where.error(
-                f"{lines.of(row)}: {name!r} is beyond {LARGEST_NUMBER:g}; use a larger unit"
-            )
+            problem = f"{name!r} is beyond {LARGEST_NUMBER:g}; use a larger unit"
+            raise where.error(lines.of(row).error(problem))
     return records.columns
 
 
-def with_table(batch: Table, origins: Origins, where: str, keys: Keys) -> Table:
+def with_table(batch: Table, origins: Origins, where: Place) -> Table:
     """Each column names a field. A batch of no known kind is left for its reader to refuse."""
     if "table" not in batch or str(batch.get("kind")) not in KINDS:
         return batch
-    columns = _columns(batch, origins, f"{where}: table", keys)
+    columns = _columns(batch, origins, where)
     fields = {key: value for key, value in batch.items() if key != "table"}
     if set(_COMFORT) <= set(columns) and "comfort" not in fields:
         fields["comfort"] = [{"each": columns[end]} for end in _COMFORT]
@@ -51,7 +47,7 @@ def with_table(batch: Table, origins: Origins, where: str, keys: Keys) -> Table:
         fields.setdefault("count", len(values))
         given = fields.get(name, {})
         if not isinstance(given, dict) or set(given) - {"of", "within"}:
-            raise where.error(f"{name}: is also a column of its table; keep one of the two")
+            raise where.inside(name).error("is also a column of its table; keep one of the two")
         if not (name in _COMFORT and "comfort" not in batch and "comfort" in fields):
             fields[name] = given | {"each": values}
     return fields

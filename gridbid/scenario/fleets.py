@@ -13,16 +13,23 @@ from agent_client.devices.base import Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
 from gridbid.files.validation import suggest, validated
+from gridbid.scenario.document import Table
 from protocol.arrays import Floats
+from protocol.errors import Place, in_field
 from protocol.market import Strict
 
-Table = dict[str, Any]
 MAX_DEVICES = 1_000_000
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 _SOURCES = ("uniform", "normal", "integers", "choice", "each")
 _KINDS = [kind for kind in KINDS if kind != "converter"]  # A fleet is at one bus.
-_OF_THE_FLEET = ("name", "bus", "uncertainty")
-BARRED = (*_OF_THE_FLEET, "commitment", "demand_curve")  # Fields that its devices cannot have.
+# The fields that a fleet's devices cannot have, and why.
+BARRED = {
+    **dict.fromkeys(("bus", "name", "uncertainty"), "belongs to the whole fleet; move it there"),
+    "commitment": "a fleet sends one summed bid, so it cannot hold on/off units; make each an "
+    "agent of its own",
+    "demand_curve": "a fleet's loads cannot have steps; use an elasticity, or a table of loads "
+    "with a value for each step",
+}
 
 
 class FleetTable(Identity):
@@ -82,7 +89,9 @@ class _Shape(Identity):
 
 
 class _BatchReader:
-    def __init__(self, table: Table, owner: Table, context: Context, where: str, seed: str) -> None:
+    def __init__(
+        self, table: Table, owner: Table, context: Context, where: Place, seed: str
+    ) -> None:
         self._owner, self._context, self._where, self._seed = owner, context, where, seed
         self._given = {k: v for k, v in table.items() if k != "count"}
         self._count, kind = table.get("count", 0), table.get("kind")
@@ -93,36 +102,31 @@ class _BatchReader:
             raise where.inside("count").error(
                 f"give a whole number from 1 to {MAX_DEVICES:,}, or a table"
             )
-        if shared := sorted(set(table) & set(_OF_THE_FLEET)):
-            raise where.error(f"{shared[0]}: belongs to the whole fleet; move it there")
-        if "commitment" in table:
-            raise where.inside("commitment").error(
-                "a fleet sends one summed bid, so it cannot hold on/off units; make each an agent "
-                "of its own"
-            )
-        if "demand_curve" in table:
-            raise where.inside("demand_curve").error(
-                "a fleet's loads cannot have steps; use an elasticity, or a table of loads with a "
-                "value for each step"
-            )
+        for name in (name for name in BARRED if name in table):
+            raise where.inside(name).error(BARRED[name])
         self._kind = KINDS[kind]
         self._columns: list[Floats] = []
 
-    def _value(self, value: Any, field: str, seen: tuple[str, ...] = ()) -> Any:
+    def _value(self, value: Any, where: Place, seen: tuple[str, ...] = ()) -> Any:
+        """`where` is within the batch. `seen` are the fields that `of` has led through."""
         if isinstance(value, list):
-            return [self._value(item, f"{field}[{k}]", seen) for k, item in enumerate(value)]
-        if field == "reserves" and isinstance(value, dict):
-            return {name: self._offer(offer, f"{field}.{name}") for name, offer in value.items()}
+            items = enumerate(value)
+            return [self._value(v, where.inside(f"[{k}]", k, joint=""), seen) for k, v in items]
+        if where.path == ("reserves",) and isinstance(value, dict):
+            return {k: self._offer(v, where.inside(k, joint=".")) for k, v in value.items()}
         if not isinstance(value, dict) or {*NESTING} & set(value):
             return value
-        where, count = f"{self._where}: {field}", self._count
+        seed, count = f"{self._seed}/{where}", self._count
+        where = self._where.inside(where.label, *where.path)
         varying = validated(Varying, value, where)
         if isinstance(varying.each, list) and len(varying.each) != count:
             raise where.error(f"has {len(varying.each)} values for {count} devices; give one each")
-        column, other = varying.column(count, f"{self._seed}/{field}"), varying.of
+        column, other = varying.column(count, seed), varying.of
         if isinstance(other, str):
             known = other in self._given and other not in seen
-            other = self._value(self._given[other], other, (*seen, other)) if known else None
+            other = (
+                self._value(self._given[other], in_field(other), (*seen, other)) if known else None
+            )
             if not isinstance(other, int | float | np.ndarray):
                 raise where.inside("of").error(
                     f"{varying.of!r} must name another field with a number"
@@ -136,13 +140,16 @@ class _BatchReader:
         shape = validated(_Shape, self._owner | {"of": other}, where, self._context)
         return replace(shape.of, times=column)
 
-    def _offer(self, offer: Any, field: str) -> Any:
+    def _offer(self, offer: Any, where: Place) -> Any:
         if not isinstance(offer, dict):
             return offer
-        return {key: self._value(value, f"{field}.{key}") for key, value in offer.items()}
+        return {k: self._value(v, where.inside(k, joint=".")) for k, v in offer.items()}
 
-    def _telling_rows(self) -> list[int]:
-        """A device's rules bound one field or order two, so any breach shows in one of these."""
+    def _extreme_rows(self) -> list[int]:
+        """The devices to validate: those at an extreme of a field, or of a pair of fields.
+
+        Every rule bounds one field or compares two, so if any device breaks it, one of these does.
+        """
         columns = [column[:, 0] for column in self._columns]
         tests = [*columns, *(column % 1 for column in columns)]
         for a, b in combinations(columns, 2):
@@ -150,15 +157,15 @@ class _BatchReader:
         return sorted({0, *(int(f(test)) for test in tests for f in (np.argmin, np.argmax))})
 
     def read(self) -> Batch:
-        fields = {name: self._value(value, name) for name, value in self._given.items()}
-        for row in self._telling_rows():
+        fields = {name: self._value(value, in_field(name)) for name, value in self._given.items()}
+        for row in self._extreme_rows():
             own = {name: _whole(row_of(value, row)) for name, value in fields.items()}
-            where = f"{self._where}, device {row + 1}"
+            where = self._where.of_device(row)
             sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
         for name in sample.series():
             if isinstance(given := fields.get(name), list) and any(map(np.ndim, given)):
-                raise self._where.error(
-                    f"{name}: varies by device within a list of periods; draw one factor for each "
+                raise self._where.inside(name).error(
+                    "varies by device within a list of periods; draw one factor for each "
                     "device, and give the list as its `of`"
                 )
         stacked = {k: self._stacked(fields.get(k), value) for k, value in sample}
@@ -193,21 +200,15 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def read_fleet(table: Table, context: Context, where: str) -> Fleet:
+def read_fleet(table: Table, context: Context, where: Place) -> Fleet:
     fleet = validated(FleetTable, table, where, context)
     owner = {key: table[key] for key in Identity.model_fields if key in table}
     batches = []
     for number, batch in enumerate(fleet.devices, 1):
-        if any(
-            isinstance(p, dict)
-            for point in batch.get("cost_curve") or []
-            if isinstance(point, list)
-            for p in point
-        ):
+        points = (point for point in batch.get("cost_curve") or [] if isinstance(point, list))
+        if any(isinstance(value, dict) for point in points for value in point):
             raise where.inside("cost_curve").error("cannot vary within a batch; use cost_linear")
         seed = f"{fleet.seed}/{fleet.name}/{number}"
-        batches.append(
-            _BatchReader(batch, owner, context, f"{where}: devices {number}", seed).read()
-        )
+        batches.append(_BatchReader(batch, owner, context, where.batch(number - 1), seed).read())
     shared = {name: getattr(fleet, name) for name in Identity.model_fields}
     return Fleet.model_construct(**shared, batches=batches)

@@ -1,20 +1,19 @@
 """Validates a scenario's [[reserves]] and [emissions] tables."""
 
-from collections import Counter
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import Field
 
 from agent_client.model.series import Context, Magnitudes
 from gridbid.files.validation import validated
 from gridbid.scenario.agents import blaming_forecasts
+from gridbid.scenario.document import Table
 from iso_server.products import Emissions, Magnitude, Products, Reserve, ReserveRules
-from protocol.errors import in_file
+from protocol.errors import Place, in_file
 from protocol.market import Market
 from protocol.products import MAX_RESERVES
 
-Table = dict[str, Any]
 Rules = TypeVar("Rules", bound=ReserveRules)
 
 
@@ -37,7 +36,9 @@ class ReserveTable(ReserveRules):
 def reserve_tables(document: Table, source: str) -> list[Table]:
     tables = document.get("reserves", [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise in_file(source).error("reserves: write a [[reserves]] table for each reserve")
+        raise (
+            in_file(source).inside("reserves").error("write a [[reserves]] table for each reserve")
+        )
     if len(tables) > MAX_RESERVES:
         raise in_file(source).error(
             f"has {len(tables):,} reserves, above the limit of {MAX_RESERVES}"
@@ -45,40 +46,39 @@ def reserve_tables(document: Table, source: str) -> list[Table]:
     return tables
 
 
-def where(source: str, table: Table, row: int) -> str:
-    name = table.get("name")
-    return f"{source}: reserve {f'{name!r:.80}' if isinstance(name, str) else row + 1}"
-
-
 def read_rules(model: type[Rules], tables: list[Table], market: Market, source: str) -> list[Rules]:
     def read(context: Context) -> list[Rules]:
         return [
-            validated(model, table, where(source, table, row), context)
+            validated(
+                model, table, in_file(source).item("reserve", row, table.get("name")), context
+            )
             for row, table in enumerate(tables)
         ]
 
     reserves = read(Context(market))
     with blaming_forecasts():
         read(Context(market, on_forecasts=True))
-    for name, count in Counter(reserve.name for reserve in reserves).most_common(1):
-        if count > 1:
-            raise in_file(source).error(
-                f"reserve {name!r}: name: is a duplicate; give each its own"
-            )
+    names = [reserve.name for reserve in reserves]
+    for row, name in enumerate(names):
+        if name in names[:row]:
+            where = in_file(source).item("reserve", row, name)
+            raise where.inside("name").error("is a duplicate; give each its own")
     return reserves
 
 
 def read_products(
-    document: Table, market: Market, source: str, resolve: Callable[[Table, str, Any], Table]
+    document: Table, market: Market, source: str, resolve: Callable[[Table, Place], Table]
 ) -> tuple[Table, Products]:
     """The document with its requirements read in by `resolve`, and what the ISO is given."""
     tables = [
-        resolve(table, where(source, table, row), ("reserves", row))
+        resolve(table, in_file(source).item("reserve", row, table.get("name")))
         for row, table in enumerate(reserve_tables(document, source))
     ]
     reserves = [stated.for_iso() for stated in read_rules(ReserveTable, tables, market, source)]
     emissions = None
     if "emissions" in document:
-        emissions = validated(Emissions, document["emissions"], f"{source}: [emissions]")
+        emissions = validated(
+            Emissions, document["emissions"], in_file(source).section("emissions")
+        )
     resolved = document | {"reserves": tables} if tables else document
     return resolved, Products(market, reserves, emissions)

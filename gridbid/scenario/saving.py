@@ -6,7 +6,7 @@ from pathlib import Path
 from agent_client.custom.participant import Custom
 from gridbid.files.toml_writer import as_toml, write_new
 from gridbid.scenario.document import BuiltScenario
-from protocol.errors import InputError, in_file
+from protocol.errors import in_file, of_agent
 
 
 def save(scenario: BuiltScenario, path: Path, *, overwrite: bool) -> None:
@@ -16,9 +16,7 @@ def save(scenario: BuiltScenario, path: Path, *, overwrite: bool) -> None:
     for row, agent in enumerate(scenario.agents):
         if isinstance(agent, Custom):
             if agent.agent_class.pickled:
-                raise InputError(
-                    f'agent {agent.name!r}: to be saved, its kind must be "FILE.py:CLASS"'
-                )
+                raise of_agent(agent.name).error('to be saved, its kind must be "FILE.py:CLASS"')
             file = Path(os.path.relpath(agent.agent_class.filename, path.absolute().parent))
             tables[row] = tables[row] | {"kind": f"{file.as_posix()}:{agent.agent_class.name}"}
     text = as_toml(scenario.document | {"agents": tables}, scenario.notes)

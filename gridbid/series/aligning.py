@@ -16,7 +16,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError, in_file
+from protocol.errors import InputError, Place, in_file
 from protocol.market import Market
 
 _FILL = 'or set `fill` to "interpolate", "previous" or "zero"'
@@ -81,7 +81,7 @@ def _means(
     for piece in np.flatnonzero(inside & np.isnan(values))[:1]:
         line, when = readings.lines[row[piece]], shown(cuts[piece], zone)
         what = f"line {line}: has no value" if covered[piece] else f"after line {line}: has no row"
-        raise in_file(name).error(f"{what} for {when}; add it, {_FILL}")
+        raise in_file(name).error(f"{what} for {when}; add it, {_FILL}", line=int(line))
     weights, count = np.diff(cuts)[inside], len(edges) - 1
     share = weights / np.bincount(period[inside], weights, count)[period[inside]]
     return np.asarray(
@@ -96,7 +96,7 @@ def in_order(readings: Readings, spec: Spec, hours: float | Floats) -> Floats:
     )
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise in_file(readings.name, readings.lines[row]).error(
-            f"has no value for period {row}; add it, {_FILL}"
+            f"has no value for period {row}; add it, {_FILL}", period=int(row)
         )
     return _bounded(values * spec.scale / (hours if spec.energy else 1), spec)
 
@@ -165,8 +165,8 @@ class Beginnings:
         self._notes = notes
         self._first: dict[bool, tuple[Beginning, str]] = {}  # Of files, and of pandas Series.
 
-    def add(self, own: Beginning, where: str, file: str | None) -> None:
-        self._first.setdefault(file is not None, (own, file or where))
+    def add(self, own: Beginning, where: Place, file: str | None) -> None:
+        self._first.setdefault(file is not None, (own, file or where.label))
         for of_file, (other, name) in self._first.items():
             pairs = [(a, b) for a in own.clocks(other) for b in other.clocks(own)]
             same_date = any(a.timetuple()[1:6] == b.timetuple()[1:6] for a, b in pairs)
@@ -174,7 +174,7 @@ class Beginnings:
                 continue
             differ = f"begins at {own}, but {name} at {other}"
             # Another year's weather, or a different day for each state, is a usual choice.
-            by_state = any("by_" in part for part in where.rpartition(": ")[2].split(".")[1:])
+            by_state = not {"by_state", "by_private_state"}.isdisjoint(where.path)
             chosen = same_date or (by_state and any(a.time() == b.time() for a, b in pairs))
             if file and of_file and not chosen:
                 raise in_file(file).error(
@@ -195,10 +195,7 @@ class SeriesFiles:
         self._read: dict[str, tuple[Readings, FileLines]] = {}
         self.beginnings = Beginnings([] if notes is None else notes)
 
-    def values(self, fields: dict[str, Any], where: str) -> list[float]:
-        return self.with_lines(fields, where)[0]
-
-    def with_lines(self, fields: dict[str, Any], where: str) -> tuple[list[float], FileLines]:
+    def read(self, fields: dict[str, Any], where: Place) -> tuple[list[float], FileLines]:
         spec = validated(Spec, fields, where)
         key = json.dumps(spec.model_dump(exclude={"scale", "energy", "fill", "minimum"}))
         try:
@@ -232,7 +229,7 @@ class SeriesFiles:
             )
         return readings, FileLines(readings.name, first, last)
 
-    def _aligned(self, readings: Readings, spec: Spec, where: str) -> Floats:
+    def _aligned(self, readings: Readings, spec: Spec, where: Place) -> Floats:
         market = self._market
         if readings.starts is None:
             return in_order(readings, spec, market.hours_of(np.arange(market.periods)))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice, pairwise
 from pathlib import Path
 
-from gridbid.files.text import file_encoding, read_bytes
+from gridbid.files.text import encoding_of, read_bytes
 from gridbid.files.validation import suggest
 from gridbid.series.tables import delimited
 from gridbid.series.tables.rows import Row, Stream, Typed
@@ -99,7 +99,7 @@ def _minutes_count_from_zero(rows: Iterable[Row], name: str) -> bool:
 
 def open_epw(path: Path, column: str | None, encoding: str | None) -> StreamedSheet:
     """One field beside the start of each interval, which is in the site's standard time."""
-    name, page = str(path), encoding or file_encoding(path) or "cp1252"
+    name, page = str(path), encoding or encoding_of(read_bytes(path, LARGEST_FILE))
     index, missing = _field(column, name)
 
     def records() -> Iterator[Row]:

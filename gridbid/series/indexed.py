@@ -12,7 +12,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import interval_lengths, shown
 from protocol import clock
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 from protocol.market import Market
 
 
@@ -84,7 +84,7 @@ def _by_time(series: TimedValues, market: Market) -> tuple[list[Any], Beginning,
 
 
 def matched(
-    series: TimedValues, market: Market, beginnings: Beginnings, where: str, notes: list[str]
+    series: TimedValues, market: Market, beginnings: Beginnings, where: Place, notes: list[str]
 ) -> list[Any]:
     """By time where its index covers the market, and otherwise by position, with a note."""
     try:

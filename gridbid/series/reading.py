@@ -56,7 +56,7 @@ def _select(path: Path, spec: Spec) -> Selection:
     sheet = open_sheet(path, spec.column, spec.encoding, spec.sheet)
     named = folded(spec.column) in map(folded, sheet.header)
     if not named and hour_columns.is_header(sheet.header):
-        raise in_file(sheet.name).error(
+        raise sheet.error(
             f"has no column {spec.column!r}, but one for each hour; leave `column` out to read "
             "them all, and choose rows with `where`"
         )
@@ -78,9 +78,10 @@ def _values(chosen: Selection, column: numbers.Column, lines: Ints, spec: Spec) 
         return values
     marked = np.isin(values, MARKERS)
     if marked.any() and not ((values < -100) & ~marked).any():
-        raise in_file(chosen.sheet.name, lines[marked.argmax()]).error(
+        raise chosen.sheet.error(
             f"{values[marked.argmax()]:g} looks like a mark for a missing value; list it in "
-            "`missing`, or set `missing` to [] or none to keep it"
+            "`missing`, or set `missing` to [] or none to keep it",
+            lines[marked.argmax()],
         )
     return values
 
@@ -161,7 +162,8 @@ def _check_repeats(
         hint = f", such as {labels[0]}" if labels else ", or check `timezone`"
         raise in_file(chosen.sheet.name).error(
             f"lines {first[0]} and {second[0]} are both for {shown(times[later[pair]], zone)}; "
-            f"choose rows with `where`{hint}"
+            f"choose rows with `where`{hint}",
+            line=first[0],
         )
 
 
@@ -198,7 +200,7 @@ def _zone(
         if name:
             layout.check_local(name)
         elif len(offsets) > 1:
-            raise in_file(sheet.name).error("only some stamps have a time zone; set `timezone`")
+            raise sheet.error("only some stamps have a time zone; set `timezone`")
     elif layout.zone and not (name and zones.offsets(name) == zones.offsets(layout.zone)):
         name = layout.zone
     return clock.zone(name) if name else None

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from gridbid.files.text import read_text
-from gridbid.files.validation import refuse
 from gridbid.importers.matpower.script import CELLS, Script
 from gridbid.importers.matpower.statements import UnreadableError
 from gridbid.importers.omissions import Omissions
 from iso_server.network.topology import MAX_BUSES
 from protocol.arrays import Floats
-from protocol.errors import InputError, in_file
+from protocol.errors import InputError, Place, in_file
 
 Matrix = list[list[float]]
 
@@ -40,10 +39,9 @@ class Case:
         try:
             self._script = Script(read_text(path, 128))
         except UnreadableError as error:
-            raise InputError(f"{path}, {error}") from None
+            raise InputError(f"{path}, {error}", file=str(path)) from None
         self._path, self._fields = path, self._script.fields
-        self._left_out = {name.strip() for names in leave_out for name in names.split(",")}
-        self._faults: list[str] = []
+        self._faults: list[InputError] = []
         self._notes: list[str] = []
         self.omissions = Omissions(str(path), leave_out)
 
@@ -66,17 +64,11 @@ class Case:
         if numbers:
             where += f", row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:6]))}"
             where += f" and {len(numbers) - 6} more" * (len(numbers) > 6)
-        self._faults.append(f"{self._path}: {where}: {problem}")
+        self._faults.append(in_file(self._path).error(f"{where}: {problem}"))
 
     def notes(self) -> list[str]:
-        faults = [str(refuse(self._faults))] if self._faults else []
-        try:
-            notes = self._notes + self.omissions.notes()
-        except InputError as error:
-            faults.append(str(error))
-        if faults:
-            raise InputError("\n".join(faults))
-        return notes
+        self.omissions.check(self._faults)
+        return self._notes + self.omissions.notes()
 
     def _check_required(self) -> None:
         refusals = self._script.refusals
@@ -91,22 +83,21 @@ class Case:
             )
         for field in missing:
             if refusal := failed.get(self._script.label(field)):
-                self._faults.append(
-                    f"{self._path}, line {refusal.line}: cannot read {refusal.text}; "
-                    "correct it, or write the case out with MATPOWER's savecase"
-                )
+                where = Place(f"{self._path}, line {refusal.line}", str(self._path), refusal.line)
+                remedy = "correct it, or write the case out with MATPOWER's savecase"
+                self._faults.append(where.error(f"cannot read {refusal.text}; {remedy}"))
                 refusals.remove(refusal)
             elif field != "gencost":
                 self.fault(field, "is missing; add it")
         costs = self._fields.get("gencost")
         if "gencost" in unwritten or (isinstance(costs, np.ndarray) and not costs.size):
-            self._faults.append(
-                f"{self._path}: has no gencost, so it is a power flow case with no costs to "
-                f"clear on. Add {self._script.label('gencost')} with a row for each generator, "
-                "such as [2 0 0 2 20 0] for 20 a MWh"
-                + ", and return it as the sixth output"
-                * self._script.returns_tables
+            problem = (
+                "has no gencost, so it is a power flow case with no costs to clear on. Add "
+                f"{self._script.label('gencost')} with a row for each generator, such as "
+                "[2 0 0 2 20 0] for 20 a MWh"
             )
+            problem += ", and return it as the sixth output" * self._script.returns_tables
+            self._faults.append(in_file(self._path).error(problem))
 
     def _list_unread(self) -> None:
         refusals = self._script.refusals
@@ -125,7 +116,7 @@ class Case:
                 continue
             size = 2 if value is CELLS else 1 if isinstance(value, str) else value.size
             if nested and size:
-                self.omissions.add("code" if "code" in self._left_out else feature, label)
+                self.omissions.add("code" if self.omissions.asked("code") else feature, label)
             elif size > 1 or (size and field in _USER_TERMS):
                 self.omissions.add(field, label)
             elif size:
@@ -141,7 +132,7 @@ class Case:
         return float(base.item())
 
     def _optional(self, field: str) -> Matrix:
-        if field not in self._left_out:
+        if not self.omissions.asked(field):
             return self._table(field)
         if field in self._fields:
             self.omissions.add(field, self._script.label(field))

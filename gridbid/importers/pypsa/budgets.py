@@ -72,9 +72,6 @@ class _Reader:
         self._source, self._clock, self._names = source, clock, names
         self.budgets = Budgets()
 
-    def _refuse(self, constraint: Item, attribute: str, problem: str) -> None:
-        self._source.refuse(constraint.key, attribute, problem)
-
     def _carrier(self, item: Item) -> str:
         if item.key[0] == "Store" and not item.carrier:
             return str(self._source.network.components["Bus"].static.carrier.get(item.bus, ""))
@@ -88,7 +85,7 @@ class _Reader:
         carriers = self._source.network.components["Carrier"].static
         if attribute not in carriers or carriers[attribute].dtype.kind not in "fiub":
             problem = f"is {attribute!r}, but the carriers have no such column of numbers; add it"
-            self._refuse(constraint, "carrier_attribute", problem)
+            self._source.refuse(constraint.key, "carrier_attribute", problem)
             return {}
         rates = carriers[attribute].astype(float).fillna(0.0)
         for carrier in rates.index[rates.abs() > LARGEST_NUMBER][:1]:
@@ -139,20 +136,24 @@ class _Reader:
             return False
         sense, constant = constraint.sense, constraint.constant
         if sense not in ("<=", ">=", "==", "="):
-            self._refuse(constraint, "sense", f"is {sense!r}; write <=, >= or ==")
+            self._source.refuse(constraint.key, "sense", f"is {sense!r}; write <=, >= or ==")
         elif not math.isnan(constraint.investment_period):
-            self._refuse(constraint, "investment_period", "is set, but there are none; remove it")
+            self._source.refuse(
+                constraint.key, "investment_period", "is set, but there are none; remove it"
+            )
         elif abs(constant) <= LARGEST_NUMBER:
             return True
         elif sense != ("<=" if constant > 0 else ">=") or math.isnan(constant):
-            self._refuse(constraint, "constant", f"is {constant:g}; give a finite number")
+            self._source.refuse(
+                constraint.key, "constant", f"is {constant:g}; give a finite number"
+            )
         return False
 
     def _open_account(self, total: _Total, constraint: str | None, emitted: bool = False) -> None:
         share = self._clock.energy_hours / self._clock.hours
         if total.generators and not np.isfinite(share).all():
-            self._source.faults.append(
-                f"{self._source.path}: {total.name!r} needs the generators weighting of every "
+            self._source.fault(
+                f"{total.name!r} needs the generators weighting of every "
                 "snapshot; give each its hours"
             )
         rates = {item.key: rate * share for item, rate in total.generators}

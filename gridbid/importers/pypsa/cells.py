@@ -11,7 +11,8 @@ import numpy as np
 
 from gridbid.files.text import MEBIBYTE, decode, read_bytes
 from gridbid.series.tables import delimited, numbers
-from gridbid.series.tables.sheets import LARGEST_FILE, Row, Sheet, folded, read_sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import LARGEST_FILE, Sheet, folded, read_sheet
 from protocol.arrays import Floats
 from protocol.errors import InputError, in_file
 
@@ -102,7 +103,7 @@ def is_units(cells: list[str]) -> bool:
 
 
 def _fault(sheet: Sheet, row: Row, index: int, owner: str, problem: str) -> InputError:
-    return in_file(sheet.name, row[0]).error(f"{owner} is {row[1][index]!r:.40}, {problem}")
+    return sheet.error(f"{owner} is {row[1][index]!r:.40}, {problem}", row[0])
 
 
 def flags(sheet: Sheet, rows: list[Row], index: int, owners: list[str]) -> list[bool | None]:
@@ -134,7 +135,7 @@ def floats(sheet: Sheet, rows: list[Row], index: int, owners: list[str]) -> Floa
         values[finite] = numbers.column(sheet, [rows[at] for at in finite], index, None)
     except InputError as error:
         # Its remedy is a field of a series, which a PyPSA folder does not have.
-        at = next((k for k in finite if f": line {rows[k][0]}:" in str(error)), finite[0])
+        at = next((k for k in finite if rows[k][0] == error.line), finite[0])
         problem = "whose decimal mark is unclear; save with commas between cells, and write 1234.5"
         raise _fault(sheet, rows[at], index, owners[at], problem) from None
     return values

@@ -11,7 +11,7 @@ from gridbid.files.validation import suggest
 from gridbid.importers.pypsa.source import PORT, Source
 from gridbid.series.tables.sheets import folded
 from protocol.arrays import Floats
-from protocol.errors import listing
+from protocol.errors import in_file, listing
 from protocol.market import LARGEST_NUMBER
 
 Rule = tuple[Callable[[Floats], Any], str]
@@ -113,10 +113,8 @@ def _stray_series(source: Source, component: Any) -> None:
         if not (stray := [name for name in columns if name not in static.index]):
             continue
         where = source.series.get((component.name, attribute), [source.path])[0]
-        said = (
-            f"{where}: has {attribute} for {listing(stray, 3)}, "
-            f"but the {component.list_name} have no such name"
-        )
+        said = f"has {attribute} for {listing(stray, 3)}, "
+        said += f"but the {component.list_name} have no such name"
         waiting = static.index.difference(columns)
         loose = [folded(name) for name in waiting]
         misspelt = [name for name in stray[:50] if get_close_matches(folded(name), loose, 1, 0.8)]
@@ -124,9 +122,9 @@ def _stray_series(source: Source, component: Any) -> None:
         emptied = needed and (static.p_set[waiting] == 0).any()
         if attribute != "q_set" and (misspelt or emptied or (needed and static.empty)):
             remedy = suggest((misspelt or stray)[0], waiting) if len(waiting) else "add it"
-            source.faults.append(f"{said}; {remedy}")
+            source.faults.append(in_file(where).error(f"{said}; {remedy}"))
         else:
-            source.notes.append(f"{said}. As in PyPSA, that is not read.")
+            source.notes.append(f"{where}: {said}. As in PyPSA, that is not read.")
 
 
 def check(source: Source) -> None:

@@ -38,8 +38,8 @@ def read_clock(source: Source) -> Clock:
         values: Floats = table[name].to_numpy(float)
         wrong = ~((values > 0) & (values < np.inf))
         for at in np.flatnonzero(wrong)[:1]:
-            source.faults.append(
-                f"{source.path}: the snapshot {table.index[at]} has the {name} weighting "
+            source.fault(
+                f"the snapshot {table.index[at]} has the {name} weighting "
                 f"{values[at]:g}; give it its hours, or remove the snapshot"
             )
         return np.where(wrong, 1.0, values)

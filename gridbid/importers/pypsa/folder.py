@@ -18,7 +18,8 @@ from gridbid.importers.pypsa.snapshots import SINGLE_PERIOD, Snapshots, read_sna
 from gridbid.importers.pypsa.source import PORT, Source
 from gridbid.series.tables import numbers
 from gridbid.series.tables.headers import near_match
-from gridbid.series.tables.sheets import Row, Sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import Sheet
 from protocol.errors import InputError, in_file, listing
 
 _NO_PART = ("Shape", "SubNetwork")
@@ -56,7 +57,7 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
     for at, title in sorted(enumerate(sheet.header), key=lambda pair: pair[1] not in known):
         name = re.sub(r"_(?=\d+$)", "", cells.key(title))  # As in "Bus 2".
         if name in found and sheet.header[found[name]] == title:
-            raise in_file(sheet.name).error(f"has two columns {title!r}; keep one")
+            raise sheet.error(f"has two columns {title!r}; keep one")
         if name in known or _model(component, name) != name:
             found.setdefault(name, at)
     if 0 not in found.values() and ("name" not in found or not sheet.header[0]):
@@ -65,7 +66,7 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
         if "name" not in found or not counted or component.name == "Bus":
             found["name"] = 0
     if "name" not in found:
-        raise in_file(sheet.name).error("has no column 'name'; add it as the first")
+        raise sheet.error("has no column 'name'; add it as the first")
     ports = [port[1] for port in map(PORT.fullmatch, found) if port and port[1]]
     further = [f"{stem}{number}" for number in ports for stem in ("efficiency", "rate")]
     known += [name for name in further if _model(component, name) != name]
@@ -92,10 +93,10 @@ def _items(sheet: Sheet, found: dict[str, int]) -> list[Row]:
     lines: dict[str, int] = {}
     for line, row in rows:
         if not row[name]:
-            raise in_file(sheet.name, line).error("has no name; give one, or remove the row")
+            raise sheet.error("has no name; give one, or remove the row", line)
         if (first := lines.setdefault(row[name], line)) != line:
-            raise in_file(sheet.name, line).error(
-                f"repeats the name {row[name]!r} of line {first}; give each its own"
+            raise sheet.error(
+                f"repeats the name {row[name]!r} of line {first}; give each its own", line
             )
     return rows
 

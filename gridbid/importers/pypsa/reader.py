@@ -12,7 +12,6 @@ from gridbid.importers.pypsa.loading import load, pypsa_errors, warnings_as_note
 from gridbid.importers.pypsa.names import MarketNames
 from gridbid.importers.pypsa.source import Source, Table
 from gridbid.scenario.document import Draft
-from protocol.errors import InputError
 
 MAX_FAULTS = 20
 
@@ -25,15 +24,6 @@ def prepare(source: Source) -> tuple[Clock, MarketNames, Budgets]:
     return clock, names, read_budgets(source, clock, names)
 
 
-def _refuse(source: Source) -> None:
-    """Raises one error for all that is wrong so far."""
-    lines = source.faults[:MAX_FAULTS]
-    if more := source.faults[MAX_FAULTS:]:
-        lines.append(f"and {len(more)} more.")
-    if lines := [*lines, *filter(None, [source.omissions.refusal()])]:
-        raise InputError("\n".join(lines))
-
-
 def _document(source: Source) -> Table:
     from gridbid.importers.pypsa.agents import Agents
     from gridbid.importers.pypsa.grid import Grid
@@ -41,13 +31,13 @@ def _document(source: Source) -> Table:
     clock, names, budgets = prepare(source)
     check(source)
     if source.faults:  # Nothing can be worked out from such values.
-        _refuse(source)
+        source.omissions.check(source.faults, MAX_FAULTS)
     with pypsa_errors(source.path):
         source.network.consistency_check(strict=[])  # It also works out the impedances.
     grid = Grid(source, names)
     rated = grid.add_passive()
     agents = Agents(source, clock, names, budgets, grid).tables()
-    _refuse(source)
+    source.omissions.check(source.faults, MAX_FAULTS)
     return {
         "market": market_table(source, clock),
         "network": grid.table,

@@ -11,7 +11,8 @@ from gridbid.importers.pypsa import cells
 from gridbid.importers.pypsa.snapshots import TIME_COLUMNS, Snapshots, readings
 from gridbid.importers.pypsa.source import Source
 from gridbid.series.tables import delimited, numbers
-from gridbid.series.tables.sheets import Row, Sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import Sheet
 from protocol.arrays import Floats
 from protocol.errors import in_file, listing
 

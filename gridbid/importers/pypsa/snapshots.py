@@ -12,7 +12,8 @@ from gridbid.importers.pypsa import cells
 from gridbid.importers.pypsa.source import Source
 from gridbid.series.tables import numbers
 from gridbid.series.tables.headers import near_match
-from gridbid.series.tables.sheets import Row, Sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import Sheet
 from gridbid.series.time import stamps
 from protocol.errors import in_file
 
@@ -85,7 +86,7 @@ def _weightings(sheet: Sheet, rows: list[Row], labels: list[str]) -> dict[str, l
             values = cells.floats(sheet, rows, keys.index(name), owners)
             wrong = ~np.isfinite(values) & (name != "generators")
             for at in np.flatnonzero(wrong)[:1]:
-                raise in_file(sheet.name, rows[at][0]).error(f"{owners[at]} needs a number")
+                raise sheet.error(f"{owners[at]} needs a number", rows[at][0])
             found[name] = values.tolist()
     return dict.fromkeys(_WEIGHTINGS, found["weightings"]) if "weightings" in found else found
 
@@ -99,9 +100,9 @@ def _label_columns(sheet: Sheet) -> tuple[int, int]:
         if name not in (*_WEIGHTINGS, "weightings") and any(row[at] for _, row in sheet.rows)
     ]
     if "period" in keys:
-        raise in_file(sheet.name).error(SINGLE_PERIOD)
+        raise sheet.error(SINGLE_PERIOD)
     if not others:
-        raise in_file(sheet.name).error("has no snapshots; list them in a column 'snapshot'")
+        raise sheet.error("has no snapshots; list them in a column 'snapshot'")
     named = [at for at in others if keys[at] in TIME_COLUMNS]
     dated = [at for at in others if stamps.parse(sheet.rows[len(sheet.rows) // 2][1][at])]
     label = (named or dated or others)[0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gridbid.importers.omissions import Omissions
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, Place, in_file
 
 Table = dict[str, Any]
 Key = tuple[str, str]  # A component, such as "Generator", and the name of one of its items.
@@ -59,24 +59,10 @@ class Source:
     notes: list[str] = field(default_factory=list)
     offset: timezone | None = None  # Of the snapshots, which PyPSA keeps without one.
     solved: bool = False  # Whether its files record an optimisation's objective.
-    faults: list[str] = field(default_factory=list)  # Values that are refused.
+    faults: list[InputError] = field(default_factory=list)  # Values that are refused.
     # For a folder: the file, and the line of each name or of each snapshot.
     tables: dict[str, tuple[str, dict[str, int]]] = field(default_factory=dict)
     series: dict[tuple[str, str], tuple[str, list[int]]] = field(default_factory=dict)
-
-    def fault(
-        self, component: str, name: str, attribute: str, problem: str, snapshot: int = 0
-    ) -> InputError:
-        where = str(self.path)
-        if name in self.network.components[component].dynamic.get(attribute, ()):
-            where += f": snapshot {self.network.snapshots[snapshot]}"
-            if (component, attribute) in self.series:
-                file, rows = self.series[component, attribute]
-                where = f"{file}: line {rows[snapshot]}"
-        elif component in self.tables:
-            file, lines = self.tables[component]
-            where = f"{file}: line {lines[name]}"
-        return where.error(f"{attribute} of {component} {name!r} {problem}")
 
     def active(self, component: str) -> Any:
         """The fixed attributes of the items that take part."""
@@ -105,4 +91,17 @@ class Source:
 
     def refuse(self, key: Key, attribute: str, problem: str, snapshot: int = 0) -> None:
         """Reading goes on, so that one message can name all that is wrong."""
-        self.faults.append(str(self.fault(*key, attribute, problem, snapshot)))
+        (component, name), where = key, in_file(self.path)
+        if name in self.network.components[component].dynamic.get(attribute, ()):
+            where = Place(f"{where}: snapshot {self.network.snapshots[snapshot]}", where.file)
+            if (component, attribute) in self.series:
+                file, rows = self.series[component, attribute]
+                where = in_file(file, rows[snapshot])
+        elif component in self.tables:
+            file, lines = self.tables[component]
+            where = in_file(file, lines[name])
+        self.faults.append(where.error(f"{attribute} of {component} {name!r} {problem}"))
+
+    def fault(self, problem: str) -> None:
+        """As `refuse`, for a problem of the whole network."""
+        self.faults.append(in_file(self.path).error(problem))

@@ -19,7 +19,7 @@ from gridbid.importers.rts_gmlc.thermal import (
 )
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
-from protocol.errors import in_file, listing
+from protocol.errors import listing
 
 _KINDS = {
     **dict.fromkeys(("CT", "CC", "STEAM", "NUCLEAR"), "thermal"),
@@ -90,7 +90,7 @@ class Plants:
     def _read_reservoirs(self) -> None:
         table = optional_table(self._folder, "storage.csv", "GEN UID", self._file_notes)
         if table and not table.has("GEN UID"):
-            raise in_file(table.sheet.name).error(
+            raise table.sheet.error(
                 f"has no column 'GEN UID'; {suggest('GEN UID', table.sheet.header)} (to run "
                 "without this file, give --leave-out storage,csp)"
             )

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from gridbid.importers.rts_gmlc.tables import identifier, numbers
-from gridbid.series.tables.sheets import Row, folded, open_sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import folded, open_sheet
 from protocol.arrays import Floats
 from protocol.errors import in_file
 from protocol.market import LARGEST_NUMBER

@@ -11,9 +11,10 @@ from gridbid.files.validation import suggest
 from gridbid.importers.rts_gmlc.columns import README_NAMES, has_layout, is_foreign
 from gridbid.series.tables.headers import letters, near_match
 from gridbid.series.tables.numbers import Column, is_missing
-from gridbid.series.tables.sheets import Row, StreamedSheet, Wanted, folded, open_sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import StreamedSheet, Wanted, folded, open_sheet
 from protocol.arrays import Floats
-from protocol.errors import InputError, in_file, listing
+from protocol.errors import InputError, listing
 from protocol.market import LARGEST_NUMBER
 
 _NOT_GIVEN = ("Unit-specific",)
@@ -49,12 +50,7 @@ def numbers(sheet: StreamedSheet, rows: Iterable[Row], index: int) -> Floats:
     column = Column(sheet, index, None, _NOT_GIVEN)
     for line, cells in rows:
         column.add(line, cells[index])
-    try:
-        return column.values("correct it")
-    except InputError as error:
-        # There is no scenario here in which to set `decimal`.
-        text = re.sub("set `decimal`.*", "save the file with commas between cells", str(error))
-        raise InputError(text) from None
+    return column.values("correct it", unclear="save the file with commas between cells")
 
 
 class CsvTable:
@@ -109,7 +105,7 @@ class CsvTable:
             if column in _ZERO_COUNTS or not all(re.fullmatch(r"0([.,]0*)?", c) for c in cells)
         ]
         if near := near_match(column, titles):
-            raise in_file(self.sheet.name).error(
+            raise self.sheet.error(
                 f"has no column {column!r}; did you mean {near!r}? Rename it to {column!r} to have "
                 "it read, or remove it if it means something else"
             )
@@ -147,7 +143,7 @@ class Record:
         return self.table.rows[self.row][0]
 
     def fault(self, column: str, cause: str) -> InputError:
-        return in_file(self.table.sheet.name, self.line).error(f"{column!r} {cause}")
+        return self.table.sheet.error(f"{column!r} {cause}", self.line)
 
     def text(self, column: str) -> str:
         """Empty if there is no such column."""

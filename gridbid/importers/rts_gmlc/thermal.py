@@ -18,7 +18,6 @@ from gridbid.series.tables.headers import letters
 from gridbid.series.tables.numbers import is_missing, is_number
 from gridbid.series.tables.sheets import folded
 from protocol.arrays import Floats
-from protocol.errors import in_file
 
 CO2 = "Emissions CO2 Lbs/MMBTU"
 POUNDS_PER_TONNE = 2204.62262
@@ -135,7 +134,7 @@ class InitialStatus:
         self._rows = [r for r in table.records() if not all(map(is_missing, table.rows[r.row][1]))]
         for k, name in enumerate(table.sheet.header):
             if name and folded(name) not in known and any(is_number(c[k]) for _, c in table.rows):
-                raise in_file(table.sheet.name).error(
+                raise table.sheet.error(
                     f"the column {name!r} is no GEN UID of gen.csv; {suggest(name, units)}"
                 )
 

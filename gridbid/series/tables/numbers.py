@@ -12,7 +12,6 @@ import numpy as np
 from gridbid.series.tables.rows import MAX_HELD_CELLS, Row, Typed
 from gridbid.series.tables.sheets import StreamedSheet, folded
 from protocol.arrays import Floats
-from protocol.errors import in_file
 
 MISSING = {"", "-", "--", "---", ".", "..", "...", ":", "?", "n/a", "n/e", "na", "n.a.", "n.v."}
 MISSING |= {"nan", "null", "none", "nd", "n/d", "missing", "#n/a", "#nv"}
@@ -30,6 +29,7 @@ _SHAPES = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
+_SET_MARK = 'set `decimal` to "." or ","'
 _UNGROUPED = {".": str.maketrans("", "", ","), ",": str.maketrans(",", ".", ".")}
 # Most cells are one of these, and need no tidying.
 _SIMPLE = re.compile(r"-?[0-9]{1,30}(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
@@ -123,7 +123,7 @@ class Column:
         self._with_comma.append(read[","])
         return read["."]
 
-    def _decimal_mark(self) -> str:
+    def _decimal_mark(self, remedy: str) -> str:
         sheet = self._sheet
         if any(self._votes.values()) or not self._unclear:
             return max(".,", key=self._votes.__getitem__)
@@ -133,19 +133,21 @@ class Column:
         line, cell = self._unclear
         if "," not in cell and (sheet.separator == "," or len(sheet.header) == 1):
             return "."
-        raise in_file(sheet.name, line).error(
-            f'{cell!r} could have a decimal mark or a thousands separator; set `decimal` to "." or '
-            '","'
+        raise sheet.error(
+            f"{cell!r} could have a decimal mark or a thousands separator; {remedy}", line
         )
 
-    def values(self, remedy: str = "correct it, or empty the cell") -> Floats:
-        """With NaN for those that are missing."""
-        mark = self._mark or self._decimal_mark()
+    def values(
+        self, remedy: str = "correct it, or empty the cell", unclear: str = _SET_MARK
+    ) -> Floats:
+        """With NaN for missing ones. `unclear` is the remedy if the decimal mark is in doubt."""
+        mark = self._mark or self._decimal_mark(unclear)
         if mark in self._unread:
             line, cell = self._unread[mark]
-            raise in_file(self._sheet.name, line).error(
+            raise self._sheet.error(
                 f"{self._sheet.header[self._index]!r} is {cell!r:.40}, which is not a number with "
-                f"the decimal mark {mark!r}; {remedy}"
+                f"the decimal mark {mark!r}; {remedy}",
+                line,
             )
         values = np.frombuffer(self._values)
         if mark == ",":

@@ -36,9 +36,7 @@ def _is_label(name: str, cells: list[str], fields: Collection[str], sheet: Strea
     numeric = sum(bool(re.match(r"\W*\d", cell)) for cell in cells) > len(cells) / 2
     words = {word for field in fields for word in field.split("_")}
     if numeric and (get_close_matches(name, fields, 1, 0.7) or words & set(name.split("_"))):
-        raise in_file(sheet.name).error(
-            f"the column {name!r} is not a known key; {suggest(name, fields)}"
-        )
+        raise sheet.error(f"the column {name!r} is not a known key; {suggest(name, fields)}")
     return not all(map(numbers.is_number, cells))
 
 

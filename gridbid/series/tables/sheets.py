@@ -1,18 +1,16 @@
-"""Finds the table in a CSV or XLSX file: its encoding, its separator and its header."""
+"""Finds the table in a CSV or XLSX file: its separator and its header."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from gridbid.files.text import MEBIBYTE, file_encoding, read_bytes
+from gridbid.files.text import MEBIBYTE, WESTERN, encoding_of, read_bytes
 from gridbid.files.validation import suggest
 from gridbid.series.tables import delimited, workbooks
-from gridbid.series.tables.rows import Row as Row
-from gridbid.series.tables.rows import Stream
-from gridbid.series.tables.rows import Typed as Typed
+from gridbid.series.tables.rows import Row, Stream
 from protocol.errors import InputError, in_file
 
 LARGEST_FILE = 256  # MiB, also once unpacked.
@@ -37,23 +35,27 @@ class StreamedSheet:
     rows: Iterable[Row]  # May be iterated over again.
     separator: str
     titles: list[Row]  # The lines above the header.
-    worksheet: str | None = field(default=None, kw_only=True)
+    worksheet: str | None = None
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        return in_file(self.name, line).error(problem)
 
     def index(self, column: str) -> int:
         found = _matches(self.header, column)
         if len(found) > 1:
-            raise in_file(self.name).error(
-                f"has {len(found)} columns {column!r}; rename all but one"
-            )
+            raise self.error(f"has {len(found)} columns {column!r}; rename all but one")
         if not found:
-            raise in_file(self.name).error(
-                f"has no column {column!r}; {suggest(column, self.header)}"
-            )
+            advice = suggest(column, self.header)
+            if self.worksheet is None and not "".join(self.header).isascii():
+                advice += " (if letters look wrong, save it as UTF-8, or set `encoding`)"
+            raise self.error(f"has no column {column!r}; {advice}")
         return found[0]
 
 
 @dataclass(frozen=True)
 class Sheet(StreamedSheet):
+    """A table with all its rows in memory."""
+
     rows: list[Row]
 
 
@@ -104,51 +106,60 @@ def _heads(path: Path, encoding: str) -> dict[str, list[Row]]:
     return heads
 
 
-def _dialect(path: Path, wanted: Wanted, pages: Iterable[str]) -> tuple[str, str, list[Row]] | None:
-    """The encoding and the separator under which the header is found, and the first rows."""
-    for page in pages:
-        heads = _heads(path, page)
-        widths = {
-            separator: len(rows[at][1])
-            for separator, rows in heads.items()
-            if (at := _header(rows, wanted)) is not None and (separator != " " or wanted)
-        }
-        if len(widths) > 1:
-            widths.pop(" ", None)
-        if widths:
-            separator = max(widths, key=widths.__getitem__)
-            return page, separator, heads[separator]
-    return None
+def _separator(heads: dict[str, list[Row]], wanted: Wanted) -> str | None:
+    """The one that splits the header into the most cells."""
+    widths = {
+        separator: len(rows[at][1])
+        for separator, rows in heads.items()
+        if (at := _header(rows, wanted)) is not None and (separator != " " or wanted)
+    }
+    if len(widths) > 1:
+        widths.pop(" ", None)
+    return max(widths, key=widths.__getitem__, default=None)
+
+
+def _code_page(data: bytes, wanted: Wanted) -> str:
+    """If the file is not Unicode, the name of the wanted column says which code page it is in."""
+    if not isinstance(wanted, str) or wanted.isascii():
+        return WESTERN
+    top = b"".join(data[: LARGEST_HELD // 2].splitlines(keepends=True)[: 2 * MAX_TITLE_LINES])
+    spelling = (p for p in CODE_PAGES if folded(wanted) in folded(top.decode(p, "replace")))
+    return next(spelling, WESTERN)
 
 
 def _text_table(
-    path: Path, start: bytes, wanted: Wanted, encoding: str | None
+    path: Path, wanted: Wanted, encoding: str | None
 ) -> tuple[list[Row], Iterable[Row], str]:
     """The first rows, all rows, and the separator."""
-    known = encoding or file_encoding(path)
-    wide = (known or "").lower().startswith(("utf-16", "utf-32"))
+    data = read_bytes(path, LARGEST_FILE)
+    start, page = data[:2000], encoding or encoding_of(data, _code_page(data, wanted))
+    del data
+    wide, known = page.lower().startswith(("utf-16", "utf-32")), encoding or "utf" in page.lower()
     if not wide and b"\0" in start and (not known or re.search(rb"[\x01-\x08]|\0{64}", start)):
         raise in_file(path).error("is not text; save it as CSV or XLSX")
     if re.match(rb"\W*<(!doctype|html|table|\?xml)", start, re.IGNORECASE):
         raise in_file(path).error("is a web page or XML; open it, and save it as CSV or XLSX")
-    pages = [known] if known else CODE_PAGES
-    found = _dialect(path, wanted, pages) or _dialect(path, None, pages[:1])
-    page, separator, head = found or (pages[0], ",", [])
+    heads = _heads(path, page)
+    found = _separator(heads, wanted) or _separator(heads, None)
+    separator = found or ","
     rows = Stream(lambda: delimited.split(delimited.text_lines(path, page), separator, str(path)))
-    return head, rows, separator
+    return heads[found] if found else [], rows, separator
 
 
 def _choose(
-    sheets: dict[str, workbooks.Worksheet], name: str, wanted: Wanted, sheet: str | None
+    sheets: dict[str, workbooks.Worksheet], name: str, wanted: Wanted, notes: list[str] | None
 ) -> str:
-    if sheet is not None:
-        if not (same := _matches(list(sheets), sheet)):
-            raise in_file(name).error(f"has no sheet {sheet!r}; {suggest(sheet, sheets)}")
-        return list(sheets)[same[0]]
+    """The worksheet that has the header, or else the longest."""
     having = [title for title, each in sheets.items() if _header(each.rows, wanted) is not None]
-    having = [title for title in having if not sheets[title].hidden] or having
+    visible = [title for title in having if not sheets[title].hidden]
+    having = visible or having
     if len(having) > 1 and isinstance(wanted, str):
         raise in_file(name).error(f"the sheets {having} all have {wanted!r}; set `sheet` to one")
+    if len(visible) > 1 and callable(wanted):
+        several = f"the sheets {visible} all hold such a table"
+        if notes is None:
+            raise in_file(name).error(f"{several}; set `sheet` to one")
+        notes.append(f"{name}: {several}. Only {having[0]!r} is read; `sheet` chooses another.")
     return having[0] if having else max(sheets, key=lambda title: len(sheets[title].rows))
 
 
@@ -179,24 +190,22 @@ def open_sheet(
     Where a test fits several worksheets, the first is read, and `notes` is told. Without `notes`,
     that is refused.
     """
-    start, name, title = read_bytes(path, LARGEST_FILE, first=2000), str(path), None
+    start, name, title = read_bytes(path, LARGEST_FILE, first=8), str(path), None
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise in_file(name).error("is an old or locked Excel file; save it as XLSX or CSV")
     rows: Iterable[Row]
     if start.startswith(b"PK\x03\x04"):
         sheets = workbooks.read_workbook(path, LARGEST_FILE)
-        title = _choose(sheets, name, wanted, sheet)
-        if callable(wanted) and sheet is None:
-            fitting = [t for t, each in sheets.items() if _header(each.rows, wanted) is not None]
-            if len(fitting := [t for t in fitting if not sheets[t].hidden]) > 1:
-                several = f"{name}: the sheets {fitting} all hold such a table"
-                if notes is None:
-                    raise InputError(f"{several}; set `sheet` to one")
-                notes.append(f"{several}. Only {title!r} is read; `sheet` chooses another.")
+        if sheet is None:
+            title = _choose(sheets, name, wanted, notes)
+        elif same := _matches(list(sheets), sheet):
+            title = list(sheets)[same[0]]
+        else:
+            raise in_file(name).error(f"has no sheet {sheet!r}; {suggest(sheet, sheets)}")
         head, separator = sheets[title].rows, ""
         rows = head
     else:
-        head, rows, separator = _text_table(path, start, wanted, encoding)
+        head, rows, separator = _text_table(path, wanted, encoding)
     at = _header(head, wanted)
     at = _header(head, None) if at is None else at
     if at is None:
@@ -208,13 +217,10 @@ def open_sheet(
     return StreamedSheet(name, header, body, separator, head[:at], worksheet=title)
 
 
-def read_sheet(
-    path: Path, column: str | None, encoding: str | None = None, sheet: str | None = None
-) -> Sheet:
-    """The table whose header has `column`, or else the widest one, with all its rows in memory."""
-    found = open_sheet(path, column, encoding, sheet)
+def read_sheet(path: Path, wanted: Wanted) -> Sheet:
+    found = open_sheet(path, wanted)
     rows, title = list(found.rows), found.worksheet
-    return Sheet(found.name, found.header, rows, found.separator, found.titles, worksheet=title)
+    return Sheet(found.name, found.header, rows, found.separator, found.titles, title)
 
 
 def check_formulas(sheet: StreamedSheet, column: str | None = None) -> None:
@@ -222,7 +228,8 @@ def check_formulas(sheet: StreamedSheet, column: str | None = None) -> None:
     if sheet.worksheet is None:
         return
     if found := workbooks.unsaved_formula(Path(sheet.name), sheet.worksheet, column):
-        raise in_file(sheet.name, found[0]).error(
+        raise sheet.error(
             f"cell {found[1]} is a formula with no saved result; open the workbook in a "
-            "spreadsheet, and save it again"
+            "spreadsheet, and save it again",
+            found[0],
         )

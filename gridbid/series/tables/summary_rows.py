@@ -10,7 +10,7 @@ from gridbid.series.tables import numbers
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import StreamedSheet
 from protocol.arrays import Floats
-from protocol.errors import InputError, in_file
+from protocol.errors import InputError
 
 MAX_SUMMARIES = 500  # A word that begins more rows than this is a label.
 _STATISTICS: dict[str, Callable[..., Any]] = {
@@ -90,9 +90,10 @@ def without_summaries(
         summary = _is_summary(_label(cells), table[row], groups, last=last)
         among_summaries = last and (since == row > 0 or (row + 1 < len(rows) and _bare(rows[-1])))
         if summary is None and not (among_summaries and _bare(rows[row])):
-            raise in_file(sheet.name, line).error(
+            raise sheet.error(
                 f"{_label(cells)!r} could be a device, or a summary of the other rows; rename it "
-                "if it is a device, or else remove the row"
+                "if it is a device, or else remove the row",
+                line,
             )
         if summary is not False:
             device[row], since = False, row + 1

@@ -10,7 +10,6 @@ from gridbid.series.tables.rows import Row, Stream
 from gridbid.series.tables.sheets import StreamedSheet
 from gridbid.series.time import stamps
 from gridbid.series.time.layout import words
-from protocol.errors import in_file
 
 VALUE = "the hour's value"
 _A_DAY = (24, 48, 96, 144, 288)
@@ -88,7 +87,7 @@ def with_a_row_each(sheet: StreamedSheet) -> StreamedSheet:
     """The same table with a row for each interval, and the values in the column `VALUE`."""
     intervals = _intervals(sheet.header)
     if intervals is None:
-        raise in_file(sheet.name).error(
+        raise sheet.error(
             "does not have a column for each hour; set `column` to one of "
             f"{', '.join(map(repr, filter(None, sheet.header[:30])))}"
         )

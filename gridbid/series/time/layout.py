@@ -11,7 +11,6 @@ from gridbid.series.time import stamps, zones
 from gridbid.series.time.clocks import Clock
 from gridbid.series.time.selection import Selection
 from gridbid.series.time.stamps import Stamp
-from protocol.errors import in_file
 
 NO_YEAR = 2000  # A leap year, so that every date exists.
 _NAMES = {
@@ -75,9 +74,7 @@ class Layout:
         if spec.time_column is not None:
             named = sheet.index(spec.time_column)
             if named not in parsed:
-                raise in_file(sheet.name).error(
-                    f"the time_column {spec.time_column!r} holds no times"
-                )
+                raise sheet.error(f"the time_column {spec.time_column!r} holds no times")
             dated, timed = ([named], timed) if named in dated else (dated, [named])
         self._dated, self._dated_end = self._best(dated, parsed)
         whole = self._dated is not None and any(stamp.seconds for stamp in parsed[self._dated])
@@ -122,7 +119,7 @@ class Layout:
             known = {0, *(offset % stamps.DAY for offset in zones.offsets(zone))}
             if local.seconds is not None and ahead % 900 == 0 and ahead not in known:
                 mine, theirs = (self._sheet.header[i] for i in (self._dated, self._rival))
-                raise in_file(self._sheet.name).error(
+                raise self._sheet.error(
                     f"{mine!r} is {cells[self._dated]} where {theirs!r} is {cells[self._rival]}, "
                     f"so it may not be in {zone}; set `time_column` to one of the two, and the "
                     "series' `timezone` to that column's zone"
@@ -142,7 +139,7 @@ class Layout:
                 and len(odd) > len(sample) / 2
                 and not numbers.is_number(odd[0])
             ):
-                raise in_file(self._sheet.name).error(
+                raise self._sheet.error(
                     f"cannot read {odd[0]!r:.60} in {name!r} as a time; write it as 2024-03-31 "
                     "14:00"
                 )

@@ -8,7 +8,6 @@ from gridbid.series.tables import numbers
 from gridbid.series.tables.rows import Row, Stream, first_rows, sample
 from gridbid.series.tables.sheets import StreamedSheet, check_formulas, folded
 from gridbid.series.time import stamps
-from protocol.errors import in_file
 
 MAX_SUGGESTED = 5000
 
@@ -28,9 +27,7 @@ def _matching(sheet: StreamedSheet, rows: Iterable[Row], key: str, wanted: str) 
         if len(present) < MAX_SUGGESTED:
             present[cell] = None
     if not same:
-        raise in_file(sheet.name).error(
-            f"no row has {key} = {wanted!r}; {suggest(wanted, present)}"
-        )
+        raise sheet.error(f"no row has {key} = {wanted!r}; {suggest(wanted, present)}")
     return Stream(lambda: (row for row in rows if row[1][index] in same))
 
 
@@ -42,7 +39,7 @@ class Selection:
         first = first_rows(rows)
         if not first:
             check_formulas(sheet)
-            raise in_file(sheet.name).error("has a header and no rows")
+            raise sheet.error("has a header and no rows")
         # "Total" or "Average" on most rows names a zone or a measure, and marks no row of totals.
         self._labels = {sheet.index(key) for key in where} | {
             k

@@ -60,23 +60,21 @@ def choose(
         offset = (zone_mark(short[1]) or (0,))[0] or 0
         # "EST" may mean the offset all year, or loosely the local clock.
         if offset not in offsets(name) or (not own and len(offsets(name)) > 1):
-            raise in_file(sheet.name).error(
+            raise sheet.error(
                 f"its times are headed {short[1].upper()}; set the series' `timezone` to "
                 f'"{offset // 3600:+03}:00" if that holds all year, or else to the zone that it '
                 "means"
             )
-    if markets and not own and "local" not in header and offsets(markets) != {0}:
-        for line, cells in sheet.titles:
-            if _OFFSET.search(" ".join(cells)):
-                raise in_file(sheet.name).error(
-                    f"line {line} speaks of UTC or GMT, and the market is in {markets}; set the "
-                    "series' `timezone` to say which its stamps are in"
-                )
     if markets and not own:
-        for line, cells in sheet.titles:
-            if (other := _named(" ".join(cells))) and offsets(other) != offsets(markets):
-                raise in_file(sheet.name).error(
-                    f"line {line} speaks of {other}, and the market is in {markets}; set the "
-                    "series' `timezone` to say which its stamps are in"
-                )
+        titles = [(line, " ".join(cells)) for line, cells in sheet.titles]
+        utc = "local" not in header and offsets(markets) != {0}
+        hints = [(line, "UTC or GMT") for line, text in titles if utc and _OFFSET.search(text)]
+        named = ((line, zone) for line, text in titles if (zone := _named(text)))
+        hints += [(line, zone) for line, zone in named if offsets(zone) != offsets(markets)]
+        for line, zone in hints:
+            raise in_file(sheet.name).error(
+                f"line {line} speaks of {zone}, and the market is in {markets}; set the series' "
+                "`timezone` to say which its stamps are in",
+                line=line,
+            )
     return name

@@ -23,7 +23,7 @@ from gridbid.series import aligning
 from gridbid.series.tables import sheets
 from gridbid.series.time import timeline
 from gridbid.studies import cases
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 from protocol.market import Market
 
 DAY = {"periods": 24, "start": "2024-01-15T00:00:00", "timezone": "Europe/Berlin"}
@@ -40,7 +40,9 @@ def built(path):
 def values(text, market=DAY, **spec):
     if text is not None:
         Path("data").write_text(text, "utf-8")
-    return aligning.SeriesFiles(Market(**market), Path()).values({"file": "data"} | spec, "series")
+    return aligning.SeriesFiles(Market(**market), Path()).read(
+        {"file": "data"} | spec, Place("series")
+    )[0]
 
 
 @pytest.mark.parametrize(
@@ -366,9 +368,9 @@ def test_a_custom_agents_fields():
     class Odd(gridbid.Agent):
         most: np.ndarray
 
-    assert custom.series_fields(Seller, Path(), "x") == {"most"}
+    assert custom.series_fields(Seller, Path(), Place("x")) == {"most"}
     reader = AgentReader(Market(periods=3), Origins("s", Path(), {}))
     table = plain_value({"kind": Seller, "most": SUN[::-1]})
-    assert reader._with_files(table, "x", ("agents", 0))["most"] == [10, 1, 0]
+    assert reader._with_files(table, Place("x", path=("agents", 0)))["most"] == [10, 1, 0]
     with pytest.raises(InputError, match="cannot hold the type of 'most'"):
         building.build(gridbid.Scenario(1).add("x", Odd, most=[1])._draft())

@@ -15,7 +15,7 @@ from support import SHARED, cli, column, run, shared, write
 
 from gridbid.series import fitting
 from gridbid.series.aligning import SeriesFiles
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 from protocol.market import Market
 
 BERLIN, HOUR = ZoneInfo("Europe/Berlin"), timedelta(hours=1)
@@ -26,7 +26,7 @@ def values(text, market, encoding="utf-8", **spec):
     if text is not None:
         Path("data").write_bytes(text.encode(encoding))
     files = SeriesFiles(Market.model_validate(market), Path())
-    return files.values({"file": "data", "column": "load"} | spec, "series")
+    return files.read({"file": "data", "column": "load"} | spec, Place("series"))[0]
 
 
 def three_days(season):
