@@ -121,7 +121,8 @@ class Journal:
         if record is None:
             raise InputError(
                 f"the journal {self.path} has no {kind.kind.lower()} for auction {step}; "
-                "use the folder that this run was started with"
+                "use the folder that this run was started with",
+                file=str(self.path),
             )
         return record
 

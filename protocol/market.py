@@ -18,6 +18,7 @@ from pydantic import (
 
 from protocol import clock
 from protocol.arrays import Floats, Ints
+from protocol.errors import FieldError
 
 MAX_PERIODS = 110_000
 MAX_STATES = 64
@@ -186,23 +187,27 @@ class Uncertainty(MarkovChain):
             raise ValueError(f"must begin with the initial state, {info.data['initial']!r}")
         for period, state in enumerate(path):
             if state not in states:
-                raise ValueError(f"has {state!r} in period {period}; choose from {states}")
+                raise FieldError(
+                    f"has {state!r} in period {period}; choose from {states}", period=period
+                )
         return path
 
     def check_path(self, market: "Market") -> None:
         if self.realized is None:
             return
         if len(self.realized) != market.periods:
-            raise ValueError(
+            raise FieldError(
                 f"realized has {len(self.realized)} states, but the market has {market.periods} "
                 "periods; give one a period"
             )
         moves = market.transitions(self, np.arange(market.periods))
         for period, (before, state) in enumerate(pairwise(self.realized)):
             if moves[period][self.states.index(before), self.states.index(state)] == 0:
-                raise ValueError(
+                raise FieldError(
                     f"realized: goes from {before!r} to {state!r} in period {period + 1}, which "
-                    "has probability 0; change the path or the transition"
+                    "has probability 0; change the path or the transition",
+                    path=("realized",),
+                    period=period + 1,
                 )
 
     def law(self) -> MarkovChain:

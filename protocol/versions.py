@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from protocol.errors import InputError
+from protocol.errors import in_file
 
 Document = dict[str, Any]
 Migration = Callable[[Document, str], Document]  # Also given a record's kind or a message's type.
@@ -27,10 +27,8 @@ class Format:
     def readable(self, version: Any, source: str) -> int:
         if not self.reads(version):
             known = "1" if self.current == 1 else f"1 to {self.current}"
-            raise InputError(
-                f"{source}: format_version: is {version!r}, but this release reads {known}; "
-                "upgrade gridbid"
-            )
+            where = in_file(source).inside("format_version")
+            raise where.error(f"is {version!r}, but this release reads {known}; upgrade gridbid")
         return int(version)
 
     def migrated(self, document: Document, version: int, kind: str = "") -> Document:

@@ -29,7 +29,7 @@ from agent_client.solvers.subproblem import Subproblem
 from agent_client.solvers.unit_rules import UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, CONVEX, JOINED, UNIT
-from protocol.errors import InputError
+from protocol.errors import InputError, of_agent
 from protocol.market import Market
 from protocol.messages import Terms
 from protocol.slots import by_period
@@ -120,7 +120,7 @@ class Group:
 
         for member in self.members:
             for objection in states.objections(member, self.market):
-                raise InputError(f"agent {member.name!r}: {objection}")
+                raise of_agent(member.name).error(objection)
         devices = [member for member in self.members if isinstance(member, Device)]
         devices = first.parts() if isinstance(first := self.members[0], SteppedLoad) else devices
         if policies is None:

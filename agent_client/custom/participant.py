@@ -18,14 +18,14 @@ from agent_client.custom import authoring, step_guard
 from agent_client.devices.base import DeviceModel, Participant
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
-from protocol.errors import InputError
+from protocol.errors import Place, of_agent
 from protocol.products import Product
 
 _MATMUL = "* between two vectors is a matrix product in cvxpy; use cp.multiply(a, b)"
 
 
 @contextmanager
-def user_errors(where: str, filename: str) -> Iterator[None]:
+def user_errors(where: Place, filename: str) -> Iterator[None]:
     """Turn whatever the user's code raises into an InputError with the user's line."""
     try:
         yield
@@ -38,7 +38,7 @@ def user_errors(where: str, filename: str) -> Iterator[None]:
         elif isinstance(error, Warning):
             cause = _MATMUL
         place = f"{filename}, line {line}" if line else filename
-        raise InputError(f"{where}: {place}: {' '.join(cause.split())}") from None
+        raise where.error(f"{place}: {' '.join(cause.split())}") from None
 
 
 @cache
@@ -123,7 +123,7 @@ class Custom(Participant):
     ) -> Statement:
         """Run the user's `model`. `start` gives a state's first value, from its initial one."""
         with (
-            user_errors(f"agent {self.name!r}", self.agent_class.filename),
+            user_errors(of_agent(self.name), self.agent_class.filename),
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("error", r"(?s).*matrix multiplication")

@@ -15,7 +15,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.conic import ConicSolver
 from agent_client.solvers.conic_data import Solution
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, of_agent
 
 MAX_SHAPES = 128
 # Compiling with parameters takes memory that grows faster than the problem does.
@@ -88,8 +88,8 @@ class _Template:
             public = PublicSolver(self.problem, self._priced)
             return Programme(self._statement, public, np.arange(self._priced.size), None)
         except Exception as error:
-            raise InputError(
-                f"agent {self._agent.name!r}: cvxpy cannot compile {self._agent.label()}: {error}"
+            raise of_agent(self._agent.name).error(
+                f"cvxpy cannot compile {self._agent.label()}: {error}"
             ) from None
         solver = ConicSolver(compiled.data, columns, self._powers)
         return Programme(self._statement, solver, columns, compiled)

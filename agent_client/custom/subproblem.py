@@ -11,7 +11,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.conic import least_scale, likely_step
 from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem
 from protocol.arrays import Floats
-from protocol.errors import InputError, ShortSightError
+from protocol.errors import InputError, ShortSightError, of_agent
 from protocol.products import Product
 
 NO_PRICE_IS_HIGHER = 1e14
@@ -83,7 +83,8 @@ class CustomSubproblem(Subproblem):
             return None
         if found.status == "infeasible":
             refusal = self._error("cannot meet its own constraints", "widen them")
-            raise ShortSightError(*refusal.args) if self.tree.period[0] > 0 else refusal
+            later = self.tree.period[0] > 0
+            raise ShortSightError(*refusal.args, **vars(refusal)) if later else refusal
         if not found.solved:
             raise self._error(f"could not be solved ({found.status})", "check its limits")
         self._solution = found
@@ -97,9 +98,8 @@ class CustomSubproblem(Subproblem):
 
     def _error(self, what: str, remedy: str) -> InputError:
         first, last = self.tree.period[0], self.tree.period.max()
-        return InputError(
-            f"agent {self._agent.name!r}: {self._agent.label()} {what} in periods {first} to "
-            f"{last}; {remedy}"
+        return of_agent(self._agent.name).error(
+            f"{self._agent.label()} {what} in periods {first} to {last}; {remedy}"
         )
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:

@@ -250,13 +250,13 @@ def market_of(info: ValidationInfo) -> Market:
     return info.context.market
 
 
-def field_error(device: Device, name: str, cause: str) -> ValidationError:
+def field_error(device: Device, name: str, cause: str | ValueError) -> ValidationError:
     """For a check of several fields that blames one of them."""
     error: Any = {
         "type": "value_error",
         "loc": (name,),
         "input": getattr(device, name),
-        "ctx": {"error": ValueError(cause)},
+        "ctx": {"error": ValueError(cause) if isinstance(cause, str) else cause},
     }
     return ValidationError.from_exception_data(type(device).__name__, [error])
 

@@ -27,7 +27,7 @@ from agent_client.devices.schedules import (
     table_of,
     within,
 )
-from agent_client.model.series import SCHEMA, ZERO, Context, Series, place
+from agent_client.model.series import SCHEMA, ZERO, Context, Series, first_flagged
 from protocol.market import NO_LIMIT
 
 _Leak = Annotated[
@@ -122,10 +122,10 @@ class BatteryFields(Device):
     def _initial(self) -> float:
         return 0.0 if self.initial_energy is None else self.initial_energy
 
-    def _refuse(self, name: str, wrong: Any, cause: str) -> None:
+    def _refuse(self, name: str, wrong: Any, cause: str, *related: str) -> None:
         """`wrong` is by period and state, and `cause` has a `{}` for where it first holds."""
         if wrong.any():
-            raise field_error(self, name, cause.format(place(wrong)))
+            raise field_error(self, name, first_flagged(wrong, cause, related=related))
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -138,9 +138,10 @@ class BatteryFields(Device):
             ("min_injection", "max_power"),
             ("min_injection", "max_injection"),
         ):
-            self._refuse(low, table(low) > table(high), f"is above {high}{{}}; lower it")
+            self._refuse(low, table(low) > table(high), f"is above {high}{{}}; lower it", high)
         beyond = table("max_injection") < -table("max_charge")
-        self._refuse("max_injection", beyond, "makes it charge more than max_charge{}; raise it")
+        cause = "makes it charge more than max_charge{}; raise it"
+        self._refuse("max_injection", beyond, cause, "max_charge")
         for name, sign in (("min", 1), ("max", -1)):
             for field in (f"{name}_energy", f"{name}_injection"):
                 endless = sign * table(field) >= NO_LIMIT

@@ -10,6 +10,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Magnitudes, Series, read_series
 from agent_client.model.stages import Problem, power_only
 from protocol.arrays import Floats
+from protocol.errors import FieldError
 from protocol.market import Strict
 from protocol.products import Product
 
@@ -35,7 +36,9 @@ def read_steps(steps: Any, info: ValidationInfo) -> Any:
             try:
                 step[key] = read_series(step[key], info)
             except ValueError as error:
-                raise ValueError(f"the {key} of step {number} {error}") from None
+                raise FieldError.within(
+                    f"the {key} of step {number}", error, number - 1, key
+                ) from None
     return found
 
 

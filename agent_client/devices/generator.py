@@ -37,9 +37,10 @@ from agent_client.devices.schedules import (
     peak,
 )
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Series, SeriesValues, place
+from agent_client.model.series import ZERO, Series, SeriesValues, first_flagged
 from agent_client.model.stages import UNLIMITED, Problem, ReserveRoom, stages
 from protocol.arrays import Flags, Floats
+from protocol.errors import FieldError
 from protocol.market import NO_LIMIT, Market
 from protocol.products import Product
 
@@ -100,7 +101,7 @@ class Generator(Device):
         if most is not None and "min_power" in info.data and not is_unit:
             under = most.table < info.data["min_power"].table
             if under.any():
-                raise ValueError(f"is below min_power{place(under)}; raise it")
+                raise first_flagged(under, "is below min_power{}; raise it", related=("min_power",))
         return most
 
     @field_validator("max_energy")
@@ -155,7 +156,7 @@ class Generator(Device):
         least, market = float(self.min_power.table.min()), market_of(info)
         hours = float(market.minutes_before(np.array([market.periods]))[0]) / 60
         for name, cause in self.commitment.contradictions(least, self.initial_power, hours):
-            raise field_error(self, "commitment", f"{name}: {cause}")
+            raise field_error(self, "commitment", FieldError(f"{name}: {cause}", path=(name,)))
         return self
 
     def is_unit(self) -> bool:

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from agent_client.devices.base import Device, DeviceModel, EmissionRate, field_error, variable
 from agent_client.devices.limits import Limits
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, OptionalSeries, Series, place
+from agent_client.model.series import ZERO, OptionalSeries, Series, first_flagged
 from agent_client.model.stages import Problem, stages
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -44,8 +44,10 @@ class GridConnection(Device):
             both_ways = (self.max_import.table > 0) & (self.max_export.table > 0)
             over = (self.export_price.table > self.price.table) & both_ways
             if over.any():
-                cause = f"is above price{place(over)}, which is not convex; lower it"
-                raise field_error(self, "export_price", cause)
+                cause = "is above price{}, which is not convex; lower it"
+                raise field_error(
+                    self, "export_price", first_flagged(over, cause, related=("price",))
+                )
         return self
 
     def is_memoryless(self) -> bool:

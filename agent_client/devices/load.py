@@ -10,7 +10,7 @@ from agent_client.devices.base import Device, DeviceModel, Magnitude, field_erro
 from agent_client.devices.demand_curve import MAX_STEPS, Step, read_steps
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Context, Magnitudes, SeriesValues, place
+from agent_client.model.series import ZERO, Context, Magnitudes, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -65,7 +65,7 @@ class Load(Device):
     @classmethod
     def _above_zero(cls, price: SeriesValues | None) -> SeriesValues | None:
         if price is not None and (free := price.table < 1e-12).any():
-            raise ValueError(f"is 0{place(free)}; give a price above 0")
+            raise first_flagged(free, "is 0{}; give a price above 0", value=0.0)
         return price
 
     @field_validator("reserves")

@@ -9,7 +9,7 @@ from agent_client.devices.base import Device, DeviceModel, EmissionRate, Number,
 from agent_client.devices.limits import Limits
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Magnitudes, SeriesValues, place
+from agent_client.model.series import ZERO, Magnitudes, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -34,7 +34,8 @@ class Renewable(Device):
         if "available" in info.data:
             over = must_take.table > info.data["available"].table
             if over.any():
-                raise ValueError(f"exceeds available{place(over)}; lower it or raise available")
+                cause = "exceeds available{}; lower it or raise available"
+                raise first_flagged(over, cause, related=("available",))
         return must_take
 
     def is_memoryless(self) -> bool:

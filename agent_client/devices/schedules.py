@@ -12,7 +12,7 @@ from pydantic import ConfigDict, PlainValidator, TypeAdapter, ValidationInfo
 from agent_client.devices.base import Efficiency, Magnitude, Number
 from agent_client.devices.limits import Limit, SignedLimit, with_infinity
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import SCHEMA, SeriesValues, magnitudes, place, read_series
+from agent_client.model.series import SCHEMA, SeriesValues, first_flagged, magnitudes, read_series
 from protocol.arrays import Floats
 
 Schedule = float | SeriesValues
@@ -36,7 +36,8 @@ def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> 
 def within(low: float, high: float, words: str, levels: SeriesValues) -> SeriesValues:
     outside = (levels.table < low) | (levels.table > high)
     if outside.any():
-        raise ValueError(f"is {levels.table[outside][0]:g}{place(outside)}; it must be {words}")
+        value = float(levels.table[outside][0])
+        raise first_flagged(outside, f"is {value:g}{{}}; it must be {words}", value=value)
     return levels
 
 

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo
 
 from agent_client.devices.base import Device, Magnitude, market_of
 from agent_client.model.scenario_tree import ScenarioTree
-from protocol.errors import InputError
+from protocol.errors import of_agent
 
 Windowed = TypeVar("Windowed", bound=Device)
 
@@ -50,9 +50,9 @@ def widened(device: Windowed, opening: str, closing: str, span: int) -> Windowed
     starts = [start // span for start in getattr(device, opening)]
     ends = [-(-end // span) for end in getattr(device, closing)]
     if any(np.any(end > start) for end, start in zip(ends, starts[1:], strict=False)):
-        raise InputError(
-            f"agent {device.name!r}: {opening}: two of its windows share a day-ahead step; move "
-            "one, or shorten day_ahead_step_minutes"
+        where = of_agent(device.name).inside(opening)
+        raise where.error(
+            "two of its windows share a day-ahead step; move one, or shorten day_ahead_step_minutes"
         )
     return device.model_copy(update={opening: starts, closing: ends})
 

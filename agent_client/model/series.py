@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, PlainValidator, ValidationInfo, WithJsonSchema
 
 from protocol.arrays import Floats
-from protocol.errors import listing
+from protocol.errors import FieldError, listing
 from protocol.market import LARGEST_NUMBER, Market
 from protocol.products import Product
 from protocol.slots import averaged
@@ -84,19 +84,24 @@ class SeriesValues:
         return SeriesValues(table, self.times, actual=None if self.forecast is None else table)
 
 
-def place(mask: Any) -> str:
-    """Where a table's first flagged entry is, for an error message."""
-    return f" in period {np.argwhere(mask)[0, 0]}" if len(mask) > 1 else ""
+def first_flagged(mask: Any, cause: str, **fields: Any) -> FieldError:
+    """The error for a table's first flagged entry. `cause` has a `{}` for its period."""
+    return _in_period(cause, int(np.argwhere(mask)[0, 0]) if len(mask) > 1 else None, **fields)
 
 
-def _number(value: object, where: str) -> float:
+def _in_period(cause: str, period: int | None, **fields: Any) -> FieldError:
+    when = "" if period is None else f" in period {period}"
+    return FieldError(when.join(cause.rsplit("{}", 1)), period=period, **fields)
+
+
+def _number(value: object, period: int | None = None) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         quotes = ", without quotes" * isinstance(value, str)
-        raise ValueError(f"has {value!r}{where}; write a number{quotes}")
+        raise _in_period(f"has {value!r}{{}}; write a number{quotes}", period)
     if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"is {value}{where}; give a finite number")
+        raise _in_period(f"is {value}{{}}; give a finite number", period)
     if abs(value) > LARGEST_NUMBER:
-        raise ValueError(f"is beyond {LARGEST_NUMBER:g}{where}; use a larger unit")
+        raise _in_period(f"is beyond {LARGEST_NUMBER:g}{{}}; use a larger unit", period)
     return float(value)
 
 
@@ -107,7 +112,7 @@ def _listed(values: list[Any], periods: int) -> SeriesValues:
             "give one value a period, or a single number"
         )
     if not all(type(value) is float and abs(value) <= LARGEST_NUMBER for value in values):
-        values = [_number(value, f" in period {t}") for t, value in enumerate(values)]
+        values = [_number(value, t) for t, value in enumerate(values)]
     return SeriesValues(np.array(values).reshape(-1, 1, 1))
 
 
@@ -127,7 +132,7 @@ def _by_state(key: str, branches: object, context: Context, chains: dict[str, An
         try:
             parts[state] = _parse(branches[state], context, inner)
         except ValueError as error:
-            raise ValueError(f"state {state!r} {error}") from None
+            raise FieldError.within(f"state {state!r}", error, key, state) from None
 
     def joined(series: list[SeriesValues]) -> Floats:
         return np.concatenate(np.broadcast_arrays(*(s.table for s in series)), axis=_AXES[key])
@@ -146,7 +151,7 @@ def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, An
         try:
             levels = _parse(sides[side], replace(context, on_forecasts=False), chains)
         except ValueError as error:
-            raise ValueError(f"its {side} {error}") from None
+            raise FieldError.within(f"its {side}", error, side) from None
         if levels.forecast is not None:
             raise ValueError(f"nests a forecast inside its {side}; keep only the outer one")
         tables.append(levels.table)
@@ -161,7 +166,7 @@ def _parse(value: object, context: Context, chains: dict[str, Any]) -> SeriesVal
     if isinstance(value, list):
         return _listed(value, context.market.periods)
     if not isinstance(value, dict):
-        return SeriesValues.constant(_number(value, ""))
+        return SeriesValues.constant(_number(value))
     if len(value) == 1 and (key := next(iter(value))) in _AXES:
         return _by_state(key, value[key], context, chains)
     if value and set(value) <= set(SIDES):
@@ -182,10 +187,9 @@ def read_series(value: object, info: ValidationInfo) -> SeriesValues:
 def magnitudes(levels: SeriesValues) -> SeriesValues:
     negative = levels.table < 0
     if negative.any():
-        raise ValueError(
-            f"is {levels.table[negative][0]:g}{place(negative)}; "
-            "it is a magnitude, so give 0 or more"
-        )
+        value = float(levels.table[negative][0])
+        cause = f"is {value:g}{{}}; it is a magnitude, so give 0 or more"
+        raise first_flagged(negative, cause, value=value)
     return levels
 
 

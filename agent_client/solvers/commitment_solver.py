@@ -13,7 +13,7 @@ from agent_client.native.spell_dispatch import NEVER
 from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
-from protocol.errors import UNFORESEEN, InputError, ShortSightError
+from protocol.errors import UNFORESEEN, InputError, ShortSightError, of_agent
 from protocol.products import Product
 
 WORK_A_PERIOD = 8  # Beside that of a convex device.
@@ -184,13 +184,14 @@ class CommitmentSolver:
 
     def _stuck(self, row: int) -> InputError:
         first, last = self.tree.period[[0, -1]]
+        where = of_agent(self.units[row].name).inside("commitment")
         message = (
-            f"agent {self.units[row].name!r}: commitment: no schedule for periods {first} to "
+            f"no schedule for periods {first} to "
             f"{last} keeps its rules. It can neither stop in time nor stay between min_power and "
             "max_power; check must_run, min_up_hours, shutdown_power, the ramps and initial_power"
         )
         if self.units[row].availability.may_be_out:
             message += ". A planned outage does not override them, so it must leave time to stop"
         if self.units[row].has_forecasts() and self.tree.beyond:
-            return ShortSightError(message + UNFORESEEN)
-        return ShortSightError(message) if first > 0 else InputError(message)
+            return where.error(ShortSightError(message + UNFORESEEN))
+        return where.error(ShortSightError(message) if first > 0 else message)

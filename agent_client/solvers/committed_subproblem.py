@@ -15,7 +15,7 @@ from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.subproblem import Review, UnitOutages
 from protocol.arrays import Codes, Flags, Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, of_agent
 from protocol.products import Product
 
 
@@ -58,7 +58,7 @@ class CommittedSubproblem(KernelSubproblem):
 
     def _broken(self, units: Flags) -> InputError:
         name = self._free.units[int(units.argmax())].name
-        return InputError(f"agent {name!r}: the ISO's commitment breaks its rules")
+        return of_agent(name).error("the ISO's commitment breaks its rules")
 
     def _hours_in_state(self, was_on: Flags) -> Floats:
         """By unit, before each period and after the last."""

@@ -14,7 +14,7 @@ from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.reserve_solver import NoResponseError, ReserveSolver
 from agent_client.solvers.subproblem import ITERATIVE_RANGE, Column, Review, Subproblem, shed_by
 from protocol.arrays import Flags, Floats
-from protocol.errors import UNFORESEEN, InputError, ShortSightError
+from protocol.errors import UNFORESEEN, InputError, Place, ShortSightError, of_agent
 from protocol.market import NO_LIMIT
 from protocol.products import Product
 
@@ -186,31 +186,35 @@ class KernelSubproblem(Subproblem):
         if self._more:
             self._more.respond()
 
-    def _owner(self, row: int) -> tuple[Device, str]:
+    def _owner(self, row: int) -> tuple[Device, Place]:
         """A row's device, and how a message begins that is about it."""
         index = int(np.searchsorted(self._firsts, row, "right")) - 1
         device = self._devices[index]
-        place = f"devices {index + 1}, device {row - self._firsts[index] + 1}: "
-        return device, f"agent {device.name!r}: {place if self._fleet else ''}"
+        where = of_agent(device.name)
+        return device, where.batch(index).of_device(
+            int(row - self._firsts[index])
+        ) if self._fleet else where
 
     def _unsolved(self, error: NoResponseError) -> Exception:
         device, _ = self._owner(error.row)
         if error.infeasible and device.chooses_start():
             return self._stuck(error.row, int(self.tree.period.max()))
-        return InputError(
-            f"agent {device.name!r}: found no best response for its store; "
+        return of_agent(device.name).error(
+            "found no best response for its store; "
             "give it finite limits of a size that it could reach"
         )
 
     def _stuck(self, row: int, period: int) -> Exception:
         device, where = self._owner(row)
-        message = where + ": ".join(device.stuck(period))
+        field, remedy = device.stuck(period)
+        message, path = f"{field}: {remedy}", (field,) * field.isidentifier()  # It may be a list.
+        fields = {"path": path, "period": period, "related": tuple(device.series())}
         random = any(levels.table[0].size > 1 for levels in device.series().values())
         if device.may_be_surprised():
-            return ShortSightError(message + UNFORESEEN)
+            return where.error(ShortSightError(message + UNFORESEEN, **fields))
         if self.tree.period[0] > 0 and (random or device.is_cyclic()):
-            return ShortSightError(message)
-        return InputError(message)
+            return where.error(ShortSightError(message, **fields))
+        return where.error(InputError(message, **fields))
 
     def ceiling(self) -> Floats:
         ceiling = np.empty((len(self.size), len(self.tree)))
@@ -227,7 +231,7 @@ class KernelSubproblem(Subproblem):
             raise self._stuck(row, int(self.tree.period[node]))
         if self._totals and (breach := self._totals.breach(LARGEST_BREACH)):
             row, field, remedy = breach
-            raise InputError(f"{self._owner(row)[1]}{field}: {remedy}")
+            raise self._owner(row)[1].inside(field).error(remedy)
         readings = []
         for index, device in enumerate(self._devices):
             if device.state_name:
@@ -268,7 +272,7 @@ class KernelSubproblem(Subproblem):
     def missed_targets(self) -> list[str]:
         states = self._solver.states()[:, :1]
         return [
-            self._owner(self._firsts[index])[1] + missed
+            f"{self._owner(self._firsts[index])[1]}: {missed}"
             for index, device in enumerate(self._devices)
             if (missed := device.missed_target(states[self._rows(index)]))
         ]

@@ -27,7 +27,7 @@ from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
 from iso_server.modes import with_default_mode
 from iso_server.session import Progress
 from iso_server.status import LiveStatus
-from protocol.errors import InputError
+from protocol.errors import InputError, Place, in_file
 from protocol.journal import Journal
 from protocol.market import Bus, Strict
 
@@ -78,7 +78,7 @@ def _config(
     with (origins := Origins(source, folder, document)).named():
         _, products = read_products(document, market, source, AgentReader(market, origins).resolve)
     if refusal := public_problem(market, settings, network, products):
-        raise InputError(refusal)
+        raise Place().error(refusal)
     access = validated(
         _Access, {k: document[k] for k in _Access.model_fields if k in document}, source
     )
@@ -92,7 +92,7 @@ def _config(
                     f"{source}: two agents have the {field} {value!r}; each needs its own"
                 )
     if problems := bus_problems(network, roster):
-        raise InputError(f"{source}: {problems[0]}")
+        raise in_file(source).error(problems[0])
     keys = read_keys(folder)
     return IsoConfig(market, settings, uncertainty, network, roster, keys, products), access
 

@@ -21,7 +21,7 @@ def digest(path: Path) -> str:
 
 
 def is_regular(path: Path) -> bool:
-    """gridbid makes no links, so a link is never its own."""
+    """Whether it is a file and not a symbolic link, which gridbid never makes."""
     return path.is_file() and not path.is_symlink()
 
 
@@ -40,7 +40,7 @@ def not_ours(path: Path, remedy: str = "choose another --out") -> InputError:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """A failed write names no file, or only its draft."""
+    """Names `path` in any OSError, which would otherwise name no file, or only the draft."""
     try:
         yield
     except OSError as error:

@@ -16,6 +16,6 @@ def at(value: Any, keys: Keys) -> Any:
 
 
 def tables_at(document: Any, keys: Keys) -> list[Keys]:
-    """Where each table of the list there is."""
+    """The keys of each table in the list at `keys`."""
     listed = found if isinstance(found := at(document, keys), list) else []
     return [(*keys, row) for row, item in enumerate(listed) if isinstance(item, dict)]

@@ -1,6 +1,6 @@
 """Where a scenario's values came from, so that a refusal can name the file and the line."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,6 +21,7 @@ class FileLines:
     first: Ints | list[int]
     last: Ints | list[int]
     by_device: bool = False
+    values: Sequence[float] = ()  # Of a series, as they were read.
 
     def of(self, item: int) -> Place:
         low, high = sorted((int(self.first[item]), int(self.last[item])))
@@ -35,7 +36,6 @@ class Origins:
     folder: Path
     document: dict[str, Any]  # As it was given.
     files: dict[Keys, FileLines] = field(default_factory=dict)  # By the field that was read in.
-    read_in: dict[Keys, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # What the reading had to assume.
 
     @contextmanager
@@ -94,7 +94,7 @@ class Origins:
         places = []
         for name in (*blamed, *error.related) if blamed else ():
             found = [
-                (keys, lines, item)
+                (lines, item)
                 for keys, lines in self.files.items()
                 if keys[: depth + 1] == (*owner, name)
                 if (item := error.device if lines.by_device else error.period or 0) is not None
@@ -102,10 +102,6 @@ class Origins:
                 if item < len(lines.first)
             ]
             # Of several states' series, the one that holds the refused value.
-            holding = [
-                (keys, lines, item)
-                for keys, lines, item in found
-                if keys in self.read_in and self.read_in[keys][item] == error.value
-            ]
-            places += [lines.of(item) for _, lines, item in holding or found]
+            holding = [(lines, k) for lines, k in found if error.value in lines.values[k : k + 1]]
+            places += [lines.of(item) for lines, item in holding or found]
         return list(dict.fromkeys(places))

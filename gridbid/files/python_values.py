@@ -52,3 +52,10 @@ def plain_value(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain_value(item) for item in value]
     return str(value) if isinstance(value, PathLike) else value
+
+
+def whole(value: Any) -> Any:
+    """48.0 as 48, also within a list, since a field that counts periods takes only integers."""
+    if isinstance(value, list):
+        return [whole(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

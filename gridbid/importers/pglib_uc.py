@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from gridbid.files.python_values import whole
 from gridbid.files.text import read_text
 from gridbid.files.validation import combined, validated
 from gridbid.scenario.document import Draft
@@ -21,11 +22,6 @@ LEFT_OUT = (
 )
 
 
-def _whole(value: object) -> object:
-    """JSON has one type of number, and many writers give 48.0 for 48."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _flag(value: object) -> bool:
     if value not in (0, 1):
         raise ValueError(f"is {value!r:.60}; give 0 or 1")
@@ -34,7 +30,7 @@ def _flag(value: object) -> bool:
 
 _Flag = Annotated[bool, BeforeValidator(_flag)]
 _Limit = Annotated[float, Field(allow_inf_nan=True, ge=0)]
-_Hours = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
+_Hours = Annotated[int, BeforeValidator(whole), Field(ge=0)]
 
 
 class _Record(BaseModel):
@@ -81,7 +77,7 @@ class _Renewable(_Record):
 
 
 class _Day(_Record):
-    time_periods: Annotated[int, BeforeValidator(_whole)]
+    time_periods: Annotated[int, BeforeValidator(whole)]
     demand: list[float]
     thermal_generators: dict[str, _Thermal]
     renewable_generators: dict[str, _Renewable] = {}
@@ -129,13 +125,13 @@ def _generator(name: str, unit: _Thermal) -> dict[str, Any]:
     }
 
 
-def _unit(name: str, unit: _Unit) -> dict[str, Any]:
+def _unit(name: str, unit: _Unit, source: str) -> dict[str, Any]:
     least, on = unit.power_output_minimum, unit.unit_on_t0
     steps = [[start.lag, start.cost] for start in unit.startup]
     if steps[0][0] > max(unit.time_down_minimum, 1) and steps[0][1] != steps[-1][1]:
-        raise ValueError(
-            f"{name}.startup: its first lag is above time_down_minimum, so pglib-uc would charge "
-            "the hottest start as the coldest; make the two equal"
+        raise in_file(source).error(
+            f"thermal_generators.{name}.startup: its first lag is above time_down_minimum, so "
+            "pglib-uc would charge the hottest start as the coldest; make the two equal"
         )
     return _generator(name, unit) | {
         "min_power": least,
@@ -170,10 +166,10 @@ def _foreign_keys(document: dict[str, Any]) -> Iterator[tuple[str, str, list[str
     ):
         units = document.get(group, {}).items()
         tables += [(f"{group}.{name}.", unit, relaxed, full) for name, unit in units]
-    for where, table, read, whole in tables:
+    for where, table, read, full in tables:
         absent = [key for key in read.model_fields if key not in table]
         for key, value in table.items():
-            if key not in whole.model_fields and key != "name" and value not in (None, {}, []):
+            if key not in full.model_fields and key != "name" and value not in (None, {}, []):
                 yield where + key, key, absent
 
 
@@ -193,10 +189,7 @@ def _unread_keys(document: dict[str, Any], source: str) -> list[str]:
 
 def _with_commitment(day: _FullDay, source: str, notes: list[str]) -> Draft:
     units = day.thermal_generators
-    try:
-        document = _scenario(day, [_unit(name, unit) for name, unit in units.items()])
-    except ValueError as error:
-        raise in_file(source).error(f"thermal_generators.{error}") from None
+    document = _scenario(day, [_unit(name, unit, source) for name, unit in units.items()])
     document["reserves"] = [{"name": RESERVE, "requirement": day.reserves}]
     tighter = [
         name

@@ -51,7 +51,7 @@ def _host(job: HostJob, marker: Path, stop: str) -> tuple[list[Any], dict[str, b
                         event = told
                         break
                     warnings.append(told)
-        if type(event) is InputError and not shared and str(job.journal) in str(event):
+        if type(event) is InputError and not shared and event.file == str(job.journal):
             event = ParticipantLostError("its state was on a worker that has gone")
         parts = {suffix: Path(f"{job.journal}{suffix}") for suffix in _JOURNAL_PARTS * (not shared)}
         files = {suffix: path.read_bytes() for suffix, path in parts.items() if path.exists()}

@@ -19,8 +19,7 @@ from gridbid.scenario.document import BuiltScenario
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.session import Progress
 from iso_server.status import LiveStatus
-from protocol.errors import InputError, ParticipantLostError, ShortSightError, listing
-from protocol.journal import JournalError
+from protocol.errors import InputError, ParticipantLostError, ShortSightError, in_file, listing
 from protocol.keys import KeyPair
 
 MAX_PROCESSES = 256
@@ -139,9 +138,8 @@ def named_by_source(scenario: BuiltScenario) -> Iterator[None]:
     except ShortSightError:
         raise
     except InputError as error:
-        kind = JournalError if isinstance(error, JournalError) else InputError
-        message = f"{scenario.source}: {error}"
-        raise kind(scenario.origins.explain(message) if scenario.origins else message) from None
+        named = in_file(scenario.source).error(error)
+        raise (scenario.origins.explain(named) if scenario.origins else named) from None
 
 
 class Launch:

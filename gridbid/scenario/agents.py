@@ -83,7 +83,7 @@ def _roster_problems(agents: Sequence[Participant]) -> Iterator[Cause]:
 
 
 class AgentReader:
-    """Tells `origins` where each value came from, and what it had to assume."""
+    """Reads agents' tables, and records in `origins` each value's file and any assumptions."""
 
     def __init__(self, market: Market, origins: Origins) -> None:
         self._market, self._origins, self._folder = market, origins, origins.folder
@@ -137,7 +137,7 @@ class AgentReader:
         return resolved
 
     def _outputs(self, outputs: dict[Any, Any], where: Place) -> Table:
-        """Its keys are buses, whose names mean nothing here, even if one is called `file`."""
+        """A converter's outputs. Its keys are always buses, even one that is called `file`."""
         resolved = {}
         for key, value in outputs.items():
             bus = str(key) if type(key) is int else key
@@ -154,8 +154,8 @@ class AgentReader:
         return resolved
 
     def _read_in(self, spec: Table, where: Place) -> list[float]:
-        values, self._origins.files[where.path] = self._files.read(spec, where)
-        self._origins.read_in[where.path] = values
+        values, lines = self._files.read(spec, where)
+        self._origins.files[where.path] = replace(lines, values=values)
         return values
 
     def resolve(self, table: Table, where: Place, depth: int = 0) -> Table:
@@ -213,11 +213,9 @@ class AgentReader:
         kind = table.get("kind")
         if isinstance(kind, str) and kind in KINDS:
             device = validated(KINDS[kind], table, where, context)
-            return (
-                SteppedLoad.of(device)
-                if isinstance(device, Load) and device.demand_curve
-                else device
-            )
+            if isinstance(device, Load) and device.demand_curve:
+                return SteppedLoad.of(device)
+            return device
         if kind == "fleet":
             from gridbid.scenario.fleets import read_fleet
 

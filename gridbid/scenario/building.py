@@ -63,7 +63,7 @@ def build(
     """`overrides` are settings that win over the file's. Raises InputError."""
     origins = Origins(draft.source, draft.folder, draft.document)
     with origins.named():
-        return _built(draft, origins, overrides, allow_empty=allow_empty)
+        return _built(draft, origins, overrides or {}, allow_empty)
 
 
 def _with_realized(document: Table, origins: Origins) -> Table:
@@ -78,11 +78,11 @@ def _with_realized(document: Table, origins: Origins) -> Table:
 
 
 def _built(
-    draft: Draft, origins: Origins, overrides: Mapping[str, Any] | None, *, allow_empty: bool
+    draft: Draft, origins: Origins, overrides: Mapping[str, Any], allow_empty: bool
 ) -> BuiltScenario:
     source = draft.source
     document = _with_realized(check_sections(draft.document, SECTIONS, source), origins)
-    market, settings, uncertainty = public_part(document, source, overrides or {})
+    market, settings, uncertainty = public_part(document, source, overrides)
     network = network_of(document, source)
     if problem := compatibility.too_many_devices(document, market, settings):
         raise in_file(source).error(problem)

@@ -171,9 +171,8 @@ def _size(
         nodes = _nodes(agent, market, settings) if agent.uncertainty else nodes
         cells += columns * len(terminals(agent)) * nodes
         in_fleets += columns * (agent.devices() - 1) * nodes
-    buses = (
-        len(network.buses) * mode_of(settings).largest_auction(settings, market) if network else 0
-    )
+    largest = mode_of(settings).largest_auction
+    buses = len(network.buses) * largest(settings, market) if network else 0
     if max(cells, buses) > MAX_CELLS:
         cells, most = max(cells, buses), MAX_CELLS
     else:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +39,7 @@ class BuiltScenario:
     agents: list[Participant]
     document: Table  # With series and tables read in from their files.
     origins: Origins | None = field(default=None, compare=False)
+    _seeds: dict[str | None, int] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def mode(self) -> Mode:
@@ -55,10 +55,6 @@ class BuiltScenario:
         if name not in self._seeds:
             self._seeds[name] = derived_seed(self.settings.seed, name)
         return self._seeds[name]
-
-    @cached_property
-    def _seeds(self) -> dict[str | None, int]:
-        return {}
 
     def fingerprint(self, rows: list[int]) -> str:
         """Changes when the data of any of these agents does."""

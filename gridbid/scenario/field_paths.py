@@ -104,7 +104,7 @@ class _Names:
         return [] if "*" in parts[-1] else [(*place, *parts)]
 
     def fields(self, key: str) -> list[Keys]:
-        """Those that the key names, whether or not they have a value."""
+        """The fields that the key names, whether or not they have a value."""
         owner, _, field = key.rpartition(".")
         inner = None if owner in self._tables else _INNER.fullmatch(owner)
         name, parts = (inner[1], inner[2].split(".", 1)) if inner else (owner, [])
@@ -147,7 +147,7 @@ def _matches(name: object, pattern: str) -> bool:
 
 
 def locate(document: Table, keys: Sequence[str]) -> dict[str, list[Keys]]:
-    """Each key's fields. One that names some of another's has those to itself."""
+    """The fields that each key sets. Where two keys overlap, the narrower one wins."""
     names = _Names(document)
     found = {key: names.fields(key) for key in keys}
     own = dict(found)

@@ -21,13 +21,13 @@ def _is_text(key: str) -> bool:
 
 
 def share(key: str, value: object) -> float | None:
-    """Of a value such as "150%"."""
+    """1.5 for the value "150%", or None if the value is not a percentage."""
     found = _PERCENTAGE.fullmatch(value) if isinstance(value, str) and not _is_text(key) else None
     return float(found[1]) / 100 if found else None
 
 
 def check_unsigned(key: str, value: object) -> None:
-    """+10% could mean a tenth more, or a tenth."""
+    """Refuses +10%, which could mean 110% or 10% of the old value."""
     if (factor := share(key, value)) is not None and str(value).strip()[0] in "+-":
         raise InputError(
             f"{key}: {value} has a sign, but a percentage is the new value as a share of the old; "
@@ -76,7 +76,7 @@ def _scaled(value: Any, factor: float, key: str) -> Any:
 
 
 def put(document: Table, place: Keys, value: Any) -> None:
-    """Adds the tables on the way. One that is no table is left for validation to refuse."""
+    """Sets a field, adding any missing tables. Validation will refuse a parent of another type."""
     table: Any = document
     for part in place[:-1]:
         table = table.setdefault(part, {}) if isinstance(table, dict) else at(table, (part,))

@@ -12,6 +12,7 @@ from agent_client.devices import KINDS, Device
 from agent_client.devices.base import Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
+from gridbid.files.python_values import whole
 from gridbid.files.validation import suggest, validated
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
@@ -159,7 +160,7 @@ class _BatchReader:
     def read(self) -> Batch:
         fields = {name: self._value(value, in_field(name)) for name, value in self._given.items()}
         for row in self._extreme_rows():
-            own = {name: _whole(row_of(value, row)) for name, value in fields.items()}
+            own = {name: whole(row_of(value, row)) for name, value in fields.items()}
             where = self._where.of_device(row)
             sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
         for name in sample.series():
@@ -191,13 +192,6 @@ class _BatchReader:
             parts = zip(given * (len(sample) // len(given)), sample, strict=True)
             return [self._stacked(*part) for part in parts]
         return given if isinstance(given, np.ndarray) else sample
-
-
-def _whole(value: Any) -> Any:
-    """Whole numbers as integers, which fields that count periods need."""
-    if isinstance(value, list):
-        return [_whole(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def read_fleet(table: Table, context: Context, where: Place) -> Fleet:

@@ -56,16 +56,8 @@ def _for_toml(node: Any) -> Any:
 
 
 def schema() -> Schema:
-    models: list[type[BaseModel]] = [
-        Market,
-        Settings,
-        Uncertainty,
-        Network,
-        ReserveTable,
-        Emissions,
-        Spec,
-        *_AGENTS.values(),
-    ]
+    sections = Market, Settings, Uncertainty, Network, ReserveTable, Emissions
+    models: list[type[BaseModel]] = [*sections, Spec, *_AGENTS.values()]
     _, found = models_json_schema([(m, "validation") for m in models], schema_generator=_Generator)
     named = _for_toml(found["$defs"])
     market = named.pop("Market")
@@ -124,13 +116,7 @@ def _section(title: str, *models: type[BaseModel], skip: tuple[str, ...] = ()) -
         if name not in skip and field.description:
             required = field.is_required()
             default = None if required else _plain(field.get_default(call_default_factory=True))
-            shown = (
-                "required"
-                if required
-                else ""
-                if default in (None, [], {})
-                else f"`{inline(default)}`"
-            )
+            shown = "required" * required if default in (None, [], {}) else f"`{inline(default)}`"
             series = " ~" * ("SeriesValues" in str(field.annotation))
             lines.append(f"| `{name}`{series} | {shown} | {field.description} |")
     return "\n".join(lines)

@@ -40,9 +40,8 @@ def _blocking_lines(network: Network) -> Iterator[Line]:
 
 def notes(network: Network | None) -> Iterator[str]:
     if network and (names := [line.name for line in _blocking_lines(network)]):
-        subject = "The line {} is in a loop and has"
-        if names[1:]:
-            subject = "The lines {} are in loops and have"
+        subject = "The lines {} are in loops and have"
+        subject = subject if names[1:] else "The line {} is in a loop and has"
         yield (
             f"{subject.format(listing(names))} a limit of 0, which is not an outage. Such a line "
             "holds its two ends at the same voltage angle, so it also restricts the flow on the "

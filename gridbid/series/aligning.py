@@ -67,9 +67,8 @@ def _means(
     readings: Readings, starts: Ints, ends: Ints, spec: Spec, edges: Floats, zone: tzinfo | None
 ) -> Floats:
     name = readings.name
-    cuts = np.unique(
-        np.concatenate([starts, ends, np.clip(edges, starts[0], ends[-1])], dtype=float)
-    )
+    clipped = np.clip(edges, starts[0], ends[-1])
+    cuts = np.unique(np.concatenate([starts, ends, clipped], dtype=float))
     row = np.searchsorted(starts, cuts[:-1], "right") - 1
     covered = cuts[:-1] < ends[row]
     power = readings.values * (3600 / (ends - starts) if spec.energy else 1)
@@ -84,16 +83,14 @@ def _means(
         raise in_file(name).error(f"{what} for {when}; add it, {_FILL}", line=int(line))
     weights, count = np.diff(cuts)[inside], len(edges) - 1
     share = weights / np.bincount(period[inside], weights, count)[period[inside]]
-    return np.asarray(
-        np.bincount(period[inside], share * values[inside], count) * spec.scale, float
-    )
+    means: Floats = np.bincount(period[inside], share * values[inside], count) * spec.scale
+    return means
 
 
 def in_order(readings: Readings, spec: Spec, hours: float | Floats) -> Floats:
     """For a file with no times: one row a period."""
-    values = _filled(
-        readings.values, np.arange(len(readings.values), dtype=float), spec, readings.name
-    )
+    rows = np.arange(len(readings.values), dtype=float)
+    values = _filled(readings.values, rows, spec, readings.name)
     for row in np.flatnonzero(np.isnan(values))[:1]:
         raise in_file(readings.name, readings.lines[row]).error(
             f"has no value for period {row}; add it, {_FILL}", period=int(row)
@@ -105,9 +102,8 @@ def _first_edge(readings: Readings, market: Market) -> float:
     assert readings.starts is not None
     assert readings.ends is not None
     if market.start is None:
-        periods = (
-            (readings.ends[-1] - readings.starts[0]) / edges_from(0, market)[-1] * market.periods
-        )
+        span = readings.ends[-1] - readings.starts[0]
+        periods = span / edges_from(0, market)[-1] * market.periods
         if abs(periods - market.periods) > 1e-6:
             raise in_file(readings.name).error(
                 f"covers {periods:g} periods, but the market has {market.periods}; set `start` in "
@@ -149,7 +145,7 @@ class Beginning:
     any_year: bool = False
 
     def clocks(self, other: "Beginning") -> list[datetime]:
-        """What it can be compared by. Stamps with no zone may be in UTC, or on the local clock."""
+        """The times to compare with `other`'s. A stamp with no zone may be UTC or local time."""
         exact = self.zoned and other.zoned and not (self.any_year or other.any_year)
         shifts = {0} if exact else {0, self.offset}
         return [datetime.fromisoformat(shown(self.seconds + shift, None)) for shift in shifts]

@@ -101,9 +101,8 @@ def as_scenario(
     moves, same = {"transition": chain.transition.round(9).tolist()}, "step_minutes"
     if parts_of_day > 1:
         start, zone = _clock(readings, spec, minutes, parts_of_day)
-        part = clock.parts_of_day(
-            start, zone, np.arange(len(values), dtype=float) * minutes, parts_of_day
-        )
+        elapsed = np.arange(len(values), dtype=float) * minutes
+        part = clock.parts_of_day(start, zone, elapsed, parts_of_day)
         moves = {"time_of_day_transitions": chain.by_part(part, parts_of_day).round(9).tolist()}
         same += f", and start = {start}" + (f' with timezone = "{zone}"' if zone else "")
     uncertainty = {"states": chain.states, **moves, "initial": chain.states[chain.path[0]]}

@@ -76,11 +76,8 @@ def _by_time(series: TimedValues, market: Market) -> tuple[list[Any], Beginning,
     values = np.array([series[row] for row in used], float)
     timed: Any = starts[part], ends[part]
     readings = Readings("its index", used, values, timed[0], timed[1])
-    return (
-        list(averaged(readings, Spec.model_validate({"file": ""}), edges, None).tolist()),
-        begins,
-        True,
-    )
+    means = averaged(readings, Spec.model_validate({"file": ""}), edges, None)
+    return means.tolist(), begins, True
 
 
 def matched(

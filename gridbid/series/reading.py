@@ -114,7 +114,7 @@ def _untimed(chosen: Selection, spec: Spec) -> Readings:
 
 
 def _timed(chosen: Selection, layout: Layout, spec: Spec) -> tuple[Clocks, Floats]:
-    """Units, totals and footnotes are passed over. A row that may be data is not."""
+    """Skips units, totals and footnotes, but refuses a row of data with an unreadable time."""
     name, index, clocks, column = chosen.sheet.name, chosen.index, Clocks(), _column(chosen, spec)
     unread = None  # A last row with no time at all is a total.
     for line, cells in chosen.rows:
@@ -170,7 +170,7 @@ def _check_repeats(
 def _order(
     chosen: Selection, layout: Layout, found: Readings, times: Ints, zone: tzinfo | None
 ) -> Ints | slice:
-    """The rows that stand for an interval, by time."""
+    """The rows in order of time, without repeats and without times that do not exist."""
     for row in np.flatnonzero((times == SKIPPED) & ~np.isnan(found.values))[:1]:
         raise in_file(found.name, found.lines[row]).error(
             f"its time does not exist in {zone}, where the clocks went forward; if the file "
@@ -236,7 +236,9 @@ def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None 
     layout = Layout(chosen, spec, year, zoned=bool(spec.timezone or zone_name))
     if not layout.columns:
         if chosen.sheet.worksheet and not all(map(all, chosen.sample)):
-            _check_time_formulas(chosen)
+            # A column of times may look empty only because its formulas have no saved results.
+            for name in filter(is_timelike, chosen.sheet.header):
+                check_formulas(chosen.sheet, name)
         return _untimed(chosen, spec)
     found, instants, zone = _instants(chosen, layout, spec, zone_name, year)
     order = _order(chosen, layout, found, instants.times, zone)
@@ -253,9 +255,3 @@ def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None 
         local = datetime.fromisoformat(shown(starts[0], zone)).utcoffset()
         offset = int(local.total_seconds()) if local else 0
     return replace(found, starts=starts, ends=ends, offset=offset)
-
-
-def _check_time_formulas(chosen: Selection) -> None:
-    """Rows must not be taken in their order because the formulas for their times have no result."""
-    for name in filter(is_timelike, chosen.sheet.header):
-        check_formulas(chosen.sheet, name)

@@ -19,7 +19,10 @@ def _a_codec(name: str) -> str:
     return name
 
 
-Encoding = Annotated[str, AfterValidator(_a_codec)]
+_Codec = Annotated[str, AfterValidator(_a_codec)]
+Encoding = Annotated[_Codec | None, Field(description='A legacy code page, such as "cp1250".')]
+_Mark = Literal[".", ","]
+DecimalMark = Annotated[_Mark | None, Field(description='"." or ",", where no number shows which.')]
 
 
 class TableSpec(Strict):
@@ -27,10 +30,8 @@ class TableSpec(Strict):
 
     file: str = Field(description="A CSV or XLSX file, relative to the scenario.")
     sheet: Text | None = Field(None, description="In a workbook where several list devices.")
-    decimal: Literal[".", ","] | None = Field(
-        None, description='"." or ",", where no number shows which.'
-    )
-    encoding: Encoding | None = Field(None, description='A legacy code page, such as "cp1250".')
+    decimal: DecimalMark = None
+    encoding: Encoding = None
 
 
 class Spec(Strict):
@@ -50,10 +51,8 @@ class Spec(Strict):
     dates: Literal["day-first", "month-first"] | None = Field(
         None, description='"day-first" or "month-first", where no date shows which.'
     )
-    decimal: Literal[".", ","] | None = Field(
-        None, description='"." or ",", where no number shows which.'
-    )
-    encoding: Encoding | None = Field(None, description='A legacy code page, such as "cp1250".')
+    decimal: DecimalMark = None
+    encoding: Encoding = None
     sheet: Text | None = Field(None, description="In a workbook where several have the column.")
     time_column: Text | None = Field(None, description="Where several columns hold times.")
     year: int | None = Field(

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from gridbid.files.nested import at
-from gridbid.files.toml_lines import Keys
 from gridbid.results import wording
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
@@ -22,7 +21,7 @@ from gridbid.scenario import building, field_paths, field_values
 from gridbid.scenario.document import BuiltScenario, Draft, Table
 from gridbid.scenario.field_values import removes, share, with_values
 from iso_server.modes import MODES, to_compare
-from protocol.errors import InputError
+from protocol.errors import InputError, Keys
 
 MAX_TRIALS = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
@@ -86,7 +85,7 @@ def modes(
             if case.folder not in MODES:
                 raise case.scenario
             if not names:
-                watcher.warn(f"Skipping {case.folder}: {str(case.scenario).splitlines()[0]}")
+                watcher.warn(f"Skipping {case.folder}: {case.scenario.problems[0]}")
                 continue
         cases.append(case)
     return cases

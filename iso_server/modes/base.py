@@ -8,6 +8,7 @@ from iso_server.config import IsoConfig, Settings
 from iso_server.modes.stage import Stage
 from iso_server.network.topology import Network
 from iso_server.products import Products
+from protocol.errors import Cause, Place, in_field
 from protocol.market import Market
 from protocol.slots import MAX_SLOTS
 
@@ -53,7 +54,7 @@ class Mode(ABC):
 
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
-    ) -> Iterator[str]:
+    ) -> Iterator[Cause]:
         """Why it cannot serve a market, from public facts alone."""
         if settings.probe and not self.takes_probe:
             yield "probe measures demand response in plan mode only; drop it"
@@ -71,10 +72,9 @@ class Mode(ABC):
             what = "probe" if settings.probe else "the subgradient method"
             yield f"commitment: {what} cannot be used beside on/off units; drop it"
         if (market.period_minutes or market.weights) and not self.takes_unequal_periods:
-            yield (
-                f"[market]: {'period_minutes' if market.period_minutes else 'weights'}: "
-                f"{self.name} mode needs periods of one length and weight; use --mode plan"
-            )
+            yield in_field(
+                "period_minutes" if market.period_minutes else "weights", "market"
+            ).error(f"{self.name} mode needs periods of one length and weight; use --mode plan")
         if (nodes := self.largest_auction(settings, market)) > MAX_SLOTS:
             count = f"{nodes:,}" if nodes < 1e15 else f"at least {min(nodes, 10**300):.1e}"
             yield (
@@ -82,21 +82,21 @@ class Mode(ABC):
                 "use --mode policy-lookahead with a short --lookahead, lookahead or free-storage"
             )
 
-    def product_refusals(self, settings: Settings, products: Products) -> Iterator[str]:
+    def product_refusals(self, settings: Settings, products: Products) -> Iterator[Cause]:
         """Why it, or the method, cannot trade a market's reserves or emissions."""
         if self.stationary and (products.reserves or products.emissions):
             table = "[[reserves]]" if products.reserves else "[emissions]"
             yield f"{self.name} trades energy alone, and cannot take {table}; choose another mode"
         if self.rolling and products.cap is not None:
-            yield (
-                f"[emissions]: cap: {self.name} mode sees one window at a time, and cannot share a "
+            yield in_field("cap", "emissions").error(
+                f"{self.name} mode sees one window at a time, and cannot share a "
                 "cap among them; use --mode plan, or give a price instead, such as the one that "
                 "plan or policy finds"
             )
         for name in products.without_duration():
-            yield (
-                f"reserve {name!r}: duration_minutes: is missing, and with period_minutes there "
-                "is no one step to take for it; give it"
+            where = Place(f"reserve {name!r}", path=("reserves", name))
+            yield where.inside("duration_minutes").error(
+                "is missing, and with period_minutes there is no one step to take for it; give it"
             )
         what = "[[reserves]]" if products.reserves else "an emissions cap"
         if products.traded(capped=True) and settings.method == "subgradient":

@@ -9,6 +9,7 @@ from iso_server.modes.base import Mode
 from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
 from protocol import slots as build
+from protocol.errors import Cause, in_field
 from protocol.market import Market
 from protocol.messages import Terms
 from protocol.slots import Slots
@@ -55,11 +56,10 @@ class FreeStorage(Mode):
 
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
-    ) -> Iterator[str]:
+    ) -> Iterator[Cause]:
         if market.chain.time_of_day_transitions:
-            yield (
-                "[uncertainty]: time_of_day_transitions: free-storage knows no time of day; give "
-                "one transition, or choose another mode"
+            yield in_field("time_of_day_transitions", "uncertainty").error(
+                "free-storage knows no time of day; give one transition, or choose another mode"
             )
         if market.chain.long_run() is None:
             yield (

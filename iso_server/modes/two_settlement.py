@@ -9,6 +9,7 @@ from iso_server.modes.real_time import RealTime
 from iso_server.modes.stage import Stage
 from iso_server.network.topology import Network
 from protocol.clock import DAY_MINUTES
+from protocol.errors import Cause, in_field
 from protocol.market import Market
 
 WINDOW = 4
@@ -37,17 +38,17 @@ class TwoSettlement(Mode):
 
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
-    ) -> Iterator[str]:
+    ) -> Iterator[Cause]:
         minutes, span = step_minutes(settings, market), DayAheadClock.of(settings, market).span
         even = not market.period_minutes
         if even and not (_divides(market.step_minutes, minutes) and _divides(minutes, DAY_MINUTES)):
-            yield (
-                f"[market]: day_ahead_step_minutes: is {minutes:g}; it must divide a day, and be a "
+            yield in_field("day_ahead_step_minutes", "market").error(
+                f"is {minutes:g}; it must divide a day, and be a "
                 f"multiple of step_minutes ({market.step_minutes:g})"
             )
         if even and market.periods % span:
-            yield (
-                f"[market]: periods: is {market.periods}, which ends within a day-ahead step; give "
+            yield in_field("periods", "market").error(
+                f"is {market.periods}, which ends within a day-ahead step; give "
                 f"a multiple of {span}, or a shorter day_ahead_step_minutes"
             )
         if settings.method == "subgradient":

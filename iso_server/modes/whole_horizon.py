@@ -8,6 +8,7 @@ from iso_server.modes.rolling import Window, Windows
 from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
 from protocol import slots as build
+from protocol.errors import Cause
 from protocol.market import Market
 from protocol.messages import Terms
 
@@ -32,7 +33,7 @@ class Plan(Mode):
 
     def refusals(
         self, settings: Settings, market: Market, network: Network | None
-    ) -> Iterator[str]:
+    ) -> Iterator[Cause]:
         if market.uncertainty:
             yield (
                 "plan mode has one price vector and cannot follow [uncertainty]; "

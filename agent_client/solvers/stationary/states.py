@@ -9,6 +9,7 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.model.scenario_tree import ScenarioTree
 from protocol.arrays import Floats, Ints
+from protocol.errors import InputError, in_field
 from protocol.market import Market, MarkovChain
 
 MAX_MOVES = 2_000_000  # Pairs of states, times pairs of grid points.
@@ -59,41 +60,45 @@ def along(agent: Participant, market: Market, nodes: Ints) -> ScenarioTree:
     return replace(path, slot=periods)
 
 
-def objections(agent: Participant, market: Market) -> Iterator[str]:
+def objections(agent: Participant, market: Market) -> Iterator[InputError]:
     """Why an agent has no long run that free-storage can solve."""
     if isinstance(agent, SteppedLoad):
         found = (each for part in agent.parts() for each in objections(part, market))
-        yield from dict.fromkeys(found)
+        yield from {str(each): each for each in found}.values()
         return
     if not isinstance(agent, Device) or agent.has_windows:
-        yield (
-            f"kind: free-storage has no long-run model of {agent.label()!r}; "
+        yield in_field("kind").error(
+            f"free-storage has no long-run model of {agent.label()!r}; "
             "use --mode lookahead or policy-lookahead"
         )
         return
     if agent.emits():
-        yield "emissions: free-storage does not account for them; choose another mode"
+        yield in_field("emissions").error(
+            "free-storage does not account for them; choose another mode"
+        )
     for name in sorted(set(agent.beyond_stages()) - {"emissions"}):
-        yield f"{name}: free-storage has no long-run model of it; remove it, or choose another mode"
+        yield in_field(name).error(
+            "free-storage has no long-run model of it; remove it, or choose another mode"
+        )
     for name, levels in agent.series().items():
         if np.ptp(levels.table, axis=0).any():
-            yield (
-                f"{name}: varies with time, but free-storage is stationary; give one number, "
+            yield in_field(name).error(
+                "varies with time, but free-storage is stationary; give one number, "
                 "or one for each state, or choose another mode"
             )
     if _law(agent).time_of_day_transitions:
-        yield (
-            "uncertainty: time_of_day_transitions: free-storage knows no time of day; give one "
-            "transition, or choose another mode"
+        chain = in_field("uncertainty")
+        yield chain.inside("time_of_day_transitions").error(
+            "free-storage knows no time of day; give one transition, or choose another mode"
         )
         return
     if _law(agent).long_run() is None:
-        yield "uncertainty: has no long run; let every state reach every other"
+        yield in_field("uncertainty").error("has no long run; let every state reach every other")
         return
     tree = long_run(agent, market)
     grid = agent.state_grid(tree)
     if grid is not None and len(tree) * len(grid) ** 2 > MAX_MOVES:
-        yield (
-            f"state_points: {len(grid)} points in each of {len(tree)} states make more than "
+        yield in_field("state_points").error(
+            f"{len(grid)} points in each of {len(tree)} states make more than "
             f"{MAX_MOVES:,} moves; lower it, or use fewer states"
         )

@@ -14,7 +14,7 @@ from agent_client.solvers.stationary.occupation import Occupation
 from agent_client.solvers.stationary.simplex import NoLongRunError
 from agent_client.solvers.subproblem import Review, Subproblem, shed_by
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import of_agent
 from protocol.market import Market
 
 
@@ -49,9 +49,8 @@ class _Gridded:
         try:
             return self._mixture.respond(linear, quadratic, float(costs))
         except NoLongRunError as error:
-            raise InputError(
-                f"agent {self._name!r}: "
-                "found no policy that keeps its state bounded and within its "
+            raise of_agent(self._name).error(
+                f"found no policy that keeps its state bounded and within its "
                 f"limits in the long run (HiGHS: {error}); widen its limits, or choose another mode"
             ) from None
 

@@ -39,7 +39,7 @@ class Case:
         try:
             self._script = Script(read_text(path, 128))
         except UnreadableError as error:
-            raise InputError(f"{path}, {error}", file=str(path)) from None
+            raise InputError(f"{path}, {error}", file=str(path), line=error.line) from None
         self._path, self._fields = path, self._script.fields
         self._faults: list[InputError] = []
         self._notes: list[str] = []

@@ -68,9 +68,8 @@ def _generator(case: Case, number: int, row: list[float]) -> Table:
     if least > most:
         case.fault("gen", f"PMAX ({most:g}) is below PMIN ({least:g}); raise it", [number])
     table = {"name": name, "kind": "generator", "bus": f"{row[0]:.0f}"}
-    limits = {"min_power": unlimited_if_huge(least + 0.0)} | (
-        {"max_power": most} if most < 1e12 else {}
-    )
+    limits = {"min_power": unlimited_if_huge(least + 0.0)}
+    limits |= {"max_power": most} if most < 1e12 else {}
     return table | limits | cost_fields(case, "gencost", number, name)
 
 

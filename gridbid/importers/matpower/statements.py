@@ -23,6 +23,7 @@ class UnreadableError(Exception):
 
     def __init__(self, line: int, problem: str) -> None:
         super().__init__(f"line {line}: {problem}")
+        self.line = line
 
 
 class Budget:

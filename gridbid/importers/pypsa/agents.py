@@ -25,7 +25,7 @@ def injections(item: Item) -> dict[str, Floats]:
 
 
 def _converter(bus: str, rates: dict[str, Floats]) -> Table:
-    """It injects `rates` in all, of which a converter takes 1 from its own bus unasked."""
+    """A converter with the net injections `rates`. It always draws 1 at its own bus."""
     outputs = rates | {bus: rates[bus] + 1}
     kept = {name: rate for name, rate in outputs.items() if name != bus or rate.any()}
     return {
@@ -36,7 +36,7 @@ def _converter(bus: str, rates: dict[str, Floats]) -> Table:
 
 
 class Agents:
-    """It adds to the grid the links that need no agent, and the buses that agents need."""
+    """Makes the agents' tables. Plain links, and any extra buses, are added to the grid."""
 
     def __init__(
         self, source: Source, clock: Clock, names: MarketNames, budgets: Budgets, grid: Grid

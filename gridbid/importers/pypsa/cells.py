@@ -132,7 +132,7 @@ def floats(sheet: Sheet, rows: list[Row], index: int, owners: list[str]) -> Floa
         elif not is_missing(cell):
             raise _fault(sheet, rows[at], index, owners[at], "which is not a number; correct it")
     try:
-        values[finite] = numbers.column(sheet, [rows[at] for at in finite], index, None)
+        values[finite] = numbers.Column(sheet, index, None).of(rows[at] for at in finite).values()
     except InputError as error:
         # Its remedy is a field of a series, which a PyPSA folder does not have.
         at = next((k for k in finite if rows[k][0] == error.line), finite[0])

@@ -23,17 +23,17 @@ class _Unit:
         return float(values[0])
 
     def hours(self, attribute: str) -> float:
-        """PyPSA counts snapshots."""
+        """A minimum time in hours. PyPSA gives it as a number of snapshots."""
         count, problem = getattr(self._item, attribute), "counts snapshots of unequal length"
         return self.one(attribute, count * self._clock.hours, problem) if count > 1 else 0.0
 
     def switching_cost(self, attribute: str) -> float:
-        """PyPSA does not weight it, and a market does."""
+        """A start-up or shut-down cost. The market weights it by period, and PyPSA does not."""
         cost = self._item.series(attribute) / self._clock.weights
         return self.one(attribute, cost, "varies with time, or the snapshots' weights do")
 
     def ramps(self, way: str, switch: str) -> tuple[Floats, float, float]:
-        """The ramp, the most in such a switch, and the least in the opposite one.
+        """The ramp limit, the most power in a start (or stop), and the least in a stop (or start).
 
         PyPSA's one inequality for the first two also sets the third.
         """
@@ -42,10 +42,7 @@ class _Unit:
         if np.isnan(ramp).all() and math.isnan(most):
             return np.full(len(ramp), np.inf), math.inf, -math.inf
         free = np.isnan(ramp) & math.isnan(most)
-        ramp, most = (
-            np.nan_to_num(ramp, nan=1) * item.p_nom,
-            np.nan_to_num(most, nan=1) * item.p_nom,
-        )
+        ramp, most = (np.nan_to_num(share, nan=1) * item.p_nom for share in (ramp, most))
         least = most - ramp
         binds = (least > self.low.min()).any()
         problem = f"varies with time, and so does the power that ramp_limit_{switch} then asks"

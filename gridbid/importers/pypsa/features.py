@@ -47,7 +47,7 @@ _OPTIONAL = {
     "Link": _CONVERSION,
     "Process": _CONVERSION,
 }
-# Global constraints are sorted out in pypsa_budgets.
+# Global constraints are read in budgets.py.
 _NO_PART = (
     *("Bus", "Carrier", "LineType", "TransformerType", "Shape", "SubNetwork"),
     "GlobalConstraint",

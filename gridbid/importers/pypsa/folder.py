@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from gridbid.files.text import reading
 from gridbid.importers.pypsa import cells
 from gridbid.importers.pypsa.series import read_series
 from gridbid.importers.pypsa.snapshots import SINGLE_PERIOD, Snapshots, read_snapshots
 from gridbid.importers.pypsa.source import PORT, Source
 from gridbid.series.tables import numbers
-from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.headers import near_match, unread_note
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import Sheet
 from protocol.errors import InputError, in_file, listing
@@ -31,10 +32,8 @@ Columns = dict[str, Any]
 
 def table_files(folder: Path) -> dict[str, Path]:
     """By name in lower case. Of two with one name, PyPSA's own spelling wins, and then a CSV."""
-    try:
+    with reading(folder):
         paths = [path for path in folder.iterdir() if path.suffix.lower() in (".csv", ".xlsx")]
-    except OSError as error:
-        raise InputError(f"cannot read {folder}: {error.strerror}") from None
     paths.sort(key=lambda path: (path.suffix.lower() == ".csv", path.name.islower(), path.name))
     return {path.stem.lower(): path for path in paths}
 
@@ -76,9 +75,7 @@ def _attributes(sheet: Sheet, component: Any, source: Source) -> dict[str, int]:
         if at in found.values():
             continue
         if near := near_match(title, unused) or "".join(get_close_matches(bare, unused, 1, 0.87)):
-            source.notes.append(
-                f"{sheet.name}: the column {title!r} is not read. Did you mean {near!r}?"
-            )
+            source.notes.append(unread_note(sheet.name, f"the column {title!r}", near))
     return found
 
 

@@ -52,12 +52,11 @@ class Grid:
         places = source.network.components["Bus"].static[["x", "y"]].astype(float)
         places = places[(places.abs() <= LARGEST_NUMBER).all(axis=1) & places.any(axis=1)]
         if len(places):
-            self.table["coordinates"] = dict(
-                zip(map(str, places.index), places.to_numpy().tolist(), strict=True)
-            )
+            pairs = zip(map(str, places.index), places.to_numpy().tolist(), strict=True)
+            self.table["coordinates"] = dict(pairs)
 
     def add_bus(self, name: str) -> str:
-        """The name that it is given."""
+        """Returns its name, which is changed if another bus has it."""
         self.table["buses"].append(name := self._names.buses.claim(name, "bus"))
         return name
 

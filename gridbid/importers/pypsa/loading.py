@@ -8,17 +8,18 @@ from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
 
+from gridbid.files.text import reading
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.pypsa.folder import read_folder, table_files
 from gridbid.importers.pypsa.snapshots import SINGLE_PERIOD
 from gridbid.importers.pypsa.source import Source
-from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.headers import near_match, unread_note
 from protocol.errors import InputError, in_file
 
 MAX_WARNINGS = 12
 OLDEST_PYPSA = (1, 4)  # Earlier releases find other optima, as they read initial states otherwise.
 # The first three come with nearly every network, and have no bearing on what is read. The others
-# are said again by pypsa_checks, with the file, where they matter.
+# are said again by checks.py, with the file, where they matter.
 _PASSED_OVER = re.compile(
     r"carriers which are not defined|have zero r,|Importing network from PyPSA version"
     r"|not in main components dataframe|have time series defined for"
@@ -35,11 +36,8 @@ def _sentence(message: str) -> str:
 @contextmanager
 def warnings_as_notes(notes: list[str]) -> Iterator[None]:
     """Adds PyPSA's warnings to `notes`, and leaves the program's own logging as it was."""
-    logger, records, quiet = (
-        logging.getLogger("pypsa"),
-        BufferingHandler(10**9),
-        logging.NullHandler(),
-    )
+    logger = logging.getLogger("pypsa")
+    records, quiet = BufferingHandler(10**9), logging.NullHandler()
     level, propagate = logger.level, logger.propagate
     logger.setLevel(logging.WARNING)
     logger.propagate = False
@@ -69,9 +67,8 @@ def pypsa_errors(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # PyPSA passes on whatever pandas and netCDF raise.
-        raise in_file(path).error(
-            f"PyPSA cannot read it: {type(error).__name__}: {error}"
-        ) from None
+        cause = f"{type(error).__name__}: {error}"
+        raise in_file(path).error(f"PyPSA cannot read it: {cause}") from None
 
 
 def _note_misspelt_attributes(source: Source) -> None:
@@ -82,17 +79,15 @@ def _note_misspelt_attributes(source: Source) -> None:
         series = [name for name, table in component.dynamic.items() if not table.empty]
         for name in dict.fromkeys(map(str, [*component.static.columns, *series])):
             if name not in known and (near := near_match(name, inputs)):
-                source.notes.append(
-                    f"{source.path}: the attribute {name!r} of the {component.list_name} is not "
-                    f"read. Did you mean {near!r}?"
-                )
+                what = f"the attribute {name!r} of the {component.list_name}"
+                source.notes.append(unread_note(source.path, what, near))
 
 
 def load(path: Path, leave_out: Collection[str]) -> Source:
     if path.is_dir() and "buses" not in table_files(path):
         raise in_file(path).error("has no buses.csv, so it is not a PyPSA network")
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
+    with reading(path):
+        path.stat()
     try:
         import pypsa
     except ImportError:

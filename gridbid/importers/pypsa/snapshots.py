@@ -11,7 +11,7 @@ import pandas as pd
 from gridbid.importers.pypsa import cells
 from gridbid.importers.pypsa.source import Source
 from gridbid.series.tables import numbers
-from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.headers import near_match, unread_note
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import Sheet
 from gridbid.series.time import stamps
@@ -114,9 +114,7 @@ def _note_unread_weightings(sheet: Sheet, label: int, source: Source) -> None:
     for at, title in enumerate(sheet.header):
         near = near_match(title, [name for name in known if name not in keys])
         if near and at != label and keys[at] not in known:
-            source.notes.append(
-                f"{sheet.name}: the column {title!r} is not read. Did you mean {near!r}?"
-            )
+            source.notes.append(unread_note(sheet.name, f"the column {title!r}", near))
 
 
 def read_snapshots(path: Path, source: Source) -> Snapshots:

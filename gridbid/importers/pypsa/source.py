@@ -67,9 +67,8 @@ class Source:
     def active(self, component: str) -> Any:
         """The fixed attributes of the items that take part."""
         items = self.network.components[component]
-        return (
-            items.static[items.static.active] if "active" in items.defaults.index else items.static
-        )
+        static = items.static
+        return static[static.active] if "active" in items.defaults.index else static
 
     def dense(self, component: str, attribute: str) -> Floats:
         """By active item and snapshot, whether the attribute is fixed or a series."""

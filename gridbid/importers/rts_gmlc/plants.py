@@ -8,15 +8,9 @@ import numpy as np
 
 from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
+from gridbid.importers.rts_gmlc import thermal
 from gridbid.importers.rts_gmlc.pointers import Key, Series, as_series, constant
 from gridbid.importers.rts_gmlc.tables import Record, find, optional_table
-from gridbid.importers.rts_gmlc.thermal import (
-    CO2,
-    InitialStatus,
-    has_untimed_start,
-    outage_rates,
-    thermal,
-)
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
 from protocol.errors import listing
@@ -154,12 +148,12 @@ class Plants:
             table["cost_linear"] = upkeep
         return table
 
-    def _thermal(self, name: str, series: Series, status: InitialStatus) -> Table:
+    def _thermal(self, name: str, series: Series, status: thermal.InitialStatus) -> Table:
         unit, (least, most) = self.units[name], self._limits(name, series)
-        if unit.given(CO2) is None:
+        if unit.given(thermal.CO2) is None:
             self._noted["no CO2"].append(name)
-        table = thermal(name, unit, least, status, self._omissions)
-        if "commitment" in table and has_untimed_start(unit):
+        table = thermal.fields(name, unit, least, status, self._omissions)
+        if "commitment" in table and thermal.has_untimed_start(unit):
             self._noted["untimed"].append(name)
         limits = {"min_power": as_series(least)} if "commitment" in table else {}
         return limits | {"max_power": as_series(most)} | table
@@ -190,16 +184,16 @@ class Plants:
         return table
 
     def agents(self, series: Series) -> list[Table]:
-        status, agents = InitialStatus(self._folder, self.units, self._file_notes), []
+        status, agents = thermal.InitialStatus(self._folder, self.units, self._file_notes), []
         for name, kind in self.kinds.items():
             if kind in ("storage", "csp"):
                 table = self._store(name, series)
             else:
                 self._noted["reservoir"] += [name] * (name in self._heads)
-                burns = kind == "thermal"
-                table = (
-                    self._thermal(name, series, status) if burns else self._renewable(name, series)
-                )
+                if kind == "thermal":
+                    table = self._thermal(name, series, status)
+                else:
+                    table = self._renewable(name, series)
             bus = self.units[name].name("Bus ID")
             agents.append({"name": name, "kind": table["kind"], "bus": bus} | table)
         if not self._omissions.asked("commitment"):
@@ -211,7 +205,7 @@ class Plants:
 
     def add_outage_rates(self, agents: list[Table]) -> None:
         for agent in agents:
-            rates = outage_rates(self.units[agent["name"]])
+            rates = thermal.outage_rates(self.units[agent["name"]])
             if "commitment" in agent:
                 agent["commitment"] |= rates
             elif rates:

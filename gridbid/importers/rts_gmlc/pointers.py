@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridbid.importers.omissions import Omissions
-from gridbid.importers.rts_gmlc.series import DAY_MINUTES, SeriesFile, resampled
+from gridbid.importers.rts_gmlc.series import SeriesFile, resampled
 from gridbid.importers.rts_gmlc.tables import CsvTable, Record, find, members, optional_table
-from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.headers import near_match, unread_note
 from gridbid.series.tables.sheets import folded
 from protocol.arrays import Floats
+from protocol.clock import DAY_MINUTES
 from protocol.errors import InputError, in_file, listing
 from protocol.market import MAX_PERIODS
 
@@ -76,10 +77,8 @@ class Pointers:
         self._settings = {folded(name): record for name, record in settings.items()}
         for name in ("Period_Resolution", "Reserve_Products"):
             if folded(name) not in self._settings and (near := near_match(name, settings)):
-                notes.append(
-                    f"{settings[near].table.sheet.name}: line {settings[near].line}: the row "
-                    f"{near!r} is not read. Did you mean {name!r}?"
-                )
+                where = in_file(settings[near].table.sheet.name, settings[near].line)
+                notes.append(unread_note(where, f"the row {near!r}", name))
 
     def stated_per_day(self, simulation: str) -> int | None:
         if not (record := self._settings.get("period_resolution")):
@@ -244,11 +243,10 @@ class Series:
             values = file.values((key.name, *other_names), self.start, self.days)
             if key.category != "Area" and values.min() < 0:
                 at = int(values.argmin())
+                day, period = divmod(at, file.per_day)
                 raise in_file(file.name).error(
                     f"the {simulation} {key.parameter} of {key.name!r} is {values[at]:g} in period "
-                    f"{at % file.per_day + 1} of "
-                    f"{date.fromordinal(self.start.toordinal() + at // file.per_day)}; give 0 or "
-                    "more"
+                    f"{period + 1} of {self.start + timedelta(day)}; give 0 or more"
                 )
             sides.append(resampled(values, file.per_day, self._per_day))
         return np.array([sides[0], sides[-1]])

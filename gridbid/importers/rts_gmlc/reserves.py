@@ -50,9 +50,8 @@ class Product:
         if kind == "csp" or (self.regions and area not in self.regions):
             return None
         labels = {folded(unit.text(column)) for column in ("Category", "Unit Type")}
-        if not (
-            labels & set(map(folded, self.categories)) if self.categories else kind == "thermal"
-        ):
+        listed = labels & set(map(folded, self.categories))
+        if not (listed if self.categories else kind == "thermal"):
             return None
         ramp = unit.given("Ramp Rate MW/Min")
         return {} if ramp is None or self.seconds is None else {"max": ramp * self.seconds / 60}
@@ -106,19 +105,16 @@ def requirements(
 ) -> list[Table]:
     tables, stand_ins = [], []
     for product in found:
-        held = [product.is_among(pointers.scheduled(simulation)) for simulation in SIMULATIONS]
+        held = {each: product.is_among(pointers.scheduled(each)) for each in SIMULATIONS}
         if (sides := series.get(product.key)) is None:
             sides = constant(product.requirement or 0.0)
-        elif any(
-            h and s not in pointers.rows[product.key]
-            for s, h in zip(SIMULATIONS, held, strict=True)
-        ):
+        elif any(held[each] and each not in pointers.rows[product.key] for each in SIMULATIONS):
             stand_ins.append(product.name)
         table: Table = {"name": product.name, "direction": product.direction}
-        if held == [True, False]:
+        if [*held.values()] == [True, False]:
             sides, table["day_ahead_only"] = sides[[0, 0]], True
         else:
-            sides = sides * np.array(held)[:, None]
+            sides = sides * np.array([*held.values()])[:, None]
         requirement = as_series(sides)
         tables.append(table | {"requirement": requirement, "shortage_cost": SHORTAGE_COST})
     if stand_ins:
@@ -132,7 +128,7 @@ def requirements(
 def add_offers(
     found: list[Product], agents: list[Table], plants: Plants, areas: Mapping[str, str]
 ) -> list[str]:
-    """`areas` gives each bus's. Returns a note on any product that no unit may offer."""
+    """`areas` gives each bus's area. Returns a note on any product that no unit may offer."""
     unoffered = dict.fromkeys(product.name for product in found)
     for agent in agents:
         unit, kind = plants.units[agent["name"]], plants.kinds[agent["name"]]

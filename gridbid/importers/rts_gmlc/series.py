@@ -12,10 +12,9 @@ from gridbid.importers.rts_gmlc.tables import identifier, numbers
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import folded, open_sheet
 from protocol.arrays import Floats
+from protocol.clock import DAY_MINUTES
 from protocol.errors import in_file
 from protocol.market import LARGEST_NUMBER
-
-DAY_MINUTES = 1440
 
 
 def _whole(cell: str) -> int:
@@ -50,10 +49,9 @@ class SeriesFile:
         self.per_day = len(self._period_columns) or highest
         usual = self.per_day % 24 == 0 and self.per_day and DAY_MINUTES % self.per_day == 0
         if seen and not usual and self.per_day != stated:
-            where = f"line {line}: " if self._period is not None else ""
-            raise in_file(self.name).error(
-                f"{where}its last period of a day is {self.per_day}; number each day's periods "
-                f"from 1 to {stated or 24}"
+            raise in_file(self.name, None if self._period is None else line).error(
+                f"its last period of a day is {self.per_day}; number each day's periods from 1 to "
+                f"{stated or 24}"
             )
         whole = [day for day, periods in seen.items() if periods.bit_count() == highest]
         if not whole:
@@ -79,8 +77,7 @@ class SeriesFile:
                 ) from None
             period = 1 if self._period is None else self._period_of(line, cells[self._period])
             if seen[day] >> period & 1:
-                what = day if self._period is None else f"period {period} of {day}"
-                raise in_file(self.name, line).error(f"repeats {what}; remove one row")
+                raise self._sheet.error(f"repeats {self._when(day, period)}; remove one row", line)
             seen[day] |= 1 << period
             if period > highest[0]:
                 highest = (period, line)
@@ -93,9 +90,8 @@ class SeriesFile:
     def _period_of(self, line: int, cell: str) -> int:
         text = cell if cell.isdecimal() else identifier(cell)
         if not (text.isdecimal() and len(text) < 9 and 1 <= int(text) <= DAY_MINUTES):
-            raise in_file(self.name, line).error(
-                f"'Period' is {cell!r:.40}; number each day's periods from 1"
-            )
+            problem = f"'Period' is {cell!r:.40}; number each day's periods from 1"
+            raise self._sheet.error(problem, line)
         return int(text)
 
     def _window(self, start: date, days: int) -> list[Row]:
@@ -105,9 +101,10 @@ class SeriesFile:
         try:
             return [self._rows[start + timedelta(k), p] for k in range(days) for p in periods]
         except KeyError as gap:
-            day, period = gap.args[0]
-            what = day if self._period is None else f"period {period} of {day}"
-            raise in_file(self.name).error(f"has no row for {what}; add it") from None
+            raise self._sheet.error(f"has no row for {self._when(*gap.args[0])}; add it") from None
+
+    def _when(self, day: date, period: int) -> str:
+        return str(day) if self._period is None else f"period {period} of {day}"
 
     def _column(self, rows: list[Row], index: int) -> Floats:
         values = numbers(self._sheet, rows, index)

@@ -47,10 +47,8 @@ def members(cell: str) -> list[str]:
 
 def numbers(sheet: StreamedSheet, rows: Iterable[Row], index: int) -> Floats:
     """With NaN for an empty cell."""
-    column = Column(sheet, index, None, _NOT_GIVEN)
-    for line, cells in rows:
-        column.add(line, cells[index])
-    return column.values("correct it", unclear="save the file with commas between cells")
+    unclear = "save the file with commas between cells"
+    return Column(sheet, index, None, _NOT_GIVEN).of(rows).values("correct it", unclear)
 
 
 class CsvTable:

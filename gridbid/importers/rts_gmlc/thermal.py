@@ -158,7 +158,7 @@ class InitialStatus:
         return state, min(max(power, least), most)
 
 
-def thermal(
+def fields(
     name: str, unit: Record, floor: Floats, status: InitialStatus, omissions: Omissions
 ) -> Table:
     """All but its limits on power. `floor` is its minimum power, as forecast and actual."""

@@ -51,3 +51,7 @@ def near_match(name: str, candidates: Iterable[str]) -> str | None:
 
     best = max(candidates, key=likeness, default=None)
     return best if best is not None and likeness(best)[0] >= _LEAST_LIKENESS else None
+
+
+def unread_note(where: object, what: str, near: str) -> str:
+    return f"{where}: {what} is not read. Did you mean {near!r}?"

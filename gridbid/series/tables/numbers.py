@@ -6,6 +6,7 @@ import unicodedata
 from array import array
 from collections.abc import Collection, Iterable
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
@@ -62,11 +63,6 @@ def is_number(cell: str) -> bool:
     return bool(_marks(cell))
 
 
-def _evidence(cells: Iterable[str]) -> str | None:
-    votes = [m[0] for cell in cells if not isinstance(cell, Typed) and len(m := _marks(cell)) == 1]
-    return max(".,", key=votes.count) if votes else None
-
-
 def is_missing(cell: str) -> bool:
     return _tidy(cell).lower() in MISSING
 
@@ -98,16 +94,20 @@ class Column:
         else:
             self._values.append(self._parsed(line, cell))
 
+    def of(self, rows: Iterable[Row]) -> Self:
+        for line, cells in rows:
+            self.add(line, cells[self._index])
+        return self
+
     def _parsed(self, line: int, cell: str) -> float:
         text = _tidy(cell)
         if text.lower() in MISSING or (self._gaps and folded(cell) in self._gaps):
             return math.nan
         read = {}
         for mark, shape in _SHAPES.items():
-            if shape.fullmatch(text) and math.isfinite(
-                x := float(text.translate(_UNGROUPED[mark]))
-            ):
-                read[mark] = x
+            value = float(text.translate(_UNGROUPED[mark])) if shape.fullmatch(text) else math.nan
+            if math.isfinite(value):
+                read[mark] = value
             else:
                 self._unread.setdefault(mark, (line, cell))
         if len(read) < 2:
@@ -128,8 +128,9 @@ class Column:
         if any(self._votes.values()) or not self._unclear:
             return max(".,", key=self._votes.__getitem__)
         others = (cell for _, cells in islice(sheet.rows, 2000) for cell in cells)
-        if mark := _evidence(islice(others, MAX_HELD_CELLS)):
-            return mark
+        written = (cell for cell in islice(others, MAX_HELD_CELLS) if not isinstance(cell, Typed))
+        if votes := [marks[0] for marks in map(_marks, written) if len(marks) == 1]:
+            return max(".,", key=votes.count)
         line, cell = self._unclear
         if "," not in cell and (sheet.separator == "," or len(sheet.header) == 1):
             return "."
@@ -153,11 +154,3 @@ class Column:
         if mark == ",":
             values[np.asarray(self._open_rows)] = self._with_comma
         return values
-
-
-def column(sheet: StreamedSheet, rows: Iterable[Row], index: int, mark: str | None) -> list[float]:
-    """A column's numbers, with NaN for those that are missing."""
-    found = Column(sheet, index, mark)
-    for line, cells in rows:
-        found.add(line, cells[index])
-    return list(found.values().tolist())

@@ -10,7 +10,7 @@ from pathlib import Path
 from gridbid.files.validation import suggest
 from gridbid.series.spec import TableSpec
 from gridbid.series.tables import numbers
-from gridbid.series.tables.headers import near_match
+from gridbid.series.tables.headers import near_match, unread_note
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import StreamedSheet, check_formulas, folded, open_sheet
 from gridbid.series.tables.summary_rows import without_summaries
@@ -84,11 +84,11 @@ def read_records(
             if not _is_label(name, cells, fields, sheet):
                 notes.append(f"{path}: the column {name!r} names no field, so it is not read.")
             elif near := near_match(name, [field for field in fields if field not in names]):
-                notes.append(f"{path}: the column {name!r} is not read. Did you mean {near!r}?")
+                notes.append(unread_note(path, f"the column {name!r}", near))
         elif name in columns:
             raise in_file(path).error(f"has two columns for {name!r}; rename all but one")
         elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):
-            columns[name] = numbers.column(sheet, rows, index, spec.decimal)
+            columns[name] = numbers.Column(sheet, index, spec.decimal).of(rows).values().tolist()
             for (line, _), value in zip(rows, columns[name], strict=True):
                 if math.isnan(value):
                     check_formulas(sheet, sheet.header[index])

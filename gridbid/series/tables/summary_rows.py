@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,10 @@ def _figures(sheet: StreamedSheet, rows: list[Row], indices: list[int]) -> Float
     for column, index in enumerate(indices):
         read = [k for k, (_, cells) in enumerate(rows) if numbers.is_number(cells[index])]
         for mark in (None, ".", ","):
-            try:
-                table[read, column] = numbers.column(sheet, [rows[k] for k in read], index, mark)
+            with suppress(InputError):
+                cells = numbers.Column(sheet, index, mark).of(rows[k] for k in read)
+                table[read, column] = cells.values()
                 break
-            except InputError:
-                continue
     return table[:, ~np.isnan(table).all(axis=0)]
 
 
@@ -40,7 +40,7 @@ def _label(cells: list[str]) -> str:
 
 
 def _is_summary(label: str, own: Floats, groups: list[Floats], *, last: bool) -> bool | None:
-    """None if it could be either. `groups` are the rows that it might sum up."""
+    """None if the row could be a summary or a device. It might summarise any of `groups`."""
     word = numbers.total_word(label) or ""
     bare = label.rstrip(" :.*") == word
     if np.isnan(own).any():
@@ -51,13 +51,9 @@ def _is_summary(label: str, own: Floats, groups: list[Floats], *, last: bool) ->
         varied = bool(np.ptp(group, axis=0).any())
         if statistic is np.sum:
             if (bare or len(group) > 1) and (equal & (own != 0)).any():
-                return (
-                    True
-                    if bare or (word and equal.all())
-                    else None
-                    if word or equal.all()
-                    else False
-                )
+                if bare or (word and equal.all()):
+                    return True
+                return None if word or equal.all() else False
         elif equal.all() and statistic is np.mean and bare:
             return True
         elif equal.all() and varied:
@@ -71,12 +67,8 @@ def without_summaries(
     """A row is a summary if its label says so, and its figures agree."""
     marked = [k for k, (_, cells) in enumerate(rows) if numbers.total_word(_label(cells))]
     # A last row may also lack the label that all the others have.
-    if (
-        len(rows) > 2
-        and not rows[-1][1][0]
-        and 0 not in indices
-        and all(c[0] for _, c in rows[:-1])
-    ):
+    labelled = len(rows) > 2 and 0 not in indices and all(cells[0] for _, cells in rows[:-1])
+    if labelled and not rows[-1][1][0]:
         marked = sorted({*marked, len(rows) - 1})
     if not marked:
         return rows
@@ -104,5 +96,6 @@ def without_summaries(
 
 
 def _bare(row: Row) -> bool:
+    """Whether its label is only a word such as Total."""
     label = _label(row[1])
     return label.rstrip(" :.*") == numbers.total_word(label)

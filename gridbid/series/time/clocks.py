@@ -1,4 +1,4 @@
-"""What the rows' clocks read. Dates and times of day recur, so a row only points at its own."""
+"""Each row's date and time of day. To save memory, each distinct one is stored only once."""
 
 from array import array
 from typing import NamedTuple

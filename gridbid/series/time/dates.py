@@ -39,10 +39,8 @@ def day_numbers(
         raise refusal(day, "is not a date like the others; correct it, or set `dates`")
     for day in starts:
         if valid[0][day] != valid[-1][day]:
-            raise refusal(
-                day,
-                'could be day-first or month-first; set `dates` to "day-first" or "month-first"',
-            )
+            remedy = 'set `dates` to "day-first" or "month-first"'
+            raise refusal(day, f"could be day-first or month-first; {remedy}")
     return valid[0]
 
 

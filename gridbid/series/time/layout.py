@@ -30,6 +30,7 @@ _STARTS = re.compile(r"\b(start\w*|begin\w*|von|from|anfang|d[ée]but|hb)\b")
 _UTC = re.compile(r"\b(utc|gmt)\b")
 _NUMERIC = re.compile(r"(?!\d+\.\d+\.\d+\.?$)[\d.,]+")
 _COUNT = re.compile(r"(\d{1,4})(?:[.,]0+)? ?([ABXabx*]?)(?: ?- ?(\d\d?))?")
+_LIKE_A_STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d|\d{4}.*\d:\d\d")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\d\d){0,3}")
 
 
@@ -61,7 +62,7 @@ class Layout:
             if index != values and index not in parsed
             if re.fullmatch(pattern, re.sub(r" ?[(\[].*", "", names[index]))
             if part in ("repeat", "zone", "month")
-            or _mostly([cells[index][:1].isdecimal() for cells in sample])
+            or sum(cells[index][:1].isdecimal() for cells in sample) >= len(sample) / 2
         }
         dated = [index for index, found in parsed.items() if found[0].day]
         timed = [index for index, found in parsed.items() if not found[0].day]
@@ -95,20 +96,18 @@ class Layout:
         self.says_start = bool(_STARTS.search(labels))
         # The zone that the title lines, or the stamps themselves, give for these times.
         self.zone = self._declared.get(used[0]) if used else None
-        for index in used:
-            self.zone = (
-                stamps.seasonal_zone(self._data[0][index] if self._data else "") or self.zone
-            )
+        for index in used if self._data else ():
+            self.zone = stamps.seasonal_zone(self._data[0][index]) or self.zone
         self.written_header = " | ".join(sheet.header[index] for index in used)
         self._rival = None
         if self._dated is not None and "local" in names[self._dated] and not self.zone:
             plain = (i for i in dated if re.fullmatch(r"(date)? ?(time)? ?(stamp)?", names[i]))
             self._rival = next(plain, None)
-        if not self.columns:
-            self._refuse_unread(sample, values, bool(timed))
+        if not (self.columns or timed):
+            self._refuse_unread(sample, values)
 
     def check_local(self, zone: str) -> None:
-        """Beside a column of local times, a plain `time` is UTC, so the two show the offset."""
+        """Checks `zone` against the offset between a column of local times and one in UTC."""
         if self._dated is None or self._rival is None or self.utc:
             return
         for cells in self._data[:1]:
@@ -125,24 +124,13 @@ class Layout:
                     "series' `timezone` to that column's zone"
                 )
 
-    def _refuse_unread(self, sample: list[list[str]], values: int, times_only: bool) -> None:
-        """Rows must not be taken in their order just because their stamps were not understood."""
+    def _refuse_unread(self, sample: list[list[str]], values: int) -> None:
+        """Refuses timestamps that cannot be read, so that the rows are not taken as untimed."""
         for index, name in enumerate(self._names):
-            odd = [
-                c[index]
-                for c in sample
-                if re.search(r"\d+[-/.]\w+[-/.]\d|\d{4}.*\d:\d\d", c[index])
-            ]
-            if (
-                index != values
-                and not times_only
-                and len(odd) > len(sample) / 2
-                and not numbers.is_number(odd[0])
-            ):
-                raise self._sheet.error(
-                    f"cannot read {odd[0]!r:.60} in {name!r} as a time; write it as 2024-03-31 "
-                    "14:00"
-                )
+            odd = [cells[index] for cells in sample if _LIKE_A_STAMP.search(cells[index])]
+            if index != values and len(odd) > len(sample) / 2 and not numbers.is_number(odd[0]):
+                problem = f"cannot read {odd[0]!r:.60} in {name!r} as a time"
+                raise self._sheet.error(f"{problem}; write it as 2024-03-31 14:00")
 
     def _stamp(self, index: int, cell: str) -> Stamp | None:
         if _NUMERIC.fullmatch(cell):
@@ -197,11 +185,8 @@ class Layout:
 
     def clock(self, cells: list[str]) -> Clock | None:
         """None if the row's time cannot be read."""
-        stamp = (
-            self._split_day(cells)
-            if self._dated is None
-            else self._stamp(self._dated, cells[self._dated])
-        )
+        dated = self._dated
+        stamp = self._split_day(cells) if dated is None else self._stamp(dated, cells[dated])
         if not stamp or not stamp.day:
             return None
         if self._timed is not None:
@@ -224,16 +209,12 @@ class Layout:
         count = int(found[1])
         stamp = replace(stamp, second_time=stamp.second_time or found[2].upper() in ("B", "X", "*"))
         if self.hourly and found[3]:
-            return Clock(
-                replace(stamp, seconds=3600 * count, until=Stamp(None, 3600 * int(found[3])))
-            )
+            until = Stamp(None, 3600 * int(found[3]))
+            return Clock(replace(stamp, seconds=3600 * count, until=until))
         if self.hourly and "minute" in self._parts:
-            minute = cells[self._parts["minute"]]
-            return (
-                Clock(replace(stamp, seconds=3600 * count + 60 * int(minute)))
-                if minute.isdecimal()
-                else None
-            )
+            if not (minute := cells[self._parts["minute"]]).isdecimal():
+                return None
+            return Clock(replace(stamp, seconds=3600 * count + 60 * int(minute)))
         part = cells[self._parts["period"]] if self.hourly and "period" in self._parts else ""
         return Clock(stamp, count, int(part) if part.isdecimal() and len(part) < 3 else 0)
 
@@ -244,7 +225,3 @@ def _counting(rows: list[Row], dated: int, values: int) -> int | None:
     wanted = {str(number + 1) for number in range(len(day))}
     columns = [k for k in range(len(day[0])) if {cells[k].lstrip("0") for cells in day} == wanted]
     return next((k for k in columns if k != values), None) if len(day) >= 23 else None
-
-
-def _mostly(flags: list[bool]) -> bool:
-    return sum(flags) >= len(flags) / 2

@@ -32,9 +32,8 @@ class Instants:
 
 
 def shown(seconds: float, zone: tzinfo | None) -> str:
-    moment = (_EPOCH.replace(tzinfo=UTC) + timedelta(seconds=float(seconds))).astimezone(
-        zone or UTC
-    )
+    utc = _EPOCH.replace(tzinfo=UTC) + timedelta(seconds=float(seconds))
+    moment = utc.astimezone(zone or UTC)
     return (moment if zone else moment.replace(tzinfo=None)).isoformat()
 
 
@@ -78,7 +77,7 @@ def _usual_step(readings: Ints) -> int:
 
 
 def _clashes(times: Ints, step: int) -> int:
-    """Rows with no place, or not one step after their neighbour."""
+    """Counts the rows whose time does not exist, or is not one step after the time before."""
     known = times[times != SKIPPED]
     known.sort()
     return len(times) - len(known) + int((np.diff(known) != step).sum())
