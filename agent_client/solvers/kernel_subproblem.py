@@ -22,7 +22,7 @@ from agent_client.solvers.subproblem import (
     Subproblem,
 )
 from protocol.arrays import Flags, Floats
-from protocol.errors import UNFORESEEN, InputError, ShortSightError
+from protocol.errors import UNFORESEEN, InputError, Place, ShortSightError, of_agent
 from protocol.market import NO_LIMIT
 from protocol.products import Product
 
@@ -185,30 +185,32 @@ class KernelSubproblem(Subproblem):
         if self._more:
             self._more.respond()
 
-    def _owner(self, row: int) -> tuple[Device, str]:
-        """A row's device, and the words that open a message about it."""
+    def _owner(self, row: int) -> tuple[Device, Place]:
+        """A row's device, and where in the scenario a message about it points."""
         index = next(k for k, (_, rows) in enumerate(self.devices) if row < rows.stop)
         device, rows = self.devices[index]
-        place = f"devices {index + 1}, device {row - rows.start + 1}: "
-        return device, f"agent {device.name!r}: {place if self._fleet else ''}"
+        where = of_agent(device.name)
+        return device, where.batch(index).of_device(row - rows.start) if self._fleet else where
 
     def _unsolved(self, row: int, status: str) -> Exception:
         device, _ = self._owner(row)
         if status == "infeasible" and device.chooses_start():
             return self._stuck(row, int(self.tree.period.max()))
-        return InputError(
-            f"agent {device.name!r}: found no best response for its store; "
+        return of_agent(device.name).error(
+            "found no best response for its store; "
             "give it finite limits of a size that it could reach"
         )
 
     def _stuck(self, row: int, period: int) -> Exception:
         device, where = self._owner(row)
-        message = where + ": ".join(device.stuck(period))
+        field, remedy = device.stuck(period)
+        message, path = f"{field}: {remedy}", (field,) * field.isidentifier()  # It may be a list.
+        fields = {"path": path, "period": period, "related": tuple(device.series())}
         if device.may_be_surprised():
-            return ShortSightError(message + UNFORESEEN)
+            return where.error(ShortSightError(message + UNFORESEEN, **fields))
         if self.tree.period[0] > 0 and (device.depends_on_state() or device.is_cyclic()):
-            return ShortSightError(message)
-        return InputError(message)
+            return where.error(ShortSightError(message, **fields))
+        return where.error(InputError(message, **fields))
 
     def ceiling(self) -> Floats:
         ceiling = np.empty((len(self.size), len(self.tree)))
@@ -229,7 +231,7 @@ class KernelSubproblem(Subproblem):
             raise self._stuck(row, int(self.tree.period[node]))
         if self._totals and (breach := self._totals.breach(LARGEST_BREACH)):
             row, field, remedy = breach
-            raise InputError(f"{self._owner(row)[1]}{field}: {remedy}")
+            raise self._owner(row)[1].inside(field).error(remedy)
         readings = []
         for index, (device, rows) in enumerate(self.devices):
             if device.state_name:
@@ -271,7 +273,7 @@ class KernelSubproblem(Subproblem):
     def missed_targets(self) -> list[str]:
         states = self._solver.states()[:, :1]
         return [
-            self._owner(rows.start)[1] + missed
+            f"{self._owner(rows.start)[1]}: {missed}"
             for device, rows in self.devices
             if (missed := device.missed_target(states[rows]))
         ]

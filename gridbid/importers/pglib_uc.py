@@ -7,11 +7,12 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from gridbid.files.python_values import whole
 from gridbid.files.text import read_text
-from gridbid.files.validation import refuse, validated
+from gridbid.files.validation import combined, validated
 from gridbid.scenario.document import Draft
 from gridbid.series.tables.headers import near_match
-from protocol.errors import InputError, listing
+from protocol.errors import in_file, listing
 
 RESERVE = "spinning"
 LEFT_OUT = (
@@ -19,11 +20,6 @@ LEFT_OUT = (
     "and down times, and reserves. Ramp limits are widened to allow a start or a stop. "
     "--commitment reads the day in full."
 )
-
-
-def _whole(value: object) -> object:
-    """JSON has one type of number, and many writers give 48.0 for 48."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _flag(value: object) -> bool:
@@ -34,7 +30,7 @@ def _flag(value: object) -> bool:
 
 _Flag = Annotated[bool, BeforeValidator(_flag)]
 _Limit = Annotated[float, Field(allow_inf_nan=True, ge=0)]
-_Hours = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
+_Hours = Annotated[int, BeforeValidator(whole), Field(ge=0)]
 
 
 class _Record(BaseModel):
@@ -81,7 +77,7 @@ class _Renewable(_Record):
 
 
 class _Day(_Record):
-    time_periods: Annotated[int, BeforeValidator(_whole)]
+    time_periods: Annotated[int, BeforeValidator(whole)]
     demand: list[float]
     thermal_generators: dict[str, _Thermal]
     renewable_generators: dict[str, _Renewable] = {}
@@ -129,13 +125,13 @@ def _generator(name: str, unit: _Thermal) -> dict[str, Any]:
     }
 
 
-def _unit(name: str, unit: _Unit) -> dict[str, Any]:
+def _unit(name: str, unit: _Unit, source: str) -> dict[str, Any]:
     least, on = unit.power_output_minimum, unit.unit_on_t0
     steps = [[start.lag, start.cost] for start in unit.startup]
     if steps[0][0] > max(unit.time_down_minimum, 1) and steps[0][1] != steps[-1][1]:
-        raise ValueError(
-            f"{name}.startup: its first lag is above time_down_minimum, so pglib-uc would charge "
-            "the hottest start as the coldest; make the two equal"
+        raise in_file(source).error(
+            f"thermal_generators.{name}.startup: its first lag is above time_down_minimum, so "
+            "pglib-uc would charge the hottest start as the coldest; make the two equal"
         )
     return _generator(name, unit) | {
         "min_power": least,
@@ -164,16 +160,16 @@ def _foreign_keys(document: dict[str, Any]) -> Iterator[tuple[str, str, list[str
     It may mean any optional key that is absent beside it.
     """
     tables: list[tuple[str, Any, type[_Record], type[_Record]]] = [("", document, _Day, _FullDay)]
-    for group, relaxed, full in (
+    for group, relaxed, committed in (
         ("thermal_generators", _Thermal, _Unit),
         ("renewable_generators", _Renewable, _Renewable),
     ):
         units = document.get(group, {}).items()
-        tables += [(f"{group}.{name}.", unit, relaxed, full) for name, unit in units]
-    for where, table, read, whole in tables:
+        tables += [(f"{group}.{name}.", unit, relaxed, committed) for name, unit in units]
+    for where, table, read, full in tables:
         absent = [key for key in read.model_fields if key not in table]
         for key, value in table.items():
-            if key not in whole.model_fields and key != "name" and value not in (None, {}, []):
+            if key not in full.model_fields and key != "name" and value not in (None, {}, []):
                 yield where + key, key, absent
 
 
@@ -181,11 +177,11 @@ def _unread_keys(document: dict[str, Any], source: str) -> list[str]:
     """A note on them, for a valid day. One that nearly matches an optional key is refused."""
     foreign = list(_foreign_keys(document))
     if misspelt := [
-        f"{source}: {path}: is not a known key; did you mean {near!r}?"
+        in_file(source).error(f"{path}: is not a known key; did you mean {near!r}?")
         for path, key, absent in foreign
         if (near := near_match(key, absent))
     ]:
-        raise refuse(misspelt)
+        raise combined(misspelt)
     keys = listing(list(dict.fromkeys(key for _, key, _ in foreign)), 20)
     note = f"{source}: these keys are not part of pglib-uc's format, so they are not read: {keys}."
     return [note] * bool(foreign)
@@ -193,10 +189,7 @@ def _unread_keys(document: dict[str, Any], source: str) -> list[str]:
 
 def _with_commitment(day: _FullDay, source: str, notes: list[str]) -> Draft:
     units = day.thermal_generators
-    try:
-        document = _scenario(day, [_unit(name, unit) for name, unit in units.items()])
-    except ValueError as error:
-        raise InputError(f"{source}: thermal_generators.{error}") from None
+    document = _scenario(day, [_unit(name, unit, source) for name, unit in units.items()])
     document["reserves"] = [{"name": RESERVE, "requirement": day.reserves}]
     tighter = [
         name
@@ -215,10 +208,10 @@ def read(path: Path, *, commitment: bool = False) -> Draft:
     try:
         document = json.loads(read_text(path, 128))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid JSON: {error}") from None
+        raise in_file(path).error(f"is not valid JSON: {error}") from None
     if not isinstance(document, dict) or "thermal_generators" not in document:
-        raise InputError(f"{path}: has no thermal_generators, so it is not a pglib-uc day")
-    day = validated(_FullDay if commitment else _Day, document, str(path))
+        raise in_file(path).error("has no thermal_generators, so it is not a pglib-uc day")
+    day = validated(_FullDay if commitment else _Day, document, in_file(path))
     notes = _unread_keys(document, str(path))
     if isinstance(day, _FullDay):
         return _with_commitment(day, str(path), notes)

@@ -17,7 +17,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.text import read_text
 from gridbid.files.validation import validated
 from protocol import slots
-from protocol.errors import InputError
+from protocol.errors import Place
 
 RESERVED = (*Identity.model_fields, "period", "periods_left")
 
@@ -42,7 +42,7 @@ def split_kind(kind: str) -> tuple[str, str]:
     return file, name
 
 
-def _agent_class(kind: Any, folder: Path, where: str) -> AgentClass:
+def _agent_class(kind: Any, folder: Path, where: Place) -> AgentClass:
     if isinstance(kind, str):
         file, name = split_kind(kind)
         path = (folder / file).absolute()
@@ -75,7 +75,7 @@ def _fields(kind: Any) -> dict[str, Any]:
     return fields
 
 
-def series_fields(kind: Any, folder: Path, where: str) -> set[str]:
+def series_fields(kind: Any, folder: Path, where: Place) -> set[str]:
     agent_class = _agent_class(kind, folder, where)
     with user_errors(where, agent_class.filename):
         fields = _fields(kind if agent_class.pickled else agent_class.load())
@@ -96,7 +96,9 @@ def _model(name: str, fields: dict[str, Any]) -> type[Identity]:
     return model
 
 
-def read_custom(table: dict[str, Any], context: series.Context, folder: Path, where: str) -> Custom:
+def read_custom(
+    table: dict[str, Any], context: series.Context, folder: Path, where: Place
+) -> Custom:
     agent_class = _agent_class(table["kind"], folder, where)
     with user_errors(where, agent_class.filename):
         fields = _fields(table["kind"] if agent_class.pickled else agent_class.load())
@@ -117,5 +119,5 @@ def read_custom(table: dict[str, Any], context: series.Context, folder: Path, wh
     try:
         offered = tuple(context.reserve(name).name for name in stated.reserves)
     except ValueError as error:
-        raise InputError(f"{where}: {agent_class.filename}: offer_reserve: {error}") from None
+        raise where.error(f"{agent_class.filename}: offer_reserve: {error}") from None
     return agent.model_copy(update={"offered": offered, "emitting": stated.emissions is not None})

@@ -16,7 +16,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
 from protocol.arrays import Floats, Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, Place, in_file
 from protocol.market import Market
 
 _FILL = 'or set `fill` to "interpolate", "previous" or "zero"'
@@ -29,7 +29,7 @@ def _filled(values: Floats, middles: Floats, spec: Spec, name: str) -> Floats:
     if spec.fill == "zero":
         return np.where(known, values, 0.0)
     if not known.any():
-        raise InputError(f"{name}: {spec.column or 'it'!r} has no values to fill its gaps from")
+        raise in_file(name).error(f"{spec.column or 'it'!r} has no values to fill its gaps from")
     if spec.fill == "interpolate":
         return np.interp(middles, middles[known], values[known])
     return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
@@ -42,10 +42,9 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
     assert ends is not None
     zone = clock.zone(zone_name or "UTC") if readings.zoned else None
     if edges[0] < starts[0] - 1e-3 or edges[-1] > ends[-1] + 1e-3:
-        raise InputError(
-            f"{name}: covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, "
-            "but the market runs "
-            f"from {shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
+        raise in_file(name).error(
+            f"covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, but the market runs from "
+            f"{shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
         )
     # A block of periods at a time bounds memory. Each takes in the values that fill its gaps.
     known = ~np.isnan(readings.values)
@@ -68,9 +67,8 @@ def _means(
     readings: Readings, starts: Ints, ends: Ints, spec: Spec, edges: Floats, zone: tzinfo | None
 ) -> Floats:
     name = readings.name
-    cuts = np.unique(
-        np.concatenate([starts, ends, np.clip(edges, starts[0], ends[-1])], dtype=float)
-    )
+    clipped = np.clip(edges, starts[0], ends[-1])
+    cuts = np.unique(np.concatenate([starts, ends, clipped], dtype=float))
     row = np.searchsorted(starts, cuts[:-1], "right") - 1
     covered = cuts[:-1] < ends[row]
     power = readings.values * (3600 / (ends - starts) if spec.energy else 1)
@@ -82,23 +80,19 @@ def _means(
     for piece in np.flatnonzero(inside & np.isnan(values))[:1]:
         line, when = readings.lines[row[piece]], shown(cuts[piece], zone)
         what = f"line {line}: has no value" if covered[piece] else f"after line {line}: has no row"
-        raise InputError(f"{name}: {what} for {when}; add it, {_FILL}")
+        raise in_file(name).error(f"{what} for {when}; add it, {_FILL}", line=int(line))
     weights, count = np.diff(cuts)[inside], len(edges) - 1
     share = weights / np.bincount(period[inside], weights, count)[period[inside]]
-    return np.asarray(
-        np.bincount(period[inside], share * values[inside], count) * spec.scale, float
-    )
+    return np.asarray(np.bincount(period[inside], share * values[inside], count) * spec.scale)
 
 
 def in_order(readings: Readings, spec: Spec, hours: float | Floats) -> Floats:
     """For a file with no times: one row a period."""
-    values = _filled(
-        readings.values, np.arange(len(readings.values), dtype=float), spec, readings.name
-    )
+    rows = np.arange(len(readings.values), dtype=float)
+    values = _filled(readings.values, rows, spec, readings.name)
     for row in np.flatnonzero(np.isnan(values))[:1]:
-        raise InputError(
-            f"{readings.name}: line {readings.lines[row]}: has no value for period {row}; "
-            f"add it, {_FILL}"
+        raise in_file(readings.name, readings.lines[row]).error(
+            f"has no value for period {row}; add it, {_FILL}", period=int(row)
         )
     return _bounded(values * spec.scale / (hours if spec.energy else 1), spec)
 
@@ -107,23 +101,21 @@ def _first_edge(readings: Readings, market: Market) -> float:
     assert readings.starts is not None
     assert readings.ends is not None
     if market.start is None:
-        periods = (
-            (readings.ends[-1] - readings.starts[0]) / edges_from(0, market)[-1] * market.periods
-        )
+        span = readings.ends[-1] - readings.starts[0]
+        periods = span / edges_from(0, market)[-1] * market.periods
         if abs(periods - market.periods) > 1e-6:
-            raise InputError(
-                f"{readings.name}: covers {periods:g} periods, "
-                f"but the market has {market.periods}; "
-                "set `start` in [market] to say which to use"
+            raise in_file(readings.name).error(
+                f"covers {periods:g} periods, but the market has {market.periods}; set `start` in "
+                "[market] to say which to use"
             )
         return float(readings.starts[0])
     start = datetime.fromisoformat(market.start)
     if readings.zoned and not start.tzinfo:
-        raise InputError(
-            f"{readings.name}: has a time zone, and the market none; set `timezone` in [market]"
+        raise in_file(readings.name).error(
+            "has a time zone, and the market none; set `timezone` in [market]"
         )
     if start.tzinfo and not readings.zoned:
-        raise InputError(f"{readings.name}: its stamps have no time zone; set `timezone`")
+        raise in_file(readings.name).error("its stamps have no time zone; set `timezone`")
     return start.replace(tzinfo=start.tzinfo or UTC).timestamp()
 
 
@@ -152,7 +144,7 @@ class Beginning:
     any_year: bool = False
 
     def clocks(self, other: "Beginning") -> list[datetime]:
-        """What it can be compared by. Stamps with no zone may be in UTC, or on the local clock."""
+        """The times to compare with `other`'s. A stamp with no zone may be UTC or local time."""
         exact = self.zoned and other.zoned and not (self.any_year or other.any_year)
         shifts = {0} if exact else {0, self.offset}
         return [datetime.fromisoformat(shown(self.seconds + shift, None)) for shift in shifts]
@@ -168,8 +160,8 @@ class Beginnings:
         self._notes = notes
         self._first: dict[bool, tuple[Beginning, str]] = {}  # Of files, and of pandas Series.
 
-    def add(self, own: Beginning, where: str, file: str | None) -> None:
-        self._first.setdefault(file is not None, (own, file or where))
+    def add(self, own: Beginning, where: Place, file: str | None) -> None:
+        self._first.setdefault(file is not None, (own, file or where.label))
         for of_file, (other, name) in self._first.items():
             pairs = [(a, b) for a in own.clocks(other) for b in other.clocks(own)]
             same_date = any(a.timetuple()[1:6] == b.timetuple()[1:6] for a, b in pairs)
@@ -177,11 +169,11 @@ class Beginnings:
                 continue
             differ = f"begins at {own}, but {name} at {other}"
             # Another year's weather, or a different day for each state, is a usual choice.
-            by_state = any("by_" in part for part in where.rpartition(": ")[2].split(".")[1:])
+            by_state = not {"by_state", "by_private_state"}.isdisjoint(where.path)
             chosen = same_date or (by_state and any(a.time() == b.time() for a, b in pairs))
             if file and of_file and not chosen:
-                raise InputError(
-                    f"{file}: {differ}; set `start` in [market], so that they are matched by time"
+                raise in_file(file).error(
+                    f"{differ}; set `start` in [market], so that they are matched by time"
                 )
             self._notes.append(
                 f"{where}: {differ}. The market has no `start`, so both are taken to begin in "
@@ -198,10 +190,7 @@ class SeriesFiles:
         self._read: dict[str, tuple[Readings, FileLines]] = {}
         self.beginnings = Beginnings([] if notes is None else notes)
 
-    def values(self, fields: dict[str, Any], where: str) -> list[float]:
-        return self.with_lines(fields, where)[0]
-
-    def with_lines(self, fields: dict[str, Any], where: str) -> tuple[list[float], FileLines]:
+    def read(self, fields: dict[str, Any], where: Place) -> tuple[list[float], FileLines]:
         spec = validated(Spec, fields, where)
         key = json.dumps(spec.model_dump(exclude={"scale", "energy", "fill", "minimum"}))
         try:
@@ -210,7 +199,7 @@ class SeriesFiles:
             readings, lines = self._read[key]
             return list(self._aligned(readings, spec, where).tolist()), lines
         except InputError as error:
-            raise InputError(f"{where}: {error}") from None
+            raise where.error(error) from None
 
     def _readings(self, spec: Spec) -> tuple[Readings, FileLines]:
         market = self._market
@@ -229,14 +218,13 @@ class SeriesFiles:
         elif len(readings.values) == market.periods:
             first = last = readings.lines
         else:
-            raise InputError(
-                f"{readings.name}: has {len(readings.values)} values and no dates, "
-                "but the market has "
+            raise in_file(readings.name).error(
+                f"has {len(readings.values)} values and no dates, but the market has "
                 f"{market.periods} periods; give one row a period, or a column of dates and times"
             )
         return readings, FileLines(readings.name, first, last)
 
-    def _aligned(self, readings: Readings, spec: Spec, where: str) -> Floats:
+    def _aligned(self, readings: Readings, spec: Spec, where: Place) -> Floats:
         market = self._market
         if readings.starts is None:
             return in_order(readings, spec, market.hours_of(np.arange(market.periods)))

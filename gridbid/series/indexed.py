@@ -12,7 +12,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import interval_lengths, shown
 from protocol import clock
 from protocol.arrays import Floats
-from protocol.errors import InputError
+from protocol.errors import InputError, Place
 from protocol.market import Market
 
 
@@ -76,24 +76,21 @@ def _by_time(series: TimedValues, market: Market) -> tuple[list[Any], Beginning,
     values = np.array([series[row] for row in used], float)
     timed: Any = starts[part], ends[part]
     readings = Readings("its index", used, values, timed[0], timed[1])
-    return (
-        list(averaged(readings, Spec.model_validate({"file": ""}), edges, None).tolist()),
-        begins,
-        True,
-    )
+    means = averaged(readings, Spec.model_validate({"file": ""}), edges, None)
+    return means.tolist(), begins, True
 
 
 def matched(
-    series: TimedValues, market: Market, beginnings: Beginnings, where: str, notes: list[str]
+    series: TimedValues, market: Market, beginnings: Beginnings, where: Place, notes: list[str]
 ) -> list[Any]:
     """By time where its index covers the market, and otherwise by position, with a note."""
     try:
         values, begins, resampled = _by_time(series, market)
     except _UnmatchedError as reason:
         if len(series) != market.periods:
-            raise InputError(
-                f"{where}: has {len(series)} values, but the market has {market.periods} periods, "
-                f"and {reason}; give a Series that covers the market"
+            raise where.error(
+                f"has {len(series)} values, but the market has {market.periods} periods, and "
+                f"{reason}; give a Series that covers the market"
             ) from None
         notes.append(
             f"{where}: is taken by position, not by time, because {reason}. "
@@ -101,7 +98,7 @@ def matched(
         )
         return list(series)
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise where.error(error) from None
     if resampled and len(series) == market.periods:
         notes.append(
             f"{where}: is matched by time, though its index does not have the market's step. "

@@ -8,17 +8,18 @@ from contextlib import contextmanager
 from logging.handlers import BufferingHandler
 from pathlib import Path
 
+from gridbid.files.text import reading
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.pypsa.folder import read_folder, table_files
 from gridbid.importers.pypsa.snapshots import SINGLE_PERIOD
 from gridbid.importers.pypsa.source import Source
-from gridbid.series.tables.headers import near_match
-from protocol.errors import InputError
+from gridbid.series.tables.headers import near_match, unread_note
+from protocol.errors import InputError, in_file
 
 MAX_WARNINGS = 12
 OLDEST_PYPSA = (1, 4)  # Earlier releases find other optima, as they read initial states otherwise.
 # The first three come with nearly every network, and have no bearing on what is read. The others
-# are said again by pypsa_checks, with the file, where they matter.
+# are said again by checks.py, with the file, where they matter.
 _PASSED_OVER = re.compile(
     r"carriers which are not defined|have zero r,|Importing network from PyPSA version"
     r"|not in main components dataframe|have time series defined for"
@@ -35,11 +36,8 @@ def _sentence(message: str) -> str:
 @contextmanager
 def warnings_as_notes(notes: list[str]) -> Iterator[None]:
     """Adds PyPSA's warnings to `notes`, and leaves the program's own logging as it was."""
-    logger, records, quiet = (
-        logging.getLogger("pypsa"),
-        BufferingHandler(10**9),
-        logging.NullHandler(),
-    )
+    logger = logging.getLogger("pypsa")
+    records, quiet = BufferingHandler(10**9), logging.NullHandler()
     level, propagate = logger.level, logger.propagate
     logger.setLevel(logging.WARNING)
     logger.propagate = False
@@ -69,7 +67,8 @@ def pypsa_errors(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # PyPSA passes on whatever pandas and netCDF raise.
-        raise InputError(f"{path}: PyPSA cannot read it: {type(error).__name__}: {error}") from None
+        cause = f"{type(error).__name__}: {error}"
+        raise in_file(path).error(f"PyPSA cannot read it: {cause}") from None
 
 
 def _note_misspelt_attributes(source: Source) -> None:
@@ -80,26 +79,24 @@ def _note_misspelt_attributes(source: Source) -> None:
         series = [name for name, table in component.dynamic.items() if not table.empty]
         for name in dict.fromkeys(map(str, [*component.static.columns, *series])):
             if name not in known and (near := near_match(name, inputs)):
-                source.notes.append(
-                    f"{source.path}: the attribute {name!r} of the {component.list_name} is not "
-                    f"read. Did you mean {near!r}?"
-                )
+                what = f"the attribute {name!r} of the {component.list_name}"
+                source.notes.append(unread_note(source.path, what, near))
 
 
 def load(path: Path, leave_out: Collection[str]) -> Source:
     if path.is_dir() and "buses" not in table_files(path):
-        raise InputError(f"{path}: has no buses.csv, so it is not a PyPSA network")
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
+        raise in_file(path).error("has no buses.csv, so it is not a PyPSA network")
+    with reading(path):
+        path.stat()
     try:
         import pypsa
     except ImportError:
-        raise InputError(f"{path}: reading it needs PyPSA; install gridbid[pypsa]") from None
+        raise in_file(path).error("reading it needs PyPSA; install gridbid[pypsa]") from None
     if tuple(map(int, re.findall(r"\d+", pypsa.__version__)[:2])) < OLDEST_PYPSA:
         oldest = ".".join(map(str, OLDEST_PYPSA))
-        raise InputError(
-            f"{path}: reading it needs PyPSA {oldest} or later, but {pypsa.__version__} is "
-            f'installed; upgrade it with pip install "pypsa>={oldest}"'
+        raise in_file(path).error(
+            f"reading it needs PyPSA {oldest} or later, but {pypsa.__version__} is installed; "
+            f'upgrade it with pip install "pypsa>={oldest}"'
         )
     with pypsa_errors(path), pypsa.option_context("general.allow_network_requests", False):
         network = pypsa.Network() if path.is_dir() else pypsa.Network(path.absolute())
@@ -110,5 +107,5 @@ def load(path: Path, leave_out: Collection[str]) -> Source:
             source.solved = network.is_solved
             _note_misspelt_attributes(source)
     if network.has_scenarios or network.has_investment_periods:
-        raise InputError(f"{path}: {SINGLE_PERIOD}")
+        raise in_file(path).error(SINGLE_PERIOD)
     return source

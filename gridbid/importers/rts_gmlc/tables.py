@@ -11,7 +11,8 @@ from gridbid.files.validation import suggest
 from gridbid.importers.rts_gmlc.columns import README_NAMES, has_layout, is_foreign
 from gridbid.series.tables.headers import letters, near_match
 from gridbid.series.tables.numbers import Column, is_missing
-from gridbid.series.tables.sheets import Row, StreamedSheet, Wanted, folded, open_sheet
+from gridbid.series.tables.rows import Row
+from gridbid.series.tables.sheets import StreamedSheet, Wanted, folded, open_sheet
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.market import LARGEST_NUMBER
@@ -46,15 +47,8 @@ def members(cell: str) -> list[str]:
 
 def numbers(sheet: StreamedSheet, rows: Iterable[Row], index: int) -> Floats:
     """With NaN for an empty cell."""
-    column = Column(sheet, index, None, _NOT_GIVEN)
-    for line, cells in rows:
-        column.add(line, cells[index])
-    try:
-        return column.values("correct it")
-    except InputError as error:
-        # There is no scenario here in which to set `decimal`.
-        text = re.sub("set `decimal`.*", "save the file with commas between cells", str(error))
-        raise InputError(text) from None
+    unclear = "save the file with commas between cells"
+    return Column(sheet, index, None, _NOT_GIVEN).of(rows).values("correct it", unclear)
 
 
 class CsvTable:
@@ -109,9 +103,9 @@ class CsvTable:
             if column in _ZERO_COUNTS or not all(re.fullmatch(r"0([.,]0*)?", c) for c in cells)
         ]
         if near := near_match(column, titles):
-            raise InputError(
-                f"{self.sheet.name}: has no column {column!r}; did you mean {near!r}? Rename it "
-                f"to {column!r} to have it read, or remove it if it means something else"
+            raise self.sheet.error(
+                f"has no column {column!r}; did you mean {near!r}? Rename it to {column!r} to have "
+                "it read, or remove it if it means something else"
             )
         self._absent.add(column)
         return False
@@ -147,7 +141,7 @@ class Record:
         return self.table.rows[self.row][0]
 
     def fault(self, column: str, cause: str) -> InputError:
-        return InputError(f"{self.table.sheet.name}: line {self.line}: {column!r} {cause}")
+        return self.table.sheet.error(f"{column!r} {cause}", self.line)
 
     def text(self, column: str) -> str:
         """Empty if there is no such column."""

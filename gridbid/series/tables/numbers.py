@@ -6,13 +6,13 @@ import unicodedata
 from array import array
 from collections.abc import Collection, Iterable
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
 from gridbid.series.tables.rows import MAX_HELD_CELLS, Row, Typed
 from gridbid.series.tables.sheets import StreamedSheet, folded
 from protocol.arrays import Floats
-from protocol.errors import InputError
 
 MISSING = {"", "-", "--", "---", ".", "..", "...", ":", "?", "n/a", "n/e", "na", "n.a.", "n.v."}
 MISSING |= {"nan", "null", "none", "nd", "n/d", "missing", "#n/a", "#nv"}
@@ -30,6 +30,7 @@ _SHAPES = {
     )
     for mark, group in ((".", ","), (",", "."))
 }
+_SET_MARK = 'set `decimal` to "." or ","'
 _UNGROUPED = {".": str.maketrans("", "", ","), ",": str.maketrans(",", ".", ".")}
 # Most cells are one of these, and need no tidying.
 _SIMPLE = re.compile(r"-?[0-9]{1,30}(\.(?:[0-9]{1,2}|[0-9]{4,}))?")
@@ -60,11 +61,6 @@ def _marks(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     return bool(_marks(cell))
-
-
-def _evidence(cells: Iterable[str]) -> str | None:
-    votes = [m[0] for cell in cells if not isinstance(cell, Typed) and len(m := _marks(cell)) == 1]
-    return max(".,", key=votes.count) if votes else None
 
 
 def is_missing(cell: str) -> bool:
@@ -98,16 +94,20 @@ class Column:
         else:
             self._values.append(self._parsed(line, cell))
 
+    def of(self, rows: Iterable[Row]) -> Self:
+        for line, cells in rows:
+            self.add(line, cells[self._index])
+        return self
+
     def _parsed(self, line: int, cell: str) -> float:
         text = _tidy(cell)
         if text.lower() in MISSING or (self._gaps and folded(cell) in self._gaps):
             return math.nan
         read = {}
         for mark, shape in _SHAPES.items():
-            if shape.fullmatch(text) and math.isfinite(
-                x := float(text.translate(_UNGROUPED[mark]))
-            ):
-                read[mark] = x
+            value = float(text.translate(_UNGROUPED[mark])) if shape.fullmatch(text) else math.nan
+            if math.isfinite(value):
+                read[mark] = value
             else:
                 self._unread.setdefault(mark, (line, cell))
         if len(read) < 2:
@@ -123,39 +123,34 @@ class Column:
         self._with_comma.append(read[","])
         return read["."]
 
-    def _decimal_mark(self) -> str:
+    def _decimal_mark(self, remedy: str) -> str:
         sheet = self._sheet
         if any(self._votes.values()) or not self._unclear:
             return max(".,", key=self._votes.__getitem__)
         others = (cell for _, cells in islice(sheet.rows, 2000) for cell in cells)
-        if mark := _evidence(islice(others, MAX_HELD_CELLS)):
-            return mark
+        written = (cell for cell in islice(others, MAX_HELD_CELLS) if not isinstance(cell, Typed))
+        if votes := [marks[0] for marks in map(_marks, written) if len(marks) == 1]:
+            return max(".,", key=votes.count)
         line, cell = self._unclear
         if "," not in cell and (sheet.separator == "," or len(sheet.header) == 1):
             return "."
-        raise InputError(
-            f"{sheet.name}: line {line}: {cell!r} could have a decimal mark or a thousands "
-            'separator; set `decimal` to "." or ","'
+        raise sheet.error(
+            f"{cell!r} could have a decimal mark or a thousands separator; {remedy}", line
         )
 
-    def values(self, remedy: str = "correct it, or empty the cell") -> Floats:
-        """With NaN for those that are missing."""
-        mark = self._mark or self._decimal_mark()
+    def values(
+        self, remedy: str = "correct it, or empty the cell", unclear: str = _SET_MARK
+    ) -> Floats:
+        """With NaN for missing ones. `unclear` is the remedy if the decimal mark is in doubt."""
+        mark = self._mark or self._decimal_mark(unclear)
         if mark in self._unread:
             line, cell = self._unread[mark]
-            raise InputError(
-                f"{self._sheet.name}: line {line}: {self._sheet.header[self._index]!r} is "
-                f"{cell!r:.40}, which is not a number with the decimal mark {mark!r}; {remedy}"
+            raise self._sheet.error(
+                f"{self._sheet.header[self._index]!r} is {cell!r:.40}, which is not a number with "
+                f"the decimal mark {mark!r}; {remedy}",
+                line,
             )
         values = np.frombuffer(self._values)
         if mark == ",":
             values[np.asarray(self._open_rows)] = self._with_comma
         return values
-
-
-def column(sheet: StreamedSheet, rows: Iterable[Row], index: int, mark: str | None) -> list[float]:
-    """A column's numbers, with NaN for those that are missing."""
-    found = Column(sheet, index, mark)
-    for line, cells in rows:
-        found.add(line, cells[index])
-    return list(found.values().tolist())

@@ -13,7 +13,7 @@ from gridbid.series.time.clocks import UNSTATED, Clocks
 from gridbid.series.time.layout import Layout
 from gridbid.series.time.stamps import DAY
 from protocol.arrays import Ints
-from protocol.errors import InputError
+from protocol.errors import InputError, in_file
 
 HOUR = 3600
 SKIPPED = -(2**60)  # The time of a row in an hour that the clocks skipped.
@@ -32,9 +32,8 @@ class Instants:
 
 
 def shown(seconds: float, zone: tzinfo | None) -> str:
-    moment = (_EPOCH.replace(tzinfo=UTC) + timedelta(seconds=float(seconds))).astimezone(
-        zone or UTC
-    )
+    utc = _EPOCH.replace(tzinfo=UTC) + timedelta(seconds=float(seconds))
+    moment = utc.astimezone(zone or UTC)
     return (moment if zone else moment.replace(tzinfo=None)).isoformat()
 
 
@@ -78,7 +77,7 @@ def _usual_step(readings: Ints) -> int:
 
 
 def _clashes(times: Ints, step: int) -> int:
-    """Rows with no place, or not one step after their neighbour."""
+    """Counts the rows whose time does not exist, or is not one step after the time before."""
     known = times[times != SKIPPED]
     known.sort()
     return len(times) - len(known) + int((np.diff(known) != step).sum())
@@ -105,7 +104,7 @@ class Timeline:
         self._offset = "end_offset" if zone and unstated and foreign else "offset"
 
     def _fault(self, row: int, text: str) -> InputError:
-        return InputError(f"{self._name}: line {self._clocks.lines[row]}: {text}")
+        return in_file(self._name, self._clocks.lines[row]).error(text)
 
     @property
     def days(self) -> list[int]:

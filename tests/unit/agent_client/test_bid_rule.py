@@ -35,7 +35,9 @@ def test_the_compiled_rule_is_the_protocols(seed, large_cells, error, monkeypatc
 
     prices, (linear, quadratic) = np.zeros((1, 3)), np.zeros((2, 4, 3))
     plain = bidding.Bidder(size, np.zeros((4, 3)), 16.0)
-    fast = compiled.CompiledBidder(size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic)
+    fast = compiled.CompiledBidder(
+        size, np.zeros((4, 3)), 16.0, EXACT_RANGE, prices, linear, quadratic
+    )
     for number in range(30):
         prices[:], parameters = rng.uniform(0, 40, 3), some_round(rng, number)
         plain.bid(respond, prices.copy(), parameters)
