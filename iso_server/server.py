@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from iso_server.config import IsoConfig, Timeouts, agent_buses
-from iso_server.modes import mode_of
 from iso_server.run_header import header
 from iso_server.session import MarketSession, Progress
+from iso_server.stages import mode_of
 from iso_server.status import LiveStatus
 from iso_server.transport.bid_collector import AgentHost, hosts_for
 from iso_server.transport.peers import SocketTransport

@@ -12,9 +12,9 @@ from iso_server.clearing.admm.residuals import Residuals
 from iso_server.clearing.auctioneer import Auctioneer, Held
 from iso_server.commitment.rounds import CostBounds
 from iso_server.config import IsoConfig, agent_buses
-from iso_server.modes import mode_of
-from iso_server.modes.stage import count_auctions, schedule
 from iso_server.records import Outcome, RunStatus, WarmStart
+from iso_server.stages import mode_of
+from iso_server.stages.stage import count_auctions, schedule
 from iso_server.status import STATUS_SECONDS, LiveStatus, StatusLog
 from iso_server.transport.bid_collector import AgentHost, BidCollector, Caller
 from iso_server.transport.peers import LostError, RejoinedError
@@ -37,7 +37,7 @@ class Progress:
     round: int
     imbalance: float
     gap: float
-    standing: CostBounds | None = None  # During a tender, in place of those two.
+    standing: CostBounds | None = None  # During unit commitment, in place of those two.
 
 
 class Transport(Caller, Protocol):

@@ -163,7 +163,7 @@ class Hello(Strict):
     has: list[Token] | None = None  # Those of the welcome's `needs` that it has.
 
 
-class Offer(Wire):
+class ProductBid(Wire):
     """A bid's lines for one product, with a row for each of `agents`."""
 
     product: Count  # Its place in the terms' list.
@@ -184,7 +184,7 @@ class Bid(Wire):
     price: WireFloats | None = None
     slope: WireFloats | None = None
     dual_residual: DualResidual = None
-    offers: list[Offer] | None = Field(default=None, max_length=MAX_RESERVES + 1)
+    offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     standing: WireCodes | None = None  # By agent: 1 if its quantity is the same at any prices.
 
 

@@ -79,12 +79,12 @@ class JoinedLines:
         self._place, self._parts = place, parts
         self._order = np.argsort(np.concatenate([part.agents for part in parts]))
 
-    def current(self) -> messages.Offer:
+    def current(self) -> messages.ProductBid:
         lines = self._parts[0]
         if len(self._parts) > 1:
             columns = zip(*self._parts, strict=True)
             lines = ProductLines(*(np.concatenate(column)[self._order] for column in columns))
-        return messages.Offer(product=self._place, **lines._asdict())
+        return messages.ProductBid(product=self._place, **lines._asdict())
 
 
 def joined(

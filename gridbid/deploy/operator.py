@@ -26,8 +26,8 @@ from gridbid.scenario.compatibility import bus_problems, public_problem
 from gridbid.scenario.products import read_products
 from iso_server import run_header, server
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
-from iso_server.modes import with_default_mode
 from iso_server.session import Progress
+from iso_server.stages import with_default_mode
 from iso_server.status import LiveStatus
 from protocol.errors import InputError, Place, in_file
 from protocol.journal import Journal

@@ -43,13 +43,11 @@ def encoding_of(data: bytes, code_page: str = WESTERN) -> str:
     The library is offered one code page, because a table of numbers has too few letters for it to
     tell one from another.
     """
-    if data.isascii() and b"\0" not in data:
-        return "utf-8"  # Most files are plain ASCII, and chardet takes 0.1 s to load its models.
     import chardet
 
     allowed = [*_UNICODE, code_page]
     found = chardet.detect(
-        data, max_bytes=len(data), include_encodings=allowed, no_match_encoding=code_page
+        data, max_bytes=len(data) + 1, include_encodings=allowed, no_match_encoding=code_page
     )
     return found["encoding"] or "utf-8"  # It names none for a file with many control characters.
 

@@ -6,7 +6,7 @@ from itertools import dropwhile, takewhile
 from typing import Any, NamedTuple
 
 from gridbid.results.summary import AnySummary, Shortfall, Summary
-from iso_server.modes import MODES
+from iso_server.stages import MODES
 from protocol.errors import listing
 
 Row = dict[str, Any]  # Of comparison.csv, whose columns depend on what was swept.

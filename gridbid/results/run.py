@@ -9,8 +9,8 @@ import numpy as np
 from gridbid.results.ledgers import Ledgers, Private
 from gridbid.results.tables import Labels, Places, Tables, safe
 from gridbid.settlement.awards import Awards
-from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader
+from iso_server.stages import mode_of
 from protocol.arrays import Floats
 from protocol.slots import Slots
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from iso_server.config import Settings
-from iso_server.modes import MODES, Mode, mode_of
+from iso_server.stages import MODES, Mode, mode_of
 from protocol.errors import InputError
 from protocol.market import Market
 

@@ -25,8 +25,8 @@ from gridbid.results.summary import LostAgent, Summary
 from gridbid.results.tables import Tables
 from gridbid.settlement.accounts import Accounts
 from iso_server.config import Settings
-from iso_server.modes import mode_of
 from iso_server.records import Outcome, RunHeader, RunStatus
+from iso_server.stages import mode_of
 from protocol.arrays import Floats
 from protocol.journal import Journal
 from protocol.slots import Slots

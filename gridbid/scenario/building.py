@@ -12,8 +12,8 @@ from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.document import BuiltScenario, Draft, Table
 from gridbid.scenario.products import read_products
 from iso_server.config import Settings
-from iso_server.modes import with_default_mode
 from iso_server.network.topology import Network
+from iso_server.stages import with_default_mode
 from protocol.errors import InputError, in_file
 from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO

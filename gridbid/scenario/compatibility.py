@@ -16,10 +16,10 @@ from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from iso_server.config import Admission, Settings
-from iso_server.modes import mode_of, with_default_mode
-from iso_server.modes.day_ahead import DayAheadClock
 from iso_server.network.topology import Network
 from iso_server.products import Products
+from iso_server.stages import mode_of, with_default_mode
+from iso_server.stages.day_ahead import DayAheadClock
 from protocol import slots
 from protocol.errors import Cause, InputError, in_field, of_agent
 from protocol.market import Market, Uncertainty

@@ -9,9 +9,9 @@ from typing import Any
 from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from iso_server.config import Settings
-from iso_server.modes import Mode, mode_of
 from iso_server.network.topology import Network
 from iso_server.products import Products
+from iso_server.stages import Mode, mode_of
 from protocol.market import Market, Uncertainty
 
 Table = dict[str, Any]

@@ -20,7 +20,7 @@ from gridbid.runs.launcher import Quiet, Watcher
 from gridbid.scenario import building, field_paths, field_values
 from gridbid.scenario.document import BuiltScenario, Draft, Table
 from gridbid.scenario.field_values import removes, share, with_values
-from iso_server.modes import MODES, to_compare
+from iso_server.stages import MODES, to_compare
 from protocol.errors import InputError, Keys
 
 MAX_CASES = 10_000

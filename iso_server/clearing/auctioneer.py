@@ -1,6 +1,6 @@
 """Holds one auction to its outcome: cleared, proved infeasible, or neither."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.market import NO_LIMIT
 from protocol.messages import Status, Terms
+
+if TYPE_CHECKING:
+    from iso_server.clearing.committing import Committing
 
 Held = tuple[Outcome, WarmStart]
 
@@ -65,10 +68,13 @@ class Auctioneer:
                 more |= demand_response.measure(auction, step)
         return self._outcome(auction, status, shortfall, more), warm_starts.after_auction(auction)
 
-    def commit_and_clear(self, opening: Opening) -> Held:
+    def commit(self, opening: Opening) -> "Committing":
         from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.
 
-        committing, settings = Committing(self.context, opening), self._config.settings
+        return Committing(self.context, opening)
+
+    def commit_and_clear(self, opening: Opening) -> Held:
+        committing, settings = self.commit(opening), self._config.settings
         if (scheduled := committing.opening()) is None:
             return committing.failure(), committing.warm_start()
         auction = auction_with_search(self.context, scheduled)

@@ -19,10 +19,12 @@ from protocol.arrays import Floats
 class Committing:
     """Runs the unit commitment when it is made, and then joins its result to the dispatch."""
 
+    looks_past_window = False  # Whether units value the time after it, even with no priced tail.
+
     def __init__(self, context: AuctionContext, opening: Opening) -> None:
         self._context, self._opening, terms = context, opening, opening.terms
         self._settings = context.config.settings
-        weight, has_tail = terms.slots.weight, terms.tail > 0 or terms.stage == "real-time"
+        weight, has_tail = terms.slots.weight, terms.tail > 0 or self.looks_past_window
         none = Requirements([], np.zeros((0, len(weight))), np.zeros((0, 1)))
         needs = opening.requirements or none
         problem = CommitmentProblem(context.bus, context.grid, weight, needs, has_tail)
@@ -42,12 +44,9 @@ class Committing:
         return replace(scheduled, prices=found.prices, scale=found.scale)
 
     def award(self) -> None:
-        collector, prices = self._context.collector, self._found.hull_prices
-        if self._opening.terms.stage == "real-time":
-            collector.award(cleared=True)
-        else:
-            products = self._blocks.product_prices(prices)
-            collector.award_blocks(prices, products, self._settings.paid_rule)
+        prices = self._found.hull_prices
+        products = self._blocks.product_prices(prices)
+        self._context.collector.award_blocks(prices, products, self._settings.paid_rule)
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""
@@ -72,9 +71,10 @@ class Committing:
         """The dispatch auction's outcome, with the commitment and the prices that are paid."""
         if outcome.status != "cleared":
             return outcome.model_copy(update={"commitment": self._record()})
+        return self._paid(outcome)
+
+    def _paid(self, outcome: Outcome) -> Outcome:
         rows, binds, hull = self._rows, self._opening.terms.binds, self._found.hull_prices
-        if self._opening.terms.stage == "real-time":  # It pays marginal prices under both rules.
-            return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})
         if self._settings.pricing != "convex-hull":
             return outcome.model_copy(update={"commitment": self._record(hull)})
         if products := outcome.products:
@@ -125,6 +125,18 @@ class Committing:
             products=products,
             commitment=self._record(),
         )
+
+
+class RealTimeCommitting(Committing):
+    """Quick starts and early stops. Real time pays marginal prices under both pricing rules."""
+
+    looks_past_window = True
+
+    def award(self) -> None:
+        self._context.collector.award(cleared=True)
+
+    def _paid(self, outcome: Outcome) -> Outcome:
+        return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})
 
 
 def _finite(value: float) -> float | None:

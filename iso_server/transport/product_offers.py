@@ -10,7 +10,7 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from protocol.arrays import Floats, Ints
-from protocol.messages import Offer
+from protocol.messages import ProductBid
 from protocol.products import Product, ProductRows
 
 
@@ -39,7 +39,7 @@ class ProductLayout:
     def wire_prices(self, prices: Floats) -> Floats:
         return wire_prices(self._products, prices / self.units)
 
-    def enter(self, bids: Bids, rows: Ints, offers: list[Offer]) -> str | None:
+    def enter(self, bids: Bids, rows: Ints, offers: list[ProductBid]) -> str | None:
         """`rows` are the host's agents. Returns why its offers are refused, if they are."""
         if len({offer.product for offer in offers}) < len(offers):
             return "it has two offers for one product"
@@ -53,7 +53,7 @@ class ProductLayout:
             bids.dual_residual[own] = 0.0 if offer.dual_residual is None else offer.dual_residual
         return None
 
-    def _fault(self, offer: Offer, agents: int) -> str | None:
+    def _fault(self, offer: ProductBid, agents: int) -> str | None:
         if offer.product >= len(self._products):
             return "is for a product that is not traded"
         count = len(offer.agents)

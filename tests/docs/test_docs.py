@@ -96,7 +96,7 @@ def test_the_protocols_bytes_and_keys():
         data = bytes.fromhex(hexadecimal)
         assert msgpack.unpackb(data) == packed("", json.loads(shown + "}"))
         assert codec.encode(codec.decode(data)) == data
-    for model in (*messages.Message.__args__, messages.Terms, messages.Offer, Product):
+    for model in (*messages.Message.__args__, messages.Terms, messages.ProductBid, Product):
         for name, field in model.model_fields.items():
             key = field.serialization_alias or name
             assert re.search(rf"`(terms\.)?{key}`", page.read_text())

@@ -15,7 +15,7 @@ from gridbid.central import planner
 from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
 from gridbid.results.summary import Summary
-from iso_server.modes import MODES
+from iso_server.stages import MODES
 from protocol.errors import InputError
 
 # A refusal must hold one of a feature's words, or the name of the mode that cannot serve it.

@@ -8,8 +8,8 @@ from gridbid.results.summary import Summary
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.transfers import at_market_prices
-from iso_server.modes import Mode
 from iso_server.records import Outcome
+from iso_server.stages import Mode
 
 AuctionRecord = Outcome | LedgerEntry
 

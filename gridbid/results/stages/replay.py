@@ -7,7 +7,7 @@ from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages.base import AuctionRecord, Stage
 from gridbid.results.summary import Summary
 from gridbid.settlement.accounts import Accounts
-from iso_server.modes import Mode
+from iso_server.stages import Mode
 
 
 class Replay(Stage):

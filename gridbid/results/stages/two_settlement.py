@@ -10,8 +10,8 @@ from gridbid.results.summary import Summary, TwoSettlementTotals
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.transfers import TransferKind, at_market_prices
-from iso_server.modes import Mode
-from iso_server.modes.day_ahead import DayAheadClock
+from iso_server.stages import Mode
+from iso_server.stages.day_ahead import DayAheadClock
 
 _PRIVATE = ("day_ahead_welfare", "welfare", "demand", "shed", "available", "curtailed")
 _PRICES = ("day_ahead_price", "price")

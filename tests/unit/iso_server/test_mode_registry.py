@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 from iso_server.config import ModeName
-from iso_server.modes import MODES
+from iso_server.stages import MODES
 
 PACKAGES = ("gridbid", "iso_server", "agent_client", "protocol")
 
@@ -72,7 +72,7 @@ def test_only_the_modes_compare_their_names():
     found = [
         f"{path.relative_to(ROOT)}:{line}"
         for path in paths
-        if path.parent != ROOT / "iso_server/modes"
+        if path.parent != ROOT / "iso_server/stages"
         for line in comparisons(path.read_text(encoding="utf-8"))
     ]
     assert not found

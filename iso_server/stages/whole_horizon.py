@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Mode
-from iso_server.modes.rolling import Window, Windows
-from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
+from iso_server.stages.mode import Mode
+from iso_server.stages.rolling import Window, Windows
+from iso_server.stages.stage import Gate, Stage
 from protocol import slots as build
 from protocol.errors import Cause
 from protocol.market import Market

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Mode
-from iso_server.modes.stage import Gate, Stage
+from iso_server.stages.mode import Mode
+from iso_server.stages.stage import Gate, Stage
 from protocol import slots as build
 from protocol.arrays import Ints
 from protocol.market import Market

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Mode
-from iso_server.modes.stage import Gate, Stage
 from iso_server.network.topology import Network
+from iso_server.stages.mode import Mode
+from iso_server.stages.stage import Gate, Stage
 from protocol import slots as build
 from protocol.errors import Cause, in_field
 from protocol.market import Market

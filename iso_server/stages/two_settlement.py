@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.base import Mode
-from iso_server.modes.day_ahead import DayAhead, DayAheadClock, step_minutes
-from iso_server.modes.real_time import RealTime
-from iso_server.modes.stage import Stage
 from iso_server.network.topology import Network
+from iso_server.stages.day_ahead import DayAhead, DayAheadClock, step_minutes
+from iso_server.stages.mode import Mode
+from iso_server.stages.real_time import RealTime
+from iso_server.stages.stage import Stage
 from protocol.clock import DAY_MINUTES
 from protocol.errors import Cause, in_field
 from protocol.market import Market

@@ -4,11 +4,11 @@ To add one, subclass `Mode`, and list it here and in `config.ModeName`.
 """
 
 from iso_server.config import Settings
-from iso_server.modes.base import Mode
-from iso_server.modes.free_storage import FreeStorage
-from iso_server.modes.rolling import Greedy, Lookahead, PolicyLookahead
-from iso_server.modes.two_settlement import TwoSettlement
-from iso_server.modes.whole_horizon import Plan, Policy
+from iso_server.stages.free_storage import FreeStorage
+from iso_server.stages.mode import Mode
+from iso_server.stages.rolling import Greedy, Lookahead, PolicyLookahead
+from iso_server.stages.two_settlement import TwoSettlement
+from iso_server.stages.whole_horizon import Plan, Policy
 
 __all__ = ["MODES", "Mode", "mode_of", "to_compare", "with_default_mode"]
 

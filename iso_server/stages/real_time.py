@@ -3,16 +3,20 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.auctioneer import Held
 from iso_server.config import IsoConfig
-from iso_server.modes.day_ahead import DayAhead, FromDayAheadPrices
-from iso_server.modes.rolling import origins
-from iso_server.modes.stage import Gate, Stage
 from iso_server.records import Outcome, WarmStart
+from iso_server.stages.day_ahead import DayAhead, FromDayAheadPrices
+from iso_server.stages.rolling import origins
+from iso_server.stages.stage import Gate, Stage
 from protocol import slots as build
 from protocol.messages import Terms
+
+if TYPE_CHECKING:
+    from iso_server.clearing.committing import Committing
 
 log = logging.getLogger("gridbid")
 
@@ -24,6 +28,11 @@ class RealTimeAuctioneer(FromDayAheadPrices):
         if outcome.status == "infeasible" and self.context.config.settings.commitment:
             outcome, left = self._with_early_stops(terms, warm, outcome) or (outcome, left)
         return outcome, left.model_copy(update={"day_ahead": warm.day_ahead})
+
+    def commit(self, opening: Opening) -> "Committing":
+        from iso_server.clearing.committing import RealTimeCommitting
+
+        return RealTimeCommitting(self.context, opening)
 
     def attempt(self, opening: Opening, warm: WarmStart | None) -> Held:
         """Units keep their day-ahead commitment. Quick ones start only if load would be shed."""

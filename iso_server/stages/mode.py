@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 from iso_server.config import IsoConfig, Settings
-from iso_server.modes.stage import Stage
 from iso_server.network.topology import Network
 from iso_server.products import Products
+from iso_server.stages.stage import Stage
 from protocol.errors import Cause, Place, in_field
 from protocol.market import Market
 from protocol.slots import MAX_SLOTS

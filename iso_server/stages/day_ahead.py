@@ -11,8 +11,8 @@ from iso_server.bids import rounded_up
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.auctioneer import Auctioneer, Held
 from iso_server.config import Settings
-from iso_server.modes.stage import Gate, Stage
 from iso_server.records import DayAheadStart, WarmStart
+from iso_server.stages.stage import Gate, Stage
 from protocol import slots as build
 from protocol.clock import DAY_MINUTES
 from protocol.market import Market
