@@ -17,6 +17,10 @@ ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = "system/test_api.py::test_each_example_clears_and_fits_the_schema"
 # For each dependency with a floor, tests that use it.
 SAMPLE = {
+    "chardet": [
+        "unit/series/test_series.py::test_encodings",
+        "unit/scenario/test_bad_input.py::test_scenarios_as_windows_saves_them",
+    ],
     "clarabel": ["markets/test_units.py::test_a_custom_agent_in_physical_units"],
     "cloudpickle": [
         "markets/test_custom.py::test_a_script_with_no_main_guard_and_a_class_of_its_own"
