@@ -10,7 +10,7 @@ from protocol.errors import InputError, in_file
 
 MEBIBYTE = 2**20
 WESTERN = "cp1252"
-_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 @contextmanager

@@ -73,7 +73,7 @@ def read(
         return pglib_uc.read(path, commitment=commitment)
     if suffix == ".toml" or not path.exists():
         draft = Draft(read_toml(path), str(source), path.parent)
-        if not encoding_of(path.read_bytes()).lower().startswith("utf"):
+        if encoding_of(path.read_bytes()).lower() == "windows-1252":
             draft.notes.append(
                 f"{path} is not Unicode, so it is read as Windows-1252. "
                 "If names look wrong, save it as UTF-8."

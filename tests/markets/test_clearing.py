@@ -157,7 +157,7 @@ def test_the_compiled_bidding_rule_is_the_public_one():
     def respond(base, rise):
         return np.clip(-(base + cost) / rise, -1, 6)
 
-    plain = bidding.CompiledBidder(size, anchor, 2.0)
+    plain = bidding.Bidder(size, anchor, 2.0)
     compiled = CompiledBidder(size, anchor, 2.0, bidding.EXACT_RANGE, prices, base, rise)
     for number in range(25):
         mix = rng.dirichlet(np.ones(min(number, rng.integers(1, 11)))) if number else np.zeros(0)

@@ -93,7 +93,7 @@ def recorded(source, start, port, monkeypatch):
         found = Operator(Path("apart/iso"), {}, None).serve(results, 20, lambda _: None)
     for agent in agents:
         agent.ends()
-    return found, traffic
+    return found.as_dict(), traffic
 
 
 def test_only_prices_bids_and_housekeeping_cross(start, port, monkeypatch):

@@ -134,7 +134,8 @@ def _text_table(
     data = read_bytes(path, LARGEST_FILE)
     start, page = data[:2000], encoding or encoding_of(data, _code_page(data, wanted))
     del data
-    wide, known = page.lower().startswith(("utf-16", "utf-32")), encoding or "utf" in page.lower()
+    wide = page.lower().startswith(("utf-16", "utf-32"))
+    known = encoding or page.lower().startswith(("utf", "ascii"))
     if not wide and b"\0" in start and (not known or re.search(rb"[\x01-\x08]|\0{64}", start)):
         raise in_file(path).error("is not text; save it as CSV or XLSX")
     if re.match(rb"\W*<(!doctype|html|table|\?xml)", start, re.IGNORECASE):

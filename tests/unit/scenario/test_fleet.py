@@ -4,6 +4,8 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+from dataclasses import replace
+
 import pytest
 from support import EXAMPLES, in_process, pair
 
@@ -54,7 +56,7 @@ def test_a_fleet_matches_the_planner(monkeypatch):
 def test_a_fleet_plays_as_its_devices_would_apart(mode):
     together = in_process.scenario(small(mode=mode, lookahead=6, tolerance=1e-8))
     devices = [device for batch in together.agents[0].batches for device in batch]
-    apart = type(together)(**vars(together) | {"agents": [*devices, *together.agents[1:]]})
+    apart = replace(together, agents=[*devices, *together.agents[1:]])
     assert in_process.played(together) == pytest.approx(in_process.played(apart), rel=1e-5)
 
 

@@ -89,7 +89,7 @@ def values(text, market=DAY, **spec):
 )
 def test_printed_series(name, column, options, first, expected, capsys):
     fault(name)
-    data.series(str(next(Path().glob("*.csv"))), column, **options)
+    data.series(data.SeriesFile(str(next(Path().glob("*.csv"))), column, **options))
     rows = [line.split(",") for line in capsys.readouterr().out.splitlines()[1:]]
     assert [float(value) if value else None for _, value in rows] == expected
     hours = np.datetime64(first) + np.arange(len(rows))
