@@ -13,7 +13,7 @@ from protocol.market import Market, Strict, Uncertainty
 from protocol.messages import Status
 from protocol.slots import Slots
 
-NO_COST = 1e300  # In a tender's trace, for a cost or a bound that is not yet known.
+NO_COST = 1e300  # In a commitment's trace, for a cost or a bound that is not yet known.
 
 
 class RunHeader(Record):
@@ -44,7 +44,7 @@ class ProductOutcome(Strict):
 
 
 class CommitmentOutcome(Strict):
-    """An auction's tender. Costs are minus welfare, and None where there is none."""
+    """An auction's unit commitment. Costs are minus welfare, and None where there is none."""
 
     units: WireInts
     on: WireCodes  # By unit and binding slot.

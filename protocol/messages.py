@@ -102,7 +102,7 @@ class Open(Call):
 
 
 class BlockCall(Call):
-    """Asks one host for block bids. With `terms`, it opens the tender afresh."""
+    """Asks one host for block bids. With `terms`, it begins unit commitment afresh."""
 
     type: Literal["tender"] = "tender"
     terms: Terms | None = None

@@ -14,7 +14,7 @@ from iso_server.stages import Mode
 AuctionRecord = Outcome | LedgerEntry
 
 
-class Stage:
+class StageResults:
     name: str | None = None  # As the summary gives it for a failed auction.
     prefix = ""  # Goes before the names of its tables, as in day_ahead_prices.csv.
     delivers = True  # Its dispatch really happens.
@@ -22,7 +22,9 @@ class Stage:
     # The earlier auction that this stage settles deviations from, if there is one.
     sold_in: ClearedAuction | None = None
 
-    def __init__(self, accounts: Accounts, stages: Mapping[type["Stage"], "Stage"]) -> None:
+    def __init__(
+        self, accounts: Accounts, stages: Mapping[type["StageResults"], "StageResults"]
+    ) -> None:
         self.accounts, self.stages = accounts, stages
 
     @classmethod

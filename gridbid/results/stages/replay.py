@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 
 from gridbid.results import settlement_table
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.stages.base import AuctionRecord, Stage
+from gridbid.results.stages.base import AuctionRecord, StageResults
 from gridbid.results.summary import Summary
 from gridbid.settlement.accounts import Accounts
 from iso_server.stages import Mode
 
 
-class Replay(Stage):
+class ReplayResults(StageResults):
     prefix = "path_"
 
-    def __init__(self, accounts: Accounts, stages: Mapping[type[Stage], Stage]) -> None:
+    def __init__(
+        self, accounts: Accounts, stages: Mapping[type[StageResults], StageResults]
+    ) -> None:
         super().__init__(Accounts(accounts.terminals, accounts.firsts), stages)
 
     @classmethod
@@ -22,7 +24,7 @@ class Replay(Stage):
         return names * mode.replays + ["imbalance"] * mode.stationary
 
     def takes(self, record: AuctionRecord) -> bool:
-        plan = self.stages[Stage].awards
+        plan = self.stages[StageResults].awards
         return plan is not None and plan.path is None and record.path is not None
 
     def write(self, auction: ClearedAuction) -> None:

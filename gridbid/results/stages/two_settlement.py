@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.stages.base import AuctionRecord, Stage
+from gridbid.results.stages.base import AuctionRecord, StageResults
 from gridbid.results.summary import Summary, TwoSettlementTotals
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
@@ -18,7 +18,7 @@ _PRICES = ("day_ahead_price", "price")
 _STARTS = ("starts", "real_time_starts")
 
 
-class DayAhead(Stage):
+class DayAheadResults(StageResults):
     name, prefix, delivers = "day-ahead", "day_ahead_", False
 
     @classmethod
@@ -32,21 +32,23 @@ class DayAhead(Stage):
         """Real time pays for each period as it comes, so a run that stops pays for no more."""
 
     def write(self, auction: ClearedAuction) -> None:
-        self.stages[RealTime].sold_in = auction
+        self.stages[RealTimeResults].sold_in = auction
 
 
-class RealTime(Stage):
-    def __init__(self, accounts: Accounts, stages: Mapping[type[Stage], Stage]) -> None:
+class RealTimeResults(StageResults):
+    def __init__(
+        self, accounts: Accounts, stages: Mapping[type[StageResults], StageResults]
+    ) -> None:
         super().__init__(accounts, stages)
         self._days = _Days()
 
     def takes(self, record: AuctionRecord) -> bool:
-        day_ahead = self.stages[DayAhead]
+        day_ahead = self.stages[DayAheadResults]
         return day_ahead.awards is not None and not day_ahead.takes(record)
 
     def settle(self, awards: Awards) -> None:
         """What was sold a day ahead is paid at that price, and the deviation at real time's."""
-        day = self.stages[DayAhead].awards
+        day = self.stages[DayAheadResults].awards
         assert day
         sold = day.during(awards.slots)
         self.accounts.post(at_market_prices(sold, TransferKind.DAY_AHEAD_ENERGY))

@@ -1,11 +1,10 @@
 """Aggregators that bid for many devices at once."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from dataclasses import replace
-
 import pytest
 from support import EXAMPLES, in_process, pair
 
