@@ -1,6 +1,6 @@
 """Decides which stage an auction belongs to, and so how it is settled and which tables it feeds.
 
-To add a stage, subclass `StageResults` in a file here, and list it after the stages that it refines.
+To add a stage, subclass `StageResults` here, and list it after the stages that it refines.
 """
 
 from gridbid.results.stages.base import AuctionRecord, StageResults

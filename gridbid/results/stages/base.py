@@ -22,9 +22,7 @@ class StageResults:
     # The earlier auction that this stage settles deviations from, if there is one.
     sold_in: ClearedAuction | None = None
 
-    def __init__(
-        self, accounts: Accounts, stages: Mapping[type["StageResults"], "StageResults"]
-    ) -> None:
+    def __init__(self, accounts: Accounts, stages: "StageMap") -> None:
         self.accounts, self.stages = accounts, stages
 
     @classmethod
@@ -51,3 +49,6 @@ class StageResults:
 
     def finish(self, run: Run, summary: Summary) -> None:
         """Close its own tables, and add to the summary."""
+
+
+StageMap = Mapping[type[StageResults], StageResults]

@@ -1,10 +1,10 @@
 """In `policy` and `free-storage`, the first auction is the result. Later ones replay it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from gridbid.results import settlement_table
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.stages.base import AuctionRecord, StageResults
+from gridbid.results.stages.base import AuctionRecord, StageMap, StageResults
 from gridbid.results.summary import Summary
 from gridbid.settlement.accounts import Accounts
 from iso_server.stages import Mode
@@ -13,9 +13,7 @@ from iso_server.stages import Mode
 class ReplayResults(StageResults):
     prefix = "path_"
 
-    def __init__(
-        self, accounts: Accounts, stages: Mapping[type[StageResults], StageResults]
-    ) -> None:
+    def __init__(self, accounts: Accounts, stages: StageMap) -> None:
         super().__init__(Accounts(accounts.terminals, accounts.firsts), stages)
 
     @classmethod

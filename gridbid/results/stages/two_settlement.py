@@ -1,11 +1,11 @@
 """The day-ahead and real-time stages, with days.csv and their figures in the summary."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.stages.base import AuctionRecord, StageResults
+from gridbid.results.stages.base import AuctionRecord, StageMap, StageResults
 from gridbid.results.summary import Summary, TwoSettlementTotals
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
@@ -36,9 +36,7 @@ class DayAheadResults(StageResults):
 
 
 class RealTimeResults(StageResults):
-    def __init__(
-        self, accounts: Accounts, stages: Mapping[type[StageResults], StageResults]
-    ) -> None:
+    def __init__(self, accounts: Accounts, stages: StageMap) -> None:
         super().__init__(accounts, stages)
         self._days = _Days()
 
