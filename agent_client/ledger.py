@@ -81,6 +81,7 @@ class LedgerEntry(Record):
     emissions: WireFloats | None = None  # Per hour.
     emissions_price: float | None = None
     commitment: CommitmentEntry | None = None
+    stage: str | None = None  # As the terms name it. Earlier releases left it out.
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     outturn: Outturn | None = None
     shed: WireFloats | None = None  # Power. Empty if no load has a value, and None if unknown.

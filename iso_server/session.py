@@ -110,7 +110,7 @@ class MarketSession:
                 self._auctioneers[stage], terms, starting=terms.step == first
             )
             # Every agent has written this auction down, so this write is what commits it.
-            outcome = outcome.model_copy(update={"absent": self._absent})
+            outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
             self._journal.write(terms.step, outcome, warm, forget=WarmStart)
             if self._on_status:
                 self._log_outcome(terms.step, outcome)

@@ -18,7 +18,6 @@ Count = Annotated[int, Field(ge=0, lt=LARGEST_COUNT)]
 Token = Annotated[str, Field(max_length=64)]
 Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
 Behaviour = Literal["optimal", "greedy", "stationary", "replay"]
-StageName = Literal["day-ahead", "real-time"]
 
 
 def _key(name: str) -> Any:
@@ -59,13 +58,18 @@ class Terms(FromIso):
     products: list[Product] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     forecasts: bool | None = None  # Only the present period's actual is known, if even that is.
     drawdown: bool | None = None  # Stores need keep no energy for after the window.
-    stage: StageName | None = None  # In a market with two settlements.
+    stage: Token | None = None  # Its name, in a market with several. It is only for the record.
     span: int | None = Field(default=None, ge=1)  # A day ahead: the periods in each slot.
     day_ahead: Count | None = None  # In real time: the step of the day-ahead auction that binds.
     quick_start: bool | None = None  # In real time: quick units may run beyond their commitment.
     # With it, units may also be off in their commitment, and ask this for each unit of energy.
     early_stop: float | None = Field(default=None, gt=0)
     outage_uplift: bool | None = None  # In real time: uplift covers a buy-back during an outage.
+
+    @property
+    def settles_twice(self) -> bool:
+        """Whether it is a day-ahead auction, or a real-time one that follows it."""
+        return bool(self.span) or self.day_ahead is not None
 
 
 class Welcome(FromIso):

@@ -89,6 +89,7 @@ def ledger_entry(
         reading_names=[name for _, name, _ in readings],
         readings=np.array([values for _, _, values in readings]),
         commitment=commitment,
+        stage=terms.stage,
         span=terms.span,
         outturn=Outturn.of(outturn),
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),

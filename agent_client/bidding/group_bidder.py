@@ -181,7 +181,7 @@ class GroupBidder:
         self.energy.forget()
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
-        outturn = subproblem.outturn(self._whole) if self._terms.stage == "real-time" else []
+        outturn = [] if self._terms.day_ahead is None else subproblem.outturn(self._whole)
         shed = subproblem.shed(self._whole)
         held = {name: column.quantity for name, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None

@@ -79,7 +79,7 @@ class Group:
         tree = tree.coarsened(span) if span else tree
         if not terms.forecasts or terms.behaviour == "greedy":
             return tree
-        beyond: Beyond = "day ahead" if terms.stage else "frozen price"
+        beyond: Beyond = "day ahead" if terms.settles_twice else "frozen price"
         # A rehearsal has no tail, which is no reason to hold energy back.
         return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown or not terms.binds))
 

@@ -80,7 +80,7 @@ class Host:
                 raise InputError(
                     f"agent {agent!r}: reserves: the ISO does not trade {name!r}; remove it"
                 )
-        groups = self._grouped(by_memory=terms.stage is not None)
+        groups = self._grouped(by_memory=terms.settles_twice)
         basis, self._before = built_on(self._journal, terms)
         offer = Offer(call.emissions_price or 0.0, greedy=terms.behaviour == "greedy")
         frozen = None if call.tail_prices is None else call.tail_prices[self._price_rows, None]

@@ -16,6 +16,7 @@ from gridbid.results.tables import Tables, safe
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
 from protocol.journal import Journal
+from protocol.market import Market
 from protocol.slots import Slots
 
 # Any other total, such as that of a new kind of transfer, comes after these.
@@ -33,7 +34,7 @@ def table_names(*, products: bool, unit: bool) -> list[str]:
     return [*staged, "settlement", "forecasts", *["outages"] * unit]
 
 
-def _awards(entry: LedgerEntry, slots: Slots, private: Private) -> Awards:
+def _awards(market: Market, entry: LedgerEntry, slots: Slots, private: Private) -> Awards:
     shape, units = private.utility.shape, entry.commitment
     held, prices = (np.zeros(0) if a is None else a for a in (entry.reserves, entry.reserve_prices))
     rules = [(entry.prices, prices, rate := entry.emissions_price or 0.0)]
@@ -42,6 +43,7 @@ def _awards(entry: LedgerEntry, slots: Slots, private: Private) -> Awards:
         rules.append((units.other_prices, units.other_reserve_prices, other))
     energy_prices, reserve_prices, rates = zip(*rules, strict=True)
     return Awards(
+        market,
         slots,
         entry.path,
         entry.power.reshape(shape),
@@ -89,7 +91,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
                 if (slots := entry.slots) is None:
                     continue
                 private = Private.of([(entry, rows)], len(rows), len(slots))
-                stage, awards = stages.of(entry), _awards(entry, slots, private)
+                stage, awards = stages.of(entry), _awards(owner.market, entry, slots, private)
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, entry, awards, private)
                 outages.add(slots, entry.path, private.outages)

@@ -63,7 +63,8 @@ class Run:
         power, paid = outcome.power.reshape(-1, count), prices.take(self.agent_buses, axis=1)
         upward = [reserve.direction == "up" for reserve in self.reserves]
         trades = power, paid, held, reserve_prices, upward, emitted, rates
-        return Awards(slots, outcome.path, *trades, units.units if units else None, private), prices
+        committed = units.units if units else None
+        return Awards(self.header.market, slots, outcome.path, *trades, committed, private), prices
 
 
 @dataclass(frozen=True)

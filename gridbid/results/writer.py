@@ -108,7 +108,8 @@ class _Writer:
         if cleared:
             self._cleared(step, outcome, slots)
             return
-        record_failure(run, outcome, slots, self._stages.of(outcome).name, self._summary)
+        stage = self._stages.of(outcome)
+        record_failure(run, outcome, slots, None if stage.delivers else stage.name, self._summary)
         if len(outcome.trace):  # Agents write nothing of a commitment search that failed.
             regret = run.ledgers.read(step, 0, outcome.absent).regret[0]
             self._failed_regret = np.add.reduceat(regret, run.firsts)

@@ -6,6 +6,7 @@ from typing import Self
 
 from agent_client.ledger import OutageEntry
 from protocol.arrays import Floats, Ints
+from protocol.market import Market
 from protocol.slots import Slots
 
 
@@ -23,6 +24,7 @@ class Valuation:
 class Awards:
     """The pricing rule that is paid comes first. With on/off units, the other rule follows."""
 
+    market: Market  # Every party knows it, so the rates of public charges belong there.
     slots: Slots
     path: int | None
     power: Floats  # By terminal and slot.

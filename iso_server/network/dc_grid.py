@@ -13,7 +13,9 @@ NOISE = 1e-6  # Of the largest flow that phase shifters drive.
 
 class DcGrid(GridModel):
     def __init__(self, network: Network) -> None:
-        self.flow = self.bidding_lines = PowerFlow(network)
+        self.flow, model = PowerFlow(network), type(self)
+        if model.broken is DcGrid.broken and model.balance is DcGrid.balance:
+            self.bidding_lines = self.flow
         links = network.controlled
         ends = [link.from_bus for link in links] + [link.to_bus for link in links]
         super().__init__(self.flow.islands, links, [network.buses.index(bus) for bus in ends])

@@ -48,7 +48,7 @@ class GridModel:
 
     has_limits = True  # If not, callers spare themselves the work of asking.
     # Lets lines bid on a very congested grid (`line_bids`). That method ignores the rows, so a
-    # model with losses, or with limits other than this power flow's lines, must set it to None.
+    # model with losses, or with limits other than this power flow's lines, has None.
     bidding_lines: "PowerFlow | None" = None
 
     def __init__(self, islands: Floats, links: Sequence[Link] = (), ends: Sequence[int] = ()):

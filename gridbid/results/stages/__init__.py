@@ -1,14 +1,17 @@
 """Decides which stage an auction belongs to, and so how it is settled and which tables it feeds.
 
-To add a stage, subclass `StageResults` here, and list it after the stages that it refines.
+To add a stage, subclass `StageResults` in a file here, and give it the stage's name.
 """
 
+from importlib import import_module
+from pkgutil import iter_modules
+
 from gridbid.results.stages.base import AuctionRecord, StageResults
-from gridbid.results.stages.replay import ReplayResults
-from gridbid.results.stages.two_settlement import DayAheadResults, RealTimeResults
 from gridbid.settlement.accounts import Accounts
 
-STAGES = (StageResults, ReplayResults, DayAheadResults, RealTimeResults)
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
+STAGES: list[type[StageResults]] = [StageResults, *StageResults.__subclasses__()]
 
 
 class Stages(dict[type[StageResults], StageResults]):
@@ -19,4 +22,6 @@ class Stages(dict[type[StageResults], StageResults]):
             self[kind] = kind(accounts, self)
 
     def of(self, record: AuctionRecord) -> StageResults:
+        if record.stage:
+            return next(stage for stage in self.values() if stage.name == record.stage)
         return next(stage for stage in reversed(self.values()) if stage.takes(record))

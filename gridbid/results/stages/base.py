@@ -15,7 +15,7 @@ AuctionRecord = Outcome | LedgerEntry
 
 
 class StageResults:
-    name: str | None = None  # As the summary gives it for a failed auction.
+    name: str | None = None  # As its auctions' terms give it.
     prefix = ""  # Goes before the names of its tables, as in day_ahead_prices.csv.
     delivers = True  # Its dispatch really happens.
     awards: Awards | None = None  # Those of its latest auction.
@@ -31,8 +31,8 @@ class StageResults:
         return [*by_slot]
 
     def takes(self, record: AuctionRecord) -> bool:
-        """Whether this record is of one of its auctions. Journals do not name the stage."""
-        return True
+        """Whether this record is of one of its auctions, although it names no stage."""
+        return self.name is None
 
     def add(self, awards: Awards) -> None:
         self.awards = awards

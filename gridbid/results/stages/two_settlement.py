@@ -36,6 +36,8 @@ class DayAheadResults(StageResults):
 
 
 class RealTimeResults(StageResults):
+    name = "real-time"
+
     def __init__(self, accounts: Accounts, stages: StageMap) -> None:
         super().__init__(accounts, stages)
         self._days = _Days()
