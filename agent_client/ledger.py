@@ -114,6 +114,7 @@ class Carry(Strict):
 class Checkpoint(Record):
     kind: ClassVar = "Checkpoint"
     groups: list[Carry]
+    pooled: bool | None = None  # Whether some of those groups are pools.
 
 
 class LedgerStatus(Record):

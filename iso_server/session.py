@@ -58,6 +58,14 @@ class Transport(Caller, Protocol):
         """The run is over, so a host that leaves is no fault."""
 
 
+def _allows_pools(config: IsoConfig, hosts: list[AgentHost]) -> bool:
+    """Only where the ISO needs nothing of a single agent until the award."""
+    settings, mode = config.settings, mode_of(config.settings)
+    by_agent = settings.commitment or settings.probe or config.products.traded(capped=True)
+    plain = settings.method == "adaptive" and not (mode.stationary or mode.has_day_ahead)
+    return plain and not by_agent and any(len(host.agents) > 1 for host in hosts)
+
+
 class MarketSession:
     def __init__(
         self,
@@ -72,7 +80,7 @@ class MarketSession:
         self._config, self._transport, self._journal = config, transport, journal
         self._on_progress, self._on_status = on_progress, on_status
         self._log = StatusLog(config.market.periods, bus)
-        self._collector = BidCollector(transport, bus)
+        self._collector = BidCollector(transport, bus, pools=_allows_pools(config, transport.hosts))
         self._stages = mode_of(config.settings).stages(config)
         self._auctioneers = {
             stage: stage.auctioneer(stage.config, self._collector, self._report)

@@ -100,6 +100,7 @@ class Open(Call):
     emissions_price: float | None = None  # If it is fixed.
     size_limit: float | None = Field(default=None, gt=0)
     standing: bool | None = None  # The bid may say that it stands.
+    pools: bool | None = None  # Agents of one host at one bus may share a row of the bid.
     # After block bids, and to each host alone: when its units are on, and a plan to start from.
     on: WireCodes | None = None
     anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
@@ -189,7 +190,8 @@ class Bid(Wire):
     slope: WireFloats | None = None
     dual_residual: DualResidual = None
     offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
-    standing: WireCodes | None = None  # By agent: 1 if its quantity is the same at any prices.
+    rows: WireInts | None = None  # In a first bid with pools: each agent's row.
+    standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
 
 
 class BlockBid(Strict):
@@ -211,6 +213,8 @@ class Ack(Strict):
     type: Literal["ack"] = "ack"
     run: Token
     seq: Count
+    # After the award of a bid with pools: by agent and binding slot, or every slot if it failed.
+    power: WireFloats | None = None
 
 
 Reply = Bid | BlockBid | Ack

@@ -49,7 +49,7 @@ class CompiledBidder:
         self._anchor, self._moves = anchor, np.zeros((devices, 2, nodes))
         fixed = np.zeros(anchor.shape, bool) if fixed is None else np.ascontiguousarray(fixed)
         precision = np.float32 if anchor.size > LARGE_CELLS else np.float64
-        self.begin = bind(rule.begin, self.call, prices, terms)
+        self.begin = self.checking(prices)
         self.proposals: list[Callable[[], int]] = []
         self.revisions: list[Callable[[], int]] = []
         for rows in threads.shares(devices, nodes):
@@ -62,6 +62,10 @@ class CompiledBidder:
             self.revisions.append(bind(rule.revise, *shared, *(a[rows] for a in own)))
         self._sums = np.zeros((4, nodes))
         self._lines = (prices, self.quantity, self.price, self.slope, self.size, self._sums)
+
+    def checking(self, prices: Floats) -> Callable[[], int]:
+        """A call that begins a round from `call`, if that and these prices are valid."""
+        return bind(rule.begin, self.call, prices, self._terms)
 
     def propose(self, parameters: RoundParameters) -> None:
         """Write the proximal problem that the devices are to solve in this round."""

@@ -27,7 +27,9 @@ class BlockRounds:
 
     def bid(self, call: BlockCall) -> BlockBid:
         terms, agents, slots = self._terms, len(self._forms), len(self._terms.slots)
-        prices = MarketPrices.from_wire(terms, self._price_rows, call.prices, call.product_prices)
+        prices = MarketPrices.from_wire(terms, call.prices, call.product_prices).at(
+            self._price_rows
+        )
         reserves = {each: row for each, row in prices.products.items() if each.is_reserve}
         allowance, carbon_price = prices.allowance, self._offer.carbon_price
         emissions_price = carbon_price * call.costs if allowance is None else allowance

@@ -7,17 +7,17 @@ import numpy as np
 from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
-from agent_client.ledger import Carry, CommitmentEntry, LedgerEntry, OutageEntry, Outturn
+from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn
 from protocol.arrays import Floats
 from protocol.blocks import Pricing
 
 
 def _binding(rounds: PriceRounds, parts: list[Any]) -> Floats:
     """The groups' values by agent and binding slot, with zeros for a group that has none."""
-    whole = np.zeros((len(rounds.power), rounds.terms.binds))
-    for group, part in zip(rounds.groups, parts, strict=True):
+    whole = np.zeros((len(rounds.layout.row_of), rounds.terms.binds))
+    for agents, part in zip(rounds.layout.agents, parts, strict=True):
         if part is not None:
-            whole[group.rows] = part[:, : rounds.terms.binds]
+            whole[agents] = part[:, : rounds.terms.binds]
     return whole
 
 
@@ -49,18 +49,25 @@ def _outages(rounds: PriceRounds, accounts: list[Account]) -> OutageEntry | None
 
 
 def ledger_entry(
-    rounds: PriceRounds, hull: MarketPrices | None, pricing: Pricing | None, *, cleared: bool
-) -> tuple[LedgerEntry, list[Carry]]:
-    """The entry, and what each group carries on to later auctions.
-
-    With a `pricing` but no `hull`, marginal and convex-hull prices are the same.
-    """
-    terms, binds, accounts, readings, outturn = rounds.terms, rounds.terms.binds, [], [], []
-    for group, bidder in zip(rounds.groups, rounds.bidders, strict=True):
-        accounts.append(own := bidder.settle(rounds.scale, hull and hull.of_agents(group.rows)))
+    rounds: PriceRounds,
+    accounts: list[Account],
+    hull: MarketPrices | None,
+    pricing: Pricing | None,
+    *,
+    cleared: bool,
+) -> LedgerEntry:
+    """With a `pricing` but no `hull`, marginal and convex-hull prices are the same."""
+    terms, binds, layout, readings, outturn = (
+        rounds.terms,
+        rounds.terms.binds,
+        rounds.layout,
+        [],
+        [],
+    )
+    for group, own in zip(rounds.groups, accounts, strict=True):
         readings += [(group.rows[who], name, row[:binds]) for who, name, row in own.readings]
         outturn += [(group.rows[who], name, figures) for who, name, figures in own.outturn]
-    regrets = rounds.stacked([account.regret for account in accounts]).T
+    regrets = layout.by_agent([account.regret for account in accounts]).T
     dispatch_regret, regret, other_regret = regrets if hull else regrets[[0, 0, 0]]
     paid, other, commitment = rounds.prices, hull or rounds.prices, None
     if pricing == "convex-hull":
@@ -72,17 +79,17 @@ def ledger_entry(
             on=rounds.on[:, :binds],
             dispatch_regret=dispatch_regret,
             other_regret=other_regret,
-            other_prices=other.energy[:, :binds],
+            other_prices=other.energy[layout.agent_buses, :binds],
             other_reserve_prices=other.reserves[:, :binds],
             other_emissions_price=other.allowance,
         )
     shed = [account.shed for account in accounts]
-    entry = LedgerEntry(
+    return LedgerEntry(
         cleared=cleared,
         path=terms.path,
         slots=terms.slots.head(binds) if binds else None,
-        prices=paid.energy[:, :binds],
-        power=rounds.power[:, :binds],
+        prices=paid.energy[layout.agent_buses, :binds],
+        power=_binding(rounds, [account.power for account in accounts]),
         utility=_binding(rounds, [account.utility for account in accounts]),
         regret=regret,
         reading_agents=[who for who, _, _ in readings],
@@ -96,4 +103,3 @@ def ledger_entry(
         outages=_outages(rounds, accounts),
         **_products(rounds, accounts, paid),
     )
-    return entry, [account.carry for account in accounts]

@@ -1,6 +1,7 @@
 """Devices that plan over the same tree, bidding through one auction."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,19 +31,20 @@ class BidCurves(NamedTuple):
 
 @dataclass(frozen=True)
 class Account:
-    """A group's part of a ledger entry."""
+    """A group's part of a ledger entry. Arrays have a row for each agent."""
 
+    power: Floats  # In every slot. The others need cover only the binding ones.
     utility: Floats
-    # By agent. After block bids, two more columns hold its lost opportunity at the last prices and
-    # at the convex-hull prices.
+    # After block bids, two more columns hold its lost opportunity at the last prices and at the
+    # convex-hull prices.
     regret: Floats
-    readings: list[tuple[int, str, Floats]]
     carry: Carry
-    reserves: dict[Product, Floats]
     emissions: Floats | None  # Per hour.
-    outturn: list[tuple[int, str, Floats]]
     shed: Floats | None  # Power.
-    outages: UnitOutages | None
+    readings: Sequence[tuple[int, str, Floats]] = ()
+    reserves: dict[Product, Floats] = field(default_factory=dict)
+    outturn: Sequence[tuple[int, str, Floats]] = ()
+    outages: UnitOutages | None = None
 
 
 class GroupBidder:
@@ -87,6 +89,8 @@ class GroupBidder:
         arrays = self.prices, self._linear, self._quadratic, fixed
         solution = self.kernel.solution if self.kernel else None
         self.energy = CompiledBidder(size, anchor, scale, subproblem.slope_range, *arrays, solution)
+        # What a round's response takes, if it is a kernel's and each device bids for itself.
+        self.solve = self.kernel.solve if self.kernel and not self.summed else None
         self._power = self._whole = self.energy.quantity
         if subproblem.emissions and terms.costs:
             subproblem.emissions.take_price(carbon_price)
@@ -166,6 +170,12 @@ class GroupBidder:
         dual_residual = sums[3] @ weight / (weight.sum() * bidder.size.sum())
         return BidCurves(quantity, priced / slope, slope, float(dual_residual))
 
+    def _bid_power(self) -> Floats:
+        """By agent and slot, exactly as its last bid gave it."""
+        if self.summed and not self._terms.quantities_only:
+            return self._by_slot(self.energy.sums()[:1].copy())
+        return self._by_agent(self._power)
+
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
         # An iterative solver's first response may exceed NO_LIMIT, which the audit would refuse.
@@ -182,7 +192,7 @@ class GroupBidder:
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
         outturn = [] if self._terms.day_ahead is None else subproblem.outturn(self._whole)
-        shed = subproblem.shed(self._whole)
+        shed, awarded = subproblem.shed(self._whole), self._bid_power()
         held = {name: column.quantity for name, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
         carry = Carry(state=review.carry, power=power, size=self.energy.size, reserves=anchors)
@@ -198,13 +208,14 @@ class GroupBidder:
             self._hear(hull)
             regrets.append((taker.regret if subproblem.on is None else taker.lost)(self.prices))
         return Account(
+            awarded,
             self._by_agent(earned) * self._terms.slots.hours,
             np.array(regrets).T.sum(axis=0, keepdims=True) if self.summed else np.array(regrets).T,
-            [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
             carry,
-            reserves,
             emissions,
-            outturn,
             None if shed is None else self._by_agent(shed),
+            [(who, name, self._by_slot(row[None])[0]) for who, name, row in review.readings],
+            reserves,
+            outturn,
             subproblem.outages(),
         )

@@ -1,6 +1,6 @@
 """Sorts a host's agents into those that can be solved together."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,7 +63,7 @@ class Group:
             self._draws = {path: chain.draw(self.seeds[0], path, self.market)}
         return self._draws.get(path)
 
-    def _seen(self, terms: Terms) -> list[Participant]:
+    def seen(self, terms: Terms) -> list[Participant]:
         """The members, with only those of their series' values that may be known by now."""
         if not terms.forecasts:
             return self.members
@@ -71,7 +71,7 @@ class Group:
             self._views[span] = [m.day_ahead(span) if span else m.foreseen() for m in self.members]
         return self._views[span]
 
-    def _tree(self, terms: Terms) -> ScenarioTree:
+    def tree(self, terms: Terms) -> ScenarioTree:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
         now, span = 0 if draws is None else int(draws[terms.slots.period[0]]), terms.span
         slots = by_period(self.market, terms.slots, span) if span else terms.slots
@@ -84,7 +84,7 @@ class Group:
         return replace(tree, beyond=beyond, drawdown=bool(terms.drawdown or not terms.binds))
 
     def _converters(self, terms: Terms) -> list[Converter]:
-        return [member for member in self._seen(terms) if isinstance(member, Converter)]
+        return [member for member in self.seen(terms) if isinstance(member, Converter)]
 
     def has_memory(self) -> bool:
         return not all(member.is_memoryless() for member in self.members)
@@ -105,7 +105,7 @@ class Group:
         terms, carry = horizon.terms, horizon.carry
         if terms.behaviour in ("stationary", "replay"):
             return self._long_run(terms, horizon.offer, carry)
-        tree, members = self._tree(terms), self._seen(terms)
+        tree, members = self.tree(terms), self.seen(terms)
         if isinstance(agent := members[0], Custom):
             from agent_client.custom.programme import Compiler
             from agent_client.custom.subproblem import CustomSubproblem
@@ -165,12 +165,12 @@ class UnitGroup(Group):
 
     def _new_solver(self, horizon: Horizon) -> CommitmentSolver:
         terms, awarded = horizon.terms, horizon.awarded
-        members = [member for member in self._seen(terms) if isinstance(member, Generator)]
-        tree = self._tree(terms)
+        members = [member for member in self.seen(terms) if isinstance(member, Generator)]
+        tree = self.tree(terms)
         units, nearest = [horizon.offer.apply(member, tree) for member in members], None
         if awarded is not None:
             rest = terms.model_copy(update={"tail": awarded.shape[1] - len(terms.slots)})
-            ahead = self._tree(rest)
+            ahead = self.tree(rest)
             offered = (horizon.offer.apply(member, ahead) for member in members)
             paid = list(map(paid_to_follow, offered, awarded))
             outlook = UnitRules(paid, ahead, horizon.carry, self._forced_out(rest, ahead))
@@ -211,16 +211,26 @@ class ConverterUnitGroup(UnitGroup):
 
 
 def grouped(
-    members: Sequence[Participant], seeds: Sequence[int], market: Market, *, by_memory: bool = False
+    members: Sequence[Participant],
+    seeds: Sequence[int],
+    market: Market,
+    *,
+    by_memory: bool = False,
+    without: Collection[int] = (),
 ) -> list[Group]:
-    """`by_memory` sets those with no memory apart, so that they need plan over no tail."""
+    """All the members, but for those whose places are in `without`.
+
+    `by_memory` sets those with no memory apart, so that they need plan over no tail.
+    """
     sorts = (Group, ConverterGroup, UnitGroup, ConverterUnitGroup)
     shared = {(sort, apart): sort(market, [], [], []) for apart in (False, True) for sort in sorts}
     groups, first = [], 0
-    for member, seed in zip(members, seeds, strict=True):
+    for place, (member, seed) in enumerate(zip(members, seeds, strict=True)):
         sort = sorts[isinstance(member, Converter) + 2 * member.is_unit()]
         rows = list(range(first, first + len(terminals(member))))
         first += len(rows)
+        if place in without:
+            continue
         if isinstance(member, Device) and not (member.uncertainty or member.solved_alone()):
             group = shared[sort, by_memory and member.is_memoryless()]
             group.rows += rows

@@ -2,23 +2,27 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
+from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.block_rounds import BlockRounds
 from agent_client.bidding.entries import ledger_entry
-from agent_client.bidding.groups import Group, Horizon, grouped
+from agent_client.bidding.groups import Horizon, grouped
 from agent_client.bidding.horizons import built_on, in_real_time
 from agent_client.bidding.plain_rounds import PlainRounds
+from agent_client.bidding.pools import grouped_in_pools
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.tail import Tail
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
-from agent_client.ledger import Checkpoint, DayAheadAward, LedgerStatus
+from agent_client.ledger import Carry, Checkpoint, DayAheadAward, LedgerEntry, LedgerStatus
 from agent_client.offers.offer import Offer
+from protocol.arrays import Floats
 from protocol.bidding import RoundParameters
+from protocol.blocks import Pricing
 from protocol.errors import InputError
 from protocol.journal import Journal, Record
 from protocol.market import Market
@@ -36,7 +40,8 @@ class Host:
         price_rows: Sequence[int],
         journal: Journal,
     ) -> None:
-        self._grouped = cache(partial(grouped, members, seeds, market))
+        self._members, self._seeds, self._market = members, seeds, market
+        self._layout = cache(self._new_layout)
         self._price_rows, self._journal = np.array(price_rows), journal
         self._reserves = {n: member.name for member in members for n in member.reserve_names()}
         firsts = np.cumsum([0, *(len(terminals(member)) for member in members)])[:-1]
@@ -55,8 +60,8 @@ class Host:
             return self._open(call)
         if isinstance(call, BlockCall):
             if terms := call.terms:
-                groups, planned, _ = self._horizons(call, terms)
-                self._block_rounds = BlockRounds(groups, self._price_rows, terms, planned)
+                layout, planned, _ = self._horizons(call, terms)
+                self._block_rounds = BlockRounds(layout.groups, self._price_rows, terms, planned)
             return self._block_rounds.bid(call) if self._block_rounds else None
         if isinstance(call, End):
             self._journal.write(0, LedgerStatus(status=call.status, steps=call.steps))
@@ -66,13 +71,18 @@ class Host:
             rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
             return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
         elif isinstance(call, Award):
-            self._settle(self._rounds, call)
-            self._rounds = None
+            power, self._rounds = self._settle(self._rounds, call), None
+            return Ack(run=call.run, seq=call.seq, power=power)
         return Ack(run=call.run, seq=call.seq)
+
+    def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
+        own, buses = (self._members, self._seeds, self._market), self._price_rows
+        groups = grouped_in_pools(*own, buses) if pools else grouped(*own, by_memory=by_memory)
+        return BidRows(groups, buses)
 
     def _horizons(
         self, call: Open | BlockCall, terms: Terms
-    ) -> tuple[list[Group], list[Horizon], Checkpoint | None]:
+    ) -> tuple[BidRows, list[Horizon], Checkpoint | None]:
         """The groups, what each plans over, and the checkpoint whose bids they start from."""
         traded = [product.name for product in terms.products or () if product.is_reserve]
         for name, agent in self._reserves.items():
@@ -80,14 +90,17 @@ class Host:
                 raise InputError(
                     f"agent {agent!r}: reserves: the ISO does not trade {name!r}; remove it"
                 )
-        groups = self._grouped(by_memory=terms.settles_twice)
         basis, self._before = built_on(self._journal, terms)
+        # A run that an earlier release began keeps the groups that its checkpoints are of.
+        earlier = basis or self._before
+        pools = isinstance(call, Open) and call.pools and (earlier is None or earlier.pooled)
+        groups = (layout := self._layout(bool(pools), terms.settles_twice)).groups
         offer = Offer(call.emissions_price or 0.0, greedy=terms.behaviour == "greedy")
-        frozen = None if call.tail_prices is None else call.tail_prices[self._price_rows, None]
         planned, self._day_ahead = [], None
         for index, group in enumerate(groups):
             state = self._before.groups[index].state if self._before else None
-            tail = None if frozen is None else Tail(frozen[group.rows])
+            buses = self._price_rows[layout.agents[index], None]
+            tail = None if call.tail_prices is None else Tail(call.tail_prices[buses])
             planned.append(Horizon(terms, offer, state, tail))
         if terms.day_ahead is not None:
             self._day_ahead = award = self._journal.require(DayAheadAward, terms.day_ahead)
@@ -95,42 +108,57 @@ class Host:
                 in_real_time(group, own, award, power, self._units)
                 for group, own, power in zip(groups, planned, award.power, strict=True)
             ]
-        return groups, planned, basis
+        return layout, planned, basis
 
     def _open(self, call: Open) -> Bid:
         self._rounds = self._block_rounds = None  # Their memory is freed before more is taken.
-        groups, planned, basis = self._horizons(call, call.terms)
-        rounds = PriceRounds(groups, self._price_rows, self._units, call, planned, basis)
+        layout, planned, basis = self._horizons(call, call.terms)
+        rounds = PriceRounds(layout, self._units, call, planned, basis)
         bid = rounds.bid(call, RoundParameters(call.scale, size_limit=call.size_limit))
         for bidder in rounds.bidders:
             bidder.check()
         self._rounds, self.plain_rounds = rounds, PlainRounds.of(rounds, call.run)
         standing = rounds.stacked([bidder.standing for bidder in rounds.bidders])
+        more: dict[str, object] = {"rows": layout.row_of} if layout.pooled else {}
         if call.standing and standing.any():
-            return bid.model_copy(update={"standing": standing.astype(np.uint8)})
-        return bid
+            more["standing"] = standing.astype(np.uint8)
+        return bid.model_copy(update=more)
 
-    def _settle(self, rounds: PriceRounds, award: Award) -> None:
+    def _settle(self, rounds: PriceRounds, award: Award) -> Floats | None:
+        """Writes the auction down. If the host has pools, returns each agent's power."""
         for bidder in rounds.bidders if award.cleared else ():
             for missed in bidder.missed_targets():
                 logging.getLogger("gridbid").warning("%s", missed)
         terms, hull = rounds.terms, None
         pricing = self._day_ahead.pricing if self._day_ahead else None
         if award.hull_prices is not None:
-            wire = award.hull_prices, award.hull_product_prices
-            hull = MarketPrices.from_wire(terms, self._price_rows, *wire)
+            hull = MarketPrices.from_wire(terms, award.hull_prices, award.hull_product_prices)
             pricing = award.pricing or "marginal"
-        entry, carries = ledger_entry(rounds, hull, pricing, cleared=award.cleared)
+        accounts = [
+            bidder.settle(rounds.scale, hull and hull.at(self._price_rows[agents]))
+            for agents, bidder in zip(rounds.layout.agents, rounds.bidders, strict=True)
+        ]
+        entry = ledger_entry(rounds, accounts, hull, pricing, cleared=award.cleared)
         if terms.last or not award.cleared:
             self._journal.write(terms.step, entry)
-            return
-        records: list[Record] = [entry, Checkpoint(groups=carries)]
+        else:
+            self._commit(rounds, entry, [account.carry for account in accounts], pricing)
+        if not rounds.layout.pooled:
+            return None
+        return entry.power if award.cleared else rounds.layout.by_agent([a.power for a in accounts])
+
+    def _commit(
+        self, rounds: PriceRounds, entry: LedgerEntry, carries: list[Carry], pricing: Pricing | None
+    ) -> None:
+        terms = rounds.terms
+        checkpoint = Checkpoint(groups=carries, pooled=rounds.layout.pooled or None)
+        records: list[Record] = [entry, checkpoint]
         if terms.span:  # A day-ahead award is a promise, and changes no state.
             promised = DayAheadAward(
                 first=int(terms.slots.period[0]),
                 span=terms.span,
                 slots=len(terms.slots),
-                prices=rounds.prices.energy,
+                prices=rounds.prices.energy[self._price_rows],
                 scale=rounds.scale,
                 power=[carry.power for carry in carries],
                 on=rounds.on,

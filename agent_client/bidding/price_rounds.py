@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.group_bidder import GroupBidder
-from agent_client.bidding.groups import Group, Horizon, UnitGroup
+from agent_client.bidding.groups import Horizon, UnitGroup
+from agent_client.bidding.pool_bidder import PoolBidder
+from agent_client.bidding.pools import Pool
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.product_bidder import joined
 from agent_client.ledger import Checkpoint
@@ -17,54 +20,58 @@ from protocol.messages import Bid, Open, Prices
 
 
 class PriceRounds:
-    """`prices`, `scale` and `power` are those of the last round."""
+    """`prices` and `scale` are those of the last round. `prices` has a row for each bus."""
 
     def __init__(
         self,
-        groups: Sequence[Group],
-        price_rows: Ints,
+        layout: BidRows,
         units: Ints,
         call: Open,
         horizons: Sequence[Horizon],
         basis: Checkpoint | None,
     ) -> None:
         """`units` are the rows of the host's on/off units."""
-        self.groups, self._buses, self.units, self.terms = groups, price_rows, units, call.terms
-        self.carbon_price, self.bidders = call.emissions_price, list[GroupBidder]()
+        self.layout, self.groups, self.units, self.terms = layout, layout.groups, units, call.terms
+        self.carbon_price, self.bidders = call.emissions_price, list[GroupBidder | PoolBidder]()
         self.on = np.zeros((0, 0), np.uint8) if call.on is None else call.on.reshape(len(units), -1)
         if (plan := call.anchors) is not None:
-            plan = plan.reshape(len(price_rows), -1, len(call.terms.slots))
-        for index, (group, horizon) in enumerate(zip(groups, horizons, strict=True)):
+            plan = plan.reshape(len(layout.buses), -1, len(call.terms.slots))
+        for index, (group, horizon) in enumerate(zip(self.groups, horizons, strict=True)):
+            last = basis.groups[index] if basis else None
+            if isinstance(group, Pool):
+                self.bidders.append(PoolBidder(group, horizon, call, last))
+                continue
             if isinstance(group, UnitGroup):
                 on = None if call.on is None else self.on[group.places_among(units)]
                 subproblem = group.committed(call.terms, on)
             else:
                 subproblem = group.subproblem(horizon)
-            last = basis.groups[index] if basis else None
             own = None if plan is None else plan[group.rows]
             self.bidders.append(GroupBidder(len(group.rows), subproblem, horizon, call, last, own))
-        lines = [(g.rows, b.product_lines()) for g, b in zip(groups, self.bidders, strict=True)]
+        lines = [
+            (g.rows, b.product_lines()) for g, b in zip(self.groups, self.bidders, strict=True)
+        ]
         self._product_bids = joined(call.terms.products or (), lines)
 
     def stacked(self, parts: Sequence[Any]) -> NDArray[Any]:
-        """The groups' rows, in the order of the agents."""
+        """The groups' rows, in the order of the bid's."""
         whole: NDArray[Any] = parts[0]
         if len(parts) > 1:
-            whole = np.empty((len(self._buses), *whole.shape[1:]))
-            for group, part in zip(self.groups, parts, strict=True):
-                whole[group.rows] = part
+            whole = np.empty((len(self.layout.buses), *whole.shape[1:]))
+            for rows, part in zip(self.layout.rows, parts, strict=True):
+                whole[rows] = part
         return whole
 
     def bid(self, call: Open | Prices, parameters: RoundParameters) -> Bid:
-        prices = MarketPrices.from_wire(self.terms, self._buses, call.prices, call.product_prices)
+        prices = MarketPrices.from_wire(self.terms, call.prices, call.product_prices)
         curves = [
-            bidder.bid(prices.of_agents(group.rows), parameters)
-            for group, bidder in zip(self.groups, self.bidders, strict=True)
+            bidder.bid(prices.at(self.layout.buses[rows]), parameters)
+            for rows, bidder in zip(self.layout.rows, self.bidders, strict=True)
         ]
         quantity, price, slope, residuals = zip(*curves, strict=True)
-        self.prices, self.scale, self.power = prices, parameters.scale, self.stacked(quantity)
+        self.prices, self.scale = prices, parameters.scale
         if self.terms.quantities_only:
-            return Bid(run=call.run, seq=call.seq, quantity=self.power)
+            return Bid(run=call.run, seq=call.seq, quantity=self.stacked(quantity))
         dual_residual = None
         if any(residuals):
             rows = zip(quantity, residuals, strict=True)
@@ -72,7 +79,7 @@ class PriceRounds:
         return Bid(
             run=call.run,
             seq=call.seq,
-            quantity=self.power,
+            quantity=self.stacked(quantity),
             price=self.stacked(price),
             slope=self.stacked(slope),
             dual_residual=dual_residual,

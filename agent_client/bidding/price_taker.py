@@ -8,6 +8,7 @@ from protocol.arrays import Flags, Floats
 from protocol.products import ALLOWANCES, Product
 
 OVERSIZE = 10  # A size this far above the ISO's size limit counts as no limit.
+NEARBY = 1e-3  # Of the price scale: the gain that moves an unlimited device by its size.
 RUNAWAY = 1e6  # As does a best response this far above a device's size.
 _Traded = tuple[Product, ProductColumn, Floats, Floats]  # With its prices, and its award.
 
@@ -44,14 +45,14 @@ class PriceTaker:
             paid = np.zeros(column.linear.shape)
             paid[:, self._priced] = own.prices
             unbounded = (column.limit[:, None] > OVERSIZE * size) & product.is_reserve
-            column.quadratic[:, self._priced] = unbounded * 1e-3 * self._scale / size
+            column.quadratic[:, self._priced] = unbounded * NEARBY * self._scale / size
             column.linear[:] = -paid - column.quadratic * held
             taken.append((product, column, paid, held))
         return taken + self._taxed
 
     def _respond(self, prices: Floats, nearby: Flags) -> Floats:
         """Where `nearby`, it keeps close to the award."""
-        quadratic = nearby * 1e-3 * self._scale / self._size[:, None]
+        quadratic = nearby * NEARBY * self._scale / self._size[:, None]
         self._quadratic[:, self._priced] = quadratic
         self._linear[:, self._priced] = -prices - quadratic * self._power[:, self._priced]
         return self._subproblem.respond(self._linear, self._quadratic, costs=self._costs)

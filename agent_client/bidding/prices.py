@@ -10,22 +10,21 @@ from protocol.products import Product
 
 
 class MarketPrices(NamedTuple):
-    energy: Floats  # By agent and slot.
+    energy: Floats  # By bus or agent, and slot.
     products: dict[Product, Floats]
 
     @classmethod
-    def from_wire(cls, terms: Terms, rows: Ints, energy: Floats, others: Floats | None) -> Self:
-        """`rows` gives each agent's bus. The products' prices come one after another."""
+    def from_wire(cls, terms: Terms, energy: Floats, others: Floats | None) -> Self:
+        """With a row for each bus. The products' prices come one after another."""
         products, slots, first = {}, len(terms.slots), 0
         if others is not None:
             for product in terms.products or ():
                 products[product] = others[first : first + product.width(slots)]
                 first += product.width(slots)
-        return cls(energy.reshape(-1, slots)[rows], products)
+        return cls(energy.reshape(-1, slots), products)
 
-    def of_agents(self, rows: list[int]) -> "MarketPrices":
-        everyone = len(rows) == len(self.energy)
-        return self if everyone else MarketPrices(self.energy[rows], self.products)
+    def at(self, rows: Ints | list[int]) -> "MarketPrices":
+        return MarketPrices(self.energy.take(rows, axis=0), self.products)
 
     @property
     def reserves(self) -> Floats:

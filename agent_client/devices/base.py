@@ -188,6 +188,17 @@ class Device(Participant):
         """Whether it may need an iterative solver, whose slopes other agents should not share."""
         return False
 
+    def pool_side(self) -> int:
+        """If it can bid in a pool, 1 for a seller and -1 for a buyer. Otherwise 0.
+
+        It must have no memory, finite limits, and no power of the other sign.
+        """
+        return 0
+
+    def sheds(self) -> bool:
+        """Whether it is demand that can go unserved."""
+        return False
+
     def is_cyclic(self) -> bool:
         """Whether it ends in the state that it began in."""
         return False

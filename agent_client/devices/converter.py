@@ -79,6 +79,9 @@ class Converter(Generator):
     def series(self) -> dict[str, SeriesValues]:
         return super().series() | {f"outputs.{bus}": each for bus, each in self.outputs.items()}
 
+    def pool_side(self) -> int:
+        return 0
+
     def far_buses(self) -> list[str]:
         """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""
         return sorted(bus for bus in self.outputs if bus != self.bus)

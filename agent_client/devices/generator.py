@@ -198,6 +198,11 @@ class Generator(Device):
         linked = self.ramp_up is not None or self.ramp_down is not None or np.any(self.ramp_cost)
         return not (linked or self.run_totals() or self.commitment)
 
+    def pool_side(self) -> int:
+        limited = self.max_power is not None and self.max_power.bound < NO_LIMIT
+        sells = all(table.min() >= 0 for table in self.min_power.tables)
+        return int(limited and sells and self.is_memoryless())
+
     def energy_range(self) -> tuple[float | Floats, float | Floats]:
         least, most = self.min_energy, self.max_energy
         return -NO_LIMIT if least is None else least, NO_LIMIT if most is None else most

@@ -107,6 +107,12 @@ class Load(Device):
     def is_memoryless(self) -> bool:
         return True
 
+    def pool_side(self) -> int:
+        return -1
+
+    def sheds(self) -> bool:
+        return self.value is not None
+
     def uncurtailed(self) -> tuple[str, SeriesValues] | None:
         return ("demand", self.demand) if self.elasticity is None else None
 

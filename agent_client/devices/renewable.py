@@ -12,6 +12,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import ZERO, Magnitudes, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
+from protocol.market import NO_LIMIT
 from protocol.products import Product
 
 
@@ -40,6 +41,9 @@ class Renewable(Device):
 
     def is_memoryless(self) -> bool:
         return True
+
+    def pool_side(self) -> int:
+        return int(self.available.bound < NO_LIMIT)
 
     def uncurtailed(self) -> tuple[str, SeriesValues]:
         return "available", self.available

@@ -63,6 +63,11 @@ class SeriesValues:
         return float(np.abs(self.table).max()) * np.abs(self.times)
 
     @property
+    def bound(self) -> float:
+        """The largest magnitude, of its forecast too."""
+        return float(max(np.abs(table).max() for table in self.tables) * np.max(np.abs(self.times)))
+
+    @property
     def tables(self) -> list[Floats]:
         return [table for table in (self.table, self.forecast, self.actual) if table is not None]
 

@@ -64,7 +64,9 @@ class Auction:
     bids: Bids
     residuals: Residuals
     price_update: Admm | Subgradient
-    opening_sizes: Floats  # By agent, as its first slopes show it.
+    bid_rows: ProductRows  # The ISO's own bids follow these.
+    power: Floats  # After the award: by agent, in the slots that the outcome keeps.
+    opening_sizes: Floats  # By agent or pool, as its first slopes show it.
     product_units: Floats  # By product: how much of it a unit in `prices` and `bids` stands for.
 
     def __init__(self, context: AuctionContext, opening: Opening, *extra: IsoBidder) -> None:
@@ -73,9 +75,7 @@ class Auction:
         ends = None if supply is None else supply[len(context.bus) :, 0]
         self.iso_bidders = [*context.links(len(opening.terms.slots), opening.scale, ends), *extra]
         self.requirements = opening.requirements
-        products, agents = opening.terms.products, len(context.bus)
-        self.price_rows = ProductRows.of(products, context.buses)
-        self.bid_rows = ProductRows.of(products, agents, agents)  # The ISO's own bids follow these.
+        self.price_rows = ProductRows.of(opening.terms.products, context.buses)
         self._pace = CAPPED_PACE if self.price_rows.has_allowance and opening.terms.costs else 1.0
         self.restarts = Restarts(opening.size_limit, self._pace)
         self.past_bids: deque[Bids] = deque()  # Of the last rounds, with the latest.
@@ -116,7 +116,8 @@ class Auction:
             opening.emissions_price,
             opening.schedule,
         )
-        prices = opening.prices.copy()
+        prices, bidders = opening.prices.copy(), len(self.collector.bidders.bus)
+        self.bid_rows = ProductRows.of(opening.terms.products, bidders, bidders)
         if opening.requirements and (layout := self.collector.products):
             self.product_units = layout.units
             prices[self.price_rows.products] *= layout.units
@@ -193,6 +194,10 @@ class Auction:
         """Hold a round at these prices. A `step` must follow, unless the price update gave them."""
         self.price_update.forget()
         self._hold(prices, RoundParameters(self.scale, pace=0.0, mix=np.ones(1), repeat=repeat))
+
+    def award(self, *, cleared: bool) -> None:
+        """The agents write the latest round down."""
+        self.power = self.collector.award(self.bids.quantity, cleared=cleared)
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""

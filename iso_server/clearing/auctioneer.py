@@ -63,7 +63,7 @@ class Auctioneer:
             self._check_bounded(auction)
             if auction.opening.terms.behaviour != "replay":
                 auction, more = choose_prices(auction)
-            self._collector.award(cleared=True)
+            auction.award(cleared=True)
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
         return self._outcome(auction, status, shortfall, more), warm_starts.after_auction(auction)
@@ -81,10 +81,10 @@ class Auctioneer:
         if auction.run(settings.tolerance, settings.max_rounds):
             self._check_bounded(auction)
             auction, more = choose_prices(auction)
-            committing.award()
+            committing.award(auction)
             outcome = self._outcome(auction, "cleared", None, more)
         else:
-            self._collector.award(cleared=False)
+            auction.award(cleared=False)
             outcome = self._outcome(auction, "not_cleared", None, {})
         return committing.priced(outcome), committing.warm_start()
 
@@ -96,7 +96,7 @@ class Auctioneer:
         auction = auction_with_search(self.context, opening)
         if auction.run(tolerance, settings.max_rounds, patient=False):
             return auction, "cleared", None
-        self._collector.award(cleared=False)
+        auction.award(cleared=False)
         if self.context.overloads is not None:
             return auction, "infeasible", None
         if (shortfall := infeasibility.shortfall(auction)) is not None:
@@ -105,13 +105,13 @@ class Auctioneer:
             auction = auction_with_search(self.context, opening)
             if auction.run(tolerance, settings.max_rounds):
                 return auction, "cleared", None
-            self._collector.award(cleared=False)
+            auction.award(cleared=False)
         return auction, "not_cleared", None
 
     def _check_bounded(self, auction: Auction) -> None:
-        roster = self._config.roster
-        traded = np.abs(auction.bids.quantity[: len(roster)]).max(axis=1)
-        if unbounded := [roster[row].name for row in np.flatnonzero(traded > NO_LIMIT / 2)]:
+        traded = np.abs(auction.bids.quantity[auction.bid_rows.energy]).max(axis=1)
+        rows = self._collector.bidders.leaders[traded > NO_LIMIT / 2]
+        if unbounded := [self._config.roster[row].name for row in rows]:
             raise InputError(
                 f"the welfare has no bound, since {listing(unbounded)} could trade without limit "
                 "at a profit; replace inf with a limit"
@@ -120,7 +120,7 @@ class Auctioneer:
     def _outcome(
         self, auction: Auction, status: Status, shortfall: Floats | None, more: dict[str, Any]
     ) -> Outcome:
-        terms, agents = auction.opening.terms, len(self.context.bus)
+        terms = auction.opening.terms
         kept = terms.binds if status == "cleared" else len(terms.slots)
         links, buses = len(self.context.grid.links), self.context.buses
         first_link = auction.bid_rows.count
@@ -131,7 +131,7 @@ class Auctioneer:
             path=terms.path,
             slots=terms.slots.head(kept) if kept else None,
             prices=auction.prices[:buses, :kept],
-            power=auction.bids.quantity[:agents, :kept],
+            power=auction.power,
             link_flows=-auction.bids.quantity[first_link : first_link + links, :kept],
             surplus=(auction.residuals.surplus if shortfall is None else shortfall)[:buses, :kept],
             rounds=self.context.rounds,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iso_server.clearing.auction import Opening
+from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
 from iso_server.commitment.constraints import CommitmentProblem
 from iso_server.commitment.rounds import Rounds
@@ -43,10 +43,11 @@ class Committing:
         scheduled = replace(self._opening, schedule=found.schedule, size_limit=None)
         return replace(scheduled, prices=found.prices, scale=found.scale)
 
-    def award(self) -> None:
+    def award(self, auction: Auction) -> None:
         prices = self._found.hull_prices
         products = self._blocks.product_prices(prices)
         self._context.collector.award_blocks(prices, products, self._settings.paid_rule)
+        auction.power = auction.bids.quantity[auction.bid_rows.energy, : self._opening.terms.binds]
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""
@@ -132,8 +133,8 @@ class RealTimeCommitting(Committing):
 
     looks_past_window = True
 
-    def award(self) -> None:
-        self._context.collector.award(cleared=True)
+    def award(self, auction: Auction) -> None:
+        auction.award(cleared=True)
 
     def _paid(self, outcome: Outcome) -> Outcome:
         return outcome.model_copy(update={"commitment": self._record(outcome.all_prices)})

@@ -61,9 +61,9 @@ class AuctionContext:
 
         Lines that bid in the solver `before` go on from where they were.
         """
-        weight = terms.slots.weight
+        weight, bidders = terms.slots.weight, self.collector.bidders.bus
         rows = ProductRows.of(terms.products, self.buses)
-        row = np.concatenate([price_rows(self.bus, rows), *(bidder.bus for bidder in own)])
+        row = np.concatenate([price_rows(bidders, rows), *(bidder.bus for bidder in own)])
         energy: BalanceSolver = SingleBusBalance(len(weight))
         if not isinstance(self.grid, SingleBus):
             from iso_server.network.lmp import NodalBalance

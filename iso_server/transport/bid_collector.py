@@ -9,6 +9,7 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
+from iso_server.transport.pools import BidderRows, Pooling
 from iso_server.transport.product_offers import ProductLayout
 from iso_server.transport.standing import StandingBids
 from protocol.arrays import Codes, Flags, Floats, Ints
@@ -70,9 +71,11 @@ class Schedule:
 
 
 class BidCollector:
-    def __init__(self, caller: Caller, bus: Ints) -> None:
-        """`bus` is each agent's bus."""
-        self.caller, self._bus = caller, bus
+    def __init__(self, caller: Caller, bus: Ints, *, pools: bool = False) -> None:
+        """`bus` is each agent's bus. With `pools`, agents of one host may bid as one."""
+        self.caller, self._bus, self._pools = caller, bus, pools
+        self.bidders = BidderRows(bus, {})  # Of the latest auction.
+        self._poolings: dict[str, Pooling] = {}  # Each host's last, which seldom changes.
         self._quantities_only = False
         self.products: ProductLayout | None = None
         self._standing = StandingBids(bus)
@@ -90,8 +93,7 @@ class BidCollector:
     ) -> Bids:
         self._quantities_only = terms.quantities_only
         self._rows = ProductRows.of(terms.products, len(prices) - len(terms.products or ()))
-        self._standing, self._unheard = StandingBids(self._bus), None
-        self.products, self._row = None, price_rows(self._bus, self._rows)
+        self.products, self._unheard, self._binds = None, None, terms.binds
         if terms.products:
             self.products = ProductLayout(terms.products, len(self._bus), terms.slots.weight)
         others = self._product_prices(prices)
@@ -108,8 +110,12 @@ class BidCollector:
                 product_prices=others,
                 emissions_price=emissions_price,
                 standing=not terms.quantities_only or None,
+                pools=self._pools or None,
             )
 
+        if self._pools:
+            return self._open_with_pools(opening, prices, parameters)
+        self._begin()
         if schedule is None:
             return self._collect(prices, parameters, partial(self.caller.call, opening))
 
@@ -120,6 +126,47 @@ class BidCollector:
             return opening(run, seq, list(host.buses)).model_copy(update=own)
 
         return self._collect(prices, parameters, partial(self.caller.call_each, scheduled))
+
+    def _begin(self) -> None:
+        self._standing = StandingBids(self.bidders.bus)
+        self._row = price_rows(self.bidders.bus, self._rows)
+
+    def _open_with_pools(self, compose: Compose, prices: Floats, opening: RoundParameters) -> Bids:
+        """The first bids say how many rows there are, so they are kept until all are in."""
+        first: dict[AgentHost, Bid] = {}
+        pools: dict[str, Pooling] = {}
+        self._standing = StandingBids(self._bus)
+
+        def keep(host: AgentHost, bid: Reply) -> str | None:
+            if not isinstance(bid, Bid):
+                return "a bid was due"
+            own = None if bid.rows is None else self._pooling(host, bid.rows)
+            if isinstance(own, str):
+                return own
+            rows = len(own.leaders if own else host.rows)
+            if reason := self._fault(host, bid, (rows, prices.shape[1])):
+                return reason
+            first[host] = bid
+            pools.update({host.key: own} if own else {})
+            return None
+
+        self.caller.call(compose, keep)
+        known = self.bidders.pools
+        if pools.keys() != known.keys() or any(pools[key] is not known[key] for key in pools):
+            self.bidders = BidderRows(self._bus, pools)
+        self._begin()
+        bids = self._blank(prices)
+        for host, bid in first.items():
+            self._store(bids, host, bid)
+        return self._completed(bids, prices, opening)
+
+    def _pooling(self, host: AgentHost, row_of: Ints) -> Pooling | str:
+        known = self._poolings.get(host.key)
+        if known and np.array_equal(known.row_of, row_of):
+            return known
+        if isinstance(own := Pooling.of(host.rows, row_of, self._bus), Pooling):
+            self._poolings[host.key] = own
+        return own
 
     def announce(self, prices: Floats, parameters: RoundParameters) -> Bids:
         if self._standing.resting:
@@ -146,9 +193,25 @@ class BidCollector:
     def _product_prices(self, prices: Floats) -> Floats | None:
         return self.products.wire_prices(prices[self._rows.products]) if self.products else None
 
-    def award(self, *, cleared: bool) -> None:
+    def award(self, quantity: Floats, *, cleared: bool) -> Floats:
+        """From the last bids' `quantity`, each agent's power in the slots that the outcome keeps."""
         self._wake()
-        self._tell(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared))
+        rows, kept = self.bidders, quantity[:, : self._binds if cleared else None]
+        power = kept[rows.of_agent]
+
+        def divide(host: AgentHost, ack: Reply) -> str | None:
+            if not isinstance(ack, Ack):
+                return "no bid was due"
+            if (own := rows.pools.get(host.key)) is None:
+                return None if ack.power is None else "it has no pools, so no power was due"
+            if reason := own.fault(ack.power, kept[rows.of_host(host.key, host.rows)]):
+                return reason
+            assert ack.power is not None
+            power[host.rows] = ack.power.reshape(len(host.rows), kept.shape[1])
+            return None
+
+        self.caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), divide)
+        return power
 
     def award_blocks(self, hull: Floats, hull_products: Floats | None, pricing: Pricing) -> None:
         """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
@@ -165,10 +228,16 @@ class BidCollector:
     def _collect(
         self, prices: Floats, parameters: RoundParameters, call: Callable[[Accept], None]
     ) -> Bids:
-        # An absent agent keeps these values, and so bids nothing.
-        heard = prices[self._row]
-        bids = Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
+        bids = self._blank(prices)
         call(partial(self._enter, bids))
+        return self._completed(bids, prices, parameters)
+
+    def _blank(self, prices: Floats) -> Bids:
+        """An absent agent keeps these values, and so bids nothing."""
+        heard = prices.take(self._row, axis=0)
+        return Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
+
+    def _completed(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         self._standing.fill(bids, prices, parameters)
         if self.products:
             self.products.convert(bids)
@@ -177,18 +246,27 @@ class BidCollector:
     def _enter(self, bids: Bids, host: AgentHost, bid: Reply) -> str | None:
         if not isinstance(bid, Bid):
             return "a bid was due"
+        if bid.rows is not None:
+            return "only a first bid may have rows, and only where the ISO allows pools"
+        rows = self.bidders.of_host(host.key, host.rows)
+        if reason := self._fault(host, bid, (len(rows), bids.quantity.shape[1])):
+            return reason
+        if bid.offers and self.products:
+            if reason := self.products.enter(bids, rows, bid.offers):
+                return reason
+        self._store(bids, host, bid)
+        return None
+
+    def _fault(self, host: AgentHost, bid: Bid, shape: tuple[int, int]) -> str | None:
         parts = [bid.quantity]
         if not self._quantities_only:
             if bid.price is None or bid.slope is None:
                 return "its bid has no price or no slope"
             parts += [bid.price, bid.slope]
-        shape = (len(host.rows), bids.quantity.shape[1])
         if any(len(part) != shape[0] * shape[1] for part in parts):
             return f"its bid must have {shape[0]} x {shape[1]} entries"
-        lines = np.concatenate(parts).reshape(len(parts), *shape)
-        if too_large(lines):
+        if too_large(np.concatenate(parts)):
             return f"its bid is beyond {LARGEST_BID:g}"
-        rows = host.rows if shape[0] > 1 else slice(host.rows[0], host.rows[0] + 1)
         if not self._quantities_only:
             if too_flat(parts[2]):
                 return "its slopes must be positive"
@@ -197,17 +275,21 @@ class BidCollector:
                 return f"its unrest must have one entry for each agent, within {LARGEST_BID:g}"
         elif bid.standing is not None:
             return "a bare bid cannot stand"
-        if reason := self._standing.fault(host.key, bid, lines[0]):
+        if reason := self._standing.fault(host.key, bid, bid.quantity.reshape(shape)):
             return reason
-        if bid.offers:
-            if not self.products:
-                return "it has offers, but only energy is traded"
-            if reason := self.products.enter(bids, host.rows, bid.offers):
-                return reason
+        if bid.offers and not self.products:
+            return "it has offers, but only energy is traded"
+        return None
+
+    def _store(self, bids: Bids, host: AgentHost, bid: Bid) -> None:
+        own = self.bidders.of_host(host.key, host.rows)
+        rows = own if len(own) > 1 else slice(own[0], own[0] + 1)
+        bids.quantity[rows] = quantity = bid.quantity.reshape(len(own), -1)
         if not self._quantities_only:
+            assert bid.price is not None
+            assert bid.slope is not None
+            bids.price[rows] = bid.price.reshape(quantity.shape)
+            bids.slope[rows] = bid.slope.reshape(quantity.shape)
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
-            bids.price[rows], bids.slope[rows] = lines[1], lines[2]
-        bids.quantity[rows] = lines[0]
-        self._standing.note(host.key, host.rows, bid, lines[0])
-        return None
+        self._standing.note(host.key, own, bid, quantity)

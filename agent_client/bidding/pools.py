@@ -1,0 +1,128 @@
+"""Pools: plants, or loads, that share a process and a bus and bid as one supply curve.
+
+Only devices whose periods are independent can join one. Sellers and buyers stay apart, because the
+ISO measures its tolerance against the power that is traded.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agent_client.bidding.groups import Group, Horizon, grouped
+from agent_client.devices import Device, Participant
+from agent_client.devices.converter import terminals
+from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.stages import Problem
+from agent_client.offers.offer import Offer
+from agent_client.solvers.merit_order import CostSegments, MeritOrder
+from protocol import slots as build
+from protocol.arrays import Floats, Ints
+from protocol.market import Market
+
+LEAST_MEMBERS = 8
+LARGEST_MEMBER = 1e4  # Times the median size. A larger one would cost the sum too many digits.
+PERIODS_AHEAD = 1024  # A rolling window is cut from a curve that is made for so many at once.
+
+
+class PoolCosts(NamedTuple):
+    """By node."""
+
+    true: CostSegments
+    offered: MeritOrder
+
+    def at(self, nodes: slice | Ints) -> "PoolCosts":
+        offered = self.offered.at(nodes)
+        truthful = self.true is self.offered.offers
+        return PoolCosts(offered.offers if truthful else self.true.at(nodes), offered)
+
+
+@dataclass
+class Pool(Group):
+    certain: bool = False  # No member has a forecast, or a series that depends on the state.
+    _ahead: tuple[Offer, range, PoolCosts] | None = None
+
+    def __post_init__(self) -> None:
+        self.devices = [member for member in self.members if isinstance(member, Device)]
+        self.size = np.array([sum(float(device.size()) for device in self.devices)])
+        rates = np.array([device.emission_rate() for device in self.devices])
+        self.sheds = np.array([device.sheds() for device in self.devices])
+        self.emission_rates: Floats | None = rates if rates.any() else None
+
+    def costs(self, horizon: Horizon) -> PoolCosts:
+        """In the auction's slots. It has no state, so it need not plan over a tail."""
+        terms, offer = horizon.terms, horizon.offer
+        if not (self.certain and terms.costs):
+            tree = self.tree(terms.model_copy(update={"tail": 0}))
+            seen = [member for member in self.seen(terms) if isinstance(member, Device)]
+            return self._costs(seen, tree, offer, costs=terms.costs)
+        period = terms.slots.period
+        first, last = int(period[0]), int(period[-1])
+        if not (self._ahead and self._ahead[0] == offer and _covers(self._ahead[1], first, last)):
+            self._ahead = None  # Its memory is freed before more is taken.
+            end = min(max(last + 1, first + PERIODS_AHEAD), self.market.periods)
+            tree = ScenarioTree.of(build.chain(self.market, first, end - first, 0), self.market)
+            self._ahead = offer, range(first, end), self._costs(self.devices, tree, offer)
+        _, known, costs = self._ahead
+        chain = last - first + 1 == len(period)
+        own = slice(first - known.start, last + 1 - known.start)
+        return costs.at(own if chain else period - known.start)
+
+    def _costs(
+        self, devices: list[Device], tree: ScenarioTree, offer: Offer, *, costs: bool = True
+    ) -> PoolCosts:
+        truthful = True
+
+        def offered(device: Device) -> Problem:
+            nonlocal truthful
+            both = offer.apply(device, tree)
+            truthful &= both.problem is both.true_problem
+            return both.problem
+
+        # Problems are large, so each is made when it is needed, and not kept.
+        true = offers = CostSegments.of(map(offered, devices))
+        if not truthful:
+            true = CostSegments.of(offer.apply(device, tree).true_problem for device in devices)
+        if not costs:
+            offers = replace(offers, ends=np.zeros(offers.ends.shape))
+        elif offer.carbon_price and self.emission_rates is not None:
+            carbon = np.tile(offers.spread(offer.carbon_price * self.emission_rates), 2)
+            offers = replace(offers, ends=offers.ends + carbon)
+        return PoolCosts(true, MeritOrder.of(offers))
+
+
+def _covers(periods: range, first: int, last: int) -> bool:
+    return first in periods and last in periods
+
+
+def _pools(members: Sequence[Participant], buses: Ints, firsts: Ints) -> Iterator[list[int]]:
+    """The places of each pool's members."""
+    alike = defaultdict(list)
+    for place, member in enumerate(members):
+        if isinstance(member, Device) and not member.uncertainty and (side := member.pool_side()):
+            alike[buses[firsts[place]], side, _is_certain(member)].append((place, member))
+    for found in alike.values():
+        sizes = np.array([device.size() for _, device in found])
+        fits = sizes <= LARGEST_MEMBER * np.median(sizes[sizes > 0] if sizes.any() else 0)
+        if fits.sum() >= LEAST_MEMBERS:
+            yield [place for (place, _), fit in zip(found, fits, strict=True) if fit]
+
+
+def _is_certain(member: Participant) -> bool:
+    return not (member.has_forecasts() or member.depends_on_state())
+
+
+def grouped_in_pools(
+    members: Sequence[Participant], seeds: Sequence[int], market: Market, buses: Ints
+) -> list[Group]:
+    """`buses` has an entry for each terminal."""
+    firsts = np.cumsum([0, *(len(terminals(member)) for member in members)])
+    pools, pooled = [], set()
+    for places in _pools(members, buses, firsts):
+        own = [members[place] for place in places]
+        draws = [seeds[place] for place in places]
+        pools.append(Pool(market, firsts[places].tolist(), own, draws, certain=_is_certain(own[0])))
+        pooled.update(places)
+    return [*grouped(members, seeds, market, without=pooled), *pools]
