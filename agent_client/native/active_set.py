@@ -21,10 +21,13 @@ FREE, AT_LOW, AT_HIGH = range(3)
 CONTROL, LIMIT, BASE, RISE, SHIFT, GIVE = range(6)
 NOTES = 6
 FAILED, REVISED, OPTIMAL = range(3)
+# What `kernel.solve` minimises for one device: `weight`, `linear`, `quadratic` and `cost_weight`.
+Objective = tuple[Floats, Floats, Floats, float]
 
 
-def _guess(stages: Stages, quadratic: Floats, last: Floats, notes: Floats) -> bool:
+def _guess(stages: Stages, objective: Objective, last: Floats, notes: Floats) -> bool:
     """False if this is no store that the recursion can take."""
+    _, _, quadratic, _ = objective
     for n in range(len(stages)):
         stage, up, down, state = stages[n], last[n, UP], last[n, DOWN], last[n, STATE]
         positive = min(quadratic[n], min(stage.up_gain, stage.down_gain))
@@ -41,9 +44,8 @@ def _guess(stages: Stages, quadratic: Floats, last: Floats, notes: Floats) -> bo
     return True
 
 
-def _backward(
-    stages: Stages, weight: Floats, linear: Floats, quadratic: Floats, costs: float, notes: Floats
-) -> None:
+def _backward(stages: Stages, objective: Objective, notes: Floats) -> None:
+    weight, linear, quadratic, costs = objective
     base = rise = 0.0
     for n in range(len(stages) - 1, -1, -1):
         stage, scale, control = stages[n], weight[n] * costs, notes[n, CONTROL]
@@ -78,17 +80,9 @@ def _backward(
             base = (base + shift - stage.drift) / kept
 
 
-def _forward(
-    stages: Stages,
-    weight: Floats,
-    linear: Floats,
-    quadratic: Floats,
-    costs: float,
-    start: float,
-    notes: Floats,
-    out: Floats,
-) -> int:
+def _forward(stages: Stages, objective: Objective, start: float, notes: Floats, out: Floats) -> int:
     """Write the plan. Where it breaks a condition, revise `notes` for another attempt."""
+    weight, linear, quadratic, costs = objective
     state, verdict = start, OPTIMAL
     # What the slots before allow this one's marginal to be, and the slots that set those bounds.
     least, most, by_least, by_most = -math.inf, math.inf, -1, -1
@@ -185,22 +179,13 @@ def _release(notes: Floats, slot: int) -> int:
     return REVISED
 
 
-def respond(
-    stages: Stages,
-    weight: Floats,
-    linear: Floats,
-    quadratic: Floats,
-    costs: float,
-    start: float,
-    notes: Floats,
-    out: Floats,
-) -> bool:
+def respond(stages: Stages, objective: Objective, start: float, notes: Floats, out: Floats) -> bool:
     """Replace the last solution in `out`. If it returns False, `out` holds nothing of use."""
-    if not _guess(stages, quadratic, out, notes):
+    if not _guess(stages, objective, out, notes):
         return False
     for _ in range(ATTEMPTS):
-        _backward(stages, weight, linear, quadratic, costs, notes)
-        verdict = _forward(stages, weight, linear, quadratic, costs, start, notes, out)
+        _backward(stages, objective, notes)
+        verdict = _forward(stages, objective, start, notes, out)
         if verdict != REVISED:
             return verdict == OPTIMAL
     return False

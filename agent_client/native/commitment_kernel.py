@@ -9,13 +9,13 @@ in the periods. This file is compiled.
 from typing import Any
 
 from agent_client.model.stages import Stages
-from agent_client.native.reserve_kernel import BOTTOM, TOP
+from agent_client.native.polylines import copy
+from agent_client.native.reserve_kernel import BOTTOM, TOP, Offered
 from agent_client.native.spell_dispatch import (
     NEVER,
     add_period,
     after_ramp,
     best_power,
-    copy,
     flat,
     hold_reserves,
     hourly_cost,
@@ -36,6 +36,9 @@ _OFFLINE, _STOP_TIME = 9, 10
 _SPELL_END, _RESTART, _COLD_RESTART, _END, _SHAPE, _MOVED, _FIRST = range(7)
 FIGURES, INDICES = 11, 8
 _SOONER = 1e-9  # Hours.
+# What decides when a unit switches: itself, its start-up steps, its orders, and the times and
+# the cost weight of the call.
+Rules = tuple[Any, Floats, Ints, Floats, float]
 
 
 def _startup_cost(steps: Floats, hours_off: float) -> float:
@@ -46,17 +49,10 @@ def _startup_cost(steps: Floats, hours_off: float) -> float:
 
 
 def _rest(
-    unit: Any,
-    steps: Floats,
-    orders: Ints,
-    times: Floats,
-    since: float,
-    first: int,
-    cost_weight: float,
-    figures: Floats,
-    indices: Ints,
+    rules: Rules, since: float, first: int, figures: Floats, indices: Ints
 ) -> tuple[float, int]:
     """The best cost and start, from period `first` on, of a unit off since that time."""
+    unit, steps, orders, times, cost_weight = rules
     periods, best, restart, earned = len(orders), NEVER, len(orders), 0.0
     for s in range(first, periods):
         hours = times[CLOCK, s] - since
@@ -133,22 +129,20 @@ def _limits(switch: Any, stage: Any, starts: bool, stops: bool) -> tuple[float, 
     return bottom, top
 
 
-def _choose_spells(
-    unit: Any,
-    steps: Floats,
-    orders: Ints,
-    model: Any,
-    shapes: Floats,
-    figures: Floats,
-    indices: Ints,
-) -> int:
+def _offered(curves: Floats, counts: Ints, t: int, weight: float) -> Offered:
+    return curves[2 * t, : counts[t, 0]], curves[2 * t + 1, : counts[t, 1]], weight
+
+
+def _choose_spells(rules: Rules, model: Any, shapes: Floats, figures: Floats, indices: Ints) -> int:
     """Fill in the best costs and choices by period. Returns the candidates left, or -1 for room."""
-    table, switches, pieces, prices, times, cost_weight, curves, counts, room, work = model
+    unit, steps, orders, times, cost_weight = rules
+    table, switches, pieces, prices, curves, counts, room, work = model
     periods, spare, slack = len(table), curves.shape[1], unit.slack
     figures[_COLD, periods], indices[_COLD_RESTART, periods] = 0.0, periods
     candidates = count = indices[_FIRST, 0] = indices[_FIRST + 1, 0] = 0
     for t in range(periods - 1, -1, -1):
-        stage, weight, curve, rows = table[t], times[WEIGHT, t], curves[2 * t :], counts[t]
+        stage, weight = table[t], times[WEIGHT, t]
+        offered = _offered(curves, counts, t, weight)
         now, firsts = shapes[t % 2], indices[_FIRST + t % 2]
         earlier, earlier_firsts = shapes[1 - t % 2], indices[_FIRST + 1 - t % 2]
         ending, stop_cost = -1, 0.0
@@ -175,16 +169,16 @@ def _choose_spells(
             )
             room[BOTTOM], room[TOP] = _limits(switches[t], stage, False, k == ending)
             floor, ceiling = _limits(switches[t], stage, True, k == ending)
-            _, cost = best_power(work, a, a_end, curve, rows, floor, ceiling, weight, slack)
+            _, cost = best_power(work, a, a_end, offered, floor, ceiling, slack)
             figures[_START, k], indices[_MOVED, k] = level + cost, -1
             if t == 0:
                 floor, ceiling = after_ramp(stage, unit.power, room[BOTTOM], room[TOP])
-                _, cost = best_power(work, a, a_end, curve, rows, floor, ceiling, weight, slack)
+                _, cost = best_power(work, a, a_end, offered, floor, ceiling, slack)
                 figures[_GO_ON, k] = level + cost
             elif orders[t - 1] != OFF:
                 out = earlier[earlier_firsts[filed] :]
                 points, cost = step_back(
-                    work, a, a_end, stage, table[t - 1], room, curve, rows, weight, slack, out
+                    work, a, a_end, stage, table[t - 1], room, offered, slack, out
                 )
                 if points:
                     indices[_MOVED, k] = _file_shape(earlier, earlier_firsts, filed, points)
@@ -201,7 +195,7 @@ def _choose_spells(
                 figures[_COLD, t] = figures[_COLD, t + 1] - figures[_OFFLINE, t]
                 indices[_COLD_RESTART, t] = indices[_COLD_RESTART, t + 1]
             figures[_STOPPED, t], indices[_RESTART, t] = _rest(
-                unit, steps, orders, times, times[CLOCK, t], t + 1, cost_weight, figures, indices
+                rules, times[CLOCK, t], t + 1, figures, indices
             )
             if unit.min_down_hours <= _SOONER:
                 figures[_STOPPED, t] -= figures[_OFFLINE, t]
@@ -215,17 +209,18 @@ def _choose_spells(
 
 
 def _dispatch(
-    unit: Any,
+    rules: Rules,
+    model: Any,
     first: int,
     last: int,
     going_on: bool,
-    model: Any,
     kept: Floats,
     marks: Ints,
     out: Floats,
 ) -> bool:
     """Write the power in one spell, and its floor and ceiling. False if it runs out of room."""
-    table, switches, pieces, prices, times, cost_weight, curves, counts, room, work = model
+    unit, _, _, times, cost_weight = rules
+    table, switches, pieces, prices, curves, counts, room, work = model
     spare, slack = curves.shape[1], unit.slack
     later, store = kept[0], kept[1]
     bottom, top = _limits(switches[last], table[last], False, True)
@@ -242,10 +237,8 @@ def _dispatch(
         marks[t] = copy(work, a, a_end, store, stored)
         if t > first:
             room[BOTTOM], room[TOP] = _limits(switches[t], stage, False, t == last)
-            curve, rows = curves[2 * t :], counts[t]
-            points, _ = step_back(
-                work, a, a_end, stage, table[t - 1], room, curve, rows, weight, slack, later
-            )
+            offered = _offered(curves, counts, t, weight)
+            points, _ = step_back(work, a, a_end, stage, table[t - 1], room, offered, slack, later)
     power = unit.power
     for t in range(first, last + 1):
         starts = t == first and not going_on
@@ -253,28 +246,19 @@ def _dispatch(
         if not starts:
             floor, ceiling = after_ramp(table[t], power, floor, ceiling)
         a_end = copy(store, marks[t + 1], marks[t], work, spare)
-        power, _ = best_power(
-            work, spare, a_end, curves[2 * t :], counts[t], floor, ceiling, times[WEIGHT, t], NEVER
-        )
+        offered = _offered(curves, counts, t, times[WEIGHT, t])
+        power, _ = best_power(work, spare, a_end, offered, floor, ceiling, NEVER)
         out[0, t], out[1, t], out[2, t] = power, floor, ceiling
     return True
 
 
 def _first_spell(
-    unit: Any,
-    steps: Floats,
-    orders: Ints,
-    times: Floats,
-    candidates: int,
-    cost_weight: float,
-    figures: Floats,
-    indices: Ints,
+    rules: Rules, candidates: int, figures: Floats, indices: Ints
 ) -> tuple[float, int, int]:
     """From its present state: the best cost, and the first start, or else where running on ends."""
+    unit, _, _, times, cost_weight = rules
     if not unit.on:
-        cost, start = _rest(
-            unit, steps, orders, times, -unit.hours, 0, cost_weight, figures, indices
-        )
+        cost, start = _rest(rules, -unit.hours, 0, figures, indices)
         return cost, start, -1
     ripe_from = unit.min_up_hours - unit.hours - _SOONER
     cost, end = _best_end(candidates, _GO_ON, ripe_from, figures, indices)
@@ -331,13 +315,12 @@ def schedule(
             hourly = offline_profit(gains[t], own, offline_sides, switch[t].offline)
             figures[_OFFLINE, t] = times[WEIGHT, t] * hourly
             figures[_STOP_TIME, t] = switch[t].stop_time
-        model = (table, switch, pieces, prices[d], times, cost_weight, curves, counts, room, work)
-        candidates = _choose_spells(unit, steps, orders[d], model, shapes, figures, indices)
+        rules = unit, steps, orders[d], times, cost_weight
+        model = table, switch, pieces, prices[d], curves, counts, room, work
+        candidates = _choose_spells(rules, model, shapes, figures, indices)
         if candidates < 0:
             return False
-        best, start, end = _first_spell(
-            unit, steps, orders[d], times, candidates, cost_weight, figures, indices
-        )
+        best, start, end = _first_spell(rules, candidates, figures, indices)
         on[d], supply[d], costs[d] = 0, 0.0, 0.0
         if best > NEVER / 2:
             costs[d, 0] = NEVER
@@ -351,7 +334,7 @@ def schedule(
             if not going_on:
                 end, hours_off = indices[_SPELL_END, start], times[CLOCK, start] - off_since
                 cost[start] += times[REPEATS, start] * _startup_cost(steps, hours_off)
-            if not _dispatch(unit, start, end, going_on, model, shapes, indices[_END], plan):
+            if not _dispatch(rules, model, start, end, going_on, shapes, indices[_END], plan):
                 return False
             for t in range(start, end + 1):
                 power, held = plan[0, t], supply[d, t, 1:]

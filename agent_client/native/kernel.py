@@ -11,7 +11,7 @@ nothing allocates.
 from typing import Any
 
 from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
-from agent_client.native.active_set import respond
+from agent_client.native.active_set import Objective, respond
 from agent_client.native.polylines import add_costs, append, read, state_costs
 from protocol.arrays import Floats, Ints
 
@@ -83,20 +83,13 @@ def _best_controls(
 
 
 def _choose(
-    work: Floats,
-    a: int,
-    a_end: int,
-    control: Floats,
-    count: int,
-    stage: Any,
-    policy: Floats,
-    p: int,
+    work: Floats, a: int, a_end: int, control: Floats, stage: Any, policy: Floats, p: int
 ) -> tuple[int, int]:
     """Write the horizontal sum after the polyline, and the policy from row `p`; return both ends.
 
     The policy leaves out the stretches where the control is saturated.
     """
-    i, j, end = a, 0, a_end
+    i, j, end, count = a, 0, a_end, len(control)
     while i < a_end or j < count:
         saturated = False
         if j == count or (i < a_end and work[i, 1] < control[j, 0]):
@@ -151,16 +144,10 @@ def _follow(policy: Floats, first: int, end: int, stage: Any, drifted: float, ou
 
 
 def _slot_by_slot(
-    stages: Stages,
-    segments: Floats,
-    start: float,
-    parent: Ints,
-    linear: Floats,
-    quadratic: Floats,
-    cost_weight: float,
-    out: Floats,
+    stages: Stages, segments: Floats, start: float, parent: Ints, objective: Objective, out: Floats
 ) -> bool:
     """Choose each slot's power alone. That is optimal, and much faster, if no ramp objects."""
+    _, linear, quadratic, cost_weight = objective
     for n in range(len(stages)):
         stage = stages[n]
         level = linear[n] + cost_weight * (stage.linear - 2.0 * stage.quadratic * stage.target)
@@ -224,14 +211,11 @@ def solve(
             continue
         table, pieces = stages[d], segments[segment_range[d, 0] : segment_range[d, 1]]
         on_state, simultaneous = form[d] == POWER_IS_STATE, form[d] == SIMULTANEOUS_STORE
-        if on_state and _slot_by_slot(
-            table, pieces, start[d], parent, linear[d], quadratic[d], cost_weight, out[d]
-        ):
+        objective = weight, linear[d], quadratic[d], cost_weight
+        if on_state and _slot_by_slot(table, pieces, start[d], parent, objective, out[d]):
             continue
         plain = chain and not on_state and len(pieces) == 1 and pieces[0, 1] == 0.0
-        if plain and respond(
-            table, weight, linear[d], quadratic[d], cost_weight, start[d], notes, out[d]
-        ):
+        if plain and respond(table, objective, start[d], notes, out[d]):
             continue
 
         depth = p = 0
@@ -259,7 +243,7 @@ def solve(
             if 2 * a_end - a + count + 2 > len(work) or p + a_end - a + count > len(policy):
                 return False
             policy_first[n] = p
-            end, p = _choose(work, a, a_end, control, count, stage, policy, p)
+            end, p = _choose(work, a, a_end, control[:count], stage, policy, p)
             policy_end[n] = p
             if stage.spill > 0.0:
                 spill_above[n] = _allow_spill(work, a_end, end, stage.spill)

@@ -39,6 +39,12 @@ def append(work: Floats, first: int, end: int, state: float, marginal: float) ->
     return end + 1
 
 
+def copy(source: Floats, a: int, a_end: int, target: Floats, first: int) -> int:
+    for row in range(a_end - a):
+        target[first + row, 0], target[first + row, 1] = source[a + row, 0], source[a + row, 1]
+    return first + a_end - a
+
+
 def state_costs(
     work: Floats,
     first: int,

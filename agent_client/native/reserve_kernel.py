@@ -12,7 +12,7 @@ the value function's pieces are joined afterwards.
 from typing import Any
 
 from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
-from agent_client.native.polylines import add_costs, append, clip, convolve, read, state_costs
+from agent_client.native.polylines import add_costs, append, clip, convolve, copy, read, state_costs
 from protocol.arrays import Floats, Ints
 
 MOST, COST = range(2)  # Of an offer.
@@ -20,6 +20,7 @@ BOTTOM, TOP = range(2)
 # An offer curve's rows: a shadow price on headroom, minus the total held at it, and each reserve.
 SHADOW, LESS_TOTAL, AMOUNTS = range(3)
 NO_RAMP = 1e12
+Offered = tuple[Floats, Floats, float]  # A slot's upward and downward curves, and its weight.
 
 
 def _offer_curve(
@@ -50,17 +51,11 @@ def _offer_curve(
     return count
 
 
-def with_reserve(
-    work: Floats,
-    a: int,
-    a_end: int,
-    curve: Floats,
-    count: int,
-    edge: float,
-    side: int,
-    weight: float,
+def _with_reserve(
+    work: Floats, a: int, a_end: int, curve: Floats, edge: float, side: int, weight: float
 ) -> tuple[int, int]:
     """Add what is lost as the variable nears `edge`, from below if `side` is 1, or from above."""
+    count = len(curve)
     if count == 1:
         return a, a_end
     for row in range(count):  # The first rows of `work` are kept free for this.
@@ -70,21 +65,32 @@ def with_reserve(
     return a_end, add_costs(work, a, a_end, 0, count)
 
 
+def cheapest_power(
+    work: Floats, a: int, a_end: int, offered: Offered, floor: float, ceiling: float
+) -> float:
+    """Where the cost is least, if reserves hold the room up to `ceiling` and down to `floor`."""
+    ups, downs, weight = offered
+    a, a_end = _with_reserve(work, a, a_end, ups, ceiling, 1, weight)
+    a, a_end = _with_reserve(work, a, a_end, downs, floor, -1, weight)
+    row = a
+    while row < a_end and work[row, 1] < 0.0:
+        row += 1
+    return read(work, a, a_end, row, 1, 0.0, 0)
+
+
 def cost_to_go(
     work: Floats,
     a: int,
     a_end: int,
     stage: Any,
     room: Floats,
-    curves: Floats,
-    ups: int,
-    downs: int,
-    weight: float,
+    offered: Offered,
     low: float,
     high: float,
     value: Floats,
 ) -> int:
     """Write the marginal cost of `y` between `low` and `high`, and return its points."""
+    ups, downs, weight = offered
     up_by_ramp_below = room[TOP] - stage.up_limit
     down_by_ramp_above = room[BOTTOM] + stage.down_limit
     first = min(up_by_ramp_below, down_by_ramp_above)
@@ -97,23 +103,23 @@ def cost_to_go(
         up_by_ramp, down_by_ramp = right <= up_by_ramp_below, left >= down_by_ramp_above
         s, s_end = a, a_end
         if not up_by_ramp:
-            s, s_end = with_reserve(work, s, s_end, curves[0], ups, room[TOP], 1, weight)
+            s, s_end = _with_reserve(work, s, s_end, ups, room[TOP], 1, weight)
         if not down_by_ramp:
-            s, s_end = with_reserve(work, s, s_end, curves[1], downs, room[BOTTOM], -1, weight)
+            s, s_end = _with_reserve(work, s, s_end, downs, room[BOTTOM], -1, weight)
         # The cost of `y - power`, which is minus the ramp.
         t = s_end
         t_end = append(work, t, append(work, t, t, -stage.up_limit, 0.0), stage.down_limit, 0.0)
         if up_by_ramp:
-            t, t_end = with_reserve(work, t, t_end, curves[0], ups, -stage.up_limit, -1, weight)
+            t, t_end = _with_reserve(work, t, t_end, ups, -stage.up_limit, -1, weight)
         if down_by_ramp:
-            t, t_end = with_reserve(work, t, t_end, curves[1], downs, stage.down_limit, 1, weight)
+            t, t_end = _with_reserve(work, t, t_end, downs, stage.down_limit, 1, weight)
         count = clip(work, t_end, convolve(work, s, s_end, t, t_end), left, right, value, count)
         left = right
     return count if count else append(value, 0, 0, low, 0.0)
 
 
-def _share_out(curve: Floats, count: int, headroom: float, held: Floats) -> None:
-    row = 0
+def _share_out(curve: Floats, headroom: float, held: Floats) -> None:
+    row, count = 0, len(curve)
     while row < count and curve[row, LESS_TOTAL] < -headroom:
         row += 1
     for k in range(len(held)):
@@ -174,21 +180,16 @@ def solve(
             if a_end + 8 * (a_end - a + 2 * spare) > len(work) or stored + a_end - a > len(kept):
                 return False
             kept_first[n] = stored
-            for row in range(a, a_end):
-                kept[stored, 0], kept[stored, 1] = work[row, 0], work[row, 1]
-                stored += 1
-            kept_end[n] = stored
+            kept_end[n] = stored = copy(work, a, a_end, kept, stored)
 
             count = append(value, 0, 0, 0.0, 0.0)
             linked = parent[n] >= 0 and stage.retention != 0.0
             if linked and min(stage.up_limit, stage.down_limit) < NO_RAMP:
-                ups, downs = _offer_curves(curves, reserves, n, own[n], cost_weight)
+                offered = _offered(curves, reserves, n, own[n], weight[n], cost_weight)
                 above = table[parent[n]]
                 low = stage.retention * above.low + stage.drift
                 high = stage.retention * above.high + stage.drift
-                count = cost_to_go(
-                    work, a, a_end, stage, own[n], curves, ups, downs, weight[n], low, high, value
-                )
+                count = cost_to_go(work, a, a_end, stage, own[n], offered, low, high, value)
             top = starts[depth]
             for row in range(count):  # In terms of the parent's state.
                 work[top, 0] = (value[row, 0] - stage.drift) / stage.retention if linked else 0.0
@@ -204,29 +205,25 @@ def solve(
             drifted = stage.retention * before + stage.drift
             least, most = drifted - stage.down_limit, drifted + stage.up_limit
             floor, ceiling = max(own[n, BOTTOM], least), min(own[n, TOP], most)
-            ups, downs = _offer_curves(curves, reserves, n, own[n], cost_weight)
+            ups, downs, _ = offered = _offered(curves, reserves, n, own[n], weight[n], cost_weight)
             a = a_end = spare
             for row in range(kept_first[n], kept_end[n]):
                 a_end = append(work, a, a_end, kept[row, 0], kept[row, 1])
-            a, a_end = with_reserve(work, a, a_end, curves[0], ups, ceiling, 1, weight[n])
-            a, a_end = with_reserve(work, a, a_end, curves[1], downs, floor, -1, weight[n])
-            row = a
-            while row < a_end and work[row, 1] < 0.0:
-                row += 1
-            power = min(max(read(work, a, a_end, row, 1, 0.0, 0), least), most)
+            power = min(max(cheapest_power(work, a, a_end, offered, floor, ceiling), least), most)
             out[d, n, POWER] = out[d, n, STATE] = power
             out[d, n, UP], out[d, n, DOWN] = max(power - drifted, 0.0), max(drifted - power, 0.0)
             for k in range(len(sides)):
                 held[k, d, n] = 0.0
-            _share_out(curves[0], ups, ceiling - power, held[:, d, n])
-            _share_out(curves[1], downs, power - floor, held[:, d, n])
+            _share_out(ups, ceiling - power, held[:, d, n])
+            _share_out(downs, power - floor, held[:, d, n])
     return True
 
 
-def _offer_curves(
-    curves: Floats, reserves: Any, n: int, room: Floats, cost_weight: float
-) -> tuple[int, int]:
+def _offered(
+    curves: Floats, reserves: Any, n: int, room: Floats, weight: float, cost_weight: float
+) -> Offered:
     """Write the upward and the downward curve of one device at node `n`."""
     width = room[TOP] - room[BOTTOM]
     ups = _offer_curve(curves[0], 1, reserves, n, width, cost_weight)
-    return ups, _offer_curve(curves[1], -1, reserves, n, width, cost_weight)
+    downs = _offer_curve(curves[1], -1, reserves, n, width, cost_weight)
+    return curves[0, :ups], curves[1, :downs], weight

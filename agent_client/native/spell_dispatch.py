@@ -6,7 +6,7 @@ its value at the first point, is kept apart. This file is compiled.
 
 from typing import Any
 
-from agent_client.native.polylines import add_costs, append, read, state_costs
+from agent_client.native.polylines import add_costs, append, copy, state_costs
 from agent_client.native.reserve_kernel import (
     BOTTOM,
     COST,
@@ -14,8 +14,9 @@ from agent_client.native.reserve_kernel import (
     MOST,
     SHADOW,
     TOP,
+    Offered,
+    cheapest_power,
     cost_to_go,
-    with_reserve,
 )
 from protocol.arrays import Floats, Ints
 
@@ -98,19 +99,13 @@ def offline_profit(gains: Floats, offers: Floats, sides: Ints, headroom: float) 
     return profit
 
 
-def _earned(curve: Floats, count: int, headroom: float) -> float:
+def _earned(curve: Floats, headroom: float) -> float:
     """What the reserves of one side earn in an hour, within so much headroom."""
     total = 0.0
-    for row in range(count - 1, 0, -2):
+    for row in range(len(curve) - 1, 0, -2):
         step = min(-curve[row - 1, LESS_TOTAL], headroom) + curve[row, LESS_TOTAL]
         total += max(step, 0.0) * curve[row, SHADOW]
     return total
-
-
-def copy(source: Floats, a: int, a_end: int, target: Floats, first: int) -> int:
-    for row in range(a_end - a):
-        target[first + row, 0], target[first + row, 1] = source[a + row, 0], source[a + row, 1]
-    return first + a_end - a
 
 
 def flat(work: Floats, first: int, low: float, high: float) -> int:
@@ -141,28 +136,15 @@ def add_period(
 
 
 def best_power(
-    work: Floats,
-    a: int,
-    a_end: int,
-    curves: Floats,
-    counts: Ints,
-    floor: float,
-    ceiling: float,
-    weight: float,
-    slack: float,
+    work: Floats, a: int, a_end: int, offered: Offered, floor: float, ceiling: float, slack: float
 ) -> tuple[float, float]:
     """The best power if it and its reserves lie from `floor` to `ceiling`, and its cost."""
     least, most = max(work[a, 0], floor), min(work[a_end - 1, 0], ceiling)
     if least > most + slack:
         return 0.0, NEVER
-    b, b_end = with_reserve(work, a, a_end, curves[0], counts[0], ceiling, 1, weight)
-    b, b_end = with_reserve(work, b, b_end, curves[1], counts[1], floor, -1, weight)
-    row = b
-    while row < b_end and work[row, 1] < 0.0:
-        row += 1
-    power = max(min(read(work, b, b_end, row, 1, 0.0, 0), most), least)
-    earned = _earned(curves[0], counts[0], ceiling - power)
-    earned += _earned(curves[1], counts[1], power - floor)
+    ups, downs, weight = offered
+    power = max(min(cheapest_power(work, a, a_end, offered, floor, ceiling), most), least)
+    earned = _earned(ups, ceiling - power) + _earned(downs, power - floor)
     return power, _integral(work, a, a_end, power) - weight * earned
 
 
@@ -178,9 +160,7 @@ def step_back(
     stage: Any,
     earlier: Any,
     room: Floats,
-    curves: Floats,
-    counts: Ints,
-    weight: float,
+    offered: Offered,
     slack: float,
     out: Floats,
 ) -> tuple[int, float]:
@@ -195,9 +175,7 @@ def step_back(
     low = min(low, earlier.high)
     high = max(low, high)
     floor, ceiling = after_ramp(stage, low, room[BOTTOM], room[TOP])
-    _, level = best_power(work, a, a_end, curves, counts, floor, ceiling, weight, 2 * slack)
+    _, level = best_power(work, a, a_end, offered, floor, ceiling, 2 * slack)
     if low + stage.up_limit >= room[TOP] and high - stage.down_limit <= room[BOTTOM]:
         return flat(out, 0, low, high), level
-    ups, downs = counts[0], counts[1]
-    points = cost_to_go(work, a, a_end, stage, room, curves, ups, downs, weight, low, high, out)
-    return points, level
+    return cost_to_go(work, a, a_end, stage, room, offered, low, high, out), level
