@@ -1,6 +1,7 @@
 """A unit's limits over the whole run: when it is out, and what that means for its other rules."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,56 +12,51 @@ from agent_client.devices.schedules import Schedule, by_period, table_of
 from agent_client.devices.unit_outlook import UnitOutlook
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
-from agent_client.model.stages import UNLIMITED
 from protocol.arrays import Flags
 from protocol.market import MAX_PERIODS, Market
 
 
+@dataclass(eq=False)
 class Availability:
-    def __init__(
-        self,
-        rules: Commitment,
-        least: SeriesValues,
-        most: SeriesValues,
-        ramps: tuple[Schedule | None, Schedule | None],
-        initial_power: float | None,
-    ) -> None:
-        self._rules, self._least, self._most, self._power = rules, least, most, initial_power
-        self._ramps = [UNLIMITED if rate is None else rate for rate in ramps]
-        self._outlooks: dict[bool, UnitOutlook] = {}
+    rules: Commitment
+    least: SeriesValues
+    most: SeriesValues
+    ramps: list[Schedule]  # Up, and down.
+    initial_power: float | None
+    _outlooks: dict[bool, UnitOutlook] = field(default_factory=dict)
 
     @cached_property
     def initial_state(self) -> UnitState:
-        return self._rules.initial_state(self._power, float(self._least.table[0].max()))
+        return self.rules.initial_state(self.initial_power, float(self.least.table[0].max()))
 
     @cached_property
     def varies_in_time(self) -> bool:
-        return any(len(table) > 1 for table in (*self._least.tables, *self._most.tables))
+        return any(len(table) > 1 for table in (*self.least.tables, *self.most.tables))
 
     @cached_property
     def highest(self) -> float:
         """Of its `max_power`."""
-        return float(self._most.table.max())
+        return float(self.most.table.max())
 
     @cached_property
     def may_be_out(self) -> bool:
-        below = (most < least for most in self._most.tables for least in self._least.tables)
-        return self._rules.forced_outage_rate > 0 or any(map(np.any, below))
+        below = (most < least for most in self.most.tables for least in self.least.tables)
+        return self.rules.forced_outage_rate > 0 or any(map(np.any, below))
 
     @cached_property
     def is_steady(self) -> bool:
         """Whether it has the same limits throughout, and is never out."""
-        cells = sum(table.size for table in (*self._least.tables, *self._most.tables))
+        cells = sum(table.size for table in (*self.least.tables, *self.most.tables))
         return cells == 2 and not self.may_be_out
 
     @cached_property
     def unprepared(self) -> int:
         """How many leading periods are too early to prepare for an outage in. At least one is."""
-        out = (self._most.foreseen().table < self._least.foreseen().table).all(axis=(1, 2))
+        out = (self.most.foreseen().table < self.least.foreseen().table).all(axis=(1, 2))
         return MAX_PERIODS if out.all() else max(int(out.argmin()), 1)
 
     def outages(self, tree: ScenarioTree) -> Outages:
-        least, most = self._least, self._most
+        least, most = self.least, self.most
         forced = np.zeros(len(tree), bool) if tree.forced_out is None else tree.forced_out
         out = forced | (tree.values(most) < tree.values(least))
         planned = forecast(most, tree).max(axis=1) < forecast(least, tree).min(axis=1)
@@ -74,41 +70,38 @@ class Availability:
             periods = tree.market_periods
             hours = np.resize(tree.hours, periods)
             least, most = (
-                limit.foreseen() if tree.trips else limit for limit in (self._least, self._most)
+                limit.foreseen() if tree.trips else limit for limit in (self.least, self.most)
             )
             limits = [by_period(least, periods, np.min), by_period(most, periods, np.max)]
-            limits += [by_period(rate, periods, np.max) * hours for rate in self._ramps]
-            self._outlooks[tree.trips] = UnitOutlook(self._rules, np.vstack(limits), hours)
+            limits += [by_period(rate, periods, np.max) * hours for rate in self.ramps]
+            self._outlooks[tree.trips] = UnitOutlook(self.rules, np.vstack(limits), hours)
         return self._outlooks[tree.trips]
 
     def must_run(self, tree: ScenarioTree, state: UnitState, out: Flags) -> Flags:
         """By node, where `must_run` keeps it on. It is off at the other nodes."""
         if not self.may_be_out:
             return ~out
-        low, high = tree.values(self._least), tree.values(self._most)
+        low, high = tree.values(self.least), tree.values(self.most)
         return self.outlook(tree).must_run(state, int(tree.period[0]), low, high, out)
 
     def notes(self, market: Market) -> Iterator[str]:
-        least, most, power = self._least.table, self._most.table, self._power
+        least, most, power = self.least.table, self.most.table, self.initial_power
         if (most < least).all():
             yield "max_power is below min_power in every period, so the unit is out and stays off."
-        if not self.initial_state.on or (most < least).all():
+        if not (state := self.initial_state).on or (most < least).all():
             return
         low, high = least[0].min(), most[0].max()
-        if high < low and not self._may_stop_at_once():
+        may_stop_at_once = state.may_stop and state.hours >= self.rules.min_up_hours
+        if high < low and not may_stop_at_once:
             yield (
                 "it begins on, but is out in period 0, since max_power is below min_power there. "
                 "It trips at once, whatever its min_up_hours and shutdown_power."
             )
         if power is None or high < low:
             return
-        rise, fall = (table_of(rate)[0].max() * market.hours for rate in self._ramps)
+        rise, fall = (table_of(rate)[0].max() * market.hours for rate in self.ramps)
         if max(low - power - rise, power - fall - high) > SLACK * max(abs(low), abs(high)):
             yield (
                 f"initial_power is {power:g}, and from there it cannot ramp to its limits "
                 f"({low:g} to {high:g}) in period 0, so it must stop at once; check initial_power."
             )
-
-    def _may_stop_at_once(self) -> bool:
-        state = self.initial_state
-        return state.may_stop and state.hours >= self._rules.min_up_hours

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, ValidationError, ValidationInfo, field_validator
 
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Context, SeriesValues
+from agent_client.model.series import Context, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
@@ -141,7 +141,6 @@ class Device(Participant):
     """
 
     state_name: ClassVar[str | None] = None  # What its state is called, unless it is the power.
-    has_windows: ClassVar[bool] = False  # Then it has no long run.
     greedy_heeds_prices: ClassVar[bool] = False
 
     @abstractmethod
@@ -239,6 +238,11 @@ class Device(Participant):
     def stuck(self, period: int) -> tuple[str, str]:
         """The field to blame, and the remedy, when no control keeps it within its limits."""
         return "kind", f"cannot keep within its own limits in period {period}; widen them"
+
+    def _refuse(self, name: str, wrong: Any, cause: str, *related: str) -> None:
+        """`wrong` is by period and state, and `cause` has a `{}` for where it first holds."""
+        if wrong.any():
+            raise field_error(self, name, first_flagged(wrong, cause, related=related))
 
 
 def spaced(low: float, high: float, centre: float, knee: float, points: int) -> Floats:

@@ -135,11 +135,7 @@ class Battery(BatteryFields):
         key = periods, np.asarray(final[0]).tobytes()
         if key not in self._corridors:
             self._corridors.clear()
-            names = (*_DYNAMICS, *_LIMITS, "min_energy", "capacity", "inflow")
-            fields = {name: self.stated(name) for name in names}
-            self._corridors[key] = work_back(
-                fields, periods, tree.hours[0], final, simultaneous=self.simultaneous
-            )
+            self._corridors[key] = work_back(self, periods, tree.hours[0], final)
         least, most = self._corridors[key]
         return least[:, tree.period], most[:, tree.period]
 
@@ -268,7 +264,7 @@ class Battery(BatteryFields):
         else:
             limits += shared_period(charge, most_in, discharge, most_out)
 
-        held = Held.of(self.reserves, products, tree)
+        held = Held(self.reserves, products, tree)
         if held.amounts:
             drawn = cp.multiply(held.total("up", energy=True), 1 / given("discharge_efficiency"))
             added = cp.multiply(held.total("down", energy=True), given("charge_efficiency"))

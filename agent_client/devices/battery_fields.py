@@ -27,7 +27,7 @@ from agent_client.devices.schedules import (
     table_of,
     within,
 )
-from agent_client.model.series import SCHEMA, ZERO, Context, Series, first_flagged
+from agent_client.model.series import SCHEMA, ZERO, Context, Series
 from protocol.market import NO_LIMIT
 
 _Leak = Annotated[
@@ -121,11 +121,6 @@ class BatteryFields(Device):
     @property
     def _initial(self) -> float:
         return 0.0 if self.initial_energy is None else self.initial_energy
-
-    def _refuse(self, name: str, wrong: Any, cause: str, *related: str) -> None:
-        """`wrong` is by period and state, and `cause` has a `{}` for where it first holds."""
-        if wrong.any():
-            raise field_error(self, name, first_flagged(wrong, cause, related=related))
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:

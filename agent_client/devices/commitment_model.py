@@ -9,7 +9,7 @@ from scipy import sparse
 
 from agent_client.devices.availability import Availability
 from agent_client.devices.base import previous
-from agent_client.devices.commitment import SOONER, Commitment
+from agent_client.devices.commitment import SOONER
 from agent_client.model.scenario_tree import ScenarioTree
 from protocol.arrays import Floats
 
@@ -17,15 +17,10 @@ from protocol.arrays import Floats
 class UnitStatus:
     """On a chain of periods. If `on` is whole, so are the starts and the stops."""
 
-    def __init__(
-        self,
-        rules: Commitment,
-        availability: Availability,
-        tree: ScenarioTree,
-        low: Floats,
-        high: Floats,
-    ) -> None:
-        self._rules, self._state = rules, availability.initial_state
+    def __init__(self, availability: Availability, tree: ScenarioTree) -> None:
+        self._rules = rules = availability.rules
+        self._state = availability.initial_state
+        low, high = tree.values(availability.least), tree.values(availability.most)
         self._clock, self._low, self._high = np.cumsum(tree.hours) - tree.hours, low, high
         self._out, _, overriding = availability.outages(tree)
         self._tripped, self.derated = overriding & self._out, overriding & ~self._out

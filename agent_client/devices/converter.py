@@ -1,10 +1,10 @@
 """An agent on several buses, such as a heat pump, an electrolyser or a CHP plant."""
 
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import Field, field_validator
 
 from agent_client.devices.base import Magnitude, Participant
 from agent_client.devices.generator import Generator
@@ -31,6 +31,10 @@ class Converter(Generator):
     takes in. It may be an on/off unit. It needs a network, and cannot hold reserves, have its own
     chain or be in a fleet.
     """
+
+    emissions_both_ways: ClassVar = (
+        "counts energy taken in, but min_power is negative; use one converter each way"
+    )
 
     kind: Literal["converter"]  # type: ignore[assignment]
     min_power: SignedLimits = Field(ZERO, description="Power. The least it takes in, of any sign.")
@@ -66,15 +70,6 @@ class Converter(Generator):
                 "a converter cannot have its own chain; use the market's [uncertainty] and by_state"
             )
         return chain
-
-    @field_validator("emissions")
-    @classmethod
-    def _only_injects(cls, rate: float, info: ValidationInfo) -> float:
-        if rate and (info.data.get("min_power", ZERO).table < 0).any():
-            raise ValueError(
-                "counts energy taken in, but min_power is negative; use one converter each way"
-            )
-        return rate
 
     def series(self) -> dict[str, SeriesValues]:
         return super().series() | {f"outputs.{bus}": each for bus, each in self.outputs.items()}

@@ -1,46 +1,38 @@
 """Demand that can wait."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices import windows
-from agent_client.devices.base import Device, DeviceModel, previous, variable
+from agent_client.devices.base import DeviceModel, previous, variable
 from agent_client.devices.limits import Limit
-from agent_client.devices.windows import Energies, Periods
+from agent_client.devices.windows import Energies, Periods, WindowedDevice, steps_left
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
 from protocol.products import Product
 
 
-class DeferrableLoad(Device):
+class DeferrableLoad(WindowedDevice):
     """Consumes exactly `energy`, at up to `max_power`, in the periods `start <= t < end`.
 
     For several jobs, give `start`, `end` and `energy` as lists.
     """
 
     state_name: ClassVar = "energy_served"
-    has_windows: ClassVar = True
+    opening: ClassVar = "start"
+    closing: ClassVar = "end"
     kind: Literal["deferrable_load"]
     max_power: Limit = Field(description="Power. The most it draws.")
     start: Periods = Field(description="The first period in which it may run.")
     end: Periods = Field(description="The first period in which it must be done.")
     energy: Energies = Field(description="Energy that the job takes.")
 
-    @field_validator("end")
-    @classmethod
-    def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
-        return windows.check_ends(ends, "start", info)
-
     @field_validator("energy")
     @classmethod
     def _for_each_job(cls, energies: list[float], info: ValidationInfo) -> list[float]:
-        return windows.one_each(energies, "start", info)
-
-    def day_ahead(self, span: int) -> Self:
-        return windows.widened(self, "start", "end", span)
+        return cls._one_each(energies, info)
 
     def size(self) -> float:
         return self.max_power
@@ -48,11 +40,11 @@ class DeferrableLoad(Device):
     def problem(self, tree: ScenarioTree) -> Problem:
         period, dt = tree.period, tree.hours
         runs = goes_on = least = most = np.zeros(len(tree))
-        for start, end, energy in windows.in_view(tree, self.start, self.end, self.energy):
+        for start, end, energy in self._in_view(tree, self.energy):
             within = (start <= period) & (period < end)
             runs = runs + within
             goes_on = goes_on + (within & (period > start))
-            later = windows.steps_left(tree, end) * dt * self.max_power
+            later = steps_left(tree, end) * dt * self.max_power
             least = least + within * np.maximum(energy - later, 0)
             most = most + within * energy
         limit = runs * self.max_power

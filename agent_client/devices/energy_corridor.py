@@ -4,31 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.devices.schedules import Schedule, by_period
+from agent_client.devices.battery_fields import BatteryFields
+from agent_client.devices.schedules import by_period
 from agent_client.model.stages import UNLIMITED
 from agent_client.model.stores import most_gain, most_loss
 from protocol.arrays import Floats
 
 
 def work_back(
-    store: dict[str, Schedule],
-    periods: int,
-    dt: float,
-    final: tuple[Any, Any],
-    *,
-    simultaneous: bool,
+    store: BatteryFields, periods: int, dt: float, final: tuple[Any, Any]
 ) -> tuple[Floats, Floats]:
     """By device and period, the least and the most energy, in whichever states are to come.
 
-    `store` holds the battery's fields, with none left out, and `final` the range that it must end
-    in. A period's own limits are not included, since its state will be known.
+    `final` is the range that it must end in. A period's own limits are not included, since its
+    state will be known.
     """
 
     def least(name: str) -> Floats:
-        return by_period(store[name], periods, np.min)
+        return by_period(store.stated(name), periods, np.min)
 
     def most(name: str) -> Floats:
-        return by_period(store[name], periods, np.max)
+        return by_period(store.stated(name), periods, np.max)
 
     def stage(efficiency: Any) -> dict[str, Floats]:
         return {
@@ -39,7 +35,7 @@ def work_back(
         }
 
     gain = most_gain(stage(least), most("min_injection")) + dt * least("inflow")
-    loss = most_loss(stage(most), least("max_injection"), simultaneous=simultaneous)
+    loss = most_loss(stage(most), least("max_injection"), simultaneous=store.simultaneous)
     loss = loss - dt * np.minimum(most("inflow"), 0)
     kept = (np.maximum((1 - pick("self_discharge")) ** dt, 1e-100) for pick in (least, most))
     limits = most("min_energy"), np.minimum(least("max_energy"), least("capacity"))

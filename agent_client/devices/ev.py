@@ -1,23 +1,22 @@
 """An electric vehicle."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices import windows
-from agent_client.devices.base import Device, DeviceModel, Efficiency, Magnitude, previous, variable
+from agent_client.devices.base import DeviceModel, Efficiency, Magnitude, previous, variable
 from agent_client.devices.battery import shared_period
 from agent_client.devices.limits import Limit
-from agent_client.devices.windows import Energies, Periods
+from agent_client.devices.windows import Energies, Periods, WindowedDevice, steps_left
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
 from protocol.arrays import Floats
 from protocol.products import Product
 
 
-class ElectricVehicle(Device):
+class ElectricVehicle(WindowedDevice):
     """A battery that is plugged in for the periods `arrive <= t < depart`.
 
     It comes with `arrival_energy` and must leave with at least `departure_energy`. For several
@@ -25,7 +24,8 @@ class ElectricVehicle(Device):
     """
 
     state_name: ClassVar = "energy"
-    has_windows: ClassVar = True
+    opening: ClassVar = "arrive"
+    closing: ClassVar = "depart"
     kind: Literal["ev"]
     max_power: Limit = Field(description="Power. The most it charges.")
     max_discharge: Limit = Field(0.0, description="Power. The most it gives back.")
@@ -40,25 +40,16 @@ class ElectricVehicle(Device):
     )
     wear_cost: Magnitude = Field(0.0, description="Cost per unit of energy discharged.")
 
-    @field_validator("depart")
-    @classmethod
-    def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
-        return windows.check_ends(ends, "arrive", info)
-
     @field_validator("arrival_energy", "departure_energy")
     @classmethod
     def _fits(cls, energies: list[float], info: ValidationInfo) -> list[float]:
         most = max(energies, default=0)
         if most > (capacity := info.data.get("capacity", most)):
             raise ValueError(f"is {most:g}, above capacity ({capacity:g}); lower it")
-        return windows.one_each(energies, "arrive", info)
+        return cls._one_each(energies, info)
 
     def _windows(self, tree: ScenarioTree) -> list[Any]:
-        energies = self.arrival_energy, self.departure_energy
-        return windows.in_view(tree, self.arrive, self.depart, *energies)
-
-    def day_ahead(self, span: int) -> Self:
-        return windows.widened(self, "arrive", "depart", span)
+        return self._in_view(tree, self.arrival_energy, self.departure_energy)
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(self.max_power, self.max_discharge), float)
@@ -72,7 +63,7 @@ class ElectricVehicle(Device):
             plugged = plugged + within
             stays = stays + (within & (period > arrive))
             brought = brought + (period == arrive) * comes_with
-            later = windows.steps_left(tree, depart) * most_gain
+            later = steps_left(tree, depart) * most_gain
             least = least + within * np.maximum(due - later, 0)
         table = stages(
             len(tree),

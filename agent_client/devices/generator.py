@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -60,6 +60,11 @@ class Generator(Device):
     Upward reserves `U` and downward ones `D` must fit within the same limits: `p + U <= max_power`,
     `p - D >= min_power`, `r + U <= ramp_up * dt` and `r - D >= -ramp_down * dt`.
     """
+
+    emissions_both_ways: ClassVar = (
+        "counts energy injected, but min_power is negative; "
+        "make what it absorbs an agent of its own"
+    )
 
     kind: Literal["generator"]
     commitment: Commitment | None = Field(
@@ -134,10 +139,7 @@ class Generator(Device):
     @classmethod
     def _only_injects(cls, rate: float, info: ValidationInfo) -> float:
         if rate and (info.data.get("min_power", ZERO).table < 0).any():
-            raise ValueError(
-                "counts energy injected, but min_power is negative; "
-                "make what it absorbs an agent of its own"
-            )
+            raise ValueError(cls.emissions_both_ways)
         return rate
 
     @model_validator(mode="after")
@@ -176,7 +178,7 @@ class Generator(Device):
     @cached_property
     def _availability(self) -> Availability:
         assert self.max_power
-        ramps = self.ramp_up, self.ramp_down
+        ramps = [UNLIMITED if rate is None else rate for rate in (self.ramp_up, self.ramp_down)]
         return Availability(self.rules, self.min_power, self.max_power, ramps, self.initial_power)
 
     def forced_outages(self, seed: int, path: int, market: Market) -> ForcedOutages | None:
@@ -334,18 +336,18 @@ class Generator(Device):
         dt = tree.hours
         size = min(float(self.size()), 1e6) or 1.0
         power = variable(tree, size)
-        held = Held.of(self.reserves, products, tree)
+        held = Held(self.reserves, products, tree)
         up, down = held.total("up"), held.total("down")
-        low, high = tree.values(self.min_power), tree.values(self.max_power or ZERO)
         limits, status, on = [*held.limits], None, 1.0
         if self.commitment:
             from agent_client.devices.commitment_model import UnitStatus
 
-            status = UnitStatus(self.commitment, self.availability, tree, low, high)
+            status = UnitStatus(self.availability, tree)
             on, derated = status.on, status.derated
             up = up - status.held_offline(held.total("up", spinning=False))
             limits += status.limits + status.within(power - down, power + up)
         else:
+            low, high = tree.values(self.min_power), tree.values(self.max_power or ZERO)
             derated = below_forecast(self.max_power or ZERO, tree) & tree.trips
             limits += [power - down >= low, *[power + up <= high] * (self.max_power is not None)]
 

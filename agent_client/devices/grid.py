@@ -6,10 +6,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from agent_client.devices.base import Device, DeviceModel, EmissionRate, field_error, variable
+from agent_client.devices.base import Device, DeviceModel, EmissionRate, variable
 from agent_client.devices.limits import Limits
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, OptionalSeries, Series, first_flagged
+from agent_client.model.series import ZERO, OptionalSeries, Series
 from agent_client.model.stages import Problem, stages
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -43,11 +43,8 @@ class GridConnection(Device):
         if self.export_price is not None:
             both_ways = (self.max_import.table > 0) & (self.max_export.table > 0)
             over = (self.export_price.table > self.price.table) & both_ways
-            if over.any():
-                cause = "is above price{}, which is not convex; lower it"
-                raise field_error(
-                    self, "export_price", first_flagged(over, cause, related=("price",))
-                )
+            cause = "is above price{}, which is not convex; lower it"
+            self._refuse("export_price", over, cause, "price")
         return self
 
     def is_memoryless(self) -> bool:

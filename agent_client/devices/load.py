@@ -129,7 +129,7 @@ class Load(Device):
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
 
-        demand, held = tree.values(self.demand), Held.of(self.reserves, products, tree)
+        demand, held = tree.values(self.demand), Held(self.reserves, products, tree)
         if self.elasticity is not None and self.reference_price is not None:
             share, elasticity = cp.Variable(len(tree), nonneg=True), self.elasticity
             area = share + (cp.square(share) / 2 - share) / elasticity

@@ -58,7 +58,7 @@ class Renewable(Device):
         import cvxpy as cp
 
         power = variable(tree, self.size())
-        held = Held.of(self.reserves, products, tree)
+        held = Held(self.reserves, products, tree)
         limits = [
             *held.limits,
             power - held.total("down") >= tree.values(self.must_take),

@@ -1,7 +1,6 @@
 """A device's offers of reserve, as a scenario states them and as the central check models them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, ValidationInfo
@@ -35,28 +34,19 @@ ReserveOffers = Annotated[
 ]
 
 
-@dataclass(frozen=True)
 class Held:
-    """The reserves that a device holds, in cvxpy."""
+    """The reserves that a device holds, in cvxpy. Their `cost` is for each whole slot."""
 
-    amounts: dict[str, Any]
-    cost: Any  # For each whole slot.
-    limits: list[Any]
-    _products: list[Product]
-
-    @classmethod
-    def of(
-        cls, offers: dict[str, ReserveOffer], products: Sequence[Product], tree: ScenarioTree
-    ) -> "Held":
+    def __init__(
+        self, offers: dict[str, ReserveOffer], products: Sequence[Product], tree: ScenarioTree
+    ) -> None:
         import cvxpy as cp
 
-        listed = [each for each in products if each.is_reserve and each.name in offers]
-        amounts = {each.name: variable(tree, 1.0, nonneg=True) for each in listed}
-        cost = sum(cp.multiply(tree.hours * offers[name].cost, a) for name, a in amounts.items())
-        limits = [
-            a <= offers[name].max for name, a in amounts.items() if offers[name].max < NO_LIMIT
-        ]
-        return cls(amounts, cost, limits, listed)
+        self._products = [each for each in products if each.is_reserve and each.name in offers]
+        self.amounts = {each.name: variable(tree, 1.0, nonneg=True) for each in self._products}
+        held = [(offers[name], amount) for name, amount in self.amounts.items()]
+        self.cost = sum(cp.multiply(tree.hours * offer.cost, amount) for offer, amount in held)
+        self.limits = [amount <= offer.max for offer, amount in held if offer.max < NO_LIMIT]
 
     def total(self, direction: str, *, energy: bool = False, spinning: bool | None = None) -> Any:
         """The power held one way, or the energy that keeping it up would take. 0 if none is.

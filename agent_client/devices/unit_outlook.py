@@ -16,10 +16,6 @@ class PowerRange(NamedTuple):
     high: float
     until: float  # The hour of the run by which it must then be off.
 
-    @property
-    def is_empty(self) -> bool:
-        return self.low > self.high
-
 
 _EMPTY = PowerRange(math.inf, -math.inf, -math.inf)
 
@@ -54,7 +50,7 @@ class UnitOutlook:
             return PowerRange(low, high, math.inf)
         rise, fall, switch = self._rise[t + 1], self._fall[t + 1], self._rules.switch_limits(low)
         on = self._between(max(low, later.low - rise), min(high, later.high + fall), later.until)
-        if not (on.is_empty or may_stop):
+        if not (on is _EMPTY or may_stop):
             return on
         stop = self._between(
             max(low, switch.stop_low), min(high, switch.stop_high), self.clock[t + 1]

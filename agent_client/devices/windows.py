@@ -1,16 +1,14 @@
-"""Fields with one value for each of a device's windows of time."""
+"""Devices that act within windows of time, and their fields with one value for each window."""
 
 from bisect import bisect_right
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from agent_client.devices.base import Device, Magnitude, market_of
 from agent_client.model.scenario_tree import ScenarioTree
 from protocol.errors import of_agent
-
-Windowed = TypeVar("Windowed", bound=Device)
 
 
 def _listed(value: object) -> object:
@@ -27,16 +25,6 @@ Energies = Annotated[
 ]
 
 
-def in_view(
-    tree: ScenarioTree, starts: list[int], ends: list[int], *more: list[float]
-) -> list[Any]:
-    """Each field's value for the windows that the tree touches. A year may have hundreds."""
-    first = bisect_right(ends, int(tree.period[0]), key=np.max)
-    end = bisect_right(starts, int(tree.period.max()), key=np.min)
-    fields: list[list[Any]] = [starts, ends, *more]
-    return list(zip(*(field[first:end] for field in fields), strict=True))
-
-
 def steps_left(tree: ScenarioTree, end: Any) -> Any:
     """The time from each node's end until period `end` begins, in lengths of the node's period."""
     if not (tree.whole and np.ptp(tree.hours)):
@@ -45,38 +33,54 @@ def steps_left(tree: ScenarioTree, end: Any) -> Any:
     return (elapsed[np.asarray(end, int) - 1] - elapsed) / tree.hours
 
 
-def widened(device: Windowed, opening: str, closing: str, span: int) -> Windowed:
-    """The device in day-ahead steps of `span` periods, with every step that a window touches."""
-    starts = [start // span for start in getattr(device, opening)]
-    ends = [-(-end // span) for end in getattr(device, closing)]
-    if any(np.any(end > start) for end, start in zip(ends, starts[1:], strict=False)):
-        where = of_agent(device.name).inside(opening)
-        raise where.error(
-            "two of its windows share a day-ahead step; move one, or shorten day_ahead_step_minutes"
-        )
-    return device.model_copy(update={opening: starts, closing: ends})
+class WindowedDevice(Device):
+    """Its windows run from `opening` up to, but not including, `closing`, one after another."""
 
+    opening: ClassVar[str]  # The names of those two fields.
+    closing: ClassVar[str]
 
-def one_each(values: list[Any], opening: str, info: ValidationInfo) -> list[Any]:
-    """A value for each window. A single one serves them all."""
-    count = len(info.data.get(opening, values))
-    if not values or len(values) not in (1, count):
-        raise ValueError(f"has {len(values)} values, but {opening} has {count}; give one for each")
-    return values * (count // len(values))
-
-
-def check_ends(ends: list[int], opening: str, info: ValidationInfo) -> list[int]:
-    """Windows run from `opening` up to, but not including, their end, one after another."""
-    starts, periods = info.data.get(opening), market_of(info).periods
-    ends = one_each(ends, opening, info)
-    for start, end, following in zip(starts or [], ends, [*(starts or [])[1:], None], strict=False):
-        if end <= start:
+    @classmethod
+    def _one_each(cls, values: list[Any], info: ValidationInfo) -> list[Any]:
+        """A value for each window. A single one serves them all."""
+        count = len(info.data.get(cls.opening, values))
+        if not values or len(values) not in (1, count):
             raise ValueError(
-                f"is {end}, not after {opening} ({start}); periods count on from 0 across "
-                "midnight, so give a later one"
+                f"has {len(values)} values, but {cls.opening} has {count}; give one for each"
             )
-        if end > periods:
-            raise ValueError(f"is {end}, after the market's end ({periods}); lower it")
-        if following is not None and end > following:
-            raise ValueError(f"is {end}, after the next {opening} ({following}); lower it")
-    return ends
+        return values * (count // len(values))
+
+    @field_validator("depart", "end", check_fields=False)  # Each kind's `closing`.
+    @classmethod
+    def _in_order(cls, ends: list[int], info: ValidationInfo) -> list[int]:
+        starts, periods = info.data.get(cls.opening, []), market_of(info).periods
+        ends = cls._one_each(ends, info)
+        for start, end, following in zip(starts, ends, [*starts[1:], None], strict=False):
+            if end <= start:
+                raise ValueError(
+                    f"is {end}, not after {cls.opening} ({start}); periods count on from 0 across "
+                    "midnight, so give a later one"
+                )
+            if end > periods:
+                raise ValueError(f"is {end}, after the market's end ({periods}); lower it")
+            if following is not None and end > following:
+                raise ValueError(f"is {end}, after the next {cls.opening} ({following}); lower it")
+        return ends
+
+    def _in_view(self, tree: ScenarioTree, *more: list[float]) -> list[Any]:
+        """Start, end and `more` of each window that the tree touches. A year may have hundreds."""
+        starts, ends = getattr(self, self.opening), getattr(self, self.closing)
+        first = bisect_right(ends, int(tree.period[0]), key=np.max)
+        end = bisect_right(starts, int(tree.period.max()), key=np.min)
+        return list(zip(*(field[first:end] for field in (starts, ends, *more)), strict=True))
+
+    def day_ahead(self, span: int) -> Self:
+        """Itself in day-ahead steps of `span` periods, with every step that a window touches."""
+        starts = [start // span for start in getattr(self, self.opening)]
+        ends = [-(-end // span) for end in getattr(self, self.closing)]
+        if any(np.any(end > start) for end, start in zip(ends, starts[1:], strict=False)):
+            where = of_agent(self.name).inside(self.opening)
+            raise where.error(
+                "two of its windows share a day-ahead step; move one, or shorten "
+                "day_ahead_step_minutes"
+            )
+        return self.model_copy(update={self.opening: starts, self.closing: ends})

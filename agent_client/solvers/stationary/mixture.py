@@ -26,10 +26,8 @@ class Mixture:
         return self._shares @ self._corners
 
     def _corner(self, marginal: Floats, cost_weight: float) -> Floats:
-        programme = self._programme
-        costs = (cost_weight * self._weight) @ programme.cost + (
-            self._weight * marginal
-        ) @ programme.power
+        programme, weight = self._programme, self._weight
+        costs = (cost_weight * weight) @ programme.cost + (weight * marginal) @ programme.power
         sizes = np.abs(costs[costs != 0])
         costs /= max(np.median(sizes), 1e-5 * sizes.max()) if len(sizes) else 1.0
         return self._simplex.minimise(costs)
@@ -52,10 +50,8 @@ class Mixture:
                 break
             if (np.abs(self._corners - corner).max(axis=1) < 1e-13).any():
                 break
-            self._corners, self._shares = (
-                np.vstack([self._corners, corner]),
-                np.append(self._shares, 0),
-            )
+            self._corners = np.vstack([self._corners, corner])
+            self._shares = np.append(self._shares, 0)
         response: Floats = programme.power @ self.solution
         return response
 
@@ -66,11 +62,8 @@ class Mixture:
         costs = cost_weight * (weight @ (self._programme.cost @ self._corners.T))
         while len(self._shares) > 1:
             apart = powers[1:] - powers[0]
-            slope = (
-                costs[1:]
-                - costs[0]
-                + apart @ (weight * (linear + quadratic * (self._shares @ powers)))
-            )
+            marginal = linear + quadratic * (self._shares @ powers)
+            slope = costs[1:] - costs[0] + apart @ (weight * marginal)
             curvature = (apart * weight * quadratic) @ apart.T
             # Along a flat direction this makes a long step, which the shares then cut short.
             ridge = 1e-14 * (curvature.trace() + np.abs(slope).sum()) + 1e-300

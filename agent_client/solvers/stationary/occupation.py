@@ -41,21 +41,20 @@ class Occupation:
             np.append(-np.inf, grid[:-1]) < highest[:, None]
         )
         allowed = (at["low"][:, None] <= grid) & (grid <= at["high"][:, None])
-        self._cell, self._end = np.nonzero(beside & allowed)
-        self.move_cell = self._cell
+        self.move_cell, self._end = np.nonzero(beside & allowed)
         # From each cell, the moves that end beside where no control, or a full one, would lead.
         ends = np.searchsorted(grid, np.clip([lowest, drifted, highest], grid[0], grid[-1]))
-        self.likely_moves = (np.abs(self._end + 0.5 - ends[:, self._cell]) < 1).any(axis=0)
-        node, after = owner[self._cell], grid[self._end]
+        self.likely_moves = (np.abs(self._end + 0.5 - ends[:, self.move_cell]) < 1).any(axis=0)
+        node, after = owner[self.move_cell], grid[self._end]
 
         # Each node's shares add up to 1, so that rare nodes are solved as exactly as common ones.
-        mass = _matrix(self._cell, 1.0, cells)
+        mass = _matrix(self.move_cell, 1.0, cells)
         came_from = (transition * tree.probability[:, None] / tree.probability).T
         arriving = sparse.kron(came_from, sparse.eye_array(points)) @ _matrix(
             node * points + self._end, 1.0, cells
         )
         reach = self._size * max(at["up_gain"].max(), at["down_gain"].max())
-        moved = _matrix(self._cell, (after - drifted[self._cell]) / reach, cells)
+        moved = _matrix(self.move_cell, (after - drifted[self.move_cell]) / reach, cells)
 
         def each(values: Floats | float) -> sparse.csr_array:
             return _matrix(np.arange(cells), values, cells)
@@ -97,7 +96,7 @@ class Occupation:
     def cost_to(self, problem: Problem) -> sparse.csr_array:
         """`cost`, to any problem that has the same dynamics."""
         stages, pieces, points = problem.stages[0], problem.segments(), len(self.grid)
-        node, state, nodes = self._cell // points, self.grid[self._end], len(stages)
+        node, state, nodes = self.move_cell // points, self.grid[self._end], len(stages)
         stage, owner = stages[node], np.arange(nodes * points) // points
         off = state - stage["target"]
         curve = (pieces[:, 2] + pieces[:, 1] * (state[:, None] - pieces[:, 0])).max(axis=1)
@@ -108,10 +107,10 @@ class Occupation:
 
     def play(self, solution: Floats, path: Ints) -> Floats:
         """Rows of (state, up, down) along a path of nodes: the means given the path so far."""
-        points, moves = len(self.grid), len(self._cell)
+        points, moves = len(self.grid), len(self.move_cell)
         controls = self._size * solution[moves:].reshape(3, -1, points)[:2]
         shares = np.zeros((controls[0].size, points))
-        shares[self._cell, self._end] = np.maximum(solution[:moves], 0)
+        shares[self.move_cell, self._end] = np.maximum(solution[:moves], 0)
         shares = shares.reshape(-1, points, points)
         mass = shares.sum(axis=2)
         inverse = np.divide(1, mass, out=np.zeros(mass.shape), where=mass > 1e-13)

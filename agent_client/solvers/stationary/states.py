@@ -7,6 +7,7 @@ import numpy as np
 
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import SteppedLoad
+from agent_client.devices.windows import WindowedDevice
 from agent_client.model.scenario_tree import ScenarioTree
 from protocol.arrays import Floats, Ints
 from protocol.errors import InputError, in_field
@@ -66,7 +67,7 @@ def objections(agent: Participant, market: Market) -> Iterator[InputError]:
         found = (each for part in agent.parts() for each in objections(part, market))
         yield from {str(each): each for each in found}.values()
         return
-    if not isinstance(agent, Device) or agent.has_windows:
+    if not isinstance(agent, Device) or isinstance(agent, WindowedDevice):
         yield in_field("kind").error(
             f"free-storage has no long-run model of {agent.label()!r}; "
             "use --mode lookahead or policy-lookahead"
