@@ -36,7 +36,7 @@ class Bidders:
         (_, layers, slots), forms = constraints.shape, collector.forms
         self.units, whole = np.flatnonzero(forms == UNIT), forms != BY_SLOT
         self.sizes = np.full(len(self.units), 1e-6 * self._power)  # The most that each has offered.
-        self.segments = first.joints.shape[1] + 1
+        self.periods, self.segments = first.on.shape[1], first.joints.shape[1] + 1
         self.of_units = len(self.units) * self.segments
         # By period, with the tail in the last.
         slot = np.minimum(np.arange(collector.periods), slots - 1)
@@ -52,7 +52,7 @@ class Bidders:
         self._of_cell = np.repeat(self._of_ask[:, None], layers, axis=1).ravel()
         self._order = np.argsort(self._of_cell, kind="stable")
         self._ends = np.append(0, np.cumsum(np.bincount(self._of_cell)))
-        self._marks = np.random.default_rng(0).random(self.cells + first.on.shape[1]) + 0.5
+        self._marks = np.random.default_rng(0).random(self.cells + self.periods) + 0.5
 
         self.reference, self.reference_costs = np.zeros(self.cells), np.zeros(self.count)
         proposals, modest = self.proposals(first), np.zeros(self.count, bool)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iso_server.commitment.bidders import Proposals
-from iso_server.commitment.constraints import Constraints, Count, OwnColumns
+from iso_server.commitment.bidders import Bidders, Proposals
+from iso_server.commitment.constraints import Columns, Constraints, Count
 from iso_server.commitment.master import LEAST_SLACK, Master, Mix
 from iso_server.commitment.rounds import BlockSource, Rounds
 from iso_server.transport.block_collector import BlockBids
@@ -52,15 +52,15 @@ class Relaxation:
         rounds: Rounds,
         constraints: Constraints,
         first: list[BlockBids],
-        own: OwnColumns,
+        own: Columns,
         *,
         costs: bool = True,
         source: BlockSource | None = None,
     ) -> None:
         self._source = source or rounds.collector
         self._rounds, self.constraints, self._costs = rounds, constraints, costs
-        self.master = Master(constraints, self._source, first[0], own, costs=costs)
-        self.bidders = self.master.bidders
+        self.bidders = Bidders(constraints, self._source, first[0], costs=costs)
+        self.master = Master(constraints, self.bidders, own)
         self._everyone = np.ones(self.bidders.count, bool)
         for bids in first:
             self.master.add(self.bidders.proposals(bids), self._everyone)

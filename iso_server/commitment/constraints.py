@@ -56,9 +56,8 @@ class Magnitudes(NamedTuple):
     emissions: float  # Over the auction.
 
 
-@dataclass(frozen=True)
-class OwnColumns:
-    """What the ISO chooses itself, such as a link's flow: a column of cells for each."""
+class Columns(NamedTuple):
+    """Blocks, or what the ISO chooses itself, such as a link's flow: a column of cells for each."""
 
     cells: sparse.csc_array
     cost: Floats
@@ -180,7 +179,7 @@ class Constraints:
         _, layers, slots = self.shape
         return (rows[:, None] * layers * slots + np.arange(slots)).ravel()
 
-    def links(self, *, with_last_resort: bool = False) -> OwnColumns:
+    def links(self, *, with_last_resort: bool = False) -> Columns:
         """Each link's flow in each slot. The last resort supplies or absorbs at a cost of 1."""
         links, slots, most = self.problem.grid.links, self.shape[2], np.sqrt(FAR) * PARTS
         facts = np.array([[b.least, b.max_power, b.efficiency] for b in links]).reshape(-1, 3)
@@ -198,7 +197,7 @@ class Constraints:
             cost = np.append(cost, np.resize(self.unit[:slots], count))
         shape = (int(np.prod(self.shape)), len(cost))
         matrix = sparse.csc_array((gains * self.power, (cells, columns)), shape)
-        return OwnColumns(matrix, cost, low, high)
+        return Columns(matrix, cost, low, high)
 
     def last_resort(self, levels: Floats) -> Floats:
         """By row of prices, what the last resort supplies at these levels of the own columns."""

@@ -15,9 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from iso_server.commitment.bidders import Bidders, Proposals
-from iso_server.commitment.constraints import PARTS, Constraints, OwnColumns
-from iso_server.commitment.rounds import BlockSource, SearchEndedError
-from iso_server.transport.block_collector import BlockBids
+from iso_server.commitment.constraints import PARTS, Columns, Constraints
+from iso_server.commitment.rounds import SearchEndedError
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 
@@ -65,31 +64,21 @@ class Mix:
 class Master:
     """Costs are in the constraints' unit of money."""
 
-    def __init__(
-        self,
-        constraints: Constraints,
-        collector: BlockSource,
-        first: BlockBids,
-        own: OwnColumns,
-        *,
-        costs: bool,
-    ) -> None:
-        self._constraints, self._own = constraints, own
-        self.bidders = bidders = Bidders(constraints, collector, first, costs=costs)
+    def __init__(self, constraints: Constraints, bidders: Bidders, own: Columns) -> None:
+        self._constraints, self.bidders, self._own = constraints, bidders, own
         self._constant = float(bidders.reference_costs.sum())
         self._lp = highspy.Highs()
         for name, value in _OPTIONS.items():
             self._lp.setOptionValue(name, value)
         self._add_rows(np.ones(bidders.count), sparse.csr_array((bidders.count, 0)))
         self._strategy, self._solves = _DUAL, 0
-        self._columns, self._on = np.zeros(0, _COLUMN), np.zeros((0, first.on.shape[1]), np.uint8)
+        self._columns, self._on = np.zeros(0, _COLUMN), np.zeros((0, bidders.periods), np.uint8)
         self._entries: list[tuple[Ints, Floats]] = []  # Each column's cells, and their values.
         self._slacks = np.zeros((2, 0), np.int64)  # The columns that add to, and take from, a row.
         self._target, self._matrix = np.zeros(0), sparse.csc_array((0, bidders.cells))
         self._weights, self._rows = np.zeros(0), np.zeros(0, np.int64)  # The constraints' rows.
         self._joint_rows: dict[tuple[int, int], int] = {}
-        nobody = np.full(len(own.cost), _NO_BIDDER)
-        self._add_columns(own.cells, own.cost, own.low, own.high, nobody)
+        self._add_columns(own, np.full(len(own.cost), _NO_BIDDER))
         self.add_constraints()
 
     def net_costs(self, proposals: Proposals, duals: Floats) -> tuple[Floats, float]:
@@ -116,7 +105,8 @@ class Master:
             column, row, sign = self._count_entries(units, on, 0)
             counted = zip(column, self._rows[row], sign, strict=True)
             further = [*self._joints(proposals, units), *counted]
-            self._add_columns(cells, proposals.costs[new], none, none + np.inf, new, further)
+            columns = Columns(cells, proposals.costs[new], none, none + np.inf)
+            self._add_columns(columns, new, further)
             self._on[first : first + len(units)] = on
             self._columns["mark"][first:] = marks[new]
         return len(new)
@@ -152,14 +142,9 @@ class Master:
             self._members[count.units, place] = True
 
     def _add_columns(
-        self,
-        cells: sparse.csc_array,
-        cost: Floats,
-        low: Floats,
-        high: Floats,
-        bidder: Ints,
-        further: Sequence[tuple[int, int, int]] = (),
+        self, columns: Columns, bidder: Ints, further: Sequence[tuple[int, int, int]] = ()
     ) -> None:
+        cells, cost, low, high = columns
         block, count, owned = self._matrix @ cells, len(cost), bidder != _NO_BIDDER
         lengths, at = np.diff(block.indptr), block.indptr[:-1]
         # A block from an agent with no limit may be huge, and then acts as a direction.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from iso_server.commitment.constraints import Constraints
-from iso_server.commitment.supply_limits import EXTREME, WIDEST, SupplyCurves, SupplyLimits
+from iso_server.commitment.rounds import Rounds
+from iso_server.commitment.supply_limits import EXTREME, WIDEST, Survey
 from protocol.arrays import Codes, Floats, Ints
 from protocol.blocks import JOINED, OFF, ON, UNIT
 
@@ -27,17 +28,14 @@ def _from_zero(steps: Floats) -> Floats:
 class PatternDemand:
     """Within a pattern, the curves must make up whatever the other agents cannot supply or take."""
 
-    def __init__(
-        self,
-        constraints: Constraints,
-        forms: Codes,
-        units: Ints,
-        sides: Ints,
-        curves: SupplyCurves,
-        limits: SupplyLimits,
-    ) -> None:
-        """`units` are the rows of those in a pattern. `sides` are as in `Survey.limits`."""
-        self._curves, self._sides, problem = curves, sides, constraints.problem
+    def __init__(self, rounds: Rounds, constraints: Constraints, units: Ints) -> None:
+        """Holds some rounds to survey the agents. `units` are the rows of those in a pattern."""
+        problem, collector, forms = constraints.problem, rounds.collector, rounds.collector.forms
+        ways = [(1 if each.kind == "up" else -1) * each.is_spinning for each in collector.reserves]
+        self._sides = sides = np.array(ways, np.int64)  # As in `Survey.limits`.
+        survey = Survey(rounds, constraints)
+        self.curves = curves = survey.curves()
+        limits = survey.limits(sides)
         self._patterns = np.array(list(product((OFF, ON), repeat=len(units))))
         needs, dearest = problem.needs, EXTREME * constraints.scale  # A hard requirement's penalty.
         self._required = needs.quantity[needs.rows.reserves].T * (sides != 0)
@@ -84,7 +82,7 @@ class PatternDemand:
 
         A pattern's cost is convex in the curves' total supply, so its least is at a corner.
         """
-        curves, slots = self._curves, np.arange(len(self._least))
+        curves, slots = self.curves, np.arange(len(self._least))
         lengths = curves.lengths.transpose(1, 0, 2).reshape(len(slots), -1)
         net = (curves.slopes - prices[..., None]).transpose(1, 0, 2).reshape(lengths.shape)
         merit = np.argsort(np.where(lengths > 0, net, np.inf), kind="stable")

@@ -16,7 +16,6 @@ from iso_server.commitment.column_generation import Relaxation
 from iso_server.commitment.constraints import CommitmentProblem, Constraints
 from iso_server.commitment.pattern_demand import PatternDemand
 from iso_server.commitment.rounds import Rounds
-from iso_server.commitment.supply_limits import Survey
 from iso_server.products import Requirements
 from iso_server.transport.block_collector import BlockBids, BlockRequest
 from protocol.arrays import Floats
@@ -41,11 +40,8 @@ class PatternCollector:
         largest = np.sort(np.argsort(-sizes, kind="stable")[:IN_A_PATTERN])
         self._units = np.flatnonzero(forms == UNIT)[largest]
         self._sizes = np.minimum(sizes[largest], constraints.volume)[:, None]
-        ways = [(1 if each.kind == "up" else -1) * each.is_spinning for each in self._real.reserves]
-        sides, survey = np.array(ways, np.int64), Survey(rounds, constraints)
-        self._curves = curves = survey.curves()
-        limits = survey.limits(sides)
-        self._demand = PatternDemand(constraints, forms, self._units, sides, curves, limits)
+        self._demand = PatternDemand(rounds, constraints, self._units)
+        self._curves = curves = self._demand.curves
         self.forms = np.append(forms, np.full(len(curves.buses), BY_SLOT, np.uint8))
 
     def problem(self) -> CommitmentProblem:

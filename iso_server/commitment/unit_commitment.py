@@ -27,7 +27,7 @@ DISPATCH_ROUNDS, PRICING_ROUNDS = 60, 500
 
 
 @dataclass(frozen=True)
-class Commitment:
+class CommitmentResult:
     """Prices have a row for each bus and then each product."""
 
     status: Status
@@ -46,9 +46,9 @@ class UnitCommitment:
         self._rounds, self._problem, self._settings = rounds, problem, settings
         self._hull: Relaxed | None = None
 
-    def run(self, scale: float, prices: Floats | None) -> Commitment:
+    def run(self, scale: float, prices: Floats | None) -> CommitmentResult:
         """It starts from the last auction's scale and convex-hull prices, if there was one."""
-        failed = Commitment("not_cleared", scale, self._problem.prices())
+        failed = CommitmentResult("not_cleared", scale, self._problem.prices())
         with suppress(SearchEndedError):
             sizes = warm_up.magnitudes(self._rounds, self._problem, scale)
             self._cut_blocks()
@@ -64,8 +64,8 @@ class UnitCommitment:
             collector.segment = SEGMENT
 
     def _attempt(
-        self, sizes: Magnitudes, prices: Floats | None, failed: Commitment
-    ) -> Commitment | Magnitudes:
+        self, sizes: Magnitudes, prices: Floats | None, failed: CommitmentResult
+    ) -> CommitmentResult | Magnitudes:
         """Returns larger magnitudes to try again with, if the announced volume limited the bids."""
         rounds, constraints = self._rounds, Constraints(self._problem, sizes)
         turnover = sizes.scale * sizes.volume * float(self._problem.weight.sum())
@@ -128,7 +128,7 @@ class UnitCommitment:
         above = self._hull.mix.value if self._hull.mix else search.best.cost
         return max(above - self._hull.bound, 0.0) / relaxation.size(above)
 
-    def _finish(self, relaxation: Relaxation, search: Search, best: Incumbent) -> Commitment:
+    def _finish(self, relaxation: Relaxation, search: Search, best: Incumbent) -> CommitmentResult:
         constraints, rounds, settings = relaxation.constraints, self._rounds, self._settings
         assert self._hull
         rough = self._hull_gap(relaxation, search) > settings.tolerance
@@ -140,7 +140,7 @@ class UnitCommitment:
         on = np.zeros((len(units), rounds.collector.periods), np.uint8)
         on[units] = best.on
         supply = best.supply.reshape(constraints.shape)[:, self._problem.layers.energy_and_reserves]
-        return Commitment(
+        return CommitmentResult(
             "cleared",
             constraints.scale,
             constraints.prices(self._hull.duals),
