@@ -4,10 +4,11 @@ import csv
 import io
 from pathlib import Path
 
+from matplotlib import rc_context
+
 from gridbid.files.inventory import Inventory, head, is_regular, write_atomically
 from gridbid.paper.claims import claims, tables
-from gridbid.paper.drawing import styled, svg
-from gridbid.paper.figures import NAMES, figures
+from gridbid.paper.figures import NAMES, STYLE, figures, svg
 from gridbid.paper.measuring import Row, measure
 from gridbid.report import check_replaceable, html
 from gridbid.results import signatures
@@ -62,7 +63,7 @@ def regenerate(
         html.heading("Tables I and II", "Total utility at a = 3."),
         _table(utilities),
     ]
-    with styled():
+    with rc_context(STYLE):
         for name, title, caption, figure in figures(measured):
             figure.savefig(image := io.BytesIO(), format="png", dpi=150)
             contents[f"{name}.png"] = image.getvalue()

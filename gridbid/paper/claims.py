@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridbid.paper.measuring import GROWTHS, NOISES, TABLE_I, TABLE_II, Measured, Row
+from gridbid.paper.measuring import BY_A, BY_NOISE, TABLE_I, TABLE_II, Measured, Row
 from protocol.arrays import Floats
 
 Cases = list[tuple[float, float]]  # Each is a value of a, and one of the noise.
@@ -72,18 +72,17 @@ def tables(measured: Measured) -> list[Row]:
 
 
 def claims(measured: Measured) -> list[Row]:
-    by_a, by_noise = [(a, 0.0) for a in GROWTHS], [(1.0, noise) for noise in NOISES]
     rows = [
         _rounds("Prices converge in 20 rounds (adaptive)", measured, "adaptive"),
         _rounds("Prices converge in 20 rounds (subgradient)", measured, "subgradient"),
         _rounds("So does each MPC window", measured, "mpc", 1),
-        _beats("Utility beats greedy, without noise", measured, by_a, "welfare"),
-        _beats("Utility beats greedy, with noise", measured, by_noise[1:], "welfare"),
-        _widens("The lead in utility grows with a", measured, by_a, "welfare"),
-        _beats("Prices vary less, without noise", measured, by_a, "price_variance"),
-        _beats("Prices vary less, with noise", measured, by_noise[1:], "price_variance"),
-        _widens("The lead in variance grows with a", measured, by_a, "price_variance"),
-        _widens("The lead in variance grows with noise", measured, by_noise, "price_variance"),
+        _beats("Utility beats greedy, without noise", measured, BY_A, "welfare"),
+        _beats("Utility beats greedy, with noise", measured, BY_NOISE[1:], "welfare"),
+        _widens("The lead in utility grows with a", measured, BY_A, "welfare"),
+        _beats("Prices vary less, without noise", measured, BY_A, "price_variance"),
+        _beats("Prices vary less, with noise", measured, BY_NOISE[1:], "price_variance"),
+        _widens("The lead in variance grows with a", measured, BY_A, "price_variance"),
+        _widens("The lead in variance grows with noise", measured, BY_NOISE, "price_variance"),
     ]
     for name, (case, *published) in PUBLISHED.items():
         found = measured.paired(*case, "welfare")

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-Table = dict[str, Any]
+from gridbid.scenario.document import Table
+
 PERIODS = 24
 ROOMS = SUPPLIERS = 5
 MID_COMFORT = 22.5

@@ -1,15 +1,33 @@
-"""The paper's five figures, from measurements."""
+"""The paper's five figures, from measurements, and as SVG that a page can hold."""
 
+import io
+import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
-from gridbid.paper.measuring import GROWTHS, NOISES, Measured
+from gridbid.paper.measuring import BY_A, BY_NOISE, GROWTHS, NOISES, Measured
 from gridbid.report.charts import COLOURS
 
 NAMES = ("price-convergence", "demand-response", "demand-response-mpc", "price-variance", "utility")
+STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gridbid",
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#8a939c",
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e9ec",
+}
 _METHODS = {
     "adaptive": "adaptive (gridbid's default)",
     "subgradient": "subgradient (the paper's rule)",
@@ -35,23 +53,15 @@ def _by_round(panels: dict[str, list[Any]], line: str, label: str) -> Figure:
 
 def _against(measured: Measured, name: str, label: str) -> Figure:
     figure, panels = _panels(2)
-    sweeps = (
-        ("a, with no noise", GROWTHS, [(a, 0.0) for a in GROWTHS]),
-        ("noise, with a = 1", NOISES, [(1.0, noise) for noise in NOISES]),
-    )
+    sweeps = ("a, with no noise", GROWTHS, BY_A), ("noise, with a = 1", NOISES, BY_NOISE)
     for axes, (across, places, cases) in zip(panels, sweeps, strict=True):
-        found = [
-            (x, p)
-            for x, case in zip(places, cases, strict=True)
-            if len(p := measured.paired(*case, name))
-        ]
+        paired = {x: measured.paired(*case, name) for x, case in zip(places, cases, strict=True)}
+        xs = [x for x, pairs in paired.items() if len(pairs)]
         for column, scheme in enumerate(("iterative", "greedy")):
-            xs, draws = [x for x, _ in found], [pairs[:, column] for _, pairs in found]
-            axes.plot(
-                xs, [d.mean() for d in draws], "o-", ms=4, color=COLOURS[column], label=scheme
-            )
+            draws, colour = [paired[x][:, column] for x in xs], COLOURS[column]
+            axes.plot(xs, [d.mean() for d in draws], "o-", ms=4, color=colour, label=scheme)
             low, high = [d.min() for d in draws], [d.max() for d in draws]
-            axes.fill_between(xs, low, high, color=COLOURS[column], alpha=0.15, lw=0)
+            axes.fill_between(xs, low, high, color=colour, alpha=0.15, lw=0)
         axes.set(xlabel=across, ylabel=label)
     panels[0].legend()
     return figure
@@ -77,3 +87,14 @@ def figures(measured: Measured) -> Iterator[tuple[str, str, str, Figure]]:
     )
     for name, described in zip(NAMES, made, strict=True):
         yield name, *described
+
+
+def svg(figure: Figure) -> str:
+    text = io.StringIO()
+    with warnings.catch_warnings(action="ignore"):  # The browser has glyphs that matplotlib lacks.
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        FigureCanvasSVG(figure).print_svg(text, metadata=blank)  # type: ignore[no-untyped-call]
+    drawing = text.getvalue()[text.getvalue().index("<svg") :]
+    drawing = re.sub(r' xmlns(:\w+)?="[^"]*"|<style.*?</style>', "", drawing, flags=re.DOTALL)
+    drawing = re.sub(r"font-family: [^;\"]*;? ?", "", drawing)
+    return re.sub(r'(?<= d=")[^"]*', lambda path: re.sub(r"(\.\d)\d+|\n", r"\1", path[0]), drawing)

@@ -21,6 +21,7 @@ from protocol.arrays import Floats
 Row = dict[str, Any]
 GROWTHS = (1.0, 1.5, 2.0, 2.5, 3.0)
 NOISES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
+BY_A, BY_NOISE = [(a, 0.0) for a in GROWTHS], [(1.0, noise) for noise in NOISES]
 TABLE_I, TABLE_II = (3.0, 0.0), (3.0, 0.5)
 LOOKAHEAD = 8
 CLAIMED_TOLERANCE = 1e-3
@@ -44,26 +45,17 @@ class Measured:
 
 
 def _cases(seed: int, paths: int) -> Iterator[tuple[Row, dict[str, Any], Row]]:
-    loose = {"tolerance": CLAIMED_TOLERANCE}
+    loose, rolling = {"tolerance": CLAIMED_TOLERANCE}, {"mode": "lookahead", "lookahead": LOOKAHEAD}
     for method in ("adaptive", "subgradient"):
         yield {"trace": method}, example.market(seed), loose | {"method": method}
-    yield (
-        {"trace": "mpc"},
-        example.stochastic(seed),
-        loose | {"mode": "lookahead", "lookahead": LOOKAHEAD},
-    )
-    for a, noise in dict.fromkeys(
-        [*((a, 0.0) for a in GROWTHS), *((1.0, w) for w in NOISES), TABLE_II]
-    ):
+    yield {"trace": "mpc"}, example.stochastic(seed), loose | rolling
+    for a, noise in dict.fromkeys([*BY_A, *BY_NOISE, TABLE_II]):
         document = example.market(seed, a, [-noise, noise] if noise else None)
         random: Row = {"paths": paths} if noise else {}
-        iterative = {"mode": "lookahead", "lookahead": LOOKAHEAD} if noise else {"mode": "plan"}
+        iterative = rolling if noise else {"mode": "plan"}
         for scheme, settings in (("iterative", iterative), ("greedy", {"mode": "greedy"})):
-            yield (
-                {"seed": seed, "a": a, "noise": noise, "scheme": scheme},
-                document,
-                settings | random,
-            )
+            labels = {"seed": seed, "a": a, "noise": noise, "scheme": scheme}
+            yield labels, document, settings | random
 
 
 def _auctions(folder: Path) -> list[Floats]:

@@ -49,28 +49,21 @@ def _outages(tables: ResultTables) -> Table:
     for row in tables.records("outages"):
         key, period = (row.get("path", "0"), plain(row["agent"]), row["kind"]), int(row["period"])
         if (spell := latest.get(key)) is None or spell[-1] != period - 1:
-            spells.append(
-                spell := [key[1], key[2], int(key[0]), row.get("time", ""), period, period]
-            )
-            latest[key] = spell
+            latest[key] = spell = [key[1], key[2], int(key[0]), row.get("time", ""), period, period]
+            spells.append(spell)
         spell[-1] = period
     header = ["unit", "kind", "path", "from", "first period", "last period"]
-    shown = [
-        k
-        for k, name in enumerate(header)
-        if name not in ("path", "from") or any(s[k] for s in spells)
-    ]
+    columns = zip(header, zip(*spells, strict=True), strict=True)
+    shown = {name: cells for name, cells in columns if name not in ("path", "from") or any(cells)}
     caption = "A planned outage was in the forecast. A forced outage or a derate was not."
-    rows = [[spell[k] for k in shown] for spell in spells]
-    return Table.of_rows("Outages", caption, "outages", [header[k] for k in shown], rows)
+    return Table("Outages", caption, "outages", shown)
 
 
 def pricing_rules(tables: ResultTables, summary: Summary) -> Iterator[Part]:
-    both = [tables.panel("rule_prices", rule.replace("-", "_"), "bus") for rule in RULES]
-    if (first := both[0]) and summary.commitment:
-        chart = by_time(summary, first)
+    both = tables.panels("rule_prices", [rule.replace("-", "_") for rule in RULES], ["bus"])
+    if both and summary.commitment:
+        chart = by_time(summary, first := both[0])
         for rule, table, colour, width in zip(RULES, both, COLOURS, (2.4, 1.4), strict=False):
-            assert table
             chart.steps(table.mean(table.values).mean(axis=0), rule, colour, width)
         caption = (
             "Marginal prices take the commitment as fixed. Convex-hull prices also count starts "
@@ -109,15 +102,16 @@ def _side_payments(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     agents = sorted((each for each in agents if max(each[1]) > least), key=lambda a: -sum(a[1]))
     if owed := [each for each in agents if max(each[1][: len(RULES)]) > least]:
         yield _uplift(summary, owed)
-    named = [(f"All {summary.agents:,} agents", totals), *agents]
-    yield Table.of_rows(
+    names, amounts = zip((f"All {summary.agents:,} agents", totals), *agents, strict=True)
+    header = [f"{what}, {rule}" for what in keys.values() for rule in RULES]
+    columns = dict(zip(header, without_rounding(amounts, least).T.tolist(), strict=True))
+    yield Table(
         f"Uplift and lost opportunity{unit(summary, 'money')}",
         "Uplift makes good a committed unit's loss. Lost opportunity is how much more an agent "
         "could earn on its own at those prices. Agents with neither are left out.",
         "rows",
-        ["agent", *(f"{what}, {rule}" for what in keys.values() for rule in RULES)],
-        [[name, *without_rounding(values, least).tolist()] for name, values in named],
-        [decimals_for(np.array(totals))] * len(totals),
+        {"agent": names, **columns},
+        dict.fromkeys(header, decimals_for(np.array(totals))),
     )
 
 

@@ -1,6 +1,6 @@
 """The report of a sweep or a comparison: each run's figures, and who gains and who loses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
@@ -12,7 +12,7 @@ from gridbid.report import gains, html, wording
 from gridbid.report.charts import COLOURS, Chart, bars
 from gridbid.report.data import ResultTables
 from gridbid.report.market import MAX_LINES, MAX_QUANTITIES, unit
-from gridbid.report.parts import Part, Table, decimals_for
+from gridbid.report.parts import Columns, Part, Table, decimals_for
 from gridbid.report.study_runs import StudyRuns
 from gridbid.report.wording import Row
 from gridbid.results.summary import StudySummary
@@ -66,10 +66,12 @@ def _rest(
     rest = gains.no_agents(summary.comparison, first, changes)
     found = [(names[run], *part) for run, parts in rest for part in parts.items()]
     if found:
-        header = ["run", "part", f"change in welfare{unit(summary, 'money')}"]
+        runs, parts, amounts = zip(*found, strict=True)
+        change = f"change in welfare{unit(summary, 'money')}"
         caption = "These and the agents' changes in surplus add up to the change in welfare."
-        decimals = [decimals_for(np.array([row[2] for row in found]))]
-        yield Table.of_rows("The rest", caption, "parts", header, found, decimals)
+        columns = {"run": runs, "part": parts, change: amounts}
+        decimals = {change: decimals_for(np.array(amounts))}
+        yield Table("The rest", caption, "parts", columns, decimals)
 
 
 def _changes(summary: StudySummary, changes: list[Row], names: dict[int, str]) -> Table:
@@ -79,7 +81,7 @@ def _changes(summary: StudySummary, changes: list[Row], names: dict[int, str]) -
         caption += f" Only the {MOST_CHANGES:,} largest are here; {gains.TABLE}.csv has them all."
     changes = changes[:MOST_CHANGES]
     runs = {run: place for place, run in enumerate(sorted({row["run"] for row in changes}))}
-    columns: dict[str, Sequence[Any]] = {k: [row[k] for row in changes] for k in ("agent", "kind")}
+    columns: Columns = {k: [row[k] for row in changes] for k in ("agent", "kind")}
     decimals = {}
     for key, measure in (("surplus", "money"), ("emissions", ""), ("shed", "energy")):
         both: Any = np.array([[row[f"{key}_change"], row[key]] for row in changes], float).T
@@ -149,7 +151,7 @@ def _shown_runs(runs: StudyRuns, rows: list[Row]) -> list[Row]:
 
 
 def _run_table(runs: StudyRuns, shown: list[Row], labels: list[str], home: Path | None) -> Table:
-    columns: dict[str, Sequence[Any]] = {key: [row[key] for row in shown] for key in labels}
+    columns: Columns = {key: [row[key] for row in shown] for key in labels}
     links, more = [runs.links(number, home) for number in range(1, len(shown) + 1)], {}
     if any(links):
         more["links"] = {"column": len(columns), "of": links}

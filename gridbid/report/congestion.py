@@ -1,20 +1,20 @@
 """Which branches are at a limit: in each period, for the map, and over the whole run."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from gridbid.report import html
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.market import unit
-from gridbid.report.parts import Part, Spec, Table, decimals_for, packed
+from gridbid.report.parts import Columns, Part, Spec, Table, decimals_for, packed
 from gridbid.report.wording import stage_words
 from gridbid.results.summary import Summary
 from protocol.arrays import Floats
 
 MOST_RANKED = 90_000  # Congested branches, added up over the periods.
 _BRANCH = ("branch", "from_bus", "to_bus", "limit")
+_AT_A_LIMIT = "% of time at a limit"
 
 
 def flow_panels(tables: ResultTables, summary: Summary) -> list[Panel]:
@@ -66,29 +66,19 @@ def over_the_run(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     _, full, rent, *reverse = flows
     weights, of_time = time_shares(summary, full.periods)
     share, earned = full.mean(full.values) @ of_time, rent.mean(rent.values) @ weights
-    rows = [
-        [
-            *full.labels[row][:3],
-            float(full.labels[row][3] or "inf"),
-            *(float(each.values[row, 0]) for each in reverse),
-            100 * share[row],
-            earned[row],
-        ]
-        for row in np.argsort(-earned)
-        if share[row] > 0
-    ]
+    if not (rows := [row for row in np.argsort(-earned) if share[row] > 0]):
+        yield html.heading("Congestion", "No branch reaches a limit.")
+        return
+    names, starts, ends, limits = zip(*(full.labels[row] for row in rows), strict=True)
+    power, of_rent = unit(summary, "power"), "rent" + unit(summary, "money")
+    columns: Columns = {"branch": names, "from": starts, "to": ends}
+    columns[f"limit{power}"] = [float(limit or "inf") for limit in limits]
+    if reverse:
+        columns[f"reverse limit{power}"] = reverse[0].values[rows, 0].tolist()
+    columns |= {_AT_A_LIMIT: (100 * share[rows]).tolist(), of_rent: earned[rows].tolist()}
     caption = (
         f"{len(rows):,} of {len(share):,} branches reach a limit at some time in the run. "
         "In a loop, the others earn part of the rent too. Click a row to find it on the map."
     )
-    limits = [
-        name + unit(summary, "power") for name in ["limit", *["reverse limit"] * len(reverse)]
-    ]
-    header = ["branch", "from", "to", *limits, "% of time at a limit"]
-    header.append("rent" + unit(summary, "money"))
-    if rows:
-        decimals = 0, decimals_for(earned)
-        table = Table.of_rows("Congestion", caption, "branches", header, rows, decimals)
-        yield replace(table, more={"picks": "branch"})
-    else:
-        yield html.heading("Congestion", "No branch reaches a limit.")
+    decimals = {_AT_A_LIMIT: 0, of_rent: decimals_for(earned)}
+    yield Table("Congestion", caption, "branches", columns, decimals, {"picks": "branch"})

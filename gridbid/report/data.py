@@ -102,10 +102,8 @@ def read_panels(
     table[np.abs(table) < LEAST_RATE] = 0
     if "'" in "".join(chain.from_iterable(names)):
         names = [tuple(map(plain, label)) for label in names]
-    period, chance = (
-        np.array(column("period", "0"), int),
-        np.array(column("probability", "1"), float),
-    )
+    period = np.array(column("period", "0"), int)
+    chance = np.array(column("probability", "1"), float)
     states = [plain(state) for state in column("state", "")]
     times = column("time", "")
     return [Panel(names, each, period, chance, states, times, first_paths) for each in table]

@@ -5,6 +5,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -78,17 +79,18 @@ def figure(title: str, caption: str, content: str = "", *, scripted: bool = Fals
     return f"<section>{heading(title, caption)}{opening}{content}</figure></section>"
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+def table(
+    header: Sequence[str], rows: Sequence[Sequence[object]], decimals: Sequence[int | None] = ()
+) -> str:
     numeric = [any(isinstance(row[k], int | float) for row in rows) for k in range(len(rows[0]))]
 
     def line(tag: str, cells: Sequence[object]) -> str:
-        pairs = zip(cells, numeric, strict=True)
-        return "<tr>" + "".join(f"<{tag}{' class=n' * n}>{escape(cell(c))}" for c, n in pairs)
+        texts = (escape(cell(value, places)) for value, places in zip_longest(cells, decimals))
+        pairs = zip(texts, numeric, strict=True)
+        return "<tr>" + "".join(f"<{tag}{' class=n' * n}>{text}" for text, n in pairs)
 
-    head = line("th", header) if header else ""
-    return (
-        f'<div class="scroll"><table>{head}{"".join(line("td", row) for row in rows)}</table></div>'
-    )
+    head, body = line("th", header) if header else "", "".join(line("td", row) for row in rows)
+    return f'<div class="scroll"><table>{head}{body}</table></div>'
 
 
 def frame(page: str) -> str:

@@ -51,6 +51,15 @@ def averaged(summary: Summary, table: Panel) -> str:
     return " Means over all outcomes." * table.uncertain
 
 
+def lines(chart: Chart, names: list[str], values: Floats, noun: str) -> None:
+    """Draws a line for each row of values, or only their spread if there are many."""
+    if len(names) > MAX_LINES:
+        chart.fan(np.quantile(values, FAN, axis=0), values.mean(axis=0), f"{len(names):,} {noun}")
+    else:
+        for name, row, colour in zip(names, values, COLOURS, strict=False):
+            chart.steps(row, name, colour)
+
+
 def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (table := tables.panel("prices", "price", "bus")):
         return
@@ -93,10 +102,8 @@ def _layers(names: list[str], kinds: dict[str, str], supply: Floats) -> list[tup
     ]
     rest: dict[str, list[int]] = {}
     for row in active[named:]:
-        kind, steady = kinds.get(names[row]), _variation(supply[row]) < 0.25
-        label = (
-            f"{'steady' if steady else 'varying'} {kind if kind and kind in common else 'other'}"
-        )
+        kind, how = kinds.get(names[row]), "steady" if _variation(supply[row]) < 0.25 else "varying"
+        label = f"{how} {kind if kind and kind in common else 'other'}"
         rest.setdefault(label, []).append(row)
     for label, rows in rest.items():
         name = f"{len(rows):,} {label} agents" if len(rows) > 1 else names[rows[0]]
@@ -160,13 +167,7 @@ def states(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         quantities.setdefault(quantity, []).append(row)
     for quantity, rows in list(quantities.items())[:MAX_QUANTITIES]:
         chart, values = by_time(summary, table, 210), expected(summary, table, table.values[rows])
-        if len(rows) > MAX_LINES:
-            chart.fan(
-                np.quantile(values, FAN, axis=0), values.mean(axis=0), f"{len(rows):,} agents"
-            )
-        else:
-            for row, line, colour in zip(rows, values, COLOURS, strict=False):
-                chart.steps(line, table.labels[row][0], colour)
+        lines(chart, [table.labels[row][0] for row in rows], values, "agents")
         title = "Stored energy" + unit(summary, "energy")
         caption = f"At the end of each period.{averaged(summary, table)}"
         yield chart.titled(title if quantity == "energy" else f"State: {quantity}", caption)

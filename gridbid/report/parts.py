@@ -10,13 +10,14 @@ import numpy as np
 
 from gridbid.report import html
 from gridbid.report.charts import Chart, Trace, block_for, in_blocks
-from gridbid.report.wording import LEAST_AMOUNT, Fixed
+from gridbid.report.wording import LEAST_AMOUNT
 from protocol.arrays import Floats
 
 MOST_CHARTED = 450_000  # Values in all charts together. Each takes a little over five bytes.
 MOST_SHADED = 400_000  # Cells of a heat map, at a byte and a third each.
 SHOWN_ROWS = 15
 Spec = dict[str, Any]
+Columns = dict[str, Sequence[Any]]  # By heading.
 
 
 @dataclass(frozen=True)
@@ -29,21 +30,6 @@ class Table:
     columns: Mapping[str, Sequence[Any]]
     decimals: dict[str, int] = field(default_factory=dict)
     more: Spec = field(default_factory=dict)  # Further options of table.js.
-
-    @classmethod
-    def of_rows(
-        cls,
-        title: str,
-        caption: str,
-        noun: str,
-        header: Sequence[str],
-        rows: Sequence[Sequence[Any]],
-        decimals: Sequence[int | None] = (),
-    ) -> "Table":
-        """`decimals` are those of the last columns."""
-        columns = dict(zip(header, zip(*rows, strict=True), strict=True))
-        places = zip(header[len(header) - len(decimals) :], decimals, strict=True)
-        return cls(title, caption, noun, columns, {k: d for k, d in places if d is not None})
 
 
 @dataclass(frozen=True)
@@ -69,9 +55,8 @@ def percentages(shares: Floats) -> str:
 
 
 def blocks_note(block: int) -> str:
-    return f" To keep this page small, it shows means over blocks of {block:,} periods." * (
-        block > 1
-    )
+    note = f" To keep this page small, it shows means over blocks of {block:,} periods."
+    return note * (block > 1)
 
 
 def decimals_for(values: Floats) -> int:
@@ -127,15 +112,12 @@ def _stored(values: Sequence[Any], decimals: int | None) -> list[Any]:
 def _table(table: Table) -> tuple[str, Spec]:
     decimals = [table.decimals.get(name) for name in table.columns]
     columns = list(map(_stored, table.columns.values(), decimals))
-    first = [
-        [Fixed(v, d) if d is not None and type(v) is float else v for v in column[:SHOWN_ROWS]]
-        for column, d in zip(columns, decimals, strict=True)
-    ]
     spec = {"part": "table", "noun": table.noun, "header": list(table.columns), **table.more}
     spec["title"] = table.title or table.noun
     numeric = [bool({int, float} & set(map(type, column))) for column in columns]
     spec |= {"columns": columns, "decimals": decimals, "numeric": numeric}
-    return html.table(list(table.columns), list(zip(*first, strict=True))), spec
+    first = list(zip(*(column[:SHOWN_ROWS] for column in columns), strict=True))
+    return html.table(list(table.columns), first, decimals), spec
 
 
 def page(title: str, headline: str, parts: Iterable[Part], clock: Spec, *, failed: bool) -> str:

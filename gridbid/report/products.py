@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridbid.report.charts import COLOURS, INK
+from gridbid.report.charts import INK
 from gridbid.report.data import ResultTables
-from gridbid.report.market import FAN, MAX_LINES, MAX_QUANTITIES, averaged, by_time, stack, unit
+from gridbid.report.market import MAX_QUANTITIES, averaged, by_time, lines, stack, unit
 from gridbid.report.parts import Part, Table
 from gridbid.results.summary import Summary
 
@@ -16,12 +16,8 @@ def reserve_prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         return
     if not (table := tables.panel("reserve_prices", "price", "reserve")):
         return
-    chart, means = by_time(summary, table, 230), table.mean(table.values)
-    if len(means) > MAX_LINES:
-        chart.fan(np.quantile(means, FAN, axis=0), means.mean(axis=0), f"{len(means)} reserves")
-    else:
-        for (name,), prices, colour in zip(table.labels, means, COLOURS, strict=False):
-            chart.steps(prices, name, colour)
+    chart = by_time(summary, table, 230)
+    lines(chart, [name for (name,) in table.labels], table.mean(table.values), "reserves")
     chart.limits = 0, None
     caption = f"What a unit of power earns for each hour that it is held.{averaged(summary, table)}"
     yield chart.titled(f"Reserve prices{unit(summary, 'price')}", caption)
@@ -75,6 +71,6 @@ def shortfalls(_: ResultTables, summary: Summary) -> Iterator[Part]:
         return
     keys = ["product", "period", *["node", "state"] * any(e["state"] for e in entries), "short"]
     header = ["reserve", *keys[1:-1], f"short{unit(summary, 'power')}"]
-    rows = [[entry[key] for key in keys] for entry in entries]
+    columns = {name: [e[key] for e in entries] for name, key in zip(header, keys, strict=True)}
     caption = "The least that any dispatch leaves short."
-    yield Table.of_rows("Reserve that cannot be held", caption, "shortages", header, rows)
+    yield Table("Reserve that cannot be held", caption, "shortages", columns)

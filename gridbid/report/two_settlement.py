@@ -8,7 +8,7 @@ from gridbid.report import wording
 from gridbid.report.charts import COLOURS, INK
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.market import averaged, by_time, unit
-from gridbid.report.parts import Part, Table
+from gridbid.report.parts import Columns, Part, Table
 from gridbid.results.summary import Summary
 from protocol.arrays import Floats
 
@@ -91,19 +91,17 @@ def units_on(tables: ResultTables, summary: Summary) -> Iterator[Part]:
 def days(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (found := list(tables.records("days"))):
         return
-    keys, several = [key for key in _DAYS if key in found[0]], found[0]["path"] != found[-1]["path"]
-    rows = [
-        [
-            *[int(row["path"])] * several,
-            row["time"][:10] if "time" in row else int(row["day"]),
-            *(float(row[key]) for key in keys),
-        ]
-        for row in found
-    ]
-    header = [_DAYS[key][0] + unit(summary, _DAYS[key][1]) for key in keys]
-    header = [*["path"] * several, "day", *header]
+    columns: Columns = {}
+    if found[0]["path"] != found[-1]["path"]:
+        columns["path"] = [int(row["path"]) for row in found]
+    columns["day"] = [row["time"][:10] if "time" in row else int(row["day"]) for row in found]
+    decimals = {}
+    for key, (name, measure, places) in _DAYS.items():
+        if key in found[0]:
+            name += unit(summary, measure)
+            columns[name], decimals[name] = [float(row[key]) for row in found], places
     caption = "Prices are means over time and over the agents' buses."
-    yield Table.of_rows("Day by day", caption, "days", header, rows, [_DAYS[k][2] for k in keys])
+    yield Table("Day by day", caption, "days", columns, decimals)
 
 
 def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:

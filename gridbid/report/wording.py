@@ -43,20 +43,9 @@ def number(value: float) -> str:
     return f"{value:,.2f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-class Fixed(float):
-    """A number that is shown with so many decimals."""
-
-    text: str
-
-    def __new__(cls, value: float, decimals: int) -> "Fixed":
-        self = super().__new__(cls, value)
-        self.text = f"{value:z,.{decimals}f}"
-        return self
-
-
-def cell(value: object) -> str:
-    if isinstance(value, Fixed):
-        return value.text
+def cell(value: object, decimals: int | None = None) -> str:
+    if decimals is not None and type(value) is float:
+        return f"{value:z,.{decimals}f}"
     if type(value) is int:
         return f"{value:,}"
     return "" if value is None else number(value) if isinstance(value, float) else str(value)
