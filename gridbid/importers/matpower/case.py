@@ -32,7 +32,7 @@ _USER_TERMS = ("A", "l", "u", "N", "Cw", "H", "fparm", "z0", "zl", "zu")
 _LINES_SHOWN = 20
 
 
-class Case:
+class MatpowerCase:
     """A table that is missing or malformed is empty, and `notes` then raises InputError."""
 
     def __init__(self, path: Path, leave_out: Collection[str]) -> None:
@@ -96,7 +96,7 @@ class Case:
                 f"{self._script.label('gencost')} with a row for each generator, such as "
                 "[2 0 0 2 20 0] for 20 a MWh"
             )
-            problem += ", and return it as the sixth output" * self._script.returns_tables
+            problem += ", and return it as the sixth output" * bool(self._script.outputs)
             self._faults.append(in_file(self._path).error(problem))
 
     def _list_unread(self) -> None:

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from gridbid.importers.matpower.case import Case
+from gridbid.importers.matpower.case import MatpowerCase
 from gridbid.importers.pglib_uc import lower_envelope
 from gridbid.scenario.document import Table
 
 PIECEWISE, POLYNOMIAL = 1, 2
 
 
-def cost_fields(case: Case, field: str, number: int, name: str) -> Table:
+def cost_fields(case: MatpowerCase, field: str, number: int, name: str) -> Table:
     """`number` is the row's, from 1. A missing row has been reported already, or costs nothing."""
     table = case.gencost if field == "gencost" else case.dclinecost
     if number > len(table):
@@ -35,7 +35,7 @@ def cost_fields(case: Case, field: str, number: int, name: str) -> Table:
     return {"cost_fixed": fixed, "cost_linear": linear, "cost_quadratic": max(quadratic, 0.0)}
 
 
-def _curve(case: Case, name: str, points: list[tuple[float, float]]) -> Table:
+def _curve(case: MatpowerCase, name: str, points: list[tuple[float, float]]) -> Table:
     hull = lower_envelope(points)
     if len(hull) > 1:
         power, cost = np.transpose(points)

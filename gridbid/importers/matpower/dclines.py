@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 
 from gridbid.importers.limits import scaled
-from gridbid.importers.matpower.case import Case
+from gridbid.importers.matpower.case import MatpowerCase
 from gridbid.importers.matpower.costs import cost_fields, is_free
 from gridbid.scenario.document import Table
 from protocol.errors import listing
@@ -20,7 +20,7 @@ def fixed_demand(name: str, bus: str, demand: float) -> Table:
 class DcLines:
     """A line is a link of the grid, unless it has a cost or can gain power. Then it is an agent."""
 
-    def __init__(self, case: Case, isolated: Collection[float]) -> None:
+    def __init__(self, case: MatpowerCase, isolated: Collection[float]) -> None:
         self.links: list[Table] = []
         self.agents: list[Table] = []
         self.notes: list[str] = []

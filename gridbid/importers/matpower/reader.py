@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from gridbid.importers.limits import fixed_angle, unlimited_if_huge
-from gridbid.importers.matpower.case import Case, Matrix
+from gridbid.importers.matpower.case import MatpowerCase, Matrix
 from gridbid.importers.matpower.costs import cost_fields
 from gridbid.importers.matpower.dclines import DcLines, fixed_demand
 from gridbid.scenario.document import Draft, Table
@@ -16,7 +16,7 @@ from protocol.errors import listing
 REFERENCE, ISOLATED = 3, 4
 
 
-def _branch(case: Case, number: int, row: list[float]) -> Table:
+def _branch(case: MatpowerCase, number: int, row: list[float]) -> Table:
     reactance, rating, tap, shift = row[3], row[5] or math.inf, row[8] or 1.0, row[9]
     branch = {"name": f"branch-{number}", "from_bus": f"{row[0]:.0f}", "to_bus": f"{row[1]:.0f}"}
     table: Table = branch | {"reactance": reactance}
@@ -63,7 +63,7 @@ def _reference_ties(buses: Matrix, branches: list[Table]) -> list[Table]:
     return ties
 
 
-def _generator(case: Case, number: int, row: list[float]) -> Table:
+def _generator(case: MatpowerCase, number: int, row: list[float]) -> Table:
     name, most, least = f"gen-{number}", row[8], row[9]
     if least > most:
         case.fault("gen", f"PMAX ({most:g}) is below PMIN ({least:g}); raise it", [number])
@@ -74,7 +74,7 @@ def _generator(case: Case, number: int, row: list[float]) -> Table:
 
 
 def read(path: Path, leave_out: Collection[str]) -> Draft:
-    case = Case(path, leave_out)
+    case = MatpowerCase(path, leave_out)
     dead = {row[0] for row in case.bus if row[1] == ISOLATED}
     buses = {f"{row[0]:.0f}": row[2] + row[4] for row in case.bus if row[0] not in dead}
     agents = [fixed_demand(f"load-{bus}", bus, demand) for bus, demand in buses.items() if demand]

@@ -33,7 +33,7 @@ _TOGGLE = re.compile(r"""toggle_dcline\(\s*+(\w++)\s*+,\s*+['"]((?i:on|off))['"]
 
 
 @dataclass(frozen=True)
-class Refusal:
+class UnreadStatement:
     line: int
     text: str
     target: str  # The variable that the statement would have set, if any.
@@ -44,9 +44,9 @@ class Script:
 
     def __init__(self, text: str) -> None:
         self._budget, self._struct = Budget(), "mpc"
-        self._outputs: dict[str, str] = {}  # In version 1, the variable for each field.
+        self.outputs: dict[str, str] = {}  # In version 1, the variable for each field.
         self._names: dict[str, Value] = {}
-        self.refusals: list[Refusal] = []
+        self.refusals: list[UnreadStatement] = []
         self.dclines_off = False
         self._follow(statements(text, self._budget))
 
@@ -56,21 +56,16 @@ class Script:
             for name, value in self._names.items()
             if name.startswith(prefix)
         }
-        if not self.fields and not self._outputs and "bus" in self._names:
-            self._outputs = {name: name for name in VERSION_1_OUTPUTS}
-        if self._outputs:
-            found = {field: self._names.get(name) for field, name in self._outputs.items()}
+        if not self.fields and not self.outputs and "bus" in self._names:
+            self.outputs = {name: name for name in VERSION_1_OUTPUTS}
+        if self.outputs:
+            found = {field: self._names.get(name) for field, name in self.outputs.items()}
             self.fields = {field: value for field, value in found.items() if value is not None}
             self.fields["version"] = "1"
 
-    @property
-    def returns_tables(self) -> bool:
-        """Whether its function returns each table apart, as in version 1."""
-        return bool(self._outputs)
-
     def label(self, field: str) -> str:
         """A field as the file names it."""
-        return self._outputs.get(field, field) if self._outputs else f"{self._struct}.{field}"
+        return self.outputs.get(field, field) if self.outputs else f"{self._struct}.{field}"
 
     def _follow(self, source: Iterator[Statement]) -> None:
         opened: list[Statement] = []  # The `if` statements whose true branch is being read.
@@ -103,9 +98,9 @@ class Script:
         if len(outputs) == 1:
             self._struct = outputs[0]
         elif outputs[4:] == ["gencost"]:
-            self._outputs = dict(zip((*VERSION_1_OUTPUTS[:4], "gencost"), outputs, strict=True))
+            self.outputs = dict(zip((*VERSION_1_OUTPUTS[:4], "gencost"), outputs, strict=True))
         else:
-            self._outputs = dict(zip(VERSION_1_OUTPUTS, outputs, strict=False))
+            self.outputs = dict(zip(VERSION_1_OUTPUTS, outputs, strict=False))
 
     def _enter(self, opening: Statement, source: Iterator[Statement]) -> bool:
         """Moves to the branch of an `if` whose switch is on. False if there is none."""
@@ -155,7 +150,7 @@ class Script:
             problem = f"{first.text}, and a thousand more are not read; is this a MATPOWER case?"
             raise UnreadableError(first.line, problem)
         text = f"{statement.opening!r} ({error})" if str(error) else repr(statement.opening)
-        self.refusals.append(Refusal(line, text, self._forget(statement)))
+        self.refusals.append(UnreadStatement(line, text, self._forget(statement)))
 
     def _forget(self, statement: Statement) -> str:
         """What a refused statement sets is unknown, so that whatever uses it is refused too."""
@@ -165,7 +160,7 @@ class Script:
         elif found := re.match(rf"({NAME})[^=]*+=", statement.text):
             targets = [found[1]]
         for name in targets:
-            if not name.startswith(f"{self._struct}.") and name not in self._outputs.values():
+            if not name.startswith(f"{self._struct}.") and name not in self.outputs.values():
                 self._names.pop(name, None)
         return targets[0] if targets else ""
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gridbid.importers.pypsa.budgets import Account, Budgets
-from gridbid.importers.pypsa.clock import Clock
+from gridbid.importers.pypsa.budgets import Budgets, ConstraintAccount
+from gridbid.importers.pypsa.clock import Weightings
 from gridbid.importers.pypsa.commitment import unit_fields
 from gridbid.importers.pypsa.dispatch import Dispatch, written
 from gridbid.importers.pypsa.grid import Grid
@@ -39,7 +39,7 @@ class Agents:
     """Makes the agents' tables. Plain links, and any extra buses, are added to the grid."""
 
     def __init__(
-        self, source: Source, clock: Clock, names: MarketNames, budgets: Budgets, grid: Grid
+        self, source: Source, clock: Weightings, names: MarketNames, budgets: Budgets, grid: Grid
     ) -> None:
         self._source, self._clock, self._hours, self._names = source, clock, clock.hours, names
         self._budgets, self._grid = budgets, grid
@@ -79,7 +79,7 @@ class Agents:
         if accounts := self._accounts(item):
             table |= _converter(str(item.bus), self._at_bus(item) | accounts)
             sign = 1.0
-        table |= self._dispatched(item, Dispatch.of(self._source, item), sign)
+        table |= self._dispatched(item, Dispatch(self._source, item), sign)
         if rate := self._budgets.emissions.get(item.key):
             table["emissions"] = rate / sign
         if item.key in self._budgets.energy:
@@ -117,7 +117,7 @@ class Agents:
 
     def _links(self) -> Iterator[Table]:
         for item in self._source.items("Link", "Process"):
-            dispatch, rates = Dispatch.of(self._source, item), injections(item)
+            dispatch, rates = Dispatch(self._source, item), injections(item)
             plain = dispatch.is_plain and not self._is_unit(item)
             if item.key[0] == "Link" and len(item.ports()) == len(rates) == 2 and plain:
                 low, high, share = dispatch.low[0], dispatch.high[0], rates[item.bus1]
@@ -129,7 +129,7 @@ class Agents:
             table = self._named(item, str(item.bus0)) | _converter(str(item.bus0), rates)
             yield table | self._dispatched(item, dispatch)
 
-    def _account(self, account: Account) -> Table:
+    def _account(self, account: ConstraintAccount) -> Table:
         """A battery with no limits but on its last level, which is the total."""
         self._grid.table["buses"].append(account.bus)
         table = {

@@ -8,13 +8,13 @@ Each takes the first of these forms that states it exactly:
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from gridbid.importers.pypsa.clock import Clock
+from gridbid.importers.pypsa.clock import Weightings
 from gridbid.importers.pypsa.dispatch import INFEASIBLE
 from gridbid.importers.pypsa.names import MarketNames
 from gridbid.importers.pypsa.source import Item, Key, Source
@@ -37,23 +37,13 @@ def is_cyclic(item: Item) -> bool:
 
 
 @dataclass(frozen=True)
-class Account:
+class ConstraintAccount:
     bus: str
     least: float
     most: float
     rates: dict[Key, Floats]  # What each member injects, per unit of its p.
     constraint: str | None = None
     emitted: bool = False  # Its total counts toward the market's cap.
-
-
-@dataclass
-class Budgets:
-    cap: float | None = None
-    capped: str | None = None  # The global constraint that is the cap.
-    emissions: dict[Key, float] = field(default_factory=dict)  # Per unit of p, or of drawdown.
-    energy: dict[Key, tuple[float, float]] = field(default_factory=dict)  # Of p, in cost hours.
-    drawdowns: dict[Key, list[tuple[str, float, float]]] = field(default_factory=dict)
-    accounts: list[Account] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -67,10 +57,17 @@ class _Total:
     storage: list[tuple[Item, float]]
 
 
-class _Reader:
-    def __init__(self, source: Source, clock: Clock, names: MarketNames) -> None:
+class Budgets:
+    def __init__(self, source: Source, clock: Weightings, names: MarketNames) -> None:
         self._source, self._clock, self._names = source, clock, names
-        self.budgets = Budgets()
+        self.cap: float | None = None
+        self.capped: str | None = None  # The global constraint that is the cap.
+        self.emissions: dict[Key, float] = {}  # Per unit of p, or of drawdown.
+        self.energy: dict[Key, tuple[float, float]] = {}  # Of p, in cost hours.
+        self.drawdowns: dict[Key, list[tuple[str, float, float]]] = {}
+        self.accounts: list[ConstraintAccount] = []
+        self._read_global_constraints()
+        self._read_energy_sums()
 
     def _carrier(self, item: Item) -> str:
         if item.key[0] == "Store" and not item.carrier:
@@ -159,27 +156,27 @@ class _Reader:
         rates = {item.key: rate * share for item, rate in total.generators}
         rates |= {item.key: np.full_like(share, rate) for item, rate in total.storage}
         bus = self._names.buses.claim(total.name, "total")
-        self.budgets.accounts.append(
-            Account(bus, total.least, total.most, rates, constraint, emitted)
+        self.accounts.append(
+            ConstraintAccount(bus, total.least, total.most, rates, constraint, emitted)
         )
 
     def _cap(self, total: _Total) -> None:
         """A generator's own `emissions` is one rate, on power that it injects."""
-        budgets, others = self.budgets, []
-        budgets.cap, budgets.capped = total.most, total.name
-        budgets.emissions = {item.key: rate for item, rate in total.storage}
+        self.cap, self.capped = total.most, total.name
+        self.emissions = {item.key: rate for item, rate in total.storage}
+        others = []
         for item, rate in total.generators:
             hourly = rate * self._clock.energy_hours / self._clock.cost_hours
             steady = np.allclose(hourly, hourly[0], rtol=1e-12, atol=0)
             injects = item.sign > 0 and item.p_nom >= 0 and (item.series("p_min_pu") >= 0).all()
             if steady and injects and hourly[0] >= 0:
-                budgets.emissions[item.key] = float(hourly[0])
+                self.emissions[item.key] = float(hourly[0])
             else:
                 others.append((item, rate))
         if others:
             self._open_account(_Total(total.name, -math.inf, math.inf, others, []), None, True)
 
-    def global_constraints(self) -> None:
+    def _read_global_constraints(self) -> None:
         static = self._source.network.components["GlobalConstraint"].static
         if len(static) and self._source.omissions.asked(FEATURE):
             self._source.omissions.add(FEATURE, "GlobalConstraint", static.index)
@@ -197,7 +194,7 @@ class _Reader:
         if caps:
             self._cap(min(caps)[2])
         for _, total in totals:
-            if total.name != self.budgets.capped:
+            if total.name != self.capped:
                 self._uncapped(total)
 
     def _uncapped(self, total: _Total) -> None:
@@ -213,11 +210,11 @@ class _Reader:
         elif not total.generators and len(total.storage) == 1:
             ((item, rate),) = total.storage
             least, most = sorted((total.least / rate, total.most / rate))
-            self.budgets.drawdowns.setdefault(item.key, []).append((total.name, least, most))
+            self.drawdowns.setdefault(item.key, []).append((total.name, least, most))
         else:
             self._open_account(total, total.name)
 
-    def energy_sums(self) -> None:
+    def _read_energy_sums(self) -> None:
         static, ratio = self._source.active("Generator"), self._clock.energy_ratio
         limited: Any = (static.e_sum_min > -LARGEST_NUMBER) | (static.e_sum_max < LARGEST_NUMBER)
         for item in self._source.items("Generator") if limited.any() else []:
@@ -228,7 +225,7 @@ class _Reader:
             if least > most:
                 self._source.refuse(item.key, "e_sum_min", f"is above e_sum_max{INFEASIBLE}")
             elif ratio:
-                self.budgets.energy[item.key] = least / ratio, most / ratio
+                self.energy[item.key] = least / ratio, most / ratio
             else:
                 members = [(item, np.ones_like(self._clock.hours))]
                 self._open_account(_Total(f"{item.Index} (energy)", least, most, members, []), None)
@@ -242,10 +239,3 @@ def _is_lossless(item: Item) -> bool:
 def _needs_cap(total: _Total) -> bool:
     alone = not total.generators and len(total.storage) == 1
     return not alone and not all(_is_lossless(item) for item, _ in total.storage)
-
-
-def read_budgets(source: Source, clock: Clock, names: MarketNames) -> Budgets:
-    reader = _Reader(source, clock, names)
-    reader.global_constraints()
-    reader.energy_sums()
-    return reader.budgets

@@ -1,20 +1,38 @@
 """A PyPSA network's snapshots and their weightings as a market's periods."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from gridbid.importers.pypsa.source import Source, Table
 from protocol.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Clock:
+def _hours(source: Source, name: str) -> Floats:
+    table = source.network.snapshot_weightings
+    values: Floats = table[name].to_numpy(float)
+    wrong = ~((values > 0) & (values < np.inf))
+    for at in np.flatnonzero(wrong)[:1]:
+        source.fault(
+            f"the snapshot {table.index[at]} has the {name} weighting "
+            f"{values[at]:g}; give it its hours, or remove the snapshot"
+        )
+    return np.where(wrong, 1.0, values)
+
+
+class Weightings:
     """The three weightings, in hours by snapshot."""
 
-    hours: Floats  # The period's length, over which storage fills.
-    cost_hours: Floats
-    energy_hours: Floats  # In e_sum_min, e_sum_max and global constraints.
+    def __init__(self, source: Source) -> None:
+        table = source.network.snapshot_weightings
+        if source.omissions.asked("weightings") and table.stack().nunique() > 1:
+            source.omissions.add("weightings", "snapshot weightings that differ from the first")
+            table.loc[:, :] = table["objective"].iloc[0]
+        self.cost_hours = _hours(source, "objective")
+        # In e_sum_min, e_sum_max and global constraints.
+        self.energy_hours: Floats = table["generators"].to_numpy(float)
+        # The period's length, over which storage fills. With no storage the length is free, and a
+        # market with no weights runs in every mode.
+        stores = len(source.active("StorageUnit")) + len(source.active("Store"))
+        self.hours = _hours(source, "stores") if stores else self.cost_hours
 
     @property
     def weights(self) -> Floats:
@@ -28,30 +46,7 @@ class Clock:
         return float(ratio[0]) if steady else None
 
 
-def read_clock(source: Source) -> Clock:
-    table = source.network.snapshot_weightings
-    if source.omissions.asked("weightings") and table.stack().nunique() > 1:
-        source.omissions.add("weightings", "snapshot weightings that differ from the first")
-        table.loc[:, :] = table["objective"].iloc[0]
-
-    def hours(name: str) -> Floats:
-        values: Floats = table[name].to_numpy(float)
-        wrong = ~((values > 0) & (values < np.inf))
-        for at in np.flatnonzero(wrong)[:1]:
-            source.fault(
-                f"the snapshot {table.index[at]} has the {name} weighting "
-                f"{values[at]:g}; give it its hours, or remove the snapshot"
-            )
-        return np.where(wrong, 1.0, values)
-
-    # With no storage the length is free, and a market with no weights runs in every mode.
-    stores = len(source.active("StorageUnit")) + len(source.active("Store"))
-    cost_hours = hours("objective")
-    energy_hours = table["generators"].to_numpy(float)
-    return Clock(hours("stores") if stores else cost_hours, cost_hours, energy_hours)
-
-
-def market_table(source: Source, clock: Clock) -> Table:
+def market_table(source: Source, clock: Weightings) -> Table:
     times, hours = source.network.snapshots, clock.hours
     market: Table = {"periods": len(times)}
     if (hours == hours[0]).all():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gridbid.importers.pypsa.clock import Clock
+from gridbid.importers.pypsa.clock import Weightings
 from gridbid.importers.pypsa.dispatch import unless, was_off, written
 from gridbid.importers.pypsa.source import Item, Source, Table
 from protocol.arrays import Floats
@@ -13,7 +13,7 @@ REMEDY = "; make it one number, or run with --leave-out commitment"
 
 
 class _Unit:
-    def __init__(self, source: Source, item: Item, clock: Clock) -> None:
+    def __init__(self, source: Source, item: Item, clock: Weightings) -> None:
         self._source, self._item, self._clock = source, item, clock
         self.low, self.high = (item.series(f"p_{end}_pu") * item.p_nom for end in ("min", "max"))
 
@@ -50,7 +50,7 @@ class _Unit:
         return np.where(free, np.inf, ramp), float(most), floor
 
 
-def unit_fields(source: Source, item: Item, clock: Clock) -> Table:
+def unit_fields(source: Source, item: Item, clock: Weightings) -> Table:
     """Those that differ from the fields of a plant that is always on."""
     for attribute, default in (("sign", 1), ("p_nom_mod", 0)):
         if getattr(item, attribute, default) != default:  # A link has no sign.

@@ -1,7 +1,6 @@
 """The limits, ramps and costs of what PyPSA dispatches: generators, links and processes."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,13 +40,6 @@ def bounds(
     return low, high
 
 
-def power_limits(source: Source, item: Item) -> tuple[Floats, Floats]:
-    least, most = item.series("p_min_pu"), item.series("p_max_pu")
-    if item.committable:  # Its minimum binds only while it is on.
-        least, most = np.minimum(least, 0), np.maximum(most, 0)
-    return bounds(source, item, scaled(least, item.p_nom), scaled(most, item.p_nom), "p_set")
-
-
 def was_off(item: Item) -> bool:
     return bool(item.committable and (item.up_time_before <= 0 or item.down_time_before > 0))
 
@@ -67,28 +59,20 @@ def _ramp(item: Item, attribute: str, switching: float) -> Floats:
     return np.where(np.isnan(share), np.inf, scaled(share, item.p_nom))
 
 
-@dataclass(frozen=True)
 class Dispatch:
     """In terms of PyPSA's p, and by snapshot."""
 
-    low: Floats
-    high: Floats
-    rise: Floats
-    fall: Floats
-    linear: Floats
-    quadratic: Floats
-    initial: float
-
-    @classmethod
-    def of(cls, source: Source, item: Item) -> "Dispatch":
-        return cls(
-            *power_limits(source, item),
-            _ramp(item, "ramp_limit_up", item.ramp_limit_start_up),
-            _ramp(item, "ramp_limit_down", item.ramp_limit_shut_down),
-            item.series("marginal_cost"),
-            item.series("marginal_cost_quadratic"),
-            0.0 if was_off(item) else float(item.p_init),
-        )
+    def __init__(self, source: Source, item: Item) -> None:
+        least, most = item.series("p_min_pu"), item.series("p_max_pu")
+        if item.committable:  # Its minimum binds only while it is on.
+            least, most = np.minimum(least, 0), np.maximum(most, 0)
+        least, most = scaled(least, item.p_nom), scaled(most, item.p_nom)
+        self.low, self.high = bounds(source, item, least, most, "p_set")
+        self.rise = _ramp(item, "ramp_limit_up", item.ramp_limit_start_up)
+        self.fall = _ramp(item, "ramp_limit_down", item.ramp_limit_shut_down)
+        self.linear = item.series("marginal_cost")
+        self.quadratic = item.series("marginal_cost_quadratic")
+        self.initial = 0.0 if was_off(item) else float(item.p_init)
 
     @property
     def is_plain(self) -> bool:

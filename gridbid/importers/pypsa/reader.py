@@ -3,10 +3,10 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from gridbid.importers.pypsa.budgets import Budgets, read_budgets
+from gridbid.importers.pypsa.budgets import Budgets
 from gridbid.importers.pypsa.capacities import fix_capacities
 from gridbid.importers.pypsa.checks import check
-from gridbid.importers.pypsa.clock import Clock, market_table, read_clock
+from gridbid.importers.pypsa.clock import Weightings, market_table
 from gridbid.importers.pypsa.features import drop_omissions
 from gridbid.importers.pypsa.loading import load, pypsa_errors, warnings_as_notes
 from gridbid.importers.pypsa.names import MarketNames
@@ -16,12 +16,12 @@ from gridbid.scenario.document import Draft
 MAX_FAULTS = 20
 
 
-def prepare(source: Source) -> tuple[Clock, MarketNames, Budgets]:
+def prepare(source: Source) -> tuple[Weightings, MarketNames, Budgets]:
     """Changes the source's network into the one that is dispatched."""
     fix_capacities(source)
     drop_omissions(source)
-    clock, names = read_clock(source), MarketNames(source)
-    return clock, names, read_budgets(source, clock, names)
+    clock, names = Weightings(source), MarketNames(source)
+    return clock, names, Budgets(source, clock, names)
 
 
 def _document(source: Source) -> Table:

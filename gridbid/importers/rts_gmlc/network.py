@@ -9,7 +9,7 @@ import numpy as np
 from gridbid.importers.matpower.dclines import fixed_demand
 from gridbid.importers.omissions import Names
 from gridbid.importers.rts_gmlc.pointers import Key, Series, as_series, constant
-from gridbid.importers.rts_gmlc.tables import CsvTable, Record
+from gridbid.importers.rts_gmlc.tables import CsvRow, CsvTable
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
@@ -18,14 +18,14 @@ VALUE_OF_LOST_LOAD = 10_000.0  # Per MWh.
 BASE_MVA = 100.0
 
 
-def _ends(name: str, record: Record, buses: Mapping[str, Record]) -> Table:
+def _ends(name: str, record: CsvRow, buses: Mapping[str, CsvRow]) -> Table:
     first, second = (record.one_of(end, buses, "bus.csv") for end in ("From Bus", "To Bus"))
     if first == second:
         raise record.fault("To Bus", f"is {second!r}, as 'From Bus' is; join two buses")
     return {"name": name, "from_bus": first, "to_bus": second}
 
 
-def _coordinates(buses: Mapping[str, Record]) -> dict[str, list[float]]:
+def _coordinates(buses: Mapping[str, CsvRow]) -> dict[str, list[float]]:
     """They serve only the map, so a cell that is no number costs the bus its place and no more."""
     found = {}
     for bus, record in buses.items():
@@ -34,7 +34,7 @@ def _coordinates(buses: Mapping[str, Record]) -> dict[str, list[float]]:
     return found
 
 
-def network(buses: Mapping[str, Record], ac: CsvTable, dc: CsvTable | None) -> Table:
+def network(buses: Mapping[str, CsvRow], ac: CsvTable, dc: CsvTable | None) -> Table:
     tables: dict[str, list[Table]] = {"lines": [], "transformers": [], "links": []}
     branches = ac.by("UID")
     for name, record in branches.items():
@@ -73,7 +73,7 @@ def _bus_load(bus: str, demand: Floats, names: Names) -> list[Table]:
 
 
 def loads(
-    buses: Mapping[str, Record], series: Series, names: Names, notes: list[str]
+    buses: Mapping[str, CsvRow], series: Series, names: Names, notes: list[str]
 ) -> list[Table]:
     areas: dict[str, dict[str, float]] = defaultdict(dict)
     for bus, record in buses.items():

@@ -10,7 +10,7 @@ from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_gmlc import thermal
 from gridbid.importers.rts_gmlc.pointers import Key, Series, as_series, constant
-from gridbid.importers.rts_gmlc.tables import Record, find, optional_table
+from gridbid.importers.rts_gmlc.tables import CsvRow, find, optional_table
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
 from protocol.errors import listing
@@ -43,8 +43,8 @@ class Plants:
     def __init__(
         self,
         folder: Path,
-        units: dict[str, Record],
-        buses: Mapping[str, Record],
+        units: dict[str, CsvRow],
+        buses: Mapping[str, CsvRow],
         skip: Omissions,
         notes: list[str],
     ) -> None:
@@ -72,7 +72,7 @@ class Plants:
             else:
                 remedy = f"Give a 'Unit Type' in gen.csv from {', '.join(_KINDS)}."
                 skip.add("unit-types", f"units of the unknown type {what!r}", names, remedy)
-        self._heads: dict[str, Record] = {}
+        self._heads: dict[str, CsvRow] = {}
         self._owners: dict[str, str] = {}
         asked = [kind for kind in ("storage", "csp") if skip.asked(kind)]
         self._skips_reservoirs = bool(asked) and not {"storage", "csp"} & set(self.kinds.values())

@@ -1,16 +1,15 @@
 """timeseries_pointers.csv and simulation_objects.csv: each forecast and actual, for some days."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridbid.importers.omissions import Omissions
-from gridbid.importers.rts_gmlc.series import SeriesFile, resampled
-from gridbid.importers.rts_gmlc.tables import CsvTable, Record, find, members, optional_table
+from gridbid.importers.rts_gmlc.series import TimeSeriesFile, resampled
+from gridbid.importers.rts_gmlc.tables import CsvRow, CsvTable, find, members, optional_table
 from gridbid.series.tables.headers import near_match, unread_note
 from gridbid.series.tables.sheets import folded
 from protocol.arrays import Floats
@@ -57,7 +56,7 @@ class Pointers:
 
     def __init__(self, folder: Path, path: Path, notes: list[str]) -> None:
         self.folder, self.name = folder, str(path)
-        self.rows: dict[Key, dict[str, Record]] = {}
+        self.rows: dict[Key, dict[str, CsvRow]] = {}
         for record in CsvTable(path, "Simulation", notes).records():
             simulation = record.name("Simulation").upper()
             if simulation not in SIMULATIONS:
@@ -95,26 +94,6 @@ class Pointers:
         record = self._settings.get("reserve_products")
         return members(record.text(simulation)) if record else None
 
-    def unread(
-        self,
-        wanted: Collection[Key],
-        dropped: Callable[[Key], bool],
-        of_a_unit: Callable[[Key], object],
-        omissions: Omissions,
-    ) -> list[str]:
-        """Notes on the pointers to no known object. Any others that are not read are omissions."""
-        known = {key[:2] for key in wanted}
-        rest = [key for key in self.rows if key not in wanted and not dropped(key)]
-        strays = [
-            key
-            for key in rest
-            if key.category in ("Generator", "Area") and not (key[:2] in known or of_a_unit(key))
-        ]
-        if unknown := [" ".join(key) for key in rest if key not in strays]:
-            omissions.add("pointers", "series that are not read", unknown)
-        names = listing(list(dict.fromkeys(f"{key.category} {key.name}" for key in strays)))
-        return [f"The series of {names} are ignored: the case has no such object."] * bool(strays)
-
 
 class Series:
     """The wanted series, over the days of the run."""
@@ -140,7 +119,7 @@ class Series:
         self.periods = self.days * self._per_day
         self.notes: list[str] = []
         self._pointers, self._asked = pointers, None if start is None else _date(start)
-        self._files: dict[Path, SeriesFile] = {}
+        self._files: dict[Path, TimeSeriesFile] = {}
         self._found: dict[str, Path | None] = {}
         self._absent: dict[str, None] = {}
         self._sources = {key: self._open(key) for key in pointers.rows if key in wanted}
@@ -157,7 +136,7 @@ class Series:
                 f"averaged to hours. --step-minutes {DAY_MINUTES // finest} keeps them."
             )
 
-    def _open(self, key: Key) -> dict[str, SeriesFile]:
+    def _open(self, key: Key) -> dict[str, TimeSeriesFile]:
         found, rows = {}, self._pointers.rows[key]
         for simulation, record in rows.items():
             if (file := record.name("Data File")) not in self._found:
@@ -166,7 +145,7 @@ class Series:
                 if path not in self._files:
                     stated = self._pointers.stated_per_day(simulation)
                     held = self.days if self.periods <= MAX_PERIODS else 0
-                    self._files[path] = SeriesFile(path, stated, self._asked, held)
+                    self._files[path] = TimeSeriesFile(path, stated, self._asked, held)
                 found[simulation] = self._files[path]
             elif simulation == REAL_TIME and DAY_AHEAD in rows:
                 self._absent[file.replace("\\", "/").rpartition("/")[2]] = None

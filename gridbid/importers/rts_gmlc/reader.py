@@ -10,7 +10,7 @@ from gridbid.importers.rts_gmlc.plants import Plants
 from gridbid.importers.rts_gmlc.pointers import Key, Pointers, Series
 from gridbid.importers.rts_gmlc.tables import CsvTable, find, optional_table
 from gridbid.scenario.document import Draft, Table
-from protocol.errors import InputError, in_file
+from protocol.errors import InputError, in_file, listing
 
 FILES = ("gen.csv", "bus.csv", "branch.csv", "timeseries_pointers.csv")
 _NOT_MODELLED = (
@@ -38,6 +38,23 @@ def _paths(folder: Path) -> list[Path]:
             f"has no {' or '.join(missing)}; RTS-GMLC's layout needs {', '.join(FILES)}"
         )
     return [path for path in found.values() if path]
+
+
+def _unread(pointers: Pointers, wanted: set[Key], plants: Plants, skip: Omissions) -> list[str]:
+    """Notes on the pointers to no known object. Any others that are not read are omissions."""
+    known, strays, unknown = {key[:2] for key in wanted}, [], []
+    for key in pointers.rows:
+        dropped = skip.asked("reserves") if key.category == "Reserve" else plants.is_dropped(key)
+        if key in wanted or dropped:
+            continue
+        if key.category in ("Generator", "Area") and not (key[:2] in known or plants.owner(key)):
+            strays.append(f"{key.category} {key.name}")
+        else:
+            unknown.append(" ".join(key))
+    if unknown:
+        skip.add("pointers", "series that are not read", unknown)
+    names = listing(list(dict.fromkeys(strays)))
+    return [f"The series of {names} are ignored: the case has no such object."] * bool(strays)
 
 
 def read(
@@ -72,13 +89,9 @@ def read(
     plants = Plants(folder, rows, buses, omissions, notes)
     pointers = Pointers(folder, pointer_file, notes)
     products = rts_reserves.products(pointers, set(areas.values()), omissions, notes)
-
-    def dropped(key: Key) -> bool:
-        return omissions.asked("reserves") if key.category == "Reserve" else plants.is_dropped(key)
-
     wanted = {*plants.wanted(), *map(rts_network.load_key, areas.values())}
     wanted |= {product.key for product in products}
-    notes += pointers.unread(wanted, dropped, plants.owner, omissions)
+    notes += _unread(pointers, wanted, plants, omissions)
     series = Series(pointers, wanted, start, days, step_minutes)
     units = plants.agents(series)
     if forced_outages:

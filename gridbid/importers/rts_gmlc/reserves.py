@@ -16,7 +16,7 @@ from gridbid.importers.rts_gmlc.pointers import (
     as_series,
     constant,
 )
-from gridbid.importers.rts_gmlc.tables import Record, find, members, optional_table
+from gridbid.importers.rts_gmlc.tables import CsvRow, find, members, optional_table
 from gridbid.scenario.document import Table
 from gridbid.series.tables.sheets import folded
 from protocol.errors import listing
@@ -28,7 +28,7 @@ _SECONDS = {"Spin": 600.0, "Reg": 300.0, "Flex": 1200.0}
 
 
 @dataclass(frozen=True)
-class Product:
+class ReserveProduct:
     name: str
     direction: str
     seconds: float | None
@@ -46,7 +46,7 @@ class Product:
             for kind in scheduled
         )
 
-    def offer(self, unit: Record, kind: str, area: str) -> Table | None:
+    def offer(self, unit: CsvRow, kind: str, area: str) -> Table | None:
         if kind == "csp" or (self.regions and area not in self.regions):
             return None
         labels = {folded(unit.text(column)) for column in ("Category", "Unit Type")}
@@ -57,15 +57,15 @@ class Product:
         return {} if ramp is None or self.seconds is None else {"max": ramp * self.seconds / 60}
 
 
-def _by_name(name: str) -> Product:
+def _by_name(name: str) -> ReserveProduct:
     if not (known := _NAME.fullmatch(name)):
-        return Product(name, "", None, None, [], [])
+        return ReserveProduct(name, "", None, None, [], [])
     family, direction = known["kind"].split("_")
     regions = [known["area"]] if known["area"] else []
-    return Product(name, direction.lower(), _SECONDS[family], None, regions, [])
+    return ReserveProduct(name, direction.lower(), _SECONDS[family], None, regions, [])
 
 
-def _stated(name: str, record: Record, areas: set[str], *, has_series: bool) -> Product:
+def _stated(name: str, record: CsvRow, areas: set[str], *, has_series: bool) -> ReserveProduct:
     implied = _by_name(name)
     if (direction := record.text("Direction").lower() or implied.direction) not in ("up", "down"):
         raise record.fault("Direction", f"is {record.text('Direction')!r}; give Up or Down")
@@ -73,7 +73,7 @@ def _stated(name: str, record: Record, areas: set[str], *, has_series: bool) -> 
     if unknown := [area for area in listed or implied.regions if area not in areas]:
         column = "Eligible Regions" if listed else "Reserve Product"
         raise record.fault(column, f"names {listing(unknown)}, which is no Area of bus.csv")
-    return Product(
+    return ReserveProduct(
         name,
         direction,
         record.given("Timeframe (sec)") or implied.seconds,
@@ -85,7 +85,7 @@ def _stated(name: str, record: Record, areas: set[str], *, has_series: bool) -> 
 
 def products(
     pointers: Pointers, areas: set[str], omissions: Omissions, notes: list[str]
-) -> list[Product]:
+) -> list[ReserveProduct]:
     pointed = [key.name for key in pointers.rows if key == Key("Reserve", key.name, "Requirement")]
     if omissions.asked("reserves"):
         if pointed or find(pointers.folder, "reserves.csv"):
@@ -101,7 +101,7 @@ def products(
 
 
 def requirements(
-    found: list[Product], pointers: Pointers, series: Series, notes: list[str]
+    found: list[ReserveProduct], pointers: Pointers, series: Series, notes: list[str]
 ) -> list[Table]:
     tables, stand_ins = [], []
     for product in found:
@@ -126,7 +126,7 @@ def requirements(
 
 
 def add_offers(
-    found: list[Product], agents: list[Table], plants: Plants, areas: Mapping[str, str]
+    found: list[ReserveProduct], agents: list[Table], plants: Plants, areas: Mapping[str, str]
 ) -> list[str]:
     """`areas` gives each bus's area. Returns a note on any product that no unit may offer."""
     unoffered = dict.fromkeys(product.name for product in found)

@@ -27,7 +27,7 @@ def resampled(values: Floats, have: int, want: int) -> Floats:
     return np.asarray(np.repeat(values, common // have).reshape(-1, common // want).mean(axis=1))
 
 
-class SeriesFile:
+class TimeSeriesFile:
     """Holds only the rows of the days asked for, since a file may have a year at 5 minutes."""
 
     def __init__(self, path: Path, stated: int | None, start: date | None, days: int) -> None:
@@ -44,7 +44,6 @@ class SeriesFile:
         else:
             self._period = sheet.index("Period")
         self._rows: dict[tuple[date, int], Row] = {}
-        self._held = (start, days)
         seen, (highest, line) = self._scan(start, days)
         self.per_day = len(self._period_columns) or highest
         usual = self.per_day % 24 == 0 and self.per_day and DAY_MINUTES % self.per_day == 0

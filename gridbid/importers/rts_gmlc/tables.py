@@ -118,11 +118,11 @@ class CsvTable:
             self._numbers[index] = numbers(self.sheet, self.rows, index)
         return self._numbers[index]
 
-    def records(self) -> list["Record"]:
-        return [Record(self, row) for row in range(len(self.rows))]
+    def records(self) -> list["CsvRow"]:
+        return [CsvRow(self, row) for row in range(len(self.rows))]
 
-    def by(self, column: str) -> dict[str, "Record"]:
-        found: dict[str, Record] = {}
+    def by(self, column: str) -> dict[str, "CsvRow"]:
+        found: dict[str, CsvRow] = {}
         for record in self.records():
             if (name := record.name(column)) in found:
                 cause = f"is {name!r}, as on line {found[name].line}; rename or remove one"
@@ -132,7 +132,7 @@ class CsvTable:
 
 
 @dataclass(frozen=True)
-class Record:
+class CsvRow:
     table: CsvTable
     row: int
 

@@ -12,7 +12,7 @@ from gridbid.files.validation import suggest
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.pglib_uc import lower_envelope
 from gridbid.importers.rts_gmlc.pointers import as_series
-from gridbid.importers.rts_gmlc.tables import Record, optional_table
+from gridbid.importers.rts_gmlc.tables import CsvRow, optional_table
 from gridbid.scenario.document import Table
 from gridbid.series.tables.headers import letters
 from gridbid.series.tables.numbers import is_missing, is_number
@@ -26,7 +26,7 @@ _FUEL_PRICE = "Fuel Price $/MMBTU"
 Points = list[tuple[float, float]]
 
 
-def fuel_curve(unit: Record) -> Points:
+def fuel_curve(unit: CsvRow) -> Points:
     """MW and MMBTU an hour. Heat rates are in BTU/kWh, which is a thousandth of MMBTU/MWh."""
     size, average = unit.number("PMax MW"), unit.number("HR_avg_0") / 1000
     points: Points = []
@@ -66,13 +66,13 @@ def _at(points: Points, power: float) -> float:
     return float(np.interp(power, powers, values)) + beyond
 
 
-def _start_heats(unit: Record) -> dict[str, float]:
+def _start_heats(unit: CsvRow) -> dict[str, float]:
     """Of each state that has one, from hot to cold."""
     heats = {state: unit.given(f"Start Heat {state} MBTU") for state in ("Hot", "Warm", "Cold")}
     return {state: heat for state, heat in heats.items() if heat is not None}
 
 
-def _start_times(unit: Record) -> dict[str, float]:
+def _start_times(unit: CsvRow) -> dict[str, float]:
     """The hours off that reach each state that counts. One with no time is passed over.
 
     The hottest state needs no time where all of the colder ones have theirs, or none does.
@@ -85,13 +85,13 @@ def _start_times(unit: Record) -> dict[str, float]:
     return timed
 
 
-def has_untimed_start(unit: Record) -> bool:
+def has_untimed_start(unit: CsvRow) -> bool:
     """Whether a start heat above 0 is passed over."""
     counted = _start_times(unit)
     return any(heat and state not in counted for state, heat in _start_heats(unit).items())
 
 
-def startup_cost(unit: Record) -> float | list[list[float]]:
+def startup_cost(unit: CsvRow) -> float | list[list[float]]:
     """Steps of hours off. No start comes sooner than the minimum down time."""
     fixed, soonest = unit.given("Non Fuel Start Cost $") or 0.0, unit.number("Min Down Time Hr")
     steps: dict[float, tuple[float, str]] = {}
@@ -107,7 +107,7 @@ def startup_cost(unit: Record) -> float | list[list[float]]:
     return costs if len(costs) > 1 else costs[0][1] if costs else fixed
 
 
-def outage_rates(unit: Record) -> Table:
+def outage_rates(unit: CsvRow) -> Table:
     """The fields of a commitment table that make it fail at random."""
     rate = unit.given("FOR") if unit.table.has("FOR") else unit.number("FOR")
     if not rate:
@@ -127,7 +127,7 @@ class InitialStatus:
         table = optional_table(
             folder, "initial_status.csv", lambda row: not known.isdisjoint(map(folded, row)), notes
         )
-        self._rows: list[Record] = []
+        self._rows: list[CsvRow] = []
         self.defaulted: list[str] = []
         if table is None:
             return
@@ -159,7 +159,7 @@ class InitialStatus:
 
 
 def fields(
-    name: str, unit: Record, floor: Floats, status: InitialStatus, omissions: Omissions
+    name: str, unit: CsvRow, floor: Floats, status: InitialStatus, omissions: Omissions
 ) -> Table:
     """All but its limits on power. `floor` is its minimum power, as forecast and actual."""
     least, most = unit.number("PMin MW"), unit.number("PMax MW")
