@@ -11,6 +11,7 @@ from agent_client import client
 from agent_client.connection import Address
 from agent_client.ledger import LedgerHeader
 from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
+from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
 from gridbid.files.validation import validated
 from gridbid.results import resuming, signatures
@@ -18,7 +19,7 @@ from gridbid.results.agent_results import table_names, write_own_results
 from gridbid.results.folder import ResultFolder, existing
 from gridbid.results.notes import Notes
 from gridbid.results.summary import AgentSummary
-from gridbid.scenario.agents import read_agents
+from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.compatibility import agent_notes
 from gridbid.scenario.document import fingerprint
@@ -57,14 +58,14 @@ def _run_in(results: ResultFolder) -> str | None:
 class Member:
     def __init__(self, folder: Path, iso_host: str | None) -> None:
         self._folder, source = folder, str(folder / AGENT_FILE)
-        document = read_toml(folder / AGENT_FILE)
-        document = check_sections(document, _SECTIONS, source)
+        document = check_sections(read_toml(folder / AGENT_FILE), _SECTIONS, source)
         given = {key: document[key] for key in _Contact.model_fields if key in document}
         contact, keys = validated(_Contact, given, source), read_keys(folder)
         market, _, _ = public_part(document, source, {})
-        rules = read_rules(ReserveRules, reserve_tables(document, source), market, source)
+        rules = read_rules(ReserveRules, reserve_tables(document, source), market)
         reserves = [reserve.product(market) for reserve in rules]
-        tables, agents = read_agents(document.get("agents"), market, folder, source, reserves)
+        with (origins := Origins(source, folder, {"agents": document.get("agents")})).named():
+            tables, agents = AgentReader(market, origins).read(document.get("agents"), reserves)
         if len(agents) != 1:
             raise InputError(f"{source}: has {len(agents)} agents; keep one, or make them a fleet")
         products = bool(reserves) or agents[0].emits()

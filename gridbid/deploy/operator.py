@@ -21,8 +21,9 @@ from gridbid.results.notes import Notes
 from gridbid.results.summary import CTRL_C, Summary
 from gridbid.results.writer import write_results
 from gridbid.scenario.agents import AgentReader
-from gridbid.scenario.building import check_sections, network_of, public_part
+from gridbid.scenario.building import PUBLIC_SECTIONS, check_sections, network_of, public_part
 from gridbid.scenario.compatibility import bus_problems, public_problem
+from gridbid.scenario.document import Table
 from gridbid.scenario.products import read_products
 from iso_server import run_header, server
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
@@ -33,16 +34,7 @@ from protocol.errors import InputError, Place, in_file
 from protocol.journal import Journal
 from protocol.market import Bus, Strict
 
-_SECTIONS = (
-    "format_version",
-    "listen",
-    "market",
-    "uncertainty",
-    "network",
-    "reserves",
-    "emissions",
-    "roster",
-)
+_SECTIONS = ("format_version", "listen", "market", *PUBLIC_SECTIONS, "roster")
 START_GRACES = 10  # People take longer to start a process than to restart one.
 
 
@@ -69,9 +61,7 @@ class _Access(Strict):
     roster: list[_Entry] = Field([], max_length=MAX_AGENTS)
 
 
-def _config(
-    folder: Path, document: dict[str, Any], flags: dict[str, Any]
-) -> tuple[IsoConfig, _Access]:
+def _config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[IsoConfig, _Access]:
     source = str(folder / ISO_FILE)
     document = check_sections(document, _SECTIONS, source)
     market, settings, uncertainty = public_part(document, source, flags)

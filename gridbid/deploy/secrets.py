@@ -58,8 +58,7 @@ def read_keys(folder: Path) -> KeyPair:
     path = folder / SECRET
     if not path.exists():
         raise InputError(f"{folder} has no {SECRET}; make one with `gridbid keygen`")
-    document = read_toml(path)
-    document = check_sections(document, ("format_version", "public", "secret"), str(path))
+    document = check_sections(read_toml(path), ("format_version", "public", "secret"), str(path))
     document.pop("format_version", None)
     keys = validated(KeyPair, document, str(path))
     if not keys.matches():

@@ -5,7 +5,6 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from agent_client.custom.participant import Custom
 from agent_client.devices.converter import terminals
@@ -13,13 +12,13 @@ from gridbid.deploy import compose
 from gridbid.deploy.replacing import make_way
 from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, key_files, private_folder
 from gridbid.files.toml_writer import as_toml
-from gridbid.scenario.document import BuiltScenario
+from gridbid.scenario.building import PUBLIC_SECTIONS
+from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.products import ReserveRules
 from protocol.addresses import is_ipv6, is_name
 from protocol.errors import InputError
 from protocol.keys import KeyPair
 
-Table = dict[str, Any]
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
 _WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -90,11 +89,10 @@ def split(
         roster.append({"name": agent.name, "key": keys.public, "bus": agent.bus, "outputs": far})
 
     settings = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
-    public = ("uncertainty", "network", "reserves", "emissions")
     document: Table = {
         "listen": {"bind": _bind(host), "port": port},
         "market": invitation["market"] | settings.model_dump(exclude_defaults=True),
-        **{key: scenario.document[key] for key in public if key in scenario.document},
+        **{key: scenario.document[key] for key in PUBLIC_SECTIONS if key in scenario.document},
         "roster": roster or None,
     }
     advice = (

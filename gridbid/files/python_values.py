@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import date, datetime
 from os import PathLike
 from typing import Any
@@ -18,15 +19,13 @@ class TimedValues(list[Any]):
 def _moment(label: object) -> datetime | None:
     label = getattr(label, "left", label)  # Of an interval.
     label = getattr(label, "start_time", label)  # Of a period.
-    try:
+    with suppress(ValueError):  # NaT, or text that only begins as a date does.
         if isinstance(label, date):
             return datetime.fromisoformat(label.isoformat()).replace(
                 tzinfo=getattr(label, "tzinfo", None), fold=getattr(label, "fold", 0)
             )
         if isinstance(label, str) and re.match(r"\d{4}-\d\d-\d\d", label):
             return datetime.fromisoformat(label)
-    except ValueError:
-        pass  # NaT, or text that only begins as a date does.
     return None
 
 

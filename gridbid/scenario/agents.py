@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from agent_client.devices import KINDS, Participant
@@ -27,15 +26,6 @@ if TYPE_CHECKING:
 
 DEEPEST = 8
 _STATES = ("by_state", "by_private_state")
-
-
-def read_agents(
-    tables: object, market: Market, folder: Path, source: str, reserves: Sequence[Product] = ()
-) -> tuple[list[Table], list[Participant]]:
-    """The tables with their files read in, and the agents that they describe."""
-    origins = Origins(source, folder, {"agents": tables})
-    with origins.named():
-        return AgentReader(market, origins).read(tables, reserves)
 
 
 @contextmanager
@@ -92,6 +82,7 @@ class AgentReader:
     def read(
         self, tables: object, reserves: Sequence[Product] = ()
     ) -> tuple[list[Table], list[Participant]]:
+        """The tables with their files read in, and the agents that they describe."""
         self._context = Context(self._market, reserves)
         source, resolved, agents = in_file(self._origins.source), [], []
         problems: list[InputError] = []

@@ -1,6 +1,7 @@
 """Validates a scenario's tables, and builds the scenario from them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from agent_client.devices import Participant
@@ -18,7 +19,8 @@ from protocol.errors import InputError, in_file
 from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO
 
-SECTIONS = ("format_version", "market", "uncertainty", "network", "reserves", "emissions", "agents")
+PUBLIC_SECTIONS = ("uncertainty", "network", "reserves", "emissions")  # Beside [market].
+SECTIONS = ("format_version", "market", *PUBLIC_SECTIONS, "agents")
 
 
 def check_sections(document: Table, known: tuple[str, ...], source: str) -> Table:
@@ -97,18 +99,19 @@ def _built(
     has_units, asked = any(agent.is_unit() for agent in agents), settings.commitment
     if agents and asked is not False:
         settings = settings.model_copy(update={"commitment": has_units or None})
-    if problems := compatibility.problems(market, settings, network, products, agents):
+    resolved = document | {"agents": tables}
+    built = BuiltScenario(
+        source, [], market, settings, uncertainty, network, products, agents, resolved, origins
+    )
+    if problems := compatibility.problems(built):
         raise combined(map(in_file(source).error, problems))
     notes = [
         *draft.notes,
         *dict.fromkeys(origins.notes),
-        *compatibility.notes(settings, uncertainty, agents),
+        *compatibility.notes(built),
         *compatibility.agent_notes(market, agents),
         *zero_limits.notes(network),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),
     ]
-    resolved = document | {"agents": tables}
-    return BuiltScenario(
-        source, notes, market, settings, uncertainty, network, products, agents, resolved, origins
-    )
+    return replace(built, notes=notes)

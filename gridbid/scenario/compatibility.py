@@ -14,7 +14,7 @@ from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario.document import Table
+from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings
 from iso_server.network.topology import Network
 from iso_server.products import Products
@@ -37,24 +37,19 @@ def public_problem(
     return next(chain(*refusals), None)
 
 
-def problems(
-    market: Market,
-    settings: Settings,
-    network: Network | None,
-    products: Products,
-    agents: Sequence[Participant],
-) -> Sequence[Cause]:
-    if refusal := public_problem(market, settings, network, products):
+def problems(scenario: BuiltScenario) -> Sequence[Cause]:
+    market, settings = scenario.market, scenario.settings
+    if refusal := public_problem(market, settings, scenario.network, scenario.products):
         return [refusal]
-    found = bus_problems(network, agents)
-    for agent in agents:
+    found = bus_problems(scenario.network, scenario.agents)
+    for agent in scenario.agents:
         found += map(of_agent(agent.name).error, _mode_problems(agent, market, settings))
-        if mode_of(settings).has_day_ahead:
+        if scenario.mode.has_day_ahead:
             try:
                 agent.day_ahead(DayAheadClock.of(settings, market).span)
             except InputError as error:
                 found.append(error)
-    return found or list(_size(market, settings, network, products, agents))
+    return found or list(_size(scenario))
 
 
 def bus_problems(
@@ -108,13 +103,10 @@ def _mode_problems(agent: Participant, market: Market, settings: Settings) -> It
             "is given, but the market has commitment = false; remove one of the two"
         )
     if _fails_at_random(agent) and not mode.rolling and (settings.paths > 1 or settings.first_path):
-        yield (
-            in_field("commitment")
-            .inside("forced_outage_rate")
-            .error(
-                f"{settings.mode} mode draws one set of outages, so it "
-                "cannot take paths or first_path; vary --seed, or use --mode lookahead"
-            )
+        rate = in_field("commitment").inside("forced_outage_rate")
+        yield rate.error(
+            f"{settings.mode} mode draws one set of outages, so it "
+            "cannot take paths or first_path; vary --seed, or use --mode lookahead"
         )
     if agent.uncertainty and not mode.takes_private_chains:
         yield in_field("uncertainty").error(
@@ -156,13 +148,9 @@ def _nodes(agent: Participant, market: Market, settings: Settings) -> int:
     return sum(levels) + levels[-1] * min(mode.tail(settings, market), market.periods - depth)
 
 
-def _size(
-    market: Market,
-    settings: Settings,
-    network: Network | None,
-    products: Products,
-    agents: Sequence[Participant],
-) -> Iterator[str]:
+def _size(scenario: BuiltScenario) -> Iterator[str]:
+    market, settings, agents = scenario.market, scenario.settings, scenario.agents
+    network, products = scenario.network, scenario.products
     plain = {agent.is_memoryless(): agent for agent in agents if not agent.uncertainty}
     shared = {key: _nodes(agent, market, settings) for key, agent in plain.items()}
     columns, cells, in_fleets = 1 + len(products.traded(capped=True) or ()), 0, 0
@@ -171,8 +159,7 @@ def _size(
         nodes = _nodes(agent, market, settings) if agent.uncertainty else nodes
         cells += columns * len(terminals(agent)) * nodes
         in_fleets += columns * (agent.devices() - 1) * nodes
-    largest = mode_of(settings).largest_auction
-    buses = len(network.buses) * largest(settings, market) if network else 0
+    buses = len(network.buses) * scenario.mode.largest_auction(settings, market) if network else 0
     if max(cells, buses) > MAX_CELLS:
         cells, most = max(cells, buses), MAX_CELLS
     else:
@@ -244,14 +231,12 @@ def agent_notes(market: Market, agents: Sequence[Participant]) -> Iterator[str]:
     return (f"agent {agent.name!r}: {note}" for agent in agents for note in agent.notes(market))
 
 
-def notes(
-    settings: Settings, uncertainty: Uncertainty | None, agents: Sequence[Participant]
-) -> Iterator[str]:
-    mode = mode_of(settings)
+def notes(scenario: BuiltScenario) -> Iterator[str]:
+    settings, mode, agents = scenario.settings, scenario.mode, scenario.agents
     if mode.stationary:
         yield "free-storage looks at the long run, so initial and final states do not apply."
-        yield from _fine_grids(agents, uncertainty)
-    chains = [uncertainty, *(agent.uncertainty for agent in agents)]
+        yield from _fine_grids(agents, scenario.uncertainty)
+    chains = [scenario.uncertainty, *(agent.uncertainty for agent in agents)]
     failing = any(map(_fails_at_random, agents))
     if failing and not mode.rolling:
         yield f"{settings.mode} mode knows every random forced outage in advance."

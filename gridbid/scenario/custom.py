@@ -36,15 +36,9 @@ def is_custom(kind: object) -> bool:
     return isinstance(kind, type) or (isinstance(kind, str) and ".py:" in kind)
 
 
-def split_kind(kind: str) -> tuple[str, str]:
-    """The file and the class."""
-    file, _, name = kind.rpartition(":")
-    return file, name
-
-
 def _agent_class(kind: Any, folder: Path, where: Place) -> AgentClass:
     if isinstance(kind, str):
-        file, name = split_kind(kind)
+        file, _, name = kind.rpartition(":")
         path = (folder / file).absolute()
         return AgentClass(name, str(path), read_text(path, 8) or "\n")
     import cloudpickle

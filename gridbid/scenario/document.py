@@ -52,8 +52,10 @@ class BuiltScenario:
         return bool(products.reserves or products.emissions or any(a.emits() for a in self.agents))
 
     def seed_for(self, name: str | None) -> int:
+        """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
         if name not in self._seeds:
-            self._seeds[name] = derived_seed(self.settings.seed, name)
+            digest = hashlib.sha256(json.dumps([self.settings.seed, name]).encode()).digest()
+            self._seeds[name] = int.from_bytes(digest[:7])
         return self._seeds[name]
 
     def fingerprint(self, rows: list[int]) -> str:
@@ -61,11 +63,6 @@ class BuiltScenario:
         tables = [self.document["agents"][row] for row in rows]
         agents = [self.agents[row] for row in rows]
         return fingerprint(tables, agents, [self.seed_for(agent.name) for agent in agents])
-
-
-def derived_seed(seed: int, name: str | None) -> int:
-    """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
-    return int.from_bytes(hashlib.sha256(json.dumps([seed, name]).encode()).digest()[:7])
 
 
 def fingerprint(tables: list[Table], agents: list[Participant], seeds: list[int]) -> str:

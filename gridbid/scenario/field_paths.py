@@ -55,20 +55,19 @@ class _Names:
         # Of two with one name, the later here wins, and the other has a longer name too.
         self._tables: dict[str, Keys] = {
             **{name: place for named in branches for name, place in named.items()},
-            **self._section("network", document.get("network")),
-            **self._section("uncertainty", document.get("uncertainty")),
+            **self._section("network"),
+            **self._section("uncertainty"),
             **{f"agents.{name}": place for name, place in agents.items()},
             "emissions": ("emissions",),
             **reserves,
             **{f"reserves.{name}": place for name, place in reserves.items()},
-            **self._section("emissions", document.get("emissions")),
+            **self._section("emissions"),
             **agents,
-            **self._section("market", document.get("market", {})),
+            **self._section("market", {}),
         }
 
-    @staticmethod
-    def _section(key: str, table: Any) -> dict[str, Keys]:
-        return dict(_within(key, table, (key,)))
+    def _section(self, key: str, default: Table | None = None) -> dict[str, Keys]:
+        return dict(_within(key, self._document.get(key, default), (key,)))
 
     def _name(self, place: Keys) -> str:
         return str(at(self._document, (*place, "name")))

@@ -15,6 +15,7 @@ from protocol.market import Market
 from protocol.products import MAX_RESERVES
 
 Rules = TypeVar("Rules", bound=ReserveRules)
+PlacedTable = tuple[Table, Place]
 
 
 class ReserveTable(ReserveRules):
@@ -33,35 +34,25 @@ class ReserveTable(ReserveRules):
         return Reserve(**dict(self) | dict(zip(("requirement", "forecast"), tables, strict=False)))
 
 
-def reserve_tables(document: Table, source: str) -> list[Table]:
-    tables = document.get("reserves", [])
+def reserve_tables(document: Table, source: str) -> list[PlacedTable]:
+    tables, where = document.get("reserves", []), in_file(source)
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise (
-            in_file(source).inside("reserves").error("write a [[reserves]] table for each reserve")
-        )
+        raise where.inside("reserves").error("write a [[reserves]] table for each reserve")
     if len(tables) > MAX_RESERVES:
-        raise in_file(source).error(
-            f"has {len(tables):,} reserves, above the limit of {MAX_RESERVES}"
-        )
-    return tables
+        raise where.error(f"has {len(tables):,} reserves, above the limit of {MAX_RESERVES}")
+    return [(each, where.item("reserve", row, each.get("name"))) for row, each in enumerate(tables)]
 
 
-def read_rules(model: type[Rules], tables: list[Table], market: Market, source: str) -> list[Rules]:
+def read_rules(model: type[Rules], tables: list[PlacedTable], market: Market) -> list[Rules]:
     def read(context: Context) -> list[Rules]:
-        return [
-            validated(
-                model, table, in_file(source).item("reserve", row, table.get("name")), context
-            )
-            for row, table in enumerate(tables)
-        ]
+        return [validated(model, table, where, context) for table, where in tables]
 
     reserves = read(Context(market))
     with blaming_forecasts():
         read(Context(market, on_forecasts=True))
     names = [reserve.name for reserve in reserves]
-    for row, name in enumerate(names):
-        if name in names[:row]:
-            where = in_file(source).item("reserve", row, name)
+    for row, (_, where) in enumerate(tables):
+        if names[row] in names[:row]:
             raise where.inside("name").error("is a duplicate; give each its own")
     return reserves
 
@@ -70,15 +61,11 @@ def read_products(
     document: Table, market: Market, source: str, resolve: Callable[[Table, Place], Table]
 ) -> tuple[Table, Products]:
     """The document with its requirements read in by `resolve`, and what the ISO is given."""
-    tables = [
-        resolve(table, in_file(source).item("reserve", row, table.get("name")))
-        for row, table in enumerate(reserve_tables(document, source))
-    ]
-    reserves = [stated.for_iso() for stated in read_rules(ReserveTable, tables, market, source)]
+    placed = [(resolve(table, where), where) for table, where in reserve_tables(document, source)]
+    reserves = [stated.for_iso() for stated in read_rules(ReserveTable, placed, market)]
     emissions = None
     if "emissions" in document:
-        emissions = validated(
-            Emissions, document["emissions"], in_file(source).section("emissions")
-        )
-    resolved = document | {"reserves": tables} if tables else document
+        where = in_file(source).section("emissions")
+        emissions = validated(Emissions, document["emissions"], where)
+    resolved = document | {"reserves": [table for table, _ in placed]} if placed else document
     return resolved, Products(market, reserves, emissions)

@@ -21,6 +21,7 @@ def _a_codec(name: str) -> str:
 
 _Codec = Annotated[str, AfterValidator(_a_codec)]
 Encoding = Annotated[_Codec | None, Field(description='A legacy code page, such as "cp1250".')]
+_Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 _Mark = Literal[".", ","]
 DecimalMark = Annotated[_Mark | None, Field(description='"." or ",", where no number shows which.')]
 
@@ -61,9 +62,7 @@ class Spec(Strict):
         le=9000,
         description="For dates with none, or a typical year; the market's if left out.",
     )
-    scale: float = Field(
-        1.0, ge=-LARGEST_NUMBER, le=LARGEST_NUMBER, description="Multiplies every value."
-    )
+    scale: _Number = Field(1.0, description="Multiplies every value.")
     energy: bool = Field(False, description="Values are energy per interval; convert to power.")
     fill: Literal["interpolate", "previous", "zero"] | None = Field(
         None, description='"interpolate", "previous" or "zero". Gaps are otherwise errors.'
@@ -71,9 +70,6 @@ class Spec(Strict):
     missing: list[float | str] | None = Field(
         None, description='Numbers or words that mark a gap: [-999, "offline"].'
     )
-    minimum: float | None = Field(
-        None,
-        ge=-LARGEST_NUMBER,
-        le=LARGEST_NUMBER,
-        description="Raises each period's value, once scaled, to at least this.",
+    minimum: _Number | None = Field(
+        None, description="Raises each period's value, once scaled, to at least this."
     )

@@ -9,6 +9,8 @@ from gridbid.series.time.stamps import DAY, Stamp
 from protocol.arrays import Ints
 
 UNSTATED = -(10**6)
+# Of a time of day, as it is stored.
+_FIELDS = ("seconds", "offset", "second_time", "end_seconds", "end_offset", "number", "part")
 
 
 class Clock(NamedTuple):
@@ -17,16 +19,6 @@ class Clock(NamedTuple):
     stamp: Stamp
     number: int | None = None
     part: int = 0  # Its number within the hour, where hours are divided.
-
-
-class _Time(NamedTuple):
-    seconds: int
-    offset: int
-    second_time: int
-    end_seconds: int
-    end_offset: int
-    number: int
-    part: int
 
 
 def _stated(value: int | None) -> int:
@@ -81,12 +73,12 @@ class Clocks:
         return np.pad(np.asarray(self._end_day), (0, short), constant_values=-1)
 
     def distinct(self, field: str) -> set[int]:
-        index = _Time._fields.index(field)
+        index = _FIELDS.index(field)
         return {time[index] for time in self._times}
 
     def each(self, field: str, rows: slice | Ints = slice(None)) -> Ints:
         """A field of the time of day for each row, or UNSTATED."""
-        index = _Time._fields.index(field)
+        index = _FIELDS.index(field)
         distinct = np.array([time[index] for time in self._times], np.int32)
         found: Ints = distinct[np.asarray(self._time)[rows]]
         return found
