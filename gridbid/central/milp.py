@@ -31,23 +31,12 @@ def maximise_whole(
     whole: list[Any],
     gap: float,
     seconds: float,
-    reached: float | None = None,
+    reached: float | None,
 ) -> Optimum:
     """The variables in `whole` are 0 or 1. `reached` is a welfare that is claimed to be possible.
 
     HiGHS's presolve can cut off the optimum, so a denial of the claim is checked without it.
     """
-    found = _maximise(welfare, limits, whole, gap, seconds, presolve=True)
-    bound = -np.inf if found.status == cp.INFEASIBLE else found.bound
-    if reached is not None and bound is not None and bound < reached - DOUBT * abs(reached):
-        again = _maximise(welfare, limits, whole, gap, seconds, presolve=False)
-        return again if again.welfare is not None and again.welfare > bound else found
-    return found
-
-
-def _maximise(
-    welfare: Any, limits: list[Any], whole: list[Any], gap: float, seconds: float, *, presolve: bool
-) -> Optimum:
     try:
         compiled = Compiled(cp.Problem(cp.Minimize(-welfare), limits))
         columns = np.concatenate([compiled.columns(variable) for variable in whole])
@@ -61,15 +50,24 @@ def _maximise(
     data = data.scaled(rows, units)
     money = money_unit(data)
     data = replace(data, costs=data.costs / money, curvature=data.curvature / money)
-    offset, deadline = compiled.offset / money, time.monotonic() + seconds
     # A limit such as 1e12 would swamp HiGHS's tolerances, so it is left out unless it binds.
     far = (data.bounds > FAR) & data.is_inequality
     near = replace(data, bounds=np.where(far, np.inf, data.bounds))
-    status, x, ends = _solve(near, columns, offset, gap, deadline, presolve)
-    if far.any() and (status == "failed" or (data.matrix @ x > data.bounds)[far].any()):
-        status, x, ends = _solve(data, columns, offset, gap, deadline, presolve)
-    best, bound = (-float(end) * money if np.isfinite(end) else None for end in ends)
-    return Optimum(status, best, "HIGHS", bound=bound, unit=money)
+
+    def attempt(*, presolve: bool) -> Optimum:
+        offset, deadline = compiled.offset / money, time.monotonic() + seconds
+        status, x, ends = _solve(near, columns, offset, gap, deadline, presolve)
+        if far.any() and (status == "failed" or (data.matrix @ x > data.bounds)[far].any()):
+            status, x, ends = _solve(data, columns, offset, gap, deadline, presolve)
+        best, bound = (-float(end) * money if np.isfinite(end) else None for end in ends)
+        return Optimum(status, best, "HIGHS", bound=bound, unit=money)
+
+    found = attempt(presolve=True)
+    bound = -np.inf if found.status == cp.INFEASIBLE else found.bound
+    if reached is not None and bound is not None and bound < reached - DOUBT * abs(reached):
+        again = attempt(presolve=False)
+        return again if again.welfare is not None and again.welfare > bound else found
+    return found
 
 
 def _solve(

@@ -171,11 +171,8 @@ def check(
     }
     allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
     if scenario.settings.commitment:
-        return (
-            entry
-            | {"bound": found.bound}
-            | _intervals_meet(found, summary, allowed, rolling=rolling)
-        )
+        entry["bound"] = found.bound
+        return entry | _intervals_meet(found, summary, allowed, rolling=rolling)
     if welfare is None:
         return entry
     if found.welfare is None:

@@ -80,7 +80,7 @@ class Input:
 
 
 @dataclass
-class Settings:
+class MarketOptions:
     """Those of the scenario's settings that every command which reads one can override."""
 
     tolerance: float | None = option(None, "Imbalance and price gap allowed, as shares.", "1e-6")

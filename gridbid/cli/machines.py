@@ -19,7 +19,7 @@ OWN_OUT = option("DIR", "Where results go.", "results, in its folder")
 
 def split(
     source: flags.Input,
-    settings: flags.Settings,
+    settings: flags.MarketOptions,
     out: Annotated[Path, Option(metavar="DIR", help="Where the folders go.")],
     iso_host: str = Option(
         "127.0.0.1", metavar="HOST", help="The ISO's machine, as agents reach it."

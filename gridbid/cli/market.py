@@ -26,7 +26,7 @@ def _is_grid(path: Path) -> bool:
 def run(
     context: Context,
     source: flags.Input,
-    settings: flags.Settings,
+    settings: flags.MarketOptions,
     running: flags.Running,
     check: Annotated[
         bool, Option("--check", help="Also solve centrally, and print the gap.")

@@ -91,7 +91,7 @@ def _study(plan: "Callable[[Watcher], list[Case]]", running: flags.Running) -> E
 
 def compare(
     source: flags.Input,
-    settings: flags.Settings,
+    settings: flags.MarketOptions,
     running: flags.Running,
     modes: str | None = option("M,M,...", "The modes.", "all that can serve"),
     tail: int | None = flags.TAIL,
@@ -121,7 +121,7 @@ def _values(text: str) -> list[Any]:
 
 def sweep(
     source: flags.Input,
-    settings: flags.Settings,
+    settings: flags.MarketOptions,
     running: flags.Running,
     swept: Annotated[
         list[str] | None,

@@ -5,9 +5,9 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridbid.live import LivePage
@@ -46,15 +46,12 @@ def show_log() -> None:
     log.setLevel(logging.INFO)
 
 
-class Display:
+class Display(AbstractContextManager["Display"]):
     """Progress: one live line on a terminal, and a plain line now and then in a log."""
 
     def __init__(self) -> None:
         self._live: Any = None
         self._shown = -LOG_SECONDS
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._stop()
