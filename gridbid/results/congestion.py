@@ -10,7 +10,7 @@ MOST_CONGESTED = 3
 COORDINATES = "bus_coordinates"
 
 
-class Congestion:
+class CongestionResults:
     def __init__(self, run: Run) -> None:
         self._run, self._rent, network = run, 0.0, run.header.network
         self._at_limit = np.zeros(len(network.branches) if network else 0)  # Rent, by branch.

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridbid.results import settlement_table
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
-from gridbid.results.congestion import COORDINATES, Congestion
+from gridbid.results.congestion import COORDINATES, CongestionResults
 from gridbid.results.convergence import Convergence
 from gridbid.results.energy import EnergyResults
 from gridbid.results.failures import record_failure
@@ -90,7 +90,7 @@ class _Writer:
         self._stages, self._convergence = Stages(self._accounts), Convergence(run)
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
-        self._others = EnergyResults(run), Congestion(run), PriceNotes(run)
+        self._others = EnergyResults(run), CongestionResults(run), PriceNotes(run)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
 

@@ -55,7 +55,8 @@ def test_a_fleet_matches_the_planner(monkeypatch):
 def test_a_fleet_plays_as_its_devices_would_apart(mode):
     together = in_process.scenario(small(mode=mode, lookahead=6, tolerance=1e-8))
     devices = [device for batch in together.agents[0].batches for device in batch]
-    apart = replace(together, agents=[*devices, *together.agents[1:]])
+    agents = [*devices, *together.agents[1:]]
+    apart = replace(together, agents=agents, document={"agents": [{}] * len(agents)})
     assert in_process.played(together) == pytest.approx(in_process.played(apart), rel=1e-5)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import fields
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
@@ -89,7 +90,9 @@ def values(text, market=DAY, **spec):
 )
 def test_printed_series(name, column, options, first, expected, capsys):
     fault(name)
-    data.series(data.SeriesFile(str(next(Path().glob("*.csv"))), column, **options))
+    unset = dict.fromkeys(field.name for field in fields(data.SeriesFile))
+    given = {"file": str(next(Path().glob("*.csv"))), "column": column, **options}
+    data.series(data.SeriesFile(**unset | given))
     rows = [line.split(",") for line in capsys.readouterr().out.splitlines()[1:]]
     assert [float(value) if value else None for _, value in rows] == expected
     hours = np.datetime64(first) + np.arange(len(rows))
