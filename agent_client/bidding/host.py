@@ -97,9 +97,9 @@ class Host:
         groups = (layout := self._layout(bool(pools), terms.settles_twice)).groups
         offer = Offer(call.emissions_price or 0.0, greedy=terms.behaviour == "greedy")
         planned, self._day_ahead = [], None
-        for index, group in enumerate(groups):
+        for index, agents in enumerate(layout.agents):
             state = self._before.groups[index].state if self._before else None
-            buses = self._price_rows[layout.agents[index], None]
+            buses = self._price_rows[agents, None]
             tail = None if call.tail_prices is None else Tail(call.tail_prices[buses])
             planned.append(Horizon(terms, offer, state, tail))
         if terms.day_ahead is not None:

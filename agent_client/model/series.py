@@ -116,9 +116,10 @@ def _listed(values: list[Any], periods: int) -> SeriesValues:
             f"has {len(values)} values, but the market has {periods} periods; "
             "give one value a period, or a single number"
         )
-    if not all(type(value) is float and abs(value) <= LARGEST_NUMBER for value in values):
-        values = [_number(value, t) for t, value in enumerate(values)]
-    return SeriesValues(np.array(values).reshape(-1, 1, 1))
+    table = np.array(values) if {*map(type, values)} == {float} else None
+    if table is None or not np.abs(table).max() <= LARGEST_NUMBER:
+        table = np.array([_number(value, t) for t, value in enumerate(values)])
+    return SeriesValues(table.reshape(-1, 1, 1))
 
 
 def _by_state(key: str, branches: object, context: Context, chains: dict[str, Any]) -> SeriesValues:

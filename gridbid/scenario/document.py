@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from iso_server.config import Settings
@@ -15,6 +17,7 @@ from iso_server.stages import Mode, mode_of
 from protocol.market import Market, Uncertainty
 
 Table = dict[str, Any]
+LONG_SERIES = 500
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class BuiltScenario:
     agents: list[Participant]
     document: Table  # With series and tables read in from their files.
     origins: Origins | None = field(default=None, compare=False)
+    _texts: dict[int, str] = field(default_factory=dict, init=False, compare=False)
     _seeds: dict[str | None, int] = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -60,12 +64,40 @@ class BuiltScenario:
 
     def fingerprint(self, rows: list[int]) -> str:
         """Changes when the data of any of these agents does."""
-        tables = [self.document["agents"][row] for row in rows]
+        for row in rows:
+            if row not in self._texts:
+                self._texts[row] = _as_json(self.document["agents"][row])
         agents = [self.agents[row] for row in rows]
-        return fingerprint(tables, agents, [self.seed_for(agent.name) for agent in agents])
+        seeds = [self.seed_for(agent.name) for agent in agents]
+        return _digest([self._texts[row] for row in rows], agents, seeds)
+
+
+def derived_seed(seed: int, name: str | None) -> int:
+    """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
+    return int.from_bytes(hashlib.sha256(json.dumps([seed, name]).encode()).digest()[:7])
 
 
 def fingerprint(tables: list[Table], agents: list[Participant], seeds: list[int]) -> str:
-    code = [agent.code() for agent in agents]
-    text = json.dumps([tables, code, seeds], sort_keys=True, default=lambda _: "")
-    return hashlib.sha256(text.encode()).hexdigest()
+    return _digest([*map(_as_json, tables)], agents, seeds)
+
+
+def _digest(tables: list[str], agents: list[Participant], seeds: list[int]) -> str:
+    """Journals hold it, so the text that is hashed must never change."""
+    code = json.dumps([agent.code() for agent in agents])
+    return hashlib.sha256(f"[[{', '.join(tables)}], {code}, {seeds}]".encode()).hexdigest()
+
+
+def _as_json(value: Any) -> str:
+    """As `json.dumps` would write it. A year's series repeats few values, each written once."""
+    if isinstance(value, dict) and any(map(_is_long, value.values())):
+        fields = (f"{json.dumps(str(key))}: {_as_json(value[key])}" for key in sorted(value))
+        return f"{{{', '.join(fields)}}}"
+    if _is_long(value) and {*map(type, value)} == {float}:
+        distinct, places = np.unique(np.array(value).view(np.int64), return_inverse=True)
+        texts = np.array(json.dumps(distinct.view(float).tolist())[1:-1].split(", "), object)
+        return f"[{', '.join(texts[places].tolist())}]"
+    return json.dumps(value, sort_keys=True, default=lambda _: "")
+
+
+def _is_long(value: Any) -> bool:
+    return isinstance(value, list) and len(value) > LONG_SERIES

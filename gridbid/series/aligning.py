@@ -11,7 +11,7 @@ import numpy as np
 
 from gridbid.files.origins import FileLines
 from gridbid.files.validation import validated
-from gridbid.series.reading import Readings, read
+from gridbid.series.reading import Readings, SeriesReader
 from gridbid.series.spec import Spec
 from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
@@ -46,6 +46,10 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
             f"covers {shown(starts[0], zone)} to {shown(ends[-1], zone)}, but the market runs from "
             f"{shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
         )
+    rows = np.searchsorted(starts, edges[:-1], "right") - 1
+    if not spec.energy and (rows >= 0).all() and (edges[1:] <= ends[rows]).all():
+        if not np.isnan(held := readings.values[rows]).any():  # Each period lies within one row.
+            return _bounded((held + 0.0) * spec.scale, spec)
     # A block of periods at a time bounds memory. Each takes in the values that fill its gaps.
     known = ~np.isnan(readings.values)
     rows = np.maximum(np.searchsorted(starts, edges, "right") - 1, 0)
@@ -187,6 +191,10 @@ class SeriesFiles:
 
     def __init__(self, market: Market, folder: Path, notes: list[str] | None = None) -> None:
         self._market, self._folder = market, folder
+        # With no year to go by, 29 February must not count as missing.
+        self._reader = SeriesReader(
+            market.timezone, int(market.start[:4]) if market.start else 2001
+        )
         self._read: dict[str, tuple[Readings, FileLines]] = {}
         self.beginnings = Beginnings([] if notes is None else notes)
 
@@ -197,15 +205,13 @@ class SeriesFiles:
             if key not in self._read:
                 self._read[key] = self._readings(spec)
             readings, lines = self._read[key]
-            return list(self._aligned(readings, spec, where).tolist()), lines
+            return self._aligned(readings, spec, where).tolist(), lines
         except InputError as error:
             raise where.error(error) from None
 
     def _readings(self, spec: Spec) -> tuple[Readings, FileLines]:
         market = self._market
-        # With no year to go by, 29 February must not count as missing.
-        year = int(market.start[:4]) if market.start else 2001
-        readings = read(self._folder / spec.file, spec, market.timezone, year)
+        readings = self._reader.read(self._folder / spec.file, spec)
         if readings.starts is not None:
             if (ends := unequal_ends(readings.starts, market)) is not None:
                 readings = replace(readings, ends=np.round(ends).astype(np.int64))

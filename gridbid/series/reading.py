@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from itertools import islice
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridbid.files.text import MEBIBYTE
 from gridbid.series import epw
 from gridbid.series.spec import Spec
 from gridbid.series.tables import numbers
@@ -31,6 +33,10 @@ from protocol.arrays import Floats, Ints
 from protocol.errors import in_file
 
 MARKERS = (-999, -999.9, -9999, -99999)
+KEPT_TABLES = 4
+LARGEST_SHARED = 32 * MEBIBYTE  # A larger file's rows are read again for each column.
+# The fields of a spec that bear on which rows are read, and on their times.
+_OF_TIMES = {"where", "timezone", "stamps", "dates", "encoding", "sheet", "time_column", "year"}
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,9 @@ def _timed(chosen: Selection, layout: Layout, spec: Spec) -> tuple[Clocks, Float
         if reading := layout.clock(cells):
             clocks.add(line, reading)
             column.add(line, cells[index])
-        elif numbers.is_number(cells[index]) and not chosen.is_total(cells):
+            continue
+        layout.skipped = True
+        if numbers.is_number(cells[index]) and not chosen.is_total(cells):
             unread = line, " ".join(cells[k] for k in layout.columns)
             if any(cells[k] for k in layout.columns[: 1 if spec.column is None else None]):
                 break
@@ -230,8 +238,60 @@ def _instants(
     return found, instants, zone
 
 
+@dataclass
+class _TimedRows:
+    """A table's rows and their times, which its other columns of values share."""
+
+    chosen: Selection
+    layout: Layout
+    first: Readings
+    lines: Ints  # In the file's order.
+    order: slice
+
+    def other_column(self, spec: Spec, size: int) -> Readings | None:
+        """None if this column might have other times, or another header. `size` is the file's."""
+        sheet, wanted = self.chosen.sheet, folded(spec.column or "")
+        titles = (folded(cell) for _, cells in sheet.titles for cell in cells)
+        if sheet.header.count(spec.column or "") != 1 or wanted in titles:
+            return None
+        if size <= LARGEST_SHARED and not isinstance(self.chosen.rows, list):
+            self.chosen.rows = list(self.chosen.rows)
+        chosen = copy(self.chosen)
+        chosen.index = sheet.header.index(spec.column or "")
+        if self.layout.may_tell_time(chosen.index):
+            return None
+        values = _values(chosen, _column(chosen, spec).of(chosen.rows), self.lines, spec)
+        return replace(self.first, values=values[self.order])
+
+
+class SeriesReader:
+    """Reads a file's times once, however many of its columns are wanted."""
+
+    def __init__(self, zone_name: str | None = None, year: int | None = None) -> None:
+        """`zone_name` and `year` serve where neither a file nor its spec gives one."""
+        self._zone_name, self._year = zone_name, year
+        self._tables: dict[tuple[Path, str], _TimedRows] = {}
+
+    def read(self, path: Path, spec: Spec) -> Readings:
+        key = path, spec.model_dump_json(include=_OF_TIMES)
+        if (known := self._tables.get(key)) and spec.column:
+            if found := known.other_column(spec, path.stat().st_size):
+                return found
+        found, table = _read(path, spec, self._zone_name, self._year)
+        if table and spec.column and not epw.is_epw(path):
+            self._tables[key] = table
+            if len(self._tables) > KEPT_TABLES:
+                del self._tables[next(iter(self._tables))]
+        return found
+
+
 def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None = None) -> Readings:
-    """`zone_name` and `year` serve where neither the file nor the spec gives one."""
+    return SeriesReader(zone_name, year).read(path, spec)
+
+
+def _read(
+    path: Path, spec: Spec, zone_name: str | None, year: int | None
+) -> tuple[Readings, _TimedRows | None]:
     chosen, year = _select(path, spec), spec.year or year
     layout = Layout(chosen, spec, year, zoned=bool(spec.timezone or zone_name))
     if not layout.columns:
@@ -239,11 +299,12 @@ def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None 
             # A column of times may look empty only because its formulas have no saved results.
             for name in filter(is_timelike, chosen.sheet.header):
                 check_formulas(chosen.sheet, name)
-        return _untimed(chosen, spec)
+        return _untimed(chosen, spec), None
     found, instants, zone = _instants(chosen, layout, spec, zone_name, year)
     order = _order(chosen, layout, found, instants.times, zone)
     times, stated, mark_ends = instants.times[order], instants.lengths, instants.mark_ends
-    found = replace(found, lines=found.lines[order], values=found.values[order])
+    lines = found.lines
+    found = replace(found, lines=lines[order], values=found.values[order])
     del instants
     if mark_ends:
         starts, ends = times - interval_lengths(-times[::-1])[::-1], times
@@ -254,4 +315,7 @@ def read(path: Path, spec: Spec, zone_name: str | None = None, year: int | None 
     if offset == UNSTATED:
         local = datetime.fromisoformat(shown(starts[0], zone)).utcoffset()
         offset = int(local.total_seconds()) if local else 0
-    return replace(found, starts=starts, ends=ends, offset=offset)
+    found = replace(found, starts=starts, ends=ends, offset=offset)
+    if isinstance(order, slice) and not (layout.skipped or layout.may_tell_time(chosen.index)):
+        return found, _TimedRows(chosen, layout, found, lines, order)
+    return found, None

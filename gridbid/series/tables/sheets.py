@@ -65,7 +65,8 @@ def folded(text: str) -> str:
 
 def _matches(cells: list[str], column: str) -> list[int]:
     exact = [index for index, cell in enumerate(cells) if cell == column]
-    return exact or [index for index, cell in enumerate(cells) if folded(cell) == folded(column)]
+    loose = folded(column)
+    return exact or [index for index, cell in enumerate(cells) if folded(cell) == loose]
 
 
 def _width(cells: list[str]) -> int:

@@ -47,7 +47,8 @@ class Layout:
     def __init__(self, chosen: Selection, spec: Spec, year: int | None, *, zoned: bool) -> None:
         """`zoned` says that the series or the market has a time zone."""
         sheet, values, sample = chosen.sheet, chosen.index, chosen.sample
-        self._sheet, self._year = sheet, year
+        self._sheet, self._year, self._sample = sheet, year, sample
+        self.skipped = False  # Whether its reader has met a row with no time.
         self._data = [cells for cells in sample if not chosen.is_total(cells[:1])]
         self._names = names = [words(name) for name in sheet.header]
         parsed = {
@@ -105,6 +106,12 @@ class Layout:
             self._rival = next(plain, None)
         if not (self.columns or timed):
             self._refuse_unread(sample, values)
+
+    def may_tell_time(self, index: int) -> bool:
+        """Whether this column would have any part in the times, if it were not the values."""
+        name = re.sub(r" ?[(\[].*", "", self._names[index])
+        named = any(re.fullmatch(pattern, name) for pattern in _NAMES.values())
+        return named or index == self._counter or bool(self._sampled(index, self._sample))
 
     def check_local(self, zone: str) -> None:
         """Checks `zone` against the offset between a column of local times and one in UTC."""

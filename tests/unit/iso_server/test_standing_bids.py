@@ -51,7 +51,7 @@ def test_a_host_whose_bids_all_stand_hears_only_the_first_and_last_prices():
     collector = opened(hosts := Hosts())
     announce(collector, 5.0)
     bids = announce(collector, 7.0)
-    collector.award(cleared=True)
+    collector.award(bids.quantity, cleared=True)
     assert not hosts.refusals
     assert [call[1:] for call in hosts.heard if call[0] == "load"] == [
         ("open", 1),
