@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 
 # Real data sets, and tests that need root, podman, Node or Chromium.
 test-slow: $(VENV)/.has-dev
-	$(BIN)/pytest -q -n 2 -m slow --dist loadfile
+	$(BIN)/pytest -q -n 2 -m slow --dist loadfile --no-loadscope-reorder
 
 # The lowest versions that pyproject.toml allows.
 test-lowest: $(VENV)/.has-dev

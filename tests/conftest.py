@@ -3,6 +3,7 @@ import os
 import shutil
 import socket
 import sys
+from collections import Counter
 
 # As in gridbid's own processes. Two workers' BLAS threads would fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -18,6 +19,12 @@ settings.load_profile("seeded")
 _PORTS = itertools.count(
     20_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 12), 2
 )
+
+
+def pytest_collection_modifyitems(items):
+    """Files of a few long tests go first, so that no worker is left with one of them at the end."""
+    counts = Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path.parent.name != "system", counts[item.path] > 20))
 
 
 @pytest.fixture(scope="session", autouse=True)

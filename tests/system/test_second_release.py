@@ -56,11 +56,13 @@ def test_its_names_arguments_and_flags_remain(python):
 def test_a_program_finds_what_it_found(python):
     program = ROOT / "tests/data/programs/second_release.py"
     before, now = (
-        json.loads(call(*each, program).splitlines()[-1]) for each in (python, [sys.executable])
+        json.loads(call(*each, program).splitlines()[0]) for each in (python, [sys.executable])
     )
     assert (before["bad input"], before["not cleared"]) == (True, "infeasible")
     for names in ("summary", "columns"):
         assert set(before.pop(names)) <= set(now.pop(names))
+    assert before.pop("status") == now.pop("status") == "cleared"
+    assert now.pop("not cleared") == before.pop("not cleared")
     assert now == {key: pytest.approx(value, rel=1e-4, abs=1e-3) for key, value in before.items()}
 
 
@@ -97,7 +99,7 @@ def test_its_interrupted_run_resumes(released, start):
     assert journal_versions("out") == {3}
     found = run("example:five-bus", "--resume")
     assert not any("from the beginning" in note for note in found["notes"])
-    assert (found["status"], found["committed_periods"]) == ("cleared", found["periods"])
+    assert (found["status"], found["committed_periods"]) == ("cleared", found["market"]["periods"])
     assert rows("prices")[: len(before)] == before
     assert len(rows("prices")) > len(before)
 

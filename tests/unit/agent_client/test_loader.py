@@ -8,7 +8,7 @@ from pathlib import Path
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
-from support import CASES, cli, column, run, summary
+from support import CASES, GRIDBID, cli, column, run, summary
 
 from agent_client.native import compiler, loader
 
@@ -86,7 +86,7 @@ def test_a_market_clears_the_same_by_the_public_route(monkeypatch, change):
     monkeypatch.setenv("PYTHONPATH", str(Path.cwd()), prepend=os.pathsep)
     if change == "numba":  # Code from the cache needs no numba.
         monkeypatch.setenv("GRIDBID_CACHE_DIR", "cache")
-    said = cli("run", CASES / "town.toml", "--out", "out", "--no-report")
+    said = cli("run", CASES / "town.toml", "--out", "out", "--no-report", program=GRIDBID)
     assert said.count("compiled anew") == 1
     assert summary()["welfare"] == pytest.approx(expected["welfare"], rel=1e-7)
     assert column("prices", "price") == pytest.approx(column("prices", "price", "cached"), rel=1e-4)

@@ -160,10 +160,11 @@ def test_an_importers_own_angle_tie_is_not_warned_of():
 def test_a_sweep_warns_of_the_run_whose_limit_is_zero():
     flags = "--processes", 1, "--no-report", "--out", "out"
     printed = cli("sweep", LOOP, "--set", "ac.limit=200,0", *flags)
-    (note,) = summary()["notes"]
+    note, tie = summary()["notes"]
+    assert "bus 'a' in periods 0, 1 is not unique" in tie  # Its plant is idle at any price to 10.
     assert note.startswith("ac.limit = 0: The line 'ac' is in a loop and has a limit of 0")
     assert note in " ".join(printed.split())
-    assert [len(summary(f"out/runs/run-{k}")["notes"]) for k in (1, 2)] == [0, 1]
+    assert [len(summary(f"out/runs/run-{k}")["notes"]) for k in (1, 2)] == [0, 2]
 
 
 BY_STATE = """peak, before = m.state("peak", initial=0)
