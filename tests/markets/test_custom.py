@@ -7,7 +7,19 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, call, cli, column, in_process, pair, quick_first, run, write
+from support import (
+    CASES,
+    EXAMPLES,
+    GRIDBID,
+    call,
+    cli,
+    column,
+    in_process,
+    pair,
+    quick_first,
+    run,
+    write,
+)
 from support.random_markets import random_market
 
 import gridbid
@@ -190,9 +202,8 @@ def test_fields_are_checked_and_the_iso_never_loads_the_code():
     )
     assert "did you mean 'capacity'" in cli("run", write(market), code=2)
     market["agents"][2]["capacity"] = market["agents"][2].pop("capacty")
-    assert (
-        cli("run", write(market), "--no-report").count("loaded by") == 2
-    )  # The launcher, and its agent.
+    said = cli("run", write(market), "--no-report", program=GRIDBID)
+    assert said.count("loaded by") == 2  # The launcher, and its agent.
     cli("convert", "market.toml", "--out", "elsewhere/market.toml")
     assert run("elsewhere/market.toml")["status"] == "cleared"
 
