@@ -7,6 +7,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Self, TextIO
 
+import numpy as np
+from numpy.typing import NDArray
+
 from gridbid.files.inventory import Inventory, digest, naming, new_draft
 from protocol.market import Market
 from protocol.slots import UNKNOWN, Slots
@@ -42,6 +45,36 @@ def _joined(rows: Iterable[Sequence[object]]) -> list[str]:
     return [line[:-1] for line in lines]
 
 
+class _SlotRows:
+    """The rows of one table, slot after slot. Only those whose values change are formatted again.
+
+    Most plants sit at a limit for hours, and formatting numbers is most of a table's cost.
+    """
+
+    def __init__(self, labels: Labels) -> None:
+        self.labels = labels
+        joined = _joined(zip(*labels.values(), strict=True))
+        self._heads = [f",{label}," for label in joined] if labels else [","]
+        self._rows = [""] * len(self._heads)
+        self._last: list[NDArray[Any]] = []
+
+    def text(self, starts: list[str], columns: list[NDArray[Any]]) -> Iterator[str]:
+        """Each slot's rows. `starts` begin them, and `columns` are by slot and label."""
+        rows, heads, changed = self._rows, self._heads, np.zeros(columns[0].shape, bool)
+        changed[0] = not self._last
+        for column, last in zip(columns, self._last or columns, strict=True):
+            changed[0] |= column[0] != last[-1]
+            changed[1:] |= column[1:] != column[:-1]
+        self._last = [column[-1:].copy() for column in columns]
+        for start, flags, *own in zip(starts, changed, *columns, strict=True):
+            (places,) = flags.nonzero()
+            cells = [map(str, values[places].tolist()) for values in own]
+            texts = map(",".join, zip(*cells, strict=True)) if len(cells) > 1 else cells[0]
+            for place, text in zip(places.tolist(), texts, strict=True):
+                rows[place] = f"{heads[place]}{text}\n"
+            yield start + start.join(rows) if rows else ""
+
+
 class Tables:
     """Opens each file when its first rows come, so a long run is never held in memory.
 
@@ -53,6 +86,7 @@ class Tables:
         self._files = ExitStack()
         self._opened: dict[str, TextIO] = {}
         self._drafts: dict[str, Path] = {}
+        self._rows: dict[str, _SlotRows] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -102,11 +136,8 @@ class Tables:
 
     def by_slot(self, name: str, places: Places, labels: Labels, **values: Any) -> None:
         """A row for each slot and label. `values` are by label and slot."""
-        slots = zip(*places.values(), strict=True)
         file = self._file(name, [*places, *labels, *values])
-        # Each label is quoted once, which takes half the time of `csv` on every row.
-        fixed = [_joined(zip(*labels.values(), strict=True))] if labels else []
-        arrays = ((array.T + 0).tolist() for array in values.values())
-        for slot, *columns in zip(_joined(slots), *arrays, strict=True):
-            cells = zip(*fixed, *(map(str, column) for column in columns), strict=True)
-            file.write("".join([f"{slot},{row}\n" for row in map(",".join, cells)]))
+        if name not in self._rows or self._rows[name].labels != labels:
+            self._rows[name] = _SlotRows(labels)
+        starts = _joined(zip(*places.values(), strict=True))
+        file.writelines(self._rows[name].text(starts, [array.T + 0 for array in values.values()]))

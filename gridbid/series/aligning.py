@@ -47,9 +47,9 @@ def averaged(readings: Readings, spec: Spec, edges: Floats, zone_name: str | Non
             f"{shown(edges[0], zone)} to {shown(edges[-1], zone)}; change start or periods"
         )
     rows = np.searchsorted(starts, edges[:-1], "right") - 1
-    if not spec.energy and (rows >= 0).all() and (edges[1:] <= ends[rows]).all():
-        if not np.isnan(held := readings.values[rows]).any():  # Each period lies within one row.
-            return _bounded((held + 0.0) * spec.scale, spec)
+    within = (rows >= 0).all() and (edges[1:] <= ends[rows]).all()  # Each period is in one row.
+    if within and not spec.energy and not np.isnan(held := readings.values[rows]).any():
+        return _bounded((held + 0.0) * spec.scale, spec)
     # A block of periods at a time bounds memory. Each takes in the values that fill its gaps.
     known = ~np.isnan(readings.values)
     rows = np.maximum(np.searchsorted(starts, edges, "right") - 1, 0)

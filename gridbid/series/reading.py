@@ -252,7 +252,7 @@ class _TimedRows:
         """None if this column might have other times, or another header. `size` is the file's."""
         sheet, wanted = self.chosen.sheet, folded(spec.column or "")
         titles = (folded(cell) for _, cells in sheet.titles for cell in cells)
-        if sheet.header.count(spec.column or "") != 1 or wanted in titles:
+        if sheet.header.count(spec.column or "") != 1 or wanted in titles or self.chosen.sparse:
             return None
         if size <= LARGEST_SHARED and not isinstance(self.chosen.rows, list):
             self.chosen.rows = list(self.chosen.rows)
@@ -274,9 +274,9 @@ class SeriesReader:
 
     def read(self, path: Path, spec: Spec) -> Readings:
         key = path, spec.model_dump_json(include=_OF_TIMES)
-        if (known := self._tables.get(key)) and spec.column:
-            if found := known.other_column(spec, path.stat().st_size):
-                return found
+        known = self._tables.get(key) if spec.column else None
+        if known and (found := known.other_column(spec, path.stat().st_size)):
+            return found
         found, table = _read(path, spec, self._zone_name, self._year)
         if table and spec.column and not epw.is_epw(path):
             self._tables[key] = table

@@ -194,7 +194,7 @@ class BidCollector:
         return self.products.wire_prices(prices[self._rows.products]) if self.products else None
 
     def award(self, quantity: Floats, *, cleared: bool) -> Floats:
-        """From the last bids' `quantity`, each agent's power in the slots that the outcome keeps."""
+        """From the last bids' `quantity`, each agent's power in the slots that are kept."""
         self._wake()
         rows, kept = self.bidders, quantity[:, : self._binds if cleared else None]
         power = kept[rows.of_agent]

@@ -47,15 +47,15 @@ class Selection:
             if numbers.total_word(cell)
             and sum(bool(numbers.total_word(cells[k])) for _, cells in first) > len(first) / 2
         }
-        self._sparse = [
+        self.sparse = [
             k
             for k, cell in enumerate(first[0][1])
             if k != self.index and len(first) > 3
             if (stamp := stamps.parse(cell)) and stamp.day and not stamp.seconds
             if sum(not cells[k] for _, cells in first) >= len(first) / 2
         ]
-        self.rows = Stream(lambda: self._dates_filled(rows)) if self._sparse else rows
-        self.first = first_rows(self.rows) if self._sparse else first
+        self.rows = Stream(lambda: self._dates_filled(rows)) if self.sparse else rows
+        self.first = first_rows(self.rows) if self.sparse else first
         self.sample = sample(self.rows, len(sheet.header))
 
     def is_total(self, cells: list[str]) -> bool:
@@ -67,8 +67,8 @@ class Selection:
         for line, cells in rows:
             if above and cells[self.index] and not self.is_total(cells):
                 cells = cells.copy()
-                for k in self._sparse:
+                for k in self.sparse:
                     cells[k] = cells[k] or above[k]
-            if cells[self.index] or any(cells[k] for k in self._sparse):
+            if cells[self.index] or any(cells[k] for k in self.sparse):
                 above = cells
             yield line, cells
