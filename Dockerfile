@@ -9,7 +9,8 @@ RUN python -m venv /opt/gridbid \
     && pip install --no-cache-dir ${PIP_OPTIONS} /src \
     && rm -r /src \
     && echo "gridbid:x:10001:10001::/tmp:/bin/false" >> /etc/passwd \
-    && python -c "from agent_client import preload; preload.warm_up(); preload.warm_up_reserves()" \
+    && python -c "from gridbid.runs import jobs; jobs.warm_up()" \
+    && python -c "from agent_client import preload; preload.warm_up_reserves()" \
     && chown -R gridbid /var/cache/gridbid
 
 USER gridbid

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import settings
 from support import GRIDBID, Background, need_module, need_tools
 
-from agent_client.preload import warm_up
+from gridbid.runs.jobs import warm_up
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

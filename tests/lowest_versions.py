@@ -30,7 +30,7 @@ SAMPLE = {
         "markets/test_free_storage.py::test_a_battery_on_paper",
         "markets/test_commitment.py::test_a_small_market_matches_a_milp",
     ],
-    "llvmlite": ["unit/agent_client/test_loader.py"],
+    "llvmlite": ["unit/protocol/test_loader.py"],
     "matplotlib": ["system/test_report.py"],
     "msgpack": ["unit/protocol"],
     "numba": [f"{EXAMPLES}[fleet]"],

@@ -7,9 +7,9 @@ import numpy as np
 
 from agent_client.native import bid_rule as rule
 from agent_client.native import threads
-from agent_client.native.loader import bind
 from protocol.arrays import Flags, Floats
 from protocol.bidding import FIRST_SLOPE, MEMORY, RoundParameters, SlopeRange
+from protocol.native.loader import bind
 
 # Past this many, steps are kept in single precision. They shrink as the auction converges, and
 # their rounding with them.

@@ -11,10 +11,10 @@ import numpy as np
 
 from agent_client.bidding.bidder import CompiledBidder
 from agent_client.native import bid_rule
-from agent_client.native.loader import bind
 from agent_client.solvers.subproblem import ProductColumn, Subproblem
 from protocol import messages
 from protocol.arrays import Floats, Ints
+from protocol.native.loader import bind
 from protocol.products import Product
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from agent_client.native import commitment_kernel as kernel
 from agent_client.native import threads
-from agent_client.native.loader import bind
 from agent_client.native.spell_dispatch import NEVER
 from agent_client.solvers.kernel_solver import packed
 from agent_client.solvers.reserve_solver import reserve_table
@@ -15,6 +14,7 @@ from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import FREE, OFF, ON
 from protocol.errors import UNFORESEEN, InputError, ShortSightError, of_agent
+from protocol.native.loader import bind
 from protocol.products import Product
 
 WORK_A_PERIOD = 8  # Beside that of a convex device.

@@ -8,8 +8,8 @@ import numpy as np
 
 from agent_client.model.stages import POWER, STATE, Problem
 from agent_client.native import active_set, kernel, threads, tree_passes
-from agent_client.native.loader import bind
 from protocol.arrays import Flags, Floats, Ints
+from protocol.native.loader import bind
 
 
 def row_slices(counts: Iterable[int]) -> list[slice]:

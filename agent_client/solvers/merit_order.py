@@ -8,8 +8,8 @@ import numpy as np
 
 from agent_client.model.stages import Problem
 from agent_client.native import merit_order as native
-from agent_client.native.loader import bind
 from protocol.arrays import Floats, Ints
+from protocol.native.loader import bind
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class CostSegments:
     @classmethod
     def of(cls, problems: Iterable[Problem]) -> Self:
         """Each problem is of one device with finite limits, whose state is its power."""
-        firsts, least, base, width, first, last = [], [], [], [], [], []
+        firsts, width = [], list[Floats]()
+        least, base, first, last = [], [], [], []
         for problem in problems:
             stage, (begins, slopes, costs) = problem.stages[0], problem.segments().T
             low, high, linear = (stage[name].copy() for name in ("low", "high", "linear"))

@@ -7,11 +7,11 @@ nothing more need be stored when it starts unplanned, or meets an outage.
 import numpy as np
 
 from agent_client.native import tree_passes
-from agent_client.native.loader import bind
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.unit_rules import Overrides, UnitRules
 from protocol.arrays import Flags
 from protocol.blocks import FREE, OFF, ON
+from protocol.native.loader import bind
 
 
 def nearest_schedule(outlook: UnitRules) -> CommitmentSolver:

@@ -10,12 +10,12 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import ReserveRoom, Stages
 from agent_client.model.stores import StoreTerms
 from agent_client.native import kernel, reserve_kernel, threads
-from agent_client.native.loader import bind
 from agent_client.offers.offer import Offered
 from agent_client.solvers.kernel_solver import KernelSolver
 from agent_client.solvers.subproblem import Placed, ProductColumn
 from protocol.arrays import Floats, Ints
 from protocol.market import NO_LIMIT
+from protocol.native.loader import bind
 from protocol.products import Product
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
 from agent_client.model.stores import most_gain, most_loss
 from agent_client.native import tree_passes
-from agent_client.native.loader import bind
 from agent_client.solvers.conic import ConicSolver, least_scale, likely_step
 from agent_client.solvers.storage_programme import Stores, programme
 from protocol.arrays import Floats
+from protocol.native.loader import bind
 
 BATCH = 16  # Devices in one programme.
 

@@ -15,6 +15,7 @@ from typing import IO, NoReturn
 from agent_client import client
 from agent_client.connection import Address
 from iso_server import server
+from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig, Timeouts
 from protocol.errors import GridbidError
 from protocol.journal import Journal
@@ -81,6 +82,7 @@ def warm_up() -> None:
     from agent_client import preload
 
     preload.warm_up()
+    single_bus.warm_up()
 
 
 def work(reader: IO[bytes], writer: IO[bytes]) -> NoReturn:

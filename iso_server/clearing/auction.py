@@ -6,11 +6,12 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from iso_server.bids import Bids
-from iso_server.clearing.admm import marginal_bids
+from iso_server.clearing.admm import marginal_bids, single_bus
 from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE, Admm, Subgradient
 from iso_server.clearing.admm.residuals import Residuals, residuals
@@ -40,6 +41,8 @@ FIRM_GAP = 0.3  # Times the tolerance.
 CAPPED_PACE = 0.4
 # Past bids save probes, which matter most where an auction is small and takes few rounds.
 KEPT_ROUNDS, KEPT_CELLS = 50, 1_000_000
+
+Measure = Callable[[Bids, Floats, float, float], Residuals]
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,7 @@ class Auction:
         terms, settings = self.opening.terms, self.context.config.settings
         solver = self.context.balance_solver(self.iso_bidders, terms, self.requirements, before)
         self.balance_solver, weight = solver, terms.slots.weight
+        self._measure: Measure | None = None
         if terms.quantities_only:
             diminishing = settings.step_rule == "diminishing"
             self.price_update = Subgradient(solver, settings.step_size, diminishing=diminishing)
@@ -161,7 +165,7 @@ class Auction:
         if restart or self.probes:
             self.price_update.forget()
         if restart:
-            prices, size_limit = self.prices, self.restarts.begin(self.bids)
+            prices, size_limit = self.prices, self.restarts.begin(self.residuals)
             parameters = RoundParameters(self.scale, mix=np.ones(1), size_limit=size_limit)
             if lines := self.balance_solver.lines:
                 lines.bid(self.scale, 1.0, size_limit)
@@ -170,7 +174,7 @@ class Auction:
             parameters = replace(parameters, firm=True) if firm else parameters
             if len(self.trace) < self._steady_until:
                 parameters = replace(parameters, pace=0.0)
-        if not np.abs(prices).max() < DIVERGED:
+        if not np.maximum.reduce(np.abs(prices), None) < DIVERGED:
             return False
         self._hold(prices, parameters)
         return True
@@ -262,19 +266,18 @@ class Auction:
         self.past_bids.append(bids)
         if len(self.past_bids) > max(2, min(KEPT_ROUNDS, KEPT_CELLS // bids.quantity.size)):
             self.past_bids.popleft()
-        self.residuals = residuals(
-            bids,
-            prices,
-            self._least_price,
-            self.balance_solver,
-            slots.weight,
-            self._noise,
-            self.opening_sizes,
-        )
+        self._measure = self._measure or self._new_measure(bids)
+        self.residuals = self._measure(bids, prices, self._least_price, self._noise)
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
         self.trace.append([self.residuals.imbalance, self.residuals.gap, *first])
         self._count_round(prices)
+
+    def _new_measure(self, bids: Bids) -> Measure:
+        weight = self.opening.terms.slots.weight
+        if single_bus.suits(self.balance_solver, bids):
+            return single_bus.CompiledResiduals(weight, bids, self.opening_sizes)
+        return partial(residuals, self.balance_solver, weight, self.opening_sizes)
 
     def _count_round(self, prices: Floats) -> None:
         """A proof of infeasibility sets costs aside, so its prices are not the market's."""

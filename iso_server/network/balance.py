@@ -47,6 +47,9 @@ class SingleBusBalance(BalanceSolver):
     def __init__(self, slots: int) -> None:
         self.injection = np.zeros((1, slots))
 
+    def level(self, prices: Floats, weight: Floats) -> float:
+        return float(np.abs(prices[0]) @ weight) / float(np.add.reduce(weight))
+
     def total(self, rows: Floats) -> Floats:
         total: Floats = np.ones((1, rows.shape[-2])) @ rows  # Faster than `sum`.
         return total

@@ -251,9 +251,8 @@ class BidCollector:
         rows = self.bidders.of_host(host.key, host.rows)
         if reason := self._fault(host, bid, (len(rows), bids.quantity.shape[1])):
             return reason
-        if bid.offers and self.products:
-            if reason := self.products.enter(bids, rows, bid.offers):
-                return reason
+        if bid.offers and self.products and (reason := self.products.enter(bids, rows, bid.offers)):
+            return reason
         self._store(bids, host, bid)
         return None
 

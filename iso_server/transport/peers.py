@@ -204,7 +204,10 @@ class SocketTransport:
             if peer := self._peers.get(key):
                 peer.subscribed = self._sockets.grant(peer.topic)
         for key, route, data in self._sockets.received(2 * len(self._peers) + 8):
+            awaited = bool(self._waiting)
             self._handle(key, route, data)
+            if awaited and not self._waiting:
+                break  # Finding that no more have come costs as much as reading one.
         self._listened = time.monotonic()
         if self._listened - self._spoke >= self._heartbeat.interval:
             self._beat()

@@ -229,7 +229,8 @@ def test_heavy_libraries_stay_out_of_the_iso_and_the_agents():
 
 def test_a_damaged_kernel_cache_is_rebuilt(tmp_path):
     code = (
-        "import numpy as np; from agent_client.native import loader, tree_passes as passes; "
+        "import numpy as np; from agent_client.native import tree_passes as passes; "
+        "from protocol.native import loader; "
         "order = np.zeros(3, 'i8'); "
         "loader.bind(passes.leaves_first, np.arange(3) - 1, np.zeros((2, 4), 'i8'), order)(); "
         "print(order)"

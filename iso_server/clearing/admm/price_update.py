@@ -6,6 +6,7 @@ docs/formulation.md derives both.
 import numpy as np
 
 from iso_server.bids import Bids
+from iso_server.clearing.admm import single_bus
 from iso_server.clearing.admm.mixing import PastBids
 from iso_server.network.balance import BalanceSolver
 from protocol.arrays import Floats
@@ -55,10 +56,12 @@ class Admm:
         self._learn, self._late_pace = learn, late_pace
         self._scale, self._least_scale = scale, LEAST_SCALE * scale
         self._round = self._usable = 0
-        self._past: PastBids | None = None
+        self._past: PastBids | single_bus.CompiledPastBids | None = None
 
     def update(self, bids: Bids, prices: Floats) -> tuple[Floats, RoundParameters]:
         balance_solver = self._balance_solver
+        if self._past is None and single_bus.suits(balance_solver, bids):
+            self._past = single_bus.CompiledPastBids(self._weight, bids)
         self._past = self._past or PastBids(balance_solver, self._weight, bids, prices)
         self._round += 1
         self._usable = min(self._usable + 1, MEMORY) if self._round >= FIRST_MIXED_ROUND else 1
@@ -67,7 +70,8 @@ class Admm:
         self._past.add(bids, prices, self._usable)
         prices, mix = self._past.balance(bids.slope)
         self._usable = len(mix)
-        self._rescale(balance_solver.level(prices, self._weight))
+        if self._learn and (self._round <= LEARNING_ROUNDS or self._round % 5 == 0):
+            self._rescale(balance_solver.level(prices, self._weight))
         pace = 1 / (1 + (self._round / SETTLING_ROUNDS) ** 2)
         if self._round > LEARNING_ROUNDS:
             pace *= self._late_pace
@@ -81,8 +85,7 @@ class Admm:
 
     def _rescale(self, price_level: float) -> None:
         """Follow the price level closely at first, and later only if it is far off."""
-        early = self._round <= LEARNING_ROUNDS
-        ratio, slack = price_level / self._scale, 2 if early else 10
-        if self._learn and (early or self._round % 5 == 0) and not 1 / slack < ratio < slack:
+        ratio, slack = price_level / self._scale, 2 if self._round <= LEARNING_ROUNDS else 10
+        if not 1 / slack < ratio < slack:
             factor = min(max(ratio, 0.25 if ratio > 1e-6 else 1e-2), 4)
             self._scale = max(self._scale * factor, self._least_scale)

@@ -21,17 +21,19 @@ class Residuals:
     gap: float  # The dual residual: bid less announced prices, as a share of the price level.
     volume: float
     surplus: Floats  # By bus and slot, in units of power.
+    peak_volume: float = 0.0  # The traded power in the slot with the most.
+    largest: float = 0.0  # The largest quantity in any bid.
     even_gap: float = 0.0  # The gap if every bidder counted alike, however little it trades.
 
 
 def residuals(
+    balance_solver: BalanceSolver,
+    weight: Floats,
+    opening_sizes: Floats,
     bids: Bids,
     prices: Floats,
     least_price: float,
-    balance_solver: BalanceSolver,
-    weight: Floats,
     noise: float,
-    opening_sizes: Floats,
 ) -> Residuals:
     """A price below `least_price`, and a traded power below `noise`, count as zero.
 
@@ -39,10 +41,11 @@ def residuals(
     """
     share = weight / weight.sum()
     sizes = np.abs(bids.quantity)
-    volume = float(sizes.sum(axis=0) @ share / 2)
+    by_slot, largest = sizes.sum(axis=0), sizes.max(axis=1)
+    volume, peaks = float(by_slot @ share / 2), (float(by_slot.max()) / 2, float(largest.max()))
     surplus = balance_solver.total(bids.quantity)
     if balance_solver.injection is None:
-        return Residuals(1.0, 1.0, volume, surplus)
+        return Residuals(1.0, 1.0, volume, surplus, *peaks)
     surplus = surplus - balance_solver.injection
     if not (volume or noise):  # As in a blackout. Rounding in the bids' lines is then all there is.
         noise = 1e-3 * float(np.abs(bids.slope * bids.price).max())
@@ -53,7 +56,6 @@ def residuals(
     imbalance = float(mismatch.max()) / traded
     heard = balance_solver.spread(prices)
     apart = np.maximum(np.abs(bids.price - heard) @ share, bids.dual_residual)
-    largest = sizes.max(axis=1)
     importance = largest + IDLE_SHARE * volume + 1e-200
     typical = importance @ np.broadcast_to(np.abs(heard) @ share, importance.shape)
     level = max(float(typical / importance.sum()), least_price)
@@ -65,4 +67,4 @@ def residuals(
         even[tiny] *= size[tiny] / volume
     gap = float(counted @ apart / importance.sum() + forgone / (2 * traded)) / level
     even_gap = float(even.mean()) / level
-    return Residuals(imbalance, gap, volume, surplus, even_gap)
+    return Residuals(imbalance, gap, volume, surplus, *peaks, even_gap)

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from iso_server.bids import Bids, rounded_up
 from iso_server.clearing.admm.residuals import Residuals
 from protocol.bidding import FIRST_SLOPE
@@ -28,9 +26,9 @@ class Restarts:
 
     def due(self, bids: Bids, residuals: Residuals, scale: float) -> bool:
         """Whether to restart after this round."""
-        volume = _volume(bids)
+        volume = residuals.peak_volume
         self._largest = self._largest or float(bids.slope.max()) * scale / FIRST_SLOPE
-        self._largest = max(self._largest, float(np.abs(bids.quantity).max()))
+        self._largest = max(self._largest, residuals.largest)
         residual = max(residuals.imbalance, residuals.gap)
         self._waited += 1
         if residual < self._best / 2:
@@ -46,9 +44,9 @@ class Restarts:
             return False
         return True
 
-    def begin(self, bids: Bids) -> float:
+    def begin(self, residuals: Residuals) -> float:
         """Note a restart, and return the size limit to announce with it."""
-        volume = max(_volume(bids) or self._largest or 1.0, LEAST_VOLUME)
+        volume = max(residuals.peak_volume or self._largest or 1.0, LEAST_VOLUME)
         self.size_limit = rounded_up(HEADROOM * volume)
         self._largest = min(self._largest, self.size_limit)
         self._best, self._waited = math.inf, 0
@@ -62,7 +60,3 @@ class Restarts:
         """The next auction's size limit. An auction with no trade leaves it as it was."""
         idle = self._resizes >= MAX_RESIZES or (self.size_limit or 1.0) < LEAST_LIMIT
         return self._first_limit if idle else self.size_limit
-
-
-def _volume(bids: Bids) -> float:
-    return float(np.abs(bids.quantity).sum(axis=0).max()) / 2

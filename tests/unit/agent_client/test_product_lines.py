@@ -5,7 +5,7 @@ import pytest
 
 from agent_client.bidding.product_bidder import ProductLines, joined
 from agent_client.native import bid_rule
-from agent_client.native.loader import bind
+from protocol.native.loader import bind
 from protocol.products import ALLOWANCES, Product
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import CASES, GRIDBID, cli, column, run, summary
 
-from agent_client.native import compiler, loader
+from protocol.native import compiler, loader
 
 # What a later numba or llvmlite might do, as code that every new interpreter runs first.
 CHANGES = {

@@ -8,7 +8,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
-from agent_client.native.target import MAX_DIMENSIONS, SYMBOL, Signature, machine
+from protocol.native.target import MAX_DIMENSIONS, SYMBOL, Signature, machine
 
 # With no reference counts and no wrappers, the code needs nothing from numba's runtime.
 # numba documents none of these, so a later release may drop them.
@@ -16,13 +16,13 @@ _PRIVATE_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper
 
 
 def _jitted(function: Callable[..., Any], options: dict[str, bool]) -> Any:
-    """A copy of the function in which it, and the others of this package, are numba's."""
-    names = dict(function.__globals__)
+    """A copy of the function in which it, and the others of its package, are numba's."""
+    names, package = dict(function.__globals__), function.__module__.rpartition(".")[0]
     for name, value in function.__globals__.items():
         if inspect.isfunction(value) and value.__module__ == function.__module__:
             copy = FunctionType(value.__code__, names)
             names[name] = numba.njit(error_model="numpy", **options)(copy)
-        elif inspect.isfunction(value) and value.__module__.startswith(f"{__package__}."):
+        elif inspect.isfunction(value) and value.__module__.startswith(f"{package}."):
             names[name] = _jitted(value, options)
     return names[function.__name__]
 

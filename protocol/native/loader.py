@@ -21,8 +21,8 @@ import numpy as np
 from llvmlite import __version__ as llvm_version
 from numpy.typing import NDArray
 
-from agent_client.native.target import MAX_DIMENSIONS, SYMBOL, Signature, machine
 from protocol import bidding
+from protocol.native.target import MAX_DIMENSIONS, SYMBOL, Signature, machine
 
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 _COMPILING = threading.Lock()
@@ -56,19 +56,20 @@ def _write(name: str, code: bytes) -> None:
 
 
 @cache
-def _sources() -> bytes:
-    """A digest of this package, and of the bidding rule, whose constants are compiled in."""
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(bidding.__file__)]
+def _sources(folder: Path) -> bytes:
+    """A digest of a function's package, of this one, and of the bidding rule's constants."""
+    own = Path(__file__).parent
+    paths = [*sorted(folder.glob("*.py")), *sorted(own.glob("*.py")), Path(bidding.__file__)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()
 
 
 def _from_object_code(function: Callable[..., Any], signature: Signature) -> tuple[int, object]:
     facts = repr((signature, llvm_version, llvm.get_process_triple())).encode()
-    digest = hashlib.sha256(facts + _sources())
+    digest = hashlib.sha256(facts + _sources(Path(function.__code__.co_filename).parent))
     name = f"{function.__name__}-{digest.hexdigest()[:24]}.o"
     code = cached = _read(name)
     if code is None:
-        from agent_client.native.compiler import object_code
+        from protocol.native.compiler import object_code
 
         code = object_code(function, signature)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
@@ -91,13 +92,13 @@ def _load(function: Callable[..., Any], signature: Signature) -> tuple[Any, obje
             return _CALL(address), engine
         except Exception as error:  # A later numba or llvmlite may fail in any way.
             failure = error
-    from agent_client.native.compiler import public_entry
+    from protocol.native.compiler import public_entry
 
     native = public_entry(function, signature)
     if failure:  # Only now is it known that the fault is not the function's own.
         _FELL_BACK.set()
         logging.getLogger("gridbid").warning(
-            "numba or llvmlite %s works otherwise than gridbid expects (%.200r), so the devices' "
+            "numba or llvmlite %s works otherwise than gridbid expects (%.200r), so the solvers' "
             "code is compiled anew at each start, which is slower; upgrade gridbid",
             llvm_version,
             failure,
@@ -105,22 +106,28 @@ def _load(function: Callable[..., Any], signature: Signature) -> tuple[Any, obje
     return _CALL(native.address), native
 
 
+def _address(array: NDArray[Any]) -> int:
+    """Several times faster than `array.ctypes.data`, but only for an array that can be written."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+
+
 def bind(function: Callable[..., Any], *arrays: NDArray[Any]) -> Callable[[], int]:
     """A compiled call of `function` on these arrays, which can be repeated and releases the GIL.
 
-    The function may not allocate or raise, and may call only functions of this package.
+    The function may not allocate, raise or return a slice, and may call only functions of its own
+    package.
     """
     with _COMPILING:
         native = _load(function, tuple([(array.dtype, array.ndim) for array in arrays]))[0]
     addresses: list[int] = []
     shapes: list[int] = []
     for array in arrays:
-        if not array.flags.c_contiguous:
+        if not (flags := array.flags).c_contiguous:
             raise ValueError(f"{function.__name__} needs contiguous arrays")
-        addresses.append(array.ctypes.data)
+        addresses.append(_address(array) if flags.writeable and array.size else array.ctypes.data)
         shapes += (*array.shape, 0, 0)[:MAX_DIMENSIONS]
     table = np.array(addresses + shapes, np.int64)
-    first = table.ctypes.data
+    first = _address(table)
     call = partial(native, first, first + 8 * len(arrays))
     vars(call)["keeps_alive"] = arrays, table
     return call
