@@ -83,15 +83,18 @@ def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
         agents=config.names,
         kinds=[member.label() for member in config.members for _ in terminals(member)],
         far_terminals=far_names(config.members) or None,
+        groups={each.name: own for each in config.members if (own := each.groups())} or None,
     )
     earlier = journal.read(LedgerHeader)
     if earlier is None:
         journal.write(0, owner)
     elif earlier.journal != owner.journal:
         raise InputError(f"{journal.path} belongs to another run; choose another --out")
-    elif earlier != owner:
+    elif earlier.model_copy(update={"groups": owner.groups}) != owner:
         raise InputError(
             f"the data of {listing(owner.agents)} changed since this run began, so it cannot be "
             "resumed; undo the change, or begin a new run"
         )
+    elif earlier != owner:  # Labels have no bearing on bids, so a resumed run takes the new ones.
+        journal.write(0, owner)
     return owner

@@ -22,6 +22,7 @@ class LedgerHeader(Record):
     agents: list[str]  # With a name for each terminal of a converter.
     kinds: list[str]
     far_terminals: list[str] | None = None  # The names that belong to the agent before them.
+    groups: dict[str, dict[str, str]] | None = None  # By agent, any owner and technology.
 
 
 class CommitmentEntry(Strict):

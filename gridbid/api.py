@@ -27,7 +27,7 @@ from gridbid.results.notes import Notes
 from gridbid.results.summary import AnySummary, Summary, typed
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting, Quiet
-from gridbid.scenario import building, saving
+from gridbid.scenario import building, plant_lists, saving
 from gridbid.scenario.document import Draft
 from gridbid.studies import cases, study_runner
 from protocol.errors import GridbidError, InputError
@@ -38,7 +38,16 @@ if TYPE_CHECKING:
 
 Place = str | PathLike[str]
 
-_TABLES = ("market", "uncertainty", "network", "reserves", "emissions", "agents")
+_TABLES = (
+    "market",
+    "uncertainty",
+    "network",
+    "reserves",
+    "emissions",
+    "fuels",
+    "profiles",
+    "agents",
+)
 
 
 class Scenario:
@@ -59,11 +68,14 @@ class Scenario:
         network: dict[str, Any] | None = None,
         reserves: list[dict[str, Any]] | None = None,
         emissions: dict[str, Any] | None = None,
+        fuels: dict[str, dict[str, Any]] | None = None,
+        profiles: dict[str, Any] | None = None,
         **market: Any,
     ) -> None:
         self.market: dict[str, Any] = {"periods": periods, **market}
         self.uncertainty, self.network = uncertainty, network
         self.reserves, self.emissions = reserves, emissions
+        self.fuels, self.profiles = fuels, profiles
         self.agents: list[dict[str, Any]] = []
         self._origin = Draft({}, folder=Path.cwd())
 
@@ -73,6 +85,24 @@ class Scenario:
         >>> market = gridbid.Scenario(periods=2).add("town", "load", demand=[40, 90])
         """
         self.agents.append({"name": name, "kind": kind, **fields})
+        return self
+
+    def add_table(
+        self, table: Place | dict[str, Any], kind: str | type[Agent] | None = None, **fields: Any
+    ) -> "Scenario":
+        """Add an agent for each row of a CSV or XLSX file, and return this scenario.
+
+        `kind` and `fields` fill the cells that are blank.
+
+        >>> from pathlib import Path
+        >>> _ = Path("plants.csv").write_text("name,max_power\\ncoal,60\\n")
+        >>> market.add_table("plants.csv", "generator", cost_linear=20).agent("coal")["max_power"]
+        60
+        """
+        listed = {"agents": [plain_value({"table": table, "kind": kind, **fields})]}
+        read = plant_lists.expanded(replace(self._origin, document=listed))
+        self.agents += read.document["agents"]
+        self._origin = replace(read, document={})
         return self
 
     def agent(self, name: str) -> dict[str, Any]:
@@ -119,7 +149,8 @@ def load(
     chosen["forced_outages"] = forced_outages
     draft = importers.read(Path(source), leave_out, commitment=commitment, **chosen)
     document = building.check_sections(draft.document, building.SECTIONS, draft.source)
-    loaded = Scenario(1)
+    draft = plant_lists.expanded(replace(draft, document=document))
+    document, loaded = draft.document, Scenario(1)
     for key in _TABLES:
         setattr(loaded, key, copy.deepcopy(document.get(key, [] if key == "agents" else None)))
     loaded._origin = Draft({}, draft.source, draft.folder.absolute(), draft.notes)
@@ -368,7 +399,7 @@ def compare(
 
 def sweep(
     source: Scenario | Place,
-    values: Mapping[str, Sequence[Any]],
+    values: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]],
     *,
     out: Place | None = None,
     processes: int | None = None,
@@ -380,11 +411,20 @@ def sweep(
 ) -> "DataFrame":
     """Run a market with every combination of `values`, and return a row for each run.
 
+    `values` may also be a list of cases, each of which gives some fields one value.
+
     >>> runs = gridbid.sweep(market, {"gas.cost_linear": [50, 60]}, processes=0)
     >>> runs.price_mean.round().tolist()
     [50.0, 60.0]
     """
 
     options = runner.Options(processes, report=False, resume=resume, grace=grace, cluster=cluster)
-    plan = partial(cases.sweep, values=plain_value(values), options=options)
+    if isinstance(values, Mapping):
+        plan = partial(cases.sweep, values=plain_value(values), options=options)
+    else:  # None removes a field, so it must outlast `plain_value`.
+        listed = [
+            {key: plain_value(case[key]) for key in case} if isinstance(case, Mapping) else case
+            for case in values
+        ]
+        plan = partial(cases.sweep, values={}, options=options, listed_cases=listed)
     return _study(plan, source, settings, out, options, by_agent)

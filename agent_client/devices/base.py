@@ -25,6 +25,7 @@ StatePoints = Annotated[
 ]
 EmissionRate = Annotated[Magnitude, Field(description="Emissions per unit of energy injected.")]
 STATE_POINTS = 41
+LABELS = ("owner", "technology")
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Identity(Strict):
     uncertainty: Uncertainty | None = Field(
         None, description="Its own Markov chain, which no one else sees."
     )
+    owner: Name | None = Field(None, description="A label by which results are grouped.")
+    technology: Name | None = Field(None, description="A label by which results are grouped.")
 
     @field_validator("uncertainty")
     @classmethod
@@ -97,6 +100,10 @@ class Participant(Identity):
     def label(self) -> str:
         """Its kind, as results show it."""
         return self.kind
+
+    def groups(self) -> dict[str, str]:
+        """Those of its owner and its technology that it has."""
+        return {key: name for key in LABELS if (name := getattr(self, key)) is not None}
 
     def code(self) -> str:
         """The source of any model that is not gridbid's own."""

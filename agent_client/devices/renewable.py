@@ -5,11 +5,11 @@ from typing import Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from agent_client.devices.base import Device, DeviceModel, EmissionRate, Number, variable
+from agent_client.devices.base import Device, DeviceModel, EmissionRate, variable
 from agent_client.devices.limits import Limits
 from agent_client.devices.reserves import Held, ReserveOffers
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, Magnitudes, SeriesValues, first_flagged
+from agent_client.model.series import ZERO, Magnitudes, Series, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom, power_only
 from protocol.arrays import Floats
 from protocol.market import NO_LIMIT
@@ -23,9 +23,11 @@ class Renewable(Device):
     """
 
     kind: Literal["renewable"]
-    available: Limits = Field(description="Power. The most it can inject.")
+    available: Limits = Field(
+        description="Power. The most it can inject. Or give max_power and availability."
+    )
     must_take: Magnitudes = Field(ZERO, description="Power that cannot be curtailed.")
-    cost_linear: Number = Field(0.0, description="Cost per unit of energy. A subsidy is negative.")
+    cost_linear: Series = Field(ZERO, description="Cost per unit of energy. A subsidy is negative.")
     reserves: ReserveOffers = Field(default_factory=dict)
     emissions: EmissionRate = 0.0
 
@@ -56,7 +58,7 @@ class Renewable(Device):
 
     def problem(self, tree: ScenarioTree) -> Problem:
         low, high = tree.values(self.must_take), tree.values(self.available)
-        return power_only(len(tree), low=low, high=high, linear=self.cost_linear)
+        return power_only(len(tree), low=low, high=high, linear=tree.values(self.cost_linear))
 
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         import cvxpy as cp
@@ -68,5 +70,5 @@ class Renewable(Device):
             power - held.total("down") >= tree.values(self.must_take),
             power + held.total("up") <= tree.values(self.available),
         ]
-        cost = cp.multiply(tree.hours * self.cost_linear, power) + held.cost
+        cost = cp.multiply(tree.hours * tree.values(self.cost_linear), power) + held.cost
         return DeviceModel(power, -cost, limits, held.amounts, self.emissions * power)

@@ -1,8 +1,8 @@
 """A device's series: a number for each period, public state and private state."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -31,6 +31,8 @@ class Context:
     market: Market
     reserves: Sequence[Product] = ()
     on_forecasts: bool = False  # Read forecasts alone, since they must keep the same rules.
+    profiles: Mapping[str, Any] = field(default_factory=dict)  # Series, as they were written.
+    profiles_used: set[str] = field(default_factory=set)  # Validation adds to it.
 
     def reserve(self, name: str) -> Product:
         for product in self.reserves:
@@ -166,7 +168,19 @@ def _with_forecast(sides: dict[str, Any], context: Context, chains: dict[str, An
     return SeriesValues(tables[1], forecast=tables[0])
 
 
+def _profile(name: str, context: Context, chains: dict[str, Any]) -> SeriesValues:
+    if name not in context.profiles:
+        raise ValueError(
+            f"has {name!r:.60}, which is not in [profiles]; write a number, without quotes, or "
+            f"choose from {listing(list(context.profiles), 12)}"
+        )
+    context.profiles_used.add(name)
+    return _parse(context.profiles[name], context, chains)
+
+
 def _parse(value: object, context: Context, chains: dict[str, Any]) -> SeriesValues:
+    if isinstance(value, str) and context.profiles:
+        return _profile(value, context, chains)
     if isinstance(value, list):
         return _listed(value, context.market.periods)
     if not isinstance(value, dict):

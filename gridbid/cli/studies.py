@@ -128,21 +128,30 @@ def sweep(
         Option(
             "--set",
             metavar="NAME.FIELD=A,B,...",
-            help="Values to try, for an agent, a line, market and so on. "
+            help="Values to try, for an agent, a line, market, fuels.gas, owner.NAME and so on. "
             "150% scales the one there, and none removes it. A * in NAME stands for any text.",
+        ),
+    ] = None,
+    case_table: Annotated[
+        Path | None,
+        Option(
+            "--cases",
+            metavar="FILE",
+            help="A CSV or XLSX file with a case in each row, and a NAME.FIELD over each column.",
         ),
     ] = None,
     mode: str | None = flags.MODE,
 ) -> None:
     """Run every combination of some fields' values. --cluster spreads runs and paths."""
-    from gridbid.studies import cases
+    from gridbid.studies import case_tables, cases
 
     values = {key: _values(text) for key, text in (flags.pair(s, "--set") for s in swept or [])}
     if len(values) < len(swept or []):
         raise InputError("--set names one field twice; list all its values once, as A,B,C")
     given, options = settings.given(source, mode=mode), running.options()
+    listed = case_tables.read_cases(case_table) if case_table else [{}]
     raise _study(
-        lambda watcher: cases.sweep(source.read(), values, given, watcher, options), running
+        lambda watcher: cases.sweep(source.read(), values, given, watcher, options, listed), running
     )
 
 

@@ -22,7 +22,8 @@ from gridbid.results.summary import AgentSummary
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.compatibility import agent_notes
-from gridbid.scenario.document import fingerprint
+from gridbid.scenario.document import SHARED_SECTIONS, Draft, fingerprint
+from gridbid.scenario.plant_lists import expanded
 from gridbid.scenario.products import read_rules, reserve_tables
 from iso_server.products import ReserveRules
 from protocol.errors import InputError
@@ -32,7 +33,16 @@ from protocol.market import Strict
 
 log = logging.getLogger("gridbid")
 
-_SECTIONS = ("format_version", "seed", "iso", "market", "uncertainty", "reserves", "agents")
+_SECTIONS = (
+    "format_version",
+    "seed",
+    "iso",
+    "market",
+    "uncertainty",
+    "reserves",
+    *SHARED_SECTIONS,
+    "agents",
+)
 
 
 class _Iso(Strict):
@@ -64,18 +74,19 @@ class Member:
         market, _, _ = public_part(document, source, {})
         rules = read_rules(ReserveRules, reserve_tables(document, source), market)
         reserves = [reserve.product(market) for reserve in rules]
-        with (origins := Origins(source, folder, {"agents": document.get("agents")})).named():
-            tables, agents = AgentReader(market, origins).read(document.get("agents"), reserves)
+        document = expanded(Draft(document, source, folder)).document
+        with (origins := Origins(source, folder, document)).named():
+            (reader := AgentReader(market, origins)).read_shared(document)
+            tables, agents = reader.read(document.get("agents"), reserves)
         if len(agents) != 1:
             raise InputError(f"{source}: has {len(agents)} agents; keep one, or make them a fleet")
         products = bool(reserves) or agents[0].emits()
         self._tables = table_names(products=products, unit=agents[0].is_unit())
         # Without a seed, its draws follow from a secret that no one else can know.
         secret = int.from_bytes(hashlib.sha256(keys.secret.encode()).digest()[:7])
-        seeds = [secret if contact.seed is None else contact.seed]
-        self.config = client.HostConfig(
-            market, agents, seeds, fingerprint(tables, agents, seeds), keys
-        )
+        seed = secret if contact.seed is None else contact.seed
+        digest = fingerprint(tables[0], agents[0], reader.shared[0], seed)
+        self.config = client.HostConfig(market, agents, [seed], digest, keys)
         iso = contact.iso
         self.iso = Address(
             host=(iso_host or iso.host).strip("[]"),

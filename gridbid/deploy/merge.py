@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from agent_client.ledger import LedgerHeader
+from gridbid.deploy import history
 from gridbid.files.inventory import Inventory
 from gridbid.report.advice import other_notes, with_notes
 from gridbid.results.folder import ResultFolder, read_summary
@@ -41,13 +42,13 @@ def _notes(journal: Path) -> list[str]:
     return []
 
 
-def _scenario_notes(iso_journal: Path) -> list[str]:
-    """From the split that this ISO's folder is in, unless that was made after the run."""
+def _split(iso_journal: Path) -> Inventory | None:
+    """The split that this ISO's folder is in, unless that was made after the run."""
     for folder in iso_journal.parents[3:4]:
         split = Inventory(folder, "split")
         if split.exists and split.path.stat().st_mtime <= iso_journal.stat().st_mtime:
-            return split.notes
-    return []
+            return split
+    return None
 
 
 def merge(sources: Sequence[Path], results: ResultFolder) -> Summary:
@@ -61,9 +62,10 @@ def merge(sources: Sequence[Path], results: ResultFolder) -> Summary:
     if not isos:
         raise InputError("no journal of the ISO is among these folders; add the ISO's results")
     with Journal(_copy(isos[-1], results.iso_journal)) as journal:
-        run = journal.require(RunHeader).journal
+        header = journal.require(RunHeader)
+    run, split = header.journal, _split(isos[-1])
     latest: dict[str, Path] = {}
-    notes = [*_scenario_notes(isos[-1]), *_notes(isos[-1])]
+    notes = [*(split.notes if split else []), *_notes(isos[-1])]
     with tempfile.TemporaryDirectory() as scratch:
         for number, path in enumerate(ledgers):
             with Journal(_copy(path, Path(scratch, str(number)))) as journal:
@@ -73,7 +75,10 @@ def merge(sources: Sequence[Path], results: ResultFolder) -> Summary:
         copies = [_copy(path, results.host_journal(k)) for k, path in enumerate(latest.values())]
     if not copies:
         raise InputError(f"no agent's ledger here is from the run in {isos[-1]}; add their results")
-    summary = write_results(results, copies)
+    observed = None
+    if split and history.FILE in split.files:
+        observed = history.read(split.folder, header.market.periods)
+    summary = write_results(results, copies, observed_price=observed)
     if summary is None:
         raise InputError(f"{isos[-1]} holds no run")
     results.write_summary(summary := with_notes(summary, notes))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from agent_client.custom.participant import Custom
 from agent_client.devices.converter import terminals
-from gridbid.deploy import compose
+from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
 from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, key_files, private_folder
 from gridbid.files.toml_writer import as_toml
@@ -57,7 +57,8 @@ def _agent_files(
         file = Path(agent.agent_class.filename).name
         files[file] = agent.agent_class.source
         table = table | {"kind": f"{file}:{agent.agent_class.name}"}
-    document = {"seed": scenario.seed_for(agent.name), **invitation, "agents": [table]}
+    document = {"seed": scenario.seed_for(agent.name), **invitation, **scenario.shared[row]}
+    document["agents"] = [table]
     return files | {AGENT_FILE: as_toml(document)}
 
 
@@ -107,6 +108,7 @@ def split(
         for party, files in parties.items()
         for name, text in files.items()
     }
+    contents |= history.files(scenario.observed_price)
     inventory, warnings = make_way(out, list(contents))
     for party in ("agents", *parties):
         private_folder(out / party)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gridbid.files.listed_agents import ListedAgent, written_number
 from gridbid.files.nested import at, tables_at
 from gridbid.files.text import read_text, read_toml
 from gridbid.files.toml_lines import key_lines
@@ -61,6 +62,9 @@ class Origins:
             return error
         error = error.reworded(error.args[0], path=self._numbered(error.path))
         places = self._in_data_files(error) or self._in_scenario(error, written, lines)
+        if isinstance(agent := at(self.document, error.path[:2]), ListedAgent):
+            places = [agent.cell(error.path[2:]), *places]
+            error = error.reworded(error.args[0].replace(", without quotes", ""))
         if not places:
             return error
         first = {"file": places[0].file, "line": places[0].line}
@@ -81,7 +85,10 @@ class Origins:
         while keys and at(self.document, keys) is None:
             keys = keys[:-1]
         # A script or a sweep may have changed the value since it was read.
-        if repr(at(written, keys)) != repr(at(self.document, keys)):
+        value = at(self.document, keys)
+        if keys[:1] == ("agents",) and keys[1:] and isinstance(keys[1], int):
+            keys = ("agents", written_number(self.document["agents"], keys[1]), *keys[2:])
+        if repr(at(written, keys)) != repr(value):
             return []
         while keys and keys not in lines:
             keys = keys[:-1]
@@ -90,6 +97,8 @@ class Origins:
     def _in_data_files(self, error: InputError) -> list[Place]:
         """The rows that gave the field to blame, and those of the fields it is compared with."""
         depth = 2 if error.device is None else 4  # Of an agent's table, or of a batch in a fleet.
+        if error.path[:1] in (("market",), ("profiles",)):
+            depth = 1
         owner, blamed = error.path[:depth], error.path[depth : depth + 1]
         places = []
         for name in (*blamed, *error.related) if blamed else ():

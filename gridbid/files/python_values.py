@@ -7,6 +7,8 @@ from datetime import date, datetime
 from os import PathLike
 from typing import Any
 
+from gridbid.files.listed_agents import ListedAgent
+
 
 class TimedValues(list[Any]):
     """A pandas Series' values in its own order, and the time at which each begins."""
@@ -43,7 +45,10 @@ def plain_value(value: Any) -> Any:
     if isinstance(value, type | TimedValues):
         return value
     if isinstance(value, Mapping):
-        return {key: plain_value(item) for key, item in value.items() if item is not None}
+        fields = {key: plain_value(item) for key, item in value.items() if item is not None}
+        return value.with_fields(fields) if isinstance(value, ListedAgent) else fields
+    if type(value) is list and {*map(type, value)} == {float}:
+        return list(value)
     if hasattr(value, "columns") and hasattr(value, "iloc") and len(value.columns) == 1:
         value = value.iloc[:, 0]
     if hasattr(value, "tolist"):

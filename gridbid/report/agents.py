@@ -48,7 +48,7 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     found = sorted(found, key=lambda row: -abs(float(row["payment"])))
     columns: dict[str, Sequence[Any]] = {
         key: [plain(row[key]) for row in found]
-        for key in ("agent", "kind", "bus")
+        for key in ("agent", "kind", "bus", "technology", "owner")
         if key in found[0]
     }
     decimals: dict[str, int] = {}

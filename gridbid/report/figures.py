@@ -3,7 +3,13 @@
 from collections.abc import Iterator
 
 from gridbid.report.wording import counted, money, number, power, power_hours, share, stage_words
-from gridbid.results.summary import CommitmentTotals, Estimate, Summary, TwoSettlementTotals
+from gridbid.results.summary import (
+    Backtest,
+    CommitmentTotals,
+    Estimate,
+    Summary,
+    TwoSettlementTotals,
+)
 
 Figures = Iterator[tuple[str, str]]
 
@@ -58,6 +64,11 @@ def _two_settlement(summary: Summary, found: TwoSettlementTotals) -> Figures:
             yield title, f"{power_hours(round(part, 6), summary)}, {share(part / whole)} of {of}"
 
 
+def _errors(found: Backtest) -> str:
+    text = f"mean absolute error {found.mae:.3g}, RMSE {found.rmse:.3g}, bias {found.bias:+.3g}"
+    return text + ("" if found.correlation is None else f", correlation {found.correlation:.2f}")
+
+
 def figures(summary: Summary) -> Figures:
     yield "Mode", f"{summary.mode}, {summary.method}"
     if summary.max_imbalance is not None:
@@ -74,6 +85,10 @@ def figures(summary: Summary) -> Figures:
             where = ", at the buses that trade"
         spread = f"{variance:,.0f}" if 1e3 <= variance < 1e15 else f"{variance:.4g}"
         yield stage_words(summary).mean_price, f"{number(mean)}, variance {spread} over time{where}"
+    if summary.price_load_weighted is not None:
+        yield "Load-weighted price", number(summary.price_load_weighted)
+    if backtest := summary.backtest:
+        yield "Against observed", _errors(backtest)
     if summary.congestion_rent is not None and summary.status == "cleared":
         yield "Congestion rent", money(summary.congestion_rent, summary)
         if branches := summary.most_congested:

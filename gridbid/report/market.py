@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import compress, cycle
 
 import numpy as np
 
+from gridbid.report import technologies
 from gridbid.report.charts import COLOURS, INK, Chart, bars
 from gridbid.report.data import Panel, ResultTables
 from gridbid.report.parts import Part
@@ -16,6 +18,7 @@ from protocol.arrays import Floats
 MAX_LINES = 8
 MAX_QUANTITIES = 8
 FAN = [0, 0.25, 0.75, 1]
+_GREYS = ("#b4bcc4", "#858f99", "#d5dadf", "#66707a")
 
 
 def unit(summary: AnySummary, what: str) -> str:
@@ -31,10 +34,10 @@ def unit(summary: AnySummary, what: str) -> str:
 def by_time(summary: Summary, table: Panel, height: int = 260) -> Chart:
     if summary.design.stationary:
         return Chart("public state", height, columns=table.states)
-    return _by_period(summary, height)
+    return by_period(summary, height)
 
 
-def _by_period(summary: Summary, height: int = 260) -> Chart:
+def by_period(summary: Summary, height: int = 260) -> Chart:
     market = summary.market
     length = "unequal length" if market.period_minutes else f"{market.step_minutes:g} minutes"
     label = f"time, in periods of {length}" if market.start else f"period of {length}"
@@ -116,6 +119,24 @@ def stack(chart: Chart, tables: ResultTables, agents: list[str], values: Floats)
 
     Returns what the caption must add.
     """
+    labels = {
+        plain(row["agent"]): plain(row["technology"])
+        for row in tables.settlement
+        if row.get("technology")
+    }
+    if not (labelled := np.array([agent in labels for agent in agents], bool)).any():
+        return _stack_agents(chart, tables, agents, values)
+    own, rest = (list(compress(agents, chosen)) for chosen in (labelled, ~labelled))
+    for layer in technologies.layers(labels, own, values[labelled]):
+        chart.add("layer", layer.values, layer.name, layer.colour)
+    # Those with no technology are grey, since any other colour would suggest one.
+    kinds = {plain(row["agent"]): plain(row["kind"]) for row in tables.settlement}
+    for (name, row), grey in zip(_layers(rest, kinds, values[~labelled]), cycle(_GREYS)):
+        chart.add("layer", row, name, grey)
+    return " Agents are added up by technology."
+
+
+def _stack_agents(chart: Chart, tables: ResultTables, agents: list[str], values: Floats) -> str:
     settled = sorted(tables.settlement, key=lambda row: -float(row["energy"]))
     kinds = {plain(row["agent"]): plain(row.get("kind", "")) for row in settled}
     terminals = dict.fromkeys(agents, "converter")  # Only they have no row in the settlement.
@@ -187,7 +208,7 @@ def imbalance(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         caption = "Supply less demand in the auction that failed, in each period's worst case."
         yield chart.titled(f"Where it does not balance{unit(summary, 'power')}", caption)
     if summary.design.stationary and (table := tables.panel("imbalance", "surplus")):
-        chart = _by_period(summary)
+        chart = by_period(summary)
         chart.steps(table.values[0, : table.periods], "", COLOURS[0])
         caption = "Supply less demand when the policies are played, on the first path."
         yield chart.titled(f"What free storage absorbs{unit(summary, 'power')}", caption)

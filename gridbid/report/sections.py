@@ -5,6 +5,7 @@ from pathlib import Path
 
 from gridbid.report import (
     agents,
+    analysis,
     commitment,
     comparison,
     congestion,
@@ -25,6 +26,7 @@ from gridbid.results.summary import AgentSummary, AnySummary, StudySummary, Summ
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, market.prices, market.dispatch),
+    *(analysis.prices, analysis.by_group),
     *(network.network_map, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
     *(congestion.over_the_run, agents.settlement, commitment.search, market.convergence),

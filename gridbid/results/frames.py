@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from agent_client.devices.base import LABELS
 from gridbid.results.summary import AgentSummary, AnySummary, StudySummary
 from gridbid.results.tables import TEXT_COLUMNS, plain
 from protocol.clock import zone
@@ -18,7 +19,7 @@ def read_table(path: Path, summary: AnySummary) -> "DataFrame":
 
     with path.open(newline="", encoding="utf-8-sig") as file:
         header = [plain(name) for name in next(csv.reader(file), [])]
-    words = set(TEXT_COLUMNS)
+    words = {*TEXT_COLUMNS, *LABELS, "name"}
     for row in summary.comparison if isinstance(summary, StudySummary) else ():
         words |= {k for k, v in row.items() if isinstance(v, str) and v not in ("inf", "-inf")}
     text = [name for name in header if name in words]

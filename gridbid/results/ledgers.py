@@ -75,6 +75,7 @@ class Ledgers:
         self._hosts: list[tuple[Journal, Market, list[int]]] = []
         self.kinds = [""] * len(agents)
         self.far_terminals: list[str] = []
+        self.groups: dict[str, dict[str, str]] = {}  # By agent, any owner and technology.
         self._silent_on_shed: set[int] = set()
         for journal in journals:
             if owner := journal.read(LedgerHeader):
@@ -85,6 +86,7 @@ class Ledgers:
                     raise InputError(f"the ledger of {listing(owner.agents)} is given twice")
                 self._hosts.append((journal, owner.market, rows))
                 self.far_terminals += owner.far_terminals or []
+                self.groups |= owner.groups or {}
                 for row, kind in zip(rows, owner.kinds, strict=True):
                     self.kinds[row] = kind
 

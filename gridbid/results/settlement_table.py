@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from agent_client.devices.base import LABELS
 from gridbid.results.run import Run
 from gridbid.results.tables import safe
 from protocol.arrays import Floats
@@ -28,5 +29,8 @@ def write(run: Run, table: str, totals: dict[str, Floats]) -> None:
         cells = zip(rows, found.pop(key), strict=True)
         if ledgers.given:
             found[key] = [cell if ledgers.knows(row, key) else "" for row, cell in cells]
+    labels = [ledgers.groups.get(run.header.agents[row], {}) for row in rows]
+    for key in (key for key in LABELS if any(key in own for own in labels)):
+        found[key] = [safe(own.get(key, "")) for own in labels]
     header = [key for key in dict.fromkeys([*_ORDER, *found]) if key in found]
     run.tables.add(table, header, zip(*(found[key] for key in header), strict=True))

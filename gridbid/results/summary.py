@@ -121,6 +121,13 @@ class PathMeans(Entry):
     storage_needed: Estimate | None = None
 
 
+class Backtest(Entry):
+    mae: float
+    rmse: float
+    correlation: float | None
+    bias: float
+
+
 class TiedPeriods(Entry):
     count: int
     periods: list[int]
@@ -183,6 +190,8 @@ class Summary(Document):
     commitment: CommitmentTotals | None = None
     price_mean: float | None = None
     price_variance: float = 0.0
+    price_load_weighted: float | None = None
+    backtest: Backtest | None = None
     lookahead: int | None = None
     tail: int | None = None
     two_settlement: TwoSettlementTotals | None = None

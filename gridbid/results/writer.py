@@ -14,7 +14,9 @@ from gridbid.results.convergence import Convergence
 from gridbid.results.energy import EnergyResults
 from gridbid.results.failures import record_failure
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
+from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
+from gridbid.results.load_prices import LoadPrices
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
@@ -50,6 +52,7 @@ def write_results(
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
     flows: "Flows | None" = None,
+    observed_price: Floats | None = None,
 ) -> Summary | None:
     """Write the tables, and return the summary, or None if the ISO never began.
 
@@ -70,7 +73,7 @@ def write_results(
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
         private = Ledgers(journals, header.agents, header.journal)
         tables = stack.enter_context(Tables(folder.inventory(), header.market))
-        writer = _Writer(Run(header, tables, private, far_terminals, flows), ending)
+        writer = _Writer(Run(header, tables, private, far_terminals, flows), ending, observed_price)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status):
@@ -79,7 +82,7 @@ def write_results(
 
 
 class _Writer:
-    def __init__(self, run: Run, ending: RunStatus) -> None:
+    def __init__(self, run: Run, ending: RunStatus, observed_price: Floats | None) -> None:
         self._run, header = run, run.header
         self._summary = Summary.begun(
             ending.status, header.market, header.settings, len(run.firsts)
@@ -91,6 +94,7 @@ class _Writer:
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
         self._others = EnergyResults(run), CongestionResults(run), PriceNotes(run)
+        self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
 
@@ -140,6 +144,8 @@ class _Writer:
         stage.write(auction)
         for part in (self._paths, self._products, *self._others):
             part.add(auction)
+        self._groups.add(auction)
+        self._loads.add(auction)
         if self._units:
             self._units.add(auction, two_rules=stage.sold_in is None)
 
@@ -160,6 +166,8 @@ class _Writer:
         self._products.finish(summary, totals)
         for part in (self._paths, *self._others):
             part.finish(summary)
+        self._groups.finish(totals)
+        self._loads.finish(summary)
         for stage in self._stages.values():
             stage.finish(run, summary)
         if self._units:

@@ -16,7 +16,7 @@ from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.report import write_report
 from gridbid.report.advice import with_notes
-from gridbid.results import resuming
+from gridbid.results import groups, load_prices, resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.summary import CTRL_C, Summary
@@ -123,7 +123,9 @@ def run(
         overwrite=options.overwrite,
         tables=table_names(
             scenario.settings, network=scenario.network is not None, products=scenario.has_products
-        ),
+        )
+        + [groups.TABLE] * any(agent.groups() for agent in scenario.agents)
+        + [load_prices.TABLE] * (scenario.observed_price is not None),
         report=options.report,
     )
     with claim, watcher.notes.from_log():
@@ -294,7 +296,8 @@ def _write(
     flows: "Flows | None" = None,
 ) -> Summary:
     ledgers, far = folder.host_journals(), far_names(scenario.agents)
-    summary = write_results(folder, ledgers, far, flows) or _unfinished(scenario)
+    summary = write_results(folder, ledgers, far, flows, scenario.observed_price)
+    summary = summary or _unfinished(scenario)
     if summary.status == "interrupted" and ending.reason:
         summary.reason, summary.status = ending
     summary.input, summary.processes = scenario.source, processes

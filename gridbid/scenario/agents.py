@@ -7,18 +7,21 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field, create_model
+
 from agent_client.devices import KINDS, Participant
 from agent_client.devices.converter import terminals
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.load import Load
-from agent_client.model.series import SIDES, Context
+from agent_client.model.series import SIDES, Context, Series
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import MAX_LINES, combined, suggest, validated
-from gridbid.scenario.document import Table
+from gridbid.scenario.document import SHARED_SECTIONS, Table
+from gridbid.scenario.plants import Fuels, device_table, fields_of
 from iso_server.config import MAX_AGENTS
 from protocol.errors import Cause, InputError, Place, in_file, of_agent
-from protocol.market import Market
+from protocol.market import Market, Strict
 from protocol.products import Product
 
 if TYPE_CHECKING:
@@ -77,20 +80,55 @@ class AgentReader:
 
     def __init__(self, market: Market, origins: Origins) -> None:
         self._market, self._origins, self._folder = market, origins, origins.folder
-        self._context = Context(market)
+        self._context, self._fuels = Context(market), Fuels({}, {})
+        self._sections: Table = {}
+        self.shared: list[Table] = []  # For each agent that was read, the entries that it names.
+
+    def read_shared(self, document: Table) -> Table:
+        """Takes in [fuels] and [profiles], and returns them with their files read in."""
+        source, context = in_file(self._origins.source), Context(self._market)
+        for section in (section for section in SHARED_SECTIONS if section in document):
+            where, entries = source.section(section), document[section]
+            if not (isinstance(entries, dict) and all(isinstance(key, str) for key in entries)):
+                raise where.error(f"write it as a [{section}] table, with a key for each name")
+            read = self.series if section == "profiles" else self._fuel
+            self._sections[section] = {k: read(v, where.inside(k)) for k, v in entries.items()}
+        self._fuels = Fuels.of(self._sections.get("fuels", {}), context, source.section("fuels"))
+        for name, profile in self._sections.get("profiles", {}).items():
+            model = create_model("Profile", __base__=Strict, series=(Series, Field(alias=name)))
+            validated(model, {name: profile}, source.section("profiles"), context)
+        return self._sections
+
+    def _fuel(self, table: object, where: Place) -> Table:
+        if not isinstance(table, dict):
+            raise where.error("give its price in a table, as { price = 20 }")
+        return {k: self.series(v, where.inside(str(k), joint=".")) for k, v in table.items()}
+
+    def _named_by(self, table: Table) -> Table:
+        """The entries that the agent just validated has named."""
+        burns = table.get("kind") == "generator" and "fuel" in table
+        used = {"fuels": [table["fuel"]] if burns else [], "profiles": self._context.profiles_used}
+        return {
+            section: {name: self._sections[section][name] for name in sorted(names)}
+            for section, names in used.items()
+            if names
+        }
 
     def read(
         self, tables: object, reserves: Sequence[Product] = ()
     ) -> tuple[list[Table], list[Participant]]:
         """The tables with their files read in, and the agents that they describe."""
-        self._context = Context(self._market, reserves)
+        profiles = self._sections.get("profiles", {})
+        self._context = Context(self._market, reserves, profiles=profiles)
         source, resolved, agents = in_file(self._origins.source), [], []
         problems: list[InputError] = []
         for row, table in enumerate(_check_count(tables, source)):
             where = source.item("agent", row, table.get("name"))
+            self._context.profiles_used.clear()
             try:
                 resolved.append(self._with_files(table, where))
                 agents.append(self.agent(resolved[-1], where))
+                self.shared.append(self._named_by(table))
             except InputError as error:
                 problems += error.problems
             if len(problems) > MAX_LINES:
@@ -135,14 +173,16 @@ class AgentReader:
             inner = where.inside(str(bus), key, joint=".")
             if bus in resolved:
                 raise inner.error("is given twice; keep one")
-            if isinstance(value, TimedValues):
-                value = self.by_period(value, inner)
-            elif isinstance(value, dict) and "file" in value:
-                value = self._read_in(value, inner)
-            elif isinstance(value, dict):
-                value = self.resolve(value, inner, 2)
-            resolved[bus] = value
+            resolved[bus] = self.series(value, inner)
         return resolved
+
+    def series(self, value: object, where: Place) -> Any:
+        """A value that is known to be a series, with its files read in."""
+        if isinstance(value, TimedValues):
+            return self.by_period(value, where)
+        if isinstance(value, dict):
+            return self._read_in(value, where) if "file" in value else self.resolve(value, where, 2)
+        return value
 
     def _read_in(self, spec: Table, where: Place) -> list[float]:
         values, lines = self._files.read(spec, where)
@@ -187,8 +227,7 @@ class AgentReader:
 
     def _is_series(self, kind: object, field: str, where: Place) -> bool:
         if isinstance(kind, str) and kind in KINDS:
-            known = KINDS[kind].model_fields.get(field)
-            return known is not None and "SeriesValues" in str(known.annotation)
+            return "SeriesValues" in str(fields_of(kind).get(field))
         from gridbid.scenario.custom import is_custom, series_fields
 
         return is_custom(kind) and field in series_fields(kind, self._folder, where)
@@ -203,7 +242,8 @@ class AgentReader:
     def _validated(self, table: Table, where: Place, context: Context) -> Participant:
         kind = table.get("kind")
         if isinstance(kind, str) and kind in KINDS:
-            device = validated(KINDS[kind], table, where, context)
+            fields = device_table(table, self._fuels, context, where)
+            device = validated(KINDS[kind], fields, where, context)
             if isinstance(device, Load) and device.demand_curve:
                 return SteppedLoad.of(device)
             return device

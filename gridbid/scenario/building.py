@@ -8,9 +8,9 @@ from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import check_keys, combined, validated
-from gridbid.scenario import compatibility, zero_limits
+from gridbid.scenario import compatibility, observed, plant_lists, zero_limits
 from gridbid.scenario.agents import AgentReader
-from gridbid.scenario.document import BuiltScenario, Draft, Table
+from gridbid.scenario.document import SHARED_SECTIONS, BuiltScenario, Draft, Table
 from gridbid.scenario.products import read_products
 from iso_server.config import Settings
 from iso_server.network.topology import Network
@@ -20,7 +20,7 @@ from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO
 
 PUBLIC_SECTIONS = ("uncertainty", "network", "reserves", "emissions")  # Beside [market].
-SECTIONS = ("format_version", "market", *PUBLIC_SECTIONS, "agents")
+SECTIONS = ("format_version", "market", *PUBLIC_SECTIONS, *SHARED_SECTIONS, "agents")
 
 
 def check_sections(document: Table, known: tuple[str, ...], source: str) -> Table:
@@ -37,7 +37,9 @@ def public_part(
     if not isinstance(table, dict):
         raise in_file(source).error("has no [market] table; add one, with periods = N")
     clock = [key for key in Market.model_fields if key != "uncertainty"]
-    check_keys(table, [*clock, *Settings.model_fields], where)
+    if observed.KEY in table:
+        raise where.inside(observed.KEY).error("is for comparison, so no party has it; remove it")
+    check_keys(table, [*clock, *Settings.model_fields, observed.KEY], where)
     uncertainty, chain = None, in_file(source).section("uncertainty")
     if "uncertainty" in document:
         uncertainty = validated(Uncertainty, document["uncertainty"], chain)
@@ -63,6 +65,7 @@ def build(
     draft: Draft, overrides: Mapping[str, Any] | None = None, *, allow_empty: bool = False
 ) -> BuiltScenario:
     """`overrides` are settings that win over the file's. Raises InputError."""
+    draft = plant_lists.expanded(draft)
     origins = Origins(draft.source, draft.folder, draft.document)
     with origins.named():
         return _built(draft, origins, overrides or {}, allow_empty)
@@ -73,7 +76,9 @@ def _with_realized(document: Table, origins: Origins) -> Table:
     chain = document.get("uncertainty")
     if not (isinstance(chain, dict) and isinstance(chain.get("realized"), TimedValues)):
         return document
-    market, _, _ = public_part({"market": document.get("market")}, origins.source, {})
+    market, _, _ = public_part(
+        observed.withheld({"market": document.get("market")}), origins.source, {}
+    )
     where = in_file(origins.source).section("uncertainty").inside("realized")
     realized = AgentReader(market, origins).by_period(chain["realized"], where)
     return document | {"uncertainty": chain | {"realized": realized}}
@@ -84,12 +89,14 @@ def _built(
 ) -> BuiltScenario:
     source = draft.source
     document = _with_realized(check_sections(draft.document, SECTIONS, source), origins)
-    market, settings, uncertainty = public_part(document, source, overrides)
+    market, settings, uncertainty = public_part(observed.withheld(document), source, overrides)
     network = network_of(document, source)
     if problem := compatibility.too_many_devices(document, market, settings):
         raise in_file(source).error(problem)
     reader = AgentReader(market, origins)
     document, products = read_products(document, market, source, reader.resolve)
+    document, history = observed.read(document, market, source, reader.series)
+    document = document | reader.read_shared(document)
     tables: list[Table] = []
     agents: list[Participant] = []
     if "agents" in document or not allow_empty:
@@ -103,6 +110,7 @@ def _built(
     built = BuiltScenario(
         source, [], market, settings, uncertainty, network, products, agents, resolved, origins
     )
+    built = replace(built, shared=reader.shared, observed_price=history)
     if problems := compatibility.problems(built):
         raise combined(map(in_file(source).error, problems))
     notes = [

@@ -42,6 +42,13 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
     if refusal := public_problem(market, settings, scenario.network, scenario.products):
         return [refusal]
     found = bus_problems(scenario.network, scenario.agents)
+    if scenario.observed_price is not None and scenario.mode.stationary:
+        found.append(
+            in_field("observed_price", "market").error(
+                f"{scenario.mode.name} mode has a price for each state, and none for each period "
+                "to compare with it; remove it, or use another mode"
+            )
+        )
     for agent in scenario.agents:
         found += map(of_agent(agent.name).error, _mode_problems(agent, market, settings))
         if scenario.mode.has_day_ahead:

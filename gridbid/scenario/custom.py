@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, PydanticUserError, TypeAdapter, crea
 
 from agent_client.custom import authoring
 from agent_client.custom.participant import AgentClass, Custom, user_errors
-from agent_client.devices.base import Identity
+from agent_client.devices.base import LABELS, Identity
 from agent_client.model import series
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.text import read_text
@@ -19,7 +19,8 @@ from gridbid.files.validation import validated
 from protocol import slots
 from protocol.errors import Place
 
-RESERVED = (*Identity.model_fields, "period", "periods_left")
+# A class may have its own field with the name of a label, which is then no label.
+RESERVED = (*(key for key in Identity.model_fields if key not in LABELS), "period", "periods_left")
 
 
 def _a_number(value: float) -> float:
@@ -69,11 +70,15 @@ def _fields(kind: Any) -> dict[str, Any]:
     return fields
 
 
-def series_fields(kind: Any, folder: Path, where: Place) -> set[str]:
+def annotations(kind: Any, folder: Path, where: Place) -> dict[str, Any]:
     agent_class = _agent_class(kind, folder, where)
     with user_errors(where, agent_class.filename):
         fields = _fields(kind if agent_class.pickled else agent_class.load())
-    return {name for name, (hint, _) in fields.items() if hint is series.Series}
+    return {name: float if hint is _Limit else hint for name, (hint, _) in fields.items()}
+
+
+def series_fields(kind: Any, folder: Path, where: Place) -> set[str]:
+    return {k for k, hint in annotations(kind, folder, where).items() if hint is series.Series}
 
 
 def _model(name: str, fields: dict[str, Any]) -> type[Identity]:
@@ -101,7 +106,7 @@ def read_custom(
     defaults = {k: v for k, (hint, v) in fields.items() if hint is series.Series and v is not ...}
     given = validated(model, defaults | table | {"kind": agent_class.name}, where, context)
     agent = Custom.model_construct(
-        **{name: getattr(given, name) for name in Identity.model_fields},
+        **{name: getattr(given, name) for name in Identity.model_fields if name not in fields},
         agent_class=agent_class,
         values={name: getattr(given, name) for name in fields},
     )

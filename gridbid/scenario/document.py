@@ -14,10 +14,12 @@ from iso_server.config import Settings
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from iso_server.stages import Mode, mode_of
+from protocol.arrays import Floats
 from protocol.market import Market, Uncertainty
 
 Table = dict[str, Any]
 LONG_SERIES = 500
+SHARED_SECTIONS = ("fuels", "profiles")  # Each agent is given only the entries that it names.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class BuiltScenario:
     agents: list[Participant]
     document: Table  # With series and tables read in from their files.
     origins: Origins | None = field(default=None, compare=False)
+    shared: list[Table] = field(default_factory=list)  # By agent: its part of SHARED_SECTIONS.
+    observed_price: Floats | None = field(default=None, compare=False)  # By period.
+    _shared_digests: dict[tuple[str, str], str] = field(default_factory=dict, compare=False)
     _texts: dict[int, str] = field(default_factory=dict, init=False, compare=False)
     _seeds: dict[str | None, int] = field(default_factory=dict, init=False, compare=False)
 
@@ -66,7 +71,8 @@ class BuiltScenario:
         """Changes when the data of any of these agents does."""
         for row in rows:
             if row not in self._texts:
-                self._texts[row] = _as_json(self.document["agents"][row])
+                table, shared = self.document["agents"][row], self.shared[row]
+                self._texts[row] = _text(table, self.agents[row], shared, self._shared_digests)
         agents = [self.agents[row] for row in rows]
         seeds = [self.seed_for(agent.name) for agent in agents]
         return _digest([self._texts[row] for row in rows], agents, seeds)
@@ -77,8 +83,23 @@ def derived_seed(seed: int, name: str | None) -> int:
     return int.from_bytes(hashlib.sha256(json.dumps([seed, name]).encode()).digest()[:7])
 
 
-def fingerprint(tables: list[Table], agents: list[Participant], seeds: list[int]) -> str:
-    return _digest([*map(_as_json, tables)], agents, seeds)
+def fingerprint(table: Table, agent: Participant, shared: Table, seed: int) -> str:
+    """Of one agent on its own."""
+    return _digest([_text(table, agent, shared, {})], [agent], [seed])
+
+
+def _text(
+    table: Table, agent: Participant, shared: Table, digests: dict[tuple[str, str], str]
+) -> str:
+    """An agent's data, with the fuel and the profiles that it names. Its labels change no bid."""
+    labels = agent.groups()
+    text = _as_json({key: value for key, value in table.items() if key not in labels})
+    for section, entries in shared.items():
+        for name, value in entries.items():
+            if (section, name) not in digests:
+                digests[section, name] = hashlib.sha256(_as_json(value).encode()).hexdigest()
+            text += digests[section, name]
+    return text
 
 
 def _digest(tables: list[str], agents: list[Participant], seeds: list[int]) -> str:

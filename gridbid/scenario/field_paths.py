@@ -9,10 +9,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from agent_client.devices import KINDS
+from agent_client.devices.base import LABELS
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
+from gridbid.scenario.plants import fields_of
 from iso_server.network.topology import Line, Link
 from iso_server.products import Reserve
 from protocol.errors import InputError, Keys
@@ -24,7 +26,9 @@ _MODELS: dict[Keys, type[BaseModel]] = {
     ("reserves",): Reserve,
 }
 # Tables that an agent may lack, and those in its lists.
-_INNER = re.compile(r"(.+)\.(commitment|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))")
+_INNER = re.compile(
+    r"(.+)\.(commitment|offer|support|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))"
+)
 
 
 def _within(name: str, table: Any, place: Keys) -> Iterator[tuple[str, Keys]]:
@@ -55,6 +59,8 @@ class _Names:
         # Of two with one name, the later here wins, and the other has a longer name too.
         self._tables: dict[str, Keys] = {
             **{name: place for named in branches for name, place in named.items()},
+            **self._section("fuels"),
+            **self._section("profiles"),
             **self._section("network"),
             **self._section("uncertainty"),
             **{f"agents.{name}": place for name, place in agents.items()},
@@ -76,8 +82,24 @@ class _Names:
         found = (_within(self._name(own), at(self._document, own), own) for own in places)
         return dict(chain.from_iterable(found))
 
+    def _groups(self, by: str) -> dict[str, list[Keys]]:
+        """The tables of each fuel, or the agents of each owner or technology."""
+        if by == "fuels":
+            fuels = self._document.get(by)
+            return {name: [(by, name)] for name in fuels} if isinstance(fuels, dict) else {}
+        groups: dict[str, list[Keys]] = {}
+        for place in self._lists["agents."] if by in LABELS else ():
+            if isinstance(name := at(self._document, (*place, by)), str):
+                groups.setdefault(name, []).append(place)
+        return groups
+
     def _matching(self, pattern: str) -> list[Keys]:
-        """The agents, branches and reserves with such a name."""
+        """The agents, branches and reserves with such a name, or else those in such a group."""
+        by, _, group = pattern.partition(".")
+        members = (own for name, own in self._groups(by).items() if _matches(name, group))
+        return self._with_name(pattern) or list(chain.from_iterable(members))
+
+    def _with_name(self, pattern: str) -> list[Keys]:
         prefix = next((prefix for prefix in self._lists if pattern.startswith(prefix)), "")
         places = self._lists[prefix] if prefix else chain.from_iterable(self._lists.values())
         return [own for own in places if _matches(self._name(own), pattern.removeprefix(prefix))]
@@ -90,9 +112,10 @@ class _Names:
 
     def _may_have(self, place: Keys, field: str) -> bool:
         """A custom agent may have any field."""
-        model = _MODELS.get(place[:-1]) or KINDS.get(str(at(self._document, (*place, "kind"))))
+        model, kind = _MODELS.get(place[:-1]), str(at(self._document, (*place, "kind")))
+        known = model.model_fields if model else fields_of(kind) if kind in KINDS else None
         of_a_batch = place[-2:-1] == ("devices",) and field in ("count", "table")
-        return model is None or field in model.model_fields or of_a_batch
+        return known is None or field in known or of_a_batch
 
     def _inner(self, place: Keys, parts: list[str]) -> list[Keys]:
         if parts[0] in ("devices", "demand_curve"):
@@ -118,6 +141,13 @@ class _Names:
         return [(*place, field) for place in found]
 
     def _no_table(self, key: str, pattern: str) -> InputError:
+        by, _, group = pattern.partition(".")
+        if group and by in (*LABELS, "fuels"):
+            groups = self._groups(by)
+            advice = suggest(group, groups) if groups else "the scenario has none"
+            return InputError(
+                f"cannot set {key!r}: there is no {by.rstrip('s')} {group!r}; {advice}"
+            )
         if "*" in pattern:
             names = map(self._name, chain.from_iterable(reversed(self._lists.values())))
             return InputError(
@@ -130,6 +160,8 @@ class _Names:
                 name for name, place in tables.items() if at(self._document, (*place, field))
             )
             advice = f"did you mean '{next(holders, 'market')}.{field}'?"
+        elif by := next((by for by in ("fuels", *LABELS) if owner in self._groups(by)), ""):
+            advice = f"did you mean '{by}.{key}'?"
         elif (name := owner.partition(" ")[2].strip("'")) in tables:  # As in "branch 809".
             advice = f"did you mean '{name}.{field}'?"
         elif owner.endswith(".0"):

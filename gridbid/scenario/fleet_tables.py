@@ -1,5 +1,7 @@
 """Writes the columns of a fleet's `table` file into its batch."""
 
+from typing import TYPE_CHECKING
+
 from agent_client.devices import KINDS
 from gridbid.files.origins import FileLines, Origins
 from gridbid.files.validation import validated
@@ -8,17 +10,24 @@ from gridbid.scenario.fleets import BARRED
 from protocol.errors import InputError, Place
 from protocol.market import LARGEST_NUMBER
 
+if TYPE_CHECKING:
+    from gridbid.series.spec import TableSpec
+
 _COMFORT = ("comfort_low", "comfort_high")
 
 
-def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[float]]:
+def table_spec(table: object, where: Place) -> "TableSpec":
     from gridbid.series.spec import TableSpec
-    from gridbid.series.tables.records import read_records
 
-    table, where = batch["table"], owner.inside("table")
     if not isinstance(table, str | dict):
         raise where.error("give a file's name, in quotes")
-    spec = validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
+    return validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
+
+
+def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[float]]:
+    from gridbid.series.tables.records import read_records
+
+    spec = table_spec(batch["table"], where := owner.inside("table"))
     fields = [name for name in KINDS[batch["kind"]].model_fields if name not in ("kind", *BARRED)]
     fields += _COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file

@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from agent_client.devices import KINDS, Device
-from agent_client.devices.base import Identity, Number
+from agent_client.devices.base import LABELS, Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
 from gridbid.files.python_values import whole
 from gridbid.files.validation import suggest, validated
 from gridbid.scenario.document import Table
+from gridbid.scenario.plants import PLANT_FIELDS
 from protocol.arrays import Floats
 from protocol.errors import Place, in_field
 from protocol.market import Strict
@@ -25,7 +26,9 @@ _SOURCES = ("uniform", "normal", "integers", "choice", "each")
 _KINDS = [kind for kind in KINDS if kind != "converter"]  # A fleet is at one bus.
 # The fields that a fleet's devices cannot have, and why.
 BARRED = {
-    **dict.fromkeys(("bus", "name", "uncertainty"), "belongs to the whole fleet; move it there"),
+    **dict.fromkeys(
+        ("bus", "name", "uncertainty", *LABELS), "belongs to the whole fleet; move it there"
+    ),
     "commitment": "a fleet sends one summed bid, so it cannot hold on/off units; make each an "
     "agent of its own",
     "demand_curve": "a fleet's loads cannot have steps; use an elasticity, or a table of loads "
@@ -105,6 +108,11 @@ class _BatchReader:
             )
         for name in (name for name in BARRED if name in table):
             raise where.inside(name).error(BARRED[name])
+        for name in PLANT_FIELDS.get(kind, Strict).model_fields.keys() & table.keys():
+            raise where.inside(name).error(
+                f"a fleet's {kind}s cannot have it; scale a series with `of`, or list the plants "
+                "as agents, with `table` in [[agents]]"
+            )
         self._kind = KINDS[kind]
         self._columns: list[Floats] = []
 

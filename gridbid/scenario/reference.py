@@ -15,12 +15,14 @@ from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import SeriesValues
 from gridbid.files.toml_writer import inline
 from gridbid.scenario.fleets import FleetTable, Varying
+from gridbid.scenario.observed import History
+from gridbid.scenario.plants import PLANT_FIELDS, Fuel
 from gridbid.scenario.products import ReserveTable
 from gridbid.series.spec import Spec, TableSpec
 from iso_server.config import Settings
 from iso_server.network.topology import Line, Link, Network
 from iso_server.products import Emissions
-from protocol.market import NO_LIMIT, Market, Uncertainty
+from protocol.market import NO_LIMIT, Market, Strict, Uncertainty
 from protocol.products import MAX_RESERVES
 from protocol.versions import SCENARIO
 
@@ -58,17 +60,25 @@ def _for_toml(node: Any) -> Any:
 def schema() -> Schema:
     sections = Market, Settings, Uncertainty, Network, ReserveTable, Emissions
     models: list[type[BaseModel]] = [*sections, Spec, *_AGENTS.values()]
+    models += [History, Fuel, TableSpec, *PLANT_FIELDS.values()]
     _, found = models_json_schema([(m, "validation") for m in models], schema_generator=_Generator)
     named = _for_toml(found["$defs"])
     market = named.pop("Market")
     del market["properties"]["uncertainty"]
     market["properties"] |= named.pop("Settings")["properties"]
+    market["properties"] |= named.pop("History")["properties"]
+    for kind, plant in PLANT_FIELDS.items():
+        named[KINDS[kind].__name__]["properties"] |= named.pop(plant.__name__)["properties"]
+    named["Renewable"]["required"].remove("available")
+    ways = (["available"], ["max_power", "availability"])
+    named["Renewable"]["oneOf"] = [{"required": keys} for keys in ways]
     closed = {"type": "object", "additionalProperties": False}
     states = {"type": "object", "additionalProperties": _named("Series")}
     named["Series"] = {
         "anyOf": [
             {"type": "number"},
             {"type": "array", "items": {"type": "number"}},
+            {"type": "string", "description": "The name of a profile."},
             _named("Spec"),
             *(
                 closed | {"properties": {k: states}, "required": [k]}
@@ -87,6 +97,11 @@ def schema() -> Schema:
             for kind, model in _AGENTS.items()
         ],
     }
+    # A list's rows may give any field, so its table is never complete.
+    listed = {"type": "object", "required": ["table"]}
+    table = {"properties": {"table": {"anyOf": [{"type": "string"}, _named("TableSpec")]}}}
+    custom = {"required": ["kind"], "properties": {"kind": kinds[1]}}
+    agent = {"if": listed, "then": {"anyOf": [table, custom]}, "else": agent}
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "gridbid scenario",
@@ -103,6 +118,8 @@ def schema() -> Schema:
                 "maxItems": MAX_RESERVES,
             },
             "emissions": _named("Emissions"),
+            "fuels": {"type": "object", "additionalProperties": _named("Fuel")},
+            "profiles": states,
             "agents": {"type": "array", "items": agent},
         },
         "$defs": named,
@@ -128,19 +145,27 @@ def markdown() -> str:
         "# Scenario fields\n\n<!-- Generated from the models by `make docs`. -->\n\n"
         "[Scenarios](scenarios.md) explains signs, units and series. A field marked ~ is a series, "
         "and `dt` is the period's length in hours.",
-        _section("## `[market]`", Market),
+        _section("## `[market]`", Market, History),
         _section("### Settings, also in `[market]`", Settings),
         _section("## `[uncertainty]` and `[agents.uncertainty]`", Uncertainty),
         _section("## `[[agents]]`", Identity),
+        "With a `table`, it stands for an agent in each row of a [plant list](plant-lists.md).",
         *(
-            _section(f"### `{kind}`", model, skip=shared + _UNUSED.get(kind, ()))
+            _section(
+                f"### `{kind}`",
+                model,
+                PLANT_FIELDS.get(kind, Strict),
+                skip=shared + _UNUSED.get(kind, ()),
+            )
             for kind, model in _AGENTS.items()
         ),
         _section("### A step of a load's `demand_curve`", Step),
         _section("### `[agents.commitment]`", Commitment),
         _section("### An offer in an agent's `reserves`", ReserveOffer),
         _section("### A fleet's varying numbers", Varying),
-        _section("### A fleet's table", TableSpec),
+        _section("### The `table` of a plant list or a fleet", TableSpec),
+        _section("## `[fuels.NAME]`", Fuel),
+        "## `[profiles]`\n\nEach key names a series. An agent may give that name for any series.",
         _section("## `[[reserves]]`", ReserveTable),
         _section("## `[emissions]`", Emissions),
         _section("## A series in a file", Spec),

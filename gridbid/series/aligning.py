@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from gridbid.files.origins import FileLines
 from gridbid.files.validation import validated
 from gridbid.series.reading import Readings, SeriesReader
 from gridbid.series.spec import Spec
+from gridbid.series.time import months
 from gridbid.series.time.timeline import BLOCK, shown
 from protocol import clock
 from protocol.arrays import Floats, Ints
@@ -127,6 +128,41 @@ def edges_from(first: float, market: Market) -> Floats:
     return first + 60 * market.minutes_before(np.arange(market.periods + 1))
 
 
+def _by_month(readings: Readings, spec: Spec, market: Market) -> Readings:
+    """Gives a file with a row for each month its times. Months with no year recur each year."""
+    if (stated := readings.months) is None:
+        return readings
+    start = datetime.fromisoformat(market.start) if market.start else None
+    yearless, repeated = stated.max() < 12, len(set(stated.tolist())) < len(stated)
+    if len(stated) == market.periods and (yearless or repeated or not start or stated.min() < 0):
+        return readings  # One row a period, whose months are only labels.
+    first_lines: dict[int, int] = {}
+    for line, month in zip(readings.lines.tolist(), stated.tolist(), strict=True):
+        if month == months.UNREAD or (month < 12) != yearless:
+            raise in_file(readings.name, line).error("cannot read its month; write it as 2024-03")
+        if (first := first_lines.setdefault(month, line)) != line:
+            raise in_file(readings.name).error(
+                f"lines {first} and {line} are for the same month; choose rows with `where`, or "
+                f"give one row for each of the market's {market.periods} periods",
+                line=first,
+            )
+    if not start:
+        raise in_file(readings.name).error(
+            "has a row for each month; set `start` in [market] to say which to use"
+        )
+    rows = np.argsort(stated)
+    stated = stated[rows]
+    if yearless:
+        last = start + timedelta(seconds=float(edges_from(0, market)[-1]))
+        years = np.array([spec.year] if spec.year else range(start.year, last.year + 2))
+        rows, stated = np.tile(rows, len(years)), (12 * years[:, None] + stated).ravel()
+    name = spec.timezone or market.timezone
+    zone = clock.zone(name) if name else start.tzinfo
+    starts, ends = months.spans(stated.tolist(), zone)
+    lines, values = readings.lines[rows], readings.values[rows]
+    return Readings(readings.name, lines, values, starts, ends, zoned=zone is not None)
+
+
 def unequal_ends(starts: Floats | Ints, market: Market) -> Floats | None:
     """When rows end, if they begin just as a market's unequal periods do. Else None.
 
@@ -211,7 +247,7 @@ class SeriesFiles:
 
     def _readings(self, spec: Spec) -> tuple[Readings, FileLines]:
         market = self._market
-        readings = self._reader.read(self._folder / spec.file, spec)
+        readings = _by_month(self._reader.read(self._folder / spec.file, spec), spec, market)
         if readings.starts is not None:
             if (ends := unequal_ends(readings.starts, market)) is not None:
                 readings = replace(readings, ends=np.round(ends).astype(np.int64))

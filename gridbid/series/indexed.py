@@ -9,6 +9,7 @@ from gridbid.files.python_values import TimedValues
 from gridbid.series.aligning import Beginning, Beginnings, averaged, edges_from, unequal_ends
 from gridbid.series.reading import Readings
 from gridbid.series.spec import Spec
+from gridbid.series.time import months
 from gridbid.series.time.timeline import interval_lengths, shown
 from protocol import clock
 from protocol.arrays import Floats
@@ -50,6 +51,8 @@ def _by_time(series: TimedValues, market: Market) -> tuple[list[Any], Beginning,
     lengths = interval_lengths(milliseconds, None) / 1000
     if (ends := unequal_ends(starts, market)) is None:
         ends = starts + (lengths if len(starts) > 1 else 3600 * market.hours)
+        if whole_months := months.dated(milliseconds // 1000, zone):
+            starts, ends = (edges.astype(float) for edges in whole_months)
     first = start.replace(tzinfo=start.tzinfo or own or UTC).timestamp() if start else starts[0]
     edges = edges_from(first, market)
     offset = times[order[0]].utcoffset()

@@ -16,7 +16,7 @@ from gridbid.series.spec import Spec
 from gridbid.series.tables import numbers
 from gridbid.series.tables.rows import Row
 from gridbid.series.tables.sheets import check_formulas, folded, open_sheet
-from gridbid.series.time import dates, hour_columns, zones
+from gridbid.series.time import dates, hour_columns, months, zones
 from gridbid.series.time.clocks import UNSTATED, Clocks
 from gridbid.series.time.layout import NO_YEAR, Layout, is_timelike
 from gridbid.series.time.selection import Selection
@@ -51,6 +51,7 @@ class Readings:
     yearless: bool = False
     offset: int = 0  # How far the file's clock is ahead of UTC at its first start.
     any_year: bool = False  # Its year is a setting, and not the file's own.
+    months: Ints | None = None  # Of a file with no times, as `time.months` numbers them.
 
 
 def _select(path: Path, spec: Spec) -> Selection:
@@ -116,7 +117,8 @@ def _untimed(chosen: Selection, spec: Spec) -> Readings:
     if not lines:
         check_formulas(chosen.sheet, chosen.sheet.header[index])
     found = np.asarray(lines)
-    return Readings(chosen.sheet.name, found, _values(chosen, column, found, spec))
+    values = _values(chosen, column, found, spec)
+    return Readings(chosen.sheet.name, found, values, months=months.stated(chosen, found))
 
 
 def _timed(chosen: Selection, layout: Layout, spec: Spec) -> tuple[Clocks, Floats]:
@@ -308,6 +310,8 @@ def _read(
     del instants
     if mark_ends:
         starts, ends = times - interval_lengths(-times[::-1])[::-1], times
+    elif stated is None and (whole_months := months.dated(times, zone)):
+        starts, ends = whole_months
     else:
         starts, ends = times, interval_lengths(times, None if stated is None else stated[order])
         ends += times

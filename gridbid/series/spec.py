@@ -27,7 +27,7 @@ DecimalMark = Annotated[_Mark | None, Field(description='"." or ",", where no nu
 
 
 class TableSpec(Strict):
-    """A fleet's `table` is a file's name, or `{ file = "cars.xlsx", sheet = "Vans", ... }`."""
+    """A `table` is a file's name, or `{ file = "cars.xlsx", sheet = "Vans", ... }`."""
 
     file: str = Field(description="A CSV or XLSX file, relative to the scenario.")
     sheet: Text | None = Field(None, description="In a workbook where several list devices.")

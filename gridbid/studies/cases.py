@@ -17,7 +17,7 @@ from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs import runner
 from gridbid.runs.launcher import Quiet, Watcher
-from gridbid.scenario import building, field_paths, field_values
+from gridbid.scenario import building, field_paths, field_values, plant_lists
 from gridbid.scenario.document import BuiltScenario, Draft, Table
 from gridbid.scenario.field_values import removes, share, with_values
 from iso_server.stages import MODES, to_compare
@@ -25,6 +25,8 @@ from protocol.errors import InputError, Keys
 
 MAX_CASES = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
+CASE = "case"  # The key of a listed case's own name.
+UNCHANGED = "unchanged"  # Its label for a field that only other cases set.
 _CAUTIONS = {
     "limit": ("reverse_limit", "a line's reverse_limit stays as it is, unless you sweep it too."),
     "demand": (
@@ -97,31 +99,49 @@ def sweep(
     flags: Mapping[str, Any],
     watcher: Watcher | None = None,
     options: runner.Options | None = None,
+    listed_cases: Sequence[Mapping[str, Any]] = ({},),
 ) -> list[Case]:
     """Every combination. A key names a table and one of its fields, as `market.periods`.
 
+    Each of `listed_cases` gives some fields one value, and is run with every combination.
     `watcher` and `options` serve the uncapped run, which a cap given in percent needs first.
     """
     for key, listed in values.items():
         if not isinstance(listed, list):
             such = listed.split(",") if isinstance(listed, str) else [listed]
             raise InputError(f"the values of {key!r} must be a list, such as {such!r}")
+    keys = _case_keys(listed_cases, values)
+    for key in (*keys, *values):
         if key.startswith("market.") and key.removeprefix("market.") in flags:
             raise InputError(f"{key} is both swept and set by an option; keep one of the two")
-    if not 0 < (count := prod(map(len, values.values()))) <= MAX_CASES:
+    if not 0 < (count := len(listed_cases) * prod(map(len, values.values()))) <= MAX_CASES:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_CASES:,}")
-    places = _located(draft, values, flags)
-    watcher = watcher or Quiet()
-    for caution in _cautions(draft.document, places):
+    draft, watcher = plant_lists.expanded(draft), watcher or Quiet()
+    given = [{key: case[key] for key in case if key != CASE} for case in listed_cases]
+    located = [
+        _located(draft, {k: [v] for k, v in own.items()} | dict(values), flags) for own in given
+    ]
+    for caution in dict.fromkeys(c for own in located for c in _cautions(draft.document, own)):
         watcher.warn(caution)
     uncapped = _Uncapped(flags, watcher, options or runner.Options())
-    combinations = (dict(zip(values, chosen, strict=True)) for chosen in product(*values.values()))
-    return _not_all_bad(
-        [
-            Case(f"run-{number}", labels, _swept(draft, labels, places, flags, uncapped))
-            for number, labels in enumerate(combinations, 1)
-        ]
-    )
+    runs: list[Case] = []
+    for number, (case, own, places) in enumerate(zip(listed_cases, given, located, strict=True), 1):
+        labels = {key: case.get(key, str(number) if key == CASE else UNCHANGED) for key in keys}
+        for chosen in product(*values.values()):
+            point = dict(zip(values, chosen, strict=True))
+            built = _swept(draft, own | point, places, flags, uncapped)
+            runs.append(Case(f"run-{len(runs) + 1}", labels | point, built))
+    return _not_all_bad(runs)
+
+
+def _case_keys(listed: Sequence[Mapping[str, Any]], values: Mapping[str, Any]) -> list[str]:
+    """Those that any listed case has, with its name first."""
+    for case in (case for case in listed if not isinstance(case, Mapping)):
+        raise InputError(f"a case must be a dict of NAME.FIELD keys and values, not {case!r:.60}")
+    keys = dict.fromkeys(key for case in listed for key in case)
+    for key in keys.keys() & values.keys():
+        raise InputError(f"{key} is both swept and set by a case; keep one of the two")
+    return sorted(keys, key=lambda key: key != CASE)
 
 
 def _located(draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]) -> Places:

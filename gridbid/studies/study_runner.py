@@ -168,6 +168,8 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
             own["reserve_shortage_cost"] = costs - own.get("emissions_cost", 0.0)
     if days := summary.two_settlement:
         own["day_ahead_price_mean"] = days.day_ahead_price_mean
+    if backtest := summary.backtest:
+        own |= {f"backtest_{key}": value for key, value in backtest.as_dict().items()}
     own["congestion_rent"] = summary.congestion_rent
     if (units := summary.commitment) and units.rules:
         own |= {"uplift": units.rules[units.pricing].uplift, "commitment_gap": units.gap}

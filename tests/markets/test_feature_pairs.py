@@ -27,6 +27,7 @@ WORDS = {
     "energy limit": "max_energy",
     "unequal periods": "period_minutes",
     "probe": "probe",
+    "observed price": "observed_price",
 }
 NAMES = list(MODES)
 

@@ -1,5 +1,6 @@
 """A small market, and for each feature a function that puts the feature into it."""
 
+from pathlib import Path
 from zlib import crc32
 
 import numpy as np
@@ -98,6 +99,29 @@ def fleet(market, rng):
     add(market, "homes", "fleet", devices=[store | {"initial_energy": 1}])
 
 
+def fuels(market, rng):
+    steady = market["market"]["mode"] == "free-storage"
+    price = 6 if steady else {"forecast": series(rng, 3, 9), "actual": series(rng, 3, 9)}
+    market["fuels"] = {"lignite": {"price": price, "emissions": 0.1}}
+    agent(market, "coal").update(fuel="lignite", efficiency=0.4, cost_linear=4)
+
+
+def profiles(market, rng):
+    steady = market["market"]["mode"] == "free-storage"
+    market["profiles"] = {"breeze": 0.6 if steady else series(rng, 0.5, 1)}
+    agent(market, "gas").update(max_power=300, availability="breeze")
+    cost = 2 if steady else series(rng, -5, 30)
+    add(market, "turbine", "renewable", max_power=9, availability="breeze", cost_linear=cost)
+
+
+def plant_list(market, rng):
+    rows = ["name,max_power,cost_linear,technology,owner", "oil 1,5,,oil,East", "oil 2,4,30,oil,"]
+    Path("plants.csv").write_text("\n".join(rows))
+    market["agents"].append({"name": "oil", "kind": "generator", "table": "plants.csv"})
+    agent(market, "oil")["cost_linear"] = 45
+    agent(market, "coal").update(technology="lignite", owner="East")
+
+
 def setting(**fields):
     return lambda market, _: market["market"].update(fields)
 
@@ -126,6 +150,10 @@ FEATURES = {
     "fleet": fleet,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
     "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),
+    "fuels": fuels,
+    "profiles": profiles,
+    "plant list": plant_list,
+    "observed price": setting(observed_price=[30.0, 55.0, 48.0, 61.0]),
     "weights": setting(weights=[1.0, 2.0, 1.0, 3.0]),
     "unequal periods": setting(period_minutes=[30.0, 60.0, 120.0, 60.0]),
     "paths": setting(paths=2),

@@ -66,6 +66,12 @@ class MatpowerCase:
             where += f" and {len(numbers) - 6} more" * (len(numbers) > 6)
         self._faults.append(in_file(self._path).error(f"{where}: {problem}"))
 
+    def generator_labels(self) -> list[tuple[str, ...]]:
+        """Each generator's fuel and type, from whichever of those lists has one for each."""
+        lists = [self._script.texts(field) for field in ("genfuel", "gentype")]
+        whole = [texts for texts in lists if len(texts) == len(self.gen)]
+        return list(zip(*whole, strict=True)) or [()] * len(self.gen)
+
     def notes(self) -> list[str]:
         self.omissions.check(self._faults)
         return self._notes + self.omissions.notes()

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from statistics import median
 
+from gridbid.importers.labels import technology
 from gridbid.importers.limits import fixed_angle, unlimited_if_huge
 from gridbid.importers.matpower.case import MatpowerCase, Matrix
 from gridbid.importers.matpower.costs import cost_fields
@@ -79,8 +80,10 @@ def read(path: Path, leave_out: Collection[str]) -> Draft:
     buses = {f"{row[0]:.0f}": row[2] + row[4] for row in case.bus if row[0] not in dead}
     agents = [fixed_demand(f"load-{bus}", bus, demand) for bus, demand in buses.items() if demand]
     agents += [
-        _generator(case, number, row)
-        for number, row in enumerate(case.gen, 1)
+        _generator(case, number, row) | technology(*labels)
+        for number, (row, labels) in enumerate(
+            zip(case.gen, case.generator_labels(), strict=True), 1
+        )
         if row[7] > 0 and row[0] not in dead
     ]
     # A branch from a bus to itself takes out what it puts in.

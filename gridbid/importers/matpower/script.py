@@ -46,6 +46,7 @@ class Script:
         self._budget, self._struct = Budget(), "mpc"
         self.outputs: dict[str, str] = {}  # In version 1, the variable for each field.
         self._names: dict[str, Value] = {}
+        self._cells: dict[str, str] = {}  # The source of each cell array.
         self.refusals: list[UnreadStatement] = []
         self.dclines_off = False
         self._follow(statements(text, self._budget))
@@ -62,6 +63,13 @@ class Script:
             found = {field: self._names.get(name) for field, name in self.outputs.items()}
             self.fields = {field: value for field, value in found.items() if value is not None}
             self.fields["version"] = "1"
+
+    def texts(self, field: str) -> list[str]:
+        """Those in a field's cell array, such as the generators' fuels."""
+        if self.fields.get(field) is not CELLS:
+            return []
+        quoted = re.findall(TEXT, self._cells.get(self.label(field), ""))
+        return [text[1:-1].replace(2 * text[0], text[0]) for text in quoted]
 
     def label(self, field: str) -> str:
         """A field as the file names it."""
@@ -203,6 +211,7 @@ class Script:
         elif source in ("idx_dcline", "idx_dcline()"):
             self._name_columns(columns.DCLINE, f"{name}.")
         elif _CELLS.fullmatch(source):
+            self._cells[name] = source
             self._names[name] = CELLS if source.strip("{}' \t\n") else np.zeros((0, 0))
         else:
             pad = name.endswith(("gencost", "dclinecost"))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gridbid.importers.labels import technology
 from gridbid.importers.pypsa.budgets import Budgets, ConstraintAccount
 from gridbid.importers.pypsa.clock import Weightings
 from gridbid.importers.pypsa.commitment import unit_fields
@@ -54,7 +55,7 @@ class Agents:
         ]
 
     def _named(self, item: Item, bus: str) -> Table:
-        return {"name": self._names.agent[item.key], "bus": bus}
+        return {"name": self._names.agent[item.key], "bus": bus} | technology(item.carrier)
 
     def _accounts(self, item: Item) -> dict[str, Floats]:
         accounts = self._budgets.accounts

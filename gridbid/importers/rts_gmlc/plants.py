@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gridbid.files.validation import suggest
+from gridbid.importers.labels import technology
 from gridbid.importers.omissions import Omissions
 from gridbid.importers.rts_gmlc import thermal
 from gridbid.importers.rts_gmlc.pointers import Key, Series, as_series, constant
@@ -194,7 +195,9 @@ class Plants:
                     table = self._thermal(name, series, status)
                 else:
                     table = self._renewable(name, series)
-            bus = self.units[name].name("Bus ID")
+            unit = self.units[name]
+            table |= technology(*map(unit.text, ("Category", "Fuel", "Unit Type")))
+            bus = unit.name("Bus ID")
             agents.append({"name": name, "kind": table["kind"], "bus": bus} | table)
         if not self._omissions.asked("commitment"):
             self._noted["no status"] = status.defaulted

@@ -26,7 +26,7 @@ class Records:
     columns: dict[str, list[float]]  # By field.
 
 
-def _field(header: str) -> str:
+def field_name(header: str) -> str:
     """Without any unit in brackets."""
     return re.sub(r"[ -]", "_", re.sub(r" ?[(\[].*[)\]]$", "", folded(header)))
 
@@ -38,6 +38,21 @@ def _is_label(name: str, cells: list[str], fields: Collection[str], sheet: Strea
     if numeric and (get_close_matches(name, fields, 1, 0.7) or words & set(name.split("_"))):
         raise sheet.error(f"the column {name!r} is not a known key; {suggest(name, fields)}")
     return not all(map(numbers.is_number, cells))
+
+
+def pass_over(
+    name: str,
+    cells: list[str],
+    fields: Collection[str],
+    present: Collection[str],
+    sheet: StreamedSheet,
+    notes: list[str],
+) -> None:
+    """Notes a column that names no field, unless it is plainly a label."""
+    if not _is_label(name, cells, fields, sheet):
+        notes.append(f"{sheet.name}: the column {name!r} names no field, so it is not read.")
+    elif near := near_match(name, [field for field in fields if field not in present]):
+        notes.append(unread_note(sheet.name, f"the column {name!r}", near))
 
 
 def _device_rows(sheet: StreamedSheet, indices: list[int], notes: list[str]) -> list[Row]:
@@ -60,12 +75,12 @@ def read_records(
     """The columns that name `fields`. One of words is a label if its field is `given` elsewhere."""
 
     def is_header(cells: list[str]) -> bool:
-        return any(_field(cell) in fields for cell in cells) and not any(
+        return any(field_name(cell) in fields for cell in cells) and not any(
             map(numbers.is_number, cells[1:2])
         )
 
     sheet = open_sheet(path, is_header, spec.encoding, spec.sheet, notes)
-    names = list(map(_field, sheet.header))
+    names = list(map(field_name, sheet.header))
     indices = [k for k, name in enumerate(names) if name in fields]
     rows = without_summaries(sheet, _device_rows(sheet, indices, notes), indices, notes)
     columns: dict[str, list[float]] = {}
@@ -81,10 +96,7 @@ def read_records(
             if len(set(cells)) > 1:
                 notes.append(f"{path}: the column {name!r} is not read: a batch has one {name}.")
         elif name not in (*fields, *_SHARED):
-            if not _is_label(name, cells, fields, sheet):
-                notes.append(f"{path}: the column {name!r} names no field, so it is not read.")
-            elif near := near_match(name, [field for field in fields if field not in names]):
-                notes.append(unread_note(path, f"the column {name!r}", near))
+            pass_over(name, cells, fields, names, sheet, notes)
         elif name in columns:
             raise in_file(path).error(f"has two columns for {name!r}; rename all but one")
         elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):

@@ -62,9 +62,16 @@ def _is_summary(label: str, own: Floats, groups: list[Floats], *, last: bool) ->
 
 
 def without_summaries(
-    sheet: StreamedSheet, rows: list[Row], indices: list[int], notes: list[str]
+    sheet: StreamedSheet,
+    rows: list[Row],
+    indices: list[int],
+    notes: list[str],
+    blank: float = np.nan,
 ) -> list[Row]:
-    """A row is a summary if its label says so, and its figures agree."""
+    """A row is a summary if its label says so, and its figures agree.
+
+    Where devices may have blank cells too, `blank` is what such a cell counts as.
+    """
     marked = [k for k, (_, cells) in enumerate(rows) if numbers.total_word(_label(cells))]
     # A last row may also lack the label that all the others have.
     labelled = len(rows) > 2 and 0 not in indices and all(cells[0] for _, cells in rows[:-1])
@@ -73,6 +80,7 @@ def without_summaries(
     if not marked:
         return rows
     table, device = _figures(sheet, rows, indices), np.ones(len(rows), bool)
+    table[np.isnan(table)] = blank
     unmarked, since = np.delete(table, marked, axis=0), 0
     for place, row in enumerate(marked):
         if place < len(marked) - MAX_SUMMARIES:

@@ -13,7 +13,7 @@ from gridbid.series.time.selection import Selection
 from gridbid.series.time.stamps import Stamp
 
 NO_YEAR = 2000  # A leap year, so that every date exists.
-_NAMES = {
+NAMES = {
     "year": r"year|yr|yyyy|jahr|a[nñ]n?o|année|jaar",
     "month": r"month|mo|monat|mes|mois|mese|maand",
     "day": r"day|dy|tag|d[ií]a|jour|giorno|dag",
@@ -59,7 +59,7 @@ class Layout:
         self._parts = {
             part: index
             for index in reversed(range(len(names)))
-            for part, pattern in _NAMES.items()
+            for part, pattern in NAMES.items()
             if index != values and index not in parsed
             if re.fullmatch(pattern, re.sub(r" ?[(\[].*", "", names[index]))
             if part in ("repeat", "zone", "month")
@@ -110,7 +110,7 @@ class Layout:
     def may_tell_time(self, index: int) -> bool:
         """Whether this column would have any part in the times, if it were not the values."""
         name = re.sub(r" ?[(\[].*", "", self._names[index])
-        named = any(re.fullmatch(pattern, name) for pattern in _NAMES.values())
+        named = any(re.fullmatch(pattern, name) for pattern in NAMES.values())
         return named or index == self._counter or bool(self._sampled(index, self._sample))
 
     def check_local(self, zone: str) -> None:
