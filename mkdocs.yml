@@ -33,6 +33,7 @@ nav:
   - Using it:
       - scenarios.md
       - series.md
+      - plant-lists.md
       - modes.md
       - storage.md
       - converters.md

@@ -30,7 +30,7 @@ def _fields(kind: object, folder: Path, where: Place) -> dict[str, Any]:
 
 def _is_list(table: object, folder: Path, where: Place) -> bool:
     """A custom agent's own field called `table` stays its own."""
-    if not (isinstance(table, dict) and "table" in table):
+    if not (isinstance(table, dict) and "table" in table) or isinstance(table, ListedAgent):
         return False
     if table.get("kind") == "fleet" and "devices" not in table:
         raise where.inside("table").error(

@@ -17,6 +17,20 @@ from gridbid.scenario.building import build
 CASE = (EXAMPLES / "three-bus.m").read_text()
 LAST_LINE = CASE.count("\n")
 
+
+def test_fuels_or_else_types_become_technologies():
+    def technologies(lines):
+        Path("case.m").write_text(CASE + lines)
+        agents = importers.read("case.m").document["agents"]
+        return [agent.get("technology") for agent in agents if agent["kind"] == "generator"]
+
+    others = len(technologies("")) - 1
+    types = "mpc.gentype = {" + "'ST';" * (others + 1) + "};\n"
+    fuels = "mpc.genfuel = {'';" + "'ng';" * others + "};\n"
+    assert technologies(types + fuels) == ["ST", *["ng"] * others]
+    assert technologies("mpc.genfuel = {" + "'ng';" * 99 + "};\n") == [None] * (others + 1)
+
+
 READ = [
     ("mpc.x = 12/sqrt(3) + sin(acos(0.6));", [[4 * 3**0.5 + 0.8]]),
     ("mpc.x = [-2^2, 2^-1, 2^3^2, 8/2/2, 1-2-3, 2*-3];", [[-4, 0.5, 64, 2, -4, -6]]),

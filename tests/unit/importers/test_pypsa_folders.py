@@ -51,6 +51,15 @@ def test_the_cost_is_pypsas(folder, expected):
     assert cost(FAULTS / "importers" / folder) == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_carrier_becomes_a_technology(pypsa):
+    network = pypsa.Network()
+    network.add("Bus", "a")
+    network.add("Generator", ["mill", "other"], bus="a", p_nom=5, carrier=["onwind", ""])
+    network.export_to_csv_folder("net")
+    agents = importers.read("net").document["agents"]
+    assert [agent.get("technology") for agent in agents] == ["onwind", None]
+
+
 def test_an_older_pypsa_is_refused(pypsa, monkeypatch):
     monkeypatch.setattr(pypsa, "__version__", "1.3.0")
     with pytest.raises(InputError, match=r"needs PyPSA 1\.4 or later, but 1\.3\.0 is installed"):

@@ -137,7 +137,7 @@ def test_a_workbook_is_read_as_its_text_would_be():
         ("40,0.4", "40,", 4, "efficiency", "is missing"),
         ("North,coal", "North,cole", 2, "fuel", "did you mean 'coal'?"),
         ("gas 2,", ",", 4, "name", "is missing"),
-        ("gas 2,", "gas 1,", 3, "name", "is a duplicate"),
+        ("gas 2,", "gas 1,", 4, "name", "is a duplicate"),
         ("cost_linear", "capacity", 2, "capacity", "is not a known key"),
         ("cost_linear", "commitment.min_up", 2, "commitment.min_up", "'min_up_hours'?"),
     ],
@@ -217,9 +217,24 @@ class Shop(gridbid.Agent):
     table: str = ""
     fuel: str = "wood"
 
-    def model(self, step):
-        return gridbid.Model(power=-self.owner)
+    def model(self, m):
+        m.inject(-m.variable(low=0, high=self.owner))
 """
+
+
+def test_a_custom_agent_keeps_its_own_fields():
+    Path("shop.py").write_text(OWN_FIELDS)
+
+    def shop(**fields):
+        table = {"name": "shop", "kind": "shop.py:Shop", "table": "oak", "technology": "retail"}
+        return in_process.scenario({"market": {"periods": 1}, "agents": [table | fields]})
+
+    (agent,) = shop(owner=3).agents
+    assert agent.values == {"owner": 3, "table": "oak", "fuel": "wood"}
+    assert agent.groups() == {"technology": "retail"}
+    assert digest(shop(owner=3)) != digest(shop(owner=4))
+    row = listed("name,kind,owner,table\nshop,shop.py:Shop,3,12\n")[0]
+    assert (row["owner"], row["table"]) == (3, "12")
 
 
 def test_a_fingerprint_follows_what_an_agent_names_and_not_its_labels():

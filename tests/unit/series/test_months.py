@@ -48,8 +48,8 @@ def test_each_way_to_write_a_month(column):
     assert read(*column) == EXPECTED
 
 
-@pytest.mark.parametrize("index", [pd.period_range("2024-01", periods=3, freq="M")])
-def test_a_pandas_series_of_months(index):
+def test_a_pandas_series_of_months():
+    index = pd.period_range("2024-01", periods=3, freq="M")
     assert demand(plain_value(pd.Series([1.0, 2.0, 3.0], index))) == EXPECTED
 
 
