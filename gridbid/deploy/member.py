@@ -85,7 +85,7 @@ class Member:
         # Without a seed, its draws follow from a secret that no one else can know.
         secret = int.from_bytes(hashlib.sha256(keys.secret.encode()).digest()[:7])
         seed = secret if contact.seed is None else contact.seed
-        digest = fingerprint(tables[0], agents[0], reader.shared[0], seed)
+        digest = fingerprint(tables[0], agents[0], reader.shared[agents[0].name], seed)
         self.config = client.HostConfig(market, agents, [seed], digest, keys)
         iso = contact.iso
         self.iso = Address(

@@ -57,7 +57,7 @@ def _agent_files(
         file = Path(agent.agent_class.filename).name
         files[file] = agent.agent_class.source
         table = table | {"kind": f"{file}:{agent.agent_class.name}"}
-    document = {"seed": scenario.seed_for(agent.name), **invitation, **scenario.shared[row]}
+    document = {"seed": scenario.seed_for(agent.name), **invitation, **scenario.shared[agent.name]}
     document["agents"] = [table]
     return files | {AGENT_FILE: as_toml(document)}
 

@@ -82,7 +82,7 @@ class AgentReader:
         self._market, self._origins, self._folder = market, origins, origins.folder
         self._context, self._fuels = Context(market), Fuels({}, {})
         self._sections: Table = {}
-        self.shared: list[Table] = []  # For each agent that was read, the entries that it names.
+        self.shared: Table = {}  # By the name of each agent that was read, the entries that it names.
 
     def read_shared(self, document: Table) -> Table:
         """Takes in [fuels] and [profiles], and returns them with their files read in."""
@@ -128,7 +128,7 @@ class AgentReader:
             try:
                 resolved.append(self._with_files(table, where))
                 agents.append(self.agent(resolved[-1], where))
-                self.shared.append(self._named_by(table))
+                self.shared[agents[-1].name] = self._named_by(table)
             except InputError as error:
                 problems += error.problems
             if len(problems) > MAX_LINES:

@@ -8,7 +8,7 @@ from agent_client.devices import Participant
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import check_keys, combined, validated
-from gridbid.scenario import compatibility, observed, plant_lists, zero_limits
+from gridbid.scenario import compatibility, observed, plant_lists, plants, zero_limits
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.document import SHARED_SECTIONS, BuiltScenario, Draft, Table
 from gridbid.scenario.products import read_products
@@ -118,6 +118,7 @@ def _built(
         *dict.fromkeys(origins.notes),
         *compatibility.notes(built),
         *compatibility.agent_notes(market, agents),
+        *plants.label_notes(agents),
         *zero_limits.notes(network),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),

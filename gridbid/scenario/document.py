@@ -44,7 +44,7 @@ class BuiltScenario:
     agents: list[Participant]
     document: Table  # With series and tables read in from their files.
     origins: Origins | None = field(default=None, compare=False)
-    shared: list[Table] = field(default_factory=list)  # By agent: its part of SHARED_SECTIONS.
+    shared: Table = field(default_factory=dict)  # By an agent's name: its part of SHARED_SECTIONS.
     observed_price: Floats | None = field(default=None, compare=False)  # By period.
     _shared_digests: dict[tuple[str, str], str] = field(default_factory=dict, compare=False)
     _texts: dict[int, str] = field(default_factory=dict, init=False, compare=False)
@@ -71,8 +71,9 @@ class BuiltScenario:
         """Changes when the data of any of these agents does."""
         for row in rows:
             if row not in self._texts:
-                table, shared = self.document["agents"][row], self.shared[row]
-                self._texts[row] = _text(table, self.agents[row], shared, self._shared_digests)
+                table, agent = self.document["agents"][row], self.agents[row]
+                shared = self.shared.get(agent.name, {})
+                self._texts[row] = _text(table, agent, shared, self._shared_digests)
         agents = [self.agents[row] for row in rows]
         seeds = [self.seed_for(agent.name) for agent in agents]
         return _digest([self._texts[row] for row in rows], agents, seeds)

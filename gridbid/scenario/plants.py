@@ -1,6 +1,8 @@
 """Turns a plant's fuel and availability into the costs and limits that its device takes."""
 
-from collections.abc import Callable, Mapping
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
@@ -8,14 +10,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from agent_client.devices import KINDS
+from agent_client.devices import KINDS, Participant
 from agent_client.devices.base import Efficiency, EmissionRate, Identity, Magnitude
 from agent_client.devices.limits import Limits, SignedLimits
 from agent_client.model.series import ZERO, Context, Magnitudes, Series, SeriesValues, first_flagged
 from gridbid.files.validation import check_keys, suggest, validated
 from gridbid.scenario.document import Table
 from protocol.arrays import Floats
-from protocol.errors import Place
+from protocol.errors import Place, listing
 from protocol.market import LARGEST_NUMBER, NO_LIMIT, Name, Strict
 
 
@@ -155,6 +157,17 @@ def _renewable(terms: _RenewableTerms, table: Table, where: Place) -> Table:
             "is missing; give a share of max_power, such as 1, or a profile's name"
         )
     return {"available": _available(terms.max_power, terms.availability, where)}
+
+
+def label_notes(agents: Sequence[Participant]) -> Iterator[str]:
+    """Labels are kept as they are written, so two spellings of one make two groups."""
+    spellings: dict[tuple[str, str], list[str]] = {}
+    for key, name in dict.fromkeys(label for agent in agents for label in agent.groups().items()):
+        letters = re.sub(r"[\s._-]", "", unicodedata.normalize("NFKC", name).casefold())
+        spellings.setdefault((key, letters), []).append(name)
+    for (key, _), names in spellings.items():
+        if len(names) > 1:
+            yield f"The {key} is spelt as {listing(names)}, and each spelling is a group of its own."
 
 
 def device_table(table: Table, fuels: Fuels, context: Context, where: Place) -> Table:

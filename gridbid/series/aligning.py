@@ -136,6 +136,9 @@ def _by_month(readings: Readings, spec: Spec, market: Market) -> Readings:
     yearless, repeated = stated.max() < 12, len(set(stated.tolist())) < len(stated)
     if len(stated) == market.periods and (yearless or repeated or not start or stated.min() < 0):
         return readings  # One row a period, whose months are only labels.
+    kept = (stated != months.UNREAD) | ~np.isnan(readings.values)  # Without units and remarks.
+    readings = replace(readings, lines=readings.lines[kept], values=readings.values[kept])
+    stated = stated[kept]
     first_lines: dict[int, int] = {}
     for line, month in zip(readings.lines.tolist(), stated.tolist(), strict=True):
         if month == months.UNREAD or (month < 12) != yearless:

@@ -199,6 +199,11 @@ def test_a_column_is_never_dropped_in_silence():
     assert "line 5: has only one cell" in str(refusal(PLANTS + "from the register\n"))
 
 
+def test_two_spellings_of_one_label_are_pointed_out():
+    (note,) = built(PLANTS.replace("gas,South", "Gas,South")).notes
+    assert note.startswith("The technology is spelt as 'gas', 'Gas'")
+
+
 def test_a_fleet_refuses_a_fuel_by_name_and_keeps_its_labels():
     batch = {"kind": "generator", "count": 2, "max_power": 1}
     fleet = {"name": "f", "kind": "fleet", "owner": "A", "devices": [batch]}

@@ -53,6 +53,11 @@ def test_a_pandas_series_of_months():
     assert demand(plain_value(pd.Series([1.0, 2.0, 3.0], index))) == EXPECTED
 
 
+def test_a_row_of_units_is_no_month():
+    Path("months.csv").write_text("month,gas\n-,-\n2024-01,1\n2024-02,2\n2024-03,3\n")
+    assert demand({"file": "months.csv", "column": "gas"}) == EXPECTED
+
+
 def test_months_with_no_year_come_round_again():
     new_year = BERLIN | {"start": datetime(2024, 12, 31, 23), "periods": 2}
     assert read("month", *range(1, 13), **new_year) == [12, 1]
