@@ -13,16 +13,16 @@ from gridbid.report.parts import Part, Table, decimals_for
 from gridbid.results import groups, load_prices
 from gridbid.results.summary import MarketFacts, Summary
 from gridbid.results.tables import plain
-from protocol.arrays import Floats
+from protocol.arrays import Floats, Ints
 
 MOST_RANKED = 20_000  # A run with more periods has its duration curve drawn in thousandths.
 _MEASURES = {"energy": "energy", "emissions": "", "capture_price": "price"}
 
 
-def _hours(market: MarketFacts) -> Floats:
-    """The time that each period stands for."""
-    minutes = np.array(market.period_minutes or [market.step_minutes] * market.periods)
-    hours: Floats = minutes / 60 * np.array(market.weights or 1.0)
+def _hours(market: MarketFacts, periods: Ints) -> Floats:
+    """The time that each of these periods stands for."""
+    minutes = np.take(market.period_minutes or [market.step_minutes], periods, mode="clip")
+    hours: Floats = minutes / 60 * np.take(market.weights or [1.0], periods, mode="clip")
     return hours
 
 
@@ -60,9 +60,8 @@ def _against_history(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     caption = (
         "Each of the two is sorted on its own, so this compares their spread, not their timing."
     )
-    yield _durations(
-        summary, _hours(summary.market), {"model": model, "observed": observed}, caption
-    )
+    hours = _hours(summary.market, np.arange(len(rows)))
+    yield _durations(summary, hours, {"model": model, "observed": observed}, caption)
 
 
 def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
@@ -71,7 +70,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     elif (table := tables.panel("prices", "price", "bus")) and table.periods > 1:
         if summary.design.stationary:
             return
-        weights = _hours(summary.market)[table.period] * table.chance
+        weights = _hours(summary.market, table.period) * table.chance
         caption = "How long the price is at or above each level."
         caption += " It is the mean over the buses." * (len(table.labels) > 1)
         caption += " Each outcome counts by its probability." * table.uncertain

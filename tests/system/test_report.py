@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, cli, column, pair, run, write
+from support import CASES, EXAMPLES, cli, column, pair, plant_lists, run, write
 from support.browsing import HOSTILE, Tab
 from support.product_cases import hard_reserve, uncertain, with_both
 
@@ -38,10 +38,10 @@ def crowd():
 
 
 PAGES = {
-    "town": (lambda: ["run", "example:town"], 0, 5, "cleared in"),
-    "tree": (lambda: ["run", "example:policy"], 0, 5, "range over histories"),
-    "network": (lambda: ["run", "example:network"], 0, 4, "coast-city"),
-    "crowd": (lambda: ["run", crowd()], 0, 4, "985 more agents"),
+    "town": (lambda: ["run", "example:town"], 0, 6, "cleared in"),
+    "tree": (lambda: ["run", "example:policy"], 0, 6, "range over histories"),
+    "network": (lambda: ["run", "example:network"], 0, 5, "coast-city"),
+    "crowd": (lambda: ["run", crowd()], 0, 5, "985 more agents"),
     "shortage": (lambda: ["run", CASES / "shortage.toml"], 3, 2, "period 2 is 20 short"),
     "stopped": (lambda: ["run", "example:town", "--max-rounds", 5], 3, 2, "did NOT clear"),
     "modes": (
@@ -50,10 +50,11 @@ PAGES = {
         4,
         "Who gains",
     ),
-    "products": (lambda: ["run", write(uncertain(with_both()))], 0, 7, "Reserve held: down"),
-    "units": (lambda: ["run", "example:commitment"], 0, 8, "lost opportunity, convex-hull"),
+    "products": (lambda: ["run", write(uncertain(with_both()))], 0, 8, "Reserve held: down"),
+    "units": (lambda: ["run", "example:commitment"], 0, 9, "lost opportunity, convex-hull"),
     "no commitment": (lambda: ["run", "example:lumpy", "--max-rounds", 5], 3, 0, "no commitment"),
     "unheld": (lambda: ["run", write(hard_reserve())], 3, 1, "Reserve that cannot be held"),
+    "plants": (lambda: ["run", plant_lists.write()], 0, 6, "By technology"),
     "names": (lambda: ["run", hostile()], 0, 4, HOSTILE[0]),
 }
 
