@@ -20,7 +20,7 @@ _FAMILIES = {
     "waste|refuse": "#8d8741",
     "bio(mass|gas)?|wood": "#3f9b4b",
     r"run.of.river|river|\bror\b": "#4aa3c7",
-    r"gas|[co]cgt|\bng\b|\blng\b": "#e8812d",
+    r"gas|[co]cgt|(combined|open).cycle|\bng\b|\blng\b": "#e8812d",
     r"\boil|diesel|\b[dr]fo\b": "#77707f",
     r"hydrogen|\bh2\b|electroly": "#d67fb1",
     "hydro|reservoir|water": "#1f5fa8",

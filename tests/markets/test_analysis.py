@@ -120,6 +120,7 @@ def test_a_market_with_no_labels_leaves_a_users_own_tables_alone():
         *(("Brown Coal", "lignite"), ("Gas CC", "gas"), ("biogas", "biomass"), ("ng", "gas")),
         *(("Solar RTPV", "solar"), ("offwind-ac", "offshore"), ("Wind Offshore", "offshore")),
         *(("onwind", "wind"), ("Pumped Hydro", "PHS"), ("hydro storage", "hydro")),
+        ("combined cycle", "gas"),
     ],
 )
 def test_other_tools_names_get_their_familys_colour(name, family):
