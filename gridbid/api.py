@@ -24,6 +24,7 @@ from gridbid.report.advice import advice
 from gridbid.results.folder import ResultFolder, numbered, read_document
 from gridbid.results.frames import read_table
 from gridbid.results.notes import Notes
+from gridbid.results.parquet import write_parquet
 from gridbid.results.summary import AnySummary, Summary, typed
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting, Quiet
@@ -201,6 +202,14 @@ class Result:
             held = sorted(file.stem for file in self.folder.glob("*.csv"))
             raise InputError(f"these results have no table {name!r}; choose from {held}")
         return read_table(path, self._typed)
+
+    def to_parquet(self) -> list[Path]:
+        """Write a Parquet copy of each table beside its CSV file, and return their paths.
+
+        >>> "dispatch.parquet" in [path.name for path in result.to_parquet()]
+        True
+        """
+        return write_parquet(self.folder)
 
     def to_pypsa(self, network: Any = None) -> Any:
         """Write prices, dispatch, storage levels and flows into a PyPSA network, and return it.

@@ -18,7 +18,7 @@ class BidRows:
         for pool in (pools := [group for group in groups if isinstance(group, Pool)]):
             leader[pool.rows] = pool.rows[0]
         leaders, self.row_of = np.unique(leader, return_inverse=True)  # `row_of` is by agent.
-        self.agent_buses, self.buses, self.pooled = buses, buses[leaders], bool(pools)
+        self.buses, self.pooled = buses[leaders], bool(pools)
         self.agents = [np.array(group.rows) for group in groups]
         self.rows = [np.unique(self.row_of[agents]) for agents in self.agents]
 

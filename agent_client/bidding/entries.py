@@ -79,7 +79,7 @@ def ledger_entry(
             on=rounds.on[:, :binds],
             dispatch_regret=dispatch_regret,
             other_regret=other_regret,
-            other_prices=other.energy[layout.agent_buses, :binds],
+            other_prices=other.energy[layout.buses, :binds],
             other_reserve_prices=other.reserves[:, :binds],
             other_emissions_price=other.allowance,
         )
@@ -88,7 +88,7 @@ def ledger_entry(
         cleared=cleared,
         path=terms.path,
         slots=terms.slots.head(binds) if binds else None,
-        prices=paid.energy[layout.agent_buses, :binds],
+        prices=paid.energy[layout.buses, :binds],
         power=_binding(rounds, [account.power for account in accounts]),
         utility=_binding(rounds, [account.utility for account in accounts]),
         regret=regret,

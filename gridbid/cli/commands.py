@@ -13,7 +13,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    *(market.run, studies.report, studies.compare, studies.sweep, studies.paper),
+    *(market.run, studies.report, studies.parquet, studies.compare, studies.sweep, studies.paper),
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
     *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
     machines.merge,

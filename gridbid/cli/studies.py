@@ -151,6 +151,13 @@ def report(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of res
     say(f"Wrote {write_report(folder)}")
 
 
+def parquet(folder: Annotated[Path, Argument(metavar="DIR", help="A folder of results.")]) -> None:
+    """Write a Parquet copy of each table beside its CSV file."""
+    from gridbid.results.parquet import write_parquet
+
+    say(f"Wrote {len(write_parquet(folder))} Parquet files in {folder}")
+
+
 def paper(
     out: Path | None = _PAPER_OUT,
     seeds: int = Option(5, min=1, max=1000, metavar="N", help="Draws of the parameters."),

@@ -145,6 +145,13 @@ class Inventory:
         self.files = {name: [value] for name, value in digests.items()}
         self.save()
 
+    def add(self, name: str, content: bytes) -> None:
+        """Write one more file, and keep the others."""
+        self.check([name])
+        self.files[name] = [*self.files.get(name, [])[-1:], hashlib.sha256(content).hexdigest()]
+        self.save()
+        write_atomically(self.folder / name, content)
+
     def write(self, contents: Mapping[str, bytes], private: Iterable[str] = ()) -> None:
         """Files whose names start as one of `private` can be read only by their owner."""
         prefixes = tuple(private)

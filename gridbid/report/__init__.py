@@ -3,11 +3,15 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gridbid.files.inventory import is_regular, not_ours, write_atomically
 from gridbid.results import signatures
 from gridbid.results.folder import REPORT, read_summary
 from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from gridbid.results.tables import Written
 
 
 def check_replaceable(path: Path) -> None:
@@ -16,7 +20,8 @@ def check_replaceable(path: Path) -> None:
         raise not_ours(path, "write the report elsewhere")
 
 
-def write_report(folder: Path, path: Path | None = None) -> Path:
+def write_report(folder: Path, path: Path | None = None, written: "Written | None" = None) -> Path:
+    """`written` are tables of the folder that are still in memory."""
     summary = read_summary(folder)
     beside_results = path is None
     check_replaceable(path := path or folder / REPORT)
@@ -27,7 +32,7 @@ def write_report(folder: Path, path: Path | None = None) -> Path:
         for run in study_runs.without_report(folder, summary) if beside_results else ():
             with suppress(InputError):
                 write_report(run)
-        text = sections.page(folder, summary, path.parent)
+        text = sections.page(folder, summary, path.parent, written)
     except (KeyError, ValueError, IndexError, TypeError) as error:
         raise InputError(
             f"{folder}: its files are not as gridbid wrote them ({type(error).__name__}: {error})"

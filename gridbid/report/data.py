@@ -14,7 +14,7 @@ import numpy as np
 
 from gridbid.report.wording import LEAST_RATE
 from gridbid.results.summary import MarketFacts
-from gridbid.results.tables import plain, records
+from gridbid.results.tables import Places, SlotTable, Written, plain, records
 from protocol.arrays import Floats, Ints
 
 MAX_ROWS = 1_500_000  # Once a table is this long, further paths are left out.
@@ -92,13 +92,27 @@ def read_panels(
             numbers.append(found)
     if not nodes:
         return []
-
-    def column(key: str, default: str) -> list[str]:
-        return [node[header[key]] if key in header else default for node in nodes]
-
     table = np.full((len(picks), len(names), len(nodes)), missing, float)
     for node, found in enumerate(numbers):
         table[:, : len(found), node] = found.T
+    places = {key: [node[at] for node in nodes] for key, at in header.items()}
+    return _panels(names, table, places, first_paths)
+
+
+def _from_memory(table: SlotTable, values: Sequence[str], labels: Sequence[str]) -> list[Panel]:
+    """What `read_panels` would find in its file."""
+    keys = (map(str, table.labels[key]) for key in labels)
+    numbers = np.array([table.values[key] for key in values], float)
+    names = list(zip(*keys, strict=True)) or [()]
+    return _panels(names, numbers, table.places) if numbers.size else []
+
+
+def _panels(
+    names: list[tuple[str, ...]], table: Floats, places: Places, first_paths: int | None = None
+) -> list[Panel]:
+    def column(key: str, default: str) -> list[str]:
+        return [*map(str, places.get(key, [default] * table.shape[-1]))]
+
     table[np.abs(table) < LEAST_RATE] = 0
     if "'" in "".join(chain.from_iterable(names)):
         names = [tuple(map(plain, label)) for label in names]
@@ -112,8 +126,8 @@ def read_panels(
 class ResultTables:
     """A folder's tables, each read once."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, written: Written | None = None) -> None:
+        self.folder, self._written = folder, written or {}
         self._read: dict[tuple[object, ...], list[Panel]] = {}
 
     def panels(
@@ -121,7 +135,10 @@ class ResultTables:
     ) -> list[Panel]:
         """One for each of the columns `values`, or none if the table is absent or empty."""
         if (key := (name, *values, *labels)) not in self._read:
-            self._read[key] = read_panels(self.folder / f"{name}.csv", values, labels, missing)
+            if (table := self._written.get(name)) and {*labels} <= table.labels.keys():
+                self._read[key] = _from_memory(table, values, labels)
+            else:
+                self._read[key] = read_panels(self.folder / f"{name}.csv", values, labels, missing)
         return self._read[key]
 
     def panel(self, name: str, value: str, *labels: str, missing: float = np.nan) -> Panel | None:

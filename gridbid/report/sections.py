@@ -21,6 +21,7 @@ from gridbid.report.data import ResultTables
 from gridbid.report.figures import figures
 from gridbid.report.parts import Part
 from gridbid.results.summary import AgentSummary, AnySummary, StudySummary, Summary
+from gridbid.results.tables import Written
 
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
@@ -66,9 +67,11 @@ def contents(
     return wording.outcome(summary), _run(tables, summary)
 
 
-def page(folder: Path, summary: AnySummary, home: Path | None = None) -> str:
+def page(
+    folder: Path, summary: AnySummary, home: Path | None = None, written: Written | None = None
+) -> str:
     title = " · ".join(filter(None, ["gridbid", Path(summary.input).name]))
-    headline, lazily = contents(tables := ResultTables(folder), summary, home)
+    headline, lazily = contents(tables := ResultTables(folder, written), summary, home)
     found = list(lazily)
     clock = tables.clock(summary.market)
     return parts.page(title, headline, found, clock, failed=summary.failed)

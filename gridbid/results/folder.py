@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -119,6 +119,10 @@ class ResultFolder:
 
     def has_journal(self) -> bool:
         return bool(signatures.journal_files(self.journals))
+
+    def locked(self) -> AbstractContextManager[None]:
+        """Keeps runs out meanwhile. Raises InputError if one is using the folder."""
+        return _locked(self.path)
 
     def unfinished(self) -> bool:
         """Whether it holds a run that stopped before its end, and that no process is running."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Self, TextIO
+from typing import Any, NamedTuple, Self, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,17 @@ def _joined(rows: Iterable[Sequence[object]]) -> list[str]:
     return [line[:-1] for line in lines]
 
 
+class SlotTable(NamedTuple):
+    """A table as `Tables.by_slot` was given it."""
+
+    places: Places
+    labels: Labels
+    values: Mapping[str, NDArray[Any]]
+
+
+Written = dict[str, SlotTable]  # Tables that were written in one piece, by name.
+
+
 class _SlotRows:
     """The rows of one table, slot after slot. Only those whose values change are formatted again.
 
@@ -81,7 +92,11 @@ class Tables:
     Once all are complete, they replace the files of the inventory.
     """
 
-    def __init__(self, inventory: Inventory, market: Market | None = None) -> None:
+    def __init__(
+        self, inventory: Inventory, market: Market | None = None, written: Written | None = None
+    ) -> None:
+        """`written` is filled in, so that a report need not parse a year's table again."""
+        self._written = {} if written is None else written
         self._inventory, self._market = inventory, market
         self._files = ExitStack()
         self._opened: dict[str, TextIO] = {}
@@ -137,6 +152,9 @@ class Tables:
     def by_slot(self, name: str, places: Places, labels: Labels, **values: Any) -> None:
         """A row for each slot and label. `values` are by label and slot."""
         file = self._file(name, [*places, *labels, *values])
+        self._written[name] = SlotTable(places, labels, values)
+        if name in self._rows:
+            del self._written[name]
         if name not in self._rows or self._rows[name].labels != labels:
             self._rows[name] = _SlotRows(labels)
         starts = _joined(zip(*places.values(), strict=True))

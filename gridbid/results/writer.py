@@ -22,7 +22,7 @@ from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
-from gridbid.results.tables import Tables
+from gridbid.results.tables import Tables, Written
 from gridbid.settlement.accounts import Accounts
 from iso_server.config import Settings
 from iso_server.records import Outcome, RunHeader, RunStatus
@@ -50,6 +50,7 @@ def write_results(
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
     flows: "Flows | None" = None,
+    written: Written | None = None,
 ) -> Summary | None:
     """Write the tables, and return the summary, or None if the ISO never began.
 
@@ -69,7 +70,7 @@ def write_results(
             flows = Flows(header.network, header.buses)
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
         private = Ledgers(journals, header.agents, header.journal)
-        tables = stack.enter_context(Tables(folder.inventory(), header.market))
+        tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
         writer = _Writer(Run(header, tables, private, far_terminals, flows), ending)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)

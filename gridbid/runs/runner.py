@@ -20,6 +20,7 @@ from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.summary import CTRL_C, Summary
+from gridbid.results.tables import Written
 from gridbid.results.writer import table_names, write_results
 from gridbid.runs import central_check
 from gridbid.runs.fork_server import CAN_FORK, ForkServer, allow_files
@@ -145,10 +146,11 @@ def run(
                         write_report(folder.path)
             raise
         processes = 0 if options.processes == 0 else len(hosts)
-        summary = _write(scenario, folder, ending, watcher, processes, writers.flows)
+        written = Written()
+        summary = _write(scenario, folder, ending, watcher, processes, writers.flows, written)
         checked = _checked(scenario, folder, options, summary, watcher)
         if options.report and checked and ending.reason != CTRL_C:
-            write_report(folder.path)
+            write_report(folder.path, written=written)
     if checked is None:  # Raised only now, so that the market's results replace any earlier ones.
         raise KeyboardInterrupt
     return checked
@@ -292,9 +294,10 @@ def _write(
     watcher: Noting,
     processes: int | None = None,
     flows: "Flows | None" = None,
+    written: Written | None = None,
 ) -> Summary:
     ledgers, far = folder.host_journals(), far_names(scenario.agents)
-    summary = write_results(folder, ledgers, far, flows) or _unfinished(scenario)
+    summary = write_results(folder, ledgers, far, flows, written) or _unfinished(scenario)
     if summary.status == "interrupted" and ending.reason:
         summary.reason, summary.status = ending
     summary.input, summary.processes = scenario.source, processes

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -216,6 +216,9 @@ class SeriesFiles:
             if (ends := unequal_ends(readings.starts, market)) is not None:
                 readings = replace(readings, ends=np.round(ends).astype(np.int64))
             assert readings.starts is not None
+            for known, lines in islice(reversed(self._read.values()), 1):
+                if known.starts is readings.starts:  # They are columns of one table.
+                    return readings, lines
             edges = edges_from(_first_edge(readings, market), market)
             first, last = (
                 readings.lines[np.searchsorted(readings.starts, at) - 1]

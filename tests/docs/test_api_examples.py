@@ -24,6 +24,8 @@ def test_every_public_function_and_method_has_an_example():
 def test_the_example_runs(name):
     market = gridbid.Scenario(periods=2).add("town", "load", demand=[40, 90])
     market.add("gas", "generator", max_power=100, cost_linear=50)
+    if name.endswith("to_parquet"):
+        need_module("pyarrow")
     if name.endswith("to_pypsa"):
         network = need_module("pypsa").Network()
         network.add("Bus", "main")
