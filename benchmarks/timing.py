@@ -8,6 +8,7 @@ import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import psutil
 
@@ -24,6 +25,15 @@ class Figures:
 
 def python(*arguments):
     return [sys.executable, *map(str, arguments)]
+
+
+def python_of(commit, folder):
+    """The command for a Python that imports gridbid as it was at this commit."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "-C", root, "archive", commit], timeout=60)
+    folder.mkdir()
+    subprocess.run(["tar", "-xC", folder], input=archive, check=True, timeout=60)
+    return ["env", f"PYTHONPATH={folder}", *python("-P")]
 
 
 def _tree_memory(pid):

@@ -95,7 +95,7 @@ def read_panels(
     table = np.full((len(picks), len(names), len(nodes)), missing, float)
     for node, found in enumerate(numbers):
         table[:, : len(found), node] = found.T
-    places = {key: [node[at] for node in nodes] for key, at in header.items()}
+    places: Places = {key: [node[at] for node in nodes] for key, at in header.items()}
     return _panels(names, table, places, first_paths)
 
 

@@ -98,6 +98,11 @@ def fleet(market, rng):
     add(market, "homes", "fleet", devices=[store | {"initial_energy": 1}])
 
 
+def pools(market, rng):
+    for k in range(8):
+        add(market, f"engine {k}", "generator", max_power=3, cost_linear=30 + 7 * (k // 2))
+
+
 def setting(**fields):
     return lambda market, _: market["market"].update(fields)
 
@@ -124,6 +129,7 @@ FEATURES = {
     "cyclic storage": lambda m, _: add(m, "cavern", "battery", cyclic=True, **STORE),
     "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
     "fleet": fleet,
+    "pools": pools,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
     "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),
     "weights": setting(weights=[1.0, 2.0, 1.0, 3.0]),
