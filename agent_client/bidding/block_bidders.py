@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.bidding.tail import Tail
+from agent_client.devices import Device
+from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.offers.offer import Offer
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.converter_subproblem import Terminals
-from agent_client.solvers.subproblem import Subproblem
+from agent_client.solvers.subproblem import Review, Subproblem
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, FAR
 from protocol.messages import BlockCall
 from protocol.products import Product
 
 OVERSIZE = 1e3  # A limit of so many times the market's volume counts as none.
+STATE_DIGITS = 10  # States that agree to so many differ only by rounding.
 
 
 class BlockPrices(NamedTuple):
@@ -36,7 +39,22 @@ class Blocks(NamedTuple):
     emissions: Floats
     on: Flags | None = None
     unable: Flags | None = None
-    joints: Ints | None = None
+    joints: Ints | None = None  # By unit or else by agent, and by cut. Negative for a whole block.
+
+
+class Labels:
+    """Numbers the states at each cut as they first occur, so as to reveal none."""
+
+    def __init__(self) -> None:
+        self._seen: list[dict[bytes, int]] = []
+
+    def of(self, states: Floats) -> Ints:
+        """`states` is by agent, cut and part of the state."""
+        plain = np.ascontiguousarray(states + 0.0)  # Or -0.0 would be a state of its own.
+        keys = plain.view(f"V{plain.itemsize * plain.shape[2]}").ravel().tolist()
+        self._seen = self._seen or [{} for _ in keys]
+        labels = [seen.setdefault(k, len(seen)) for seen, k in zip(self._seen, keys, strict=True)]
+        return np.array(labels, np.int64).reshape(states.shape[:2])
 
 
 class UnitBlocks:
@@ -48,7 +66,7 @@ class UnitBlocks:
             self._prices[:] = tail.prices
         self._reserve_prices = np.zeros((len(solver.reserves), len(tree)))
         self._rates = np.array([[unit.emissions] for unit in solver.units])
-        self._seen: list[dict[tuple[float, ...], int]] = []  # By unit and cut.
+        self._labels = Labels()
 
     def bid(self, heard: BlockPrices) -> Blocks:
         solver, slots, weight = self._solver, self._slots, self._solver.tree.weight
@@ -75,12 +93,7 @@ class UnitBlocks:
         return Blocks(supply, asks[:, :slots], emissions[:, :slots], solver.on > 0, unable, joints)
 
     def _joints(self, segment: int) -> Ints:
-        """Its states at the cuts. They are numbered as they first occur, so as to reveal none."""
-        states = self._solver.states(np.arange(segment, self._slots, segment))
-        keys = list(map(tuple, states.reshape(-1, states.shape[2]).tolist()))
-        self._seen = self._seen or [{} for _ in keys]
-        joints = [seen.setdefault(k, len(seen)) for seen, k in zip(self._seen, keys, strict=True)]
-        return np.array(joints, np.int64).reshape(states.shape[:2])
+        return self._labels.of(self._solver.states(np.arange(segment, self._slots, segment)))
 
 
 class ConverterBlocks:
@@ -102,6 +115,17 @@ class ConverterBlocks:
         )
 
 
+def _may_cut(device: Device, tree: ScenarioTree) -> bool:
+    """Whether its stored state alone links its slots, and its schedules often share that state.
+
+    They seldom would with a quadratic cost or an iterative solver.
+    """
+    if not device.state_name or device.solved_alone() or device.chooses_start():
+        return False
+    is_chain = (tree.parent[1:] == np.arange(len(tree) - 1)).all()
+    return bool(is_chain and not device.problem(tree).stages["quadratic"].any())
+
+
 class ConvexBlocks:
     def __init__(
         self, subproblem: Subproblem, forms: Codes, tail: Tail | None, offer: Offer, binding: int
@@ -116,13 +140,34 @@ class ConvexBlocks:
         self._unlimited = np.isfinite(subproblem.ceiling())
         # The tail has no bearing on what an agent with no memory does in the slots.
         self._has_tail = (forms != BY_SLOT)[:, None]
+        self._labels = Labels()
+        self._cutting = {
+            (rows.start, device.state_name)
+            for device, rows in subproblem.devices
+            if _may_cut(device, tree)
+        }
+
+    def _joints(self, review: Review, segment: int | None) -> Ints | None:
+        # A fleet's readings are means, and go by other names.
+        found = {row: each for row, name, each in review.readings if (row, name) in self._cutting}
+        if not (segment and found):
+            return None
+        states = np.array(list(found.values()))
+        largest = np.abs(states).max(axis=1, keepdims=True).clip(1e-100)
+        shift = 10.0 ** (STATE_DIGITS - np.ceil(np.log10(largest)))
+        at_cuts = np.rint(states[:, segment - 1 : self._slots - 1 : segment] * shift) / shift
+        joints = np.full((self._agents, at_cuts.shape[1]), -1)
+        joints[list(found)] = self._labels.of(at_cuts[..., None])
+        return joints
 
     def _by_agent(self, values: Floats) -> Floats:
         return values if len(values) == self._agents else values.sum(axis=0, keepdims=True)
 
     def _by_slot(self, hourly: Floats) -> Floats:
         totals, slots = self._by_agent(hourly * self._subproblem.tree.weight), self._slots
-        totals[:, :1] += self._has_tail * totals[:, slots:].sum(axis=1, keepdims=True)
+        totals[:, slots - 1 : slots] += self._has_tail * totals[:, slots:].sum(
+            axis=1, keepdims=True
+        )
         return totals[:, :slots]
 
     def _curvature(self, call: BlockCall, size: Floats, unlimited: Flags | bool) -> Floats:
@@ -163,10 +208,12 @@ class ConvexBlocks:
         for row, reserve in enumerate(heard.reserve_prices, 1):
             if column := subproblem.reserves.get(reserve):
                 supply[:, row] = self._by_agent(column.quantity[:, :slots])
-        costs = -subproblem.review(self._binding).offered
+        review = subproblem.review(self._binding)
+        costs = -review.offered
         self._binding = 0  # Once is enough to find a device that cannot keep its own limits.
         beyond = (self._quadratic * power / 2 - self._prices) * power
         costs[:, slots:] += beyond[:, slots:]
         emitted = subproblem.emissions
         emissions = self._by_slot(emitted.emitted) if emitted else np.zeros((self._agents, slots))
-        return Blocks(supply, self._by_slot(costs), emissions)
+        joints = self._joints(review, heard.call.segment)
+        return Blocks(supply, self._by_slot(costs), emissions, joints=joints)

@@ -8,7 +8,7 @@ from agent_client.bidding.block_bidders import BlockPrices
 from agent_client.bidding.groups import Group, Horizon
 from agent_client.bidding.prices import MarketPrices
 from protocol.arrays import Ints
-from protocol.blocks import UNIT, block_starts
+from protocol.blocks import CONVEX, UNIT, block_starts
 from protocol.messages import BlockBid, BlockCall, Terms
 
 
@@ -24,9 +24,12 @@ class BlockRounds:
             self._bidders.append((np.array(group.rows), group.block_bidder(horizon)))
         self._units = self._forms == UNIT
         self._places = np.cumsum(self._units) - 1  # Among the units.
+        self._convex_may_cut = False
 
     def bid(self, call: BlockCall) -> BlockBid:
         terms, agents, slots = self._terms, len(self._forms), len(self._terms.slots)
+        if call.terms is not None:  # An older ISO would refuse it, and never opens with a segment.
+            self._convex_may_cut = call.segment is not None
         prices = MarketPrices.from_wire(terms, call.prices, call.product_prices).at(
             self._price_rows
         )
@@ -37,7 +40,7 @@ class BlockRounds:
         asks, emissions = np.empty((2, agents, slots))
         on = np.zeros((self._places[-1] + 1, slots + self._terms.tail), np.uint8)
         unable = np.zeros(len(on), bool)
-        joints = np.zeros((len(on), (slots - 1) // (call.segment or slots)), np.int64)
+        joints = np.full((agents, (slots - 1) // (call.segment or slots)), -1)
         for rows, bidder in self._bidders:
             places, instructions, on_prices = self._places[rows[self._units[rows]]], None, None
             if call.instructions is not None and self._units[rows[0]]:
@@ -50,8 +53,12 @@ class BlockRounds:
             if blocks.on is not None:
                 on[places], unable[places] = blocks.on, blocks.unable
             if blocks.joints is not None:
-                joints[places] = blocks.joints
-        starts = np.flatnonzero(block_starts(self._forms, slots, call.segment))
+                joints[rows if blocks.on is None else rows[self._units[rows]]] = blocks.joints
+        convex = self._forms == CONVEX
+        cuts = convex & (joints >= 0).any(axis=1) & self._convex_may_cut
+        joints = np.vstack([joints[self._units], joints[convex & cuts.any()]])
+        as_cut = np.where(cuts, UNIT, self._forms)
+        starts = np.flatnonzero(block_starts(as_cut, slots, call.segment))
         return BlockBid(
             run=call.run,
             seq=call.seq,

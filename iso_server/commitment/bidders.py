@@ -1,7 +1,7 @@
 """Sorts a round's block bids by bidder: a unit, a convex agent, or all who bid by slot, in a slot.
 
-A unit whose blocks are cut is a bidder for each segment. Those come first, then convex agents, and
-then the slots. Costs are in the constraints' money.
+An agent whose blocks are cut is a bidder for each segment. Units come first, then convex agents that
+cut, then the others, and then the slots. Costs are in the constraints' money.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from iso_server.commitment.constraints import Constraints
 from iso_server.commitment.rounds import BlockSource
 from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Flags, Floats, Ints
-from protocol.blocks import BY_SLOT, FREE, JOINED, UNIT
+from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, UNIT
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Proposals:
     cells: Floats
     costs: Floats  # By bidder.
     on: Codes  # By unit.
-    joints: Ints  # By unit and cut.
+    joints: Ints  # By unit and then convex agent that cuts, and by cut.
 
 
 class Bidders:
@@ -37,14 +37,16 @@ class Bidders:
         self.units, whole = np.flatnonzero(forms == UNIT), forms != BY_SLOT
         self.sizes = np.full(len(self.units), 1e-6 * self._power)  # The most that each has offered.
         self.periods, self.segments = first.on.shape[1], first.joints.shape[1] + 1
-        self.of_units = len(self.units) * self.segments
+        cuts = (forms == CONVEX) & (first.joints >= 0).any(axis=1)
+        self._cut = np.append(self.units, np.flatnonzero(cuts))
+        self.of_units, self.of_cut = len(self.units) * self.segments, len(self._cut) * self.segments
         # By period, with the tail in the last.
         slot = np.minimum(np.arange(collector.periods), slots - 1)
         self._segment = slot // (collector.segment or slots)
-        convex = self.of_units + np.cumsum(whole & (forms != UNIT) & (forms != JOINED))
+        convex = self.of_cut + np.cumsum((forms == CONVEX) & ~cuts)
         self._of_ask = np.where(whole[:, None], convex[:, None] - 1, convex[-1] + np.arange(slots))
-        first_segments = np.arange(0, self.of_units, self.segments)
-        self._of_ask[self.units] = first_segments[:, None] + self._segment[:slots]
+        first_segments = np.arange(0, self.of_cut, self.segments)
+        self._of_ask[self._cut] = first_segments[:, None] + self._segment[:slots]
         # A further terminal is mixed with its agent's first one.
         self._first = np.maximum.accumulate(np.arange(len(forms)) * (forms != JOINED))
         self._of_ask = self._of_ask[self._first]
@@ -56,6 +58,7 @@ class Bidders:
 
         self.reference, self.reference_costs = np.zeros(self.cells), np.zeros(self.count)
         proposals, modest = self.proposals(first), np.zeros(self.count, bool)
+        self.first_joints = proposals.joints
         modest[: self.of_units] = np.repeat(self.sizes <= 10 * constraints.volume, self.segments)
         cells = np.flatnonzero(modest[self._of_cell])
         self.reference[cells] = proposals.cells[cells]
@@ -69,7 +72,7 @@ class Bidders:
         cells[: bids.supply.size] += bids.supply.ravel()
         asks = np.bincount(self._of_ask.ravel(), bids.asks.ravel(), self.count)
         costs = asks * self._cost_weight - self.reference_costs
-        return Proposals(cells, costs, bids.on[self.units], bids.joints[self.units])
+        return Proposals(cells, costs, bids.on[self.units], bids.joints[self._cut])
 
     def totals(self, cells: Floats) -> Floats:
         return np.bincount(self._of_cell, cells[: len(self._of_cell)], self.count).astype(float)
@@ -83,16 +86,17 @@ class Bidders:
         """A hash of each bidder's block, to tell whether it was offered before."""
         marks = self.totals(proposals.cells * self._marks[: self.cells]) / self._power
         marks += proposals.costs + np.arange(self.count)
-        own = self.by_segment(proposals.on * self._marks[self.cells :])
+        own = np.zeros((len(self._cut), self.segments))
+        own[: len(self.units)] = self.by_segment(proposals.on * self._marks[self.cells :])
         own[:, :-1] += proposals.joints * np.pi
         own[:, 1:] += proposals.joints * np.e
-        marks[: self.of_units] += own.ravel()
+        marks[: self.of_cut] += own.ravel()
         return marks
 
     def gaining(self, reduced_costs: Floats) -> Flags:
-        """Whose blocks would improve the mix. A unit's segments do so only together."""
-        whole = reduced_costs[: self.of_units].reshape(-1, self.segments).sum(axis=1)
-        return np.append(np.repeat(whole, self.segments), reduced_costs[self.of_units :]) < -1e-7
+        """Whose blocks would improve the mix. An agent's segments do so only together."""
+        whole = reduced_costs[: self.of_cut].reshape(-1, self.segments).sum(axis=1)
+        return np.append(np.repeat(whole, self.segments), reduced_costs[self.of_cut :]) < -1e-7
 
     def on(self, proposals: Proposals, bidders: Ints) -> Codes:
         """When each of these segments of units is on, with FREE outside the segment."""

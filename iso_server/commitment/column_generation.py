@@ -137,28 +137,29 @@ class Relaxation:
         instructed = counts or (instructions != FREE).any()
         widths = self._widths(centre, INSTRUCTED_WIDTH if instructed else FIRST_WIDTH)
         mix: Mix | None = None
+        proof = centre  # The duals that gave the best bound. The box may move on from them.
         while (proposals := self._proposals(duals, instructions, costs=self._costs)) is not None:
             net, bound = master.net_costs(proposals, duals)
             if better := bound > best:
-                best, centre = bound, duals
+                best, centre, proof = bound, duals, duals
                 on_bound(best, centre)
             if best >= goal.cutoff:
-                return Relaxed(best, centre, None)
+                return Relaxed(best, proof, None)
             near = mix is not None and self._is_near(mix, best, goal, self._rounds.count - began)
             if mix and near and mix.is_feasible:
-                return Relaxed(best, centre, mix)
+                return Relaxed(best, proof, mix)
             master.drop_idle()
             wanted = self.bidders.gaining(net - mix.bidder_duals) if mix else self._everyone
             added = master.add(proposals, wanted)
             if mix and not added and mix.is_feasible:
-                return Relaxed(best, centre, mix)
+                return Relaxed(best, proof, mix)
             if mix and (near or not added):  # Only the box holds it back.
                 centre, widths = duals, widths * np.where(mix.boxed, WIDEN, 1.0)
                 suspect = math.isinf(goal.cutoff) and np.abs(duals).max() > SUSPECT_DUAL
                 if suspect and self._is_infeasible(duals, instructions):
                     break
                 if np.abs(duals).max() > HUGE_DUAL:
-                    return Relaxed(best, centre, None)
+                    return Relaxed(best, proof, None)
             elif mix:
                 factor = np.where(mix.boxed, GROW, 1.0) if better else SHRINK
                 widths = np.maximum(widths * factor, LEAST_WIDTH)
@@ -167,5 +168,5 @@ class Relaxation:
             if mix.is_feasible:
                 self.on_mix(mix)
                 if self._is_near(mix, best, goal, self._rounds.count - began):
-                    return Relaxed(best, centre, mix)
+                    return Relaxed(best, proof, mix)
         return Relaxed(math.inf, centre, None)

@@ -1,8 +1,9 @@
 """The master problem: a linear programme that mixes each bidder's blocks to meet the constraints.
 
 It has a row for each bidder, whose weights add up to 1, and one for each constraint, with two slack
-columns whose costs keep its dual within a box. Where units' blocks are cut, each joint has a row
-too: the weight that reaches it from one segment must leave it in the next.
+columns whose costs keep its dual within a box. Where blocks are cut, each joint has a row too: the
+weight that reaches it from one segment must leave it in the next. The first joint at each cut needs
+none, since the others imply it.
 """
 
 import logging
@@ -104,7 +105,7 @@ class Master:
             on = self.bidders.on(proposals, units)
             column, row, sign = self._count_entries(units, on, 0)
             counted = zip(column, self._rows[row], sign, strict=True)
-            further = [*self._joints(proposals, units), *counted]
+            further = [*self._joints(proposals, new[new < self.bidders.of_cut]), *counted]
             columns = Columns(cells, proposals.costs[new], none, none + np.inf)
             self._add_columns(columns, new, further)
             self._on[first : first + len(units)] = on
@@ -112,14 +113,15 @@ class Master:
         return len(new)
 
     def _joints(self, proposals: Proposals, bidders: Ints) -> list[tuple[int, int, int]]:
-        """The entries of these units' blocks in the joints' rows, as column, row and sign."""
+        """The entries of these segments in the joints' rows, as column, row and sign."""
         segments, known, entries = self.bidders.segments, self._joint_rows, []
         base, before = self._lp.getNumRow() - len(known), len(known)
+        labels, implied = proposals.joints.tolist(), self.bidders.first_joints.tolist()
         for column, bidder in enumerate(bidders.tolist() if segments > 1 else ()):
-            unit, segment = divmod(bidder, segments)
+            agent, segment = divmod(bidder, segments)
             for cut, sign in ((segment - 1, -1), (segment, 1)):
-                if 0 <= cut < segments - 1:
-                    key = unit * segments + cut, int(proposals.joints[unit, cut])
+                if 0 <= cut < segments - 1 and labels[agent][cut] != implied[agent][cut]:
+                    key = agent * segments + cut, labels[agent][cut]
                     entries.append((column, known.setdefault(key, base + len(known)), sign))
         if count := len(known) - before:
             self._add_rows(np.zeros(count), sparse.csr_array((count, 0)))

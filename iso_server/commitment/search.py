@@ -24,6 +24,7 @@ TOLERANCE, LEAST_GAIN = 0.05, 0.02
 FRACTIONAL_TOLERANCE = 1e-3
 # A step instructs so many of the mixed units, if they are so far on.
 BATCH, LEAST_SHARE = 0.35, 0.3
+SPAN = 4  # Segments. A step instructs units in every span, so a longer auction takes no more.
 DEAR_STEP = 0.01  # As a share of the cost.
 RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
@@ -163,7 +164,8 @@ class Search:
         """Commit the units that are most nearly on, until the mix is integer or too costly."""
         retreats = 0
         while found.mix and found.mix.fractional.any() and not self._done:
-            chosen, mix = self._nearly_on(found.mix, noise), found.mix
+            mix = found.mix
+            chosen = np.hstack([self._nearly_on(span, noise) for span in self._spans(mix)])
             first = np.arange(told.size).reshape(told.shape) == np.argmax(chosen * mix.on)
             # If a step costs much, a smaller one is tried, and then its opposite.
             steps = [(chosen, ON), *[(first, ON)] * bool(chosen.sum() > 1), (first, OFF)]
@@ -178,15 +180,19 @@ class Search:
             retreats += len(outcomes) > 1
             _, told, found = min(outcomes, key=lambda outcome: outcome[0])
 
-    def _nearly_on(self, mix: Mix, noise: float) -> Flags:
-        shares = mix.fractional * mix.on
-        most = shares.max(axis=1)
-        mixed = np.flatnonzero(most)
+    def _spans(self, mix: Mix) -> list[Floats]:
+        """The fractions on, in spans of time. Only cut blocks let each be settled by itself."""
+        count = max(self._relaxation.bidders.segments // SPAN, 1)
+        return np.array_split(mix.fractional * mix.on, count, axis=1)
+
+    def _nearly_on(self, shares: Floats, noise: float) -> Flags:
+        most, chosen = shares.max(axis=1), np.zeros(shares.shape, bool)
+        if not len(mixed := np.flatnonzero(most)):
+            return chosen
         score = most[mixed] * (1 + noise * self._random.random(len(mixed)))
         first, *others = mixed[np.argsort(-score, kind="stable")[: 1 + int(BATCH * len(mixed))]]
         units = [first, *(unit for unit in others if most[unit] >= LEAST_SHARE)]
-        chosen = np.zeros(shares.shape, bool)
-        chosen[units] = mix.fractional[units] & (shares[units] >= most[units, None] - WHOLE)
+        chosen[units] = (shares[units] > 0) & (shares[units] >= most[units, None] - WHOLE)
         return chosen
 
     def _neighbourhood(self, hull: Mix) -> Codes:

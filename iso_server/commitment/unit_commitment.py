@@ -50,8 +50,9 @@ class UnitCommitment:
         """It starts from the last auction's scale and convex-hull prices, if there was one."""
         failed = CommitmentResult("not_cleared", scale, self._problem.prices())
         with suppress(SearchEndedError):
+            self._cut_blocks()  # In the first call, this invites convex agents to cut theirs too.
             sizes = warm_up.magnitudes(self._rounds, self._problem, scale)
-            self._cut_blocks()
+            self._cut_blocks()  # Only now are the units known.
             while isinstance(found := self._attempt(sizes, prices, failed), Magnitudes):
                 sizes = found
             return found
@@ -60,8 +61,8 @@ class UnitCommitment:
     def _cut_blocks(self) -> None:
         """The master needs about a block for each slot. Segments give those in fewer rounds."""
         collector, slots = self._rounds.collector, len(self._problem.weight)
-        if slots > max(2 * SEGMENT, (collector.forms == UNIT).sum()):
-            collector.segment = SEGMENT
+        units = (collector.forms == UNIT).sum()
+        collector.segment = SEGMENT if slots > max(2 * SEGMENT, units) else None
 
     def _attempt(
         self, sizes: Magnitudes, prices: Floats | None, failed: CommitmentResult

@@ -10,7 +10,7 @@ from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
 from iso_server.transport.product_offers import wire_prices
 from protocol.arrays import Codes, Flags, Floats, Ints
-from protocol.blocks import BY_SLOT, FREE, JOINED, ON, UNIT, block_starts
+from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, ON, UNIT, block_starts
 from protocol.messages import BlockBid, BlockCall, Reply, Terms
 from protocol.products import ProductRows
 
@@ -34,7 +34,7 @@ class BlockBids:
     asks: Floats  # By slot.
     on: Codes  # By period of the slots and the tail.
     unable: Flags
-    joints: Ints  # By cut.
+    joints: Ints  # By cut. Negative for a convex agent whose block is whole.
 
 
 class BlockCollector:
@@ -55,6 +55,7 @@ class BlockCollector:
         self.periods = len(terms.slots) + terms.tail
         self.forms = np.full(agents, BY_SLOT, np.uint8)  # An absent agent offers nothing.
         self.segment: int | None = None  # Set it before any round whose blocks are to be mixed.
+        self._cuts = np.zeros(agents, bool)  # The convex agents that cut their blocks.
         self._opened = False
 
     def collect(self, request: BlockRequest) -> BlockBids:
@@ -76,7 +77,7 @@ class BlockCollector:
 
         agents, _, slots = self._shape
         on, unable = np.zeros((agents, self.periods), np.uint8), np.zeros(agents, bool)
-        joints = np.zeros((agents, (slots - 1) // (self.segment or slots)), np.int64)
+        joints = np.full((agents, (slots - 1) // (self.segment or slots)), -1)
         bids = BlockBids(np.zeros(self._shape), np.zeros((agents, slots)), on, unable, joints)
         self._caller.call_each(compose, partial(self._enter, bids, instructions))
         self._opened = True
@@ -100,7 +101,10 @@ class BlockCollector:
             self.forms[rows] = bid.forms
         if bid.forms.tobytes() != self.forms[rows].tobytes():
             return "its forms must be valid, one for each agent, and the same throughout the search"
-        agent, slot = np.nonzero(block_starts(bid.forms, slots, self.segment))
+        if isinstance(joints := self._joints(rows, bid, bids.joints.shape[1]), str):
+            return joints
+        as_cut = np.where(self._cuts[rows], UNIT, bid.forms)
+        agent, slot = np.nonzero(block_starts(as_cut, slots, self.segment))
         if len(bid.supply) != len(rows) * traded * slots:
             return f"its supply must have {len(rows)} x {traded} x {slots} entries"
         totals = [bid.asks, np.zeros(0) if bid.emissions is None else bid.emissions]
@@ -111,10 +115,26 @@ class BlockCollector:
         if reason := self._enter_units(bids, instructions, self._units(host), bid):
             return reason
         bids.supply[rows, :traded] = bid.supply.reshape(len(rows), traded, slots)
-        bids.asks[rows[agent], slot] = bid.asks
+        bids.asks[rows[agent], slot], bids.joints[rows] = bid.asks, joints
         if self._layers.has_allowance:
             bids.supply[rows[agent], self._layers.allowance, slot] = totals[1][:, None]
         return None
+
+    def _joints(self, rows: Ints, bid: BlockBid, cuts: int) -> Ints | str:
+        """By agent and cut, or else the fault. Any rows for convex agents follow the units'."""
+        units, convex = np.flatnonzero(bid.forms == UNIT), np.flatnonzero(bid.forms == CONVEX)
+        sent = np.zeros(0, np.int64) if bid.joints is None else bid.joints
+        labelled = units if len(sent) == len(units) * cuts else np.append(units, convex)
+        if len(sent) != len(labelled) * cuts:
+            return "it must have a joint for each unit and cut, and for all convex agents or none"
+        joints = np.full((len(rows), cuts), -1)
+        joints[labelled] = sent.reshape(len(labelled), cuts)
+        is_cut = joints[convex] >= 0
+        if not self._opened:
+            self._cuts[rows[convex]] = is_cut.any(axis=1)
+        if (is_cut != self._cuts[rows[convex], None]).any():
+            return "a convex agent must label every cut or none, throughout the search"
+        return joints
 
     def _enter_units(
         self, bids: BlockBids, instructions: Codes | None, units: Any, bid: BlockBid
@@ -123,9 +143,6 @@ class BlockCollector:
             return "its units must say when they are on" if len(units) else None
         if not len(units) or len(bid.on) != len(units) * self.periods or bid.on.max() > ON:
             return f"its `on` must have {len(units)} x {self.periods} entries of 0 or 1"
-        joints = np.zeros(0, np.int64) if bid.joints is None else bid.joints
-        if len(joints) != bids.joints[units].size:
-            return "it must have a joint for each unit and cut"
         on, unable = bid.on.reshape(len(units), -1), np.zeros(len(units), bool)
         if bid.unable is not None:
             if instructions is None or not np.isin(bid.unable, np.arange(len(units))).all():
@@ -136,7 +153,6 @@ class BlockCollector:
             if ((told != FREE) & (told != on))[~unable].any():
                 return "its units must follow their instructions, or say that they are unable"
         bids.on[units], bids.unable[units] = on, unable
-        bids.joints[units] = joints.reshape(len(units), bids.joints.shape[1])
         return None
 
 
