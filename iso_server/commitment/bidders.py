@@ -1,7 +1,7 @@
 """Sorts a round's block bids by bidder: a unit, a convex agent, or all who bid by slot, in a slot.
 
-An agent whose blocks are cut is a bidder for each segment. Units come first, then convex agents that
-cut, then the others, and then the slots. Costs are in the constraints' money.
+An agent whose blocks are cut is a bidder for each segment. Units come first, then the convex agents
+whose cuts are used, then the others, and then the slots. Costs are in the constraints' money.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,9 @@ from iso_server.transport.block_collector import BlockBids
 from protocol.arrays import Codes, Flags, Floats, Ints
 from protocol.blocks import BY_SLOT, CONVEX, FREE, JOINED, UNIT
 
+# Of the convex agents. Each adds rows in every round, and many whole blocks mix well enough.
+MOST_CUT = 4
+
 
 @dataclass(frozen=True)
 class Proposals:
@@ -23,7 +26,15 @@ class Proposals:
     cells: Floats
     costs: Floats  # By bidder.
     on: Codes  # By unit.
-    joints: Ints  # By unit and then convex agent that cuts, and by cut.
+    joints: Ints  # By unit and then convex agent whose cuts are used, and by cut.
+
+
+def _largest(bids: BlockBids, among: Flags) -> Flags:
+    """The few of these agents that trade the most energy."""
+    traded = np.where(among, np.abs(bids.supply[:, 0]).sum(axis=1), -1.0)
+    largest = np.zeros(len(among), bool)
+    largest[np.argsort(-traded, kind="stable")[:MOST_CUT]] = True
+    return largest & among
 
 
 class Bidders:
@@ -37,7 +48,7 @@ class Bidders:
         self.units, whole = np.flatnonzero(forms == UNIT), forms != BY_SLOT
         self.sizes = np.full(len(self.units), 1e-6 * self._power)  # The most that each has offered.
         self.periods, self.segments = first.on.shape[1], first.joints.shape[1] + 1
-        cuts = (forms == CONVEX) & (first.joints >= 0).any(axis=1)
+        cuts = _largest(first, (forms == CONVEX) & (first.joints >= 0).any(axis=1))
         self._cut = np.append(self.units, np.flatnonzero(cuts))
         self.of_units, self.of_cut = len(self.units) * self.segments, len(self._cut) * self.segments
         # By period, with the tail in the last.

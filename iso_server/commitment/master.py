@@ -231,7 +231,10 @@ class Master:
             self._columns["allowed"][columns] = allowed
             high = np.where(allowed, np.inf, 0.0)
             self._lp.changeColsBounds(len(columns), columns, np.zeros(len(columns)), high)
-            self._strategy = _DUAL
+            # Unless this bars part of the last mix, that mix is still a feasible start.
+            barred = columns[~allowed & (columns < len(self._weights))]
+            if self._weights[barred].any():
+                self._strategy = _DUAL
 
     def _run(self) -> None:
         """Solve from the last basis, and if that fails, afresh with HiGHS's own scaling."""

@@ -24,7 +24,7 @@ TOLERANCE, LEAST_GAIN = 0.05, 0.02
 FRACTIONAL_TOLERANCE = 1e-3
 # A step instructs so many of the mixed units, if they are so far on.
 BATCH, LEAST_SHARE = 0.35, 0.3
-SPAN = 4  # Segments. A step instructs units in every span, so a longer auction takes no more.
+SPAN = 2  # Segments. A step instructs units in every span, so a longer auction takes no more.
 DEAR_STEP = 0.01  # As a share of the cost.
 RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
