@@ -260,7 +260,11 @@ class Master:
         self._run()
         solution, count = self._lp.getSolution(), self.bidders.count
         self._weights, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        columns["used"][(self._weights > 0) | (np.abs(solution.col_dual) < 1e-7)] = self._solves
+        # A joint that no weight passes through holds a store's segment in the basis, to no use.
+        bidder = columns["bidder"]
+        of_stores = (bidder >= self.bidders.of_units) & (bidder < self.bidders.of_cut)
+        tied = (np.abs(solution.col_dual) < 1e-7) & ~of_stores
+        columns["used"][(self._weights > 0) | tied] = self._solves
         added, taken = self._weights[self._slacks]
         boxed = np.abs(added * (high < limits.high) - taken * (low > limits.low)) > LEAST_SLACK
 
@@ -310,3 +314,15 @@ class Master:
         self._entries = [self._entries[column] for column in kept.tolist()]
         self._columns, self._on = self._columns[kept], self._on[kept]
         self._weights = self._weights[kept[kept < len(self._weights)]]
+        self._drop_empty_joints()
+
+    def _drop_empty_joints(self) -> None:
+        """A store passes through new states in most rounds, so their rows would pile up."""
+        if not (joints := self._joint_rows):
+            return
+        entries = np.bincount(self._lp.getLp().a_matrix_.index_, minlength=self._lp.getNumRow())
+        empty = np.array([row for row in joints.values() if not entries[row]], np.int64)
+        self._lp.deleteRows(len(empty), empty)
+        moved = np.arange(len(entries)) - np.searchsorted(empty, np.arange(len(entries)))
+        self._rows = moved[self._rows]
+        self._joint_rows = {key: int(moved[row]) for key, row in joints.items() if entries[row]}
