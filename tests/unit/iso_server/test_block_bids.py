@@ -57,6 +57,52 @@ def test_blocks_go_to_their_own_rows_and_a_host_hears_only_its_own_instructions(
     assert bids.on.tolist() == [[0, 0], [1, 0], [0, 0]]
 
 
+def ints(*values):
+    return np.array(values, "<i4").tobytes()
+
+
+def with_a_store(*rounds):
+    """Bids for a unit and a store, with a cut between the two slots."""
+    host = LastTwoOfThree()
+    terms = Terms(step=0, slots=slots.chain(Market(periods=2), 0, 2, 0), binds=2)
+    collector = BlockCollector(host, 3, terms, None, None)
+    collector.segment = 1
+    for joints, asks in rounds:
+        own = {"forms": bytes([UNIT, CONVEX]), "joints": ints(*joints), "asks": floats(*asks)}
+        host.fields = BID | own
+        bids = collector.collect(BlockRequest(np.zeros((1, 2)), 1.0, None))
+    return host.refusal, bids
+
+
+CUT, WHOLE = ([7, 4], [70, 0, 1, 2]), ([7], [70, 0, 3])
+
+
+@pytest.mark.parametrize(
+    ("bid", "joint", "asks"),
+    [(CUT, 4, [1, 2]), (WHOLE, -1, [3, 0]), (([7, -1], WHOLE[1]), -1, [3, 0])],
+)
+def test_a_convex_agent_may_cut_its_block_or_not(bid, joint, asks):
+    refusal, bids = with_a_store(bid, bid)
+    assert refusal is None
+    assert bids.joints[1:, 0].tolist() == [7, joint]
+    assert bids.asks[2].tolist() == asks
+
+
+@pytest.mark.parametrize(
+    ("rounds", "words"),
+    [
+        ([CUT, WHOLE], "throughout the search"),
+        ([WHOLE, CUT], "throughout the search"),
+        ([(CUT[0], WHOLE[1])], "one ask a block"),
+        ([([7, 4, 4], CUT[1])], "all convex agents or none"),
+    ],
+)
+def test_a_convex_agent_with_faulty_cuts_is_refused(rounds, words):
+    refusal, bids = with_a_store(*rounds)
+    assert words in refusal
+    assert not bids.supply.any()
+
+
 @pytest.mark.parametrize(
     ("first", "second", "words"),
     [
