@@ -1,8 +1,9 @@
 """The master problem: a linear programme that mixes each bidder's blocks to meet the constraints.
 
 It has a row for each bidder, whose weights add up to 1, and one for each constraint, with two slack
-columns whose costs keep its dual within a box. Where units' blocks are cut, each joint has a row
-too: the weight that reaches it from one segment must leave it in the next.
+columns whose costs keep its dual within a box. Where blocks are cut, each joint has a row too: the
+weight that reaches it from one segment must leave it in the next. The first joint at each cut needs
+none, since the others imply it.
 """
 
 import logging
@@ -104,7 +105,7 @@ class Master:
             on = self.bidders.on(proposals, units)
             column, row, sign = self._count_entries(units, on, 0)
             counted = zip(column, self._rows[row], sign, strict=True)
-            further = [*self._joints(proposals, units), *counted]
+            further = [*self._joints(proposals, new[new < self.bidders.of_cut]), *counted]
             columns = Columns(cells, proposals.costs[new], none, none + np.inf)
             self._add_columns(columns, new, further)
             self._on[first : first + len(units)] = on
@@ -112,14 +113,15 @@ class Master:
         return len(new)
 
     def _joints(self, proposals: Proposals, bidders: Ints) -> list[tuple[int, int, int]]:
-        """The entries of these units' blocks in the joints' rows, as column, row and sign."""
+        """The entries of these segments in the joints' rows, as column, row and sign."""
         segments, known, entries = self.bidders.segments, self._joint_rows, []
         base, before = self._lp.getNumRow() - len(known), len(known)
+        labels, implied = proposals.joints.tolist(), self.bidders.first_joints.tolist()
         for column, bidder in enumerate(bidders.tolist() if segments > 1 else ()):
-            unit, segment = divmod(bidder, segments)
+            agent, segment = divmod(bidder, segments)
             for cut, sign in ((segment - 1, -1), (segment, 1)):
-                if 0 <= cut < segments - 1:
-                    key = unit * segments + cut, int(proposals.joints[unit, cut])
+                if 0 <= cut < segments - 1 and labels[agent][cut] != implied[agent][cut]:
+                    key = agent * segments + cut, labels[agent][cut]
                     entries.append((column, known.setdefault(key, base + len(known)), sign))
         if count := len(known) - before:
             self._add_rows(np.zeros(count), sparse.csr_array((count, 0)))
@@ -229,7 +231,10 @@ class Master:
             self._columns["allowed"][columns] = allowed
             high = np.where(allowed, np.inf, 0.0)
             self._lp.changeColsBounds(len(columns), columns, np.zeros(len(columns)), high)
-            self._strategy = _DUAL
+            # Unless this bars part of the last mix, that mix is still a feasible start.
+            barred = columns[~allowed & (columns < len(self._weights))]
+            if self._weights[barred].any():
+                self._strategy = _DUAL
 
     def _run(self) -> None:
         """Solve from the last basis, and if that fails, afresh with HiGHS's own scaling."""
@@ -255,7 +260,11 @@ class Master:
         self._run()
         solution, count = self._lp.getSolution(), self.bidders.count
         self._weights, duals = np.array(solution.col_value), np.array(solution.row_dual)
-        columns["used"][(self._weights > 0) | (np.abs(solution.col_dual) < 1e-7)] = self._solves
+        # A joint that no weight passes through holds a store's segment in the basis, to no use.
+        bidder = columns["bidder"]
+        of_stores = (bidder >= self.bidders.of_units) & (bidder < self.bidders.of_cut)
+        tied = (np.abs(solution.col_dual) < 1e-7) & ~of_stores
+        columns["used"][(self._weights > 0) | tied] = self._solves
         added, taken = self._weights[self._slacks]
         boxed = np.abs(added * (high < limits.high) - taken * (low > limits.low)) > LEAST_SLACK
 
@@ -305,3 +314,15 @@ class Master:
         self._entries = [self._entries[column] for column in kept.tolist()]
         self._columns, self._on = self._columns[kept], self._on[kept]
         self._weights = self._weights[kept[kept < len(self._weights)]]
+        self._drop_empty_joints()
+
+    def _drop_empty_joints(self) -> None:
+        """A store passes through new states in most rounds, so their rows would pile up."""
+        if not (joints := self._joint_rows):
+            return
+        entries = np.bincount(self._lp.getLp().a_matrix_.index_, minlength=self._lp.getNumRow())
+        empty = np.array([row for row in joints.values() if not entries[row]], np.int64)
+        self._lp.deleteRows(len(empty), empty)
+        moved = np.arange(len(entries)) - np.searchsorted(empty, np.arange(len(entries)))
+        self._rows = moved[self._rows]
+        self._joint_rows = {key: int(moved[row]) for key, row in joints.items() if entries[row]}
