@@ -119,6 +119,7 @@ class BlockCall(Call):
     volume: float | None = Field(default=None, gt=0)  # The order of magnitude of all trade.
     costs: bool = True
     segment: int | None = Field(default=None, ge=1)  # Units cut their blocks every so many slots.
+    cut_convex: bool | None = None  # With `terms`: convex agents may cut their blocks there too.
     instructions: WireCodes | None = None  # By unit, and period of the slots and the tail.
     on_prices: WireFloats | None = None  # Likewise: what a unit is to count as earned by being on.
 

@@ -28,8 +28,8 @@ class BlockRounds:
 
     def bid(self, call: BlockCall) -> BlockBid:
         terms, agents, slots = self._terms, len(self._forms), len(self._terms.slots)
-        if call.terms is not None:  # An older ISO would refuse it, and never opens with a segment.
-            self._convex_may_cut = call.segment is not None
+        if call.terms is not None:
+            self._convex_may_cut = bool(call.cut_convex)
         prices = MarketPrices.from_wire(terms, call.prices, call.product_prices).at(
             self._price_rows
         )

@@ -64,6 +64,7 @@ class BlockCollector:
         shared |= {"segment": self.segment, "product_prices": self.product_prices(prices)}
         if not self._opened:
             shared |= {"terms": self._terms, "emissions_price": self._emissions_price}
+            shared["cut_convex"] = bool(self.segment) or None
 
         def compose(run: str, seq: int, host: AgentHost) -> BlockCall:
             buses, own = list(host.buses), dict(shared)
