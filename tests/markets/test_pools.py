@@ -83,7 +83,8 @@ def test_a_seeded_market_matches_the_central_solve(pooled, seed):
     assert found["status"] == "cleared"
     assert min(pooled) >= 14
     assert abs(planner.check(built, found)["gap"]) <= 1e-5
-    assert found["certificate"]["regret"] <= 1e-5 * found["turnover"]
+    # Where every price is zero, so is the turnover.
+    assert found["certificate"]["regret"] <= 1e-5 * found["turnover"] + 1e-12
 
 
 def without_ties(market):
