@@ -41,7 +41,9 @@ def test_a_resumed_run_takes_new_labels_but_no_new_fuel_price():
     plant_lists.write(scenario=SCENARIO.replace("price = 8", "price = 9"))
     refusal = cli("run", "market.toml", "--out", "out", "--resume", code=2)
     assert "changed since the run began" in refusal
-    found = run(plant_lists.write(PLANTS.replace("North", "West")), "--resume", "--max-rounds", 5000)
+    found = run(
+        plant_lists.write(PLANTS.replace("North", "West")), "--resume", "--max-rounds", 5000
+    )
     assert found["welfare"] == pytest.approx(plant_lists.WELFARE, rel=1e-4)
     assert rows("groups")[0]["name"] == "West"
 
