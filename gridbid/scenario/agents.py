@@ -82,7 +82,7 @@ class AgentReader:
         self._market, self._origins, self._folder = market, origins, origins.folder
         self._context, self._fuels = Context(market), Fuels({}, {})
         self._sections: Table = {}
-        self.shared: Table = {}  # By the name of each agent that was read, the entries that it names.
+        self.shared: Table = {}  # By an agent's name, the entries that it names.
 
     def read_shared(self, document: Table) -> Table:
         """Takes in [fuels] and [profiles], and returns them with their files read in."""

@@ -167,7 +167,7 @@ def label_notes(agents: Sequence[Participant]) -> Iterator[str]:
         spellings.setdefault((key, letters), []).append(name)
     for (key, _), names in spellings.items():
         if len(names) > 1:
-            yield f"The {key} is spelt as {listing(names)}, and each spelling is a group of its own."
+            yield f"The {key} is spelt as {listing(names)}, and each spelling is its own group."
 
 
 def device_table(table: Table, fuels: Fuels, context: Context, where: Place) -> Table:
