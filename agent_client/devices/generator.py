@@ -197,8 +197,8 @@ class Generator(Device):
         return ahead.model_copy(update={"max_power": most})
 
     def is_memoryless(self) -> bool:
-        linked = self.ramp_up is not None or self.ramp_down is not None or np.any(self.ramp_cost)
-        return not (linked or self.run_totals() or self.commitment)
+        ramps = self.ramp_up is not None or self.ramp_down is not None
+        return not (ramps or np.count_nonzero(self.ramp_cost) or self.run_totals() or self.commitment)
 
     def pool_side(self) -> int:
         limited = self.max_power is not None and self.max_power.bound < NO_LIMIT
@@ -210,6 +210,8 @@ class Generator(Device):
         return -NO_LIMIT if least is None else least, NO_LIMIT if most is None else most
 
     def run_totals(self) -> list[str]:
+        if self.min_energy is self.max_energy is None:
+            return []
         limits = (
             ("min_energy", self.min_energy, -NO_LIMIT),
             ("max_energy", self.max_energy, NO_LIMIT),

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 DEEPEST = 8
 _STATES = ("by_state", "by_private_state")
+_MAY_NEST = (dict, list, TimedValues)
 
 
 @contextmanager
@@ -155,6 +156,8 @@ class AgentReader:
             raise where.error("is nested too deeply")
         resolved, keys = dict(table), where.path
         for key, value in table.items():
+            if not isinstance(value, _MAY_NEST):
+                continue
             inner = where.inside(str(key), key, joint="." if depth else ": ")
             if isinstance(value, TimedValues):
                 # A fleet's `each`, for one, lists devices and not periods.

@@ -18,7 +18,7 @@ from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings
 from iso_server.network.topology import Network
 from iso_server.products import Products
-from iso_server.stages import mode_of, with_default_mode
+from iso_server.stages import Mode, mode_of, with_default_mode
 from iso_server.stages.day_ahead import DayAheadClock
 from protocol import slots
 from protocol.errors import Cause, InputError, in_field, of_agent
@@ -42,9 +42,11 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
     if refusal := public_problem(market, settings, scenario.network, scenario.products):
         return [refusal]
     found = bus_problems(scenario.network, scenario.agents)
+    mode = scenario.mode
     for agent in scenario.agents:
-        found += map(of_agent(agent.name).error, _mode_problems(agent, market, settings))
-        if scenario.mode.has_day_ahead:
+        for problem in _mode_problems(agent, market, settings, mode):
+            found.append(of_agent(agent.name).error(problem))
+        if mode.has_day_ahead:
             try:
                 agent.day_ahead(DayAheadClock.of(settings, market).span)
             except InputError as error:
@@ -90,8 +92,9 @@ def _trips(agent: Participant) -> bool:
     return bool(most and (most.table < most.foreseen().table).any())
 
 
-def _mode_problems(agent: Participant, market: Market, settings: Settings) -> Iterator[Cause]:
-    mode = mode_of(settings)
+def _mode_problems(
+    agent: Participant, market: Market, settings: Settings, mode: Mode
+) -> Iterator[Cause]:
     for name in agent.run_totals() if mode.has_paths else ():
         yield in_field(name).error(
             f"limits the whole run, which {mode.name} mode does not clear in one auction; use "
@@ -151,12 +154,12 @@ def _nodes(agent: Participant, market: Market, settings: Settings) -> int:
 def _size(scenario: BuiltScenario) -> Iterator[str]:
     market, settings, agents = scenario.market, scenario.settings, scenario.agents
     network, products = scenario.network, scenario.products
-    plain = {agent.is_memoryless(): agent for agent in agents if not agent.uncertainty}
+    memoryless = [(agent.is_memoryless(), agent) for agent in agents]
+    plain = {key: agent for key, agent in memoryless if not agent.uncertainty}
     shared = {key: _nodes(agent, market, settings) for key, agent in plain.items()}
     columns, cells, in_fleets = 1 + len(products.traded(capped=True) or ()), 0, 0
-    for agent in agents:
-        nodes = shared.get(agent.is_memoryless(), 0)
-        nodes = _nodes(agent, market, settings) if agent.uncertainty else nodes
+    for key, agent in memoryless:
+        nodes = _nodes(agent, market, settings) if agent.uncertainty else shared[key]
         cells += columns * len(terminals(agent)) * nodes
         in_fleets += columns * (agent.devices() - 1) * nodes
     buses = len(network.buses) * scenario.mode.largest_auction(settings, market) if network else 0
@@ -263,6 +266,6 @@ def notes(scenario: BuiltScenario) -> Iterator[str]:
                 "A rolling mode, in which it runs until it trips, may reach a higher welfare."
             )
         yield f"{settings.mode} mode knows every actual in advance, so {effect}"
-    valued = any(getattr(agent, "water_value", None) is not None for agent in agents)
+    valued = any(vars(agent).get("water_value") is not None for agent in agents)
     if valued and not mode.rolling:
         yield f"water_value has no effect in {settings.mode} mode, which has no window's edge."

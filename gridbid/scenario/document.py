@@ -18,6 +18,7 @@ from protocol.market import Market, Uncertainty
 
 Table = dict[str, Any]
 LONG_SERIES = 500
+_JSON = json.JSONEncoder(sort_keys=True, default=lambda _: "")
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,7 @@ class BuiltScenario:
     def seed_for(self, name: str | None) -> int:
         """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
         if name not in self._seeds:
-            digest = hashlib.sha256(json.dumps([self.settings.seed, name]).encode()).digest()
-            self._seeds[name] = int.from_bytes(digest[:7])
+            self._seeds[name] = derived_seed(self.settings.seed, name)
         return self._seeds[name]
 
     def fingerprint(self, rows: list[int]) -> str:
@@ -74,7 +74,7 @@ class BuiltScenario:
 
 def derived_seed(seed: int, name: str | None) -> int:
     """A seed for one agent, or for the ISO, that says nothing of the others' draws."""
-    return int.from_bytes(hashlib.sha256(json.dumps([seed, name]).encode()).digest()[:7])
+    return int.from_bytes(hashlib.sha256(f"[{seed}, {json.dumps(name)}]".encode()).digest()[:7])
 
 
 def fingerprint(tables: list[Table], agents: list[Participant], seeds: list[int]) -> str:
@@ -96,7 +96,7 @@ def _as_json(value: Any) -> str:
         distinct, places = np.unique(np.array(value).view(np.int64), return_inverse=True)
         texts = np.array(json.dumps(distinct.view(float).tolist())[1:-1].split(", "), object)
         return f"[{', '.join(texts[places].tolist())}]"
-    return json.dumps(value, sort_keys=True, default=lambda _: "")
+    return _JSON.encode(value)
 
 
 def _is_long(value: Any) -> bool:

@@ -13,7 +13,8 @@ MAX_NUMBERS = 10_000_000
 _BLOCK_COMMENT = re.compile(r"(?m)^[ \t]*+[%#]([{}])[ \t]*+$")
 _MARKS = r"""%#'"()\[\]{}"""
 _INSIDE, _OUTSIDE = re.compile(f"[{_MARKS}]"), re.compile(f"[{_MARKS};,\n]")
-_TEXT, _REST_OF_LINE, _BETWEEN = re.compile(TEXT), re.compile(r".*"), re.compile(r"[\s;,]*")
+_TEXT, _REST_OF_LINE = re.compile(TEXT), re.compile(r".*")
+_BETWEEN = re.compile(r"(?:[\s;,]++|[%#].*+)*+")
 _BEFORE_TRANSPOSE = re.compile(r"[\w)\]}.']")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
