@@ -22,7 +22,7 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any, Self
 
-from gridbid.runs.tuning import MALLOC, THREADS
+from gridbid.runs.tuning import MALLOC, THREADS, lasting
 
 CAN_FORK = hasattr(os, "fork") and hasattr(socket, "send_fds")
 REQUEST_BYTES = 64
@@ -160,9 +160,10 @@ class ForkServer:
 def serve() -> None:
     """The fork server's main loop. It ends when the launcher does, and then ends its children."""
     control = socket.socket(fileno=int(sys.argv[2]))
-    from gridbid.runs import jobs
+    with lasting():
+        from gridbid.runs import jobs
 
-    warm_up = cache(jobs.warm_up)
+    warm_up = cache(lasting()(jobs.warm_up))
     children: list[int] = []
 
     def reap() -> None:
@@ -206,7 +207,7 @@ def serve() -> None:
                 control.close()
                 children.clear()
                 line = socket.socket(fileno=fds[0])
-                with suppress(Exception):  # Its job will then say what is wrong.
+                with suppress(Exception), lasting():  # Its job will then say what is wrong.
                     importlib.import_module(name or __name__)
                 jobs.work(line.makefile("rb"), line.makefile("wb"))
             children.append(pid)

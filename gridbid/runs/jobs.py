@@ -14,6 +14,7 @@ from typing import IO, NoReturn
 
 from agent_client import client
 from agent_client.connection import Address
+from gridbid.runs.tuning import lasting
 from iso_server import server
 from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig, Timeouts
@@ -64,7 +65,8 @@ class HostJob:
     wait: float
 
     def run(self, _: Tell) -> None:
-        config = pickle.loads(self.config)
+        with lasting():
+            config = pickle.loads(self.config)
         client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)
 
 
@@ -103,7 +105,9 @@ def work(reader: IO[bytes], writer: IO[bytes]) -> NoReturn:
         sys.path += [entry for entry in path if entry not in sys.path]
         threading.Thread(target=lifeline, daemon=True).start()
         logging.getLogger("gridbid").addHandler(_Forward(tell))
-        pickle.loads(job).run(tell)
+        with lasting():
+            job = pickle.loads(job)
+        job.run(tell)
         tell(Finished())
     except GridbidError as error:
         tell(error)

@@ -5,6 +5,8 @@
 
 import atexit
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # A hundred processes on a few cores gain nothing from more threads, and each takes memory.
 THREADS = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
@@ -16,3 +18,17 @@ def collect_less() -> None:
     """For the command's own process, whose imports and scenario are many objects and no garbage."""
     gc.set_threshold(1_000_000, 10, 10)
     atexit.register(gc.freeze)  # This skips the last collection.
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For making objects that stay, which no collection then visits.
+
+    A visit also writes to each object, so a forked process would copy every page that it shares.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
