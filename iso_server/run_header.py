@@ -16,12 +16,11 @@ def header(config: IsoConfig, journal: Journal) -> RunHeader:
         market=config.market,
         settings=config.settings,
         uncertainty=config.uncertainty,
-        network=config.network,
         agents=[agent.name for agent in config.roster],
         buses=agent_buses(config).tolist(),
         reserves=config.products.reserves or None,
         emissions=config.products.emissions,
-    )
+    ).model_copy(update={"network": config.network})  # Or a large grid is checked again.
     if earlier is None:
         journal.write(0, current)
     elif changed := _differences(earlier, current):

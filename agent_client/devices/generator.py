@@ -198,7 +198,9 @@ class Generator(Device):
 
     def is_memoryless(self) -> bool:
         ramps = self.ramp_up is not None or self.ramp_down is not None
-        return not (ramps or np.count_nonzero(self.ramp_cost) or self.run_totals() or self.commitment)
+        return not (
+            ramps or np.count_nonzero(self.ramp_cost) or self.run_totals() or self.commitment
+        )
 
     def pool_side(self) -> int:
         limited = self.max_power is not None and self.max_power.bound < NO_LIMIT

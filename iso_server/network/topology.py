@@ -58,7 +58,8 @@ class Line(Branch):
 
     @model_validator(mode="after")
     def _has_room(self) -> Self:
-        if self.bounds[0] > self.bounds[1] or math.inf in (self.bounds[0], -self.bounds[1]):
+        low, high = self.bounds
+        if low > high or math.inf in (low, -high):
             raise ValueError("limit is negative, so no flow is allowed; give a magnitude")
         return self
 
@@ -160,10 +161,11 @@ class Network(Strict):
         for bus in (bus for bus in self.coordinates or () if bus not in known):
             raise ValueError(f"has coordinates for the bus {bus!r}; add it to buses")
         for branch in self.branches:
-            for bus in (branch.from_bus, branch.to_bus):
-                if bus not in known:
-                    raise ValueError(f"{branch.name!r} ends at the bus {bus!r}; add it to buses")
-            if branch.from_bus == branch.to_bus:
-                raise ValueError(f"{branch.name!r} joins {branch.to_bus!r} to itself; remove it")
+            start, end = branch.from_bus, branch.to_bus
+            if start not in known or end not in known:
+                bus = end if start in known else start
+                raise ValueError(f"{branch.name!r} ends at the bus {bus!r}; add it to buses")
+            if start == end:
+                raise ValueError(f"{branch.name!r} joins {end!r} to itself; remove it")
         _ = self.loop_couplers  # Refuses a loop whose phase shifts do not cancel.
         return self

@@ -30,6 +30,7 @@ _REQUIRED = ("baseMVA", "bus", "gen", "branch", "gencost")
 _LABELS = re.compile(r"version|baseMVA|areas|genfuel|gentype|\w+_names?")
 _USER_TERMS = ("A", "l", "u", "N", "Cw", "H", "fparm", "z0", "zl", "zu")
 _LINES_SHOWN = 20
+_EMPTY = np.zeros((0, 0))
 
 
 class MatpowerCase:
@@ -48,7 +49,7 @@ class MatpowerCase:
         self._check_required()
         self._list_unread()
         self.base = self._base()
-        self.bus, self.gen, self.gencost = map(self._table, ("bus", "gen", "gencost"))
+        self.bus, self.gen, self.gencost = map(self._rows, ("bus", "gen", "gencost"))
         self.branch = self._table("branch")
         self.dcline = self._optional("dcline")
         self.dclinecost = self._optional("dclinecost") if self.dcline else []
@@ -133,29 +134,33 @@ class MatpowerCase:
 
     def _optional(self, field: str) -> Matrix:
         if not self.omissions.asked(field):
-            return self._table(field)
+            return self._rows(field)
         if field in self._fields:
             self.omissions.add(field, self._script.label(field))
         return []
 
-    def _table(self, field: str) -> Matrix:
-        table = self._fields.get(field, np.zeros((0, 0)))
+    def _rows(self, field: str) -> Matrix:
+        rows: Matrix = self._table(field).tolist()
+        return rows
+
+    def _table(self, field: str) -> Floats:
+        table = self._fields.get(field, _EMPTY)
         least, finite, limits = _COLUMNS[field]
         if isinstance(table, str):
             self.fault(field, "must be a table of numbers, in square brackets")
-            return []
+            return _EMPTY
         if not table.size:
             if field in ("bus", "gen") and field in self._fields:
                 self.fault(field, "is empty; add a row")
-            return []
+            return _EMPTY
         if table.shape[1] < least:
             self.fault(field, f"has {table.shape[1]} columns, and needs {least}; complete it")
-            return []
+            return _EMPTY
         if len(table) > (most := MAX_BUSES * (1 if field == "bus" else 10)):
             self.fault(
                 field, f"has {len(table):,} rows, and the limit is {most:,}; reduce the case"
             )
-            return []
+            return _EMPTY
         if field == "branch":
             table = self._in_version_2(table)
         count = len(self._faults)
@@ -164,8 +169,7 @@ class MatpowerCase:
             if wrong.any():
                 problem = f"column {column + 1} holds {table[wrong, column][0]}; give a number"
                 self.fault(field, problem.replace("nan", "NaN"), np.flatnonzero(wrong) + 1)
-        rows: Matrix = table.tolist() if len(self._faults) == count else []
-        return rows
+        return table if len(self._faults) == count else _EMPTY
 
     def _in_version_2(self, branch: Floats) -> Floats:
         """Version 1 has no angle limits: its columns 12 and 13 hold a solved case's flows."""
@@ -194,15 +198,11 @@ class MatpowerCase:
         numbered = list(enumerate((row[0] for row in self.bus), 1))
         if rows := [k for k, bus in numbered if counts[bus] > 1 or bus % 1]:
             self.fault("bus", "each bus needs a whole number of its own; renumber them", rows)
-        for field, ends in (("gen", 1), ("branch", 2), ("dcline", 2)):
-            table = enumerate(getattr(self, field), 1)
-            status = {"gen": 7, "branch": 10, "dcline": 2}[field]
-            unknown = {
-                k: bus
-                for k, row in table
-                for bus in row[:ends]
-                if row[status] and bus not in counts
-            }
-            if unknown:
-                bus = next(iter(unknown.values()))
-                self.fault(field, f"bus {bus:.15g} is not in the bus table; add it", unknown)
+        for field, ends, status in (("gen", 1, 7), ("branch", 2, 10), ("dcline", 2, 2)):
+            if not len(table := np.asarray(getattr(self, field))):
+                continue
+            buses = table[:, :ends]
+            unknown = ~np.isin(buses, [*counts]) & (table[:, [status]] != 0)
+            if len(wrong := np.flatnonzero(unknown.any(axis=1))):
+                bus = buses[wrong[0], unknown[wrong[0]]][-1]
+                self.fault(field, f"bus {bus:.15g} is not in the bus table; add it", wrong + 1)

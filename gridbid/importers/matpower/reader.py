@@ -2,42 +2,74 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import cache
 from pathlib import Path
 from statistics import median
+
+import numpy as np
 
 from gridbid.importers.limits import fixed_angle, unlimited_if_huge
 from gridbid.importers.matpower.case import MatpowerCase, Matrix
 from gridbid.importers.matpower.costs import cost_fields
 from gridbid.importers.matpower.dclines import DcLines, fixed_demand
 from gridbid.scenario.document import Draft, Table
+from protocol.arrays import Floats, Ints
 from protocol.errors import listing
 
 REFERENCE, ISOLATED = 3, 4
 
 
-def _branch(case: MatpowerCase, number: int, row: list[float]) -> Table:
-    reactance, rating, tap, shift = row[3], row[5] or math.inf, row[8] or 1.0, row[9]
-    branch = {"name": f"branch-{number}", "from_bus": f"{row[0]:.0f}", "to_bus": f"{row[1]:.0f}"}
-    table: Table = branch | {"reactance": reactance}
-    if row[8] or shift:
-        table |= {"tap_ratio": tap, "phase_shift": shift}
-    low, high = -rating, rating
-    if len(row) > 12 and (row[11] or row[12]):
-        # In a DC power flow, a limit on the angle across a branch is a limit on its flow.
-        angles = (row[11] if row[11] > -360 else -math.inf, row[12] if row[12] < 360 else math.inf)
-        if angles[0] > angles[1] or not (reactance or angles[0] <= shift <= angles[1]):
-            case.fault("branch", "ANGMIN and ANGMAX allow no flow; widen them", [number])
-        elif reactance * tap:
-            flows = [case.base * math.radians(a - shift) / (reactance * tap) for a in angles]
-            low, high = max(low, min(flows)), min(high, max(flows))
-    if low > high:
-        case.fault("branch", "RATE_A, ANGMIN and ANGMAX allow no flow; widen them", [number])
-    if high < math.inf or low > -math.inf:
-        table["limit"] = unlimited_if_huge(high + 0.0)
-    if low != -high:
-        table["reverse_limit"] = unlimited_if_huge(0.0 - low)
-    return table
+def _flow_limits(case: MatpowerCase, numbers: Ints, rows: Floats) -> tuple[Floats, Floats]:
+    """In a DC power flow, a limit on the angle across a branch is a limit on its flow."""
+    reactance, rating, tap, shift = rows[:, [3, 5, 8, 9]].T
+    rating, tapped = np.where(rating == 0, np.inf, rating), reactance * np.where(tap == 0, 1, tap)
+    least, most = rows[:, 11:13].T if rows.shape[1] > 12 else np.zeros((2, len(rows)))
+    free = (least == 0) & (most == 0)
+    least = np.where(free | (least <= -360), -np.inf, least)
+    most = np.where(free | (most >= 360), np.inf, most)
+    closed = (least > most) | ((reactance == 0) & ((shift < least) | (shift > most)))
+    flows = case.base * np.radians([least - shift, most - shift]) / tapped
+    binds = ~(free | closed) & (tapped != 0)
+    low = np.where(binds, np.fmax(-rating, flows.min(axis=0)), -rating)
+    high = np.where(binds, np.fmin(rating, flows.max(axis=0)), rating)
+    for row in np.flatnonzero(closed | (low > high)):
+        if closed[row]:
+            case.fault("branch", "ANGMIN and ANGMAX allow no flow; widen them", [numbers[row]])
+        if low[row] > high[row]:
+            problem = "RATE_A, ANGMIN and ANGMAX allow no flow; widen them"
+            case.fault("branch", problem, [numbers[row]])
+    return low, high
+
+
+def _branches(
+    case: MatpowerCase, dead: Collection[float], name: Callable[[float], str]
+) -> list[Table]:
+    rows = case.branch
+    if not len(rows):
+        return []
+    # A branch from a bus to itself takes out what it puts in.
+    used = (rows[:, 10] != 0) & (rows[:, 0] != rows[:, 1])
+    used &= ~np.isin(rows[:, :2], [*dead]).any(axis=1)
+    numbers, rows, tables = np.flatnonzero(used) + 1, rows[used], []
+    with np.errstate(all="ignore"):
+        limits = np.array(_flow_limits(case, numbers, rows))
+    columns = numbers.tolist(), *rows[:, [0, 1, 3, 8, 9]].T.tolist(), *limits.tolist()
+    for number, start, end, reactance, tap, shift, low, high in zip(*columns, strict=True):
+        table = {
+            "name": f"branch-{number}",
+            "from_bus": name(start),
+            "to_bus": name(end),
+            "reactance": reactance,
+        }
+        if tap or shift:
+            table["tap_ratio"], table["phase_shift"] = tap or 1.0, shift
+        if high < math.inf or low > -math.inf:
+            table["limit"] = unlimited_if_huge(high + 0.0)
+        if low != -high:
+            table["reverse_limit"] = unlimited_if_huge(0.0 - low)
+        tables.append(table)
+    return tables
 
 
 def _reference_ties(buses: Matrix, branches: list[Table]) -> list[Table]:
@@ -45,6 +77,8 @@ def _reference_ties(buses: Matrix, branches: list[Table]) -> list[Table]:
     angles = {
         f"{row[0]:.0f}": row[8] if len(row) > 8 else 0.0 for row in buses if row[1] == REFERENCE
     }
+    if len(angles) < 2:
+        return []
     neighbours = defaultdict(list)
     for branch in branches:
         neighbours[branch["from_bus"]].append(branch["to_bus"])
@@ -76,19 +110,15 @@ def _generator(case: MatpowerCase, number: int, row: list[float]) -> Table:
 def read(path: Path, leave_out: Collection[str]) -> Draft:
     case = MatpowerCase(path, leave_out)
     dead = {row[0] for row in case.bus if row[1] == ISOLATED}
-    buses = {f"{row[0]:.0f}": row[2] + row[4] for row in case.bus if row[0] not in dead}
+    name = cache("{:.0f}".format)  # Each bus's name is then one object, which is pickled once.
+    buses = {name(row[0]): row[2] + row[4] for row in case.bus if row[0] not in dead}
     agents = [fixed_demand(f"load-{bus}", bus, demand) for bus, demand in buses.items() if demand]
     agents += [
         _generator(case, number, row)
         for number, row in enumerate(case.gen, 1)
         if row[7] > 0 and row[0] not in dead
     ]
-    # A branch from a bus to itself takes out what it puts in.
-    branches = [
-        _branch(case, number, row)
-        for number, row in enumerate(case.branch, 1)
-        if row[10] and row[0] != row[1] and not dead & {row[0], row[1]}
-    ]
+    branches = _branches(case, dead, name)
     dc, ties = DcLines(case, dead), _reference_ties(case.bus, branches)
     network = {
         "base_power": case.base,
