@@ -9,13 +9,13 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import IO, NoReturn
 
 from agent_client import client
 from agent_client.connection import Address
-from gridbid.runs.tuning import lasting
-from iso_server import server
+from gridbid.runs.tuning import lasting, take_turns
 from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig, Timeouts
 from protocol.errors import GridbidError
@@ -48,6 +48,8 @@ class IsoJob:
     watched: bool = False
 
     def run(self, tell: Tell) -> None:
+        from iso_server import server  # The launcher has no use for it.
+
         with Journal(self.journal) as journal, server.open_sockets(self.config) as sockets:
             sockets.expect_closures = True  # The launcher knows why a process left, and says so.
             tell(Listening(sockets.bind(self.bind, 0)))  # The agents start while the ISO sets up.
@@ -63,8 +65,11 @@ class HostJob:
     iso: Address
     journal: Path
     wait: float
+    crowded: bool = False
 
     def run(self, _: Tell) -> None:
+        if self.crowded:
+            take_turns()
         with lasting():
             config = pickle.loads(self.config)
         client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)
@@ -83,6 +88,7 @@ def warm_up() -> None:
     """Do once, before forking, what each child would otherwise do for itself."""
     from agent_client import preload
 
+    import_module("iso_server.server")
     preload.warm_up()
     single_bus.warm_up()
 

@@ -11,10 +11,12 @@ from typing import Any, Protocol
 from agent_client import client
 from agent_client.connection import Address
 from agent_client.devices.converter import terminals
+from agent_client.native.threads import cores
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
+from gridbid.runs.tuning import CROWD
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.session import Progress
@@ -237,8 +239,10 @@ class Launch:
             bids_port=ports[1],
             key=self._config.keys.public,
         )
+        crowded = len(configs) >= CROWD * cores()
         for index, config in enumerate(configs):
-            placement.start(index, HostJob(config, iso, self._folder.host_journal(index), wait))
+            journal = self._folder.host_journal(index)
+            placement.start(index, HostJob(config, iso, journal, wait, crowded))
 
     def _name(self, label: int) -> str:
         if label == ISO:
