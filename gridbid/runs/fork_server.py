@@ -163,6 +163,8 @@ def serve() -> None:
     with lasting():
         from gridbid.runs import jobs
 
+        importlib.import_module("iso_server.server")
+
     warm_up = cache(lasting()(jobs.warm_up))
     children: list[int] = []
 

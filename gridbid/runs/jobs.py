@@ -9,7 +9,6 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import IO, NoReturn
 
@@ -88,7 +87,6 @@ def warm_up() -> None:
     """Do once, before forking, what each child would otherwise do for itself."""
     from agent_client import preload
 
-    import_module("iso_server.server")
     preload.warm_up()
     single_bus.warm_up()
 

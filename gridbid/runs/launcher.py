@@ -239,7 +239,7 @@ class Launch:
             bids_port=ports[1],
             key=self._config.keys.public,
         )
-        crowded = len(configs) >= CROWD * cores()
+        crowded = isinstance(placement, Local) and len(configs) >= CROWD * cores()
         for index, config in enumerate(configs):
             journal = self._folder.host_journal(index)
             placement.start(index, HostJob(config, iso, journal, wait, crowded))
