@@ -14,7 +14,7 @@ from typing import IO, NoReturn
 
 from agent_client import client
 from agent_client.connection import Address
-from gridbid.runs.tuning import lasting, take_turns
+from gridbid.runs.tuning import lasting
 from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig, Timeouts
 from protocol.errors import GridbidError
@@ -64,11 +64,8 @@ class HostJob:
     iso: Address
     journal: Path
     wait: float
-    crowded: bool = False
 
     def run(self, _: Tell) -> None:
-        if self.crowded:
-            take_turns()
         with lasting():
             config = pickle.loads(self.config)
         client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)

@@ -11,12 +11,10 @@ from typing import Any, Protocol
 from agent_client import client
 from agent_client.connection import Address
 from agent_client.devices.converter import terminals
-from agent_client.native.threads import cores
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
-from gridbid.runs.tuning import CROWD
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.session import Progress
@@ -239,10 +237,8 @@ class Launch:
             bids_port=ports[1],
             key=self._config.keys.public,
         )
-        crowded = isinstance(placement, Local) and len(configs) >= CROWD * cores()
         for index, config in enumerate(configs):
-            journal = self._folder.host_journal(index)
-            placement.start(index, HostJob(config, iso, journal, wait, crowded))
+            placement.start(index, HostJob(config, iso, self._folder.host_journal(index), wait))
 
     def _name(self, label: int) -> str:
         if label == ISO:

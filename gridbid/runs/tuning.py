@@ -5,10 +5,8 @@
 
 import atexit
 import gc
-import os
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 # A hundred processes on a few cores gain nothing from more threads, and each takes memory.
 THREADS = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
@@ -16,7 +14,6 @@ THREADS = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
 MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 # Or pydantic reads the metadata of every installed package, in search of plug-ins.
 NO_PLUGINS = {"PYDANTIC_DISABLE_PLUGINS": "1"}
-CROWD = 8  # Processes for each core.
 
 
 def collect_less() -> None:
@@ -37,10 +34,3 @@ def lasting() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def take_turns() -> None:
-    """For one of a crowd of processes: on waking, it lets the one that is running finish."""
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
