@@ -14,7 +14,7 @@ from typing import IO, NoReturn
 
 from agent_client import client
 from agent_client.connection import Address
-from iso_server import server
+from gridbid.runs.tuning import lasting
 from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig, Timeouts
 from protocol.errors import GridbidError
@@ -47,6 +47,8 @@ class IsoJob:
     watched: bool = False
 
     def run(self, tell: Tell) -> None:
+        from iso_server import server  # The launcher has no use for it.
+
         with Journal(self.journal) as journal, server.open_sockets(self.config) as sockets:
             sockets.expect_closures = True  # The launcher knows why a process left, and says so.
             tell(Listening(sockets.bind(self.bind, 0)))  # The agents start while the ISO sets up.
@@ -64,7 +66,8 @@ class HostJob:
     wait: float
 
     def run(self, _: Tell) -> None:
-        config = pickle.loads(self.config)
+        with lasting():
+            config = pickle.loads(self.config)
         client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)
 
 
@@ -103,7 +106,9 @@ def work(reader: IO[bytes], writer: IO[bytes]) -> NoReturn:
         sys.path += [entry for entry in path if entry not in sys.path]
         threading.Thread(target=lifeline, daemon=True).start()
         logging.getLogger("gridbid").addHandler(_Forward(tell))
-        pickle.loads(job).run(tell)
+        with lasting():
+            job = pickle.loads(job)
+        job.run(tell)
         tell(Finished())
     except GridbidError as error:
         tell(error)
