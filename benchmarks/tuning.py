@@ -13,7 +13,10 @@ SWITCHES = {
     "plain rounds": ("agent_client/bidding/plain_rounds.py", "MAX_CELLS = 0"),
     "the compiled round": ("iso_server/clearing/admm/single_bus.py", "MAX_CELLS = 0"),
     "the malloc thresholds": (_TUNING, "MALLOC = {}"),
-    "fewer garbage collections": (_TUNING, "collect_less = lambda: None"),
+    "fewer garbage collections": (
+        _TUNING,
+        "collect_less = lambda: None\nlasting = contextmanager(lambda: (yield))",
+    ),
 }
 
 

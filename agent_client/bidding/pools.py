@@ -99,8 +99,9 @@ def _covers(periods: range, first: int, last: int) -> bool:
 
 def _pools(members: Sequence[Participant], buses: Ints, firsts: Ints) -> Iterator[list[int]]:
     """The places of each pool's members."""
-    alike = defaultdict(list)
-    for place, member in enumerate(members):
+    alike, at_bus = defaultdict(list), np.bincount(buses)[buses[firsts[:-1]]]
+    for place in np.flatnonzero(at_bus >= LEAST_MEMBERS).tolist():
+        member = members[place]
         if isinstance(member, Device) and not member.uncertainty and (side := member.pool_side()):
             alike[buses[firsts[place]], side, _is_certain(member)].append((place, member))
     for found in alike.values():

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from gridbid.cli.terminal import complain
 from gridbid.runs.fork_server import ForkServer
-from gridbid.runs.tuning import NO_PLUGINS, collect_less
+from gridbid.runs.tuning import collect_less
 from protocol.errors import GridbidError
 
 
@@ -21,7 +21,6 @@ def _terminated(*_: object) -> NoReturn:
 def main() -> None:
     collect_less()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.update(NO_PLUGINS)
     signal.signal(signal.SIGTERM, _terminated)
     signal.signal(signal.SIGINT, _terminated)
     for stream in (sys.stdout, sys.stderr):

@@ -22,7 +22,7 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any, Self
 
-from gridbid.runs.tuning import MALLOC, NO_PLUGINS, THREADS, lasting
+from gridbid.runs.tuning import MALLOC, THREADS, lasting
 
 CAN_FORK = hasattr(os, "fork") and hasattr(socket, "send_fds")
 REQUEST_BYTES = 64
@@ -36,7 +36,7 @@ def _python(function: str, *arguments: str, **options: Any) -> "subprocess.Popen
     root = str(Path(__file__).parents[2])
     with _ctrl_c_blocked():
         command = [sys.executable, "-P", "-c", code, root, *arguments]
-        return subprocess.Popen(command, env=os.environ | THREADS | MALLOC | NO_PLUGINS, **options)
+        return subprocess.Popen(command, env=os.environ | THREADS | MALLOC, **options)
 
 
 @contextmanager

@@ -12,8 +12,6 @@ from contextlib import contextmanager
 THREADS = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL")}
 # Or glibc gives each round's large arrays back to the system, and faults them in again.
 MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
-# Or pydantic reads the metadata of every installed package, in search of plug-ins.
-NO_PLUGINS = {"PYDANTIC_DISABLE_PLUGINS": "1"}
 
 
 def collect_less() -> None:
