@@ -237,7 +237,7 @@ def million(_, folder):
 
 def beside_release(measure, arguments, folder):
     """The same command in the second release, which is timed once."""
-    command, example = ["run", *arguments], ["run", "example:town", "--no-report"]
+    command, example = ["run", *map(str, arguments)], ["run", "example:town", "--no-report"]
     then = [*python_of(SECOND_RELEASE, folder / "release"), "-m", "gridbid"]
     side_by_side([[*then, *example]], 0)  # This compiles its kernels.
     ours, theirs = side_by_side([python("-m", "gridbid", *command), [*then, *command]], 0)

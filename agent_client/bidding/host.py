@@ -78,7 +78,9 @@ class Host:
     def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
         own, buses = (self._members, self._seeds, self._market), self._price_rows
         groups = grouped_in_pools(*own, buses) if pools else grouped(*own, by_memory=by_memory)
-        return BidRows(groups, buses)
+        rows = BidRows(groups, buses)
+        # With no pool, later auctions ask for the plain groups, which keep what they have compiled.
+        return self._layout(False, by_memory) if pools and not rows.pooled else rows
 
     def _horizons(
         self, call: Open | BlockCall, terms: Terms
