@@ -53,7 +53,7 @@ def _cpu_seconds():
     return times.children_user + times.children_system
 
 
-def _once(command, *, watch):
+def once(command, *, watch=False):
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         began, used, peak = time.perf_counter(), _cpu_seconds(), 0.0
         with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
@@ -79,8 +79,8 @@ def side_by_side(commands, repeats):
     Watching memory takes time, so it has a run of its own, which also warms every cache.
     With no repeats, that run gives the time too.
     """
-    watched = [_once(command, watch=True) for command in commands]
-    rounds = [[_once(command, watch=False) for command in commands] for _ in range(repeats)]
+    watched = [once(command, watch=True) for command in commands]
+    rounds = [[once(command, watch=False) for command in commands] for _ in range(repeats)]
     return [
         replace(
             first,

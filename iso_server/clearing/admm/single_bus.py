@@ -1,6 +1,10 @@
 """The mixing and the residuals of a small auction at one bus, by compiled code."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from iso_server.bids import Bids
 from iso_server.clearing.admm import single_bus_kernel as kernel
@@ -8,13 +12,18 @@ from iso_server.clearing.admm.residuals import Residuals
 from iso_server.network.balance import BalanceSolver, SingleBusBalance
 from protocol.arrays import Floats
 from protocol.bidding import MEMORY
-from protocol.native.loader import bind
 
 MAX_CELLS = 3000  # Bidders times slots. With more, NumPy's matrix products are the faster.
 
 
 def suits(solver: BalanceSolver, bids: Bids) -> bool:
     return isinstance(solver, SingleBusBalance) and bids.quantity.size <= MAX_CELLS
+
+
+def _bind(function: Callable[..., bool], *arrays: NDArray[Any]) -> Callable[[], int]:
+    from protocol.native.loader import bind  # A process that only reads results needs no LLVM.
+
+    return bind(function, *arrays)
 
 
 class _Round:
@@ -39,7 +48,7 @@ class CompiledPastBids:
         past = np.empty((MEMORY, *shape)), np.empty((5, MEMORY, slots))
         work = np.empty(slots), *np.empty((2, MEMORY, MEMORY)), self._weights
         given = self._counts, own.lines, own.prices[0], np.sqrt(weight)
-        self._mix = bind(kernel.mix, *given, *past, *work)
+        self._mix = _bind(kernel.mix, *given, *past, *work)
 
     def add(self, bids: Bids, prices: Floats, keep: int) -> None:
         self._round.copy(bids, prices)
@@ -58,7 +67,7 @@ class CompiledResiduals:
         self._dual, self._surplus = np.empty(len(bids.price)), np.empty(own.prices.shape)
         self._figures = np.empty(kernel.LARGEST + 1)
         given = own.lines, self._dual, own.prices[0], weight / weight.sum(), opening_sizes
-        self._measure = bind(kernel.measure, *given, self._surplus[0], self._figures)
+        self._measure = _bind(kernel.measure, *given, self._surplus[0], self._figures)
 
     def __call__(self, bids: Bids, prices: Floats, least_price: float, noise: float) -> Residuals:
         self._round.copy(bids, prices)
