@@ -13,6 +13,7 @@ from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.market import Market
 from protocol.messages import End, Welcome
+from protocol.rules import NO_RULES
 
 log = logging.getLogger("gridbid")
 
@@ -50,7 +51,8 @@ def take_part(
                         raise InputError("the ISO has begun a new run; start this agent again")
                     journal = journal or open_journal(message.journal)
                     owner = claim(journal, config, message.journal)
-                    host = Host(config.market, config.members, config.seeds, message.rows, journal)
+                    own = config.market, config.members, config.seeds
+                    host = Host(*own, message.rows, journal, message.rules or NO_RULES)
                     log.info("joined the market")
                 elif host and (reply := host.answer(message)):
                     plain = host.plain_rounds

@@ -13,7 +13,6 @@ from protocol.messages import Status
 from protocol.products import Product
 from protocol.slots import Slots
 
-
 class LedgerHeader(Record):
     kind: ClassVar = "Owner"
     journal: str  # The ISO's name for the run.
@@ -44,6 +43,13 @@ class OutageEntry(Strict):
     states: WireCodes  # As `agent_client.devices.outages` numbers them.
     available: WireFloats  # Power.
     uplift: bool  # Whether uplift covers what they must buy back.
+
+
+class SupportEntry(Strict):
+    """What the supported agents may claim."""
+
+    agents: WireInts
+    claims: WireFloats  # By part, as `agent_client.offers.support` has them, agent and slot.
 
 
 class Outturn(Strict):
@@ -86,6 +92,12 @@ class LedgerEntry(Record):
     outturn: Outturn | None = None
     shed: WireFloats | None = None  # Power. Empty if no load has a value, and None if unknown.
     outages: OutageEntry | None = None
+    # By agent: the expected utility of its offers for the award, less its true utility.
+    departure: WireFloats | None = None
+    support: SupportEntry | None = None
+    emissions_prices: WireFloats | None = None  # By slot, if the carbon price varies.
+    as_bid: WireFloats | None = None  # Under pay-as-bid, its hourly payment for energy.
+    levy: bool | None = None  # Whether loads pay for the market's support.
 
 
 class DayAheadAward(Record):

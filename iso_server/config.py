@@ -1,28 +1,30 @@
 """All that the ISO is given: the public market, the grid, how to clear, and who may bid."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from iso_server.network.topology import Network
-from iso_server.products import Products
+from iso_server.products import Emissions, Products
 from protocol.arrays import Ints
 from protocol.blocks import Pricing
 from protocol.keys import Key, KeyPair
-from protocol.market import Market, Minutes, Name, Strict, Uncertainty
+from protocol.market import LARGEST_NUMBER, Market, Minutes, Name, Strict, Uncertainty
+from protocol.rules import MarketRules
 
 ModeName = Literal[
     "plan", "policy", "lookahead", "policy-lookahead", "free-storage", "greedy", "two-settlement"
 ]
 Method = Literal["adaptive", "subgradient"]
+Price = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 MAX_AGENTS = 20_000
 DEFAULT_GAP = 0.01
 
 
 class Settings(Strict):
-    """How the market is cleared. All but first_path, outage_uplift and on_lost have a flag."""
+    """How the market is cleared. Most of these also have a flag."""
 
     mode: ModeName | None = Field(
         None,
@@ -74,8 +76,19 @@ class Settings(Strict):
     gap: float | None = Field(
         None, ge=0, le=1, description="With units, the share of welfare to prove: 0.01 by default."
     )
-    pricing: Pricing | None = Field(
-        None, description="With units, the prices that are paid: marginal by default."
+    pricing: Literal[Pricing, "pay-as-bid"] | None = Field(
+        None,
+        description="What is paid: marginal prices by default, convex-hull prices with units, or "
+        "pay-as-bid without them.",
+    )
+    price_floor: Price | None = Field(
+        None, description="No price is lower. At this price, supply that finds no buyer is cut."
+    )
+    price_cap: Price | None = Field(
+        None, description="No price is higher. At this price, unmet demand is cut pro rata."
+    )
+    support_paid_by: Literal["state", "loads"] | None = Field(
+        None, description="Who pays for support: the state by default, or loads, by their energy."
     )
     outage_uplift: bool | None = Field(
         None,
@@ -86,13 +99,35 @@ class Settings(Strict):
         "stop", description="Whether to go on without an agent that stays silent."
     )
 
+    @field_validator("price_cap")
+    @classmethod
+    def _above_floor(cls, cap: float | None, info: ValidationInfo) -> float | None:
+        floor = info.data.get("price_floor")
+        if cap is not None and floor is not None and cap <= floor:
+            raise ValueError(f"is {cap:g}, which is not above price_floor ({floor:g}); raise it")
+        return cap
+
+    @property
+    def pays_as_bid(self) -> bool:
+        return self.pricing == "pay-as-bid"
+
     @property
     def wanted_gap(self) -> float:
         return DEFAULT_GAP if self.gap is None else self.gap
 
     @property
     def paid_rule(self) -> Pricing:
-        return self.pricing or "marginal"
+        return "convex-hull" if self.pricing == "convex-hull" else "marginal"
+
+
+def market_rules(settings: Settings, emissions: Emissions | None) -> MarketRules:
+    return MarketRules(
+        price_cap=settings.price_cap,
+        price_floor=settings.price_floor,
+        emissions_prices=emissions.varying_prices if emissions else None,
+        pay_as_bid=settings.pays_as_bid or None,
+        levy=settings.support_paid_by == "loads" or None,
+    )
 
 
 class Admission(Strict):
@@ -121,6 +156,10 @@ class IsoConfig:
     roster: list[Admission]
     keys: KeyPair
     products: Products
+
+    @property
+    def rules(self) -> MarketRules:
+        return market_rules(self.settings, self.products.emissions)
 
 
 def agent_buses(config: IsoConfig) -> Ints:

@@ -2,10 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from protocol.arrays import Floats
 from protocol.market import LARGEST_NUMBER, Market, Name, Strict
@@ -14,6 +23,16 @@ from protocol.products import ALLOWANCES, Direction, Product, ProductRows
 from protocol.slots import averaged, beliefs, by_period
 
 Magnitude = Annotated[float, Field(ge=0, le=LARGEST_NUMBER)]
+# A list is told from a number at once, so that a fault is reported for just one of the two.
+_AS: dict[bool, TypeAdapter[Any]] = {
+    listed: TypeAdapter(kind, config=ConfigDict(strict=True, allow_inf_nan=False, defer_build=True))
+    for listed, kind in ((False, Magnitude), (True, list[Magnitude]))
+}
+Price = Annotated[
+    float | list[float],
+    BeforeValidator(lambda price: _AS[isinstance(price, list)].validate_python(price)),
+    WithJsonSchema({"type": ["number", "array", "object"], "format": "series"}),
+]
 
 
 class ReserveRules(Strict):
@@ -60,7 +79,17 @@ class Emissions(Strict):
     cap: Magnitude | None = Field(
         None, description="The most that may be emitted over the run; in expectation on a tree."
     )
-    price: Magnitude | None = Field(None, description="Paid for each unit emitted.")
+    price: Price | None = Field(
+        None, description="Paid for each unit emitted. It may be a series in time."
+    )
+
+    @property
+    def fixed_price(self) -> float | None:
+        return None if isinstance(self.price, list) else self.price
+
+    @property
+    def varying_prices(self) -> list[float] | None:
+        return self.price if isinstance(self.price, list) else None
 
     @model_validator(mode="after")
     def _one_of_the_two(self) -> Self:

@@ -86,6 +86,9 @@ class Outcome(Record):
     cross_response: WireFloats | None = None  # All consumers' du in a slot, by the slot probed.
     consumers: list[int] | None = None  # The agents whose response those two hold.
     unmeasured: list[int] | None = None  # Others that buy at some time, or at a lower price.
+    # By bus, where the price limits bind: the demand that was cut, or minus the supply.
+    cut: WireFloats | None = None
+    asks: WireFloats | None = None  # By agent and for an hour, under pay-as-bid.
     stage: str | None = None  # As the terms name it. Earlier releases left it out.
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
 

@@ -13,6 +13,7 @@ from iso_server.transport.peers import SocketTransport
 from iso_server.transport.sockets import ServerSockets
 from protocol.journal import Journal
 from protocol.messages import Welcome
+from protocol.rules import NO_RULES
 
 
 def needed_features(config: IsoConfig) -> list[str]:
@@ -20,6 +21,9 @@ def needed_features(config: IsoConfig) -> list[str]:
     needed = {
         "blocks": config.settings.commitment,
         "emissions": config.products.emissions,
+        "emissions_prices": config.rules.emissions_prices,
+        "pay_as_bid": config.rules.pay_as_bid,
+        "price_limits": config.rules.limits_prices,
         "time_of_day": config.market.chain.time_of_day_transitions,
         "two_settlement": mode_of(config.settings).has_day_ahead,
         "unequal_periods": config.market.period_minutes or config.market.weights,
@@ -65,6 +69,7 @@ def serving(
             rows=host.price_rows,
             grace=timeouts.grace,
             needs=needs or None,
+            rules=None if config.rules == NO_RULES else config.rules,
         )
 
     hosts = hosts_for(config.roster, agent_buses(config))

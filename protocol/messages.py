@@ -11,6 +11,7 @@ from protocol.arrays import WireCodes, WireFloats, WireInts
 from protocol.blocks import Pricing
 from protocol.market import Market, Strict
 from protocol.products import MAX_RESERVES, Product
+from protocol.rules import MarketRules
 from protocol.slots import Slots
 
 LARGEST_COUNT = 2**53
@@ -81,6 +82,7 @@ class Welcome(FromIso):
     rows: list[int]  # For each agent, its row of the prices.
     grace: float
     needs: list[str] | None = None  # Features of the protocol that every agent must have.
+    rules: MarketRules | None = None
 
 
 class Call(FromIso):
@@ -142,6 +144,9 @@ class Award(Call):
     hull_prices: WireFloats | None = None
     hull_product_prices: WireFloats | None = None
     pricing: Pricing | None = None
+    # By bus and slot: the share of each withdrawal that is cut, or if negative, of each injection.
+    cut: WireFloats | None = None
+    buyers_prices: WireFloats | None = None  # By binding slot, in pay-as-bid's second award.
 
 
 class End(Call):
@@ -215,6 +220,7 @@ class Ack(Strict):
     seq: Count
     # After the award of a bid with pools: by agent and binding slot, or every slot if it failed.
     power: WireFloats | None = None
+    asks: WireFloats | None = None  # After pay-as-bid's first award: by agent and binding slot.
 
 
 Reply = Bid | BlockBid | Ack

@@ -40,8 +40,9 @@ class Blocks(NamedTuple):
 
 
 class UnitBlocks:
-    def __init__(self, solver: CommitmentSolver, tail: Tail | None) -> None:
+    def __init__(self, solver: CommitmentSolver, tail: Tail | None, offer: Offer) -> None:
         self._solver, tree = solver, solver.tree
+        self._carbon = offer.varying_carbon(tree)
         self._slots = len(tree.slot)
         self._prices = np.zeros(solver.on.shape)
         if tail:
@@ -55,7 +56,8 @@ class UnitBlocks:
         self._prices[:, :slots] = heard.prices
         for row, reserve in zip(self._reserve_prices, solver.reserves, strict=True):
             row[:slots] = heard.reserve_prices[reserve]
-        prices = self._prices - heard.emissions_price * self._rates
+        carbon = heard.emissions_price + self._carbon * heard.call.costs
+        prices = self._prices - carbon * self._rates
         if not heard.call.costs:
             prices[:, slots:] = 0
         unable = solver.respond(
@@ -67,6 +69,7 @@ class UnitBlocks:
         )
         energy = solver.supply[..., 0] * weight
         asks, emissions = solver.costs * ~unable[:, None], self._rates * energy
+        asks += self._carbon * emissions
         asks[:, slots:] -= (self._prices * energy)[:, slots:]
         for values in (asks, emissions):
             values[:, slots - 1] = values[:, slots - 1 :].sum(axis=1)
@@ -86,10 +89,12 @@ class UnitBlocks:
 class ConverterBlocks:
     """On/off converters, which choose their intake at the margin between their buses' prices."""
 
-    def __init__(self, solver: CommitmentSolver, terminals: Terminals, tail: Tail | None) -> None:
+    def __init__(
+        self, solver: CommitmentSolver, terminals: Terminals, tail: Tail | None, offer: Offer
+    ) -> None:
         self._terminals, self._gain = terminals, terminals.gain[:, : len(solver.tree.slot)]
         margins = tail and Tail(terminals.total(terminals.gain * tail.prices))
-        self._intake = UnitBlocks(solver, margins)
+        self._intake = UnitBlocks(solver, margins, offer)
 
     def bid(self, heard: BlockPrices) -> Blocks:
         terminals = self._terminals
@@ -110,9 +115,9 @@ class ConvexBlocks:
         self._slots, self._agents = len(tree.slot), len(forms)
         self._linear, self._quadratic = subproblem.inputs()
         self._prices = np.zeros(self._linear.shape)
-        self._tail_curvature = np.zeros(1)
+        self._tail_curvature, self._carbon = np.zeros(1), offer.varying_carbon(tree)
         if tail:
-            self._prices[:], self._tail_curvature = tail.terms(subproblem, offer.carbon_price)
+            self._prices[:], self._tail_curvature = tail.terms(subproblem, offer.carbon(tree))
         self._unlimited = np.isfinite(subproblem.ceiling())
         # The tail has no bearing on what an agent with no memory does in the slots.
         self._has_tail = (forms != BY_SLOT)[:, None]
@@ -145,7 +150,7 @@ class ConvexBlocks:
             column.linear[:, :slots] = -heard.reserve_prices[reserve]
             column.quadratic[:] = self._curvature(call, column.limit, unlimited=False)
         if subproblem.emissions:
-            subproblem.emissions.take_price(heard.emissions_price)
+            subproblem.emissions.take_price(heard.emissions_price + self._carbon * call.costs)
         if not call.costs:
             self._linear[:, slots:] = 0
         power = subproblem.respond(self._linear, self._quadratic, costs=call.costs)
@@ -167,6 +172,7 @@ class ConvexBlocks:
         self._binding = 0  # Once is enough to find a device that cannot keep its own limits.
         beyond = (self._quadratic * power / 2 - self._prices) * power
         costs[:, slots:] += beyond[:, slots:]
-        emitted = subproblem.emissions
+        if emitted := subproblem.emissions:
+            costs += self._carbon * emitted.emitted
         emissions = self._by_slot(emitted.emitted) if emitted else np.zeros((self._agents, slots))
         return Blocks(supply, self._by_slot(costs), emissions)

@@ -7,9 +7,10 @@ import numpy as np
 from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
-from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn
+from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn, SupportEntry
 from protocol.arrays import Floats
 from protocol.blocks import Pricing
+from protocol.rules import MarketRules, after_cut
 
 
 def _binding(rounds: PriceRounds, parts: list[Any]) -> Floats:
@@ -48,15 +49,50 @@ def _outages(rounds: PriceRounds, accounts: list[Account]) -> OutageEntry | None
     return OutageEntry(agents=rows, states=states[rows], available=available, uplift=uplift)
 
 
+def _offers(rounds: PriceRounds, accounts: list[Account], rules: MarketRules) -> dict[str, Any]:
+    """The entry's fields on offers, on support and on a carbon price that varies."""
+    slots, binds, fields = rounds.terms.slots, rounds.terms.binds, dict[str, Any](levy=rules.levy)
+    if any(account.departure is not None for account in accounts):
+        departure = _binding(rounds, [account.departure for account in accounts])
+        fields["departure"] = departure @ slots.probability[:binds]
+    groups = zip(rounds.layout.agents, accounts, strict=True)
+    if supported := [(agents, own.support) for agents, own in groups if own.support]:
+        fields["support"] = SupportEntry(
+            agents=np.concatenate([np.take(agents, rows) for agents, (rows, _) in supported]),
+            claims=np.concatenate([claims[..., :binds] for _, (_, claims) in supported], axis=1),
+        )
+    if (prices := rules.emissions_prices) and not rounds.terms.span:
+        fields["emissions_prices"] = np.array([prices[t] for t in slots.period[:binds].tolist()])
+    return fields
+
+
+def stated_asks(rounds: PriceRounds, accounts: list[Account], entry: LedgerEntry) -> Floats:
+    """By agent and binding slot, what each asks for an hour under pay-as-bid.
+
+    A seller with no offer curve, such as a store, has bid the clearing price itself.
+    """
+    shape = len(rounds.layout.row_of), rounds.terms.binds
+    unstated = [
+        np.full(own.power.shape, np.nan) if own.asks is None else own.asks for own in accounts
+    ]
+    asks, sold = _binding(rounds, unstated), np.maximum(entry.power.reshape(shape), 0)
+    return np.where(np.isnan(asks), entry.prices.reshape(shape) * sold, asks) * (sold > 0)
+
+
 def ledger_entry(
     rounds: PriceRounds,
     accounts: list[Account],
     hull: MarketPrices | None,
     pricing: Pricing | None,
+    rules: MarketRules,
+    cut: Floats | None,
     *,
     cleared: bool,
 ) -> LedgerEntry:
-    """With a `pricing` but no `hull`, marginal and convex-hull prices are the same."""
+    """With a `pricing` but no `hull`, marginal and convex-hull prices are the same.
+
+    `cut` is by agent and slot.
+    """
     terms, binds, layout, readings, outturn = (
         rounds.terms,
         rounds.terms.binds,
@@ -79,17 +115,18 @@ def ledger_entry(
             on=rounds.on[:, :binds],
             dispatch_regret=dispatch_regret,
             other_regret=other_regret,
-            other_prices=other.energy[layout.agent_buses, :binds],
+            other_prices=rules.limited(other.energy[layout.agent_buses, :binds]),
             other_reserve_prices=other.reserves[:, :binds],
             other_emissions_price=other.allowance,
         )
     shed = [account.shed for account in accounts]
+    power = _binding(rounds, [account.power for account in accounts])
     return LedgerEntry(
         cleared=cleared,
         path=terms.path,
         slots=terms.slots.head(binds) if binds else None,
-        prices=paid.energy[layout.agent_buses, :binds],
-        power=_binding(rounds, [account.power for account in accounts]),
+        prices=rules.limited(paid.energy[layout.agent_buses, :binds]),
+        power=power if cut is None else after_cut(power, cut[:, :binds]),
         utility=_binding(rounds, [account.utility for account in accounts]),
         regret=regret,
         reading_agents=[who for who, _, _ in readings],
@@ -101,5 +138,6 @@ def ledger_entry(
         outturn=Outturn.of(outturn),
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
         outages=_outages(rounds, accounts),
+        **_offers(rounds, accounts, rules),
         **_products(rounds, accounts, paid),
     )

@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from agent_client.bidding import delivery
 from agent_client.bidding.bidder import CompiledBidder
+from agent_client.bidding.delivery import Settling
 from agent_client.bidding.groups import Horizon
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
+from agent_client.devices.outages import FORCED, PLANNED
 from agent_client.ledger import Carry
+from agent_client.offers.support import SupportRates
 from agent_client.solvers.subproblem import Subproblem, UnitOutages
-from protocol.arrays import Flags, Floats
+from protocol.arrays import Flags, Floats, Ints
 from protocol.bidding import EXACT_RANGE, RoundParameters
 from protocol.market import NO_LIMIT
 from protocol.messages import Open
 from protocol.products import Product
+from protocol.rules import after_cut
 
 
 class BidCurves(NamedTuple):
@@ -45,6 +50,9 @@ class Account:
     reserves: dict[Product, Floats] = field(default_factory=dict)
     outturn: Sequence[tuple[int, str, Floats]] = ()
     outages: UnitOutages | None = None
+    departure: Floats | None = None  # The utility of its offers for the award, less `utility`.
+    support: tuple[Ints, Floats] | None = None  # Its supported agents, and their claims.
+    asks: Floats | None = None  # Under pay-as-bid, and NaN where it bid the price itself.
 
 
 class GroupBidder:
@@ -60,7 +68,8 @@ class GroupBidder:
         plan: Floats | None,
     ) -> None:
         """It starts from any `plan`, which is by agent, power and then each reserve, and slot."""
-        tree, terms, carbon_price = subproblem.tree, horizon.terms, horizon.offer.carbon_price
+        tree, terms, self._offer = subproblem.tree, horizon.terms, horizon.offer
+        carbon_price = horizon.offer.carbon(tree)
         self._subproblem, self._tree, self._terms = subproblem, tree, terms
         devices, self._priced = len(subproblem.size), len(tree.slot)
         self.summed = devices > agents or self._priced > len(terms.slots)
@@ -186,13 +195,51 @@ class GroupBidder:
     def missed_targets(self) -> list[str]:
         return self._subproblem.missed_targets() if self._tree.final[0] else []
 
-    def settle(self, scale: float, hull: MarketPrices | None) -> Account:
-        """`hull` is the convex-hull prices, after block bids."""
+    def _delivered(self, cut: Floats) -> Floats:
+        """By device and node, the last response less its share of what the ISO cut."""
+        whole, priced, tree = self._whole.copy(), slice(self._priced), self._tree
+        if not self.summed:
+            whole[:, priced] = after_cut(whole[:, priced], cut)
+            return whole
+        # The ISO knows only the agent's sum, so that is what it cut.
+        total, power = self._bid_power(), whole[:, priced]
+        change = (after_cut(total, cut) - total)[:, tree.slot]
+        power += delivery.shared_out(power, change)
+        return whole
+
+    def _commercial(self, power: Floats, award: Settling) -> tuple[Any, Floats | None]:
+        """Its claims to support and its asks, for the `power` that its devices deliver."""
+        placed, tree, offer = self._subproblem.devices, self._tree, self._offer
+        support = asks = None
+        if offer.rules.pay_as_bid:
+            carbon = offer.carbon(tree) + (award.allowance or 0.0)
+            asks = delivery.asks(placed, tree, offer, power, carbon)
+        if rates := SupportRates.of(placed, tree):
+            outages = self._subproblem.outages()
+            claims = rates.claims(power, outages and np.isin(outages.states, (PLANNED, FORCED)))
+            if asks is not None and not np.isnan(asks if self.summed else 0.0).any():
+                claims = rates.net_of_asks(claims, asks)
+            by_agent = np.array([self._by_agent(part) for part in claims])
+            support = np.zeros(1, np.int64) if self.summed else rates.rows, by_agent
+        return support, None if asks is None else self._by_agent(asks)
+
+    def settle(self, settling: Settling) -> Account:
         self.energy.forget()
+        scale, hull, cut, _ = settling
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
         power, earned = self._by_slot(self._power), review.utility - subproblem.unearned()
-        outturn = [] if self._terms.day_ahead is None else subproblem.outturn(self._whole)
+        delivered = self._whole if cut is None else self._delivered(cut)
+        outturn = [] if self._terms.day_ahead is None else subproblem.outturn(delivered)
         shed, awarded = subproblem.shed(self._whole), self._bid_power()
+        if cut is not None and (unmet := np.maximum(delivered - self._whole, 0)).any():
+            cap, placed = self._offer.rules.price_cap, subproblem.devices
+            earned = earned - delivery.lost_utility(placed, self._tree, self._whole, unmet, cap)
+            shed = unmet if shed is None else shed + unmet
+        departure = None
+        if cut is not None or any(device.departs_from_truth() for device, _ in subproblem.devices):
+            apart = review.offered - subproblem.not_offered() - earned
+            departure = self._by_agent(apart) * self._terms.slots.hours
+        support, asks = self._commercial(delivered, settling)
         held = {name: column.quantity for name, column in subproblem.reserves.items()}
         anchors = np.array([self._by_slot(values) for values in held.values()]) if held else None
         carry = Carry(state=review.carry, power=power, size=self.energy.size, reserves=anchors)
@@ -218,4 +265,7 @@ class GroupBidder:
             reserves,
             outturn,
             subproblem.outages(),
+            departure,
+            support,
+            asks,
         )

@@ -188,7 +188,7 @@ class UnitGroup(Group):
         return solver
 
     def block_bidder(self, horizon: Horizon) -> BlockBidder:
-        return UnitBlocks(self._new_solver(horizon), horizon.tail)
+        return UnitBlocks(self._new_solver(horizon), horizon.tail, horizon.offer)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
         """In the auction that follows the block bids, with the commitment `on` fixed."""
@@ -204,7 +204,7 @@ class ConverterUnitGroup(UnitGroup):
     def block_bidder(self, horizon: Horizon) -> BlockBidder:
         solver = self._new_solver(horizon)
         rows = Terminals(self._converters(horizon.terms), solver.tree)
-        return ConverterBlocks(solver, rows, horizon.tail)
+        return ConverterBlocks(solver, rows, horizon.tail, horizon.offer)
 
     def committed(self, terms: Terms, on: Codes | None) -> Subproblem:
         return ConverterSubproblem(self._converters(terms), super().committed(terms, on))

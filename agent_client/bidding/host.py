@@ -8,7 +8,9 @@ import numpy as np
 
 from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.block_rounds import BlockRounds
-from agent_client.bidding.entries import ledger_entry
+from agent_client.bidding.delivery import Settling
+from agent_client.bidding.entries import ledger_entry, stated_asks
+from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.groups import Horizon, grouped
 from agent_client.bidding.horizons import built_on, in_real_time
 from agent_client.bidding.plain_rounds import PlainRounds
@@ -19,14 +21,16 @@ from agent_client.bidding.tail import Tail
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
 from agent_client.ledger import Carry, Checkpoint, DayAheadAward, LedgerEntry, LedgerStatus
+from agent_client.model.series import SeriesValues
 from agent_client.offers.offer import Offer
-from protocol.arrays import Floats
+from agent_client.offers.refusals import rule_problems
 from protocol.bidding import RoundParameters
 from protocol.blocks import Pricing
-from protocol.errors import InputError
+from protocol.errors import InputError, of_agent
 from protocol.journal import Journal, Record
 from protocol.market import Market
 from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Terms
+from protocol.rules import NO_RULES, MarketRules, paid_as_bid
 
 
 class Host:
@@ -39,7 +43,14 @@ class Host:
         seeds: Sequence[int],
         price_rows: Sequence[int],
         journal: Journal,
+        rules: MarketRules = NO_RULES,
     ) -> None:
+        for member in members:
+            for problem in rule_problems(member, rules):
+                raise of_agent(member.name).error(problem)
+        self._rules, carbon = rules, rules.emissions_prices
+        self._carbon = SeriesValues(np.reshape(carbon, (-1, 1, 1))) if carbon else None
+        self._settled: tuple[list[Account], LedgerEntry] | None = None  # Not yet written down.
         self._members, self._seeds, self._market = members, seeds, market
         self._layout = cache(self._new_layout)
         self._price_rows, self._journal = np.array(price_rows), journal
@@ -71,8 +82,7 @@ class Host:
             rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
             return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
         elif isinstance(call, Award):
-            power, self._rounds = self._settle(self._rounds, call), None
-            return Ack(run=call.run, seq=call.seq, power=power)
+            return self._answer_award(self._rounds, call)
         return Ack(run=call.run, seq=call.seq)
 
     def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
@@ -95,7 +105,8 @@ class Host:
         earlier = basis or self._before
         pools = isinstance(call, Open) and call.pools and (earlier is None or earlier.pooled)
         groups = (layout := self._layout(bool(pools), terms.settles_twice)).groups
-        offer = Offer(call.emissions_price or 0.0, greedy=terms.behaviour == "greedy")
+        greedy = terms.behaviour == "greedy"
+        offer = Offer(call.emissions_price or 0.0, greedy, self._rules, self._carbon)
         planned, self._day_ahead = [], None
         for index, agents in enumerate(layout.agents):
             state = self._before.groups[index].state if self._before else None
@@ -112,6 +123,7 @@ class Host:
 
     def _open(self, call: Open) -> Bid:
         self._rounds = self._block_rounds = None  # Their memory is freed before more is taken.
+        self._settled = None
         layout, planned, basis = self._horizons(call, call.terms)
         rounds = PriceRounds(layout, self._units, call, planned, basis)
         bid = rounds.bid(call, RoundParameters(call.scale, size_limit=call.size_limit))
@@ -124,28 +136,44 @@ class Host:
             more["standing"] = standing.astype(np.uint8)
         return bid.model_copy(update=more)
 
-    def _settle(self, rounds: PriceRounds, award: Award) -> Floats | None:
-        """Writes the auction down. If the host has pools, returns each agent's power."""
+    def _answer_award(self, rounds: PriceRounds, award: Award) -> Ack:
+        """Under pay-as-bid, a first award asks for the asks, and a second gives buyers' prices."""
+        accounts, entry = self._settled = self._settled or self._settle(rounds, award)
+        terms, pooled = rounds.terms, None
+        if rounds.layout.pooled:
+            kept = slice(terms.binds if award.cleared else None)
+            pooled = rounds.layout.by_agent([account.power[:, kept] for account in accounts])
+        if self._rules.pay_as_bid and award.cleared:
+            asks = stated_asks(rounds, accounts, entry)
+            if award.buyers_prices is None:
+                return Ack(run=award.run, seq=award.seq, power=pooled, asks=asks)
+            paid = paid_as_bid(asks, entry.power.reshape(asks.shape), award.buyers_prices)
+            entry = entry.model_copy(update={"as_bid": paid.ravel()})
+        if terms.last or not award.cleared:
+            self._journal.write(terms.step, entry)
+        else:
+            pricing = entry.commitment.pricing if entry.commitment else None
+            self._commit(rounds, entry, [account.carry for account in accounts], pricing)
+        self._rounds = self._settled = None
+        return Ack(run=award.run, seq=award.seq, power=pooled)
+
+    def _settle(self, rounds: PriceRounds, award: Award) -> tuple[list[Account], LedgerEntry]:
         for bidder in rounds.bidders if award.cleared else ():
             for missed in bidder.missed_targets():
                 logging.getLogger("gridbid").warning("%s", missed)
-        terms, hull = rounds.terms, None
+        terms, hull, cut = rounds.terms, None, None
         pricing = self._day_ahead.pricing if self._day_ahead else None
         if award.hull_prices is not None:
             hull = MarketPrices.from_wire(terms, award.hull_prices, award.hull_product_prices)
             pricing = award.pricing or "marginal"
-        accounts = [
-            bidder.settle(rounds.scale, hull and hull.at(self._price_rows[agents]))
-            for agents, bidder in zip(rounds.layout.agents, rounds.bidders, strict=True)
-        ]
-        entry = ledger_entry(rounds, accounts, hull, pricing, cleared=award.cleared)
-        if terms.last or not award.cleared:
-            self._journal.write(terms.step, entry)
-        else:
-            self._commit(rounds, entry, [account.carry for account in accounts], pricing)
-        if not rounds.layout.pooled:
-            return None
-        return entry.power if award.cleared else rounds.layout.by_agent([a.power for a in accounts])
+        if award.cut is not None:
+            cut = award.cut.reshape(-1, len(terms.slots))[self._price_rows]
+        accounts = []
+        for agents, bidder in zip(rounds.layout.agents, rounds.bidders, strict=True):
+            own = hull and hull.at(self._price_rows[agents]), None if cut is None else cut[agents]
+            accounts.append(bidder.settle(Settling(rounds.scale, *own, rounds.prices.allowance)))
+        told = hull, pricing, self._rules, cut
+        return accounts, ledger_entry(rounds, accounts, *told, cleared=award.cleared)
 
     def _commit(
         self, rounds: PriceRounds, entry: LedgerEntry, carries: list[Carry], pricing: Pricing | None

@@ -17,10 +17,13 @@ from agent_client.devices.converter import terminals
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem
 from agent_client.offers.offer import Offer
+from agent_client.offers.support import SupportRates
 from agent_client.solvers.merit_order import CostSegments, MeritOrder
+from agent_client.solvers.subproblem import Placed
 from protocol import slots as build
 from protocol.arrays import Floats, Ints
 from protocol.market import Market
+from protocol.messages import Terms
 
 LEAST_MEMBERS = 8
 LARGEST_MEMBER = 1e4  # Times the median size. A larger one would cost the sum too many digits.
@@ -32,11 +35,14 @@ class PoolCosts(NamedTuple):
 
     true: CostSegments
     offered: MeritOrder
+    carbon: Floats  # The price of emissions, which the offers include above each least power.
+    support: SupportRates | None
 
     def at(self, nodes: slice | Ints) -> "PoolCosts":
         offered = self.offered.at(nodes)
         truthful = self.true is self.offered.offers
-        return PoolCosts(offered.offers if truthful else self.true.at(nodes), offered)
+        true = offered.offers if truthful else self.true.at(nodes)
+        return PoolCosts(true, offered, self.carbon[nodes], self.support and self.support.at(nodes))
 
 
 @dataclass
@@ -46,18 +52,22 @@ class Pool(Group):
 
     def __post_init__(self) -> None:
         self.devices = [member for member in self.members if isinstance(member, Device)]
-        self.size = np.array([sum(float(device.size()) for device in self.devices)])
+        self.size = np.array([sum(float(device.withholding().size()) for device in self.devices)])
+        self.departs = any(device.departs_from_truth() for device in self.devices)
         rates = np.array([device.emission_rate() for device in self.devices])
         self.sheds = np.array([device.sheds() for device in self.devices])
         self.emission_rates: Floats | None = rates if rates.any() else None
+
+    def in_slots(self, terms: Terms) -> tuple[list[Device], ScenarioTree]:
+        """Its members as they see an auction's slots, and the tree of those."""
+        seen = [member for member in self.seen(terms) if isinstance(member, Device)]
+        return seen, self.tree(terms.model_copy(update={"tail": 0}))
 
     def costs(self, horizon: Horizon) -> PoolCosts:
         """In the auction's slots. It has no state, so it need not plan over a tail."""
         terms, offer = horizon.terms, horizon.offer
         if not (self.certain and terms.costs):
-            tree = self.tree(terms.model_copy(update={"tail": 0}))
-            seen = [member for member in self.seen(terms) if isinstance(member, Device)]
-            return self._costs(seen, tree, offer, costs=terms.costs)
+            return self._costs(*self.in_slots(terms), offer, costs=terms.costs)
         period = terms.slots.period
         first, last = int(period[0]), int(period[-1])
         if not (self._ahead and self._ahead[0] == offer and _covers(self._ahead[1], first, last)):
@@ -84,13 +94,20 @@ class Pool(Group):
         # Problems are large, so each is made when it is needed, and not kept.
         true = offers = CostSegments.of(map(offered, devices))
         if not truthful:
-            true = CostSegments.of(offer.apply(device, tree).true_problem for device in devices)
+            true = CostSegments.of(device.problem(tree) for device in devices)
+        carbon = np.zeros(len(tree)) + offer.carbon(tree)
         if not costs:
             offers = replace(offers, ends=np.zeros(offers.ends.shape))
-        elif offer.carbon_price and self.emission_rates is not None:
-            carbon = np.tile(offers.spread(offer.carbon_price * self.emission_rates), 2)
-            offers = replace(offers, ends=offers.ends + carbon)
-        return PoolCosts(true, MeritOrder.of(offers))
+        elif carbon.any() and self.emission_rates is not None:
+            rates = np.tile(offers.spread(self.emission_rates), 2)
+            offers = replace(offers, ends=offers.ends + carbon[:, None] * rates)
+        return PoolCosts(
+            true, MeritOrder.of(offers), carbon, SupportRates.of(placed(devices), tree)
+        )
+
+
+def placed(devices: Sequence[Device]) -> list[Placed]:
+    return [(device, slice(row, row + 1)) for row, device in enumerate(devices)]
 
 
 def _covers(periods: range, first: int, last: int) -> bool:
@@ -104,7 +121,7 @@ def _pools(members: Sequence[Participant], buses: Ints, firsts: Ints) -> Iterato
         if isinstance(member, Device) and not member.uncertainty and (side := member.pool_side()):
             alike[buses[firsts[place]], side, _is_certain(member)].append((place, member))
     for found in alike.values():
-        sizes = np.array([device.size() for _, device in found])
+        sizes = np.array([device.withholding().size() for _, device in found])
         fits = sizes <= LARGEST_MEMBER * np.median(sizes[sizes > 0] if sizes.any() else 0)
         if fits.sum() >= LEAST_MEMBERS:
             yield [place for (place, _), fit in zip(found, fits, strict=True) if fit]

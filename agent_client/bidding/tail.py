@@ -20,7 +20,9 @@ class Tail:
     award: Floats | None = None  # By device and node.
     level: float = 0.0
 
-    def terms(self, subproblem: Subproblem, emissions_price: float) -> tuple[Floats, Floats]:
+    def terms(
+        self, subproblem: Subproblem, emissions_price: float | Floats
+    ) -> tuple[Floats, Floats]:
         """By device and node, a device earns `price * u - curvature * u^2 / 2` in the tail."""
         prices = subproblem.held_down(self.prices, emissions_price)
         if self.award is None:

@@ -1,19 +1,28 @@
 """What every device provides."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, ValidationInfo, field_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
+from agent_client.devices.offer_tables import (
+    NO_OFFER,
+    OfferField,
+    OfferTable,
+    SeriesTable,
+    SupportField,
+    withheld,
+)
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Context, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
-from protocol.market import LARGEST_NUMBER, Bus, Market, Name, Strict, Uncertainty
+from protocol.errors import FieldError
+from protocol.market import LARGEST_NUMBER, NO_LIMIT, Bus, Market, Name, Strict, Uncertainty
 from protocol.products import Product
 
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
@@ -37,6 +46,7 @@ class DeviceModel:
     reserves: dict[str, Any] = field(default_factory=dict)  # The power held, by name.
     emissions: Any = None  # Per hour.
     on: Any = None  # A unit's commitment, which must be whole numbers.
+    injected: Any = None  # What it injects, if `power` is net of what it withdraws.
 
 
 class Identity(Strict):
@@ -81,6 +91,8 @@ class Participant(Identity):
         def changed(value: Any) -> Any:
             if isinstance(value, dict):
                 return {key: changed(item) for key, item in value.items()}
+            if isinstance(value, SeriesTable):
+                return value.with_series(change)
             return change(value) if isinstance(value, SeriesValues) else value
 
         # Unlike model_copy, this leaves behind whatever was cached from the old series.
@@ -128,6 +140,10 @@ class Participant(Identity):
     def devices(self) -> int:
         return 1
 
+    def parts(self) -> list["Device"]:
+        """The built-in devices that it consists of. A fleet's batch counts as one."""
+        return []
+
     @abstractmethod
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
         """Its model in cvxpy, from its initial state, for the central check."""
@@ -142,6 +158,93 @@ class Device(Participant):
 
     state_name: ClassVar[str | None] = None  # What its state is called, unless it is the power.
     greedy_heeds_prices: ClassVar[bool] = False
+    # The fields of `offer` and of `support` that this kind takes.
+    offer_fields: ClassVar[tuple[str, ...]] = ("cost_factor",)
+    support_schemes: ClassVar[tuple[str, ...]] = ()
+    has_offer_curve: ClassVar[bool] = False  # Its offer in each period is its own cost of power.
+    limit_name: ClassVar[str] = "max_power"  # The field that `withhold` is a share of.
+
+    offer: OfferField = None
+    support: SupportField = None
+
+    @model_validator(mode="after")
+    def _can_make_its_offer(self) -> Self:
+        if self.offer or self.support:
+            for table, name, cause in self.offer_problems():
+                raise field_error(self, table, FieldError(f"{name}: {cause}", path=(name,)))
+        return self
+
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        """What it cannot do of its `offer` and `support`: the table, the field and the cause."""
+        for table, given, taken in (
+            ("offer", self.offer, self.offer_fields),
+            ("support", self.support, self.support_schemes),
+        ):
+            for name in (name for name in (given.series() if given else ()) if name not in taken):
+                others = f"it takes only {' or '.join(taken)}" if taken else "remove it"
+                yield table, name, f"does not apply to the kind {self.kind!r}; {others}"
+        factor, limits = self.stated_offer.cost_factor, self.power_limits()
+        if factor and not factor.is_steady and (steady := self.steady_costs()):
+            yield "offer", "cost_factor", f"cannot vary beside {steady[0]}; give one number"
+        if self.stated_offer.withhold and (not limits or limits[1].bound >= NO_LIMIT):
+            yield "offer", "withhold", f"is a share of {self.limit_name}; give that a finite limit"
+
+    @property
+    def stated_offer(self) -> OfferTable:
+        return self.offer or NO_OFFER
+
+    @property
+    def on_tariff(self) -> bool:
+        return self.support is not None and self.support.tariff is not None
+
+    def departs_from_truth(self) -> bool:
+        """Whether the costs that it offers may differ from its true ones."""
+        offer, support = self.stated_offer, self.support
+        return bool(offer.cost_factor or offer.markup or (support and support.strike is None))
+
+    def parts(self) -> list["Device"]:
+        return [self]
+
+    def series(self) -> dict[str, SeriesValues]:
+        found = super().series()
+        for name, table in (("offer", self.offer), ("support", self.support)):
+            found |= (
+                {f"{name}.{key}": each for key, each in table.series().items()} if table else {}
+            )
+        return found
+
+    def power_limits(self) -> tuple[SeriesValues, SeriesValues] | None:
+        """The power that it cannot withhold, and all that is available, if it has such a limit."""
+        return None
+
+    def withholding(self) -> Self:
+        """Itself, with only the power that it offers."""
+        if (share := self.stated_offer.withhold) is None or not (limits := self.power_limits()):
+            return self
+        return self.having(**{self.limit_name: withheld(limits[1], share, limits[0])})
+
+    def having(self, **fields: Any) -> Self:
+        """Unlike model_copy, this leaves behind whatever was cached from the old fields."""
+        return self.model_construct(**dict(self) | fields)
+
+    def steady_costs(self) -> list[str]:
+        """The fields of those of its costs that cannot be scaled period by period."""
+        priced = any(np.any(each.cost) for each in self.reserve_offers().values())
+        return ["the cost of reserves"] * priced
+
+    def further_costs_times(self, factor: float | Floats) -> dict[str, Any]:
+        """Its fields for the costs that `problem` leaves out, multiplied by `factor`."""
+        offers = self.reserve_offers().items()
+        dearer = {name: own.model_copy(update={"cost": own.cost * factor}) for name, own in offers}
+        return {"reserves": dearer} if dearer else {}
+
+    def injected_share(self, tree: ScenarioTree) -> float | Floats:
+        """By node, the energy that it injects for each unit of the power in its `problem`."""
+        return 1.0
+
+    def values_demand(self) -> bool:
+        """Whether its `problem` says what it loses by consuming less."""
+        return False
 
     @abstractmethod
     def size(self) -> float | Floats:

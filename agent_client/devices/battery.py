@@ -1,6 +1,6 @@
 """Storage with losses, wear and inflow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -10,10 +10,11 @@ from agent_client.devices import rule_curve
 from agent_client.devices.base import DeviceModel, previous, repeats, variable
 from agent_client.devices.battery_fields import BatteryFields
 from agent_client.devices.energy_corridor import work_back
+from agent_client.devices.offer_tables import NEEDLESS_CYCLING, is_negative
 from agent_client.devices.reserves import Held
-from agent_client.devices.schedules import at, by_node, by_period, is_zero, peak
+from agent_client.devices.schedules import as_series, at, by_node, by_period, is_zero, peak, scaled
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import SeriesValues
+from agent_client.model.series import ZERO, SeriesValues
 from agent_client.model.stages import Problem, ReserveRoom, stages
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
@@ -23,7 +24,8 @@ from protocol.products import Product
 _EFFICIENCIES = ("charge_efficiency", "discharge_efficiency")
 _DYNAMICS = ("max_power", "max_charge", *_EFFICIENCIES, "self_discharge")
 _LIMITS = ("max_energy", "min_injection", "max_injection")
-_PROGRAMME_COSTS = ("spill_cost", "cost_quadratic", "wear_quadratic", "emissions")
+_FURTHER_COSTS = ("spill_cost", "cost_quadratic", "wear_quadratic")
+_PROGRAMME_COSTS = (*_FURTHER_COSTS, "emissions")
 
 
 class Battery(BatteryFields):
@@ -45,6 +47,8 @@ class Battery(BatteryFields):
     and must keep within the limits on injection too. At the period's end it must have the energy,
     or the room, to keep each up for its duration.
     """
+
+    offer_fields: ClassVar = ("cost_factor", "markup", "withhold")
 
     state_name: ClassVar = "energy"
     greedy_heeds_prices: ClassVar = True
@@ -151,6 +155,29 @@ class Battery(BatteryFields):
             return low, np.maximum(low, high), (low, high)
         least, most = (np.clip(bound, low, high) for bound in self._corridor(tree))
         return least, np.maximum(least, most), (low, high)
+
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        yield from super().offer_problems()
+        if is_negative(self.stated_offer.markup):
+            yield "offer", "markup", NEEDLESS_CYCLING
+        if self.stated_offer.withhold and not is_zero(self.min_injection or 0.0):
+            yield "offer", "withhold", "cannot be used with min_injection; remove one of the two"
+
+    def power_limits(self) -> tuple[SeriesValues, SeriesValues]:
+        return ZERO, as_series(self.max_power)
+
+    def withholding(self) -> Self:
+        """It withholds only its discharge."""
+        offered = super().withholding()
+        return self if offered is self else offered.having(max_charge=self.stated("max_charge"))
+
+    def steady_costs(self) -> list[str]:
+        own = [name for name in _FURTHER_COSTS if not is_zero(getattr(self, name))]
+        return own + super().steady_costs()
+
+    def further_costs_times(self, factor: float | Floats) -> dict[str, Any]:
+        own = {name: scaled(getattr(self, name), factor) for name in _FURTHER_COSTS}
+        return own | super().further_costs_times(factor)
 
     def problem(self, tree: ScenarioTree) -> Problem:
         dt = tree.hours
@@ -285,7 +312,7 @@ class Battery(BatteryFields):
         emitted = (
             cp.multiply(self.emissions * once / dt, began - energy) if self.emissions else None
         )
-        return DeviceModel(power, utility, limits, held.amounts, emitted)
+        return DeviceModel(power, utility, limits, held.amounts, emitted, injected=discharge)
 
     def stuck(self, period: int) -> tuple[str, str]:
         limits = [name for name in _LIMITS if getattr(self, name) is not None]

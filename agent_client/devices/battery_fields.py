@@ -25,9 +25,8 @@ from agent_client.devices.schedules import (
     SignedLimitSchedule,
     number_or_series,
     table_of,
-    within,
 )
-from agent_client.model.series import SCHEMA, ZERO, Context, Series
+from agent_client.model.series import within, SCHEMA, ZERO, Context, Series
 from protocol.market import NO_LIMIT
 
 _Leak = Annotated[

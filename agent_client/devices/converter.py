@@ -1,6 +1,6 @@
 """An agent on several buses, such as a heat pump, an electrolyser or a CHP plant."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -35,6 +35,9 @@ class Converter(Generator):
     emissions_both_ways: ClassVar = (
         "counts energy taken in, but min_power is negative; use one converter each way"
     )
+
+    support_schemes: ClassVar = ("premium",)
+    has_offer_curve: ClassVar = False
 
     kind: Literal["converter"]  # type: ignore[assignment]
     min_power: SignedLimits = Field(ZERO, description="Power. The least it takes in, of any sign.")
@@ -73,6 +76,16 @@ class Converter(Generator):
 
     def series(self) -> dict[str, SeriesValues]:
         return super().series() | {f"outputs.{bus}": each for bus, each in self.outputs.items()}
+
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        yield from super().offer_problems()
+        if self.support and self.support.lapse_at_negative_prices:
+            cause = "needs one price, and a converter meets several; remove it"
+            yield "support", "lapse_at_negative_prices", cause
+
+    def injected_share(self, tree: ScenarioTree) -> Floats:
+        share: Floats = np.maximum(self.gains(tree), 0).sum(axis=0)
+        return share
 
     def pool_side(self) -> int:
         return 0

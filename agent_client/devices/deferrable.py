@@ -23,6 +23,8 @@ class DeferrableLoad(WindowedDevice):
     state_name: ClassVar = "energy_served"
     opening: ClassVar = "start"
     closing: ClassVar = "end"
+    offer_fields: ClassVar = ()
+
     kind: Literal["deferrable_load"]
     max_power: Limit = Field(description="Power. The most it draws.")
     start: Periods = Field(description="The first period in which it may run.")

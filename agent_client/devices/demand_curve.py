@@ -51,6 +51,9 @@ class DemandStep(Device):
     def is_memoryless(self) -> bool:
         return True
 
+    def values_demand(self) -> bool:
+        return True
+
     def size(self) -> float | Floats:
         return self.quantity.peak
 

@@ -1,6 +1,6 @@
 """An electric vehicle."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from agent_client.devices.base import DeviceModel, Efficiency, Magnitude, previous, variable
 from agent_client.devices.battery import shared_period
 from agent_client.devices.limits import Limit
+from agent_client.devices.offer_tables import NEEDLESS_CYCLING, is_negative
 from agent_client.devices.windows import Energies, Periods, WindowedDevice, steps_left
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import Problem, stages
@@ -26,6 +27,8 @@ class ElectricVehicle(WindowedDevice):
     state_name: ClassVar = "energy"
     opening: ClassVar = "arrive"
     closing: ClassVar = "depart"
+    offer_fields: ClassVar = ("cost_factor", "markup")
+
     kind: Literal["ev"]
     max_power: Limit = Field(description="Power. The most it charges.")
     max_discharge: Limit = Field(0.0, description="Power. The most it gives back.")
@@ -53,6 +56,11 @@ class ElectricVehicle(WindowedDevice):
 
     def size(self) -> Floats:
         return np.asarray(np.maximum(self.max_power, self.max_discharge), float)
+
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        yield from super().offer_problems()
+        if is_negative(self.stated_offer.markup):
+            yield "offer", "markup", NEEDLESS_CYCLING
 
     def problem(self, tree: ScenarioTree) -> Problem:
         period, dt = tree.period, tree.hours
@@ -108,7 +116,8 @@ class ElectricVehicle(WindowedDevice):
             cp.multiply(away, charge + discharge) <= 0,
             *shared_period(charge, self.max_power, discharge, self.max_discharge),
         ]
-        return DeviceModel(discharge - charge, -cp.multiply(dt * self.wear_cost, discharge), limits)
+        wear = cp.multiply(dt * self.wear_cost, discharge)
+        return DeviceModel(discharge - charge, -wear, limits, injected=discharge)
 
     def stuck(self, period: int) -> tuple[str, str]:
         return "departure_energy", (

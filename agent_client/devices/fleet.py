@@ -10,6 +10,7 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.base import DeviceModel, Identity
 from agent_client.devices.demand_curve import DemandStep
 from agent_client.devices.load import Load
+from agent_client.devices.offer_tables import SeriesTable
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
@@ -25,7 +26,7 @@ def row_of(value: Any, row: int) -> Any:
         return value.changed(lambda table: table * factor)
     if isinstance(value, dict):
         return {key: row_of(item, row) for key, item in value.items()}
-    if isinstance(value, ReserveOffer):
+    if isinstance(value, ReserveOffer | SeriesTable):
         return value.model_copy(update=row_of(dict(value), row))
     return [row_of(item, row) for item in value] if isinstance(value, list) else value
 
@@ -77,19 +78,22 @@ class Fleet(Participant):
         return list(dict.fromkeys(n for batch in self.batches for n in batch.stacked.run_totals()))
 
     def model(self, tree: ScenarioTree, products: Sequence[Product] = ()) -> DeviceModel:
-        import cvxpy as cp
+        return summed([device.model(tree, products) for batch in self.batches for device in batch])
 
-        models = [device.model(tree, products) for batch in self.batches for device in batch]
-        names = dict.fromkeys(name for model in models for name in model.reserves)
-        emitted = [model.emissions for model in models if model.emissions is not None]
 
-        def total(parts: list[Any]) -> Any:
-            return cp.sum(cp.vstack(parts), axis=0) if parts else None
+def summed(models: Sequence[DeviceModel]) -> DeviceModel:
+    import cvxpy as cp
 
-        held = {n: total([m.reserves[n] for m in models if n in m.reserves]) for n in names}
-        power, utility = total([m.power for m in models]), total([m.utility for m in models])
-        limits = [limit for model in models for limit in model.constraints]
-        return DeviceModel(power, utility, limits, held, total(emitted))
+    names = dict.fromkeys(name for model in models for name in model.reserves)
+    emitted = [model.emissions for model in models if model.emissions is not None]
+
+    def total(parts: list[Any]) -> Any:
+        return cp.sum(cp.vstack(parts), axis=0) if parts else None
+
+    held = {n: total([m.reserves[n] for m in models if n in m.reserves]) for n in names}
+    power, utility = total([m.power for m in models]), total([m.utility for m in models])
+    limits = [limit for model in models for limit in model.constraints]
+    return DeviceModel(power, utility, limits, held, total(emitted))
 
 
 class SteppedLoad(Fleet):
@@ -98,7 +102,10 @@ class SteppedLoad(Fleet):
     @classmethod
     def of(cls, load: Load) -> Self:
         shared = {name: getattr(load, name) for name in Identity.model_fields}
-        steps = [DemandStep.model_construct(**shared, **dict(s)) for s in load.demand_curve or ()]
+        steps = [
+            DemandStep.model_construct(**shared, **dict(step), offer=load.offer)
+            for step in load.demand_curve or ()
+        ]
         has_demand = "demand" in load.model_fields_set
         firm = [load.model_copy(update={"demand_curve": None})] if has_demand else []
         return cls.model_construct(**shared, batches=[Batch(1, part) for part in (*firm, *steps)])

@@ -1,9 +1,9 @@
 """A dispatchable plant with ramps: the paper's supplier."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -65,6 +65,10 @@ class Generator(Device):
         "counts energy injected, but min_power is negative; "
         "make what it absorbs an agent of its own"
     )
+
+    offer_fields: ClassVar = ("cost_factor", "markup", "withhold")
+    support_schemes: ClassVar[tuple[str, ...]] = ("premium", "tariff", "strike")
+    has_offer_curve: ClassVar[bool] = True
 
     kind: Literal["generator"]
     commitment: Commitment | None = Field(
@@ -160,6 +164,39 @@ class Generator(Device):
         for name, cause in self.commitment.contradictions(least, self.initial_power, hours):
             raise field_error(self, "commitment", FieldError(f"{name}: {cause}", path=(name,)))
         return self
+
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        yield from super().offer_problems()
+        support, absorbs = self.support, (self.min_power.table < 0).any()
+        schemes = [("support", name) for name in (support.series() if support else ())]
+        for table, name in [("offer", "markup")] * bool(self.stated_offer.markup) + schemes:
+            if absorbs:
+                yield table, name, self.emissions_both_ways
+        if support and support.strike and (not self.max_power or self.max_power.bound >= NO_LIMIT):
+            yield "support", "strike", "is settled on max_power; give that a finite limit"
+        curved = self.cost_curve is not None or not is_zero(self.cost_quadratic)
+        if support and support.lapse_at_negative_prices and curved:
+            cause = "needs one marginal cost; remove cost_curve and cost_quadratic"
+            yield "support", "lapse_at_negative_prices", cause
+
+    def power_limits(self) -> tuple[SeriesValues, SeriesValues] | None:
+        return None if self.max_power is None else (self.min_power, self.max_power)
+
+    def steady_costs(self) -> list[str]:
+        rules = self.commitment
+        switching = bool(rules and (rules.startup_cost or rules.shutdown_cost))
+        own = ["cost_curve"] * bool(self.cost_curve) + ["start-up or shutdown costs"] * switching
+        return own + super().steady_costs()
+
+    def further_costs_times(self, factor: float | Floats) -> dict[str, Any]:
+        fields = super().further_costs_times(factor)
+        if rules := self.commitment:
+            start: Any = rules.startup_cost
+            steps = isinstance(start, list)
+            start = [[hours, cost * factor] for hours, cost in start] if steps else start * factor
+            costs = {"startup_cost": start, "shutdown_cost": rules.shutdown_cost * factor}
+            fields["commitment"] = Commitment.model_construct(**dict(rules) | costs)
+        return fields
 
     def is_unit(self) -> bool:
         return self.commitment is not None

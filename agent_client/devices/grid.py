@@ -1,15 +1,16 @@
 """A connection to a larger market."""
 
-from collections.abc import Sequence
-from typing import Literal, Self
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from agent_client.devices.base import Device, DeviceModel, EmissionRate, variable
 from agent_client.devices.limits import Limits
+from agent_client.devices.offer_tables import is_negative
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import ZERO, OptionalSeries, Series
+from agent_client.model.series import ZERO, OptionalSeries, Series, SeriesValues
 from agent_client.model.stages import Problem, stages
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -17,6 +18,10 @@ from protocol.products import Product
 
 class GridConnection(Device):
     """Injects `import - export`. It buys outside at `price`, and sells there at `export_price`."""
+
+    offer_fields: ClassVar = ("cost_factor", "markup", "withhold")
+    has_offer_curve: ClassVar = True
+    limit_name: ClassVar = "max_import"
 
     kind: Literal["grid"]
     price: Series = Field(description="Cost per unit of energy imported.")
@@ -47,6 +52,18 @@ class GridConnection(Device):
             self._refuse("export_price", over, cause, "price")
         return self
 
+    def offer_problems(self) -> Iterator[tuple[str, str, str]]:
+        yield from super().offer_problems()
+        if is_negative(self.stated_offer.markup) and self.max_export.bound:
+            yield (
+                "offer",
+                "markup",
+                "is negative, so it would import only to export; give 0 or more",
+            )
+
+    def power_limits(self) -> tuple[SeriesValues, SeriesValues]:
+        return ZERO, self.max_import
+
     def is_memoryless(self) -> bool:
         return True
 
@@ -73,6 +90,5 @@ class GridConnection(Device):
         limits = [bought <= tree.values(self.max_import), sold <= tree.values(self.max_export)]
         hourly = cp.multiply(tree.values(self.export_price or self.price), sold)
         hourly -= cp.multiply(tree.values(self.price), bought)
-        return DeviceModel(
-            bought - sold, cp.multiply(tree.hours, hourly), limits, {}, self.emissions * bought
-        )
+        utility, emitted = cp.multiply(tree.hours, hourly), self.emissions * bought
+        return DeviceModel(bought - sold, utility, limits, {}, emitted, injected=bought)

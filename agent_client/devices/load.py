@@ -113,6 +113,9 @@ class Load(Device):
     def sheds(self) -> bool:
         return self.value is not None
 
+    def values_demand(self) -> bool:
+        return self.value is not None or self.elasticity is not None
+
     def uncurtailed(self) -> tuple[str, SeriesValues] | None:
         return ("demand", self.demand) if self.elasticity is None else None
 

@@ -1,7 +1,7 @@
 """Wind or sun that can be curtailed."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -22,10 +22,17 @@ class Renewable(Device):
     Upward reserves `U` and downward ones `D` need `p + U <= available` and `p - D >= must_take`.
     """
 
+    offer_fields: ClassVar = ("cost_factor", "markup", "withhold")
+    support_schemes: ClassVar = ("premium", "tariff", "strike")
+    has_offer_curve: ClassVar = True
+    limit_name: ClassVar = "available"
+
     kind: Literal["renewable"]
     available: Limits = Field(description="Power. The most it can inject.")
     must_take: Magnitudes = Field(ZERO, description="Power that cannot be curtailed.")
-    cost_linear: Number = Field(0.0, description="Cost per unit of energy. A subsidy is negative.")
+    cost_linear: Number = Field(
+        0.0, description="Cost per unit of energy. A subsidy goes in support."
+    )
     reserves: ReserveOffers = Field(default_factory=dict)
     emissions: EmissionRate = 0.0
 
@@ -47,6 +54,9 @@ class Renewable(Device):
 
     def uncurtailed(self) -> tuple[str, SeriesValues]:
         return "available", self.available
+
+    def power_limits(self) -> tuple[SeriesValues, SeriesValues]:
+        return self.must_take, self.available
 
     def size(self) -> float | Floats:
         return self.available.peak

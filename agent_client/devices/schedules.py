@@ -12,7 +12,7 @@ from pydantic import ConfigDict, PlainValidator, TypeAdapter, ValidationInfo
 from agent_client.devices.base import Efficiency, Magnitude, Number
 from agent_client.devices.limits import Limit, SignedLimit, with_infinity
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import SCHEMA, SeriesValues, first_flagged, magnitudes, read_series
+from agent_client.model.series import SCHEMA, SeriesValues, magnitudes, read_series, within
 from protocol.arrays import Floats
 
 Schedule = float | SeriesValues
@@ -31,14 +31,6 @@ def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> 
         return check(values) if check else values
 
     return PlainValidator(validate)
-
-
-def within(low: float, high: float, words: str, values: SeriesValues) -> SeriesValues:
-    outside = (values.table < low) | (values.table > high)
-    if outside.any():
-        value = float(values.table[outside][0])
-        raise first_flagged(outside, f"is {value:g}{{}}; it must be {words}", value=value)
-    return values
 
 
 NumberSchedule = Annotated[Schedule, number_or_series(Number), SCHEMA]
@@ -83,3 +75,13 @@ def by_period(value: Schedule, periods: int, pick: Any) -> Floats:
     if not isinstance(value, SeriesValues):
         return np.zeros((1, periods)) + value
     return np.resize(pick(value.table, axis=(1, 2)), (1, periods)) * value.times
+
+
+def scaled(value: Schedule, factor: float | Floats) -> Any:
+    return value.scaled(factor) if isinstance(value, SeriesValues) else value * factor
+
+
+def as_series(value: Schedule | Floats) -> SeriesValues:
+    if isinstance(value, np.ndarray):
+        return SeriesValues(np.ones((1, 1, 1)), value)
+    return value if isinstance(value, SeriesValues) else SeriesValues.constant(value)

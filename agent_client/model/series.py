@@ -71,6 +71,32 @@ class SeriesValues:
     def tables(self) -> list[Floats]:
         return [table for table in (self.table, self.forecast, self.actual) if table is not None]
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether each device has one value, whatever the period, the state and the forecast."""
+        return sum(table.size for table in self.tables) == 1
+
+    @property
+    def shape(self) -> "SeriesValues":
+        """Without a fleet's factors."""
+        return replace(self, times=1.0)
+
+    def scaled(self, factor: float | Floats) -> "SeriesValues":
+        return replace(self, times=self.times * factor)
+
+    @classmethod
+    def combined(cls, formula: Callable[..., Floats], *parts: "SeriesValues") -> "SeriesValues":
+        """A formula of a single device's series, applied to their forecasts and actuals alike."""
+
+        def side(tables: list[Floats | None]) -> Floats | None:
+            if all(table is None for table in tables):
+                return None
+            pairs = zip(tables, parts, strict=True)
+            return formula(*(part.table if table is None else table for table, part in pairs))
+
+        forecast, actual = side([p.forecast for p in parts]), side([p.actual for p in parts])
+        return cls(formula(*(part.table for part in parts)), forecast=forecast, actual=actual)
+
     def changed(self, change: Callable[[Floats], Floats]) -> "SeriesValues":
         forecast = None if self.forecast is None else change(self.forecast)
         return SeriesValues(change(self.table), forecast=forecast)
@@ -194,6 +220,14 @@ def magnitudes(values: SeriesValues) -> SeriesValues:
         value = float(values.table[negative][0])
         cause = f"is {value:g}{{}}; it is a magnitude, so give 0 or more"
         raise first_flagged(negative, cause, value=value)
+    return values
+
+
+def within(low: float, high: float, words: str, values: SeriesValues) -> SeriesValues:
+    outside = (values.table < low) | (values.table > high)
+    if outside.any():
+        value = float(values.table[outside][0])
+        raise first_flagged(outside, f"is {value:g}{{}}; it must be {words}", value=value)
     return values
 
 

@@ -40,6 +40,7 @@ Stages = NDArray[Any]
 POWER, STATE, UP, DOWN = range(4)  # Columns of a solution.
 _PLACE = {name: place for place, name in enumerate(STAGE.names or ())}
 _UNSET = {"low": -UNLIMITED, "high": UNLIMITED, "up_gain": 1.0, "down_gain": 1.0}
+_COSTS = ("up_cost", "down_cost", "fixed", "linear", "quadratic")
 _DEFAULTS = np.array([_UNSET.get(name, 0.0) for name in _PLACE])
 
 
@@ -72,12 +73,22 @@ class Problem:
     derated: Any = None
 
     def altered(self, **fields: float | Floats) -> "Problem":
-        table = np.broadcast_to(
-            self.stages, np.broadcast(self.stages, *fields.values()).shape
-        ).copy()
+        table = np.empty(np.broadcast(self.stages, *fields.values()).shape, STAGE)
+        # Copying plain floats is many times faster than records.
+        table.view(float)[:] = np.ascontiguousarray(self.stages).view(float)
         for name, value in fields.items():
             table[name] = value
         return replace(self, stages=table)
+
+    def with_costs_times(self, factor: float | Floats) -> "Problem":
+        """A curve is the same for every node and device, so it needs a single factor."""
+        costs = {name: self.stages[name] * factor for name in _COSTS}
+        return replace(self.altered(**costs), curve=self.curve * [1.0, np.max(factor)])
+
+    def marked_up(self, markup: float | Floats) -> "Problem":
+        """With so much more cost for each unit of energy injected."""
+        name = "linear" if self.power_is_state else "down_cost"
+        return self.altered(**{name: self.stages[name] + markup})
 
     def segments(self) -> Floats:
         """The curve as rows of (where a segment starts, its slope, the cost there)."""

@@ -4,16 +4,20 @@ Bids, block asks and regret come from the offered device. Utility comes from the
 
 Every solver of built-in devices gets its problems from `Offer.apply`: for single devices, fleets,
 converters and on/off units, in every mode. So a change to `Offered.problem` there holds for all
-of them. A custom agent has no `Problem`, and its offer is made in `custom/subproblem.py`.
+of them. A custom agent has no `Problem`, and bids the model that its author wrote.
 """
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from agent_client.devices import Device
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.series import ZERO, SeriesValues
 from agent_client.model.stages import Problem, ReserveRoom
 from protocol.arrays import Floats
+from protocol.rules import NO_RULES, MarketRules
 
 D = TypeVar("D", bound=Device)
 
@@ -29,6 +33,7 @@ class Offered(Generic[D]):
     rule: Problem | None = None  # In greedy mode, this picks its schedule and `problem` prices it.
     surcharge: Floats | float = 0.0  # By period: what a unit adds to its ask, on or off.
     room: ReserveRoom | None = None  # For reserves, where a commitment narrows the device's own.
+    cost_factor: Floats | float = 1.0  # By node.
 
 
 @dataclass(frozen=True)
@@ -37,13 +42,72 @@ class Offer:
 
     carbon_price: float = 0.0  # If it is fixed. It counts in bids and asks, but not in utility.
     greedy: bool = False
+    rules: MarketRules = NO_RULES
+    carbon_series: SeriesValues | None = None  # In place of a fixed price.
+
+    def varying_carbon(self, tree: ScenarioTree) -> float | Floats:
+        """By node, the carbon price if it varies, or else 0."""
+        if (series := self.carbon_series) is None:
+            return 0.0
+        return tree.values(series.day_ahead(tree.span) if tree.span > 1 else series)
+
+    def carbon(self, tree: ScenarioTree) -> float | Floats:
+        """By node, unless it is fixed."""
+        return self.carbon_price + self.varying_carbon(tree)
 
     def apply(self, device: D, tree: ScenarioTree, start: Floats | None = None) -> Offered[D]:
         """`start` is the device's state, if that is no longer the initial one."""
-        problem = device.problem(tree)
-        state = problem.start if start is None else start
-        rule = device.greedy_problem(problem, tree, state) if self.greedy else None
-        return Offered(device, problem, device, problem, rule)
+        true = problem = device.problem(tree)
+        bidding, factor = device, None
+        if device.offer or device.support:
+            bidding, factor = _bidding_device(device), _cost_factor(device)
+            problem = bidding.problem(tree) if device.stated_offer.withhold else true
+        times = 1.0 if factor is None else tree.values(factor)
+        if factor is not None:
+            problem = problem.with_costs_times(times)
+        if device.departs_from_truth():
+            problem = problem.marked_up(self._markup(device, tree, problem))
+        state = true.start if start is None else start
+        rule = bidding.greedy_problem(problem, tree, state) if self.greedy else None
+        return Offered(device, true, bidding, problem, rule, cost_factor=times)
+
+    def _markup(self, device: Device, tree: ScenarioTree, scaled: Problem) -> float | Floats:
+        """By node, what it adds to each unit of the power in its problem, net of any support."""
+        stated, support = device.stated_offer.markup, device.support
+        carbon = self.carbon(tree) * device.emission_rate()
+        if device.on_tariff:
+            assert self.rules.price_floor is not None
+            return self.rules.price_floor - carbon  # Its bids add the carbon again.
+        markup = 0.0 if stated is None else tree.values(stated)
+        if support and support.premium is not None:
+            premium = tree.values(support.premium)
+            if support.lapse_at_negative_prices:
+                # The premium can take an offer down to a price of 0, but not below it.
+                cost = scaled.stages["linear"] + markup + carbon
+                premium = np.minimum(premium, np.maximum(cost, 0))
+            markup = markup - premium
+        return markup * device.injected_share(tree)
+
+
+def _cost_factor(device: Device) -> SeriesValues | None:
+    """Under a tariff, no cost of its own has any bearing on its offer."""
+    return ZERO if device.on_tariff else device.stated_offer.cost_factor
+
+
+def _steady(factor: SeriesValues) -> float | Floats:
+    """A factor that varies has no steady costs to apply to, so any of its values will do."""
+    return float(factor.table.flat[0]) * factor.times
+
+
+def _bidding_device(device: D) -> D:
+    """It is kept with the true device, since a unit caches its outlook over the whole run."""
+    kept: tuple[D, D] | None = vars(device).get("_bidding")
+    if kept is None or kept[0] is not device:  # A copy of a device has its original's cache.
+        bidding, factor = device.withholding(), _cost_factor(device)
+        if factor is not None and (further := bidding.further_costs_times(_steady(factor))):
+            bidding = bidding.having(**further)
+        kept = vars(device)["_bidding"] = device, bidding
+    return kept[1]
 
 
 TRUTHFUL = Offer()

@@ -107,6 +107,11 @@ class CommittedSubproblem(KernelSubproblem):
         offered = review.offered - self._free.surcharges / self.tree.weight
         return Review(review.utility, offered, [], np.concatenate(carry))
 
+    def not_offered(self) -> Floats:
+        """The charge for stopping early."""
+        charge: Floats = self._free.surcharges * ~self.on / self.tree.weight
+        return -charge
+
     def outages(self) -> UnitOutages | None:
         rules = self._free.rules
         if not rules.unsteady:

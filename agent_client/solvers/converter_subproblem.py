@@ -42,6 +42,8 @@ class ConverterSubproblem(Terminals, Subproblem):
         """`intake` is the same converters' problem in `p`."""
         super().__init__(converters, intake.tree)
         self.tree, self._intake = intake.tree, intake
+        ends = [*self.first[1:].tolist(), len(self.owner)]
+        self.devices = list(zip(converters, map(slice, self.first.tolist(), ends), strict=True))
         self.slope_range, self.least_scale = intake.slope_range, intake.least_scale
         self.size = intake.size[self.owner] * np.abs(self.gain).max(axis=1)
         self.on = None if intake.on is None else intake.on[self.owner]
@@ -55,7 +57,7 @@ class ConverterSubproblem(Terminals, Subproblem):
     def fixed(self) -> Flags:
         return self._intake.fixed()[self.owner]
 
-    def held_down(self, prices: Floats, emissions_price: float) -> Floats:
+    def held_down(self, prices: Floats, emissions_price: float | Floats) -> Floats:
         """The nearest prices at which a converter's margin is within its ceiling."""
         ceiling = self.net_ceiling(emissions_price)[self.first]
         excess = np.maximum(self.total(self.gain * prices) - ceiling, 0)
@@ -82,6 +84,10 @@ class ConverterSubproblem(Terminals, Subproblem):
     def ceiling(self) -> Floats:
         """Here it bounds the sum of `gain * price` over a converter's terminals."""
         return self._intake.ceiling()[self.owner]
+
+    def not_offered(self) -> Floats:
+        steering = self._intake.not_offered() + np.zeros((len(self.first), len(self.tree)))
+        return self.at_first(steering)
 
     def outages(self) -> UnitOutages | None:
         if (own := self._intake.outages()) is None:

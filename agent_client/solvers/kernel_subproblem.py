@@ -258,6 +258,12 @@ class KernelSubproblem(Subproblem):
         value *= self._solver.states()
         return value
 
+    def not_offered(self) -> Floats:
+        value = self.unearned()
+        for each, rows in self._offered:
+            value[rows] *= each.cost_factor
+        return value
+
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         sums: dict[tuple[int, str], Floats] = {}
         for index, (device, rows) in enumerate(self.devices):

@@ -63,7 +63,7 @@ class ProductColumn:
         """Of a column of emissions: their hourly amount in the last response."""
         return -self.unit[:, None] * self.quantity
 
-    def take_price(self, price: float) -> None:
+    def take_price(self, price: float | Floats) -> None:
         self.linear[:] = -price * self.unit[:, None]
 
 
@@ -93,11 +93,11 @@ class Subproblem(ABC):
         """By device and node, where its limits leave it one power. It need not know of all."""
         return np.zeros((len(self.size), len(self.tree)), bool)
 
-    def held_down(self, prices: Floats, emissions_price: float) -> Floats:
+    def held_down(self, prices: Floats, emissions_price: float | Floats) -> Floats:
         """Tail prices, capped at the cost of any supplier with no limit on its power."""
         return np.minimum(prices, self.net_ceiling(emissions_price))
 
-    def net_ceiling(self, emissions_price: float) -> Floats:
+    def net_ceiling(self, emissions_price: float | Floats) -> Floats:
         """`ceiling`, raised by the cost of emissions."""
         unit = self.emissions.unit[:, None] if self.emissions else 0.0
         return self.ceiling() - emissions_price * unit
@@ -108,6 +108,10 @@ class Subproblem(ABC):
 
     def unearned(self) -> Floats | float:
         """The part of the last response's utility that only values a window's final state."""
+        return 0.0
+
+    def not_offered(self) -> Floats | float:
+        """The part of the last response's offered utility that only steers its plan."""
         return 0.0
 
     def shed(self, power: Floats) -> Floats | None:

@@ -9,6 +9,7 @@ from agent_client.devices import Device
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.solvers.stationary.states import long_run
 from agent_client.solvers.stationary.subproblems import occupation
+from gridbid.central.offers import offered_model
 from gridbid.scenario.document import BuiltScenario
 
 
@@ -24,7 +25,7 @@ def relaxed_problem(scenario: BuiltScenario) -> tuple[Any, list[Any]]:
             limits += [programme.equal @ shares == programme.target, programme.under @ shares <= 0]
             power, utility = programme.power @ shares, -market.hours * (programme.cost @ shares)
         else:
-            model = agent.model(tree)
+            model = offered_model(scenario, agent, tree)
             power, utility = model.power, model.utility
             limits += model.constraints
         welfare.append(tree.probability @ utility)

@@ -14,6 +14,7 @@ from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
 from gridbid.central import CHECK_SECONDS
 from gridbid.central.network import nodal_balance
+from gridbid.central.offers import carbon_prices, cuts, offered_model
 from gridbid.central.solver import Optimum, maximise
 from gridbid.scenario.document import BuiltScenario
 from protocol import slots as build
@@ -72,7 +73,7 @@ def _planned(scenario: BuiltScenario, agent: Participant, tree: ScenarioTree) ->
     from agent_client.solvers.unit_rules import UnitRules
 
     forced = None if tree.forced_out is None else tree.forced_out[None]
-    solver = CommitmentSolver(UnitRules([agent], tree, None, forced), ())
+    solver = CommitmentSolver(UnitRules([agent.withholding()], tree, None, forced), ())
     return replace(tree, trips=bool(solver.without_schedule()[0]))
 
 
@@ -97,12 +98,15 @@ def _plan(
     scenario: BuiltScenario, trees: list[ScenarioTree], seconds: float, reached: float | None
 ) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
-    models = [agent.model(tree, traded) for agent, tree in zip(scenario.agents, trees, strict=True)]
-    injections = [
-        injection
+    pairs = zip(scenario.agents, trees, strict=True)
+    models = [offered_model(scenario, agent, tree, traded) for agent, tree in pairs]
+    by_agent = [
+        (agent, injection)
         for agent, model, tree in zip(scenario.agents, models, trees, strict=True)
         for injection in _injections(agent, model, tree)
     ]
+    cut, cost_of_cuts, cut_limits = cuts(scenario, by_agent, trees[0])
+    injections = [injection for _, injection in by_agent] + cut
     power = cp.vstack([injected for _, injected in injections])
     if scenario.network:
         balance = nodal_balance(scenario.network, [bus for bus, _ in injections], power)
@@ -111,7 +115,7 @@ def _plan(
     welfare = cp.sum(cp.vstack([model.utility for model in models]) @ trees[0].probability)
     limits = [limit for model in models for limit in model.constraints]
     cost, required = _products(scenario, models, trees[0])
-    welfare, limits = welfare - cost, balance + limits + required
+    welfare, limits = welfare - cost - cost_of_cuts, balance + limits + required + cut_limits
     if whole := [model.on for model in models if model.on is not None]:
         from gridbid.central.milp import maximise_whole
 
@@ -151,8 +155,9 @@ def _products(
         limits.append(cp.sum(cp.vstack([nothing, *held]), axis=0) >= requirement)
     if emissions := scenario.products.emissions:
         hourly = [model.emissions for model in models if model.emissions is not None]
-        total = cp.sum(cp.vstack([nothing, *hourly]) @ tree.weight)
-        cost += (emissions.price or 0.0) * total
+        by_agent = cp.vstack([nothing, *hourly])
+        total = cp.sum(by_agent @ tree.weight)
+        cost += cp.sum(by_agent @ (carbon_prices(scenario, tree) * tree.weight))
         limits += [] if emissions.cap is None else [total <= emissions.cap]
     return cost, limits
 
@@ -160,7 +165,9 @@ def _products(
 def check(
     scenario: BuiltScenario, summary: dict[str, Any], seconds: float = CHECK_SECONDS
 ) -> dict[str, Any]:
-    """The `central` entry of a run's summary."""
+    """The `central` entry of a run's summary. It compares the welfare that the offers state."""
+    if offered := summary.get("offered_welfare") is not None:
+        summary = summary | {"welfare": summary["offered_welfare"]}
     found, welfare = optimum(scenario, seconds, summary["welfare"]), summary["welfare"]
     rolling = scenario.mode.rolling
     entry: dict[str, Any] = {
@@ -169,6 +176,7 @@ def check(
         "solver": found.solver,
         "meaning": "perfect foresight" if rolling else "optimum",
     }
+    entry |= {"offered": True} if offered else {}
     allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
     if scenario.settings.commitment:
         entry["bound"] = found.bound

@@ -92,7 +92,7 @@ class MarketOptions:
     seed: int | None = option("S", "Fixes every random draw.", "0")
     gap: float | None = option(None, "With on/off units, the optimality gap to prove.", 0.01)
     pricing: str | None = option(
-        "RULE", "With on/off units: marginal (the default) or convex-hull."
+        "RULE", "marginal (the default), convex-hull with on/off units, or pay-as-bid."
     )
     day_ahead_hours: float | None = option("H", "Two-settlement: how far each day looks ahead.", 36)
     day_ahead_step_minutes: float | None = option("M", "Two-settlement: the day-ahead step.", 60)

@@ -127,6 +127,10 @@ def _cleared(summary: Summary) -> Iterator[str]:
             f"{money(regret, summary)} below the optimum. Tighten --tolerance, or compare with "
             "--check."
         )
+    if (cut := summary.cut) and cut.demand:
+        yield f"At the price cap, {power_hours(cut.demand, summary)} of demand is cut."
+    if cut and cut.supply:
+        yield f"At the price floor, {power_hours(cut.supply, summary)} of supply is cut."
     for reserve in summary.reserves:
         if reserve.shortage:
             name, short = reserve.name, power_hours(reserve.shortage, summary)

@@ -11,7 +11,8 @@ Figures = Iterator[tuple[str, str]]
 def _commitment(summary: Summary, units: CommitmentTotals) -> Figures:
     text = f"{counted(units.units, 'unit')}, proved gap {share(units.gap or 0.0)}"
     if units.bound is not None:
-        text += f", welfare at most {money(units.bound, summary)}"
+        text += f", welfare{' as offered' * (summary.offered_welfare is not None)} at most "
+        text += money(units.bound, summary)
     yield "Commitment", text + " in the worst window" * summary.design.rolling
     if hours := units.outage_hours:
         yield "Outage hours", ", ".join(f"{number(h)} {kind}" for kind, h in hours.items() if h)
@@ -40,6 +41,19 @@ def _products(summary: Summary) -> Figures:
         if emissions.price is not None:
             text += f", at a price of {number(emissions.price)}"
         yield "Emissions", text
+
+
+def _offers(summary: Summary) -> Figures:
+    if summary.offered_welfare is not None:
+        yield "Welfare as offered", money(summary.offered_welfare, summary)
+    if support := summary.support:
+        payer = "a levy on loads" if support.levied else "the state"
+        yield "Support", f"{money(support.paid, summary)}, paid by {payer}"
+    if surplus := summary.surplus:
+        # What the tolerance leaves with the ISO is no surplus.
+        iso = surplus.iso * (abs(surplus.iso) > 10 * summary.tolerance * summary.turnover)
+        parties = {"agents": surplus.agents, "the ISO": iso + 0, "the state": surplus.state}
+        yield "Surplus", "; ".join(f"{k} {money(v, summary)}" for k, v in parties.items())
 
 
 def _two_settlement(summary: Summary, found: TwoSettlementTotals) -> Figures:
@@ -81,6 +95,7 @@ def figures(summary: Summary) -> Figures:
     if summary.two_settlement:
         yield from _two_settlement(summary, summary.two_settlement)
     yield from _products(summary)
+    yield from _offers(summary)
     if (paths := summary.paths) and paths.welfare and (paths.count > 1 or summary.design.replays):
         yield f"Welfare on {counted(paths.count, 'path')}", _spread(paths.welfare)
     if paths and paths.rms_imbalance and paths.storage_needed:
@@ -93,4 +108,4 @@ def figures(summary: Summary) -> Figures:
             found = f"{money(central.welfare, summary)}{gap}"
         if central.bound is not None:
             found += f", at most {money(central.bound, summary)}"
-        yield f"Central {central.meaning}", found
+        yield f"Central {central.meaning}{', as offered' * central.offered}", found

@@ -21,6 +21,7 @@ _NO_AGENTS = {  # With the sign that each has in welfare, beside the agents' sur
     "reserve_payments": ("to pay for reserves", -1),
     "reserve_shortage_cost": ("cost of reserve shortages", -1),
     "uplift": ("uplift to pay", -1),
+    "state_support": ("support for the state to pay", -1),
 }
 
 

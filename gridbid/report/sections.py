@@ -13,6 +13,7 @@ from gridbid.report import (
     network,
     parts,
     products,
+    transfers,
     two_settlement,
     wording,
 )
@@ -27,7 +28,8 @@ _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, market.prices, market.dispatch),
     *(network.network_map, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
-    *(congestion.over_the_run, agents.settlement, commitment.search, market.convergence),
+    *(congestion.over_the_run, agents.settlement, transfers.who_pays_whom),
+    *(commitment.search, market.convergence),
 )
 
 

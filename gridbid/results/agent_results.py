@@ -15,6 +15,7 @@ from gridbid.results.summary import AgentSummary
 from gridbid.results.tables import Tables, safe
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
+from gridbid.settlement.support import pays_levy
 from protocol.journal import Journal
 from protocol.market import Market
 from protocol.slots import Slots
@@ -24,6 +25,10 @@ _ORDER = (
     *("energy", "payment", "utility", "regret", "reserve_payment", "emissions"),
     *("emissions_payment", "shed", "day_ahead_payment", "real_time_payment", "surplus", "uplift"),
     *(f"other_rule_{key}" for key in ("payment", "uplift", "surplus", "regret")),
+)
+_LEVY_UNKNOWN = (
+    "Its surplus leaves out the levy for support, which depends on the other agents' ledgers. "
+    "gridbid merge gives it."
 )
 
 
@@ -42,6 +47,9 @@ def _awards(market: Market, entry: LedgerEntry, slots: Slots, private: Private) 
         other = rate if units.other_emissions_price is None else units.other_emissions_price
         rules.append((units.other_prices, units.other_reserve_prices, other))
     energy_prices, reserve_prices, rates = zip(*rules, strict=True)
+    carbon = None
+    if entry.emissions_prices is not None and private.emissions is not None:
+        carbon = private.emissions @ (slots.weight * entry.emissions_prices)
     return Awards(
         market,
         slots,
@@ -55,6 +63,8 @@ def _awards(market: Market, entry: LedgerEntry, slots: Slots, private: Private) 
         rates,
         units.units if units else None,
         private,
+        carbon,
+        None if entry.as_bid is None else entry.as_bid.reshape(shape),
     )
 
 
@@ -83,6 +93,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
         owner, closing = journal.require(LedgerHeader), journal.require(LedgerStatus)
         names, rows = [*map(safe, owner.agents)], [*range(len(owner.agents))]
         stages, paths = Stages(accounts := Accounts(len(names), [0])), set()
+        levied = False
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
             outages = OutageTable(tables, names, [0])
@@ -95,6 +106,7 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, entry, awards, private)
                 outages.add(slots, entry.path, private.outages)
+                levied |= bool(entry.levy and pays_levy(owner.kinds).any())
                 committed |= entry.commitment is not None
                 if not stage.prefix:
                     paths.add(entry.path)
@@ -102,6 +114,9 @@ def write_own_results(folder: ResultFolder, notes: Iterable[str]) -> AgentSummar
             totals, by_rule = accounts.statements(len(paths), with_uplift=committed)
             if committed:
                 totals |= {f"other_rule_{key}": both[1] for key, both in by_rule.items()}
+            totals.pop("levy", None)
+            if levied:
+                notes = [*notes, _LEVY_UNKNOWN]
             if not shed_is_whole:
                 totals.pop("shed", None)
             keys = [key for key in [*_ORDER, *totals] if key in totals]

@@ -93,8 +93,8 @@ class CommitmentResults:
             summary.certificate = Certificate(regret=None, imbalance=None, price_gap=None)
         if last and not run.mode.rolling and last.bound is not None:
             entry.bound = -last.bound + 0
-            if summary.welfare is not None:
-                entry.bound, entry.gap = _bound_and_gap(entry.bound, summary.welfare, summary)
+            if (reached := summary.objective) is not None:
+                entry.bound, entry.gap = _bound_and_gap(entry.bound, reached, summary)
         if last and not run.mode.rolling and last.hull_bound is not None:
             entry.hull_bound = -last.hull_bound + 0
         if hours := self._outages.hours(run.paths):

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.offers.support import CLAIMS
 from gridbid.results.periods import in_periods
 from gridbid.results.tables import Places, Tables, safe
-from gridbid.settlement.awards import Valuation
+from gridbid.settlement.awards import Claims, Valuation
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.journal import Journal
@@ -33,7 +34,13 @@ class Private(Valuation):
         readings: list[Any] = []
         outturns: list[Any] = []
         optional, outages = dict[str, Floats](), []
+        claims: list[Claims] = []
         for entry, rows in entries:
+            if entry.departure is not None:
+                optional.setdefault("departure", np.zeros(size))[rows] = entry.departure
+            if binds and (support := entry.support):
+                parts = support.claims.reshape(CLAIMS, -1, binds)
+                claims.append(Claims(np.take(rows, support.agents), parts))
             if own := entry.outturn:
                 figures = own.figures.reshape(-1, 3).tolist()
                 outturns += zip([rows[k] for k in own.agents], own.series, figures, strict=True)
@@ -53,7 +60,8 @@ class Private(Valuation):
                 readings += zip(owners, entry.reading_names, values, strict=True)
         readings.sort(key=itemgetter(0))
         shed, emissions = optional.get("shed"), optional.get("emissions")
-        return cls(utility, regret, shed, outages, emissions, fixed, readings, outturns)
+        known = utility, regret, shed, outages, emissions, fixed, readings, outturns
+        return cls(*known, departure=optional.get("departure"), claims=_joined(claims))
 
     def write(self, tables: Tables, prefix: str, places: Places, agents: Sequence[str]) -> None:
         """Add to states.csv and forecasts.csv."""
@@ -66,6 +74,13 @@ class Private(Valuation):
             labels = {"agent": [agents[row] for row in rows], "series": [*names]}
             keys, columns = ("forecast", "actual", "curtailed"), np.array(values).T[..., None]
             tables.by_slot("forecasts", places, labels, **dict(zip(keys, columns, strict=True)))
+
+
+def _joined(claims: Sequence[Claims]) -> Claims | None:
+    if not claims:
+        return None
+    rows, parts = zip(*claims, strict=True)
+    return Claims(np.concatenate(rows), np.concatenate(parts, axis=1))
 
 
 class Ledgers:

@@ -9,9 +9,11 @@ import numpy as np
 from gridbid.results.ledgers import Ledgers, Private
 from gridbid.results.tables import Labels, Places, Tables, safe
 from gridbid.settlement.awards import Awards
+from iso_server.config import market_rules
 from iso_server.records import Outcome, RunHeader
 from iso_server.stages import mode_of
 from protocol.arrays import Floats
+from protocol.rules import buyers_prices, paid_as_bid
 from protocol.slots import Slots
 
 if TYPE_CHECKING:
@@ -38,7 +40,9 @@ class Run:
         self.priced_buses = [self.buses[bus] for bus in self.priced]
         self.reserves = header.reserves or []
         self.shortage_costs = np.array([reserve.shortage_cost or 0.0 for reserve in self.reserves])
-        self.tax = (header.emissions and header.emissions.price) or 0.0
+        self.tax = (header.emissions and header.emissions.fixed_price) or 0.0
+        self.rules = market_rules(header.settings, header.emissions)
+        self.carbon_prices = np.array(self.rules.emissions_prices or [])  # By period, if they vary.
         self.allowance_price: float | None = None  # It also holds when the plan is replayed.
         # Set at the end: how many paths began, and whether every ledger that counts is here.
         self.paths, self.known = 1, False
@@ -64,7 +68,14 @@ class Run:
         upward = [reserve.direction == "up" for reserve in self.reserves]
         trades = power, paid, held, reserve_prices, upward, emitted, rates
         committed = units.units if units else None
-        return Awards(self.header.market, slots, outcome.path, *trades, committed, private), prices
+        carbon = as_bid = None
+        if len(self.carbon_prices) and private.emissions is not None:
+            carbon = private.emissions @ (slots.weight * self.carbon_prices[slots.period])
+        if outcome.asks is not None:
+            asks = outcome.asks.reshape(power.shape)
+            as_bid = paid_as_bid(asks, power, buyers_prices(asks, power))
+        own = committed, private, carbon, as_bid
+        return Awards(self.header.market, slots, outcome.path, *trades, *own), prices
 
 
 @dataclass(frozen=True)
@@ -99,9 +110,13 @@ class ClearedAuction:
         return np.reshape(products.shortage if products else [], (-1, len(self.slots)))
 
     @property
+    def varying_carbon_cost(self) -> float:
+        return 0.0 if self.awards.carbon_cost is None else float(self.awards.carbon_cost.sum())
+
+    @property
     def welfare(self) -> float:
         """Reserve shortages and priced emissions are costs that are in no agent's utility."""
         cost = float(self.run.shortage_costs @ self.shortage @ self.slots.weight)
         if self.awards.emitted is not None:
-            cost += self.run.tax * float(self.awards.emitted.sum())
+            cost += self.run.tax * float(self.awards.emitted.sum()) + self.varying_carbon_cost
         return float(self.private.utility.sum()) - cost

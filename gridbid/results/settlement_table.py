@@ -11,9 +11,19 @@ TABLE, OF_PATHS = "settlement", "path_settlement"
 _ORDER = (
     *("agent", "bus", "energy", "payment", "utility", "surplus", "regret", "kind"),
     *("day_ahead_payment", "real_time_payment", "reserve_payment", "emissions"),
-    *("emissions_payment", "uplift", "shed", "outage_buy_back"),
+    *("emissions_payment", "uplift", "shed", "outage_buy_back", "support_payment", "levy"),
 )
-_PRIVATE = ("utility", "surplus", "regret", "kind", "uplift", "shed", "outage_buy_back")
+_PRIVATE = (
+    *("utility", "surplus", "regret", "kind", "uplift", "shed", "outage_buy_back"),
+    *("support_payment", "levy"),
+)
+
+
+def is_known(run: Run, row: int, figure: str) -> bool:
+    """A levy depends on all the support that is paid, and so on every ledger."""
+    if figure in ("levy", "surplus") and run.rules.levy and not run.known:
+        return False
+    return figure not in _PRIVATE or run.ledgers.knows(row, figure)
 
 
 def write(run: Run, table: str, totals: dict[str, Floats]) -> None:
@@ -27,6 +37,6 @@ def write(run: Run, table: str, totals: dict[str, Floats]) -> None:
     for key in found.keys() & _PRIVATE:
         cells = zip(rows, found.pop(key), strict=True)
         if ledgers.given:
-            found[key] = [cell if ledgers.knows(row, key) else "" for row, cell in cells]
+            found[key] = [cell if is_known(run, row, key) else "" for row, cell in cells]
     header = [key for key in dict.fromkeys([*_ORDER, *found]) if key in found]
     run.tables.add(table, header, zip(*(found[key] for key in header), strict=True))

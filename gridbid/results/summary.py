@@ -54,6 +54,23 @@ class EmissionsTotals(Entry):
     cap: float | None
 
 
+class CutTotals(Entry):
+    demand: float
+    supply: float
+    periods: int
+
+
+class SupportTotals(Entry):
+    paid: float
+    levied: float
+
+
+class PartySurpluses(Entry):
+    agents: float
+    iso: float
+    state: float
+
+
 class FailedAuction(Entry):
     path: int | None
     period: int
@@ -148,6 +165,7 @@ class CentralCheck(Entry):
     status: str = ""
     solver: str | None = None
     meaning: str = ""
+    offered: bool = False  # Its figures are of the offers, and not of the true costs.
     bound: float | None = None
     gap: float | None = None
     agrees: bool | None = None
@@ -170,6 +188,7 @@ class Summary(Document):
     rounds: int = 0
     max_imbalance: float | None = None
     welfare: float | None = None
+    offered_welfare: float | None = None  # Where offers depart from the truth.
     auctions: int | None = None  # None if the run wrote no tables.
     most_rounds: int = 0
     tolerance: float = Settings.model_fields["tolerance"].default
@@ -178,6 +197,9 @@ class Summary(Document):
     market: MarketFacts = Field(default_factory=MarketFacts)
     reserves: list[ReserveTotals] = []
     emissions: EmissionsTotals | None = None
+    cut: CutTotals | None = None
+    support: SupportTotals | None = None
+    surplus: PartySurpluses | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []
     commitment: CommitmentTotals | None = None
@@ -223,6 +245,11 @@ class Summary(Document):
     def design(self) -> Mode:
         """What its mode is like. Ask this, and never test the mode's name."""
         return MODES[self.mode]
+
+    @property
+    def objective(self) -> float | None:
+        """What the auctions maximise: the welfare that the offers state."""
+        return self.welfare if self.offered_welfare is None else self.offered_welfare
 
     @property
     def disagrees(self) -> bool:

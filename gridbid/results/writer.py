@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridbid.results import settlement_table
+from gridbid.results import settlement_table, transfers_table
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
 from gridbid.results.convergence import Convergence
@@ -15,6 +15,7 @@ from gridbid.results.energy import EnergyResults
 from gridbid.results.failures import record_failure
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.ledgers import Ledgers
+from gridbid.results.offers import OfferResults
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
@@ -24,6 +25,7 @@ from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
 from gridbid.results.tables import Tables
 from gridbid.settlement.accounts import Accounts
+from gridbid.settlement.support import pays_levy
 from iso_server.config import Settings
 from iso_server.records import Outcome, RunHeader, RunStatus
 from iso_server.stages import mode_of
@@ -42,6 +44,7 @@ def table_names(settings: Settings, *, network: bool, products: bool) -> list[st
     by_slot += PRODUCT_TABLES * products
     names = [*COMMON_TABLES, *(name for s in STAGES for name in s.table_names(mode, by_slot))]
     names += [*["paths"] * mode.has_paths, *[COORDINATES] * network, *UNIT_TABLES * units]
+    names.append(transfers_table.TRANSFERS)
     return names + ["response", "cross_response"] * bool(settings.probe)
 
 
@@ -86,7 +89,11 @@ class _Writer:
         )
         if ending.reason:
             self._summary.reason = ending.reason
-        self._accounts = Accounts(len(run.agents), run.firsts)
+        levied = pays_levy(run.ledgers.kinds) if run.rules.levy else None
+        self._accounts, self._offers = (
+            Accounts(len(run.agents), run.firsts, levied),
+            OfferResults(run),
+        )
         self._stages, self._convergence = Stages(self._accounts), Convergence(run)
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
@@ -123,6 +130,8 @@ class _Writer:
             flows = run.flows.columns(
                 awards.power, outcome.link_flows, prices[0], slots.hours, sold
             )
+            if run.rules.pay_as_bid:  # Buyers pay just what sellers ask, so no rent is left.
+                flows["rent"] = np.zeros(flows["rent"].shape)
         places = run.tables.places(slots, outcome.path)
         auction = ClearedAuction(
             run,
@@ -138,7 +147,7 @@ class _Writer:
         )
         stage.add(awards)
         stage.write(auction)
-        for part in (self._paths, self._products, *self._others):
+        for part in (self._paths, self._products, self._offers, *self._others):
             part.add(auction)
         if self._units:
             self._units.add(auction, two_rules=stage.sold_in is None)
@@ -152,10 +161,13 @@ class _Writer:
         totals, by_rule = self._accounts.statements(run.paths, with_uplift=bool(self._units))
         totals["regret"] = totals["regret"] + self._failed_regret / run.paths
         settlement_table.write(run, settlement_table.TABLE, totals)
+        parties, costs = self._accounts.other_parties, self._products.costs(totals)
+        transfers_table.write(run, totals, parties)
         if summary.status == "cleared" and run.known:
-            summary.welfare = float(totals["utility"].sum()) - self._products.cost(totals)
+            summary.welfare = float(totals["utility"].sum()) - sum(costs.values())
         elif summary.status == "cleared" and run.ledgers.given:
             summary.missing_ledgers = missing
+        self._offers.finish(summary, totals, parties, costs)
         self._convergence.finish(summary, float(totals["regret"].sum()))
         self._products.finish(summary, totals)
         for part in (self._paths, *self._others):

@@ -162,7 +162,8 @@ class AgentReader:
                     key in ("of", "realized")
                     or (depth > 0 and key in SIDES)
                     or (keys[0], key) == ("reserves", "requirement")
-                    or keys[-1] in _STATES
+                    or keys[-1] in (*_STATES, "offer", "support")
+                    or (keys[0], key) == ("emissions", "price")
                     or keys[-2:-1] == ("demand_curve",)
                 )
                 timed = timed or (not depth and self._is_series(table.get("kind"), key, where))

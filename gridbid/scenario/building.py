@@ -110,6 +110,7 @@ def _built(
         *dict.fromkeys(origins.notes),
         *compatibility.notes(built),
         *compatibility.agent_notes(market, agents),
+        *compatibility.offer_notes(settings, agents),
         *zero_limits.notes(network),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),

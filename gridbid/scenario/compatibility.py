@@ -12,10 +12,11 @@ from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import Fleet, SteppedLoad
 from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.offers.refusals import rule_problems
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import BuiltScenario, Table
-from iso_server.config import Admission, Settings
+from iso_server.config import Admission, Settings, market_rules
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from iso_server.stages import mode_of, with_default_mode
@@ -42,7 +43,9 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
     if refusal := public_problem(market, settings, scenario.network, scenario.products):
         return [refusal]
     found = bus_problems(scenario.network, scenario.agents)
+    rules = market_rules(settings, scenario.products.emissions)
     for agent in scenario.agents:
+        found += map(of_agent(agent.name).error, rule_problems(agent, rules))
         found += map(of_agent(agent.name).error, _mode_problems(agent, market, settings))
         if scenario.mode.has_day_ahead:
             try:
@@ -219,7 +222,8 @@ def product_notes(products: Products, agents: Sequence[Participant]) -> Iterator
 
 
 def unit_notes(settings: Settings, *, asked: bool) -> Iterator[str]:
-    given = {"commitment": asked, "gap": settings.gap is not None, "pricing": settings.pricing}
+    given: dict[str, object] = {"commitment": asked, "gap": settings.gap is not None}
+    given["pricing"] = settings.pricing and not settings.pays_as_bid
     given["outage_uplift"] = settings.outage_uplift
     for name in [name for name, used in given.items() if used and not settings.commitment]:
         yield f"No agent has [agents.commitment], so {name} has no effect."
@@ -229,6 +233,26 @@ def unit_notes(settings: Settings, *, asked: bool) -> Iterator[str]:
 
 def agent_notes(market: Market, agents: Sequence[Participant]) -> Iterator[str]:
     return (f"agent {agent.name!r}: {note}" for agent in agents for note in agent.notes(market))
+
+
+def offer_notes(settings: Settings, agents: Sequence[Participant]) -> Iterator[str]:
+    parts = [part for agent in agents for part in agent.parts()]
+    if settings.support_paid_by and agents and not any(part.support for part in parts):
+        yield "No agent has [agents.support], so support_paid_by has no effect."
+    for part in parts:
+        offer, limits = part.stated_offer, part.power_limits()
+        if part.on_tariff and (offer.cost_factor or (offer.markup and offer.markup.bound)):
+            yield (
+                f"agent {part.name!r}: under a tariff it offers at price_floor, so its cost_factor "
+                "and markup have no effect."
+            )
+        if offer.withhold and limits and limits[0].bound:
+            least, most, share = (e.table * np.max(e.times) for e in (*limits, offer.withhold))
+            if ((most * (1 - share) < least) & (least <= most)).any():
+                yield (
+                    f"agent {part.name!r}: withhold would leave less than its least power, so it "
+                    "still offers that least power."
+                )
 
 
 def notes(scenario: BuiltScenario) -> Iterator[str]:

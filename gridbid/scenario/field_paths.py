@@ -24,7 +24,9 @@ _MODELS: dict[Keys, type[BaseModel]] = {
     ("reserves",): Reserve,
 }
 # Tables that an agent may lack, and those in its lists.
-_INNER = re.compile(r"(.+)\.(commitment|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))")
+_INNER = re.compile(
+    r"(.+)\.(commitment|offer|support|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))"
+)
 
 
 def _within(name: str, table: Any, place: Keys) -> Iterator[tuple[str, Keys]]:

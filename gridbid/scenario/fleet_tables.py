@@ -9,6 +9,7 @@ from protocol.errors import InputError, Place
 from protocol.market import LARGEST_NUMBER
 
 _COMFORT = ("comfort_low", "comfort_high")
+_NO_COLUMN = ("kind", "offer", "support", *BARRED)  # A column of such a name stays a label.
 
 
 def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[float]]:
@@ -19,7 +20,7 @@ def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[flo
     if not isinstance(table, str | dict):
         raise where.error("give a file's name, in quotes")
     spec = validated(TableSpec, {"file": table} if isinstance(table, str) else table, where)
-    fields = [name for name in KINDS[batch["kind"]].model_fields if name not in ("kind", *BARRED)]
+    fields = [name for name in KINDS[batch["kind"]].model_fields if name not in _NO_COLUMN]
     fields += _COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file
     try:

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from agent_client.devices import KINDS, Device
 from agent_client.devices.base import Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
+from agent_client.devices.offer_tables import OfferTable, SeriesTable
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
 from gridbid.files.python_values import whole
 from gridbid.files.validation import suggest, validated
@@ -42,6 +43,19 @@ class FleetTable(Identity):
         min_length=1,
         description="One [[agents.devices]] table for each kind, with a count or a table file.",
     )
+    offer: Table | None = Field(
+        None, description="The offer of each batch that has none, as far as its kind takes it."
+    )
+    support: Table | None = Field(None, description="Likewise, its plants' support.")
+
+    def passed_on(self, batch: Table) -> Table:
+        """What a batch takes from the fleet's own `offer` and `support`."""
+        if (kind := KINDS.get(str(batch.get("kind")))) is None:
+            return {}
+        unfit = {*OfferTable.model_fields} - {*kind.offer_fields}
+        offer = {key: value for key, value in (self.offer or {}).items() if key not in unfit}
+        tables = {"offer": offer, "support": kind.support_schemes and self.support}
+        return {name: table for name, table in tables.items() if table and name not in batch}
 
 
 class Varying(Strict):
@@ -115,6 +129,8 @@ class _BatchReader:
             return [self._value(v, where.inside(f"[{k}]", k, joint=""), seen) for k, v in items]
         if where.path == ("reserves",) and isinstance(value, dict):
             return {k: self._offer(v, where.inside(k, joint=".")) for k, v in value.items()}
+        if where.path in (("offer",), ("support",)):
+            return self._offer(value, where)
         if not isinstance(value, dict) or {*NESTING} & set(value):
             return value
         seed, count = f"{self._seed}/{where}", self._count
@@ -164,13 +180,23 @@ class _BatchReader:
             where = self._where.of_device(row)
             sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
         for name in sample.series():
-            if isinstance(given := fields.get(name), list) and any(map(np.ndim, given)):
+            outer, _, inner = name.partition(".")
+            given = fields[outer][inner] if inner else fields.get(name)
+            if isinstance(given, list) and any(map(np.ndim, given)):
                 raise self._where.inside(name).error(
                     "varies by device within a list of periods; draw one factor for each "
                     "device, and give the list as its `of`"
                 )
         stacked = {k: self._stacked(fields.get(k), value) for k, value in sample}
         device: Device = self._kind.model_construct(**stacked)
+        try:
+            device.withholding()
+        except ValueError as error:
+            raise self._where.inside("offer").inside("withhold").error(str(error)) from None
+        factor = device.stated_offer.cost_factor
+        if factor and np.ptp(factor.times) and vars(device).get("cost_curve"):
+            where = self._where.inside("offer").inside("cost_factor")
+            raise where.error("cannot vary within a batch beside a cost_curve; give one number")
         return Batch(self._count, device)
 
     def _stacked(self, given: Any, sample: Any) -> Any:
@@ -179,6 +205,9 @@ class _BatchReader:
             if isinstance(given, np.ndarray):
                 return SeriesValues(np.ones((1, 1, 1)), given)
             return given if isinstance(given, SeriesValues) else sample
+        if isinstance(sample, SeriesTable):
+            series = sample.series().items()
+            return sample.model_copy(update={k: self._stacked(given[k], v) for k, v in series})
         if isinstance(sample, dict) and given:
             return {
                 name: offer.model_copy(
@@ -198,11 +227,15 @@ def read_fleet(table: Table, context: Context, where: Place) -> Fleet:
     fleet = validated(FleetTable, table, where, context)
     owner = {key: table[key] for key in Identity.model_fields if key in table}
     batches = []
+    for name in ("offer", "support"):
+        if getattr(fleet, name) and not any(name in fleet.passed_on(b) for b in fleet.devices):
+            raise where.inside(name).error("applies to none of the fleet's devices; remove it")
     for number, batch in enumerate(fleet.devices, 1):
         points = (point for point in batch.get("cost_curve") or [] if isinstance(point, list))
         if any(isinstance(value, dict) for point in points for value in point):
             raise where.inside("cost_curve").error("cannot vary within a batch; use cost_linear")
         seed = f"{fleet.seed}/{fleet.name}/{number}"
-        batches.append(_BatchReader(batch, owner, context, where.batch(number - 1), seed).read())
+        given = batch | fleet.passed_on(batch)
+        batches.append(_BatchReader(given, owner, context, where.batch(number - 1), seed).read())
     shared = {name: getattr(fleet, name) for name in Identity.model_fields}
     return Fleet.model_construct(**shared, batches=batches)

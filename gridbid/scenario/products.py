@@ -11,7 +11,7 @@ from gridbid.scenario.agents import blaming_forecasts
 from gridbid.scenario.document import Table
 from iso_server.products import Emissions, Magnitude, Products, Reserve, ReserveRules
 from protocol.errors import Place, in_file
-from protocol.market import Market
+from protocol.market import Market, Strict
 from protocol.products import MAX_RESERVES
 
 Rules = TypeVar("Rules", bound=ReserveRules)
@@ -57,6 +57,20 @@ def read_rules(model: type[Rules], tables: list[PlacedTable], market: Market) ->
     return reserves
 
 
+class _PriceSeries(Strict):
+    price: Magnitudes
+
+
+def _check_price_series(price: object, where: Place, market: Market) -> None:
+    if isinstance(price, dict):
+        raise where.inside("price").error(
+            "may vary in time, but not by state or from its forecast; give a number, a list with "
+            'one number a period, or { file = "...", column = "..." }'
+        )
+    if isinstance(price, list):
+        validated(_PriceSeries, {"price": price}, where, Context(market))
+
+
 def read_products(
     document: Table, market: Market, source: str, resolve: Callable[[Table, Place], Table]
 ) -> tuple[Table, Products]:
@@ -66,6 +80,10 @@ def read_products(
     emissions = None
     if "emissions" in document:
         where = in_file(source).section("emissions")
-        emissions = validated(Emissions, document["emissions"], where)
+        table = document["emissions"]
+        if isinstance(table, dict):
+            document = document | {"emissions": (table := resolve(table, where))}
+            _check_price_series(table.get("price"), where, market)
+        emissions = validated(Emissions, table, where)
     resolved = document | {"reserves": [table for table, _ in placed]} if placed else document
     return resolved, Products(market, reserves, emissions)

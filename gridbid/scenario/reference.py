@@ -11,6 +11,7 @@ from agent_client.devices import KINDS
 from agent_client.devices.base import Identity
 from agent_client.devices.commitment import Commitment
 from agent_client.devices.demand_curve import Step
+from agent_client.devices.offer_tables import OfferTable, SupportTable
 from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import SeriesValues
 from gridbid.files.toml_writer import inline
@@ -26,7 +27,11 @@ from protocol.versions import SCENARIO
 
 Schema = dict[str, Any]
 _AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable}
-_UNUSED = {"converter": ("reserves", "state_points")}  # Inherited from the generator.
+# The fields that a kind inherits and cannot use.
+_UNUSED = {
+    name: ("offer",) * (not kind.offer_fields) + ("support",) * (not kind.support_schemes)
+    for name, kind in KINDS.items()
+} | {"converter": ("reserves", "state_points")}
 
 
 def _plain(default: Any) -> Any:
@@ -138,6 +143,8 @@ def markdown() -> str:
         ),
         _section("### A step of a load's `demand_curve`", Step),
         _section("### `[agents.commitment]`", Commitment),
+        _section("### `[agents.offer]`", OfferTable),
+        _section("### `[agents.support]`", SupportTable),
         _section("### An offer in an agent's `reserves`", ReserveOffer),
         _section("### A fleet's varying numbers", Varying),
         _section("### A fleet's table", TableSpec),

@@ -1,1 +1,1 @@
-"""Who pays whom. `transfers` and `uplift` make transfers, and `accounts` adds them up."""
+"""Who pays whom. `transfers`, `uplift` and `support` make transfers, and `accounts` sums them."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridbid.settlement import uplift
+from gridbid.settlement import support, uplift
 from gridbid.settlement.awards import Awards
-from gridbid.settlement.transfers import Transfer, TransferKind, charges
-from protocol.arrays import Floats
+from gridbid.settlement.transfers import Party, Transfer, TransferKind, charges
+from protocol.arrays import Flags, Floats
 
 
 class Statements(NamedTuple):
@@ -22,9 +22,14 @@ class Statements(NamedTuple):
 class Accounts:
     """Expected totals, by pricing rule and terminal."""
 
-    def __init__(self, terminals: int, firsts: Sequence[int]) -> None:
-        """`firsts` is the row of each agent's first terminal, which its others follow."""
-        self.terminals, self.firsts = terminals, firsts
+    def __init__(self, terminals: int, firsts: Sequence[int], levied: Flags | None = None) -> None:
+        """`firsts` is the row of each agent's first terminal, which its others follow.
+
+        The terminals that are `levied` pay for each path's support, by the energy that they take.
+        """
+        self.terminals, self.firsts, self.levied = terminals, firsts, levied
+        self.other_parties: dict[TransferKind, Party] = {}  # For each kind that has been posted.
+        self._path_support, self._path_taken = np.zeros(2), np.zeros(terminals)
         self._sums: dict[str, Floats] = defaultdict(lambda: np.zeros((2, terminals)))
         self._sums |= {k: self._sums[k] for k in ("energy", "payment", "utility", "regret")}
         self._path: int | None = None
@@ -34,15 +39,19 @@ class Accounts:
     def open(self, awards: Awards) -> None:
         """Take note of an auction, even if its awards are settled later."""
         if awards.path != self._path:
-            self._pay_uplift()
+            self._close_path()
         self._path = awards.path
         self._units.update(() if awards.units is None else awards.units.tolist())
         self._sums["regret"] += awards.valuation.regret
 
     def post(self, transfers: Iterable[Transfer]) -> None:
         for transfer in transfers:
-            self._sums[transfer.kind] += transfer.to_agents
+            self._enter(transfer)
             self._path_surplus += transfer.to_agents
+
+    def _enter(self, transfer: Transfer) -> None:
+        self._sums[transfer.kind] += transfer.to_agents
+        self.other_parties[transfer.kind] = transfer.other_party
 
     def deliver(self, awards: Awards, sold: Awards | None = None) -> None:
         """Count a dispatch that really happens, and post the charges on it."""
@@ -51,6 +60,13 @@ class Accounts:
         self._sums["energy"] += awards.power @ slots.weight
         self._sums["utility"] += (utility := valuation.utility @ slots.probability)
         self._path_surplus += utility
+        if valuation.departure is not None:  # Uplift covers a loss on the offers, net of support.
+            self._path_surplus += valuation.departure
+        if paid := support.support_payment(awards, sold):
+            self._enter(paid)
+            self._path_support += paid.amount.sum(axis=1)
+        if self.levied is not None:
+            self._path_taken += self.levied * (np.maximum(-awards.power, 0) @ slots.weight)
         if awards.emitted is not None:
             self._sums["emissions"] += awards.emitted
         if valuation.shed is not None:
@@ -60,13 +76,15 @@ class Accounts:
                 self._sums["outage_buy_back"] += cost
             self._path_surplus += cost
 
-    def _pay_uplift(self) -> None:
+    def _close_path(self) -> None:
         if self._units:
             self.post([uplift.make_whole(self._path_surplus, [*self._units], self.firsts)])
-        self._path_surplus[:] = 0
+        if TransferKind.SUPPORT in self.other_parties:
+            self._enter(support.levy(self._path_support, self._path_taken))
+        self._path_surplus[:] = self._path_support[:] = self._path_taken[:] = 0
 
     def statements(self, paths: int, *, with_uplift: bool = False) -> Statements:
-        self._pay_uplift()
+        self._close_path()
         self._sums.setdefault(TransferKind.UPLIFT, np.zeros_like(self._path_surplus))
         means = {
             str(key): np.add.reduceat(sums, self.firsts, axis=1) / max(paths, 1) + 0

@@ -1,13 +1,20 @@
 """What settlement needs to know of one auction, from the ISO's journal or from an agent's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 from agent_client.ledger import OutageEntry
 from protocol.arrays import Floats, Ints
 from protocol.market import Market
 from protocol.slots import Slots
+
+
+class Claims(NamedTuple):
+    """What the supported agents may claim, as `agent_client.offers.support` divides it up."""
+
+    rows: Ints  # Their terminals.
+    parts: Floats  # By part, one of those terminals, and slot.
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,9 @@ class Valuation:
     regret: Floats  # By pricing rule and terminal.
     shed: Floats | None  # Power, by terminal and slot.
     outages: Sequence[OutageEntry]
+    # By terminal: the expected utility that its offers state, less the true one.
+    departure: Floats | None = field(default=None, kw_only=True)
+    claims: Claims | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -36,9 +46,15 @@ class Awards:
     emissions_prices: Sequence[float]  # By pricing rule.
     units: Ints | None  # The terminals of on/off units.
     valuation: Valuation
+    carbon_cost: Floats | None = None  # By terminal, if the carbon price varies in time.
+    as_bid: Floats | None = None  # By terminal and slot, the hourly payments of pay-as-bid.
 
     def during(self, slots: Slots) -> Self:
-        """The power, the reserves and their prices in some of this auction's periods."""
+        """The power, the reserves, their prices and any claims in some of its periods."""
         columns = slots.period - self.slots.period[0]
         names = ("power", "prices", "reserves", "reserve_prices")
-        return replace(self, slots=slots, **{k: getattr(self, k)[..., columns] for k in names})
+        part = replace(self, slots=slots, **{k: getattr(self, k)[..., columns] for k in names})
+        if (claims := self.valuation.claims) is None:
+            return part
+        claims = Claims(claims.rows, claims.parts[..., columns])
+        return replace(part, valuation=replace(self.valuation, claims=claims))

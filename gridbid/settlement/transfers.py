@@ -25,6 +25,8 @@ class TransferKind(StrEnum):
     RESERVE = "reserve_payment"
     EMISSIONS = "emissions_payment"
     UPLIFT = "uplift"
+    SUPPORT = "support_payment"
+    LEVY = "levy"
 
 
 class Transfer(NamedTuple):
@@ -34,6 +36,10 @@ class Transfer(NamedTuple):
     payee: Party
     kind: TransferKind
     amount: Floats  # By pricing rule and terminal, or by terminal if the rules do not differ.
+
+    @property
+    def other_party(self) -> Party:
+        return self.payer if self.payee == "agents" else self.payee
 
     @property
     def to_agents(self) -> Floats:
@@ -47,7 +53,8 @@ def at_market_prices(
     power, reserves, weight = awards.power, awards.reserves, awards.slots.weight
     if sold:
         power, reserves = power - sold.power, reserves - sold.reserves
-    yield Transfer("ISO", "agents", kind, (awards.prices * power) @ weight)
+    hourly = awards.prices * power if awards.as_bid is None else awards.as_bid
+    yield Transfer("ISO", "agents", kind, hourly @ weight)
     if len(reserves):
         amount = np.einsum("krs,rts->kt", awards.reserve_prices * weight, reserves)
         yield Transfer("ISO", "agents", TransferKind.RESERVE, amount)
@@ -57,4 +64,5 @@ def charges(awards: Awards) -> Iterator[Transfer]:
     """What agents pay on delivery, in every mode, whichever auction sold the energy."""
     if awards.emitted is not None:
         amount = np.outer(awards.emissions_prices, awards.emitted)
+        amount = amount if awards.carbon_cost is None else awards.carbon_cost
         yield Transfer("agents", "state", TransferKind.EMISSIONS, amount)

@@ -168,6 +168,10 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
             own["reserve_shortage_cost"] = costs - own.get("emissions_cost", 0.0)
     if days := summary.two_settlement:
         own["day_ahead_price_mean"] = days.day_ahead_price_mean
+    if support := summary.support:
+        own |= {"support": support.paid, "state_support": support.paid - support.levied}
+    if cut := summary.cut:
+        own |= {"demand_cut": cut.demand, "supply_cut": cut.supply}
     own["congestion_rent"] = summary.congestion_rent
     if (units := summary.commitment) and units.rules:
         own |= {"uplift": units.rules[units.pricing].uplift, "commitment_gap": units.gap}

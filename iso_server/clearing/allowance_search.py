@@ -133,4 +133,5 @@ def _reopen(auction: Auction, over: Trial, under: Trial, prices: Floats, steady:
     schedule = replace(opening.schedule or no_units, supply=supply)
     opening = replace(opening, prices=prices, schedule=schedule, scale=auction.scale)
     opening = replace(opening, size_limit=auction.restarts.size_limit)
-    auction.reopen(opening, quantity[auction.bid_rows.count :], steady)
+    link_ends = quantity[auction.bid_rows.count :][: len(auction.context.grid.link_ends)]
+    auction.reopen(opening, link_ends, steady)

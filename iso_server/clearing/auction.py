@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from iso_server.bids import Bids
+from iso_server.clearing import price_limits
 from iso_server.clearing.admm import marginal_bids, single_bus
 from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE, Admm, Subgradient
@@ -18,6 +19,7 @@ from iso_server.clearing.admm.residuals import Residuals, residuals
 from iso_server.clearing.admm.restarts import Restarts
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.loop_links import LoopLinks, in_loops
+from iso_server.clearing.price_limits import Cut, LimitBidder
 from iso_server.network.balance import BalanceSolver
 from iso_server.products import Requirements
 from iso_server.transport.bid_collector import Schedule
@@ -69,6 +71,7 @@ class Auction:
     price_update: Admm | Subgradient
     bid_rows: ProductRows  # The ISO's own bids follow these.
     power: Floats  # After the award: by agent, in the slots that the outcome keeps.
+    asks: Floats | None = None  # Likewise, under pay-as-bid.
     opening_sizes: Floats  # By agent or pool, as its first slopes show it.
     product_units: Floats  # By product: how much of it a unit in `prices` and `bids` stands for.
 
@@ -93,6 +96,38 @@ class Auction:
         self._noise = 0.0
         self._loop_links: LoopLinks | None = None
         self._steady_until = 0  # Before this round, slopes stay as they are.
+        # The bid that keeps to the price limits joins only an auction that needs it.
+        self._limit_bidder: LimitBidder | None = None
+        self._limited, self._rounds_past_limits = self._limits_may_bind(), 0
+
+    def _limits_may_bind(self) -> bool:
+        """Whether that bid should be there from the first round."""
+        rules, opening = self.context.rules, self.opening
+        if not rules.limits_prices:
+            return False
+        (floor, cap), prices = rules.price_range, opening.prices[: self.context.buses]
+        at_limit = opening.warm or opening.schedule
+        at_limit = at_limit and (prices.min() <= floor or prices.max() >= cap)
+        # These move prices in ways of their own, which a late start would upset.
+        searches = floor > 0 or cap < 0 or self.price_rows.has_allowance
+        return bool(at_limit or searches or not opening.terms.costs)
+
+    def _passes_limits(self) -> bool:
+        """Whether a price is so far beyond a limit that the ISO would cut, had its bid joined."""
+        if self._limited or not self.context.rules.limits_prices:
+            return False
+        tolerance, prices = (
+            self.context.config.settings.tolerance,
+            self.prices[: self.context.buses],
+        )
+        floor, cap = price_limits.bid_prices(self.context.rules, tolerance, self.opening.scale)
+        return bool(prices.min() < floor or prices.max() > cap)
+
+    def _open_with_limits(self) -> None:
+        """Prices may have run far away by now, so the auction starts again."""
+        self._limited, self.probes, self._noise = True, 0, 0.0
+        self.restarts = Restarts(self.opening.size_limit, self._pace)
+        self.reopen(self.opening, None, 0)
 
     def _set_up(self, scale: float, before: BalanceSolver | None = None) -> None:
         terms, settings = self.opening.terms, self.context.config.settings
@@ -129,13 +164,33 @@ class Auction:
             self.requirements = replace(opening.requirements, quantity=quantity)
         slopes = bids.slope[self.bid_rows.energy].max(axis=1)
         self.opening_sizes = slopes * opening.scale / FIRST_SLOPE
+        if self._limited:
+            self._limit_bidder = LimitBidder(
+                self.context.rules,
+                self.context.config.settings.tolerance,
+                self.collector.bidders.bus,
+                bids.quantity[self.bid_rows.energy],
+                opening.scale,
+                costs=opening.terms.costs,
+            )
+            self.iso_bidders.insert(bool(self.context.grid.links), self._limit_bidder)
         self._set_up(opening.scale)
         self._take(bids, prices, parameters)
 
     def iterate(self, tolerance: float, most: int, *, patient: bool = True) -> bool:
         """Go on from the latest round, until the market clears or there have been `most`."""
+        cleared = self._iterate(tolerance, most, patient=patient)
+        if self._passes_limits() and len(self.trace) < most:
+            self._open_with_limits()
+            return self._iterate(tolerance, most, patient=patient)
+        return cleared and not self._passes_limits()
+
+    def _iterate(self, tolerance: float, most: int, *, patient: bool) -> bool:
         further = 0
         while True:
+            self._rounds_past_limits = (self._rounds_past_limits + 1) * self._passes_limits()
+            if self._rounds_past_limits > price_limits.PATIENCE:
+                return False
             adaptive = not self.opening.terms.quantities_only
             restart = adaptive and self.restarts.due(self.bids, self.residuals, self.scale)
             if restart:
@@ -201,7 +256,30 @@ class Auction:
 
     def award(self, *, cleared: bool) -> None:
         """The agents write the latest round down."""
-        self.power = self.collector.award(self.bids.quantity, cleared=cleared)
+        cut, as_bid = self.cut_shares() if cleared else None, bool(self.context.rules.pay_as_bid)
+        award = self.collector.award(self.bids.quantity, cut, cleared=cleared, as_bid=as_bid)
+        self.power, self.asks = award
+
+    def cut(self) -> Cut | None:
+        """What the price limits take from the latest round's bids, if anything."""
+        if self._limit_bidder is None:
+            return None
+        context, bus, quantity = self.context, self._limit_bidder.bus, self.bids.quantity
+        first = self.bid_rows.count + len(context.grid.link_ends)
+        noise = context.config.settings.tolerance * self.residuals.volume
+        own = np.zeros((context.buses, quantity.shape[1]))
+        own[bus] = quantity[first : first + len(bus)]
+        own[:, np.abs(own).sum(axis=0) <= noise / 10] = 0.0
+        if not own.any():
+            return None
+        agents = quantity[self.bid_rows.energy], self.collector.bidders.bus
+        traded = price_limits.sides(*agents, context.buses)
+        injection = self.balance_solver.total(quantity)[: context.buses]
+        prices = context.rules.limited(self.prices[: context.buses])
+        return price_limits.pro_rata(own, traded, injection, prices, context.grid, 2 * noise)
+
+    def cut_shares(self) -> Floats | None:
+        return cut.share if (cut := self.cut()) else None
 
     def shortage(self) -> Floats:
         """By product and slot, what the bids leave the ISO short of, where it pays its most."""
@@ -234,7 +312,7 @@ class Auction:
         self.price_update = Admm(self.balance_solver, weight, self.scale, late_pace=pace)
         self.restarts.wait_anew()
 
-    def reopen(self, opening: Opening, link_ends: Floats, steady_rounds: int) -> None:
+    def reopen(self, opening: Opening, link_ends: Floats | None, steady_rounds: int) -> None:
         """Go on from another opening of the same terms, with slopes fixed for `steady_rounds`."""
         self.iso_bidders = self.context.links(len(opening.terms.slots), opening.scale, link_ends)
         self._loop_links, self._steady_until = None, len(self.trace) + steady_rounds
@@ -252,6 +330,8 @@ class Auction:
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:
             return bids
+        if self._limit_bidder:
+            self._limit_bidder.see(bids.quantity[self.bid_rows.energy])
         plain = self.opening.terms.quantities_only
         own = [each.bid(prices, parameters, quantities_only=plain) for each in self.iso_bidders]
         return Bids.stacked([bids, *own])

@@ -9,6 +9,7 @@ from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.feasibility import infeasibility
+from iso_server.clearing.price_limits import warn_of_held_prices
 from iso_server.clearing.pricing import demand_response
 from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.config import IsoConfig
@@ -126,17 +127,24 @@ class Auctioneer:
         first_link = auction.bid_rows.count
         consumers = demand_response.consumers(auction)
         norms = np.sqrt(np.array(auction.squares)[:, consumers].sum(axis=1))
+        prices, cut = auction.prices[:buses, :kept], None
+        if status == "cleared" and self.context.rules.limits_prices:
+            rules, cut = self.context.rules, auction.cut()
+            warn_of_held_prices(prices, rules, auction.scale, int(terms.slots.period[0]))
+            prices = rules.limited(prices)
         return Outcome(
             status=status,
             path=terms.path,
             slots=terms.slots.head(kept) if kept else None,
-            prices=auction.prices[:buses, :kept],
+            prices=prices,
             power=auction.power,
             link_flows=-auction.bids.quantity[first_link : first_link + links, :kept],
             surplus=(auction.residuals.surplus if shortfall is None else shortfall)[:buses, :kept],
             rounds=self.context.rounds,
             trace=np.insert(np.array(auction.trace), 2, norms, axis=1),
             absent=[],
+            cut=cut.power[:, :kept] if cut and cut.power[:, :kept].any() else None,
+            asks=auction.asks,
             products=_products(auction, kept, shortfall),
             **more,
         )

@@ -7,12 +7,12 @@ import numpy as np
 
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
+from iso_server.clearing.limit_blocks import BlocksWithLimits
 from iso_server.commitment.constraints import CommitmentProblem
 from iso_server.commitment.rounds import Rounds
 from iso_server.commitment.unit_commitment import UnitCommitment
 from iso_server.products import Requirements
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome, ProductOutcome, WarmStart
-from iso_server.transport.block_collector import BlockCollector
 from protocol.arrays import Floats
 
 
@@ -27,13 +27,18 @@ class Committing:
         weight, has_tail = terms.slots.weight, terms.tail > 0 or self.looks_past_window
         none = Requirements([], np.zeros((0, len(weight))), np.zeros((0, 1)))
         needs = opening.requirements or none
-        problem = CommitmentProblem(context.bus, context.grid, weight, needs, has_tail)
+        self._blocks = BlocksWithLimits(
+            context, terms, opening.tail_prices, opening.emissions_price
+        )
+        problem = CommitmentProblem(self._blocks.bus, context.grid, weight, needs, has_tail)
         self._rows = problem.price_rows
-        given = opening.tail_prices, opening.emissions_price
-        self._blocks = BlockCollector(context.collector.caller, len(context.bus), terms, *given)
         self._rounds = Rounds(self._blocks, self._settings.max_rounds, context.count_round)
         search = UnitCommitment(self._rounds, problem, self._settings)
-        self._found = search.run(opening.scale, opening.prices if opening.warm else None)
+        found = search.run(opening.scale, opening.prices if opening.warm else None)
+        hull, energy = found.hull_prices.copy(), self._rows.energy
+        hull[energy] = context.rules.limited(hull[energy])
+        schedule = found.schedule and self._blocks.of_agents(found.schedule)
+        self._found = replace(found, hull_prices=hull, schedule=schedule)
 
     def opening(self) -> Opening | None:
         """The opening of the dispatch auction, or None if no commitment was found."""
@@ -46,8 +51,10 @@ class Committing:
     def award(self, auction: Auction) -> None:
         prices = self._found.hull_prices
         products = self._blocks.product_prices(prices)
-        self._context.collector.award_blocks(prices, products, self._settings.paid_rule)
-        auction.power = auction.bids.quantity[auction.bid_rows.energy, : self._opening.terms.binds]
+        cut = auction.cut_shares()
+        self._context.collector.award_blocks(prices, products, self._settings.paid_rule, cut)
+        power = auction.bids.quantity[auction.bid_rows.energy, : self._opening.terms.binds]
+        auction.power = self._context.collector.delivered(power, cut)
 
     def _record(self, other: Floats | None = None) -> CommitmentOutcome:
         """`other` is the prices of the rule that is not paid."""

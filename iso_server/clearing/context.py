@@ -27,7 +27,7 @@ class AuctionContext:
     def __init__(self, config: IsoConfig, collector: BidCollector, on_round: OnRound) -> None:
         self.config, self.collector, self._on_round = config, collector, on_round
         self.bus, self.grid = agent_buses(config), model_of(config.network)
-        self.buses = self.grid.buses
+        self.buses, self.rules = self.grid.buses, config.rules
         self.rounds = 0  # Held so far, with probes and proofs.
 
     @cached_property

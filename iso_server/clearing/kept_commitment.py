@@ -39,6 +39,8 @@ class KeptCommitment:
 
     def sheds_load(self, auction: Auction) -> bool:
         """Whether this cleared auction leaves firm demand unserved, in any slot."""
+        if (cut := auction.cut()) and cut.power.max() > 0:
+            return True
         context, wanted = self._context, self._bids.supply[:, 0]
         power, memoryless = auction.bids.quantity[: len(wanted)], (self._forms == BY_SLOT)[:, None]
         noise = context.config.settings.tolerance * auction.residuals.volume

@@ -18,7 +18,7 @@ def opening(context: AuctionContext, terms: Terms, warm: WarmStart | None) -> Op
         np.zeros((rows, len(terms.slots))),
         FIRST_SCALE,
         requirements=products.requirements(terms),
-        emissions_price=products.emissions.price if products.emissions else None,
+        emissions_price=products.emissions.fixed_price if products.emissions else None,
     )
     if warm and terms.origin is not None:
         return replace(

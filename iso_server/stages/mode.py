@@ -71,6 +71,7 @@ class Mode(ABC):
         if settings.commitment and (settings.probe or settings.method == "subgradient"):
             what = "probe" if settings.probe else "the subgradient method"
             yield f"commitment: {what} cannot be used beside on/off units; drop it"
+        yield from self._rule_refusals(settings)
         if (market.period_minutes or market.weights) and not self.takes_unequal_periods:
             yield in_field(
                 "period_minutes" if market.period_minutes else "weights", "market"
@@ -80,6 +81,27 @@ class Mode(ABC):
             yield (
                 f"the tree of public states has {count} nodes, above the limit of {MAX_SLOTS:,}; "
                 "use --mode policy-lookahead with a short --lookahead, lookahead or free-storage"
+            )
+
+    def _rule_refusals(self, settings: Settings) -> Iterator[Cause]:
+        for name in ("price_cap", "price_floor"):
+            where = in_field(name, "market")
+            if getattr(settings, name) is not None and self.stationary:
+                yield where.error(
+                    f"{self.name} mode balances only on average, so it cannot cut demand or supply "
+                    "in a period; choose another mode"
+                )
+            if getattr(settings, name) is not None and settings.method == "subgradient":
+                yield where.error("the subgradient method cannot keep to it; use --method adaptive")
+        if settings.pays_as_bid and (self.stationary or self.has_day_ahead):
+            yield in_field("pricing", "market").error(
+                f"pay-as-bid needs one auction to settle each period, which {self.name} mode does "
+                "not have; choose another mode"
+            )
+        if settings.pays_as_bid and settings.commitment:
+            yield in_field("pricing", "market").error(
+                "pay-as-bid cannot be used with commitment, since a start has no place on an offer "
+                "curve; use marginal or convex-hull"
             )
 
     def product_refusals(self, settings: Settings, products: Products) -> Iterator[Cause]:

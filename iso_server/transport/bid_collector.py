@@ -17,6 +17,7 @@ from protocol.bidding import RoundParameters
 from protocol.blocks import Pricing
 from protocol.messages import Ack, Award, Bid, Call, End, Open, Prices, Reply, Status, Terms
 from protocol.products import ProductRows
+from protocol.rules import after_cut, buyers_prices
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,20 @@ class Schedule:
     on: Codes  # By period of the slots and the tail.
     # By energy and then each reserve, and slot. The links' ends have rows after the agents'.
     supply: Floats | None
+
+
+def _cut_at(cut: Floats | None, buses: list[int]) -> Floats | None:
+    return cut[buses] if cut is not None and cut[buses].any() else None
+
+
+def _enter_asks(asks: Floats, host: AgentHost, ack: Ack) -> str | None:
+    shape = len(host.rows), asks.shape[1]
+    if ack.asks is None or len(ack.asks) != shape[0] * shape[1]:
+        return f"its asks must have {shape[0]} x {shape[1]} entries"
+    if len(ack.asks) and too_large(ack.asks):
+        return f"its asks are beyond {LARGEST_BID:g}"
+    asks[host.rows] = ack.asks.reshape(shape)
+    return None
 
 
 class BidCollector:
@@ -193,15 +208,23 @@ class BidCollector:
     def _product_prices(self, prices: Floats) -> Floats | None:
         return self.products.wire_prices(prices[self._rows.products]) if self.products else None
 
-    def award(self, quantity: Floats, *, cleared: bool) -> Floats:
-        """From the last bids' `quantity`, each agent's power in the slots that are kept."""
+    def award(
+        self, quantity: Floats, cut: Floats | None = None, *, cleared: bool, as_bid: bool = False
+    ) -> tuple[Floats, Floats | None]:
+        """From the last bids' `quantity`, each agent's power in the slots that are kept.
+
+        `cut` is by bus and slot. Where sellers are paid `as_bid`, it also returns their asks.
+        """
         self._wake()
         rows, kept = self.bidders, quantity[:, : self._binds if cleared else None]
         power = kept[rows.of_agent]
+        asks = np.zeros(power.shape) if as_bid and cleared else None
 
         def divide(host: AgentHost, ack: Reply) -> str | None:
             if not isinstance(ack, Ack):
                 return "no bid was due"
+            if asks is not None and (reason := _enter_asks(asks, host, ack)):
+                return reason
             if (own := rows.pools.get(host.key)) is None:
                 return None if ack.power is None else "it has no pools, so no power was due"
             if reason := own.fault(ack.power, kept[rows.of_host(host.key, host.rows)]):
@@ -210,14 +233,31 @@ class BidCollector:
             power[host.rows] = ack.power.reshape(len(host.rows), kept.shape[1])
             return None
 
-        self.caller.call(lambda run, seq, _: Award(run=run, seq=seq, cleared=cleared), divide)
-        return power
+        def compose(run: str, seq: int, buses: list[int]) -> Award:
+            return Award(run=run, seq=seq, cleared=cleared, cut=_cut_at(cut, buses))
 
-    def award_blocks(self, hull: Floats, hull_products: Floats | None, pricing: Pricing) -> None:
+        self.caller.call(compose, divide)
+        delivered = self.delivered(power, cut)
+        if asks is not None:
+            second = partial(Award, cleared=True, buyers_prices=buyers_prices(asks, delivered))
+            self._tell(lambda run, seq, _: second(run=run, seq=seq))
+        return delivered, asks
+
+    def delivered(self, power: Floats, cut: Floats | None) -> Floats:
+        """Each agent's power in the leading slots, less its share of a cut."""
+        return power if cut is None else after_cut(power, cut[self._bus, : power.shape[1]])
+
+    def award_blocks(
+        self, hull: Floats, hull_products: Floats | None, pricing: Pricing, cut: Floats | None
+    ) -> None:
         """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
         self._wake()
         award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing)
-        self._tell(lambda run, seq, buses: award(run=run, seq=seq, hull_prices=hull[buses]))
+
+        def compose(run: str, seq: int, buses: list[int]) -> Award:
+            return award(run=run, seq=seq, hull_prices=hull[buses], cut=_cut_at(cut, buses))
+
+        self._tell(compose)
 
     def end(self, status: Status, steps: int) -> None:
         self._tell(lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps))

@@ -27,6 +27,7 @@ WORDS = {
     "energy limit": "max_energy",
     "unequal periods": "period_minutes",
     "probe": "probe",
+    "pay-as-bid": "pay-as-bid",
 }
 NAMES = list(MODES)
 
@@ -42,6 +43,8 @@ def clears_or_is_refused(mode, *features):
         found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
         assert planner.check(built, found)["agrees"]
+        if "surplus" in found:
+            assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))
         write_report(out)
         return True

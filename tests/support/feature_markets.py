@@ -98,6 +98,32 @@ def fleet(market, rng):
     add(market, "homes", "fleet", devices=[store | {"initial_energy": 1}])
 
 
+def offers(market, rng):
+    steady = market["market"]["mode"] == "free-storage"
+    agent(market, "coal")["offer"] = {"cost_factor": 1.2, "withhold": 0.1, "markup": 3}
+    agent(market, "gas")["offer"] = {"markup": -4 if steady else series(rng, -10, 10)}
+
+
+def support(market, rng):
+    market["market"]["support_paid_by"] = "loads"
+    agent(market, "coal")["support"] = {"strike": 40}
+    add(market, "farm", "renewable", available=6, cost_linear=70, support={"premium": 40})
+    lapsing = {"premium": 30, "lapse_at_negative_prices": True}
+    add(market, "roof", "renewable", available=3, cost_linear=5, support=lapsing)
+
+
+def price_limits(market, rng):
+    """The cap binds in period 1, and the floor in period 2."""
+    market["market"].update(price_cap=300, price_floor=-40)
+    add(market, "smelter", "load", demand=[0, 300, 0, 0])
+    add(market, "flood", "renewable", available=[0, 0, 250, 0], must_take=[0, 0, 200, 0])
+    add(market, "panels", "renewable", available=4, support={"tariff": 90})
+
+
+def varying_carbon_price(market, rng):
+    emissions(market, price=series(rng, 0, 60))
+
+
 def setting(**fields):
     return lambda market, _: market["market"].update(fields)
 
@@ -117,6 +143,11 @@ FEATURES = {
     "on/off converter": lambda m, rng: converter(m, rng, "steam", min_power=3, commitment={}),
     "cap": lambda m, _: emissions(m, cap=120),
     "carbon price": lambda m, _: emissions(m, price=15),
+    "varying carbon price": varying_carbon_price,
+    "offers": offers,
+    "support": support,
+    "price limits": price_limits,
+    "pay-as-bid": setting(pricing="pay-as-bid"),
     "public chain": public_chain,
     "private chain": private_chain,
     "forecasts": forecasts,

@@ -23,11 +23,11 @@ def occupation(
     device: Device, market: Market, tree: ScenarioTree, offer: Offer = TRUTHFUL
 ) -> Occupation | None:
     """None for a device with no memory, whose nodes can be solved one by one."""
-    grid = device.state_grid(tree)
-    if grid is None:
+    bidding = device.withholding()
+    if (grid := bidding.state_grid(tree)) is None:
         return None
     problem = offer.apply(device.unending(), tree).problem
-    return Occupation(problem, tree, states.transition(device, market), grid, float(device.size()))
+    return Occupation(problem, tree, states.transition(device, market), grid, float(bidding.size()))
 
 
 class _Memoryless:
@@ -66,7 +66,7 @@ class _OfDevices(Subproblem):
     def __init__(self, devices: Sequence[Device], tree: ScenarioTree, offer: Offer) -> None:
         self.tree, self.devices = tree, [(d, slice(k, k + 1)) for k, d in enumerate(devices)]
         self._offered = [offer.apply(device.unending(), tree) for device in devices]
-        self.size = np.array([float(device.size()) for device in devices])
+        self.size = np.array([float(each.device.size()) for each in self._offered])
 
     def ceiling(self) -> Floats:
         ceilings = [each.device.price_ceiling(self.tree, each.problem) for each in self._offered]

@@ -14,7 +14,7 @@ class ReplayResults(StageResults):
     prefix = "path_"
 
     def __init__(self, accounts: Accounts, stages: StageMap) -> None:
-        super().__init__(Accounts(accounts.terminals, accounts.firsts), stages)
+        super().__init__(Accounts(accounts.terminals, accounts.firsts, accounts.levied), stages)
 
     @classmethod
     def table_names(cls, mode: Mode, by_slot: Sequence[str]) -> list[str]:
