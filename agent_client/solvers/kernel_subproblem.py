@@ -88,7 +88,7 @@ class KernelSubproblem(Subproblem):
 
     def _size_up(self) -> None:
         """Sizes come from forecasts, which the present actual may far exceed."""
-        solver = self._truth
+        solver = self._asking
         controls = np.maximum(solver.stages["up_limit"][:, 0], solver.stages["down_limit"][:, 0])
         levels = np.abs(solver.aims[:, :, 0]).max(axis=0)
         reach = np.where(solver.form == POWER_IS_STATE, levels, controls)
