@@ -38,6 +38,7 @@ nav:
       - converters.md
       - reserves.md
       - emissions.md
+      - offers.md
       - commitment.md
       - outages.md
       - two-settlement.md
