@@ -13,6 +13,7 @@ from protocol.messages import Status
 from protocol.products import Product
 from protocol.slots import Slots
 
+
 class LedgerHeader(Record):
     kind: ClassVar = "Owner"
     journal: str  # The ISO's name for the run.

@@ -88,6 +88,7 @@ class Outcome(Record):
     unmeasured: list[int] | None = None  # Others that buy at some time, or at a lower price.
     # By bus, where the price limits bind: the demand that was cut, or minus the supply.
     cut: WireFloats | None = None
+    held_prices: bool | None = None  # Some passed a limit with nothing to cut, and were clipped.
     asks: WireFloats | None = None  # By agent and for an hour, under pay-as-bid.
     stage: str | None = None  # As the terms name it. Earlier releases left it out.
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.

@@ -22,7 +22,9 @@ def _binding(rounds: PriceRounds, parts: list[Any]) -> Floats:
     return whole
 
 
-def _products(rounds: PriceRounds, accounts: list[Account], paid: MarketPrices) -> dict[str, Any]:
+def _products(
+    rounds: PriceRounds, accounts: list[Account], paid: MarketPrices, rules: MarketRules
+) -> dict[str, Any]:
     """The entry's fields on reserves and emissions."""
     fields: dict[str, Any] = {}
     if reserves := [product for product in paid.products if product.is_reserve]:
@@ -30,7 +32,8 @@ def _products(rounds: PriceRounds, accounts: list[Account], paid: MarketPrices) 
         fields["products"], fields["reserves"] = reserves, np.array(held)
         fields["reserve_prices"] = paid.reserves[:, : rounds.terms.binds]
     price = rounds.carbon_price if paid.allowance is None else paid.allowance
-    if price is not None or any(account.emissions is not None for account in accounts):
+    priced = price is not None or rules.emissions_prices
+    if priced or any(account.emissions is not None for account in accounts):
         fields["emissions"] = _binding(rounds, [account.emissions for account in accounts])
         fields["emissions_price"] = price
     return fields
@@ -139,5 +142,5 @@ def ledger_entry(
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
         outages=_outages(rounds, accounts),
         **_offers(rounds, accounts, rules),
-        **_products(rounds, accounts, paid),
+        **_products(rounds, accounts, paid, rules),
     )

@@ -26,7 +26,7 @@ from agent_client.devices.schedules import (
     number_or_series,
     table_of,
 )
-from agent_client.model.series import within, SCHEMA, ZERO, Context, Series
+from agent_client.model.series import SCHEMA, ZERO, Context, Series, within
 from protocol.market import NO_LIMIT
 
 _Leak = Annotated[

@@ -204,6 +204,7 @@ class KernelSubproblem(Subproblem):
     def _stuck(self, row: int, period: int) -> Exception:
         device, where = self._owner(row)
         field, remedy = device.stuck(period)
+        remedy += ", or lower offer.withhold" * bool(device.stated_offer.withhold)
         message, path = f"{field}: {remedy}", (field,) * field.isidentifier()  # It may be a list.
         fields = {"path": path, "period": period, "related": tuple(device.series())}
         if device.may_be_surprised():
@@ -224,7 +225,9 @@ class KernelSubproblem(Subproblem):
 
     def review(self, binding: int) -> Review:
         costs, breaches = self._truth.audit(self._solver.solution)
-        states = self._solver.states()
+        asked, states = costs, self._solver.states()
+        if self._asking is not self._truth:  # Offered limits lie within the true ones.
+            asked, breaches = self._asking.audit(self._solver.solution)
         broken = ~(breaches[:, :binding] <= self._allowed)
         if broken.any():
             node, row = np.argwhere(broken.T)[0]
@@ -247,7 +250,7 @@ class KernelSubproblem(Subproblem):
             carry = np.append(carry, began)
         utility = offered = self._utility(costs, self.devices)
         if self._asking is not self._truth:
-            offered = self._utility(self._asking.audit(self._solver.solution)[0], self._bidding)
+            offered = self._utility(asked, self._bidding)
         return Review(utility, offered, readings, carry)
 
     def unearned(self) -> Floats:

@@ -177,6 +177,11 @@ def check(
         "meaning": "perfect foresight" if rolling else "optimum",
     }
     entry |= {"offered": True} if offered else {}
+    if (summary.get("cut") or {}).get("held_prices") and not rolling:
+        # The central problem may cut more at such a bus than its agents trade.
+        entry["meaning"], rolling = "upper bound", True
+        if units := summary.get("commitment"):
+            summary = summary | {"commitment": units | {"bound": None}}
     allowed = max(AGREEMENT, 10 * scenario.settings.tolerance)
     if scenario.settings.commitment:
         entry["bound"] = found.bound

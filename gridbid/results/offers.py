@@ -14,9 +14,11 @@ class OfferResults:
     def __init__(self, run: Run) -> None:
         self._run, self._periods = run, set[int]()
         self._cut = np.zeros(2)  # The energy of demand, and of supply.
+        self._held = False
         self._departure: float | None = None
 
     def add(self, auction: ClearedAuction) -> None:
+        self._held |= bool(auction.outcome.held_prices)
         if auction.prefix:
             return
         if (departure := auction.private.departure) is not None:
@@ -39,6 +41,8 @@ class OfferResults:
         demand, supply = (self._cut / run.paths).tolist()
         if rules.limits_prices:
             summary.cut = CutTotals(demand=demand, supply=supply, periods=len(self._periods))
+            if self._held:
+                summary.cut.held_prices = True
         if summary.welfare is None:
             return
         if self._departure is not None or self._periods:

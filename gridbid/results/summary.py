@@ -58,6 +58,7 @@ class CutTotals(Entry):
     demand: float
     supply: float
     periods: int
+    held_prices: bool = False
 
 
 class SupportTotals(Entry):

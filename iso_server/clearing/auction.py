@@ -120,7 +120,7 @@ class Auction:
             self.context.config.settings.tolerance,
             self.prices[: self.context.buses],
         )
-        floor, cap = price_limits.bid_prices(self.context.rules, tolerance, self.opening.scale)
+        floor, cap = price_limits.bid_prices(self.context.rules, tolerance, self.scale)
         return bool(prices.min() < floor or prices.max() > cap)
 
     def _open_with_limits(self) -> None:

@@ -9,7 +9,7 @@ from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.feasibility import infeasibility
-from iso_server.clearing.price_limits import warn_of_held_prices
+from iso_server.clearing.price_limits import are_held
 from iso_server.clearing.pricing import demand_response
 from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.config import IsoConfig
@@ -130,7 +130,8 @@ class Auctioneer:
         prices, cut = auction.prices[:buses, :kept], None
         if status == "cleared" and self.context.rules.limits_prices:
             rules, cut = self.context.rules, auction.cut()
-            warn_of_held_prices(prices, rules, auction.scale, int(terms.slots.period[0]))
+            if are_held(prices, rules, self._config.settings.tolerance, auction.scale):
+                more = more | {"held_prices": True}
             prices = rules.limited(prices)
         return Outcome(
             status=status,

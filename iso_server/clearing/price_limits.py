@@ -4,7 +4,6 @@ The ISO keeps to them with a bid of its own, which supplies any shortage at the 
 surplus at the floor. Whatever that bid is awarded is then cut from the agents' awards, pro rata.
 """
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +27,11 @@ class Cut(NamedTuple):
     share: Floats
 
 
-def bid_prices(rules: MarketRules, tolerance: float, scale: float) -> tuple[float, float]:
+def bid_prices(
+    rules: MarketRules, tolerance: float, scale: float, margins: int = 1
+) -> tuple[float, float]:
     """The prices at which the ISO takes a surplus, and at which it supplies a shortage."""
-    (floor, cap), share = rules.price_range, min(MARGIN * tolerance, WIDEST_MARGIN)
+    (floor, cap), share = rules.price_range, margins * min(MARGIN * tolerance, WIDEST_MARGIN)
     return floor - share * max(abs(floor), scale), cap + share * max(abs(cap), scale)
 
 
@@ -58,7 +59,7 @@ class LimitBidder(IsoBidder):
         """`bidders` are the buses of the agents' rows of bids. Without `costs`, a cut is free."""
         bus, self._place = np.unique(bidders, return_inverse=True)
         self._rules, self._tolerance, self._costs = rules, tolerance, costs
-        self._least_scale, self._prices = scale, (0.0, 0.0)
+        self._prices = 0.0, 0.0
         self._most: Floats = np.full((2, 1, 1), np.inf)
         size = (float(np.abs(first_bids).sum(axis=0).max()) or 1.0) / len(bus)
         super().__init__(bus, np.full(len(bus), size), self._cut, first_bids.shape[1], scale)
@@ -69,8 +70,7 @@ class LimitBidder(IsoBidder):
             self._most = sides(power, self._place, len(self.bus))
 
     def bid(self, prices: Floats, parameters: RoundParameters, *, quantities_only: bool) -> Bids:
-        scale = max(parameters.scale, self._least_scale)
-        floor, cap = bid_prices(self._rules, self._tolerance, scale)
+        floor, cap = bid_prices(self._rules, self._tolerance, parameters.scale)
         if not self._costs:
             floor, cap = (limit if np.isinf(limit) else 0.0 for limit in (floor, cap))
         self._prices = floor, cap
@@ -106,13 +106,7 @@ def pro_rata(
     return Cut(share * volume, share)
 
 
-def warn_of_held_prices(prices: Floats, rules: MarketRules, scale: float, period: int) -> None:
+def are_held(prices: Floats, rules: MarketRules, tolerance: float, scale: float) -> bool:
     """Congestion can take a price past a limit at a bus where nothing is left to cut."""
-    floor, cap = bid_prices(rules, 1.0, scale)
-    if (prices < floor).any() or (prices > cap).any():
-        logging.getLogger("gridbid").warning(
-            "in the auction from period %d, congestion took a price past price_cap or price_floor "
-            "at a bus with nothing left to cut; that price is held at the limit, so an agent there "
-            "may regret its award",
-            period,
-        )
+    floor, cap = bid_prices(rules, tolerance, scale, margins=5)
+    return bool((prices < floor).any() or (prices > cap).any())

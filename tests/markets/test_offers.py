@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from support import EXAMPLES, column, in_process, seeds
-from support.offer_markets import CAP, FLOOR, assert_money_adds_up, folded, offer_market
+from support.offer_markets import (
+    CAP,
+    FLOOR,
+    assert_money_adds_up,
+    folded,
+    offer_market,
+    with_binding_limits,
+    with_offers,
+)
+from support.random_markets import on_network, random_market
+from support.unit_markets import unit_market
 
 from agent_client.bidding.host import Host
 from gridbid.central import planner
@@ -35,7 +45,9 @@ def test_random_offers_clear_as_a_central_solve_of_them_and_the_money_adds_up(se
     found = checked(document := offer_market(seed))
     plain = planner.optimum(in_process.scenario(folded(document)))
     scale = max(abs(plain.welfare), 1e-2 * found["turnover"])
-    assert found.get("offered_welfare", found["welfare"]) == pytest.approx(plain.welfare, abs=1e-5 * scale)
+    assert found.get("offered_welfare", found["welfare"]) == pytest.approx(
+        plain.welfare, abs=1e-5 * scale
+    )
     prices = np.array(column("prices", "price"))
     assert FLOOR <= prices.min() <= prices.max() <= CAP
     unique = np.setdiff1d(range(len(prices)), found.get("price_not_unique", {}).get("periods", []))
@@ -43,6 +55,22 @@ def test_random_offers_clear_as_a_central_solve_of_them_and_the_money_adds_up(se
     power = np.reshape(column("dispatch", "power"), (len(prices), -1))
     assert power.sum(axis=1) == pytest.approx(0, abs=1e-5 * np.abs(power).max())
     assert_money_adds_up()
+
+
+@pytest.mark.parametrize("seed", seeds(quick=3, slow=24, campaign=150))
+def test_any_kinds_of_device_clear_with_offers_and_price_limits_that_bind(seed):
+    plain = unit_market(seed) if seed % 3 == 2 else random_market(seed)
+    checked(
+        with_binding_limits(with_offers(on_network(plain, seed) if seed % 3 == 1 else plain, seed))
+    )
+
+
+def test_a_plant_withholds_no_faster_than_it_can_ramp():
+    plant = agent(
+        "generator", max_power=40, initial_power=40, ramp_down=10, offer={"withhold": 0.9}
+    )
+    with pytest.raises(InputError, match=r"'own'.*withhold"):
+        checked(market(plant))
 
 
 UNIT = {"min_power": 10, "max_power": 40}

@@ -152,7 +152,9 @@ def test_only_supply_that_cannot_back_down_is_cut_at_the_floor(floor):
     assert found["welfare"] == pytest.approx(-120, rel=1e-5)
 
 
-@pytest.mark.parametrize(("limit", "served"), [(99, (-15, -45)), (42, (-18, -42)), (10, (-20, -10))])
+@pytest.mark.parametrize(
+    ("limit", "served"), [(99, (-15, -45)), (42, (-18, -42)), (10, (-20, -10))]
+)
 def test_a_cut_is_even_across_buses_as_far_as_the_lines_allow(limit, served):
     lines = [
         {"name": "pa", "from_bus": "p", "to_bus": "a", "reactance": 0.1},
@@ -170,6 +172,25 @@ def test_a_cut_is_even_across_buses_as_far_as_the_lines_allow(limit, served):
     assert column("flows", "flow", branch="pb")[0] <= limit * (1 + 1e-5)
     if limit != 42:  # There, any split that the line can carry is allowed.
         assert power("a") + power("b") == near(*served)
+
+
+def test_a_price_that_congestion_takes_past_the_cap_is_held_there_with_a_warning():
+    ends = {"pa": {}, "pe": {"limit": 10}, "ea": {}}
+    lines = [
+        {"name": k, "from_bus": k[0], "to_bus": k[1], "reactance": 1} | v for k, v in ends.items()
+    ]
+    found = cleared(
+        1,
+        ("load", "load", {"demand": 60, "bus": "a"}),
+        ("plant", "generator", {"max_power": 99, "bus": "p"}),
+        ("store", "battery", {"max_power": 5, "capacity": 5, "initial_energy": 0, "bus": "e"}),
+        tables={"network": {"buses": ["p", "a", "e"], "lines": lines}},
+        price_cap=500,
+    )
+    assert column("prices", "price") == near(0, 500, 500)
+    assert power("load") == near(-30)
+    assert found["cut"]["held_prices"]
+    assert any("held at the limit" in note for note in found["notes"])
 
 
 def test_a_cap_does_not_hide_a_surplus_that_no_floor_takes():
@@ -194,7 +215,11 @@ def test_sellers_get_the_area_under_their_offers_and_buyers_share_it(mode, idle)
         ("coal", "generator", coal | {"offer": {"markup": 5}}),
         ("gas", "generator", {"max_power": 99, "cost_linear": 20, "cost_quadratic": 0.5}),
         ("sun", "renewable", {"available": 10, "support": {"tariff": 90}}),
-        ("store", "battery", {"max_power": 10, "capacity": 10, "initial_energy": 10, "final_energy": 0}),
+        (
+            "store",
+            "battery",
+            {"max_power": 10, "capacity": 10, "initial_energy": 10, "final_energy": 0},
+        ),
         *((f"idle {k}", "generator", {"max_power": 9, "cost_linear": 99}) for k in range(idle)),
         tables={"emissions": {"price": 2}},
         pricing="pay-as-bid",

@@ -1,14 +1,17 @@
 """Markets with offers and support, and the same markets with those folded into their costs."""
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from support import rows, summary
+from agent_client.devices import KINDS
+from protocol.errors import InputError
+from support import in_process, rows, summary
 
 FLOOR, CAP = -150.0, 900.0
-KINDS = ("payment", "reserve_payment", "emissions_payment", "uplift", "support_payment", "levy")
+PAID = ("payment", "reserve_payment", "emissions_payment", "uplift", "support_payment", "levy")
 
 
 def offer_market(seed):
@@ -62,7 +65,9 @@ def folded(document):
         linear += series(offer.get("markup", 0)) - support.get("premium", 0)
         if "tariff" in support:
             factor, linear = 0 * factor, series(FLOOR)
-        most = (1 - series(offer.get("withhold", 0))) * agent.get("max_power", agent.get("available"))
+        most = (1 - series(offer.get("withhold", 0))) * agent.get(
+            "max_power", agent.get("available")
+        )
         fields = {"max_power": most, "cost_linear": linear}
         fields["cost_quadratic"] = factor * agent.get("cost_quadratic", 0)
         plant = {"name": agent["name"], "kind": "generator", "min_power": least}
@@ -82,12 +87,38 @@ def assert_money_adds_up(folder="out"):
             net[row[f"{side}_type"], row[side], kind] += sign * float(row["amount"])
     close, agents = {"abs": 1e-9 * max(found["turnover"], 1), "rel": 1e-9}, 0.0
     for row in rows("settlement", folder):
-        own = [net["agent", row["agent"], kind] for kind in KINDS]
-        assert own == pytest.approx([float(row.get(kind, 0)) for kind in KINDS], **close)
+        own = [net["agent", row["agent"], kind] for kind in PAID]
+        assert own == pytest.approx([float(row.get(kind, 0)) for kind in PAID], **close)
         assert float(row["utility"]) + sum(own) == pytest.approx(float(row["surplus"]), **close)
         agents += float(row["surplus"])
-    iso, state = (sum(net[party, party, kind] for kind in KINDS) for party in ("ISO", "state"))
+    iso, state = (sum(net[party, party, kind] for kind in PAID) for party in ("ISO", "state"))
     if (emissions := found.get("emissions")) and emissions["price"]:
         state -= emissions["total"] * emissions["price"]
     assert agents + iso + state == pytest.approx(found["welfare"], **close)
-    assert found["surplus"] == pytest.approx({"agents": agents, "iso": iso, "state": state}, **close)
+    assert found["surplus"] == pytest.approx(
+        {"agents": agents, "iso": iso, "state": state}, **close
+    )
+
+
+def with_offers(document, seed):
+    """A market of any kinds of device, each with an offer that its kind takes."""
+    rng = np.random.default_rng([26, seed])
+    for agent in document["agents"]:
+        if not (kind := KINDS.get(agent["kind"])) or rng.random() < 0.3:
+            continue
+        offer = {"cost_factor": rng.uniform(0.5, 2), "markup": rng.uniform(0, 5)}
+        if agent["kind"] in ("renewable", "battery") and "reserves" not in agent:
+            offer["withhold"] = rng.uniform(0, 0.1)
+        taken = {name: offer[name] for name in kind.offer_fields if name in offer}
+        with suppress(InputError):
+            in_process.scenario(document | {"agents": [agent | {"offer": taken}]})
+            agent["offer"] = taken
+    return document
+
+
+def with_binding_limits(document):
+    """Its cap and floor lie within the range of the prices that it has without them."""
+    outcome, _ = in_process.clear(in_process.scenario(document))
+    low, high = (np.quantile(outcome.prices, [0.2, 0.8]) * 0.97).tolist()
+    limits = {"price_floor": low, "price_cap": max(high, low + 0.1 * abs(low), low + 1e-3)}
+    return document | {"market": document["market"] | limits}

@@ -92,4 +92,6 @@ def test_a_released_agent_trades_beside_offers_and_pays_the_levy(released, start
     apart = Apart(start, port, source).start("town", program=released)
     apart.start(*(name for name in apart.names if name != "town")).merged()
     close_to("local")
-    assert column("settlement", "levy") == pytest.approx(column("settlement", "levy", "local"), 1e-4)
+    assert column("settlement", "levy") == pytest.approx(
+        column("settlement", "levy", "local"), 1e-4
+    )
