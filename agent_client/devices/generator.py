@@ -174,6 +174,12 @@ class Generator(Device):
                 yield table, name, self.emissions_both_ways
         if support and support.strike and (not self.max_power or self.max_power.bound >= NO_LIMIT):
             yield "support", "strike", "is settled on max_power; give that a finite limit"
+        if (share := self.stated_offer.withhold) and self.ramp_down is not None:
+            # A derate may override a ramp limit, but an offer may not.
+            uncertain = len(share.tables) > 1 or share.table[0].size > 1
+            if uncertain or (self.commitment and not share.is_steady):
+                remedy = "one number" if self.commitment else "a series with no states or forecast"
+                yield "offer", "withhold", f"may rise faster than ramp_down allows; give {remedy}"
         curved = self.cost_curve is not None or not is_zero(self.cost_quadratic)
         if support and support.lapse_at_negative_prices and curved:
             cause = "needs one marginal cost; remove cost_curve and cost_quadratic"

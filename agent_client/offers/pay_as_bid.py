@@ -16,5 +16,5 @@ def area_under(problem: Problem, power: Floats) -> Floats:
     at_zero, at_sold = (
         (costs + slopes * (np.expand_dims(level, -1) - begins)).max(axis=-1) for level in (0, sold)
     )
-    smooth: Floats = (stages["linear"] + stages["quadratic"] * sold) * sold
-    return smooth + np.asarray(at_sold - at_zero, float)
+    smooth = (stages["linear"] + stages["quadratic"] * sold) * sold
+    return np.asarray(smooth + at_sold - at_zero, float)

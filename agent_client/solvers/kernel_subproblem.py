@@ -226,8 +226,9 @@ class KernelSubproblem(Subproblem):
     def review(self, binding: int) -> Review:
         costs, breaches = self._truth.audit(self._solver.solution)
         asked, states = costs, self._solver.states()
-        if self._asking is not self._truth:  # Offered limits lie within the true ones.
-            asked, breaches = self._asking.audit(self._solver.solution)
+        if self._asking is not self._truth:
+            asked, beyond_offer = self._asking.audit(self._solver.solution)
+            breaches = np.maximum(breaches, beyond_offer)
         broken = ~(breaches[:, :binding] <= self._allowed)
         if broken.any():
             node, row = np.argwhere(broken.T)[0]

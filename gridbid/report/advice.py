@@ -131,9 +131,9 @@ def _cleared(summary: Summary) -> Iterator[str]:
         yield f"At the price cap, {power_hours(cut.demand, summary)} of demand is cut."
     if cut and cut.held_prices:
         yield Alert(
-            "WARNING: congestion took a price past the cap or the floor, at a bus with nothing left "
-            "to cut. That price is held at the limit, so an agent there may regret its award, and "
-            "--check gives only an upper bound."
+            "WARNING: congestion took a price past the cap or the floor, at a bus with nothing "
+            "left to cut. That price is held at the limit, so an agent there may regret its award, "
+            "and --check gives only an upper bound."
         )
     if cut and cut.supply:
         yield f"At the price floor, {power_hours(cut.supply, summary)} of supply is cut."

@@ -266,6 +266,7 @@ LAPSING = {"premium": 1, "lapse_at_negative_prices": True}
         (PLANT | {"offer": {"markup": 1}, "min_power": -1}, "markup: .*min_power is negative"),
         (PLANT | {"offer": {"cost_factor": [1, 2, 3]}, "cost_curve": [[0, 1]]}, "cannot vary"),
         (PLANT | {"support": {"premium": 1, "strike": 2}}, "premium and strike"),
+        (PLANT | {"offer": {"withhold": [0, 1, 0]}, "ramp_down": 1, "commitment": {}}, "ramp_down"),
         (PLANT | {"support": {"tariff": 1}}, "set price_floor"),
         (PLANT | {"support": LAPSING, "cost_quadratic": 1}, "needs one marginal cost"),
         ({"kind": "generator", "offer": {"withhold": 0.1}}, "share of max_power"),
