@@ -56,7 +56,7 @@ def test_a_killed_run_resumes_and_its_rules_may_not_change(start):
     market.market |= {"price_cap": 15, "price_floor": -5, "pricing": "pay-as-bid"}
     market.emissions = {"price": [float(t % 5) for t in range(40)]}
     market.agents[1]["max_power"] = 9
-    market.save(source := "market.toml")
+    market.save(source := "offers.toml")
     run(source, "--processes", 0, out="local")
     assert summary("local")["cut"]["demand"] > 1
     launcher = start("run", source, "--out", "out", "--no-report", "--processes", 2)

@@ -69,7 +69,7 @@ def test_a_contradiction_is_named(rules, fields, words):
         ({"probe": 1.0}, "probe cannot be used beside on/off units"),
         ({"commitment": False}, "the market has commitment = false"),
         ({"gap": -0.1}, "gap: is -0.1"),
-        ({"pricing": "hull"}, "'marginal' or 'convex-hull'"),
+        ({"pricing": "hull"}, "'convex-hull' or 'pay-as-bid'"),
     ],
 )
 def test_a_setting_that_cannot_serve_units_is_named(settings, words):
