@@ -60,9 +60,13 @@ def test_random_offers_clear_as_a_central_solve_of_them_and_the_money_adds_up(se
 @pytest.mark.parametrize("seed", seeds(quick=3, slow=24, campaign=150))
 def test_any_kinds_of_device_clear_with_offers_and_price_limits_that_bind(seed):
     plain = unit_market(seed) if seed % 3 == 2 else random_market(seed)
-    checked(
-        with_binding_limits(with_offers(on_network(plain, seed) if seed % 3 == 1 else plain, seed))
-    )
+    plain = on_network(plain, seed) if seed % 3 == 1 else plain
+    built = in_process.scenario(with_binding_limits(with_offers(plain, seed)))
+    central = planner.check(built, found := in_process.results(built))
+    if found["status"] == "infeasible":  # No price limit can supply a hard reserve.
+        assert central["status"] == "infeasible"
+    else:
+        assert (found["status"], central["agrees"]) == ("cleared", True)
 
 
 def test_a_plant_withholds_no_faster_than_it_can_ramp():

@@ -118,7 +118,7 @@ def with_offers(document, seed):
 
 def with_binding_limits(document):
     """Its cap and floor lie within the range of the prices that it has without them."""
-    outcome, _ = in_process.clear(in_process.scenario(document))
+    outcome, _ = next(in_process.auctions(in_process.scenario(document)))
     low, high = (np.quantile(outcome.prices, [0.2, 0.8]) * 0.97).tolist()
     limits = {"price_floor": low, "price_cap": max(high, low + 0.1 * abs(low), low + 1e-3)}
     return document | {"market": document["market"] | limits}
