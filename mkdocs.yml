@@ -39,6 +39,7 @@ nav:
       - converters.md
       - reserves.md
       - emissions.md
+      - offers.md
       - commitment.md
       - outages.md
       - two-settlement.md

@@ -88,7 +88,7 @@ class KernelSubproblem(Subproblem):
 
     def _size_up(self) -> None:
         """Sizes come from forecasts, which the present actual may far exceed."""
-        solver = self._truth
+        solver = self._asking
         controls = np.maximum(solver.stages["up_limit"][:, 0], solver.stages["down_limit"][:, 0])
         levels = np.abs(solver.aims[:, :, 0]).max(axis=0)
         reach = np.where(solver.form == POWER_IS_STATE, levels, controls)
@@ -204,6 +204,7 @@ class KernelSubproblem(Subproblem):
     def _stuck(self, row: int, period: int) -> Exception:
         device, where = self._owner(row)
         field, remedy = device.stuck(period)
+        remedy += ", or lower offer.withhold" * bool(device.stated_offer.withhold)
         message, path = f"{field}: {remedy}", (field,) * field.isidentifier()  # It may be a list.
         fields = {"path": path, "period": period, "related": tuple(device.series())}
         if device.may_be_surprised():
@@ -224,7 +225,10 @@ class KernelSubproblem(Subproblem):
 
     def review(self, binding: int) -> Review:
         costs, breaches = self._truth.audit(self._solver.solution)
-        states = self._solver.states()
+        asked, states = costs, self._solver.states()
+        if self._asking is not self._truth:
+            asked, beyond_offer = self._asking.audit(self._solver.solution)
+            breaches = np.maximum(breaches, beyond_offer)
         broken = ~(breaches[:, :binding] <= self._allowed)
         if broken.any():
             node, row = np.argwhere(broken.T)[0]
@@ -247,7 +251,7 @@ class KernelSubproblem(Subproblem):
             carry = np.append(carry, began)
         utility = offered = self._utility(costs, self.devices)
         if self._asking is not self._truth:
-            offered = self._utility(self._asking.audit(self._solver.solution)[0], self._bidding)
+            offered = self._utility(asked, self._bidding)
         return Review(utility, offered, readings, carry)
 
     def unearned(self) -> Floats:
@@ -256,6 +260,12 @@ class KernelSubproblem(Subproblem):
             if device.state_name:
                 value[rows] = device.edge_value(self.tree)
         value *= self._solver.states()
+        return value
+
+    def not_offered(self) -> Floats:
+        value = self.unearned()
+        for each, rows in self._offered:
+            value[rows] *= each.cost_factor
         return value
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:

@@ -12,9 +12,19 @@ TABLE, OF_PATHS = "settlement", "path_settlement"
 _ORDER = (
     *("agent", "bus", "energy", "payment", "utility", "surplus", "regret", "kind"),
     *("day_ahead_payment", "real_time_payment", "reserve_payment", "emissions"),
-    *("emissions_payment", "uplift", "shed", "outage_buy_back"),
+    *("emissions_payment", "uplift", "shed", "outage_buy_back", "support_payment", "levy"),
 )
-_PRIVATE = ("utility", "surplus", "regret", "kind", "uplift", "shed", "outage_buy_back")
+_PRIVATE = (
+    *("utility", "surplus", "regret", "kind", "uplift", "shed", "outage_buy_back"),
+    *("support_payment", "levy"),
+)
+
+
+def is_known(run: Run, row: int, figure: str) -> bool:
+    """A levy depends on all the support that is paid, and so on every ledger."""
+    if figure in ("levy", "surplus") and run.rules.levy and not run.known:
+        return False
+    return figure not in _PRIVATE or run.ledgers.knows(row, figure)
 
 
 def write(run: Run, table: str, totals: dict[str, Floats]) -> None:
@@ -28,7 +38,7 @@ def write(run: Run, table: str, totals: dict[str, Floats]) -> None:
     for key in found.keys() & _PRIVATE:
         cells = zip(rows, found.pop(key), strict=True)
         if ledgers.given:
-            found[key] = [cell if ledgers.knows(row, key) else "" for row, cell in cells]
+            found[key] = [cell if is_known(run, row, key) else "" for row, cell in cells]
     labels = [ledgers.groups.get(run.header.agents[row], {}) for row in rows]
     for key in (key for key in LABELS if any(key in own for own in labels)):
         found[key] = [safe(own.get(key, "")) for own in labels]

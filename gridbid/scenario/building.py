@@ -119,6 +119,7 @@ def _built(
         *compatibility.notes(built),
         *compatibility.agent_notes(market, agents),
         *plants.label_notes(agents),
+        *compatibility.offer_notes(settings, agents),
         *zero_limits.notes(network),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),

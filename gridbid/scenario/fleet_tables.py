@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gridbid.series.spec import TableSpec
 
 _COMFORT = ("comfort_low", "comfort_high")
+_NO_COLUMN = ("kind", "offer", "support", *BARRED)  # A column of such a name stays a label.
 
 
 def table_spec(table: object, where: Place) -> "TableSpec":
@@ -28,7 +29,7 @@ def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[flo
     from gridbid.series.tables.records import read_records
 
     spec = table_spec(batch["table"], where := owner.inside("table"))
-    fields = [name for name in KINDS[batch["kind"]].model_fields if name not in ("kind", *BARRED)]
+    fields = [name for name in KINDS[batch["kind"]].model_fields if name not in _NO_COLUMN]
     fields += _COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file
     try:

@@ -28,6 +28,7 @@ WORDS = {
     "unequal periods": "period_minutes",
     "probe": "probe",
     "observed price": "observed_price",
+    "pay-as-bid": "pay-as-bid",
 }
 NAMES = list(MODES)
 
@@ -43,6 +44,8 @@ def clears_or_is_refused(mode, *features):
         found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
         assert planner.check(built, found)["agrees"]
+        if "surplus" in found:
+            assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))
         write_report(out)
         return True
