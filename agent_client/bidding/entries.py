@@ -57,13 +57,8 @@ def ledger_entry(
     cleared: bool,
 ) -> LedgerEntry:
     """With a `pricing` but no `hull`, marginal and convex-hull prices are the same."""
-    terms, binds, layout, readings, outturn = (
-        rounds.terms,
-        rounds.terms.binds,
-        rounds.layout,
-        [],
-        [],
-    )
+    terms, binds, layout = rounds.terms, rounds.terms.binds, rounds.layout
+    readings, outturn = [], []
     for group, own in zip(rounds.groups, accounts, strict=True):
         readings += [(group.rows[who], name, row[:binds]) for who, name, row in own.readings]
         outturn += [(group.rows[who], name, figures) for who, name, figures in own.outturn]

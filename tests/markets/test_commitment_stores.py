@@ -7,7 +7,6 @@ from support.random_markets import device
 from support.unit_markets import unit_market
 
 from agent_client.bidding import block_bidders
-from gridbid.central import planner
 from iso_server.commitment.unit_commitment import UnitCommitment
 from iso_server.transport.block_collector import BlockCollector
 
@@ -50,15 +49,7 @@ def test_joined_segments_cost_what_was_asked_and_the_bound_holds(seed):
     for kind in STORES:
         place = {"bus": first["bus"]} if "bus" in first else {}
         market["agents"].append(device(rng, market["market"], kind, size, price, kind) | place)
-    best = planner.optimum(in_process.scenario(market, gap=1e-6), 60)
-    built = in_process.scenario(market)
-    outcome, entry = next(in_process.auctions(built))
-    assert outcome.status == {"optimal": "cleared"}.get(best.status, best.status)
-    if best.welfare is not None:
-        welfare = in_process.welfare(entry) - in_process.social_cost(built, outcome, entry)
-        slack = 1e-5 * max(abs(best.welfare), 1e-2 * in_process.turnover(outcome))
-        assert -outcome.commitment.cost - slack <= welfare <= best.welfare + slack
-        assert best.welfare <= -outcome.commitment.bound + slack
+    in_process.within_proved_bounds(market)
 
 
 @pytest.mark.parametrize("mode", [{}, {"mode": "lookahead", "lookahead": 20, "tail": 6}])

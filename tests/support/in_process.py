@@ -77,3 +77,18 @@ def gap_to_planner(built):
     assert outcome.status == "cleared"
     checked = planner.check(built, {"welfare": found, "turnover": turnover(outcome)})
     return outcome, abs(checked["gap"])
+
+
+def within_proved_bounds(market, **settings):
+    """Checks a commitment against the MILP. If feasible, returns its welfare, cost and slack."""
+    best = planner.optimum(scenario(market, gap=1e-6), 60)
+    built = scenario(market, **settings)
+    outcome, entry = next(auctions(built))
+    assert outcome.status == {"optimal": "cleared"}.get(best.status, best.status)
+    if best.welfare is None:
+        return None
+    found = welfare(entry) - social_cost(built, outcome, entry)
+    slack = 1e-5 * max(abs(best.welfare), 1e-2 * turnover(outcome))
+    assert -outcome.commitment.cost - slack <= found <= best.welfare + slack
+    assert best.welfare <= -outcome.commitment.bound + slack
+    return found, outcome.commitment.cost, slack

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT, call, column, need, need_tools, summary
-from support.parties import Apart
+from protocol.versions import JOURNAL
+from support import ROOT, call, column, need, need_tools, run, summary
+from support.parties import Apart, rolling, under_way
 
 
 def python_of(commit, folder):
@@ -52,3 +53,15 @@ def quietly_merged(apart):
 def mixed(start, port, source, *, iso, agents, split_by):
     apart = Apart(start, port, source, split_by=split_by).start("iso", program=iso)
     return quietly_merged(apart.start(*apart.names[1:], program=agents))
+
+
+def upgraded_in_the_middle(start, port, released, *, journal):
+    """Released parties write journals of this version and are killed. This code goes on."""
+    run(rolling(150), out="local")
+    apart = Apart(start, port, "market.toml", split_by=released)
+    for party in under_way(apart.start(program=released)).parties.values():
+        party.kill()
+    assert journal_versions("apart") == {journal}
+    apart.start().merged()
+    close_to("local")
+    assert journal_versions("apart") == {JOURNAL.current}

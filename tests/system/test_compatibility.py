@@ -21,13 +21,19 @@ from support import (
     until,
     write,
 )
-from support.parties import Apart, rolling, under_way
-from support.releases import close_to, journal_bytes, journal_versions, mixed, python_of
+from support.parties import Apart, rolling
+from support.releases import (
+    close_to,
+    journal_bytes,
+    journal_versions,
+    mixed,
+    python_of,
+    upgraded_in_the_middle,
+)
 
 import gridbid
 from iso_server.records import WarmStart
 from protocol.journal import Journal
-from protocol.versions import JOURNAL
 
 RELEASE = "5041846ef84d6df503704914bca35457b0ce336f"
 LATER = support_program("later_iso")
@@ -83,14 +89,7 @@ def test_released_results_open_and_can_be_replaced(released, source):
 
 @pytest.mark.slow
 def test_released_parties_are_upgraded_in_the_middle_of_a_run(released, start, port):
-    run(rolling(150), out="local")
-    apart = Apart(start, port, "market.toml", split_by=released)
-    for party in under_way(apart.start(program=released)).parties.values():
-        party.kill()
-    assert journal_versions("apart") == {1}
-    apart.start().merged()
-    close_to("local")
-    assert journal_versions("apart") == {JOURNAL.current}
+    upgraded_in_the_middle(start, port, released, journal=1)
     assert not list(Path("apart").rglob("results-2"))
 
 

@@ -7,11 +7,17 @@ from pathlib import Path
 import pytest
 from support import GRIDBID, ROOT, call, cli, column, rows, run, summary, until, write
 from support.feature_markets import market_with
-from support.parties import Apart, rolling, under_way
-from support.releases import close_to, journal_bytes, journal_versions, mixed, python_of
+from support.parties import Apart
+from support.releases import (
+    close_to,
+    journal_bytes,
+    journal_versions,
+    mixed,
+    python_of,
+    upgraded_in_the_middle,
+)
 
 import gridbid
-from protocol.versions import JOURNAL
 
 RELEASE = "687f865b0ff58146763bfb9023e3c6dbec373257"
 MARKETS = {
@@ -105,14 +111,7 @@ def test_its_interrupted_run_resumes(released, start):
 
 
 def test_its_parties_are_upgraded_in_the_middle_of_a_run(released, start, port):
-    run(rolling(150), out="local")
-    apart = Apart(start, port, "market.toml", split_by=released)
-    for party in under_way(apart.start(program=released)).parties.values():
-        party.kill()
-    assert journal_versions("apart") == {3}
-    apart.start().merged()
-    close_to("local")
-    assert journal_versions("apart") == {JOURNAL.current}
+    upgraded_in_the_middle(start, port, released, journal=3)
 
 
 def test_its_ledgers_are_merged_and_left_as_they_are(released, start, port):
