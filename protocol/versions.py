@@ -50,7 +50,7 @@ def _journal_2(record: Document, kind: str) -> Document:
 
 
 def _with_optional_fields(record: Document, _: str) -> Document:
-    """Versions 3 to 5 only add such fields, as `shed`, `outages` and `support` in turn."""
+    """Versions 3 to 6 only add such fields, for shedding, outages, support and grids in turn."""
     return record
 
 
@@ -58,7 +58,7 @@ SCENARIO = Format()  # Also the parties' files and keys.
 RESULT = Format()
 LAUNCH = Format()
 INVENTORY = Format()
-JOURNAL = Format([_journal_2, *[_with_optional_fields] * 3])
+JOURNAL = Format([_journal_2, *[_with_optional_fields] * 4])
 WIRE = Format()
 
 # What a market may need of every agent beyond version 1 of the wire, and how a refusal says it.
