@@ -43,6 +43,7 @@ class HostConfig:
         return [terminal.name for member in self.members for terminal in terminals(member)]
 
     def host(self, price_rows: Sequence[int], journal: Journal, rules: MarketRules) -> "Host":
+        from agent_client.bidding.control_loop import OPEN_LOOP
         from agent_client.bidding.host import Host
         from agent_client.bidding.offer_source import NO_STRATEGIES
 
@@ -52,7 +53,12 @@ class HostConfig:
 
             assert self.new_books
             strategies = Trading(*own, strategic, journal, self.new_books)
-        return Host(*own, price_rows, journal, rules, self.owners, strategies)
+        loop = OPEN_LOOP
+        if any(member.in_control_loop for member in self.members):
+            from agent_client.control.closed_loop import ClosedLoop
+
+            loop = ClosedLoop(*own, price_rows, journal, rules)
+        return Host(*own, price_rows, journal, rules, self.owners, strategies, loop)
 
 
 def take_part(
@@ -114,7 +120,7 @@ def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
     elif earlier.model_copy(update={"groups": owner.groups}) != owner:
         raise InputError(
             f"the data of {listing(owner.agents)} changed since this run began, so it cannot be "
-            "resumed; undo the change, or begin a new run"
+            "resumed; undo the change, or begin a new run. Give revised forecasts as `feedback`"
         )
     elif earlier != owner:  # Labels have no bearing on bids, so a resumed run takes the new ones.
         journal.write(0, owner)

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from agent_client.control.authoring import Controller, Feedback
     from agent_client.custom.authoring import Agent, Model, Series
     from agent_client.strategies.authoring import Strategy
     from gridbid.api import (
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Agent",
+    "Controller",
+    "Feedback",
     "GridbidError",
     "InputError",
     "Model",
@@ -40,6 +43,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    **dict.fromkeys(("Controller", "Feedback"), "agent_client.control.authoring"),
     **dict.fromkeys(("Agent", "Model", "Series"), "agent_client.custom.authoring"),
     **dict.fromkeys(("GridbidError", "InputError"), "protocol.errors"),
     "Strategy": "agent_client.strategies.authoring",

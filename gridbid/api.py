@@ -15,6 +15,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from agent_client.control.authoring import Controller
 from agent_client.custom.authoring import Agent
 from gridbid import importers
 from gridbid.central import CHECK_SECONDS
@@ -87,7 +88,7 @@ class Scenario:
         self.agents: list[dict[str, Any]] = []
         self._origin = Draft({}, folder=Path.cwd())
 
-    def add(self, name: str, kind: str | type[Agent], **fields: Any) -> "Scenario":
+    def add(self, name: str, kind: str | type[Agent | Controller], **fields: Any) -> "Scenario":
         """Add an agent of a built-in kind or of your own class, and return this scenario.
 
         >>> market = gridbid.Scenario(periods=2).add("town", "load", demand=[40, 90])
@@ -96,7 +97,7 @@ class Scenario:
         return self
 
     def add_table(
-        self, table: Place | dict[str, Any], kind: str | type[Agent] | None = None, **fields: Any
+        self, table: Place | dict[str, Any], kind: str | type[Agent | Controller] | None = None, **fields: Any
     ) -> "Scenario":
         """Add an agent for each row of a CSV or XLSX file, and return this scenario.
 

@@ -12,7 +12,7 @@ from protocol.arrays import Ints
 from protocol.blocks import Pricing
 from protocol.keys import Key, KeyPair
 from protocol.market import LARGEST_NUMBER, Market, Minutes, Name, Strict, Uncertainty
-from protocol.messages import RedispatchRule
+from protocol.messages import MAX_REVIEWS, RedispatchRule
 from protocol.rules import MarketRules
 
 ModeName = Literal[
@@ -23,6 +23,7 @@ Method = Literal["adaptive", "subgradient"]
 Price = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 MAX_AGENTS = 20_000
 DEFAULT_GAP = 0.01
+DEFAULT_REVIEWS = 50
 
 
 class Settings(Strict):
@@ -105,6 +106,20 @@ class Settings(Strict):
         description="In two-settlement, whether uplift also covers what a unit buys back during "
         "its own outage: false by default.",
     )
+    max_reviews: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_REVIEWS,
+        description="How often controllers may revise their schedules in one auction: 50 by "
+        "default.",
+    )
+    imbalance_penalty: float | None = Field(
+        None,
+        ge=0,
+        le=LARGEST_NUMBER,
+        description="Metered energy that is short of the award costs the price plus this, and "
+        "energy beyond it earns the price less this: 0 by default.",
+    )
     on_lost: Literal["stop", "continue"] = Field(
         "stop", description="Whether to go on without an agent that stays silent."
     )
@@ -131,6 +146,10 @@ class Settings(Strict):
         return DEFAULT_GAP if self.gap is None else self.gap
 
     @property
+    def most_reviews(self) -> int:
+        return self.max_reviews or DEFAULT_REVIEWS
+
+    @property
     def paid_rule(self) -> Pricing:
         return "convex-hull" if self.pricing == "convex-hull" else "marginal"
 
@@ -142,6 +161,7 @@ def market_rules(settings: Settings, emissions: Emissions | None) -> MarketRules
         emissions_prices=emissions.varying_prices if emissions else None,
         pay_as_bid=settings.pays_as_bid or None,
         levy=settings.support_paid_by == "loads" or None,
+        imbalance_penalty=settings.imbalance_penalty,
     )
 
 

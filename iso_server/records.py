@@ -92,6 +92,14 @@ class CriticalBranches(Strict):
     margins: WireFloats
 
 
+class ControllerOutcome(Strict):
+    """How far an auction's controllers settled."""
+
+    reviews: int
+    unsettled: list[int]  # The agents that want another schedule at the final prices.
+    regret: float  # The most that all the controllers could gain at those prices.
+
+
 class Outcome(Record):
     """One auction. Arrays have a column for each binding slot, or for all if it did not clear."""
 
@@ -129,6 +137,7 @@ class Outcome(Record):
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     critical: CriticalBranches | None = None
     move_costs: WireFloats | None = None  # By agent, as stated in redispatch at cost.
+    controllers: ControllerOutcome | None = None
 
     @property
     def cleared(self) -> bool:

@@ -13,6 +13,7 @@ from iso_server.transport.peers import SocketTransport
 from iso_server.transport.sockets import ServerSockets
 from protocol.journal import Journal
 from protocol.messages import Welcome
+from protocol.metering import MAX_BACKLOG
 from protocol.rules import NO_RULES
 
 
@@ -42,6 +43,7 @@ def open_sockets(config: IsoConfig) -> ServerSockets:
     agents = max(len(host.rows) for host in hosts)
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
     largest += agents  # To say whose bids stand.
+    largest += agents * 20 * MAX_BACKLOG  # For meter readings.
     if config.settings.commitment:
         largest += agents * (
             8 + 4 * slots + mode_of(config.settings).tail(config.settings, config.market)

@@ -24,6 +24,7 @@ from protocol.errors import ParticipantLostError
 from protocol.heartbeat import Heartbeat
 from protocol.journal import Journal
 from protocol.messages import Terms
+from protocol.metering import MeterReadings
 
 log = logging.getLogger("gridbid")
 
@@ -108,6 +109,7 @@ class MarketSession:
                     self._dismiss(error.hosts)
             self._journal.write(0, ending)
             self._end(ending)
+            self._journal.write(ending.steps, *self._metered())
         return ending
 
     def schedule(self) -> Iterator[tuple[Stage, Terms]]:
@@ -126,7 +128,7 @@ class MarketSession:
             )
             # Every agent has written this auction down, so this write is what commits it.
             outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
-            self._journal.write(terms.step, outcome, warm, forget=WarmStart)
+            self._journal.write(terms.step, outcome, warm, *self._metered(), forget=WarmStart)
             if self._on_status:
                 self._log_outcome(terms.step, outcome)
             self._step += outcome.cleared
@@ -164,6 +166,9 @@ class MarketSession:
             except LostError as error:
                 self._dismiss(error.hosts)
         return None
+
+    def _metered(self) -> list[MeterReadings]:
+        return self._collector.meter_reports.take(self._config.settings.imbalance_penalty)
 
     def _dismiss(self, hosts: list[AgentHost]) -> None:
         for host in hosts:

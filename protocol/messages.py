@@ -15,6 +15,7 @@ from protocol.rules import MarketRules
 from protocol.slots import Slots
 
 LARGEST_COUNT = 2**53
+MAX_REVIEWS = 1000
 Count = Annotated[int, Field(ge=0, lt=LARGEST_COUNT)]
 Token = Annotated[str, Field(max_length=64)]
 Status = Literal["cleared", "not_cleared", "infeasible", "interrupted"]
@@ -69,6 +70,7 @@ class Terms(FromIso):
     outage_uplift: bool | None = None  # In real time: uplift covers a buy-back during an outage.
     zonal: bool | None = None  # The award changes no state, and the next auction redispatches it.
     redispatch: RedispatchRule | None = None  # How moves from the last award are paid.
+    revision: Count | None = None  # Which of their schedules controllers hold, if not the first.
 
     @property
     def settles_twice(self) -> bool:
@@ -106,6 +108,7 @@ class Open(Call):
     size_limit: float | None = Field(default=None, gt=0)
     standing: bool | None = None  # The bid may say that it stands.
     pools: bool | None = None  # Agents of one host at one bus may share a row of the bid.
+    reviews: bool | None = None  # The bid may ask for reviews.
     # After block bids, and to each host alone: when its units are on, and a plan to start from.
     on: WireCodes | None = None
     anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
@@ -141,6 +144,18 @@ class Prices(Call):
     repeat: bool | None = None  # The mixed bid is wanted again.
 
 
+class Review(Call):
+    """Shows controllers what their schedules came to, and lets them choose others."""
+
+    type: Literal["review"] = "review"
+    revision: Count  # The schedules that led to these prices.
+    next_revision: int = Field(ge=1, le=MAX_REVIEWS)  # The number of those to be chosen now.
+    prices: WireFloats
+    tick: float = Field(gt=0)  # Prices that differ by no more count as the same.
+    trial_prices: WireFloats  # An unsettled controller chooses at these,
+    share: float = Field(ge=0, le=1)  # if its turn comes, which it does with this probability.
+
+
 class Award(Call):
     type: Literal["award"] = "award"
     cleared: bool
@@ -151,12 +166,14 @@ class Award(Call):
     # By bus and slot: the share of each withdrawal that is cut, or if negative, of each injection.
     cut: WireFloats | None = None
     buyers_prices: WireFloats | None = None  # By binding slot, in pay-as-bid's second award.
+    metering: bool | None = None  # The ack may report metered energy.
 
 
 class End(Call):
     type: Literal["end"] = "end"
     status: Status
     steps: Count
+    metering: bool | None = None
 
 
 class Alive(FromIso):
@@ -201,6 +218,7 @@ class Bid(Wire):
     offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     rows: WireInts | None = None  # In a first bid with pools: each agent's row.
     standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
+    reviews: bool | None = None  # In a first bid: it has controllers, which want reviews.
 
 
 class BlockBid(Strict):
@@ -218,6 +236,21 @@ class BlockBid(Strict):
     unable: WireInts | None = None  # Units that cannot follow their instructions, by place in `on`.
 
 
+class ReviewAnswer(Strict):
+    unsettled: WireInts  # The agents that want another schedule at the review's prices.
+    regret: float = Field(ge=0, le=1e30)  # The most that they could gain by it, in all.
+    same_as: Count  # The first revision with the very schedules that have now been chosen.
+
+
+class Metered(Strict):
+    """The energy that agents really injected, as parallel arrays."""
+
+    agents: WireInts
+    paths: WireInts
+    periods: WireInts
+    energy: WireFloats
+
+
 class Ack(Strict):
     type: Literal["ack"] = "ack"
     run: Token
@@ -226,7 +259,11 @@ class Ack(Strict):
     power: WireFloats | None = None
     asks: WireFloats | None = None  # After pay-as-bid's first award: by agent and binding slot.
     move_costs: WireFloats | None = None  # After the award of redispatch at cost: by agent.
+    review: ReviewAnswer | None = None
+    metered: Metered | None = None
 
 
 Reply = Bid | BlockBid | Ack
-Message = Welcome | Open | Prices | BlockCall | Award | End | Alive | Refusal | Hello | Reply
+Message = (
+    Welcome | Open | Prices | BlockCall | Review | Award | End | Alive | Refusal | Hello | Reply
+)

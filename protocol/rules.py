@@ -17,6 +17,7 @@ class MarketRules(Strict):
     emissions_prices: list[float] | None = None  # By period, if the carbon price varies.
     pay_as_bid: bool | None = None
     levy: bool | None = None  # Loads pay for support.
+    imbalance_penalty: float | None = None  # For each unit of metered energy off the award.
 
     @property
     def limits_prices(self) -> bool:

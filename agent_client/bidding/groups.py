@@ -22,6 +22,7 @@ from agent_client.offers.real_time import charged_for_stops, paid_to_follow
 from agent_client.solvers.commitment_solver import CommitmentSolver
 from agent_client.solvers.committed_subproblem import CommittedSubproblem
 from agent_client.solvers.converter_subproblem import ConverterSubproblem, Terminals
+from agent_client.solvers.held_subproblem import HeldSubproblem
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.real_time_commitment import follow, nearest_schedule
 from agent_client.solvers.subproblem import Subproblem
@@ -46,6 +47,7 @@ class Horizon:
     tail: Tail | None
     awarded: Flags | None = None  # In real time: by unit, when it is to be on from now on.
     kept: KeptSchedule | None = None  # In redispatch, if it may not be moved.
+    held: Floats | None = None  # A controller's schedule.
 
 
 @dataclass
@@ -59,6 +61,11 @@ class Group:
     _draws: dict[int, Ints] = field(default_factory=dict)
     _views: dict[int | None, list[Participant]] = field(default_factory=dict)
     _compilers: dict[int, Any] = field(default_factory=dict)
+
+    def replace_member(self, member: Participant) -> None:
+        """Its one agent has revised its forecasts."""
+        if member is not self.members[0]:
+            self.members, self._views, self._compilers = [member], {}, {}
 
     def private_path(self, path: int) -> Ints | None:
         chain = self.members[0].uncertainty
@@ -109,6 +116,8 @@ class Group:
         if terms.behaviour in ("stationary", "replay"):
             return self._long_run(terms, horizon.offer, carry)
         tree, members = self.tree(terms), self.seen(terms)
+        if horizon.held is not None:
+            return HeldSubproblem(tree, horizon.held)
         if isinstance(agent := members[0], Custom):
             from agent_client.custom.programme import Compiler
             from agent_client.custom.subproblem import CustomSubproblem
@@ -235,7 +244,8 @@ def grouped(
         first += len(rows)
         if place in without:
             continue
-        if isinstance(member, Device) and not (member.uncertainty or member.solved_alone()):
+        alone = member.uncertainty or member.in_control_loop
+        if isinstance(member, Device) and not (alone or member.solved_alone()):
             group = shared[sort, by_memory and member.is_memoryless(), member.keeps_schedule]
             group.rows += rows
             group.members.append(member)

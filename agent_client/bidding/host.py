@@ -9,6 +9,7 @@ import numpy as np
 from agent_client.bidding import redispatch
 from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.block_rounds import BlockRounds
+from agent_client.bidding.control_loop import OPEN_LOOP, ControlLoop
 from agent_client.bidding.delivery import Settling
 from agent_client.bidding.entries import ledger_entry, stated_asks
 from agent_client.bidding.group_bidder import Account
@@ -33,7 +34,7 @@ from protocol.blocks import Pricing
 from protocol.errors import InputError, of_agent
 from protocol.journal import Journal, Record
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Terms
+from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Review, Terms
 from protocol.rules import NO_RULES, MarketRules, paid_as_bid
 
 
@@ -50,6 +51,7 @@ class Host:
         rules: MarketRules = NO_RULES,
         owners: Sequence[Owner] = (),
         strategies: OfferSource = NO_STRATEGIES,
+        loop: ControlLoop = OPEN_LOOP,
     ) -> None:
         for member in members:
             for problem in rule_problems(member, rules):
@@ -58,7 +60,7 @@ class Host:
         self._carbon = SeriesValues(np.reshape(carbon, (-1, 1, 1))) if carbon else None
         self._settled: tuple[list[Account], LedgerEntry] | None = None  # Not yet written down.
         self._members, self._seeds, self._market = members, seeds, market
-        self._owners, self._strategies = owners, strategies
+        self._owners, self._strategies, self._loop = owners, strategies, loop
         self._layout = cache(self._new_layout)
         self._price_rows, self._journal = np.array(price_rows), journal
         self._meters = OwnerMeters(owners, members, self._price_rows, market, rules)
@@ -83,16 +85,25 @@ class Host:
                 layout, planned, _ = self._horizons(call, terms)
                 self._block_rounds = BlockRounds(layout.groups, self._price_rows, terms, planned)
             return self._block_rounds.bid(call) if self._block_rounds else None
+        if isinstance(call, Review):
+            answer = self._loop.review(call)
+            return answer and Ack(run=call.run, seq=call.seq, review=answer)
         if isinstance(call, End):
+            self._loop.ended(call)
             self._journal.write(0, LedgerStatus(status=call.status, steps=call.steps))
-        elif self._rounds is None:
+            return self._with_metered(call, Ack(run=call.run, seq=call.seq))
+        if self._rounds is None:
             return None
-        elif isinstance(call, Prices):
+        if isinstance(call, Prices):
             rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
             return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
-        elif isinstance(call, Award):
-            return self._answer_award(self._rounds, call)
+        if isinstance(call, Award):
+            return self._with_metered(call, self._answer_award(self._rounds, call))
         return Ack(run=call.run, seq=call.seq)
+
+    def _with_metered(self, call: Award | End, ack: Ack) -> Ack:
+        metered = self._loop.metered() if call.metering else None
+        return ack.model_copy(update={"metered": metered}) if metered else ack
 
     def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
         own, buses = (self._members, self._seeds, self._market), self._price_rows
@@ -138,7 +149,8 @@ class Host:
         if terms.redispatch:  # A proof of infeasibility has no basis.
             self._zonal = basis or self._journal.require(Checkpoint, terms.step - 1)
             planned = redispatch.with_kept(planned, self._zonal)
-        return layout, planned, basis
+        prices = call.prices.reshape(-1, len(terms.slots))
+        return layout, self._loop.horizons(terms, prices, groups, planned, self._zonal), basis
 
     def _open(self, call: Open) -> Bid:
         self._rounds = self._block_rounds = None  # Their memory is freed before more is taken.
@@ -155,6 +167,8 @@ class Host:
         more: dict[str, object] = {"rows": layout.row_of} if layout.pooled else {}
         if call.standing and standing.any():
             more["standing"] = standing.astype(np.uint8)
+        if call.reviews and self._loop.has_controllers and not call.terms.redispatch:
+            more["reviews"] = True
         return bid.model_copy(update=more)
 
     def _answer_award(self, rounds: PriceRounds, award: Award) -> Ack:
@@ -179,7 +193,7 @@ class Host:
             prices = entry.prices.reshape(-1, terms.binds)[rounds.layout.row_of]
             entry = entry.model_copy(update={"prices": prices.ravel()})
         if award.cleared:
-            entry = self._strategies.awarded(terms, entry)
+            entry = self._strategies.awarded(terms, self._loop.awarded(rounds, award, entry))
         if terms.last or not award.cleared:
             self._journal.write(terms.step, entry)
         elif terms.zonal:

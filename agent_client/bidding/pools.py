@@ -180,7 +180,7 @@ def _is_certain(member: Participant) -> bool:
 
 
 def _side(member: Participant) -> int:
-    alone = member.uncertainty or member.keeps_schedule
+    alone = member.uncertainty or member.keeps_schedule or member.in_control_loop
     return member.pool_side() if isinstance(member, Device) and not alone else 0
 
 

@@ -94,6 +94,7 @@ class Custom(Participant):
     values: dict[str, Any]
     offered: tuple[str, ...] = ()  # What its model stated when it was read.
     emitting: bool = False
+    initial_states: dict[str, float] = {}
 
     def reserve_names(self) -> list[str]:
         return list(self.offered)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, WithJsonSchema, field_validator, model_validator
 
 from agent_client.devices.offer_tables import (
     NO_OFFER,
@@ -50,6 +50,14 @@ class DeviceModel:
     injected: Any = None  # What it injects, if `power` is net of what it withdraws.
 
 
+def _not_here(_: object) -> None:
+    """An agent's own `feedback` is set after validation, so only an inner table comes this way."""
+    raise ValueError("belongs to a whole agent; move it to the agent's own table")
+
+
+FeedbackField = Annotated[Any, AfterValidator(_not_here), WithJsonSchema({"type": ["string", "object"]})]
+
+
 class Identity(Strict):
     """What every agent's table holds."""
 
@@ -64,6 +72,9 @@ class Identity(Strict):
     )
     technology: Name | None = Field(None, description="A label by which results are grouped.")
     redispatch: bool = Field(True, description="With false, it keeps its zonal schedule.")
+    feedback: FeedbackField = Field(
+        None, description='Where its measurements come from: a JSON file, or "FILE.py:CLASS".'
+    )
 
     @field_validator("uncertainty")
     @classmethod
@@ -87,7 +98,13 @@ class Participant(Identity):
 
     def may_be_surprised(self) -> bool:
         """Whether it plans on forecasts, as `foreseen` and `day_ahead` make it do."""
-        return any(each.actual is not None for each in self.series().values())
+        on_forecasts = any(each.actual is not None for each in self.series().values())
+        return on_forecasts or self.feedback is not None
+
+    @property
+    def in_control_loop(self) -> bool:
+        """Whether it has a controller or feedback, and so needs a group of its own."""
+        return self.feedback is not None
 
     def depends_on_state(self) -> bool:
         """Whether any of its series varies with the state of a Markov chain."""

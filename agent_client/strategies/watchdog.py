@@ -30,7 +30,9 @@ def _serve(jobs: SimpleQueue[Callable[[], Any] | None], answers: _Answers) -> No
 
 
 class Watchdog:
-    def __init__(self, where: Place, filename: str, seconds: float) -> None:
+    def __init__(self, where: Place, filename: str, seconds: float, field: str = "strategy_seconds") -> None:
+        """`field` is where the user sets `seconds`."""
+        self._field = field
         self._where, self._filename, self._seconds = where, filename, seconds
         self._jobs, self._answers = SimpleQueue[Callable[[], Any] | None](), _Answers()
         self._thread = threading.Thread(target=_serve, args=(self._jobs, self._answers))
@@ -48,7 +50,7 @@ class Watchdog:
             self._stop()
             raise self._where.error(
                 f"{place}: was still running after {self._seconds:g} s; if it needs longer, "
-                "raise strategy_seconds"
+                f"raise {self._field}"
             ) from None
         except KeyboardInterrupt:
             self._stop()

@@ -13,7 +13,7 @@ from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
 from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, key_files, private_folder
 from gridbid.files.toml_writer import as_toml
-from gridbid.scenario import strategies
+from gridbid.scenario import feedback, strategies
 from gridbid.scenario.building import PUBLIC_SECTIONS
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.products import ReserveRules
@@ -68,7 +68,7 @@ def _party_files(
         agent, table = scenario.agents[row], scenario.document["agents"][row]
         if isinstance(agent, Custom):
             table = table | {"kind": f"{file_of(agent.agent_class)}:{agent.agent_class.name}"}
-        tables.append(table)
+        tables.append(feedback.as_written(table, agent, file_of))
         for section, entries in scenario.shared[agent.name].items():
             shared[section] = shared.get(section, {}) | entries
     seeds = {table["name"]: scenario.seed_for(table["name"]) for table in tables}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from gridbid.report.control_advice import control_notes, unsettled_warning
 from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share, stage_words
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
@@ -14,6 +15,9 @@ class Alert(str):
 def advice(summary: Summary) -> Iterator[str]:
     cleared, central = summary.status == "cleared", summary.central
     yield from _cleared(summary) if cleared else _failed(summary)
+    if warning := unsettled_warning(summary):
+        yield Alert(warning)
+    yield from control_notes(summary)
     if ties := summary.price_not_unique:
         yield _not_unique(ties, summary.price_not_unique_at)
     if idle := summary.buses_without_trade:
@@ -145,6 +149,7 @@ def _cleared(summary: Summary) -> Iterator[str]:
             "but the dispatch may be only a local optimum."
         )
     regret = (units.dispatch_regret if units else summary.certificate.regret) or 0.0
+    regret -= summary.controllers.regret if summary.controllers else 0.0  # It has its own warning.
     allowed = 100 * summary.tolerance * max(summary.turnover, abs(summary.welfare or 0))
     # In a rolling mode each window adds its own regret, so the sum says little about any one.
     if not (mode.rolling or mode.stationary) and regret > max(allowed, 1e-6):

@@ -19,6 +19,7 @@ _PURPOSES = {
     TransferKind.DAY_AHEAD_ENERGY: "day-ahead energy",
     TransferKind.REAL_TIME_ENERGY: "real-time energy",
     TransferKind.REDISPATCH: "redispatch",
+    TransferKind.IMBALANCE: "imbalances",
     TransferKind.RESERVE: "reserves",
     TransferKind.EMISSIONS: "emissions",
     TransferKind.SUPPORT: "support",

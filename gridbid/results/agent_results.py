@@ -1,11 +1,13 @@
 """The results that one agent, or one owner, can write alone, from its own ledger."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
+from gridbid.results.control import write_imbalances
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
@@ -15,6 +17,7 @@ from gridbid.results.summary import AgentSummary
 from gridbid.results.tables import Tables, safe
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
+from gridbid.settlement.imbalance import MeterBook
 from gridbid.settlement.support import pays_levy
 from protocol.journal import Journal
 from protocol.market import Market
@@ -110,13 +113,17 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         levied = False
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
-            outages = OutageTable(tables, names, firsts)
+            outages, meters = OutageTable(tables, names, firsts), MeterBook(journal, len(names))
             for step in range(closing.steps):
                 entry = in_periods(journal.require(LedgerEntry, step), owner.market)
                 if (slots := entry.slots) is None:
                     continue
                 private = Private.of([(entry, rows)], len(rows), len(slots))
                 stage, awards = stages.of(entry), own_awards(owner.market, entry, slots, private)
+                if stage.delivers and (metered := meters.during(slots, entry.path)):
+                    awards = replace(awards, meters=metered)
+                    places = tables.places(slots, entry.path)
+                    write_imbalances(tables, places, names, stage.as_paid(awards))
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, firsts, entry, awards, private)
                 outages.add(slots, entry.path, private.outages)

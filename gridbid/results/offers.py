@@ -52,7 +52,7 @@ class OfferResults:
         if supported := TransferKind.SUPPORT in others:
             paid, levied = totals[TransferKind.SUPPORT].sum(), -totals[TransferKind.LEVY].sum()
             summary.support = SupportTotals(paid=paid, levied=levied + 0)
-        outside = supported or TransferKind.REDISPATCH in others
+        outside = supported or TransferKind.REDISPATCH in others or TransferKind.IMBALANCE in others
         if outside or rules.pay_as_bid or rules.limits_prices or self._departure is not None:
             surplus = {party: 0.0 - cost for party, cost in costs.items()}
             for kind in others.keys() & totals.keys():

@@ -66,6 +66,21 @@ class SupportTotals(Entry):
     levied: float
 
 
+class ControllerTotals(Entry):
+    auctions: int
+    reviews: int
+    unsettled_auctions: int
+    unsettled_agents: list[str]
+    unsettled_periods: list[int]  # In which such auctions begin.
+    regret: float
+
+
+class ImbalanceTotals(Entry):
+    short: float
+    long: float
+    unmetered_periods: dict[str, int]  # Of the agents that have a meter.
+
+
 class LossTotals(Entry):
     energy: float
     surplus: float
@@ -233,6 +248,8 @@ class Summary(Document):
     cut: CutTotals | None = None
     support: SupportTotals | None = None
     surplus: PartySurpluses | None = None
+    controllers: ControllerTotals | None = None
+    imbalances: ImbalanceTotals | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []
     commitment: CommitmentTotals | None = None

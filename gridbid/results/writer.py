@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from gridbid.results import security, settlement_table, transfers_table
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
+from gridbid.results.control import ControlResults
 from gridbid.results.convergence import Convergence
 from gridbid.results.energy import EnergyResults
 from gridbid.results.failures import record_failure
@@ -27,6 +29,7 @@ from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
 from gridbid.results.tables import Tables, Written
 from gridbid.settlement.accounts import Accounts
+from gridbid.settlement.imbalance import MeterBook
 from gridbid.settlement.support import pays_levy
 from iso_server.config import Settings
 from iso_server.network.topology import Network
@@ -82,6 +85,7 @@ def write_results(
         private = Ledgers(journals, header.agents, header.journal)
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
         writer = _Writer(Run(header, tables, private, far_terminals, flows), ending, observed_price)
+        writer.meters = MeterBook(iso, len(header.agents))
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status) and (own := writer.add(step, outcome)):
@@ -91,6 +95,8 @@ def write_results(
 
 
 class _Writer:
+    meters: MeterBook
+
     def __init__(self, run: Run, ending: RunStatus, observed_price: Floats | None) -> None:
         self._run, header = run, run.header
         self._summary = Summary.begun(
@@ -107,7 +113,7 @@ class _Writer:
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
         on_grid = CongestionResults(run), security.SecurityResults(run)
-        self._others = EnergyResults(run), *on_grid, PriceNotes(run)
+        self._others = EnergyResults(run), *on_grid, PriceNotes(run), ControlResults(run)
         self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
@@ -136,6 +142,8 @@ class _Writer:
         run, stage, grid = self._run, self._stages.of(outcome), None
         private = run.ledgers.read(step, len(slots), outcome.absent)
         awards, prices = run.awards(outcome, slots, private)
+        if meters := self.meters.during(slots, outcome.path):
+            awards = replace(awards, meters=meters)
         if run.flows and (stage.nodal or not run.header.settings.is_zonal):
             sold = stage.sold_in.flows_during(slots) if stage.sold_in else None
             grid = run.flows.state(outcome, sold)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from agent_client.custom.controlled import Controlled
 from agent_client.devices import Device
 from agent_client.devices.converter import far_names
 from agent_client.ledger import LedgerEntry, LedgerHeader
@@ -16,7 +17,7 @@ from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.report import write_report
 from gridbid.report.advice import with_notes
-from gridbid.results import groups, load_prices, offers_table, resuming
+from gridbid.results import control, groups, load_prices, offers_table, resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.run import ClearedAuction
@@ -109,6 +110,10 @@ def run(
         raise InputError(
             f"--check takes at most {MAX_CHECKED:,} devices, not {crowd:,}; rely on the regret"
         )
+    if options.check and any(agent.in_control_loop for agent in scenario.agents):
+        from gridbid.scenario.feedback import check_refusal
+
+        raise check_refusal(scenario)
     if not options.check_seconds > 0:
         raise InputError(f"check_seconds is {options.check_seconds}; give more than 0")
     if not 0.5 <= options.grace <= 1e6:
@@ -129,6 +134,7 @@ def run(
         )
         + [groups.TABLE] * any(agent.groups() for agent in scenario.agents)
         + offers_table.TABLES * any(owner.strategy for owner in scenario.owners)
+        + [control.TABLE] * any(agent.in_control_loop for agent in scenario.agents)
         + [load_prices.TABLE] * (scenario.observed_price is not None),
         report=options.report,
     )
@@ -271,7 +277,9 @@ def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
     if any(owner.strategy for owner in scenario.owners):
         fork_server.preload("gridbid.results.books")
         fork_server.preload("agent_client.strategies.trading")
-    if any(agent.code() for agent in scenario.agents):
+    if any(agent.in_control_loop for agent in scenario.agents):
+        fork_server.preload("agent_client.control.closed_loop")
+    if any(agent.code() and not isinstance(agent, Controlled) for agent in scenario.agents):
         fork_server.preload("agent_client.custom.subproblem")
 
 

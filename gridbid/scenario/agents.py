@@ -131,8 +131,9 @@ class AgentReader:
             where = source.item("agent", row, table.get("name"))
             self._context.profiles_used.clear()
             try:
-                resolved.append(self._with_files(table, where))
-                agents.append(self.agent(resolved[-1], where))
+                own, agent = self._with_feedback(table, where)
+                resolved.append(own)
+                agents.append(agent)
                 self.shared[agents[-1].name] = self._named_by(table)
             except InputError as error:
                 problems += error.problems
@@ -141,6 +142,20 @@ class AgentReader:
         if problems := [*problems, *map(source.error, _roster_problems(agents))]:
             raise combined(problems)
         return resolved, agents
+
+    def _with_feedback(self, table: Table, where: Place) -> tuple[Table, Participant]:
+        """Its `feedback` names files that must not be read in, so that is set apart."""
+        if "feedback" in table:
+            from gridbid.scenario import feedback
+
+            if feedback.is_given(table, self._folder, where):
+                rest = {key: value for key, value in table.items() if key != "feedback"}
+                resolved, agent = self._with_feedback(rest, where)
+                given = feedback.read(table["feedback"], self._folder, where.inside("feedback"))
+                agent = agent.model_copy(update={"feedback": given})
+                return resolved | {"feedback": table["feedback"]}, agent
+        resolved = self._with_files(table, where)
+        return resolved, self.agent(resolved, where)
 
     @cached_property
     def _files(self) -> "SeriesFiles":

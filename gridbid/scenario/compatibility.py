@@ -77,6 +77,10 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
         found += owner_problems(owner, scenario.agents, rules)
         found += (refusal(owner, cause) for cause in _against_price_impact(settings))
         found += long_run_problems(owner) if mode.stationary else ()
+    if any(agent.in_control_loop for agent in scenario.agents):
+        from gridbid.scenario import feedback
+
+        found += feedback.problems(scenario)
     return [*found, *_strategy_problems(scenario)] or list(_size(scenario))
 
 
@@ -167,7 +171,7 @@ def _mode_problems(
         )
     if market.period_minutes and not isinstance(agent, Device | Fleet):
         yield in_field("kind").error(
-            "a custom agent's `m.hours` is one number, so it cannot follow period_minutes; "
+            "a custom agent's length of step is one number, so it cannot follow period_minutes; "
             "use step_minutes, with weights if periods should count unequally"
         )
     if settings.method == "subgradient" and isinstance(agent, Device):

@@ -9,7 +9,9 @@ from typing import Any
 
 from pydantic import AfterValidator, Field, PydanticUserError, TypeAdapter, create_model
 
+from agent_client.control.authoring import TOLD, Controller
 from agent_client.custom import authoring
+from agent_client.custom.controlled import Controlled
 from agent_client.custom.participant import AgentClass, Custom, user_errors
 from agent_client.devices.base import LABELS, Identity
 from agent_client.model import series
@@ -20,7 +22,7 @@ from protocol import slots
 from protocol.errors import Place
 
 # A class may have its own field with one of these names, which then keeps the author's meaning.
-_FREE = (*LABELS, "redispatch")
+_FREE = (*LABELS, "redispatch", "feedback")
 RESERVED = (*(key for key in Identity.model_fields if key not in _FREE), "period", "periods_left")
 
 
@@ -34,6 +36,9 @@ def _a_number(value: float) -> float:
 _Limit = typing.Annotated[float, Field(allow_inf_nan=True), AfterValidator(_a_number)]
 
 
+TIMEOUT, Seconds = "timeout_seconds", typing.Annotated[float, Field(gt=0, le=1e6)]
+
+
 def is_custom(kind: object) -> bool:
     return isinstance(kind, type) or (isinstance(kind, str) and ".py:" in kind)
 
@@ -45,25 +50,34 @@ def read_class(kind: Any, folder: Path, where: Place) -> AgentClass:
         return AgentClass(name, str(path), read_text(path, 8) or "\n")
     import cloudpickle
 
-    code = getattr(getattr(kind, "model", None), "__code__", None)
+    method: Any = getattr(kind, "schedule" if issubclass(kind, Controller) else "model", None)
+    code = getattr(method, "__code__", None)
     filename, source = code.co_filename if code else kind.__name__, kind.__qualname__
     with suppress(OSError, TypeError):
-        source = inspect.getsource(kind.model)
+        source = inspect.getsource(method)
     with user_errors(where, filename):
         return AgentClass(kind.__name__, filename, source, cloudpickle.dumps(kind))
 
 
 def _fields(kind: Any) -> dict[str, Any]:
     """Annotated attributes, and plain numbers, as pydantic wants them."""
-    if not (isinstance(kind, type) and issubclass(kind, authoring.Agent)):
-        raise authoring.ModelError("a custom agent's class must derive from gridbid.Agent")
+    if not (isinstance(kind, type) and issubclass(kind, authoring.Agent | Controller)):
+        raise authoring.ModelError(
+            "a custom agent's class must derive from gridbid.Agent, or from gridbid.Controller"
+        )
+    is_controller = issubclass(kind, Controller)
+    if is_controller and kind.schedule is Controller.schedule:
+        raise authoring.ModelError("define schedule(self, prices) in the class")
     numbers = {k: float for k in dir(kind) if type(getattr(kind, k)) in (int, float)}
     fields = {}
     for name, given in (numbers | typing.get_type_hints(kind, include_extras=True)).items():
-        if name in RESERVED:
+        if is_controller and name in TOLD and not hasattr(kind, name):
+            continue
+        if name in RESERVED or (is_controller and name in TOLD):
             raise authoring.ModelError(f"{name!r} is one of gridbid's own fields; rename it")
         if not name.startswith("_") and typing.get_origin(given) is not typing.ClassVar:
             hint: Any = _Limit if given is float else given
+            hint = Seconds if is_controller and name == TIMEOUT else hint
             fields[name] = (
                 series.Series if hint == authoring.Series else hint,
                 getattr(kind, name, ...),
@@ -101,23 +115,25 @@ def read_custom(
 ) -> Custom:
     agent_class = read_class(table["kind"], folder, where)
     with user_errors(where, agent_class.filename):
-        fields = _fields(table["kind"] if agent_class.pickled else agent_class.load())
+        fields = _fields(kind := table["kind"] if agent_class.pickled else agent_class.load())
         model = fields_model(agent_class.name, fields, Identity)
     # A series with a default must become one too.
     defaults = {k: v for k, (hint, v) in fields.items() if hint is series.Series and v is not ...}
     given = validated(model, defaults | table | {"kind": agent_class.name}, where, context)
-    agent = Custom.model_construct(
+    agent = (Controlled if issubclass(kind, Controller) else Custom).model_construct(
         **{name: getattr(given, name) for name in Identity.model_fields if name not in fields},
         agent_class=agent_class,
         values={name: getattr(given, name) for name in fields},
     )
+    if isinstance(agent, Controlled):
+        return agent
     # Stating the model once shows most mistakes before any process starts.
-    market = context.market
-    stated = agent.model(
-        ScenarioTree.of(slots.chain(market, 0, market.periods, 0), market, agent.uncertainty)
-    )
+    market, initial = context.market, dict[str, float]()
+    tree = ScenarioTree.of(slots.chain(market, 0, market.periods, 0), market, agent.uncertainty)
+    stated = agent.state(tree, agent.inputs(tree), initial.setdefault)
     try:
         offered = tuple(context.reserve(name).name for name in stated.reserves)
     except ValueError as error:
         raise where.error(f"{agent_class.filename}: offer_reserve: {error}") from None
-    return agent.model_copy(update={"offered": offered, "emitting": stated.emissions is not None})
+    found = {"offered": offered, "emitting": stated.emissions is not None}
+    return agent.model_copy(update=found | {"initial_states": initial})

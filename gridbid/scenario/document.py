@@ -119,7 +119,7 @@ def _text(
     table: Table, agent: Participant, shared: Table, digests: dict[tuple[str, str], str]
 ) -> str:
     """An agent's data, with its fuel, its profiles and any listed owner. Labels change no bid."""
-    labels = agent.groups()
+    labels = [*agent.groups(), *["feedback"] * bool(agent.feedback)]  # The journal has what it gave.
     text = _as_json({key: value for key, value in table.items() if key not in labels})
     for section, entries in shared.items():
         for name, value in entries.items():

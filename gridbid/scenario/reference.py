@@ -16,6 +16,7 @@ from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import SeriesValues
 from agent_client.offers.owner import Owner
 from gridbid.files.toml_writer import inline
+from gridbid.scenario.feedback import FeedbackTable
 from gridbid.scenario.fleets import FleetTable, Varying
 from gridbid.scenario.observed import History
 from gridbid.scenario.plants import PLANT_FIELDS, Fuel
@@ -172,6 +173,7 @@ def markdown() -> str:
         ),
         _section("### A step of a load's `demand_curve`", Step),
         _section("### `[agents.commitment]`", Commitment),
+        _section("### `[agents.feedback]`", FeedbackTable),
         _section("### `[agents.offer]`", OfferTable),
         _section("### `[agents.support]`", SupportTable),
         _section("### An offer in an agent's `reserves`", ReserveOffer),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent_client.custom.participant import AgentClass, Custom
 from gridbid.files.toml_writer import as_toml, write_new
-from gridbid.scenario import strategies
+from gridbid.scenario import feedback, strategies
 from gridbid.scenario.document import BuiltScenario
 from protocol.errors import in_file, of_agent
 
@@ -14,11 +14,15 @@ def save(scenario: BuiltScenario, path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() != ".toml":
         raise in_file(path).error("a scenario's name must end in .toml")
 
+    def path_of(file: Path) -> str:
+        return Path(os.path.relpath(file, path.absolute().parent)).as_posix()
+
     def file_of(found: AgentClass) -> str:
-        return Path(os.path.relpath(found.filename, path.absolute().parent)).as_posix()
+        return path_of(Path(found.filename))
 
     tables = list(scenario.document["agents"])
     for row, agent in enumerate(scenario.agents):
+        tables[row] = feedback.as_written(tables[row], agent, file_of, path_of)
         if isinstance(agent, Custom):
             if agent.agent_class.pickled:
                 raise of_agent(agent.name).error('to be saved, its kind must be "FILE.py:CLASS"')

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridbid.settlement import support, uplift
 from gridbid.settlement.awards import Awards
+from gridbid.settlement.imbalance import imbalance_payment
 from gridbid.settlement.transfers import Party, Transfer, TransferKind, charges
 from protocol.arrays import Flags, Floats
 
@@ -57,6 +58,8 @@ class Accounts:
         """Count a dispatch that really happens, and post the charges on it."""
         slots, valuation = awards.slots, awards.valuation
         self.post(charges(awards))
+        if awards.meters:  # Uplift does not cover it.
+            self._enter(imbalance_payment(awards, awards.meters))
         self._sums["energy"] += awards.power @ slots.weight
         self._sums["utility"] += (utility := valuation.utility @ slots.probability)
         self._path_surplus += utility

@@ -17,6 +17,11 @@ class Claims(NamedTuple):
     parts: Floats  # By part, one of those terminals, and slot.
 
 
+class Meters(NamedTuple):
+    energy: Floats  # Injected, by terminal and slot. NaN where there is no reading.
+    penalty: float
+
+
 @dataclass(frozen=True)
 class Valuation:
     """What only the agents know. It is zero, or missing, for an agent without a ledger."""
@@ -50,6 +55,7 @@ class Awards:
     as_bid: Floats | None = None  # By terminal and slot, the hourly payments of pay-as-bid.
     # By terminal, in redispatch at cost. It is NaN for an agent that was lost before it could say.
     move_costs: Floats | None = None
+    meters: Meters | None = field(default=None, kw_only=True)
 
     def during(self, slots: Slots) -> Self:
         """The power, the reserves, their prices and any claims in some of its periods."""

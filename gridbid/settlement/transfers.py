@@ -23,6 +23,7 @@ class TransferKind(StrEnum):
     DAY_AHEAD_ENERGY = "day_ahead_payment"
     REAL_TIME_ENERGY = "real_time_payment"
     REDISPATCH = "redispatch_payment"
+    IMBALANCE = "imbalance_payment"
     RESERVE = "reserve_payment"
     EMISSIONS = "emissions_payment"
     UPLIFT = "uplift"

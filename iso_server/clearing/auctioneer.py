@@ -1,6 +1,7 @@
 """Holds one auction to its outcome: cleared, proved infeasible, or neither."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from iso_server.clearing.feasibility.infeasibility import Shortfall
 from iso_server.clearing.price_limits import are_held
 from iso_server.clearing.pricing import demand_response
 from iso_server.clearing.pricing.price_choice import choose_prices
+from iso_server.clearing.schedule_search import RevisedError, ScheduleSearch
 from iso_server.config import IsoConfig
 from iso_server.network.grid_model import GridModel
 from iso_server.records import GridLimits, Outcome, ProductOutcome, WarmStart
@@ -38,18 +40,40 @@ class Auctioneer:
         self.context = AuctionContext(config, collector, on_round)
         # An outcome keeps only the binding slots, and this is shown them all.
         self.on_cleared: Callable[[Auction], None] = lambda _: None
+        self._search: ScheduleSearch | None = None
 
     def hold(self, terms: Terms, warm: WarmStart | None) -> Held:
         """The agents have written the outcome down by the time this returns."""
         self.context.rounds = 0
-        outcome, left = self.attempt(self.opening(terms, warm), warm)
+        attempt = partial(self.attempt, warm=warm)
+        outcome, left = self.with_reviews(attempt, self.opening(terms, warm))
         if outcome.status != "cleared" and (overloads := self.context.overloads) is not None:
             proved = {"status": "infeasible", "surplus": 0 * outcome.surplus, "products": None}
             return outcome.model_copy(update=proved | {"overloads": overloads}), left
         if outcome.status == "infeasible" and self._stores_may_help(terms):
             drawdown = terms.model_copy(update={"drawdown": True})
-            return self.attempt(self.opening(drawdown, warm), warm)
+            return self.with_reviews(attempt, self.opening(drawdown, warm))
         return outcome, left
+
+    def with_reviews(self, attempt: Callable[[Opening], Held], opening: Opening) -> Held:
+        """Makes the attempt once, or with controllers, for each revision of their schedules."""
+        self._search = search = ScheduleSearch(self.context, opening)
+        while True:
+            try:
+                outcome, left = attempt(opening)
+                if outcome.cleared or not search.goes_on_after(outcome):
+                    break
+            except RevisedError:
+                pass
+            terms = opening.terms.model_copy(update={"revision": search.revision or None})
+            opening = replace(opening, terms=terms)
+        if controllers := search.outcome():
+            outcome = outcome.model_copy(update={"controllers": controllers})
+        return outcome, left
+
+    def _before_award(self, prices: Floats, scale: float) -> None:
+        if self._search:
+            self._search.before_award(prices, scale)
 
     def _stores_may_help(self, terms: Terms) -> bool:
         """Whether they may be keeping energy for the time after this window."""
@@ -70,6 +94,7 @@ class Auctioneer:
             self._check_bounded(auction)
             if auction.opening.terms.behaviour != "replay":
                 auction, more = choose_prices(auction)
+            self._before_award(auction.prices, auction.scale)
             auction.award(cleared=True)
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
@@ -89,6 +114,7 @@ class Auctioneer:
         if cleared:
             self._check_bounded(auction)
             auction, more = choose_prices(auction)
+            self._before_award(committing.paid_prices(auction), auction.scale)
             committing.award(auction)
             outcome = self._outcome(auction, "cleared", None, more)
         else:

@@ -82,6 +82,10 @@ class Committing:
             better._local_bound,
         )
 
+    def paid_prices(self, auction: Auction) -> Floats:
+        by_hull = self._settings.paid_rule == "convex-hull"
+        return self._found.hull_prices if by_hull else auction.prices
+
     def award(self, auction: Auction) -> None:
         prices = self._found.hull_prices
         products = self._blocks.product_prices(prices)
@@ -179,6 +183,9 @@ class RealTimeCommitting(Committing):
     """Quick starts and early stops. Real time pays marginal prices under both pricing rules."""
 
     looks_past_window = True
+
+    def paid_prices(self, auction: Auction) -> Floats:
+        return auction.prices
 
     def award(self, auction: Auction) -> None:
         auction.award(cleared=True)

@@ -66,7 +66,8 @@ class RealTimeAuctioneer(FromDayAheadPrices):
         if only_short or not warm.day_ahead or self.context.overloads is not None:
             return None
         allowed = {"quick_start": True, "early_stop": scarcity_price(warm.day_ahead)}
-        held = self.commit_and_clear(self.opening(terms.model_copy(update=allowed), warm))
+        opening = self.opening(terms.model_copy(update=allowed), warm)
+        held = self.with_reviews(self.commit_and_clear, opening)
         cleared = held[0].status == "cleared"
         log.warning(
             "period %d: the day-ahead commitment cannot balance, %s",

@@ -10,6 +10,7 @@ import numpy as np
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
 from iso_server.transport import plain_rounds
+from iso_server.transport.meter_reports import MeterReports
 from iso_server.transport.plain_rounds import PlainRounds
 from iso_server.transport.pools import BidderRows, Pooling
 from iso_server.transport.product_offers import ProductLayout
@@ -116,6 +117,8 @@ class BidCollector:
         self._quantities_only = False
         self.products: ProductLayout | None = None
         self.move_costs: Floats | None = None  # By agent, after the award of redispatch at cost.
+        self.reviewers: set[str] = set()  # The keys of the hosts that have controllers.
+        self.meter_reports = MeterReports()
         self._standing = StandingBids(bus)
         self._plain: PlainRounds | None = None
         self._host_rows: dict[str, Ints] = {}  # By key, of the hosts that have bid in this auction.
@@ -152,6 +155,7 @@ class BidCollector:
                 emissions_price=emissions_price,
                 standing=not terms.quantities_only or None,
                 pools=self._pools or None,
+                reviews=True,
             )
 
         if self._pools:
@@ -254,7 +258,7 @@ class BidCollector:
         asks = np.zeros(power.shape) if as_bid and cleared else None
 
         def divide(host: AgentHost, ack: Reply) -> str | None:
-            if reason := _enter_move_costs(self.move_costs if cleared else None, host, ack):
+            if reason := self._enter_ack(self.move_costs if cleared else None, host, ack):
                 return reason
             assert isinstance(ack, Ack)
             if asks is not None and (reason := _enter_asks(asks, host, ack)):
@@ -268,7 +272,7 @@ class BidCollector:
             return None
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
-            return Award(run=run, seq=seq, cleared=cleared, cut=_cut_at(cut, buses))
+            return Award(run=run, seq=seq, cleared=cleared, cut=_cut_at(cut, buses), metering=True)
 
         self.caller.call(compose, divide)
         delivered = self.delivered(power, cut)
@@ -286,15 +290,22 @@ class BidCollector:
     ) -> None:
         """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
         self._wake()
-        award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing)
+        award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing, metering=True)
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
             return award(run=run, seq=seq, hull_prices=hull[buses], cut=_cut_at(cut, buses))
 
-        self.caller.call(compose, partial(_enter_move_costs, self.move_costs))
+        self.caller.call(compose, partial(self._enter_ack, self.move_costs))
 
     def end(self, status: Status, steps: int) -> None:
-        self._tell(lambda run, seq, _: End(run=run, seq=seq, status=status, steps=steps))
+        end = partial(End, status=status, steps=steps, metering=True)
+        self.caller.call(lambda run, seq, _: end(run=run, seq=seq), partial(self._enter_ack, None))
+
+    def _enter_ack(self, move_costs: Floats | None, host: AgentHost, ack: Reply) -> str | None:
+        if reason := _enter_move_costs(move_costs, host, ack):
+            return reason
+        assert isinstance(ack, Ack)
+        return self.meter_reports.enter(host.key, host.rows, ack.metered)
 
     def _tell(self, compose: Compose) -> None:
         self.caller.call(compose, lambda _, got: None if isinstance(got, Ack) else "no bid was due")
@@ -366,3 +377,5 @@ class BidCollector:
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
         self._standing.note(host.key, own, bid, quantity)
+        if bid.reviews:
+            self.reviewers.add(host.key)

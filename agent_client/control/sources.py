@@ -1,0 +1,185 @@
+"""Where an agent's measurements come from, and where its awards go: a hook, or two files."""
+
+import json
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NamedTuple, Protocol
+
+from agent_client.control.authoring import Award
+from agent_client.control.measuring import ReadingError, numbers
+from agent_client.control.user_code import UserCode
+from agent_client.custom.controlled import FeedbackFiles
+from protocol.errors import Place
+from protocol.market import Market
+
+log = logging.getLogger("gridbid")
+
+MAX_BYTES = 16 * 2**20
+POLL_SECONDS = 0.01
+WRITING_SECONDS = 0.2  # How long a file that is not valid JSON is given to become so.
+
+
+class Reading(NamedTuple):
+    period: int  # At whose start it was taken.
+    values: Mapping[str, Any]
+
+
+class Source(Protocol):
+    def measure(self, period: int) -> Reading | None: ...
+
+    def refuse(self, period: int, error: ReadingError) -> None:
+        """The reading cannot be used. Either raise, or warn."""
+
+    def awarded(self, award: Award) -> None: ...
+
+    def meter(self, period: int, now: int) -> float | None: ...
+
+    def state(self) -> bytes: ...
+
+    def restore(self, state: bytes | None) -> None: ...
+
+
+def _energy(value: Any) -> float | None:
+    if value is not None and len(found := numbers("metered", value)) != 1:
+        raise ReadingError(f"metered has {len(found)} values for one period; give one number")
+    return None if value is None else float(found[0])
+
+
+class Hook:
+    """A mistake in the user's code stops the run, as it does in any other of their classes."""
+
+    def __init__(self, code: UserCode) -> None:
+        self._code, self.state, self.restore = code, code.state, code.restore
+
+    def measure(self, period: int) -> Reading | None:
+        values = self._code.call(lambda hook: hook.measure(period))
+        if not isinstance(values, Mapping | None):
+            self.refuse(period, ReadingError(f"it is {values!r:.60}; return a dict, or None"))
+        return Reading(period, values) if values else None
+
+    def refuse(self, period: int, error: ReadingError) -> None:
+        raise self._code.refusal("measure", f"gave a bad reading for period {period}: {error}")
+
+    def awarded(self, award: Award) -> None:
+        self._code.call(lambda hook: hook.awarded(award))
+
+    def meter(self, period: int, now: int) -> float | None:
+        if not self._code.defines("meter"):
+            return None
+        try:
+            return _energy(self._code.call(lambda hook: hook.meter(period)))
+        except ReadingError as error:
+            raise self._code.refusal("meter", f"gave a bad reading: {error}") from None
+
+
+class Files:
+    """Another program's fault never stops the market. The agent warns, and goes by its model."""
+
+    def __init__(self, files: FeedbackFiles, market: Market, where: Place) -> None:
+        self._files, self._market, self._where = files, market, where
+        self._read_for: tuple[int, Reading | None] | None = None
+        self._fault: str | None = None  # The kind that it last warned of.
+        self._faulty_in = -1  # The last period with any fault.
+        self._seen = (0, 0)  # When a file with no period was written, and the period it stood for.
+
+    def state(self) -> bytes:
+        return json.dumps(self._seen).encode()
+
+    def restore(self, state: bytes | None) -> None:
+        written, period = json.loads(state or "[0, 0]")
+        self._seen = written, period
+
+    def measure(self, period: int) -> Reading | None:
+        if (reading := self._read(period)) is None:
+            return None
+        return reading._replace(values={k: v for k, v in reading.values.items() if k != "metered"})
+
+    def refuse(self, period: int, error: ReadingError) -> None:
+        self._warn(period, f"cannot be used: {error}", str(error).split()[0])
+
+    def meter(self, period: int, now: int) -> float | None:
+        if (reading := self._read(now)) is None:
+            return None
+        metered = reading.values.get("metered")
+        if not isinstance(metered, dict):
+            metered = {str(reading.period - 1): metered}
+        try:
+            if wrong := [key for key in metered if not key.removeprefix("-").isdecimal()]:
+                raise ReadingError(f"metered has the key {wrong[0]!r:.40}; give periods' numbers")
+            return _energy(metered.get(str(period)))
+        except ReadingError as error:
+            self.refuse(now, error)
+            return None
+
+    def awarded(self, award: Award) -> None:
+        if (path := self._files.awards) is None:
+            return
+        began = {"time": self._market.time(award.period)} if self._market.start else {}
+        draft = path.with_name(f".{path.name}.draft")
+        try:
+            draft.write_text(json.dumps(asdict(award) | {"energy": award.energy} | began))
+            draft.replace(path)
+        except OSError as error:
+            log.warning("%s: cannot write its award to %s: %s", self._where, path, error.strerror)
+
+    def _warn(self, period: int, cause: str, kind: str) -> None:
+        """Only when the trouble begins, so that a long outage does not flood the log."""
+        if kind != self._fault:
+            what = "It goes by its own model until that changes"
+            log.warning(
+                "%s: in period %d, %s %s. %s", self._where, period, self._files.readings, cause, what
+            )
+        self._fault, self._faulty_in = kind, period
+
+    def _read(self, period: int) -> Reading | None:
+        if self._read_for is None or self._read_for[0] != period:
+            if self._fault and self._read_for and self._faulty_in != self._read_for[0]:
+                self._fault = None
+            self._read_for = period, self._awaited(period)
+        return self._read_for[1]
+
+    def _awaited(self, period: int) -> Reading | None:
+        began = time.monotonic()
+        while True:
+            reading, patience = None, self._files.wait_seconds
+            try:
+                reading = self._parsed(period)
+                if reading.period == period:
+                    return reading
+                kind = "stale" if reading.period < period else "early"
+                cause = f"is {kind}: it is for period {reading.period}"
+            except ReadingError as error:
+                kind, cause = "refused", f"cannot be used: {error}"
+            except OSError as error:
+                kind, cause = "missing", f"cannot be read: {error.strerror}"
+            except (ValueError, RecursionError) as error:
+                kind, cause = "broken", f"is half-written, or is not JSON ({error!s:.80})"
+                patience = max(patience, WRITING_SECONDS)
+            if kind == "early" or time.monotonic() - began >= patience:
+                self._warn(period, cause, kind)
+                return reading if kind == "stale" else None
+            time.sleep(POLL_SECONDS)
+
+    def _parsed(self, now: int) -> Reading:
+        path = self._files.readings
+        facts = path.stat()
+        if not path.is_file() or facts.st_size > MAX_BYTES:
+            raise ReadingError(f"it must be a plain file of at most {MAX_BYTES >> 20} MiB")
+        values = json.loads(path.read_bytes(), object_pairs_hook=_once_each)
+        if not isinstance(values, dict):
+            raise ReadingError('it must hold one object, such as {"period": 0, "energy": 4.2}')
+        if (period := values.pop("period", None)) is None:
+            if facts.st_mtime_ns != self._seen[0]:
+                self._seen = facts.st_mtime_ns, now
+            return Reading(self._seen[1], values)
+        if type(period) not in (int, float) or not (0 <= period < 2**31 and period == int(period)):
+            raise ReadingError(f"period is {period!r:.40}; give a whole number, from 0")
+        return Reading(int(period), values)
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ReadingError("it gives one name twice; keep one")
+    return found

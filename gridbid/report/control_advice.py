@@ -1,0 +1,38 @@
+"""What a run says of its controllers and of its metered energy."""
+
+from collections.abc import Iterator
+
+from gridbid.report.wording import MAX_PLACES, counted, money, power_hours
+from gridbid.results.summary import Summary
+from protocol.errors import listing
+
+
+def unsettled_warning(summary: Summary) -> str | None:
+    if not ((found := summary.controllers) and found.unsettled_auctions):
+        return None
+    periods = ", ".join(map(str, found.unsettled_periods[:MAX_PLACES]))
+    periods += " and others" * (len(found.unsettled_periods) > MAX_PLACES)
+    which = f"in {found.unsettled_auctions:,} of {counted(found.auctions, 'auction')}"
+    which += f" (from period {periods})" * summary.design.rolling
+    return (
+        f"WARNING: {listing(found.unsettled_agents)} did not settle {which}. The dispatch "
+        "balances, and each controller has a schedule that it asked for, but at the final prices "
+        "it would ask for another. There may be no equilibrium. Controllers that optimise could "
+        f"gain at most {money(found.regret, summary)} in all."
+    )
+
+
+def control_notes(summary: Summary) -> Iterator[str]:
+    if summary.controllers and summary.welfare is not None:
+        yield "A controller states no utility, so welfare counts only that of the other agents."
+    if found := summary.imbalances:
+        short, long = (power_hours(energy, summary) for energy in (found.short, found.long))
+        yield (
+            f"Meters show {short} less injected than was awarded, and {long} more. imbalances.csv "
+            "settles both. Welfare is that of the awards."
+        )
+        if gaps := found.unmetered_periods:
+            yield (
+                f"The meters of {listing(list(gaps))} lack "
+                f"{counted(sum(gaps.values()), 'reading')}. Those periods are settled as awarded."
+            )

@@ -1,0 +1,37 @@
+"""Gathers the metered energy that agents report with their acknowledgements."""
+
+import numpy as np
+
+from iso_server.bids import too_large
+from protocol.arrays import Ints
+from protocol.messages import Metered
+from protocol.metering import MeterReadings
+
+
+class MeterReports:
+    def __init__(self) -> None:
+        self._by_key: dict[str, Metered] = {}
+
+    def enter(self, key: str, rows: Ints, report: Metered | None) -> str | None:
+        """Why the report is refused, if it is. A host repeats it until an auction is committed."""
+        if report is None:
+            return None
+        if len({len(column) for _, column in report}) > 1 or not len(report.agents):
+            return "its metered must have four arrays of one length, which is not 0"
+        if report.agents.min() < 0 or report.agents.max() >= len(rows):
+            return "its metered names an agent that it does not have"
+        if too_large(report.energy):
+            return "its metered energy is too large"
+        self._by_key[key] = report.model_copy(update={"agents": rows[report.agents]})
+        return None
+
+    def take(self, penalty: float | None) -> list[MeterReadings]:
+        """The record to commit, if there is any report. Its agents are rows of the roster."""
+        reports, self._by_key = list(self._by_key.values()), {}
+        if not reports:
+            return []
+        joined = {
+            name: np.concatenate([getattr(report, name) for report in reports])
+            for name in Metered.model_fields
+        }
+        return [MeterReadings(readings=Metered(**joined), penalty=penalty or 0.0)]
