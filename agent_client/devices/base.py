@@ -16,6 +16,7 @@ from agent_client.devices.offer_tables import (
     SupportField,
     withheld,
 )
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Context, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
@@ -342,6 +343,10 @@ class Device(Participant):
     def reading(self, state: Floats) -> Floats:
         """The kernel's state in the user's terms."""
         return state
+
+    def comfort_kept(self, tree: ScenarioTree, state: Floats) -> Comfort | None:
+        """If it serves rooms, how they fare. `state` is the kernel's, in the tree's first nodes."""
+        return None
 
     def edge_value(self, tree: ScenarioTree) -> float | Floats:
         """By node: the hourly worth that it plans with for a unit of its state, but never earns."""

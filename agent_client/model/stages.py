@@ -12,11 +12,12 @@ With ``d = state - target``, the slot's hourly cost is::
     fixed + linear * d + quadratic * d^2 + curve(state) + up_cost * up + down_cost * down
 
 The power it injects is either the state (a generator) or ``down - up`` (a store). A `simultaneous`
-store has ``up <= up_limit`` and ``down <= down_limit`` in place of the shared limit.
+store has ``up <= up_limit`` and ``down <= down_limit`` in place of the shared limit. `up_gain`
+may be negative only where `down_limit` is 0.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +58,18 @@ def stages(slots: int, **fields: float | Floats) -> Stages:
     return table.view(STAGE)[..., 0]
 
 
+class SoftLimits(NamedTuple):
+    """State limits that may be passed, at an hourly `cost` for each unit beyond them."""
+
+    low: Any
+    high: Any
+    cost: Any
+
+    def hourly(self, state: Floats) -> Floats:
+        costs: Floats = self.cost * np.maximum(np.maximum(self.low - state, state - self.high), 0)
+        return costs
+
+
 @dataclass(frozen=True)
 class Problem:
     """The stages of a device, or of a fleet of one kind, over the nodes of one auction."""
@@ -71,6 +84,7 @@ class Problem:
     limits: tuple[Any, Any] | None = None
     # By device, whether the first stage's upper limit was not forecast, and so overrides its ramp.
     derated: Any = None
+    soft: SoftLimits | None = None  # Only for a store with no curve.
 
     def altered(self, **fields: float | Floats) -> "Problem":
         table = np.empty(np.broadcast(self.stages, *fields.values()).shape, STAGE)
@@ -83,7 +97,8 @@ class Problem:
     def with_costs_times(self, factor: float | Floats) -> "Problem":
         """A curve is the same for every node and device, so it needs a single factor."""
         costs = {name: self.stages[name] * factor for name in _COSTS}
-        return replace(self.altered(**costs), curve=self.curve * [1.0, np.max(factor)])
+        soft = self.soft and self.soft._replace(cost=self.soft.cost * factor)
+        return replace(self.altered(**costs), curve=self.curve * [1.0, np.max(factor)], soft=soft)
 
     def marked_up(self, markup: float | Floats) -> "Problem":
         """With so much more cost for each unit of energy injected."""

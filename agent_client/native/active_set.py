@@ -80,7 +80,9 @@ def _backward(stages: Stages, objective: Objective, notes: Floats) -> None:
             base = (base + shift - stage.drift) / kept
 
 
-def _forward(stages: Stages, objective: Objective, start: float, notes: Floats, out: Floats) -> int:
+def _forward(
+    stages: Stages, kinks: Floats, objective: Objective, start: float, notes: Floats, out: Floats
+) -> int:
     """Write the plan. Where it breaks a condition, revise `notes` for another attempt."""
     weight, linear, quadratic, costs = objective
     state, verdict = start, OPTIMAL
@@ -158,9 +160,11 @@ def _forward(stages: Stages, objective: Objective, start: float, notes: Floats, 
         own = scale * (stage.linear + 2.0 * stage.quadratic * (state - stage.target))
         least, most, held = least - own, most - own, rise < 0.0
         if held and state <= stage.low + near:
-            most, by_least = math.inf, n
+            soft = len(kinks) > 0 and kinks[n, 0] < math.inf
+            most, by_least = most + scale * kinks[n, 0] if soft else math.inf, n
         if held and state >= stage.high - near:
-            least, by_most = -math.inf, n
+            soft = len(kinks) > 0 and kinks[n, 1] < math.inf
+            least, by_most = least - scale * kinks[n, 1] if soft else -math.inf, n
         kept = stages[n + 1].retention if n + 1 < len(stages) else 0.0
         if kept > 0.0:
             least, most = least / kept, most / kept
@@ -179,13 +183,18 @@ def _release(notes: Floats, slot: int) -> int:
     return REVISED
 
 
-def respond(stages: Stages, objective: Objective, start: float, notes: Floats, out: Floats) -> bool:
-    """Replace the last solution in `out`. If it returns False, `out` holds nothing of use."""
+def respond(
+    stages: Stages, kinks: Floats, objective: Objective, start: float, notes: Floats, out: Floats
+) -> bool:
+    """Replace the last solution in `out`. If it returns False, `out` holds nothing of use.
+
+    Unless `kinks` is empty, it holds the largest shadow price of each slot's two limits.
+    """
     if not _guess(stages, objective, out, notes):
         return False
     for _ in range(ATTEMPTS):
         _backward(stages, objective, notes)
-        verdict = _forward(stages, objective, start, notes, out)
+        verdict = _forward(stages, kinks, objective, start, notes, out)
         if verdict != REVISED:
             return verdict == OPTIMAL
     return False

@@ -13,6 +13,7 @@ from typing import Any
 from agent_client.model.stages import DOWN, POWER, STATE, UP, Stages
 from agent_client.native.active_set import Objective, respond
 from agent_client.native.polylines import add_costs, append, read, state_costs
+from agent_client.native.soft_limits import COST, as_segments, on_last_segments
 from protocol.arrays import Floats, Ints
 
 # A policy row is a solution's with, in POWER's place, the state reached with no control.
@@ -41,6 +42,10 @@ def _best_controls(
     if stage.up_gain == 0.0:
         wanted = up_base / quadratic if quadratic > 0.0 else (most_up if up_base > 0.0 else 0.0)
         return _control_point(control, 0, 0.0, min(max(wanted, 0.0), most_up), 0.0)
+    if stage.up_gain < 0.0:
+        count = _control_point(control, 0, up_base / stage.up_gain, 0.0, 0.0)
+        marginal = (up_base - quadratic * most_up) / stage.up_gain
+        return _control_point(control, count, marginal, most_up, 0.0)
 
     # Above the power `turn`, it pays to lose energy by using both controls at once.
     turn = most_down
@@ -173,6 +178,7 @@ def _slot_by_slot(
 
 def solve(
     stages: Stages,
+    soft_limits: Floats,
     segment_range: Ints,
     form: Ints,
     start: Floats,
@@ -190,13 +196,17 @@ def solve(
     spill_above: Floats,
     marks: Ints,
     notes: Floats,
+    local: Stages,
+    kinks: Floats,
+    soft_segments: Floats,
 ) -> bool:
     """Minimise, for each device, the weighted sum over slots of::
 
         cost_weight * hourly cost + linear * power + quadratic * power^2 / 2
 
     `leaves_first` is a depth-first order, reversed. State limits must already be tightened to
-    what the device can reach and leave. Returns False if `work` or `policy` is too small.
+    what the device can reach and leave. `soft_limits` has no slots if no device has any.
+    Returns False if `work` or `policy` is too small.
     """
     slots, cost_weight = len(parent), cost_weights[0]
     policy_first, policy_end = marks[0], marks[1]
@@ -215,7 +225,16 @@ def solve(
         if on_state and _slot_by_slot(table, pieces, start[d], parent, objective, out[d]):
             continue
         plain = chain and not on_state and len(pieces) == 1 and pieces[0, 1] == 0.0
-        if plain and respond(table, objective, start[d], notes, out[d]):
+        soft = soft_limits[d]
+        is_soft = False
+        for n in range(len(soft)):
+            is_soft |= soft[n, COST] > 0.0
+        if is_soft:
+            pieces = soft_segments[:]
+            on_last_segments(table, soft, out[d], local, kinks)
+            if plain and respond(local, kinks, objective, start[d], notes, out[d]):
+                continue
+        elif plain and respond(table, kinks[:0], objective, start[d], notes, out[d]):
             continue
 
         depth = p = 0
@@ -228,6 +247,8 @@ def solve(
                 level, slope = level + power_level, slope + power_slope
                 power_level = power_slope = 0.0
 
+            if is_soft:
+                as_segments(soft[n], pieces)
             a = starts[depth]
             if a + 3 * len(pieces) > len(work):
                 return False

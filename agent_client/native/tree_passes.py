@@ -1,7 +1,15 @@
 """Compiled passes over a tree of stages, before and after the kernel solves it."""
 
+from typing import Any
+
 from agent_client.model.stages import Stages
 from protocol.arrays import Floats, Ints
+
+
+def _reach(stage: Any) -> tuple[float, float]:
+    """How far the controls can raise the state, and how far they can lower it."""
+    up = stage.up_gain * stage.up_limit
+    return max(up, 0.0), stage.spill + stage.down_gain * stage.down_limit - min(up, 0.0)
 
 
 def tighten(stages: Stages, start: Floats, parent: Ints) -> bool:
@@ -15,8 +23,8 @@ def tighten(stages: Stages, start: Floats, parent: Ints) -> bool:
             if parent[n] < 0 or stage.retention == 0.0:
                 continue
             above = stages[d, parent[n]]
-            low = (stage.low - stage.drift - stage.up_gain * stage.up_limit) / stage.retention
-            fall = stage.spill + stage.down_gain * stage.down_limit
+            rise, fall = _reach(stage)
+            low = (stage.low - stage.drift - rise) / stage.retention
             high = (stage.high - stage.drift + fall) / stage.retention
             above.low = min(max(low, above.low), above.high)
             above.high = min(max(high, above.low), above.high)
@@ -25,9 +33,9 @@ def tighten(stages: Stages, start: Floats, parent: Ints) -> bool:
             low = high = start[d]
             if parent[n] >= 0:
                 low, high = stages[d, parent[n]].low, stages[d, parent[n]].high
-            fall = stage.spill + stage.down_gain * stage.down_limit
+            rise, fall = _reach(stage)
             low = stage.retention * low + stage.drift - fall
-            high = stage.retention * high + stage.drift + stage.up_gain * stage.up_limit
+            high = stage.retention * high + stage.drift + rise
             stage.low = min(max(stage.low, low), high)
             stage.high = min(max(stage.high, low), high)
     return True
@@ -79,7 +87,7 @@ def audit(
             kept = stage.retention * (start[d] if parent[n] < 0 else plan[d, parent[n], 1])
             moved = stage.up_gain * up - stage.down_gain * down
             spilled = kept + stage.drift + moved - state
-            reach = min(stage.up_gain * stage.up_limit, stage.down_gain * stage.down_limit)
+            reach = min(abs(stage.up_gain) * stage.up_limit, stage.down_gain * stage.down_limit)
             size = abs(kept) + abs(stage.drift) + abs(moved) + abs(state)
             largest = max(largest, size)
             # Controls round in proportion to their limits. States are clipped, so a huge limit on

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.model.stages import POWER, STATE, Problem
+from agent_client.model.stages import POWER, STATE, Problem, SoftLimits
 from agent_client.native import active_set, kernel, threads, tree_passes
 from protocol.arrays import Flags, Floats, Ints
 from protocol.native.loader import bind
@@ -72,6 +72,10 @@ class KernelSolver:
             for problem, rows in placed:
                 if problem.limits:
                     self._limits[0, rows], self._limits[1, rows] = problem.limits
+        self._soft = np.zeros((devices, nodes * any(problem.soft for problem in problems), 3))
+        for problem, rows in placed:
+            for column, values in enumerate(problem.soft or ()):
+                self._soft[rows, :, column] = values
         bind(tree_passes.tighten, self.stages, self.start, self._parent)()
 
         self._segments, ranges = packed([problem.segments() for problem in problems])
@@ -86,11 +90,11 @@ class KernelSolver:
 
     def _bound(self) -> list[Callable[[], int]]:
         nodes = len(self._parent)
-        own = (self.stages, self.ranges, self.form, self.start, self.linear, self.quadratic)
+        own = (self.stages, self._soft, self.ranges, self.form, self.start)
         return [
             bind(
                 kernel.solve,
-                *(array[rows] for array in (*own, self.solution)),
+                *(array[rows] for array in (*own, self.linear, self.quadratic, self.solution)),
                 *self.shared,
                 np.empty((512 * self._room, 2)),
                 np.empty((12 * nodes * self._room, 4)),
@@ -98,6 +102,9 @@ class KernelSolver:
                 np.zeros(nodes),
                 np.zeros((4, nodes + 1), np.int64),
                 np.empty((nodes, active_set.NOTES)),
+                np.empty(nodes, self.stages.dtype),
+                np.empty((nodes, 2)),
+                np.zeros((3, 3)),
             )
             for rows in threads.shares(len(self.start), nodes)
         ]
@@ -135,4 +142,6 @@ class KernelSolver:
         model = self.stages, self._limits, self._segments, self.ranges, self.start, self._parent
         plan = self.solution if solution is None else solution
         bind(tree_passes.audit, *model, plan, costs, breaches)()
+        if self._soft.size:
+            costs += SoftLimits(*np.moveaxis(self._soft, 2, 0)).hourly(plan[:, :, STATE])
         return costs, breaches

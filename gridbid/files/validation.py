@@ -86,13 +86,12 @@ def _wanted(error: Any) -> str:
     return wanted.removesuffix(", without quotes")
 
 
-def _not_a_series(model: type[BaseModel], error: Any) -> str | None:
-    """For a list or a table in a field that takes one value. A model may name another way."""
+def _not_a_series(error: Any) -> str | None:
+    """For a list or a table in a field that takes one value."""
     single = _SINGLE.get(error["type"].removesuffix("_type"))
     if not (single and isinstance(error.get("input"), list | dict)):
         return None
-    other_way = getattr(model, "ways_to_vary", {}).get(error["loc"][0])
-    return f"cannot vary in time; give {single}" + (f". {other_way}" if other_way else "")
+    return f"cannot vary in time; give {single}"
 
 
 def _sentence(model: type[BaseModel], error: Any, barred: Collection[str]) -> str:
@@ -155,7 +154,7 @@ def _problems(
             continue
         first = (telling or own)[0]
         sentence = _sentence(model, first, barred)
-        if all(refusals := [_not_a_series(model, error) for error in own]):
+        if all(refusals := [_not_a_series(error) for error in own]):
             sentence = str(refusals[0])
         elif not telling:
             others = dict.fromkeys(map(_wanted, own[1:]))

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from gridbid.series.spec import TableSpec
 
 _COMFORT = ("comfort_low", "comfort_high")
+# A column of words with such a name is a label, as in "heating: gas".
+_MAY_LABEL = (
+    *("heating", "cop", "cop_curve", "outdoor_temperature", "setpoint", "violation_cost"),
+    *("min_temperature", "max_temperature", "final_temperature"),
+)
 _NO_COLUMN = ("kind", "offer", "support", *BARRED)  # A column of such a name stays a label.
 
 
@@ -33,7 +38,7 @@ def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[flo
     fields += _COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file
     try:
-        records = read_records(path, spec, [*fields, "count"], batch, origins.notes)
+        records = read_records(path, spec, [*fields, "count"], [*batch, *_MAY_LABEL], origins.notes)
     except InputError as error:
         raise where.error(error) from None
     lines = FileLines(str(path), records.lines, records.lines, by_device=True)

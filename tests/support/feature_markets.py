@@ -150,6 +150,16 @@ def fleet(market, rng):
     add(market, "homes", "fleet", devices=[store | {"initial_energy": 1}])
 
 
+def heat_pumps(market, rng):
+    steady = market["market"]["mode"] == "free-storage"
+    outdoor = 2 if steady else {"forecast": series(rng, -5, 8), "actual": series(rng, -5, 8)}
+    room = {"heating": 0.3, "cop_curve": [[-7, 2], [7, 4]], "outdoor_temperature": outdoor}
+    room |= {"max_power": 5, "retention": 0.95, "initial_temperature": 20, "min_temperature": 19}
+    room["setpoint"] = 21 if steady else series(rng, 19, 22)
+    add(market, "flats", "thermal_load", final_temperature=20, discomfort_cost=3, **room)
+    add(market, "school", "thermal_load", violation_cost=30, **room)
+
+
 def pools(market, rng):
     for k in range(8):
         add(market, f"engine {k}", "generator", max_power=3, cost_linear=30 + 7 * (k // 2))
@@ -266,6 +276,7 @@ FEATURES = {
     "cyclic storage": lambda m, _: add(m, "cavern", "battery", cyclic=True, **STORE),
     "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
     "fleet": fleet,
+    "heat pumps": heat_pumps,
     "pools": pools,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
     "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),

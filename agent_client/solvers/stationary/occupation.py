@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.stages import UNLIMITED, Problem
+from agent_client.model.stages import UNLIMITED, Problem, SoftLimits
 from protocol.arrays import Floats, Ints
 
 
@@ -35,8 +35,9 @@ class Occupation:
         owner = np.arange(cells) // points
         at = stage[owner]
         drifted = at["retention"] * np.tile(grid, nodes) + at["drift"]
-        lowest = drifted - at["spill"] - at["down_gain"] * at["down_limit"]
-        highest = drifted + at["up_gain"] * at["up_limit"]
+        rise = at["up_gain"] * at["up_limit"]
+        lowest = drifted - at["spill"] - at["down_gain"] * at["down_limit"] + np.minimum(rise, 0)
+        highest = drifted + np.maximum(rise, 0)
         beside = (np.append(grid[1:], np.inf) > lowest[:, None]) & (
             np.append(-np.inf, grid[:-1]) < highest[:, None]
         )
@@ -53,7 +54,7 @@ class Occupation:
         arriving = sparse.kron(came_from, sparse.eye_array(points)) @ _matrix(
             node * points + self._end, 1.0, cells
         )
-        reach = self._size * max(at["up_gain"].max(), at["down_gain"].max())
+        reach = self._size * max(np.abs(at["up_gain"]).max(), at["down_gain"].max())
         moved = _matrix(self.move_cell, (after - drifted[self.move_cell]) / reach, cells)
 
         def each(values: Floats | float) -> sparse.csr_array:
@@ -101,6 +102,9 @@ class Occupation:
         off = state - stage["target"]
         curve = (pieces[:, 2] + pieces[:, 1] * (state[:, None] - pieces[:, 0])).max(axis=1)
         held = stage["fixed"] + (stage["linear"] + stage["quadratic"] * off) * off + curve
+        if problem.soft:
+            soft = SoftLimits(*((np.zeros(nodes) + part).ravel()[node] for part in problem.soft))
+            held += soft.hourly(state)
         rates = stages["up_cost"][owner], stages["down_cost"][owner], np.zeros(len(owner))
         paid = [_matrix(owner, self._size * rate, nodes) for rate in rates]
         return sparse.hstack([_matrix(node, held, nodes), *paid], "csr")

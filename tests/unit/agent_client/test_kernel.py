@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from support import quick_first, seeds
+from support.heat_pumps import heat_pump
 from support.random_markets import KINDS, clock, device
 
 from agent_client import devices
@@ -114,12 +115,16 @@ def test_huge_limits_cost_no_precision():
     assert power == pytest.approx([0.1, 0.5, 1.5], abs=1e-12)
 
 
-@pytest.mark.parametrize("kind", ["battery", "ev", "deferrable_load", "thermal_load"])
+@pytest.mark.parametrize("kind", ["battery", "ev", "deferrable_load", "thermal_load", "heat pump"])
 @pytest.mark.parametrize("seed", seeds(quick=6, slow=40, campaign=1000))
 def test_a_warm_start_gives_the_dynamic_programmes_response(kind, seed):
     rng = np.random.default_rng([seed, 16])
     public = clock(rng, uncertain=False) | {"periods": int(rng.integers(2, 25))}
-    built, tree = build(device(rng, public, kind, rng.uniform(1, 10), 10.0), public)
+    if kind == "heat pump":
+        fields = heat_pump(rng, public, soft=True) | {"violation_cost": rng.uniform(1, 20)}
+    else:
+        fields = device(rng, public, kind, rng.uniform(1, 10), 10.0)
+    built, tree = build(fields, public)
     warm, cold = (KernelSolver([built.problem(tree)], tree.parent, tree.weight) for _ in range(2))
     price, rise = (
         rng.normal(rng.choice([-3, 10]), 10, len(tree)),
@@ -132,3 +137,13 @@ def test_a_warm_start_gives_the_dynamic_programmes_response(kind, seed):
         assert warm.respond(-price[None], rise[None]) == pytest.approx(expected, abs=1e-8)
         assert warm.audit()[0].sum() == pytest.approx(cold.audit()[0].sum(), rel=1e-8, abs=1e-7)
         assert warm.audit()[1].max() < 1e-9
+
+
+@pytest.mark.parametrize("shape", ["chain", "tree"])
+@pytest.mark.parametrize("seed", seeds(quick=6, slow=30, campaign=300))
+def test_a_heat_pump_agrees_with_cvxpy(shape, seed):
+    rng = np.random.default_rng([seed, 17])
+    public = clock(rng, uncertain=shape == "tree")
+    built, tree = build(heat_pump(rng, public), public)
+    rise = 10 ** rng.uniform(-2, 0, len(tree)) * (seed % 3 > 0)
+    compare(built, tree, -rng.normal(0.2, 0.3, len(tree)) + rise, rise)

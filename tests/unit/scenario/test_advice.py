@@ -70,12 +70,6 @@ def test_a_branch_with_no_name_is_counted_from_one():
     assert "line number 2: name: is missing; add it (m.toml: line 7)" in refusal("m.toml")
 
 
-def test_a_varying_cop_is_sent_to_the_converter():
-    said = refusal(MESSAGES / "list-called-quoted/s.toml")
-    assert "agent 'home': cooling: cannot vary in time; give one number. For a COP" in said
-    assert "use a converter" in said
-
-
 def is_scalar(annotation):
     if get_origin(annotation) is Annotated:
         return is_scalar(get_args(annotation)[0])
