@@ -62,6 +62,18 @@ class OffersEntry(Strict):
     offered: WireFloats  # By row and slot.
 
 
+class RoomsEntry(Strict):
+    """The comfort of rooms in the binding slots. All but `outside` are by agent."""
+
+    agents: WireInts
+    rooms: WireInts
+    outside: WireCodes  # Packed, with a bit for each room: whether it left its band.
+    hours_outside: WireFloats
+    degree_hours: WireFloats
+    lowest: WireFloats
+    highest: WireFloats
+
+
 class Outturn(Strict):
     """In real time, how the period turned out for loads and renewables."""
 
@@ -110,6 +122,7 @@ class LedgerEntry(Record):
     levy: bool | None = None  # Whether loads pay for the market's support.
     move_costs: WireFloats | None = None  # By agent, as it stated them in redispatch at cost.
     offers: OffersEntry | None = None
+    rooms: RoomsEntry | None = None
 
 
 class DayAheadAward(Record):

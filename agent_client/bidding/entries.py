@@ -7,6 +7,7 @@ import numpy as np
 from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
+from agent_client.bidding.rooms import rooms_entry
 from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn, SupportEntry
 from protocol.arrays import Floats
 from protocol.blocks import Pricing
@@ -101,10 +102,11 @@ def ledger_entry(
     `cut` is by agent and slot.
     """
     terms, binds, layout = rounds.terms, rounds.terms.binds, rounds.layout
-    readings, outturn = [], []
+    readings, outturn, rooms = [], [], []
     for group, own in zip(rounds.groups, accounts, strict=True):
         readings += [(group.rows[who], name, row[:binds]) for who, name, row in own.readings]
         outturn += [(group.rows[who], name, figures) for who, name, figures in own.outturn]
+        rooms += [(group.rows[who], comfort) for who, comfort in own.comfort]
     regrets = layout.by_agent([account.regret for account in accounts]).T
     dispatch_regret, regret, other_regret = regrets if hull else regrets[[0, 0, 0]]
     paid, other, commitment = rounds.prices, hull or rounds.prices, None
@@ -140,6 +142,7 @@ def ledger_entry(
         outturn=Outturn.of(outturn),
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
         outages=_outages(rounds, accounts),
+        rooms=rooms_entry(rooms),
         **_offers(rounds, accounts, rules),
         **_products(rounds, accounts, paid, rules),
     )

@@ -15,6 +15,7 @@ from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
 from agent_client.devices.outages import FORCED, PLANNED
 from agent_client.ledger import Carry
+from agent_client.model.comfort import Comfort
 from agent_client.offers.support import SupportRates
 from agent_client.solvers.subproblem import Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats, Ints
@@ -53,6 +54,7 @@ class Account:
     departure: Floats | None = None  # The utility of its offers for the award, less `utility`.
     support: tuple[Ints, Floats] | None = None  # Its supported agents, and their claims.
     asks: Floats | None = None  # Under pay-as-bid, and NaN where it bid the price itself.
+    comfort: Sequence[tuple[int, Comfort]] = ()  # Of rooms, each with its agent's row.
 
 
 class GroupBidder:
@@ -242,6 +244,7 @@ class GroupBidder:
         delivered = self._whole if cut is None else self._delivered(cut)
         happens = self._terms.day_ahead is not None and not self._terms.zonal
         outturn = subproblem.outturn(delivered) if happens else []
+        rooms = subproblem.comfort(self._binding) if self._binding else []
         shed, awarded = subproblem.shed(self._whole), self._bid_power()
         if cut is not None and (unmet := np.maximum(delivered - self._whole, 0)).any():
             cap, placed = self._offer.rules.price_cap, subproblem.devices
@@ -281,4 +284,5 @@ class GroupBidder:
             departure,
             support,
             asks,
+            [(0 if self.summed else row, own) for row, own in rooms],
         )

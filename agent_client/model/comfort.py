@@ -1,5 +1,6 @@
 """How well rooms kept to their comfort bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -30,6 +31,13 @@ class Comfort:
         outside = miss > TOLERANCE * np.abs(temperature).max(axis=1, keepdims=True)
         extremes = temperature.min(axis=1), temperature.max(axis=1)
         return cls(outside @ hours, (outside * miss) @ hours, *extremes)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Comfort"]) -> "Comfort":
+        """The rooms of all the parts, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def then(self, later: "Comfort") -> "Comfort":
         """The same rooms, over this time and a later one."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agent_client.model.comfort import Comfort
 from agent_client.solvers.subproblem import ProductColumn, Review, Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 
@@ -58,6 +59,9 @@ class KeptSubproblem(Subproblem):
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         return self._free.outturn(power)
+
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        return self._free.comfort(binding)
 
     def missed_targets(self) -> list[str]:
         return self._free.missed_targets()

@@ -7,8 +7,10 @@ import numpy as np
 
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Fleet
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
+from agent_client.model.stages import STATE
 from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.offers.offer import TRUTHFUL, Offer, Offered
 from agent_client.solvers.energy_limits import EnergyLimits
@@ -280,6 +282,9 @@ class KernelSubproblem(Subproblem):
                 key = 0 if self._fleet else index, name
                 sums[key] = sums.get(key, 0) + figures
         return [(row, name, figures) for (row, name), figures in sums.items()]
+
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        return self._comfort_at(self._solver.solution[:, :binding, STATE])
 
     def missed_targets(self) -> list[str]:
         states = self._solver.states()[:, :1]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.devices import Device
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Codes, Flags, Floats
@@ -122,6 +123,15 @@ class Subproblem(ABC):
                 found = np.zeros(power.shape) if found is None else found
                 found[rows] = shed
         return found
+
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        """Of the last response's rooms, in the first `binding` nodes. Each comes with its row."""
+        return []
+
+    def _comfort_at(self, states: Floats) -> list[tuple[int, Comfort]]:
+        """`comfort`, from the kernel's states of all its `devices`."""
+        kept = ((rows, device.comfort_kept(self.tree, states[rows])) for device, rows in self.devices)
+        return [(rows.start, own) for rows, own in kept if own]
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         """For each agent's loads and its renewables in the present period, given their `power`.

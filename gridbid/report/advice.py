@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share, stage_words
+from gridbid.results import comfort
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
 
@@ -32,6 +33,8 @@ def advice(summary: Summary) -> Iterator[str]:
             "WARNING: --probe found no consumer, so response.csv is empty, and the zeros in "
             "cross_response.csv measure nothing."
         )
+    if (rooms := summary.comfort) and rooms.rooms_outside:
+        yield Alert(comfort.warning(rooms))
     if missing := summary.missing_ledgers:
         yield f"Welfare is unknown without the ledgers of {listing(missing)}."
     if central and summary.disagrees and central.welfare is None:

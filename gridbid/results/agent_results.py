@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
+from gridbid.results.comfort import ComfortResults, warning
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
@@ -107,7 +108,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         names, rows = [*map(safe, owner.agents)], [*range(len(owner.agents))]
         firsts = [row for row in rows if owner.agents[row] not in (owner.far_terminals or ())]
         stages, paths = Stages(accounts := Accounts(len(names), firsts)), set()
-        levied = False
+        levied, comfort = False, ComfortResults(owner.agents)
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
             outages = OutageTable(tables, names, firsts)
@@ -120,6 +121,8 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, firsts, entry, awards, private)
                 outages.add(slots, entry.path, private.outages)
+                if stage.delivers:
+                    comfort.add(stage.prefix, entry.path, private.rooms)
                 levied |= bool(entry.levy and pays_levy(owner.kinds).any())
                 committed |= entry.commitment is not None
                 if not stage.prefix:
@@ -131,6 +134,8 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
             totals.pop("levy", None)
             if levied:
                 notes = [*notes, _LEVY_UNKNOWN]
+            if (rooms := comfort.totals()) and rooms.rooms_outside:
+                notes = [*notes, warning(rooms)]
             if not shed_is_whole:
                 totals.pop("shed", None)
             keys = [key for key in [*_ORDER, *totals] if key in totals]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridbid.results.comfort import ComfortResults
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.summary import Probed, Summary
 
@@ -10,6 +11,7 @@ class EnergyResults:
     def __init__(self, run: Run) -> None:
         self._run, self._turnover, self._price_moments = run, 0.0, np.zeros(3)
         self._probe: Probed | None = None
+        self._comfort = ComfortResults(run.header.agents)
 
     def add(self, auction: ClearedAuction) -> None:
         run, slots, awards, places = self._run, auction.slots, auction.awards, auction.places
@@ -26,6 +28,8 @@ class EnergyResults:
             traded = np.abs(awards.prices[0] * awards.power).sum(axis=0)
             self._turnover += float(traded @ slots.weight / 2)
             self._price_moments += auction.mean_prices ** np.arange(3)[:, None] @ slots.weight
+        if auction.delivers:
+            self._comfort.add(auction.prefix, auction.outcome.path, auction.private.rooms)
         self._add_response(auction)
 
     def _add_response(self, auction: ClearedAuction) -> None:
@@ -50,5 +54,7 @@ class EnergyResults:
         if (mass := self._price_moments[0]) > 0:
             mean, square = (self._price_moments[1:] / mass).tolist()
             summary.price_mean, summary.price_variance = mean, max(square - mean**2, 0.0)
+        if comfort := self._comfort.totals():
+            summary.comfort = comfort
         if self._probe:
             summary.probe = self._probe

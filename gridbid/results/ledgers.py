@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.ledger import LedgerEntry, LedgerHeader, RoomsEntry
 from agent_client.offers.support import CLAIMS
 from gridbid.results import offers_table
 from gridbid.results.periods import in_periods
@@ -28,6 +28,7 @@ class Private(Valuation):
     readings: list[tuple[int, str, Floats]]  # A row, a quantity, and its value in each slot.
     outturns: list[tuple[int, str, Any]]  # A row, a series, and the figures of forecasts.csv.
     offers: list[tuple[int, str, Floats]]  # A row, a field, and its value in each slot.
+    rooms: list[RoomsEntry]
 
     @classmethod
     def of(cls, entries: Iterable[tuple[LedgerEntry, list[int]]], size: int, binds: int) -> Self:
@@ -36,7 +37,7 @@ class Private(Valuation):
         readings: list[Any] = []
         outturns: list[Any] = []
         offers: list[Any] = []
-        optional, outages = dict[str, Floats](), []
+        optional, outages, rooms = dict[str, Floats](), [], []
         claims: list[Claims] = []
         for entry, rows in entries:
             if entry.departure is not None:
@@ -55,6 +56,8 @@ class Private(Valuation):
                 regret[1, rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if lost := entry.outages:
                 outages.append(lost.model_copy(update={"agents": np.take(rows, lost.agents)}))
+            if kept := entry.rooms:
+                rooms.append(kept.model_copy(update={"agents": np.take(rows, kept.agents)}))
             if binds:
                 utility[rows] = entry.utility.reshape(-1, binds)
                 for key, part in (("emissions", entry.emissions), ("shed", entry.shed)):
@@ -67,7 +70,7 @@ class Private(Valuation):
         readings.sort(key=itemgetter(0))
         offers.sort(key=itemgetter(0, 1))
         shed, emissions = optional.get("shed"), optional.get("emissions")
-        known = utility, regret, shed, outages, emissions, fixed, readings, outturns, offers
+        known = utility, regret, shed, outages, emissions, fixed, readings, outturns, offers, rooms
         return cls(*known, departure=optional.get("departure"), claims=_joined(claims))
 
     def write(self, tables: Tables, prefix: str, places: Places, agents: Sequence[str]) -> None:

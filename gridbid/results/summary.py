@@ -66,6 +66,16 @@ class SupportTotals(Entry):
     levied: float
 
 
+class ComfortTotals(Entry):
+    rooms: int
+    rooms_outside: int
+    hours_outside: float
+    degree_hours: float
+    lowest: float
+    highest: float
+    agents: list[str]  # Those whose rooms left their bands, the worst first.
+
+
 class LossTotals(Entry):
     energy: float
     surplus: float
@@ -232,6 +242,7 @@ class Summary(Document):
     emissions: EmissionsTotals | None = None
     cut: CutTotals | None = None
     support: SupportTotals | None = None
+    comfort: ComfortTotals | None = None
     surplus: PartySurpluses | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import FAULTS, column, in_process, seeds
+from support import FAULTS, column, in_process, run, seeds, write
 from support.heat_pumps import market_of_homes
 
 from protocol.errors import InputError
@@ -111,7 +111,43 @@ def test_the_long_run_holds_the_lowest_temperature_allowed(soft):
     document = market(min_temperature=19, final_temperature=21, **fields, **soft)
     found = in_process.results(in_process.scenario(document, mode="free-storage"))
     assert column("dispatch", "power", agent="home")[0] == pytest.approx(-0.1 * 14 / 2, rel=1e-4)
-    assert found["status"] == "cleared"
+    assert found["comfort"]["lowest"] == pytest.approx(19)
+
+
+def test_a_room_that_leaves_its_band_is_a_warning_that_the_iso_never_hears(monkeypatch):
+    document = tomllib.loads((FAULTS / "features/comfort-band-ignored/s.toml").read_text())
+    found = run(write(document))
+    miss = 20.5 - np.array(column("states", "value", agent="home"))
+    assert miss[-1] == pytest.approx(3.1, abs=0.1)
+    assert found["comfort"]["hours_outside"] == (miss > 0).sum()
+    assert found["comfort"]["degree_hours"] == pytest.approx(miss[miss > 0].sum())
+    assert found["comfort"]["lowest"] == pytest.approx(20.5 - miss.max())
+    assert "WARNING: the room of 'home' left its comfort band" in found["notes"][-1]
+    warned = in_process.traffic(document, monkeypatch)
+    document["agents"][1]["comfort"] = [11, 31]  # The same middle, and so the same bids.
+    assert in_process.traffic(document, monkeypatch) == warned
+
+
+def test_limits_keep_the_band_and_end_the_warning():
+    found, _, _ = cleared(market(comfort=[19, 21], min_temperature=19))
+    assert (found["comfort"]["rooms"], found["comfort"]["rooms_outside"]) == (1, 0)
+    assert not any("comfort" in note for note in found["notes"])
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_each_room_of_a_fleet_counts_once_in_every_mode(mode):
+    """With no heating they end at 18, 16 and 20, after falling evenly from 20."""
+    rooms = HOME | {"count": 3, "max_power": 0, "heat_gain": {"each": [-0.5, -1, 0]}}
+    del rooms["name"]
+    fleet = {"name": "street", "kind": "fleet", "devices": [rooms | {"comfort": [18.5, 22]}] * 2}
+    document = market(min_temperature=19)
+    document["agents"].append(fleet)
+    paths = {} if mode == "plan" else {"paths": 2}
+    found, _, _ = cleared(document, mode=mode, **paths)
+    totals = {"rooms": 7, "rooms_outside": 4, "hours_outside": 2 * (1 + 3), "lowest": 16}
+    totals |= {"degree_hours": 2 * (0.5 + 0.5 + 1.5 + 2.5), "agents": ["street"]}
+    assert {key: found["comfort"][key] for key in totals} == totals
+    assert "4 of 7 rooms, in 'street', left the comfort band, for 2 h and 2.5" in found["notes"][-1]
 
 
 def test_a_list_of_efficiencies_runs():

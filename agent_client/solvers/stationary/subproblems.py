@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from agent_client.devices import Device
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.stages import POWER, STATE, Problem
 from agent_client.offers.offer import TRUTHFUL, Offer
@@ -124,11 +125,14 @@ class Replay(_OfDevices):
             else:
                 rows[:] = policy.reshape(-1, 4)[path]
         costs, _ = KernelSolver(problems, self.tree.parent, self.tree.weight).audit(played)
-        self._power = played[:, :, POWER]
-        self._review = Review(-costs, -costs, self._readings(played[:, :, STATE]), np.zeros(0))
+        self._power, self._states = played[:, :, POWER], played[:, :, STATE]
+        self._review = Review(-costs, -costs, self._readings(self._states), np.zeros(0))
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         return self._power
 
     def review(self, binding: int) -> Review:
         return self._review
+
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        return self._comfort_at(self._states[:, :binding])
