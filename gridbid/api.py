@@ -6,9 +6,9 @@ In the examples, `market` is a town and a gas plant over two hours, and `result`
 import copy
 import tempfile
 import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime, time
 from functools import partial
 from importlib.util import find_spec
 from os import PathLike
@@ -489,6 +489,42 @@ def market_power(
             raise NotClearedError(Result(folder / "runs" / [*summary.runs][-1]))
         table = Result(folder).table("market_power")
     table.attrs = {k: v for k, v in found.as_dict().items() if k != "owners"}
+    table.attrs["notes"] = summary.notes
+    return table
+
+
+def flexibility(
+    source: Scenario | Place,
+    window: str | Sequence[int | str | time | datetime],
+    *,
+    prices: Iterable[float] = (),
+    agents: Sequence[str] = (),
+    out: Place | None = None,
+    processes: int | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> "DataFrame":
+    """Find how much load moves at each price in a window, in all, by bus and by agent.
+
+    The options are those of `gridbid flexibility`. The table's `attrs` hold the `notes`.
+
+    >>> market.agent("town")["value"] = 70
+    >>> table = gridbid.flexibility(market, (1, 2), prices=[10, 30], processes=0)
+    >>> table[table.by == "all"].reduction.round().tolist()
+    [0.0, 90.0]
+    """
+    from gridbid.studies.flexibility import study
+
+    listed = [*prices] if isinstance(prices, Iterable) else [prices]
+    request = study.Request(window, listed, [agents] if isinstance(agents, str) else agents)
+    options = runner.Options(processes, report=False, overwrite=overwrite)
+    with (watcher := Noting(Quiet(), Notes())).notes.from_log():
+        scenario = building.build(*_read(source, settings))
+    with tempfile.TemporaryDirectory() as scratch:
+        summary, folder = study.record(scenario, request, Path(out or scratch), options, watcher)
+        if summary.flexibility is None:
+            raise NotClearedError(Result(folder / "runs" / [*summary.runs][-1]))
+        table = Result(folder).table("flexibility")
     table.attrs["notes"] = summary.notes
     return table
 

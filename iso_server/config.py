@@ -163,6 +163,16 @@ class Timeouts:
 
 
 @dataclass(frozen=True)
+class PriceTrials:
+    """Changes of price to put to the agents after the first award. They bind no one."""
+
+    first: int  # The first period in which the price changes.
+    end: int  # The first period after those.
+    changes: list[float]  # If there are none, the ISO chooses some to suit the prices.
+    agents: list[int]  # The rows whose bids are kept.
+
+
+@dataclass(frozen=True)
 class IsoConfig:
     market: Market
     settings: Settings
@@ -171,6 +181,7 @@ class IsoConfig:
     roster: list[Admission]
     keys: KeyPair
     products: Products
+    trials: PriceTrials | None = None
 
     @property
     def rules(self) -> MarketRules:

@@ -92,6 +92,14 @@ class CriticalBranches(Strict):
     margins: WireFloats
 
 
+class TrialBids(Strict):
+    """What some agents bid when the price in a window was changed, after their award."""
+
+    changes: list[float]
+    power: WireFloats  # By trial, agent and slot. The first trial changes nothing.
+    unsettled: list[int]  # The agents whose bids were still moving when a trial ended.
+
+
 class Outcome(Record):
     """One auction. Arrays have a column for each binding slot, or for all if it did not clear."""
 
@@ -129,6 +137,7 @@ class Outcome(Record):
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     critical: CriticalBranches | None = None
     move_costs: WireFloats | None = None  # By agent, as stated in redispatch at cost.
+    trials: TrialBids | None = None
 
     @property
     def cleared(self) -> bool:

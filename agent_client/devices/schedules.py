@@ -24,7 +24,8 @@ def number_or_series(number: Any, check: Any = None, *, limit: bool = False) -> 
     plain: TypeAdapter[float] = TypeAdapter(number, config=STRICT)
 
     def validate(value: Any, info: ValidationInfo) -> Schedule:
-        if not isinstance(value, list | dict | SeriesValues):
+        named = isinstance(value, str) and info.context and info.context.profiles
+        if not (named or isinstance(value, list | dict | SeriesValues)):
             return plain.validate_python(value)
         read = partial(read_series, info=info)
         values: SeriesValues = with_infinity(value, read) if limit else read(value)

@@ -130,7 +130,9 @@ class Subproblem(ABC):
 
     def _comfort_at(self, states: Floats) -> list[tuple[int, Comfort]]:
         """`comfort`, from the kernel's states of all its `devices`."""
-        kept = ((rows, device.comfort_kept(self.tree, states[rows])) for device, rows in self.devices)
+        kept = (
+            (rows, device.comfort_kept(self.tree, states[rows])) for device, rows in self.devices
+        )
         return [(rows.start, own) for rows, own in kept if own]
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:

@@ -3,6 +3,7 @@
 import typer
 
 from gridbid.cli import authoring, data, flags, machines, market, studies
+from gridbid.cli.flexibility import flexibility
 from gridbid.cli.market_power import market_power
 
 app = typer.Typer(
@@ -16,6 +17,7 @@ app = typer.Typer(
 for command in (
     *(market.run, studies.report, studies.parquet, studies.compare, studies.sweep, studies.paper),
     market_power,
+    flexibility,
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
     *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
     machines.merge,

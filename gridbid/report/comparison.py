@@ -178,7 +178,8 @@ def sections(tables: ResultTables, summary: StudySummary, home: Path | None) -> 
     yield _run_table(runs, shown, labels, home)
     yield html.notes(dict.fromkeys([*wording.comparison_notes(rows), *summary.notes]))
     yield from _gains(runs, summary)
-    if cleared := [row for row in shown if row["status"] == "cleared"]:
+    cleared = [row for row in shown if row["status"] == "cleared"]
+    if cleared and not summary.flexibility:  # Its one run has nothing to be compared with.
         columns = [", ".join(str(row[key]) for key in labels) for row in cleared]
         drawn = _bars(summary, runs, cleared, keys[len(labels) :])
         for place, (title, caption, values) in enumerate(drawn):

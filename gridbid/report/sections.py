@@ -10,6 +10,7 @@ from gridbid.report import (
     commitment,
     comparison,
     congestion,
+    flexibility,
     html,
     market,
     market_power,
@@ -68,6 +69,9 @@ def contents(
     """
     if isinstance(summary, StudySummary):
         runs = comparison.sections(tables, summary, home)
+        if moved := summary.flexibility:
+            own = flexibility.sections(tables, summary, moved)
+            return flexibility.headline(summary, moved), chain(own, runs)
         if (found := summary.market_power) is None:
             return comparison.headline(summary), runs
         own = market_power.sections(tables, summary, found)

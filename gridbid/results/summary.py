@@ -331,14 +331,25 @@ class MarketPower(Entry):
     passes: int | None = None
 
 
+class Flexibility(Entry):
+    first_period: int
+    end_period: int
+    window: str  # In words.
+    agents: int
+    baseline_peak: float
+    on_network: bool
+    curve: list[dict[str, float]]  # The rows of flexibility.csv for all the agents together.
+
+
 class StudySummary(Document):
-    """The summary of a sweep, a comparison or a study of market power."""
+    """The summary of a sweep, a comparison or a study of market power or flexibility."""
 
     input: str = ""
     market: MarketFacts = Field(default_factory=MarketFacts)  # Only its units.
     runs: dict[str, str] = {}  # The digest of each run's scenario, by its folder.
     comparison: list[dict[str, Any]]  # The rows of comparison.csv, whose columns the user chose.
     market_power: MarketPower | None = None
+    flexibility: Flexibility | None = None
     notes: list[str] = []
 
 

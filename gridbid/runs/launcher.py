@@ -126,6 +126,7 @@ def iso_config(
         roster,
         KeyPair.new(),
         scenario.products,
+        scenario.trials,
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from agent_client.devices import Participant
 from agent_client.offers.owner import Owner
 from gridbid.files.origins import Origins
-from iso_server.config import Settings
+from iso_server.config import PriceTrials, Settings
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from iso_server.stages import Mode, mode_of
@@ -51,6 +51,7 @@ class BuiltScenario:
     shared: Table = field(default_factory=dict)
     owners: list[Owner] = field(default_factory=list)  # Those that [[owners]] lists.
     observed_price: Floats | None = field(default=None, compare=False)  # By period.
+    trials: PriceTrials | None = None  # A study of flexibility sets them.
     _shared_digests: dict[tuple[str, str], str] = field(default_factory=dict, compare=False)
     _texts: dict[int, str] = field(default_factory=dict, init=False, compare=False)
     _seeds: dict[str | None, int] = field(default_factory=dict, init=False, compare=False)

@@ -13,7 +13,7 @@ from iso_server.clearing.context import AuctionContext, OnRound
 from iso_server.clearing.feasibility import infeasibility
 from iso_server.clearing.feasibility.infeasibility import Shortfall
 from iso_server.clearing.price_limits import are_held
-from iso_server.clearing.pricing import demand_response
+from iso_server.clearing.pricing import demand_response, flexibility
 from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.config import IsoConfig
 from iso_server.network.grid_model import GridModel
@@ -73,7 +73,12 @@ class Auctioneer:
             auction.award(cleared=True)
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
+            more |= self._trials(auction)
         return self._outcome(auction, status, shortfall, more), warm_starts.after_auction(auction)
+
+    def _trials(self, auction: Auction) -> dict[str, Any]:
+        trials = None if auction.opening.terms.step else self._config.trials
+        return {"trials": flexibility.measure(auction, trials)} if trials else {}
 
     def commit(self, opening: Opening, tangent: GridModel | None = None) -> "Committing":
         from iso_server.clearing.committing import Committing  # It needs SciPy and HiGHS.
@@ -90,7 +95,7 @@ class Auctioneer:
             self._check_bounded(auction)
             auction, more = choose_prices(auction)
             committing.award(auction)
-            outcome = self._outcome(auction, "cleared", None, more)
+            outcome = self._outcome(auction, "cleared", None, more | self._trials(auction))
         else:
             auction.award(cleared=False)
             outcome = self._outcome(auction, "not_cleared", None, {})

@@ -79,7 +79,7 @@ def schedule(stages: Sequence[Stage], config: IsoConfig) -> Iterator[tuple[Stage
             terms = latest[stage.kind] = stage.terms(Gate(step, period, states, latest))
             common = {
                 "path": path,
-                "last": step == final,
+                "last": step == final and not config.trials,
                 "quantities_only": terms.quantities_only or subgradient,
                 "products": stage.config.products.traded(capped=path is None),
             }
