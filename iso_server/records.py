@@ -100,6 +100,14 @@ class ControllerOutcome(Strict):
     regret: float  # The most that all the controllers could gain at those prices.
 
 
+class TrialBids(Strict):
+    """What some agents bid when the price in a window was changed, after their award."""
+
+    changes: list[float]
+    power: WireFloats  # By trial, agent and slot. The first trial changes nothing.
+    unsettled: list[int]  # The agents whose bids were still moving when a trial ended.
+
+
 class Outcome(Record):
     """One auction. Arrays have a column for each binding slot, or for all if it did not clear."""
 
@@ -138,6 +146,7 @@ class Outcome(Record):
     critical: CriticalBranches | None = None
     move_costs: WireFloats | None = None  # By agent, as stated in redispatch at cost.
     controllers: ControllerOutcome | None = None
+    trials: TrialBids | None = None
 
     @property
     def cleared(self) -> bool:

@@ -34,7 +34,19 @@ from protocol.blocks import Pricing
 from protocol.errors import InputError, of_agent
 from protocol.journal import Journal, Record
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Review, Terms
+from protocol.messages import (
+    Ack,
+    Award,
+    Bid,
+    BlockCall,
+    Call,
+    End,
+    Open,
+    Prices,
+    Reply,
+    Review,
+    Terms,
+)
 from protocol.rules import NO_RULES, MarketRules, paid_as_bid
 
 

@@ -77,7 +77,9 @@ class AgentLoop:
     def _state_sizes(self) -> dict[str, int]:
         """A controller's states are those of its attributes that are numbers."""
         if not self.controller:
-            return {k: v.rows.stop - v.rows.start for k, v in measuring.states_of(self.agent).items()}
+            return {
+                k: v.rows.stop - v.rows.start for k, v in measuring.states_of(self.agent).items()
+            }
         own = self.controller.call(lambda each: vars(type(each)) | vars(each))
         hidden = (*TOLD, "timeout_seconds", *self.agent.series())
         numeric = (name for name, value in own.items() if isinstance(value, Real))

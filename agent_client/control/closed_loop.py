@@ -110,7 +110,10 @@ class ClosedLoop(ControlLoop):
                 raise where.error(f"a controller takes one price for each period; {_MODES}")
             if no_path:
                 raise where.inside("feedback").error(f"needs periods that are delivered; {_MODES}")
-            if isinstance(loop.agent.feedback, FeedbackFiles) and self._path not in (None, terms.path):
+            if isinstance(loop.agent.feedback, FeedbackFiles) and self._path not in (
+                None,
+                terms.path,
+            ):
                 raise where.inside("feedback").error("a file has only one path; use a hook")
         self._path = terms.path
 

@@ -13,6 +13,7 @@ from agent_client.custom.participant import Custom
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Batch, Fleet, SteppedLoad
 from agent_client.devices.generator import Generator
+from agent_client.devices.schedules import as_series
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Context, SeriesValues
 from protocol.arrays import Floats
@@ -82,11 +83,21 @@ def with_states(agent: Participant, carry: Floats, measured: Mapping[str, Floats
     return carry
 
 
+def device_series(device: Device) -> dict[str, SeriesValues]:
+    """With those that its table gives as one number, although they could vary."""
+    fields = type(device).model_fields
+    return {
+        name: as_series(value)
+        for name, value in device
+        if isinstance(value, SeriesValues)
+        or (isinstance(value, float) and "SeriesValues" in str(fields[name].annotation))
+    }
+
+
 def series_of(agent: Participant) -> list[str]:
     if isinstance(agent, Custom):
         return list(agent.series())
-    own = ((name, end) for end, batch in _batches(agent) for name in batch.stacked.series())
-    return [name + ending for name, ending in own if "." not in name]
+    return [name + end for end, batch in _batches(agent) for name in device_series(batch.stacked)]
 
 
 def with_forecasts(
@@ -103,7 +114,7 @@ def with_forecasts(
     if isinstance(agent, Custom):
         return agent.model_copy(update={"values": agent.values | revised(agent.series())})
     batches = [
-        Batch(batch.count, batch.stacked.having(**revised(batch.stacked.series(), ending)))
+        Batch(batch.count, batch.stacked.having(**revised(device_series(batch.stacked), ending)))
         for ending, batch in _batches(agent)
     ]
     if isinstance(agent, Fleet):

@@ -76,7 +76,9 @@ class Schedules:
         moved, change = prices - np.array(self._asked_at[held.tobytes()]), wanted - held
         near = np.abs(moved).max(axis=1).min() <= 1.001 * tick
         settled = near or np.abs(change).max() <= SAME * np.abs(held).max()
-        return Assessment(wanted, bool(settled), float(np.abs(moved @ (self._weight * change)).min()))
+        return Assessment(
+            wanted, bool(settled), float(np.abs(moved @ (self._weight * change)).min())
+        )
 
     def revise(self, revision: int, number: int, trial: Floats | None) -> None:
         """Revision `number` has its answer to the `trial` prices, or else that of `revision`."""

@@ -129,7 +129,12 @@ class Files:
         if kind != self._fault:
             what = "It goes by its own model until that changes"
             log.warning(
-                "%s: in period %d, %s %s. %s", self._where, period, self._files.readings, cause, what
+                "%s: in period %d, %s %s. %s",
+                self._where,
+                period,
+                self._files.readings,
+                cause,
+                what,
             )
         self._fault, self._faulty_in = kind, period
 

@@ -6,7 +6,15 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, ValidationError, ValidationInfo, WithJsonSchema, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from agent_client.devices.offer_tables import (
     NO_OFFER,
@@ -16,6 +24,7 @@ from agent_client.devices.offer_tables import (
     SupportField,
     withheld,
 )
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Context, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
@@ -55,7 +64,9 @@ def _not_here(_: object) -> None:
     raise ValueError("belongs to a whole agent; move it to the agent's own table")
 
 
-FeedbackField = Annotated[Any, AfterValidator(_not_here), WithJsonSchema({"type": ["string", "object"]})]
+FeedbackField = Annotated[
+    Any, AfterValidator(_not_here), WithJsonSchema({"type": ["string", "object"]})
+]
 
 
 class Identity(Strict):
@@ -359,6 +370,10 @@ class Device(Participant):
     def reading(self, state: Floats) -> Floats:
         """The kernel's state in the user's terms."""
         return state
+
+    def comfort_kept(self, tree: ScenarioTree, state: Floats) -> Comfort | None:
+        """If it serves rooms, how they fare. `state` is the kernel's, in the tree's first nodes."""
+        return None
 
     def edge_value(self, tree: ScenarioTree) -> float | Floats:
         """By node: the hourly worth that it plans with for a unit of its state, but never earns."""

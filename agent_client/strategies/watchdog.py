@@ -30,7 +30,9 @@ def _serve(jobs: SimpleQueue[Callable[[], Any] | None], answers: _Answers) -> No
 
 
 class Watchdog:
-    def __init__(self, where: Place, filename: str, seconds: float, field: str = "strategy_seconds") -> None:
+    def __init__(
+        self, where: Place, filename: str, seconds: float, field: str = "strategy_seconds"
+    ) -> None:
         """`field` is where the user sets `seconds`."""
         self._field = field
         self._where, self._filename, self._seconds = where, filename, seconds

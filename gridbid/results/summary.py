@@ -81,6 +81,16 @@ class ImbalanceTotals(Entry):
     unmetered_periods: dict[str, int]  # Of the agents that have a meter.
 
 
+class ComfortTotals(Entry):
+    rooms: int
+    rooms_outside: int
+    hours_outside: float
+    degree_hours: float
+    lowest: float
+    highest: float
+    agents: list[str]  # Those whose rooms left their bands, the worst first.
+
+
 class LossTotals(Entry):
     energy: float
     surplus: float
@@ -247,6 +257,7 @@ class Summary(Document):
     emissions: EmissionsTotals | None = None
     cut: CutTotals | None = None
     support: SupportTotals | None = None
+    comfort: ComfortTotals | None = None
     surplus: PartySurpluses | None = None
     controllers: ControllerTotals | None = None
     imbalances: ImbalanceTotals | None = None
@@ -337,14 +348,25 @@ class MarketPower(Entry):
     passes: int | None = None
 
 
+class Flexibility(Entry):
+    first_period: int
+    end_period: int
+    window: str  # In words.
+    agents: int
+    baseline_peak: float
+    on_network: bool
+    curve: list[dict[str, float]]  # The rows of flexibility.csv for all the agents together.
+
+
 class StudySummary(Document):
-    """The summary of a sweep, a comparison or a study of market power."""
+    """The summary of a sweep, a comparison or a study of market power or flexibility."""
 
     input: str = ""
     market: MarketFacts = Field(default_factory=MarketFacts)  # Only its units.
     runs: dict[str, str] = {}  # The digest of each run's scenario, by its folder.
     comparison: list[dict[str, Any]]  # The rows of comparison.csv, whose columns the user chose.
     market_power: MarketPower | None = None
+    flexibility: Flexibility | None = None
     notes: list[str] = []
 
 

@@ -87,7 +87,9 @@ def _hook(table: FeedbackTable, folder: Path, where: Place) -> FeedbackHook:
     with user_errors(where, source.filename):
         model = _parameters(source.load())
     stated = validated(model, table.parameters, where.inside("parameters"))
-    return FeedbackHook(source, {k: v for k, v in stated if k in (*table.parameters, custom.TIMEOUT)})
+    return FeedbackHook(
+        source, {k: v for k, v in stated if k in (*table.parameters, custom.TIMEOUT)}
+    )
 
 
 def _parameters(found: Any) -> type[Strict]:
@@ -145,8 +147,14 @@ def problems(scenario: BuiltScenario) -> Iterator[InputError]:
             yield where.inside("feedback").error(
                 f"{mode.name} mode fixes every decision before the first period; {others}"
             )
-        elif isinstance(agent.feedback, FeedbackFiles) and mode.rolling and scenario.settings.paths > 1:
-            yield where.inside("feedback").error("a file has only one path; use a hook, or one path")
+        elif (
+            isinstance(agent.feedback, FeedbackFiles)
+            and mode.rolling
+            and scenario.settings.paths > 1
+        ):
+            yield where.inside("feedback").error(
+                "a file has only one path; use a hook, or one path"
+            )
     yield from shared_files(scenario.agents)
 
 

@@ -290,7 +290,9 @@ class BidCollector:
     ) -> None:
         """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
         self._wake()
-        award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing, metering=True)
+        award = partial(
+            Award, cleared=True, hull_product_prices=hull_products, pricing=pricing, metering=True
+        )
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
             return award(run=run, seq=seq, hull_prices=hull[buses], cut=_cut_at(cut, buses))

@@ -54,9 +54,27 @@ def test_a_revised_forecast_holds_until_it_is_revised_or_runs_out(mode):
 ROOM = {"heat_gain": 1, "max_power": 9, "comfort": [20, 22], "initial_temperature": 21}
 MEASURED = [
     ("battery", STORE, "energy", "initial_energy", 7),
-    ("thermal_load", ROOM | {"cooling": 1, "discomfort_cost": 9}, "temperature", "initial_temperature", 25),
-    ("thermal_load", ROOM | {"cooling": -1, "discomfort_cost": 9}, "temperature", "initial_temperature", 12),
-    ("generator", {"max_power": 30, "ramp_up": 2, "initial_power": 1}, "power", "initial_power", 11),
+    (
+        "thermal_load",
+        ROOM | {"cooling": 1, "discomfort_cost": 9},
+        "temperature",
+        "initial_temperature",
+        25,
+    ),
+    (
+        "thermal_load",
+        ROOM | {"cooling": -1, "discomfort_cost": 9},
+        "temperature",
+        "initial_temperature",
+        12,
+    ),
+    (
+        "generator",
+        {"max_power": 30, "ramp_up": 2, "initial_power": 1},
+        "power",
+        "initial_power",
+        11,
+    ),
 ]
 
 
@@ -107,10 +125,12 @@ def test_every_series_of_every_kind_can_be_revised_to_what_it_was(seed):
     built = in_process.scenario(random_market(seed))
     for agent in built.agents:
         for ending, batch in measuring._batches(agent):
-            for name, series in batch.stacked.series().items():
-                if "." not in name and series.table.shape[1:] == (1, 1):
+            for name, series in measuring.device_series(batch.stacked).items():
+                if series.table.shape[1:] == (1, 1):
                     reading = {name + ending: series.table[:1, 0, 0]}
-                    found = measuring.updated(Measurement(), reading, agent, {}, (0, 0), built.market)
+                    found = measuring.updated(
+                        Measurement(), reading, agent, {}, (0, 0), built.market
+                    )
                     assert list(found.forecasts) == [name + ending]
 
 
@@ -139,7 +159,9 @@ def test_imbalances_are_settled_and_the_money_adds_up(mode):
     scenario = market(4, mode, imbalance_penalty=10, step_minutes=30)
     result = run(scenario.add("own", "load", demand=2, feedback=Meter))
     assert column("imbalances", "imbalance") == pytest.approx([-2, 0.5, 0])
-    assert column("settlement", "imbalance_payment") == pytest.approx([0, -2 * 40 + 0.5 * 20], abs=0.01)
+    assert column("settlement", "imbalance_payment") == pytest.approx(
+        [0, -2 * 40 + 0.5 * 20], abs=0.01
+    )
     (paid,) = (row for row in rows("transfers") if row["kind"] == "imbalance_payment")
     assert (paid["payer"], paid["payee"]) == ("own", "ISO")
     assert summary()["surplus"]["iso"] == pytest.approx(70, abs=0.01)
@@ -178,7 +200,9 @@ def test_a_file_that_cannot_be_used_leaves_the_model_and_a_warning(text, words):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("stamp", [{"period": 0}, {}])
 def test_a_stale_file_still_gives_its_forecasts(encoding, stamp):
-    with_file(json.dumps(stamp | {"demand": [4, 5]}, indent=1).replace("\n", "\r\n").encode(encoding))
+    with_file(
+        json.dumps(stamp | {"demand": [4, 5]}, indent=1).replace("\n", "\r\n").encode(encoding)
+    )
     assert power() == [-4, -5, -1]
     assert len(warned("is stale")) == 1
 
