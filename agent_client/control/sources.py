@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from agent_client.control.authoring import Award
@@ -79,6 +80,10 @@ class Files:
 
     def __init__(self, files: FeedbackFiles, market: Market, where: Place) -> None:
         self._files, self._market, self._where = files, market, where
+        if files.awards and files.awards.exists() and not _is_award(files.awards):
+            raise where.inside("awards").error(
+                f"{files.awards} exists, and is not an award that gridbid wrote; choose another name"
+            )
         self._read_for: tuple[int, Reading | None] | None = None
         self._fault: str | None = None  # The kind that it last warned of.
         self._faulty_in = -1  # The last period with any fault.
@@ -162,7 +167,7 @@ class Files:
             except (ValueError, RecursionError) as error:
                 kind, cause = "broken", f"is half-written, or is not JSON ({error!s:.80})"
                 patience = max(patience, WRITING_SECONDS)
-            if kind == "early" or time.monotonic() - began >= patience:
+            if time.monotonic() - began >= patience:
                 self._warn(period, cause, kind)
                 return reading if kind == "stale" else None
             time.sleep(POLL_SECONDS)
@@ -182,6 +187,14 @@ class Files:
         if type(period) not in (int, float) or not (0 <= period < 2**31 and period == int(period)):
             raise ReadingError(f"period is {period!r:.40}; give a whole number, from 0")
         return Reading(int(period), values)
+
+
+def _is_award(path: Path) -> bool:
+    try:
+        small = path.is_file() and path.stat().st_size < MAX_BYTES
+        return small and json.loads(path.read_bytes()).keys() >= Award.__annotations__.keys()
+    except (OSError, ValueError, AttributeError):
+        return False
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

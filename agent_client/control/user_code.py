@@ -52,32 +52,30 @@ class UserCode:
 
     def state(self) -> bytes:
         """An attribute that cannot be saved, such as a socket, is left for `__init__` to make."""
-        return self.call(self._pickled)
-
-    def _pickled(self, own: Feedback) -> bytes:
-        import cloudpickle
-
-        kept = {k: v for k, v in vars(own).items() if k not in self._unsaved}
-        try:
-            return bytes(cloudpickle.dumps(kept))
-        except Exception:  # Objects refuse in many ways.
-            for name in [name for name, value in kept.items() if not _can_be_saved(value)]:
-                self._unsaved.add(name)
-                del kept[name]
-                logging.getLogger("gridbid").warning(
-                    "%s: its attribute %r cannot be saved, so a resumed run has it as __init__ "
-                    "leaves it",
-                    self._where,
-                    name,
-                )
-            return bytes(cloudpickle.dumps(kept))
+        state, refused = self.call(lambda own: _pickled(vars(own), self._unsaved))
+        for name in refused:
+            self._unsaved.add(name)
+            logging.getLogger("gridbid").warning(
+                "%s: its attribute %r cannot be saved, so a resumed run has it as __init__ leaves it",
+                self._where,
+                name,
+            )
+        return state
 
 
-def _can_be_saved(value: object) -> bool:
+def _pickled(attributes: Mapping[str, Any], unsaved: set[str]) -> tuple[bytes, list[str]]:
+    """With the names of any more that had to be left out."""
+    kept = {name: value for name, value in attributes.items() if name not in unsaved}
+    if state := _dumped(kept):
+        return state, []
+    refused = [name for name, value in kept.items() if not _dumped(value)]
+    return _dumped({name: kept[name] for name in kept if name not in refused}), refused
+
+
+def _dumped(value: object) -> bytes:
     import cloudpickle
 
     try:
-        cloudpickle.dumps(value)
-    except Exception:
-        return False
-    return True
+        return bytes(cloudpickle.dumps(value))
+    except Exception:  # Objects refuse in many ways.
+        return b""

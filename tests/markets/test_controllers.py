@@ -81,7 +81,6 @@ def test_a_crowd_of_rules_comes_near_the_best_choice(seed, alike):
     welfare, on = result.welfare + limits @ drawn(12).sum(axis=1), np.arange(13)[:, None]
     values = np.cumsum([0, *sorted(limits, reverse=True)])[:, None]
     best = (values - 20 * (base + on) - (base + on) ** 2 / 2).max(axis=0).sum()
-    print("gap", best - welfare, summary()["controllers"], summary()["rounds"])
     assert -1e-2 < best - welfare <= summary()["controllers"]["regret"] + 0.2
     assert best - welfare < 0.01 * -result.welfare
 

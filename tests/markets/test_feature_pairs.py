@@ -8,8 +8,8 @@ from pathlib import Path
 from zlib import crc32
 
 import pytest
-from support import campaign_size, in_process, rows, write
-from support.feature_markets import FEATURES, market_with
+from support import campaign_size, column, in_process, rows, write
+from support.feature_markets import FEATURES, PERIODS, market_with
 
 import gridbid
 from gridbid.central import planner
@@ -37,6 +37,25 @@ WORDS = {
 NAMES, PAIRS = list(MODES), list(combinations(FEATURES, 2))
 
 
+def closed_loop_adds_up(found, out, features):
+    """These have no central solve."""
+    paths, cut = found.get("paths", {"count": 1})["count"], "price limits" in features
+    if "controller" in features:
+        power = column("dispatch", "power", out, agent="pump")
+        assert cut or set(power) <= {0, -6}
+        paid_nodally = not {"zonal", "flow-based"} & set(features)
+        if paid_nodally and not (cut or found["controllers"]["unsettled_auctions"]):
+            prices = [float(r["price"]) for r in rows("prices", out) if r["bus"] in ("a", "main")]
+            assert all(
+                abs(p - 52) < 0.02 or u == -6 * (p < 52) for u, p in zip(power, prices, strict=True)
+            )
+    if "feedback" in features:
+        assert column("imbalances", "imbalance", out) == pytest.approx([-0.25] * PERIODS * paths)
+        (paid,) = column("settlement", "imbalance_payment", out, agent="farmhouse")
+        if "weights" not in features:
+            assert sum(column("imbalances", "payment", out)) == pytest.approx(paid * paths)
+
+
 def clears_or_is_refused(mode, *features):
     """Returns whether it cleared."""
     try:
@@ -47,7 +66,10 @@ def clears_or_is_refused(mode, *features):
     else:
         found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
-        assert planner.check(built, found, made=offers_table.read(out, built))["agrees"]
+        if "controller" in features or "feedback" in features:
+            closed_loop_adds_up(found, out, features)
+        else:
+            assert planner.check(built, found, made=offers_table.read(out, built))["agrees"]
         if "surplus" in found:
             assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))

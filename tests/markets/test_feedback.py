@@ -94,7 +94,7 @@ def test_a_measured_state_is_as_if_the_run_began_there(kind, fields, state, fiel
 
 
 def test_a_fleet_is_measured_device_by_device():
-    batches = [{"kind": "load", "demand": 1}, {"kind": "battery", "count": 2, **STORE}]
+    batches = [{"kind": "load", "count": 1, "demand": 1}, {"kind": "battery", "count": 2, **STORE}]
     hook = giving({0: {"energy_2": [0.5, 2], "demand_1": 4}})
     run(market(1).add("own", "fleet", devices=batches, feedback=hook))
     assert power() == [2.5 - 4]
@@ -251,11 +251,14 @@ def test_another_program_keeps_in_step_through_two_files():
         ({"feedback": {"hook": f"{CODE}:Drifting", "wait_seconds": 1}}, "does not apply to a hook"),
         ({"feedback": f"{CODE}:House"}, "diary"),
         ({"feedback": f"{EXAMPLES / 'building.py'}:Building"}, "derive from gridbid.Feedback"),
-        ({"devices": [{"kind": "load", "demand": 1, "feedback": "a.json"}]}, "a whole agent"),
+        (
+            {"devices": [{"kind": "load", "count": 1, "demand": 1, "feedback": "a.json"}]},
+            "a whole agent",
+        ),
     ],
 )
 def test_bad_tables_are_refused(fields, words):
-    fields = {"devices": [{"kind": "load", "demand": 1}]} | fields
+    fields = {"devices": [{"kind": "load", "count": 1, "demand": 1}]} | fields
     with pytest.raises(gridbid.InputError, match=words):
         run(market().add("own", "fleet", **fields))
 
@@ -270,3 +273,10 @@ def test_a_custom_agents_own_field_of_that_name_stays_its_own():
 
     run(market(1).add("own", Own, feedback=4))
     assert power() == [-4]
+
+
+def test_awards_replace_no_file_of_the_users():
+    Path("award.json").write_text('{"mine": 1}')
+    with pytest.raises(gridbid.InputError, match="not an award that gridbid wrote"):
+        with_file("{}", awards="award.json")
+    assert Path("award.json").read_text() == '{"mine": 1}'

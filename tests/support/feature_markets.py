@@ -8,6 +8,7 @@ import numpy as np
 from support import EXAMPLES
 
 PERIODS = 4
+CONTROL = Path(__file__).with_name("controllers.py")
 CHAIN = {"states": ["a", "b"], "transition": [[0.7, 0.3], [0.4, 0.6]], "initial": "a"}
 
 
@@ -279,6 +280,11 @@ FEATURES = {
     "heat pumps": heat_pumps,
     "pools": pools,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
+    "controller": lambda m, _: add(m, "pump", f"{CONTROL}:Threshold", limit=52, power=6),
+    "feedback": lambda m, _: (
+        add(m, "farmhouse", "load", demand=2, feedback=f"{CONTROL}:Drifting"),
+        m["market"].update(imbalance_penalty=5),
+    ),
     "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),
     "fuels": fuels,
     "profiles": profiles,
