@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 from agent_client.connection import Address, IsoConnection
 from agent_client.devices import Participant
 from agent_client.devices.converter import far_names, terminals
-from agent_client.ledger import LedgerHeader
+from agent_client.ledger import LedgerEntry, LedgerHeader
 from agent_client.offers.owner import Owner
 from protocol.errors import InputError, listing
 from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.market import Market
-from protocol.messages import End, Welcome
+from protocol.messages import End, Settled, Welcome
 from protocol.rules import NO_RULES, MarketRules
 
 if TYPE_CHECKING:
@@ -72,8 +72,18 @@ def take_part(
                     journal = journal or open_journal(message.journal)
                     owner = claim(journal, config, message.journal)
                     host = config.host(message.rows, journal, message.rules or NO_RULES)
+                    host.joining = not {"joining", "live"}.isdisjoint(message.needs or ())
+                    if "live" in (message.needs or ()):
+                        connection.stored(journal.count(LedgerEntry))
                     log.info("joined the market")
-                elif host and (reply := host.answer(message)):
+                elif not (host and journal):
+                    continue
+                elif isinstance(message, Settled):
+                    due = journal.count(LedgerEntry)
+                    if message.terms.step == due or (message.first and not due):
+                        host.accept(message)
+                        connection.stored(message.terms.step + 1)
+                elif reply := host.answer(message):
                     plain = host.plain_rounds
                     connection.reply(reply, plain.answer if plain else None)
                     if isinstance(message, End):

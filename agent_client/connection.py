@@ -14,7 +14,7 @@ from protocol.errors import InputError, ParticipantLostError
 from protocol.heartbeat import Heartbeat, beat_interval
 from protocol.keys import Key, KeyPair
 from protocol.market import Strict
-from protocol.messages import Call, Hello, Refusal, Reply, Welcome
+from protocol.messages import Call, Hello, Refusal, Reply, Settled, Welcome
 from protocol.monitor import monitor, waiting_events
 from protocol.versions import FEATURES
 
@@ -40,15 +40,16 @@ class Address(Strict):
 
 
 class IsoConnection:
-    """Yields the ISO's welcomes and calls, each once. `reply` answers the last call."""
+    """Yields the ISO's welcomes, calls and settled awards. `reply` answers the last call."""
 
     def __init__(self, iso: Address, keys: KeyPair, wait: float) -> None:
         """`wait` is how many seconds the ISO may take to answer at all."""
-        self._iso, self._patience = iso, wait
+        self._iso, self._wait, self._patience = iso, wait, wait
         self._session = secrets.token_hex(8)
         self._run, self._seq, self._last_reply = "", -1, b""
         self._spoke = 0.0
         self._has: list[str] | None = None
+        self._step: int | None = None
         self._shortcut: Shortcut | None = None
         self._context = zmq.Context()
         self._bids = self._socket(zmq.DEALER, keys)
@@ -129,7 +130,14 @@ class IsoConnection:
             log.debug("the ISO is not taking messages; it will ask again")
 
     def _hello(self) -> None:
-        self._send(codec.encode(Hello(session=self._session, run=self._run, has=self._has)))
+        hello = Hello(session=self._session, run=self._run, has=self._has, step=self._step)
+        self._send(codec.encode(hello))
+
+    def stored(self, step: int) -> None:
+        """Tell a live market that every award before this step is written down."""
+        with self._heartbeat.lock:
+            self._step = step
+            self._hello()
 
     def _beat(self) -> None:
         if time.monotonic() - self._spoke >= self._heartbeat.interval / 2:
@@ -141,13 +149,13 @@ class IsoConnection:
         with self._heartbeat.lock:
             self._send(self._last_reply)
 
-    def __iter__(self) -> Iterator[Welcome | Call]:
+    def __iter__(self) -> Iterator[Welcome | Settled | Call]:
         while True:
             with self._heartbeat.lock:
                 message, self._shortcut = self._next(), None
             yield message
 
-    def _next(self) -> Welcome | Call:
+    def _next(self) -> Welcome | Settled | Call:
         heard = time.monotonic()
         if not self._spoke:
             self._hello()
@@ -171,7 +179,7 @@ class IsoConnection:
             if time.monotonic() - heard > self._patience:
                 raise ParticipantLostError(self._silence())
 
-    def _accept(self, data: bytes) -> Welcome | Call | None:
+    def _accept(self, data: bytes) -> Welcome | Settled | Call | None:
         try:
             message = codec.decode(data)
         except codec.VersionError as error:
@@ -188,7 +196,12 @@ class IsoConnection:
             self._has = message.needs and [name for name in message.needs if name in FEATURES]
             self._heartbeat.interval = beat_interval(message.grace)
             self._patience = message.grace + 2 * self._heartbeat.interval
+            if "live" in (message.needs or ()):  # Its clock runs on, so its ISO is expected back.
+                self._patience = max(self._patience, self._wait)
+            self._step = None
             self._hello()
+            return message
+        if isinstance(message, Settled) and message.run == self._run:
             return message
         if isinstance(message, Call) and message.run == self._run:
             if message.seq > self._seq:

@@ -108,6 +108,34 @@ class Settings(Strict):
     on_lost: Literal["stop", "continue"] = Field(
         "stop", description="Whether to go on without an agent that stays silent."
     )
+    clock_speed: float | None = Field(
+        None,
+        ge=1e-3,
+        le=1e9,
+        description="Makes the market live: its periods pass so many times as fast as the wall "
+        "clock. 1 is real time.",
+    )
+    gate_seconds: float | None = Field(
+        None,
+        ge=0,
+        le=1e7,
+        description="In a live market, how long before its period an auction closes, by the wall "
+        "clock. By default a tenth of a period, and at most 5.",
+    )
+    auction_seconds: float | None = Field(
+        None,
+        ge=0.01,
+        le=1e7,
+        description="In a live market, how long before its gate an auction opens. By default four "
+        "fifths of a period, and at most 30.",
+    )
+    reply_seconds: float | None = Field(
+        None,
+        ge=1e-3,
+        le=1e7,
+        description="In a live market, how long a member may hold up a round before it is late. "
+        "By default a quarter of auction_seconds.",
+    )
 
     @field_validator("price_cap")
     @classmethod
@@ -121,6 +149,11 @@ class Settings(Strict):
     def is_zonal(self) -> bool:
         """Whether its auctions see only zones, with either kind of limit between them."""
         return self.design not in (None, "nodal")
+
+    @property
+    def is_live(self) -> bool:
+        """Whether its auctions keep to a wall clock."""
+        return self.clock_speed is not None
 
     @property
     def pays_as_bid(self) -> bool:

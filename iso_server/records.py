@@ -1,6 +1,6 @@
 """What the ISO keeps in its journal."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from iso_server.network.grid_model import GridModel
 from iso_server.network.topology import Network
 from iso_server.products import Emissions, Reserve
 from protocol.arrays import Floats, Ints, WireCodes, WireFloats, WireInts
-from protocol.journal import Record
+from protocol.journal import Journal, Record
 from protocol.market import Market, Strict, Uncertainty
-from protocol.messages import Status
+from protocol.messages import Status, Terms
 from protocol.slots import Slots
 
 NO_COST = 1e300  # In a commitment's trace, for a cost or a bound that is not yet known.
@@ -30,6 +30,61 @@ class RunHeader(Record):
     buses: list[int]  # Each agent's.
     reserves: list[Reserve] | None = None
     emissions: Emissions | None = None
+
+
+class Members(Record):
+    """The roster from this step on, if it has changed. A name never gives up its place."""
+
+    kind: ClassVar = "Members"
+    agents: list[str]
+    buses: list[int]
+    revoked: list[str]
+
+
+def latest_members(journal: Journal) -> Members | None:
+    return journal.read(Members, journal.count(Members) - 1)
+
+
+def read_header(journal: Journal, **known: Any) -> RunHeader | None:
+    """The run's header, with every agent that has joined since it began."""
+    header, members = journal.read(RunHeader, **known), latest_members(journal)
+    if header and members:
+        return header.model_copy(update={"agents": members.agents, "buses": members.buses})
+    return header
+
+
+class ClockStart(Record):
+    kind: ClassVar = "ClockStart"
+    first_period: float  # When it begins, as a Unix time.
+
+
+GateResult = Literal["converged", "best round", "kept plans"]
+
+
+class GateClosure(Strict):
+    """How a live auction closed, and what is needed to send its awards at any later time."""
+
+    result: GateResult
+    imbalance: float | None = None  # Of the round that was taken, as is `gap`.
+    gap: float | None = None
+    moved: float  # The power by which awards differ from that round's bids, before any cut.
+    delay: float  # Seconds from the gate until the result was known. It is negative if on time.
+    late: WireInts  # The agents that kept their last plan.
+    terms: Terms
+    prices: WireFloats  # By bus and slot of the whole window.
+    scale: float
+    tail_prices: WireFloats | None = None
+    emissions_price: float | None = None
+    uncut: WireFloats | None = None  # By agent, its power before a cut, if there is one.
+    cut_share: WireFloats | None = None  # By bus.
+
+
+class KeptPlans(Strict):
+    """What the members of a live market are awarded if they are late. Each is by agent."""
+
+    power: WireFloats  # And by slot of the last window.
+    until: WireInts  # The first period that its plan does not cover.
+    since: WireInts  # The step of its first award, or -1.
 
 
 class ProductOutcome(Strict):
@@ -129,6 +184,7 @@ class Outcome(Record):
     span: int | None = None  # Of a day-ahead auction: the periods in each slot.
     critical: CriticalBranches | None = None
     move_costs: WireFloats | None = None  # By agent, as stated in redispatch at cost.
+    closure: GateClosure | None = None  # In a live market.
 
     @property
     def cleared(self) -> bool:
@@ -178,6 +234,7 @@ class WarmStart(Record):
     # Only a zonal auction leaves these, for its redispatch.
     tail_prices: WireFloats | None = None
     commitment: ZonalCommitment | None = None
+    plans: KeptPlans | None = None  # In a live market.
 
 
 class RunStatus(Record):

@@ -3,14 +3,14 @@
 import secrets
 
 from iso_server.config import IsoConfig, agent_buses
-from iso_server.records import RunHeader
+from iso_server.records import RunHeader, read_header
 from protocol.errors import InputError
 from protocol.journal import Journal
 
 
 def header(config: IsoConfig, journal: Journal) -> RunHeader:
     """The journal's header, written if it has none. Refuses a run that differs from it."""
-    earlier = journal.read(RunHeader)
+    earlier = read_header(journal)
     current = RunHeader(
         journal=earlier.journal if earlier else secrets.token_hex(8),
         market=config.market,

@@ -1,9 +1,10 @@
 """The ISO as a server: a market session whose agents bid over sockets."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 
 from iso_server.config import IsoConfig, Timeouts, agent_buses
+from iso_server.membership import AdmittedKeys, Membership, Roster
 from iso_server.run_header import header
 from iso_server.session import MarketSession, Progress
 from iso_server.stages import mode_of
@@ -22,6 +23,7 @@ def needed_features(config: IsoConfig) -> list[str]:
         "blocks": config.settings.commitment,
         "emissions": config.products.emissions,
         "emissions_prices": config.rules.emissions_prices,
+        "live": config.settings.is_live,
         "pay_as_bid": config.rules.pay_as_bid,
         "price_limits": config.rules.limits_prices,
         "redispatch": config.settings.is_zonal,
@@ -32,21 +34,28 @@ def needed_features(config: IsoConfig) -> list[str]:
     return [name for name, used in needed.items() if used]
 
 
-def open_sockets(config: IsoConfig) -> ServerSockets:
-    hosts = hosts_for(config.roster, agent_buses(config))
+def _largest_message(config: IsoConfig, agents: int) -> int:
+    """In bytes, from a host with so many agents."""
     slots = max(
         mode_of(config.settings).largest_auction(config.settings, config.market),
         len(config.market.chain.states),
     )
     products = len(config.products.traded(capped=True) or ())
-    agents = max(len(host.rows) for host in hosts)
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
     largest += agents  # To say whose bids stand.
     if config.settings.commitment:
         largest += agents * (
             8 + 4 * slots + mode_of(config.settings).tail(config.settings, config.market)
         )
-    return ServerSockets(config.keys, [host.key for host in hosts], largest)
+    return largest
+
+
+def open_sockets(config: IsoConfig, roster: Roster | None = None) -> ServerSockets:
+    """With a `roster`, they let in whichever keys it has at the time."""
+    hosts = hosts_for(config.roster, agent_buses(config))
+    keys: Container[str] = AdmittedKeys(roster) if roster else {host.key for host in hosts}
+    largest = _largest_message(config, max(len(host.rows) for host in hosts))
+    return ServerSockets(config.keys, keys, largest)
 
 
 @contextmanager
@@ -57,11 +66,16 @@ def serving(
     timeouts: Timeouts,
     on_progress: Callable[[Progress], None],
     on_status: Callable[[LiveStatus], None] | None = None,
+    roster: Roster | None = None,
 ) -> Iterator[MarketSession]:
-    """A session that is ready to run. Refuses a journal of another market."""
+    """A session that is ready to run. Refuses a journal of another market.
+
+    With a `roster`, members are admitted and revoked as it changes.
+    """
     name, needs = header(config, journal).journal, needed_features(config)
 
     def welcome(run: str, host: AgentHost) -> Welcome:
+        sockets.make_room(_largest_message(config, len(host.agents)))
         return Welcome(
             run=run,
             journal=name,
@@ -74,5 +88,14 @@ def serving(
         )
 
     hosts = hosts_for(config.roster, agent_buses(config))
+    if config.settings.is_live:
+        from iso_server.live.session import LiveSession  # It needs SciPy.
+        from iso_server.live.transport import LiveTransport
+
+        with LiveTransport(sockets, hosts, welcome, timeouts, needs) as live:
+            members = Membership(config, live, journal, roster) if roster else None
+            yield LiveSession(config, live, journal, on_progress, on_status, members)
+        return
     with SocketTransport(sockets, hosts, welcome, timeouts, needs) as transport:
-        yield MarketSession(config, transport, journal, on_progress, on_status)
+        members = Membership(config, transport, journal, roster) if roster else None
+        yield MarketSession(config, transport, journal, on_progress, on_status, members)

@@ -12,6 +12,7 @@ from iso_server.clearing.admm.residuals import Residuals
 from iso_server.clearing.auctioneer import Held
 from iso_server.commitment.rounds import CostBounds
 from iso_server.config import IsoConfig, agent_buses
+from iso_server.membership import Membership
 from iso_server.records import Outcome, RunStatus, WarmStart
 from iso_server.stages import mode_of
 from iso_server.stages.redispatch import with_design
@@ -22,7 +23,7 @@ from iso_server.transport.peers import LostError, RejoinedError
 from protocol.arrays import Floats
 from protocol.errors import ParticipantLostError
 from protocol.heartbeat import Heartbeat
-from protocol.journal import Journal
+from protocol.journal import Journal, Record
 from protocol.messages import Terms
 
 log = logging.getLogger("gridbid")
@@ -75,25 +76,59 @@ class MarketSession:
         journal: Journal,
         on_progress: Callable[[Progress], None],
         on_status: Callable[[LiveStatus], None] | None = None,
+        membership: Membership | None = None,
     ) -> None:
-        """`on_status` is called from a thread of its own, so that no round waits for it."""
-        bus = agent_buses(config)
+        """`on_status` is called from a thread of its own, so that no round waits for it.
+
+        Without a `membership`, the roster stays as it is.
+        """
+        self._membership = membership
         self._config, self._transport, self._journal = config, transport, journal
         self._on_progress, self._on_status = on_progress, on_status
-        self._log = StatusLog(config.market.periods, bus)
-        self._collector = BidCollector(transport, bus, pools=_allows_pools(config, transport.hosts))
-        self._stages = with_design(mode_of(config.settings).stages(config), config)
-        self._auctioneers = {
-            stage: stage.holder(self._collector, self._report) for stage in self._stages
-        }
+        self._log = StatusLog(config.market.periods, agent_buses(config))
+        self._stages = self._new_stages()
+        self._pools = _allows_pools(config, transport.hosts)
+        self._seat(self._stages)
         self._steps, self._step = count_auctions(self._stages, config), journal.count(Outcome)
-        self._absent: list[str] = []
+        self._lost: list[str] = []
         self._reported = 0.0
         if last := journal.read(Outcome, self._step - 1):
             self._step -= last.status != "cleared"
-            self._dismiss([host for host in transport.hosts if host.agents[0] in last.absent])
+            lost = {*last.absent} - {*self._absent}
+            self._dismiss([host for host in transport.hosts if host.agents[0] in lost])
         for step in range(self._step if on_status else 0):
             self._log_outcome(step, journal.require(Outcome, step))
+
+    def _new_stages(self) -> list[Stage]:
+        return with_design(mode_of(self._config.settings).stages(self._config), self._config)
+
+    def _seat(self, stages: list[Stage]) -> None:
+        """Make all that depends on the roster. The `stages` have the present one."""
+        self._collector = BidCollector(self._transport, self._log.bus, pools=self._pools)
+        holders = (stage.holder(self._collector, self._report) for stage in stages)
+        self._auctioneers = dict(zip(self._stages, holders, strict=True))
+
+    @property
+    def _absent(self) -> list[str]:
+        revoked = self._membership.revoked if self._membership else []
+        return [*dict.fromkeys([*self._lost, *revoked])]
+
+    def _update_members(self) -> None:
+        """Between auctions, take in those who were admitted and have come."""
+        if self._membership and (enrolled := self._membership.update()):
+            self._config = self._membership.config
+            self._lost = [name for name in self._lost if name not in enrolled]
+            self._log.bus = agent_buses(self._config)
+            self._seat(self._new_stages())
+
+    def _commit(self, terms: Terms, outcome: Outcome, warm: WarmStart) -> Outcome:
+        outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
+        members: list[Record] = [*self._membership.changes()] if self._membership else []
+        self._journal.write(terms.step, outcome, warm, *members, forget=WarmStart)
+        if self._on_status:
+            self._log_outcome(terms.step, outcome)
+        self._step += outcome.cleared
+        return outcome
 
     def run(self) -> RunStatus:
         """Go on from the last committed auction to the end. The status is also in the journal."""
@@ -110,6 +145,10 @@ class MarketSession:
             self._end(ending)
         return ending
 
+    def stop(self) -> bool:
+        """Ask it to end cleanly, as a signal handler may. False if it must be interrupted."""
+        return False
+
     def schedule(self) -> Iterator[tuple[Stage, Terms]]:
         """The auctions that are left. Their terms depend on no bid, so they are known ahead."""
         return islice(schedule(self._stages, self._config), self._step, None)
@@ -121,16 +160,10 @@ class MarketSession:
         """
         first = self._step
         for stage, terms in coming or self.schedule():
-            outcome, warm = self._hold(
-                self._auctioneers[stage], terms, starting=terms.step == first
-            )
+            self._update_members()
+            held = self._hold(self._auctioneers[stage], terms, starting=terms.step == first)
             # Every agent has written this auction down, so this write is what commits it.
-            outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
-            self._journal.write(terms.step, outcome, warm, forget=WarmStart)
-            if self._on_status:
-                self._log_outcome(terms.step, outcome)
-            self._step += outcome.cleared
-            yield outcome
+            yield (outcome := self._commit(terms, *held))
             if not outcome.cleared:
                 return
 
@@ -140,6 +173,8 @@ class MarketSession:
         for _ in range(MAX_RESTARTS + len(self._transport.hosts)):
             try:
                 self._transport.gather(starting=starting)
+                if len(self._absent) == len(self._config.roster):
+                    raise ParticipantLostError("every agent has been revoked or lost")
                 return auctioneer.hold(terms, warm)
             except RejoinedError:
                 continue
@@ -168,7 +203,7 @@ class MarketSession:
     def _dismiss(self, hosts: list[AgentHost]) -> None:
         for host in hosts:
             self._transport.dismiss(host)
-            self._absent += host.agents
+            self._lost += host.agents
 
     def _log_outcome(self, step: int, outcome: Outcome) -> None:
         stationary = mode_of(self._config.settings).stationary and not step
@@ -177,6 +212,7 @@ class MarketSession:
     def _status(self, *, ended: bool = False) -> LiveStatus:
         log, presence = self._log, self._transport.presence
         agents = {name: presence(host) for host in self._transport.hosts for name in host.agents}
+        agents |= self._membership.presence() if self._membership else {}
         counts = self._step, self._steps, self._config.settings.tolerance, log.rounds
         history = list(log.recent), log.settled, log.prices.copy()
         return LiveStatus(*counts, *history, agents, log.last if ended else log.current, ended)

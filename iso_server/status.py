@@ -27,6 +27,20 @@ class LatestRound:
 
 
 @dataclass(frozen=True)
+class ClockStatus:
+    """What a live market adds."""
+
+    time: str | None  # By the market's own clock, if it has a start.
+    speed: float
+    endless: bool
+    seconds_to_gate: float | None  # None until the clock has started.
+    results: dict[str, int]  # How many gates closed with each result.
+    cut: int  # How many of them cut demand or supply.
+    longest_delay: float  # Seconds past a gate, of any auction that was held.
+    missed: dict[str, int]  # By agent, the deadlines that it has missed, if any.
+
+
+@dataclass(frozen=True)
 class LiveStatus:
     step: int
     steps: int
@@ -36,9 +50,10 @@ class LiveStatus:
     recent: list[tuple[float, ...]]
     settled: int  # Periods, of the present path.
     prices: Floats  # By period: the mean that it was settled at, or NaN.
-    agents: dict[str, str]  # Each is waiting, connected, slow, silent or lost.
+    agents: dict[str, str]  # Each is waiting, connected, slow, late, silent, lost or revoked.
     latest: LatestRound | None = None  # None until the auction under way has had a round.
     ended: bool = False  # No further status will come.
+    clock: ClockStatus | None = None
 
 
 class StatusLog:
@@ -46,7 +61,7 @@ class StatusLog:
 
     def __init__(self, periods: int, bus: Ints) -> None:
         """`bus` is each agent's. Prices are those that agents see, as in a run's summary."""
-        self._bus = bus
+        self.bus = bus
         self.rounds = self.settled = self._earlier_rounds = 0
         self.recent: deque[tuple[float, ...]] = deque(maxlen=KEPT_ROUNDS)
         self.prices = np.full(periods, np.nan)
@@ -61,7 +76,7 @@ class StatusLog:
         elif prices is not None:
             row[:2] = state.imbalance, state.gap
         if prices is not None:
-            prices = prices[self._bus]
+            prices = prices[self.bus]
             row[3:] = float(prices.min()), float(prices.mean()), float(prices.max())
         self.recent.append(tuple(row))
         self.rounds += 1
@@ -83,7 +98,8 @@ class StatusLog:
         if (slots := outcome.slots) is None or not settles:
             return
         periods, place = np.unique(slots.period, return_inverse=True)
-        paid = outcome.prices.reshape(-1, len(slots))[self._bus].mean(axis=0) * slots.probability
-        self.prices[periods[0] :] = np.nan
-        self.prices[periods] = np.bincount(place, paid) / np.bincount(place, slots.probability)
+        paid = outcome.prices.reshape(-1, len(slots))[self.bus].mean(axis=0) * slots.probability
+        shown = periods % len(self.prices)  # A market with no end shows its latest cycle.
+        self.prices[shown[0] :] = np.nan
+        self.prices[shown] = np.bincount(place, paid) / np.bincount(place, slots.probability)
         self.settled = int(periods[-1]) + 1

@@ -235,6 +235,12 @@ class Market(Strict):
 
     periods: int = Field(ge=1, le=MAX_PERIODS, description="How many periods the market has.")
     step_minutes: Minutes = Field(60.0, description="The length of a period.")
+    endless: bool | None = Field(
+        None,
+        exclude_if=_unset,
+        description="With true, a live market runs until it is stopped, and every series repeats "
+        "after `periods` periods.",
+    )
     period_minutes: list[Minutes] | None = Field(
         None,
         exclude_if=_unset,
@@ -268,6 +274,11 @@ class Market(Strict):
         if info.field_name == "period_minutes" and info.data.get("step_minutes", 60) != 60:
             raise ValueError("is given beside step_minutes; keep one of the two")
         return values
+
+    @field_validator("endless")
+    @classmethod
+    def _true_or_unset(cls, endless: bool | None) -> bool | None:
+        return endless or None
 
     @field_validator("start", mode="before")
     @classmethod

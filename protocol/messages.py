@@ -69,6 +69,9 @@ class Terms(FromIso):
     outage_uplift: bool | None = None  # In real time: uplift covers a buy-back during an outage.
     zonal: bool | None = None  # The award changes no state, and the next auction redispatches it.
     redispatch: RedispatchRule | None = None  # How moves from the last award are paid.
+    # In a live market, as Unix times: when the auction closes, and when its first slot begins.
+    gate: float | None = None
+    begins: float | None = None
 
     @property
     def settles_twice(self) -> bool:
@@ -153,6 +156,23 @@ class Award(Call):
     buyers_prices: WireFloats | None = None  # By binding slot, in pay-as-bid's second award.
 
 
+class Settled(FromIso):
+    """A live market's award. It is already final, and is sent until a hello shows it stored."""
+
+    type: Literal["settled"] = "settled"
+    run: Token
+    terms: Terms
+    prices: WireFloats  # By bus and slot.
+    scale: float = Field(gt=0)
+    tail_prices: WireFloats | None = None
+    emissions_price: float | None = None
+    power: WireFloats  # By agent, in the first slot and before any cut.
+    cut: WireFloats | None = None  # By bus, in the first slot, and otherwise as in `Award`.
+    plan: WireFloats | None = None  # By agent and slot: what it keeps if it is late from now on.
+    first: bool | None = None  # These agents have no earlier award.
+    late: bool | None = None  # They were not in time, and kept their last plan.
+
+
 class End(Call):
     type: Literal["end"] = "end"
     status: Status
@@ -175,6 +195,7 @@ class Hello(Strict):
     session: Token  # Changes whenever the host starts.
     run: Token = ""  # From the last welcome.
     has: list[Token] | None = None  # Those of the welcome's `needs` that it has.
+    step: Count | None = None  # In a live market: one more than that of its last stored award.
 
 
 class ProductBid(Wire):
@@ -229,4 +250,5 @@ class Ack(Strict):
 
 
 Reply = Bid | BlockBid | Ack
-Message = Welcome | Open | Prices | BlockCall | Award | End | Alive | Refusal | Hello | Reply
+Notice = Welcome | Settled | Alive | Refusal  # From the ISO, and not answered by a `Reply`.
+Message = Notice | Open | Prices | BlockCall | Award | End | Hello | Reply

@@ -66,6 +66,8 @@ FEATURES = {
     "blocks": "an agent to send block bids, since it commits units",
     "emissions": "an agent to account for its emissions",
     "emissions_prices": "an agent to follow a carbon price that varies in time",
+    "joining": "an agent to join a run that has already begun",
+    "live": "an agent to take awards that were settled without it, since it runs on a clock",
     "pay_as_bid": "an agent to state its asks, since it pays as bid",
     "price_limits": "an agent to take a cut in its award, since it has a price cap or floor",
     "redispatch": "an agent to bid in a zonal auction and again for redispatch",

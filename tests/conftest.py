@@ -90,3 +90,11 @@ def browser():
 
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def pilot(port):
+    from support.pilot import Pilot
+
+    yield (made := Pilot(port))
+    made.close()

@@ -194,6 +194,10 @@ class GroupBidder:
             return self._by_slot(self.energy.sums()[:1].copy())
         return self._by_agent(self._power)
 
+    @property
+    def bid_power(self) -> Floats:
+        return self._bid_power()
+
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""
         # An iterative solver's first response may exceed NO_LIMIT, which the audit would refuse.

@@ -76,7 +76,8 @@ class Group:
 
     def tree(self, terms: Terms) -> ScenarioTree:
         chain, draws = self.members[0].uncertainty, self.private_path(terms.path or 0)
-        now, span = 0 if draws is None else int(draws[terms.slots.period[0]]), terms.span
+        now = 0 if draws is None else int(draws[terms.slots.period[0] % len(draws)])
+        span = terms.span
         slots = by_period(self.market, terms.slots, span) if span else terms.slots
         tree = ScenarioTree.of(slots, self.market, chain, now, branch=terms.branch, tail=terms.tail)
         tree = tree.coarsened(span) if span else tree

@@ -14,8 +14,15 @@ from protocol.messages import Terms
 LEAST_LEVEL = 0.1  # Of the price scale.
 
 
-def built_on(journal: Journal, terms: Terms) -> tuple[Checkpoint | None, Checkpoint | None]:
-    """The checkpoint whose bids an auction starts from, and that of the state before it."""
+def built_on(
+    journal: Journal, terms: Terms, *, joining: bool
+) -> tuple[Checkpoint | None, Checkpoint | None]:
+    """The checkpoint whose bids an auction starts from, and that of the state before it.
+
+    A host that is `joining` a run under way has neither, and starts from its initial state.
+    """
+    if joining and journal.read(Checkpoint, terms.step - 1) is None:
+        return None, None
     basis = None if terms.basis is None else journal.require(Checkpoint, terms.basis)
     if terms.behaviour == "replay":
         return basis, basis

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from agent_client.bidding import redispatch
+from agent_client.bidding import redispatch, settled_awards
 from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.block_rounds import BlockRounds
 from agent_client.bidding.delivery import Settling
@@ -33,7 +33,19 @@ from protocol.blocks import Pricing
 from protocol.errors import InputError, of_agent
 from protocol.journal import Journal, Record
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Terms
+from protocol.messages import (
+    Ack,
+    Award,
+    Bid,
+    BlockCall,
+    Call,
+    End,
+    Open,
+    Prices,
+    Reply,
+    Settled,
+    Terms,
+)
 from protocol.rules import NO_RULES, MarketRules, paid_as_bid
 
 
@@ -71,6 +83,7 @@ class Host:
         self._before: Checkpoint | None = None
         self._zonal: Checkpoint | None = None  # In redispatch.
         self.plain_rounds: PlainRounds | None = None  # A faster way to answer calls for prices.
+        self.joining = False  # The run may have begun without these agents.
 
     def answer(self, call: Call) -> Reply | None:
         """None for a call about an auction that this process never saw opened."""
@@ -94,6 +107,18 @@ class Host:
             return self._answer_award(self._rounds, call)
         return Ack(run=call.run, seq=call.seq)
 
+    def accept(self, settled: Settled) -> None:
+        """Write down a live market's award, whether or not the last bid was the one awarded."""
+        if self._rounds is None or self._rounds.terms.step != settled.terms.step:
+            self._open(settled_awards.missed_opening(settled))
+        rounds, award, self.plain_rounds = self._rounds, settled_awards.as_award(settled), None
+        assert rounds
+        settled_awards.follow(rounds, settled)
+        accounts, entry = self._settle(rounds, award)
+        power = settled_awards.delivered(settled, self._price_rows)
+        self._settled = accounts, entry.model_copy(update={"power": power})
+        self._answer_award(rounds, award)
+
     def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
         own, buses = (self._members, self._seeds, self._market), self._price_rows
         places = buses, self._meters.meter_of, self._strategies.agents
@@ -113,7 +138,7 @@ class Host:
                     f"agent {agent!r}: reserves: the ISO does not trade {name!r}; remove it"
                 )
         self._meters.check(call, terms)
-        basis, self._before = built_on(self._journal, terms)
+        basis, self._before = built_on(self._journal, terms, joining=self.joining)
         # A run that an earlier release began keeps the groups that its checkpoints are of.
         earlier = basis or self._before
         pools = isinstance(call, Open) and call.pools and (earlier is None or earlier.pooled)

@@ -141,7 +141,7 @@ class Battery(BatteryFields):
             self._corridors.clear()
             self._corridors[key] = work_back(self, periods, tree.hours[0], final)
         least, most = self._corridors[key]
-        return least[:, tree.period], most[:, tree.period]
+        return least[:, tree.period % periods], most[:, tree.period % periods]
 
     def _state_limits(self, tree: ScenarioTree) -> tuple[Any, Any, tuple[Any, Any] | None]:
         """Those that it plans within, and those that it must keep, if they are wider."""

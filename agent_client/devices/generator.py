@@ -316,7 +316,7 @@ class Generator(Device):
         low = tree.values(self.min_power)
         high = UNLIMITED if self.max_power is None else tree.values(self.max_power)
         if tree.rolling and not self.commitment and (corridor := self._corridor(tree)):
-            least, most = (bound[..., tree.period] for bound in corridor)
+            least, most = (bound[..., tree.period % tree.market_periods] for bound in corridor)
             low, high = np.clip(least, low, high), np.clip(most, low, high)
             high = np.maximum(low, high)
         table = stages(

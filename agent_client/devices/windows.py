@@ -69,9 +69,13 @@ class WindowedDevice(Device):
     def _in_view(self, tree: ScenarioTree, *more: list[float]) -> list[Any]:
         """Start, end and `more` of each window that the tree touches. A year may have hundreds."""
         starts, ends = getattr(self, self.opening), getattr(self, self.closing)
-        first = bisect_right(ends, int(tree.period[0]), key=np.max)
-        end = bisect_right(starts, int(tree.period.max()), key=np.min)
-        return list(zip(*(field[first:end] for field in (starts, ends, *more)), strict=True))
+        now, last, found = int(tree.period[0]), int(tree.period.max()), []
+        for shift in range(now - now % tree.cycle, last + 1, tree.cycle) if tree.cycle else [0]:
+            first = bisect_right(ends, now - shift, key=np.max)
+            end = bisect_right(starts, last - shift, key=np.min)
+            seen = zip(*(field[first:end] for field in (starts, ends, *more)), strict=True)
+            found += [(start + shift, close + shift, *rest) for start, close, *rest in seen]
+        return found
 
     def day_ahead(self, span: int) -> Self:
         """Itself in day-ahead steps of `span` periods, with every step that a window touches."""

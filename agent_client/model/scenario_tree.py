@@ -36,13 +36,14 @@ class ScenarioTree:
     drawdown: bool = False  # Stores need keep nothing for that time.
     forced_out: Flags | None = None  # By node, where the unit knows of a random outage of its own.
     trips: bool = False  # An outage that was not forecast overrides a plant's rules at every node.
+    cycle: int | None = None  # In a market with no end, the periods after which series repeat.
 
     def __len__(self) -> int:
         return len(self.parent)
 
     @property
     def market_periods(self) -> int:
-        return int(self.period[0] + self.periods_left[0]) + 1
+        return self.cycle or int(self.period[0] + self.periods_left[0]) + 1
 
     @property
     def weight(self) -> Floats:
@@ -90,7 +91,7 @@ class ScenarioTree:
 
     def _expected(self, table: Floats) -> Floats:
         periods, public, private = table.shape
-        rows = table[self.period if periods > 1 else np.zeros(len(self), int)]
+        rows: Floats = table[self.period % periods]
         if public > 1:
             rows = (rows * self.public[:, :, None]).sum(axis=1, keepdims=True)
         if private > 1:
@@ -170,9 +171,10 @@ class ScenarioTree:
             slots.probability[at] * share[source],
             believed(market.uncertainty, slots.state[at]),
             believed(law, own[source]),
-            market.periods - 1 - period,
+            np.full(len(period), market.periods) if market.endless else market.periods - 1 - period,
             slot,
             share,
+            cycle=market.periods if market.endless else None,
         )
 
 

@@ -120,11 +120,12 @@ class Trading(OfferSource):
 
     def _restore(self, terms: Terms) -> None:
         journal, step, entries = self._journal, terms.step, list[LedgerEntry]()
-        saved = journal.require(StrategyStates, step - 1).by_owner if step else {}
+        began = step and journal.read(LedgerEntry, step - 1)  # Or it is joining only now.
+        saved = journal.require(StrategyStates, step - 1).by_owner if began else {}
         for name, (trader, _, _) in self._owners.items():
             trader.restore(saved.get(name))
         for earlier in reversed(range(step)):
-            if (entry := journal.require(LedgerEntry, earlier)).path != terms.path:
+            if (entry := journal.read(LedgerEntry, earlier)) is None or entry.path != terms.path:
                 break
             entries.append(entry)
         self._books = self._new_books(self._market, self._members)

@@ -18,7 +18,7 @@ for command in (
     market_power,
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
     *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
-    machines.merge,
+    *(machines.invite, machines.revoke, machines.merge),
 ):
     app.command()(flags.flattened(command))
 

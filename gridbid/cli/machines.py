@@ -1,7 +1,7 @@
 """Commands that run the ISO and the agents apart."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
@@ -12,6 +12,11 @@ from gridbid.report import write_report
 from gridbid.results.folder import ResultFolder
 from protocol.errors import InputError
 
+if TYPE_CHECKING:
+    from iso_server.config import IsoConfig
+
+AgentName = Annotated[str, Argument(metavar="NAME", help="The agent's name.")]
+AgentBus = Annotated[str | None, Option(help="Its bus, in a market with a network.")]
 IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
 AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
 OWN_OUT = option("DIR", "Where results go.", "results, in its folder")
@@ -59,6 +64,7 @@ def iso(
 ) -> None:
     """Run the ISO, and wait for the agents to join."""
     from gridbid.deploy.operator import Operator
+    from gridbid.results.members import MEMBERS
     from gridbid.results.writer import table_names
     from gridbid.runs.fork_server import allow_files
 
@@ -73,6 +79,7 @@ def iso(
     config = operator.config
     reserves = bool(config.products.reserves)
     tables = table_names(config.settings, network=config.network, products=reserves)
+    tables.append(MEMBERS)
     claim = results.claimed(resume=resume, overwrite=overwrite, tables=tables, report=report)
     with live_page(live, live_address, "the ISO") as page, claim, Display() as display:
         for warning in warnings:
@@ -81,6 +88,8 @@ def iso(
             f"Waiting for {agents:,} agents on {operator.bind}, "
             f"ports {operator.port} and {operator.port + 1}."
         )
+        if config.settings.is_live:
+            say("The market is live. Ctrl-C stops it, and writes its results.")
         on_status = page.update if page else None
         summary = operator.serve(results, grace, display.progress, warnings, on_status)
         if page:
@@ -128,9 +137,9 @@ def keygen(folder: AgentFolder, overwrite: flags.Overwrite = False) -> None:
 
 def admit(
     folder: IsoFolder,
-    name: Annotated[str, Argument(metavar="NAME", help="The agent's name.")],
+    name: AgentName,
     key: Annotated[str, Argument(metavar="KEY", help="Its public.key file, or the key itself.")],
-    bus: Annotated[str | None, Option(help="Its bus, in a market with a network.")] = None,
+    bus: AgentBus = None,
     output: Annotated[
         list[str] | None, Option(metavar="BUS", help="A converter's other bus. Repeat it for each.")
     ] = None,
@@ -139,14 +148,46 @@ def admit(
         bool, Option("--share-key", help="Another agent of the same owner has this key.")
     ] = False,
 ) -> None:
-    """Let an agent bid, by its public key. This takes effect when the ISO next starts."""
-    from gridbid.deploy import operator
+    """Let an agent bid, by its public key. A running ISO takes it in at its next auction."""
+    from gridbid.deploy import admitting
     from gridbid.files.text import read_text
 
     if len(key) != 40 or Path(key).is_file():
         key = read_text(Path(key), 1).strip()
-    operator.admit(folder, name, key, bus, output or (), replace=replace, share_key=share_key)
+    rest = {"replace": replace, "share_key": share_key}
+    config = admitting.admit(folder, name, key, bus, output or (), **rest)
     say(f"Admitted {name}. It needs {folder / 'invitation.toml'}.")
+    _say_when(config)
+
+
+def _say_when(config: "IsoConfig") -> None:
+    from iso_server.membership import closed_to_newcomers
+
+    if closed := closed_to_newcomers(config):
+        say(f"No agent can join {closed} once it has begun, so it bids from the next new run.")
+
+
+def invite(
+    folder: IsoFolder,
+    name: AgentName,
+    out: Annotated[Path, Option(metavar="DIR", help="The newcomer's folder.")],
+    bus: AgentBus = None,
+) -> None:
+    """Admit a newcomer, and write its folder with a new key. You then know its secret key."""
+    from gridbid.deploy import admitting
+
+    config = admitting.invite(folder, name, out, bus)
+    say(
+        f"Admitted {name}. Describe it at the end of {out / 'agent.toml'}, and run `gridbid agent`."
+    )
+    _say_when(config)
+
+
+def revoke(folder: IsoFolder, name: AgentName) -> None:
+    """Take an agent's key away for good. A running ISO sends it nothing from its next auction."""
+    from gridbid.deploy import admitting
+
+    say(f"Revoked {', '.join(admitting.revoke(folder, name))}.")
 
 
 def merge(

@@ -84,6 +84,8 @@ class Display(AbstractContextManager["Display"]):
             line = f"block round {progress.round}: {', '.join(parts) or 'finding prices'}"
         if progress.steps > 1:
             line = f"auction {progress.step + 1} of {progress.steps}, {line}"
+        elif not progress.steps:  # The market has no end.
+            line = f"period {progress.step}, {line}"
         if not on_terminal:
             say(line)
             return

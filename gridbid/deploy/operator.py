@@ -1,19 +1,16 @@
-"""The ISO's folder: reading it, admitting agents to it, and serving the market from it."""
+"""The ISO's folder: reading it, and serving the market from it."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
-from agent_client.devices.converter import MAX_OUTPUTS, far_terminals
-from gridbid.deploy.secrets import ISO_FILE, read_keys, write_private
+from gridbid.deploy.roster import Access, RosterFile, read_access
+from gridbid.deploy.secrets import ISO_FILE, read_keys
 from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
-from gridbid.files.toml_writer import as_toml
-from gridbid.files.validation import validated
 from gridbid.report.advice import with_notes
 from gridbid.results import resuming, signatures
 from gridbid.results.folder import ResultFolder, existing, next_free
@@ -22,48 +19,24 @@ from gridbid.results.summary import CTRL_C, Summary
 from gridbid.results.writer import write_results
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import PUBLIC_SECTIONS, check_sections, public_part
-from gridbid.scenario.compatibility import bus_problems, public_problem
+from gridbid.scenario.compatibility import public_problem
 from gridbid.scenario.document import Table
 from gridbid.scenario.network import read_network
 from gridbid.scenario.products import read_products
 from iso_server import run_header, server
-from iso_server.config import MAX_AGENTS, Admission, IsoConfig, Timeouts
-from iso_server.session import Progress
+from iso_server.config import IsoConfig, Timeouts
+from iso_server.membership import as_begun
+from iso_server.session import MarketSession, Progress
 from iso_server.stages import with_default_mode
 from iso_server.status import LiveStatus
-from protocol.errors import InputError, Place, in_file
+from protocol.errors import InputError, Place
 from protocol.journal import Journal
-from protocol.market import Bus, Strict
 
-_SECTIONS = ("format_version", "listen", "market", *PUBLIC_SECTIONS, "roster")
+_SECTIONS = ("format_version", "listen", "market", *PUBLIC_SECTIONS, "roster", "revoked")
 START_GRACES = 10  # People take longer to start a process than to restart one.
 
 
-class Listen(Strict):
-    bind: str
-    port: int = Field(ge=1, le=65534)
-
-
-class _Entry(Admission):
-    """An agent in the ISO's file. A converter's `outputs` are the other buses where it may bid."""
-
-    outputs: list[Bus] | None = Field(None, max_length=MAX_OUTPUTS)
-    shares_key: bool | None = None  # With another agent, as those of one party do.
-
-    def admissions(self) -> list[Admission]:
-        far = far_terminals(self.name, sorted({*(self.outputs or ())} - {self.bus}))
-        return [
-            Admission.model_construct(name=name, key=self.key, bus=bus)
-            for name, bus in [(self.name, self.bus), *far]
-        ]
-
-
-class _Access(Strict):
-    listen: Listen
-    roster: list[_Entry] = Field([], max_length=MAX_AGENTS)
-
-
-def _config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[IsoConfig, _Access]:
+def read_config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[IsoConfig, Access]:
     source = str(folder / ISO_FILE)
     document = check_sections(document, _SECTIONS, source)
     market, settings, uncertainty = public_part(document, source, flags)
@@ -74,58 +47,44 @@ def _config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[IsoCo
         _, products = read_products(document, market, source, reader.resolve)
     if refusal := public_problem(market, settings, network, products):
         raise Place().error(refusal)
-    access = validated(
-        _Access, {k: document[k] for k in _Access.model_fields if k in document}, source
-    )
-    roster = [admission for entry in access.roster for admission in entry.admissions()]
-    if len(roster) > MAX_AGENTS:
-        raise InputError(f"{source}: has more than {MAX_AGENTS:,} agents and outputs; admit fewer")
-    with_own_key = [entry for entry in access.roster if not entry.shares_key]
-    for field, entries in (("name", roster), ("key", with_own_key)):
-        for value, count in Counter(getattr(entry, field) for entry in entries).most_common(1):
-            if count > 1:
-                unless = ", unless they have one owner and are admitted with --share-key"
-                raise InputError(
-                    f"{source}: two agents have the {field} {value!r}; each needs its own"
-                    + unless * (field == "key")
-                )
-    if problems := bus_problems(network, roster):
-        raise in_file(source).error(problems[0])
+    access, roster = read_access(document, source, network)
     keys = read_keys(folder)
     return IsoConfig(market, settings, uncertainty, network, roster, keys, products), access
 
 
-def admit(
-    folder: Path,
-    name: str,
-    key: str,
-    bus: str | None,
-    outputs: Sequence[str] = (),
-    *,
-    replace: bool,
-    share_key: bool = False,
-) -> None:
-    document = read_toml(folder / ISO_FILE)
-    roster = [dict(entry) for entry in _config(folder, document, {})[1].roster]
-    entry = next((entry for entry in roster if entry["name"] == name), None)
-    if entry and not replace:
-        raise InputError(f"{name!r} is already admitted; add --replace to give it this key instead")
-    if entry is None:
-        roster.append(entry := {"name": name, "bus": None, "outputs": None})
-    entry |= {"key": key, "bus": bus or entry["bus"], "outputs": [*outputs] or entry["outputs"]}
-    entry["shares_key"] = share_key or entry.get("shares_key")
-    validated(_Entry, entry, "agent")
-    _config(folder, document := document | {"roster": roster}, {})
-    write_private(folder / ISO_FILE, as_toml(document))
+@contextmanager
+def _stopped_by_signals(session: MarketSession) -> Iterator[None]:
+    """A first Ctrl-C or SIGTERM ends a live market cleanly. A second one interrupts it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def stop(number: int, _: object) -> None:
+        restore()
+        if not session.stop():
+            signal.raise_signal(number)
+
+    for number in usual:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        restore()
 
 
 class Operator:
     def __init__(self, folder: Path, flags: dict[str, Any], bind: str | None) -> None:
-        self.config, access = _config(folder, read_toml(folder / ISO_FILE), flags)
+        self.config, access = read_config(folder, read_toml(folder / ISO_FILE), flags)
         listen, self.agents = access.listen, len(access.roster)
         self._far = [far.name for entry in access.roster for far in entry.admissions()[1:]]
         self.bind, self.port = (bind or listen.bind).strip("[]"), listen.port
-        self._base = folder / "results"
+        self._base, self._revoked = folder / "results", access.revoked_names
+        self._roster = RosterFile(folder / ISO_FILE, self.config.network, self.config.roster)
         if not self.config.roster:
             raise InputError(f"{folder / ISO_FILE}: has no agents; add some with `gridbid admit`")
 
@@ -133,7 +92,7 @@ class Operator:
         if not signatures.has_schema(results.iso_journal):
             return False
         with Journal(results.iso_journal) as journal:
-            return run_header.can_resume(self.config, journal)
+            return run_header.can_resume(as_begun(self.config, journal, self._revoked), journal)
 
     def results(
         self, out: Path | None, *, resume: bool, overwrite: bool
@@ -166,13 +125,18 @@ class Operator:
         timeouts = Timeouts(grace=grace, start=START_GRACES * grace)
         notes, began, reason = Notes(warnings), False, None
         try:
-            with notes.from_log(all_threads=True), server.open_sockets(self.config) as sockets:
+            with (
+                notes.from_log(all_threads=True),
+                server.open_sockets(self.config, self._roster) as sockets,
+            ):
                 sockets.bind(self.bind, self.port)
                 with (
                     Journal(results.iso_journal, durable=True) as journal,
                     server.serving(
-                        self.config, sockets, journal, timeouts, on_progress, on_status
+                        as_begun(self.config, journal, self._revoked),
+                        *(sockets, journal, timeouts, on_progress, on_status, self._roster),
                     ) as session,
+                    _stopped_by_signals(session),
                 ):
                     results.write_summary(self._unfinished())
                     began = True

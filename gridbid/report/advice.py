@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share, stage_words
-from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
+from gridbid.results.summary import CommitmentTotals, GateTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
 
 
@@ -14,6 +14,8 @@ class Alert(str):
 def advice(summary: Summary) -> Iterator[str]:
     cleared, central = summary.status == "cleared", summary.central
     yield from _cleared(summary) if cleared else _failed(summary)
+    if gates := summary.live:
+        yield from _gates(gates)
     if ties := summary.price_not_unique:
         yield _not_unique(ties, summary.price_not_unique_at)
     if idle := summary.buses_without_trade:
@@ -33,7 +35,8 @@ def advice(summary: Summary) -> Iterator[str]:
             "cross_response.csv measure nothing."
         )
     if missing := summary.missing_ledgers:
-        yield f"Welfare is unknown without the ledgers of {listing(missing)}."
+        whole = "whole " * bool(summary.live)
+        yield f"Welfare is unknown without the {whole}ledgers of {listing(missing)}."
     if central and summary.disagrees and central.welfare is None:
         yield Alert(
             "WARNING: the central solve found no optimum, so --check could not confirm this result."
@@ -47,6 +50,32 @@ def advice(summary: Summary) -> Iterator[str]:
         )
     elif cleared and summary.commitment and central and central.agrees is None:
         yield Alert(f"WARNING: --check could not confirm this result: {central.status}.")
+
+
+def _gates(gates: GateTotals) -> Iterator[str]:
+    if gates.best_round:
+        yield Alert(
+            f"WARNING: {counted(gates.best_round, 'auction')} closed before converging. The best "
+            "round was balanced and awarded, so those prices are rough. gates.csv says how rough. "
+            "Raise auction_seconds, or loosen the tolerance."
+        )
+    if gates.kept_plans:
+        yield Alert(
+            f"WARNING: {counted(gates.kept_plans, 'period')} kept the last plans and prices, "
+            "because no round of bids was complete by the gate."
+        )
+    if gates.cut_to_balance:
+        yield Alert(
+            f"WARNING: in {counted(gates.cut_to_balance, 'period')} that did not converge, demand "
+            "or supply was cut to make the awards balance."
+        )
+    if gates.unbalanced:
+        yield Alert(
+            f"WARNING: in {counted(gates.unbalanced, 'period')}, no awards could balance, even "
+            "with everything cut. Check the least flows of the links."
+        )
+    if gates.missed_deadlines:
+        yield "Members that missed a deadline kept their last plans. late.csv names them."
 
 
 def with_notes(summary: Summary, notes: Iterable[str]) -> Summary:

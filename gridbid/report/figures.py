@@ -7,6 +7,7 @@ from gridbid.results.summary import (
     Backtest,
     CommitmentTotals,
     Estimate,
+    GateTotals,
     Summary,
     TwoSettlementTotals,
 )
@@ -78,6 +79,18 @@ def _two_settlement(summary: Summary, found: TwoSettlementTotals) -> Figures:
             yield title, f"{power_hours(round(part, 6), summary)}, {share(part / whole)} of {of}"
 
 
+def _gates(gates: GateTotals) -> Figures:
+    results = {
+        "converged": gates.converged,
+        "took the best round": gates.best_round,
+        "kept the last plans": gates.kept_plans,
+    }
+    yield "Gates", ", ".join(f"{n:,} {words}" for words, n in results.items() if n) or "none"
+    late = f"{gates.late_gates:,}, by at most {gates.longest_delay:.3g} s"
+    yield "Gates closed late", late if gates.late_gates else "none"
+    yield "Deadlines missed", f"{gates.missed_deadlines:,}"
+
+
 def _errors(found: Backtest) -> str:
     text = f"mean absolute error {found.mae:.3g}, RMSE {found.rmse:.3g}, bias {found.bias:+.3g}"
     return text + ("" if found.correlation is None else f", correlation {found.correlation:.2f}")
@@ -85,6 +98,10 @@ def _errors(found: Backtest) -> str:
 
 def figures(summary: Summary) -> Figures:
     yield "Mode", f"{summary.mode}, {summary.method}"
+    if gates := summary.live:
+        yield from _gates(gates)
+    if changes := summary.members:
+        yield "Members", f"{len(changes.joined):,} joined, {len(changes.revoked):,} revoked"
     if summary.max_imbalance is not None:
         yield "Largest imbalance", power(summary.max_imbalance, summary, 3)
     if (units := summary.commitment) and units.rules:

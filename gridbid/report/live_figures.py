@@ -10,9 +10,10 @@ import numpy as np
 from gridbid.report import wording
 from gridbid.report.charts import block_for, in_blocks
 from gridbid.results.summary import CentralCheck, Summary
-from iso_server.status import LatestRound, LiveStatus
+from iso_server.status import ClockStatus, LatestRound, LiveStatus
 
 MOST_NAMED = 300  # Agents in each state.
+MOST_LATE = 10
 MOST_PERIODS = 800
 _VERDICTS = {
     True: "The central check agrees.",
@@ -33,12 +34,17 @@ def _latest(latest: LatestRound) -> dict[str, Any]:
     return {"activity": latest.activity, **known}
 
 
+def _clock(clock: ClockStatus) -> dict[str, Any]:
+    missed = Counter(clock.missed)
+    return vars(clock) | {"missed": missed.most_common(MOST_LATE), "missed_in_all": missed.total()}
+
+
 def of_status(status: LiveStatus) -> dict[str, Any]:
     """As live.js takes it."""
     block, named = block_for(len(status.prices), MOST_PERIODS), Counter[str]()
     agents = []
     for name, presence in status.agents.items():
-        state = "finished" if status.ended and presence != "lost" else presence
+        state = "finished" if status.ended and presence not in ("lost", "revoked") else presence
         named[state] += 1
         agents += [[name, state]] * (named[state] <= MOST_NAMED)
     counts = ("step", "steps", "tolerance", "rounds", "settled")
@@ -50,6 +56,7 @@ def of_status(status: LiveStatus) -> dict[str, Any]:
         "agents": agents,
         "counts": named,
     }
+    shown |= {"clock": _clock(status.clock)} if status.clock else {}
     latest = status.latest and _latest(status.latest)
     return {"status": shown, "latest": latest, "ended": status.ended}
 

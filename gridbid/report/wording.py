@@ -113,6 +113,9 @@ def outcome(summary: Summary) -> str:
         lost = [entry.agent for entry in summary.lost_agents]
         without = f" WITHOUT {listing(lost)}, lost on the way," if lost else ""
         sentence = f"The market of {agents} cleared{without} in {rounds}{over}"
+        if gates := summary.live:
+            ended = "was stopped after" if gates.stopped else "settled"
+            sentence = f"The live market of {agents} {ended} {counted(gates.periods, 'period')}"
         if summary.welfare is None:
             return f"{sentence}."
         return f"{sentence}, with {_welfare_name(summary)} of {money(summary.welfare, summary)}."

@@ -112,7 +112,9 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         with Tables(folder.inventory(), owner.market) as tables:
             outages = OutageTable(tables, names, firsts)
             for step in range(closing.steps):
-                entry = in_periods(journal.require(LedgerEntry, step), owner.market)
+                if (stored := journal.read(LedgerEntry, step)) is None:
+                    continue  # It was not yet a member.
+                entry = in_periods(stored, owner.market)
                 if (slots := entry.slots) is None:
                     continue
                 private = Private.of([(entry, rows)], len(rows), len(slots))

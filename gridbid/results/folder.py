@@ -122,14 +122,14 @@ class ResultFolder:
 
     def locked(self) -> AbstractContextManager[None]:
         """Keeps runs out meanwhile. Raises InputError if one is using the folder."""
-        return _locked(self.path)
+        return locked(self.path)
 
     def unfinished(self) -> bool:
         """Whether it holds a run that stopped before its end, and that no process is running."""
         try:
             if not (self.has_journal() or signatures.is_study(self.path / SUMMARY)):
                 return False
-            with _locked(self.path):
+            with locked(self.path):
                 return not self._has_summary() or read_summary(self.path).status == "interrupted"
         except (InputError, OSError):
             return False
@@ -187,7 +187,7 @@ class ResultFolder:
         refused before the run and not after it.
         """
         self._make()
-        with _locked(self.path):
+        with locked(self.path):
             with _explained(self.path):
                 self._put_back()
                 held = self._own_files()
@@ -296,7 +296,7 @@ def _move(files: list[Path], source: Path, target: Path) -> None:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
     """The system lets go of the lock however this process ends."""
     if sys.platform == "win32":  # There, a journal that is open cannot be moved.
         yield
@@ -307,7 +307,7 @@ def _locked(folder: Path) -> Iterator[None]:
         handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError:
             raise InputError(f"another run is using {folder}; choose another --out") from None
         except OSError:  # Some network disks cannot lock a folder. Journals have their own locks.

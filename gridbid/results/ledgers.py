@@ -95,7 +95,12 @@ def _joined(claims: Sequence[Claims]) -> Claims | None:
 
 
 class Ledgers:
-    def __init__(self, journals: Sequence[Journal], agents: list[str], run: str) -> None:
+    def __init__(
+        self, journals: Sequence[Journal], agents: list[str], run: str, *, live: bool = False
+    ) -> None:
+        """In a `live` market, a ledger lacks the awards that its agents were never sent."""
+        self._live, self.unrecorded = live, list[int]()  # The rows that the last `read` lacked.
+        self.incomplete: set[int] = set()  # Rows whose ledgers lack an award with some power.
         row_of = {name: row for row, name in enumerate(agents)}
         self._agents, self.given = agents, bool(journals)
         self._hosts: list[tuple[Journal, Market, list[int]]] = []
@@ -107,6 +112,8 @@ class Ledgers:
             if owner := journal.read(LedgerHeader):
                 if owner.journal != run:
                     raise InputError(f"{journal.path} is from another run than the ISO's journal")
+                if not row_of.keys() >= {*owner.agents}:
+                    continue  # It was welcomed, and the run ended before its first auction.
                 rows = [row_of[name] for name in owner.agents]
                 if self.kinds[rows[0]]:
                     raise InputError(f"the ledger of {listing(owner.agents)} is given twice")
@@ -118,14 +125,19 @@ class Ledgers:
 
     def knows(self, row: int, figure: str = "utility") -> bool:
         """Whether this agent's ledger is here. Those of early releases do not record `shed`."""
+        if row in self.incomplete:
+            return False
         return bool(self.kinds[row]) and not (figure == "shed" and row in self._silent_on_shed)
 
     def read(self, step: int, binds: int, absent: list[str]) -> Private:
-        entries = [
-            (in_periods(journal.require(LedgerEntry, step), market), rows)
-            for journal, market, rows in self._hosts
-            if self._agents[rows[0]] not in absent
-        ]
+        entries, self.unrecorded = [], []
+        for journal, market, rows in self._hosts:
+            if self._agents[rows[0]] in absent:
+                continue
+            if entry := (journal.read if self._live else journal.require)(LedgerEntry, step):
+                entries.append((in_periods(entry, market), rows))
+            else:
+                self.unrecorded += rows
         for entry, rows in entries:
             self._silent_on_shed.update(rows if binds and entry.shed is None else ())
         private = Private.of(entries, len(self._agents), binds)

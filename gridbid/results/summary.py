@@ -28,6 +28,7 @@ class Entry(BaseModel):
 class MarketFacts(Entry):
     periods: int = 0
     step_minutes: float = 60.0
+    endless: bool | None = None  # Then `periods` are those that were settled.
     period_minutes: list[float] | None = None
     weights: list[float] | None = None
     timezone: str | None = None
@@ -190,6 +191,26 @@ class LostAgent(Entry):
     period: int
 
 
+class MemberChanges(Entry):
+    joined: list[str]  # After the run began.
+    revoked: list[str]
+
+
+class GateTotals(Entry):
+    """Counts of a live market's periods, and how long after their gates the results were known."""
+
+    periods: int
+    converged: int
+    best_round: int
+    kept_plans: int
+    cut_to_balance: int  # Of those that did not converge.
+    unbalanced: int
+    missed_deadlines: int
+    late_gates: int
+    longest_delay: float
+    stopped: bool  # By its operator, and not at a last period.
+
+
 class CentralCheck(Entry):
     welfare: float | None
     status: str = ""
@@ -258,6 +279,8 @@ class Summary(Document):
     traded_price_variance: float = 0.0
     probe: Probed | None = None
     lost_agents: list[LostAgent] = []
+    members: MemberChanges | None = None
+    live: GateTotals | None = None
     missing_ledgers: list[str] = []
     reason: str | None = None
     input: str = ""

@@ -14,9 +14,11 @@ from gridbid.results.convergence import Convergence
 from gridbid.results.energy import EnergyResults
 from gridbid.results.failures import record_failure
 from gridbid.results.folder import COMMON_TABLES, ResultFolder
+from gridbid.results.gates import GATE_TABLES, GateResults, as_settled
 from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.load_prices import LoadPrices
+from gridbid.results.members import MemberResults
 from gridbid.results.offers import OfferResults
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
@@ -30,7 +32,7 @@ from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.support import pays_levy
 from iso_server.config import Settings
 from iso_server.network.topology import Network
-from iso_server.records import Outcome, RunHeader, RunStatus
+from iso_server.records import Outcome, RunStatus, read_header
 from iso_server.stages import mode_of
 from protocol.arrays import Floats
 from protocol.journal import Journal
@@ -50,6 +52,7 @@ def table_names(settings: Settings, *, network: Network | None, products: bool) 
     names += [*["paths"] * mode.has_paths, *[COORDINATES] * bool(network), *UNIT_TABLES * units]
     names += [name for stage in STAGES for name in stage.design_tables(settings, by_slot)]
     names.append(transfers_table.TRANSFERS)
+    names += GATE_TABLES * settings.is_live
     return names + ["response", "cross_response"] * bool(settings.probe)
 
 
@@ -71,17 +74,22 @@ def write_results(
     with ExitStack() as stack:
         iso = stack.enter_context(Journal(folder.iso_journal))
         known: dict[str, Any] = {"network": flows.network} if flows else {}
-        header, ending = iso.read(RunHeader, **known), iso.read(RunStatus)
+        header, ending = read_header(iso, **known), iso.read(RunStatus)
         if header is None or ending is None:
             return None
+        stated, header = header.market.periods, as_settled(header, iso.count(Outcome))
         if header.network and not flows:
             from gridbid.results.flows import Flows
 
             flows = Flows(header.network, header.buses)
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
-        private = Ledgers(journals, header.agents, header.journal)
+        private = Ledgers(journals, header.agents, header.journal, live=header.settings.is_live)
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
-        writer = _Writer(Run(header, tables, private, far_terminals, flows), ending, observed_price)
+        run = Run(header, tables, private, far_terminals, flows)
+        history = (
+            None if observed_price is None else np.resize(observed_price, header.market.periods)
+        )
+        writer = _Writer(run, ending, history, MemberResults(run, iso), GateResults(run, stated))
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status) and (own := writer.add(step, outcome)):
@@ -91,8 +99,16 @@ def write_results(
 
 
 class _Writer:
-    def __init__(self, run: Run, ending: RunStatus, observed_price: Floats | None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        ending: RunStatus,
+        observed_price: Floats | None,
+        members: MemberResults,
+        gates: GateResults,
+    ) -> None:
         self._run, header = run, run.header
+        self._members, self._gates = members, gates
         self._summary = Summary.begun(
             ending.status, header.market, header.settings, len(run.firsts)
         )
@@ -114,6 +130,7 @@ class _Writer:
 
     def add(self, step: int, outcome: Outcome) -> ClearedAuction | None:
         run, cleared = self._run, outcome.status == "cleared"
+        outcome = self._members.widened(step, outcome)
         self._convergence.add(step, outcome)
         if self._units:
             self._units.add_search(step, outcome)
@@ -121,7 +138,7 @@ class _Writer:
         if (slots := outcome.slots) is None:
             return None
         for name in outcome.absent:
-            if name not in run.far:
+            if name not in run.far and self._members.is_member(name):
                 self._absent.setdefault(name, int(slots.period[0]))
         if cleared:
             return self._cleared(step, outcome, slots)
@@ -161,6 +178,8 @@ class _Writer:
             part.add(auction)
         self._groups.add(auction)
         self._loads.add(auction)
+        self._members.add(auction)
+        self._gates.add(auction)
         if self._units:
             self._units.add(auction, two_rules=stage.two_rules)
         return auction
@@ -170,7 +189,9 @@ class _Writer:
         if run.mode.rolling:
             run.paths = max(1, -(-self._paths.committed_periods // header.market.periods))
         missing = [header.agents[row] for row in run.firsts if not run.ledgers.knows(row)]
-        run.known = run.ledgers.given and all(self._absent.get(name) == 0 for name in missing)
+        unneeded = {name for name, period in self._absent.items() if not period}
+        unneeded |= self._members.never_traded()
+        run.known = run.ledgers.given and unneeded.issuperset(missing)
         totals, by_rule = self._accounts.statements(run.paths, with_uplift=bool(self._units))
         totals["regret"] = totals["regret"] + self._failed_regret / run.paths
         settlement_table.write(run, settlement_table.TABLE, totals)
@@ -187,6 +208,8 @@ class _Writer:
             part.finish(summary)
         self._groups.finish(totals)
         self._loads.finish(summary)
+        self._members.finish(summary)
+        self._gates.finish(summary)
         for stage in self._stages.values():
             stage.finish(run, summary)
         if self._units:

@@ -15,7 +15,7 @@ from iso_server.status import LiveStatus
 from iso_server.transport.bid_collector import Accept, AgentHost, Compose, ComposeFor, hosts_for
 from iso_server.transport.plain_rounds import PlainRounds
 from protocol import codec
-from protocol.errors import ParticipantLostError, listing
+from protocol.errors import InputError, ParticipantLostError, listing
 from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.messages import Call, Message, Reply
@@ -77,6 +77,11 @@ def session(
     on_status: Callable[[LiveStatus], None] | None = None,
 ) -> MarketSession:
     """`journal` is the ISO's. Each of `hosts` is some agents' rows, and their own journal."""
+    if scenario.settings.is_live:
+        raise InputError(
+            "clock_speed: a live market cannot run in one process, where a slow agent would hold "
+            "up the clock; remove clock_speed, or give the agents processes of their own"
+        )
     keys = [KeyPair.new() for _ in hosts]
     config = iso_config(scenario, [rows for rows, _ in hosts], keys)
     run, known = header(config, journal).journal, hosts_for(config.roster, agent_buses(config))

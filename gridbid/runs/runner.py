@@ -113,6 +113,11 @@ def run(
         raise InputError(f"check_seconds is {options.check_seconds}; give more than 0")
     if not 0.5 <= options.grace <= 1e6:
         raise InputError(f"grace is {options.grace}; give 0.5 to 1,000,000 seconds")
+    if scenario.market.endless:
+        raise InputError(
+            "an endless market runs until its operator stops it; "
+            "use `gridbid split` and `gridbid iso`, or remove endless"
+        )
     if options.processes == 0 and options.cluster:
         raise InputError(
             "--processes 0 keeps every agent in this process, so none can run on --cluster; "

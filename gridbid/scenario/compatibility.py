@@ -26,6 +26,7 @@ from gridbid.files.validation import suggest
 from gridbid.scenario import grid_limits
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings, market_rules
+from iso_server.live.refusals import live_refusals
 from iso_server.network.topology import Network
 from iso_server.products import Products
 from iso_server.stages import Mode, mode_of, with_default_mode
@@ -45,7 +46,8 @@ def public_problem(
     """The first problem that the ISO can find without knowing the agents."""
     mode = mode_of(settings)
     refusals = mode.refusals(settings, market, network), mode.product_refusals(settings, products)
-    if refusal := next(chain(*refusals, design_refusals(mode, settings, network)), None):
+    live = live_refusals(market, settings, products)
+    if refusal := next(chain(live, *refusals, design_refusals(mode, settings, network)), None):
         return refusal
     largest = mode.largest_auction(settings, market)
     return next(grid_limits.refusals(network, market.periods, largest), None)
@@ -88,6 +90,8 @@ def _strategy_problems(scenario: BuiltScenario) -> Iterator[InputError]:
                 f"needs an auction in each period, which {scenario.mode.name} mode does not hold; "
                 "use --mode greedy, lookahead, policy-lookahead or two-settlement"
             )
+        if scenario.market.endless:
+            yield where.error("cannot be used in an endless market; give the market an end")
         own = (part for a in scenario.agents if a.owner == owner.name for part in a.parts())
         taken = {field for part in own for field in part.offer_fields}
         built_in = isinstance(owner.strategy.source, str)

@@ -48,7 +48,9 @@ class Ratings:
         out = self._out[:, None].repeat(len(period) if self.vary else 1, axis=1)
         for row, name, values in self._series:
             if name == "in_service":
-                out[row] = values[period[:, None] + np.arange(span)].min(axis=1) == 0
+                out[row] = (
+                    values.take(period[:, None] + np.arange(span), mode="wrap").min(axis=1) == 0
+                )
         return out
 
     def during(self, period: Ints, span: int) -> SlotRatings:
@@ -57,7 +59,7 @@ class Ratings:
         low, high = self._bounds[..., None].repeat(slots, axis=2)
         stated, out = self._emergency[:, None].repeat(slots, 1), self.out_of_service(period, span)
         for row, name, values in self._series:
-            least = values[covered].min(axis=1)
+            least = values.take(covered, mode="wrap").min(axis=1)
             if name == "emergency_limit":
                 stated[row] = least
             elif name == "limit":

@@ -36,6 +36,11 @@ class Mode(ABC):
         """Whether the first auction is the result, and later ones only play it along paths."""
         return self.has_paths and not self.rolling
 
+    @property
+    def takes_newcomers(self) -> bool:
+        """Whether each period has an auction that needs nothing of an agent's earlier ones."""
+        return self.rolling and not self.has_day_ahead
+
     def window(self, settings: Settings, market: Market) -> int:
         """How many periods one auction prices, until the market's end cuts it short."""
         return market.periods
@@ -46,7 +51,8 @@ class Mode(ABC):
 
     def largest_auction(self, settings: Settings, market: Market) -> int:
         """In slots."""
-        return min(self.window(settings, market), market.periods)
+        window = self.window(settings, market)
+        return window if market.endless else min(window, market.periods)
 
     def longest_auction(self, settings: Settings, market: Market) -> int:
         """In steps of time, with its tail."""

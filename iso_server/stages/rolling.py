@@ -40,8 +40,10 @@ class Windows(Stage):
 
     def terms(self, gate: Gate) -> Terms:
         window, left = self._window, self.market.periods - gate.period
+        left = window.periods + window.tail if self.market.endless else left
         depth, shape = min(window.periods, left), build.tree if window.branches else build.chain
-        slots = shape(self.market, gate.period, depth, int(gate.states[gate.period]))
+        state = int(gate.states[gate.period % len(gate.states)])
+        slots = shape(self.market, gate.period, depth, state)
         basis = origin = None
         if before := gate.latest.get(Windows):
             basis, origin = before.step, origins(before.slots, slots)

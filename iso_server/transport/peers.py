@@ -3,17 +3,16 @@
 import logging
 import secrets
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Self
 
 from iso_server.config import Timeouts
 from iso_server.transport.bid_collector import Accept, AgentHost, Compose, ComposeFor
+from iso_server.transport.peer_state import DropLog, Peer, names_of
 from iso_server.transport.plain_rounds import PlainRounds
 from iso_server.transport.sockets import ServerSockets
 from protocol import codec
-from protocol.errors import ParticipantLostError, listing
+from protocol.errors import ParticipantLostError
 from protocol.heartbeat import Heartbeat, beat_interval
 from protocol.messages import Alive, Hello, Message, Refusal, Reply, Welcome
 from protocol.versions import FEATURES, WIRE
@@ -26,28 +25,13 @@ SOLVE_GRACES = 60  # A grace above the default also gives a bid more than its ho
 
 
 class RejoinedError(Exception):
-    """A host started afresh, so the auction must too."""
+    """A host started afresh or was revoked, so the auction must start over."""
 
 
 class LostError(ParticipantLostError):
     def __init__(self, message: str, hosts: list[AgentHost]) -> None:
         super().__init__(message)
         self.hosts = hosts
-
-
-@dataclass
-class Peer:
-    host: AgentHost
-    topic: bytes
-    route: bytes = b""
-    session: str = ""
-    past_sessions: set[str] = field(default_factory=set)
-    joined: bool = False
-    subscribed: bool = False
-    heard: float = 0.0
-    named_silent: bool = False
-    faulty: bool = False  # Its last reply was refused, so its hellos no longer count as life.
-    repeats: int = 0  # Calls sent twice, each of which excuses one repeated reply.
 
 
 class SocketTransport:
@@ -62,19 +46,26 @@ class SocketTransport:
         """`needs` are the features of the protocol without which an agent is refused."""
         self.hosts, self._needs = hosts, needs
         self._sockets, self._welcome, self._timeouts = sockets, welcome, timeouts
-        topics: dict[tuple[int, ...], bytes] = {}
-        for host in hosts:
-            topics.setdefault(host.buses, len(topics).to_bytes(codec.TOPIC_BYTES))
-        self._audiences = {topic: list(buses) for buses, topic in topics.items()}
-        self._peers = {host.key: Peer(host, topics[host.buses]) for host in hosts}
+        self._topics: dict[tuple[int, ...], bytes] = {}
+        self._audiences: dict[bytes, list[int]] = {}
+        self._peers = {host.key: self._new_peer(host) for host in hosts}
+        self.invited: dict[str, Peer] = {}  # They are admitted, and are in no auction yet.
+        self._refusals: dict[str, str] = {}  # By key.
+        self._broadcasts = True
+        self.on_wait: Callable[[], None] = lambda: None  # Called now and then during a long wait.
         self._run, self._seq = secrets.token_hex(8), 0
         self._waiting: dict[str, Peer] = {}
         self._accept: Accept = lambda *_: None
         self._plain: PlainRounds | None = None
         self._rejoined = False
         self._spoke = self._asked = self._listened = 0.0
-        self._dropped: Counter[tuple[str, str]] = Counter()
+        self._drop = DropLog().add
         self._heartbeat = Heartbeat(self._beat, beat_interval(timeouts.grace))
+
+    def _new_peer(self, host: AgentHost) -> Peer:
+        topic = self._topics.setdefault(host.buses, len(self._topics).to_bytes(codec.TOPIC_BYTES))
+        self._audiences.setdefault(topic, list(host.buses))
+        return Peer(host, topic)
 
     def __enter__(self) -> Self:
         self._heartbeat.start()
@@ -86,6 +77,36 @@ class SocketTransport:
     def dismiss(self, host: AgentHost) -> None:
         with self._heartbeat.lock:
             self._peers.pop(host.key, None)
+            self._refusals.setdefault(host.key, "the market went on without it")
+
+    def invite(self, host: AgentHost) -> None:
+        """Welcome a newcomer when it comes. It hears no call until it is enrolled."""
+        with self._heartbeat.lock:
+            self._refusals.pop(host.key, None)
+            self.invited[host.key] = peer = self._new_peer(host)
+            peer.newcomer = True
+
+    def enrol(self, host: AgentHost) -> None:
+        """An invited host, which now has its rows, takes part from the next auction."""
+        with self._heartbeat.lock:
+            self._peers[host.key] = peer = self.invited.pop(host.key)
+            peer.host = host
+            self.hosts = [*(h for h in self.hosts if h.agents[0] not in host.agents), host]
+
+    def refuse(self, key: str, reason: str) -> None:
+        """From now on this key is sent the reason, and nothing else."""
+        with self._heartbeat.lock:
+            self._rejoined |= key in self._peers
+            self._refusals[key] = reason
+            # ZeroMQ cannot take a subscription back, so each host is now sent its own calls.
+            self._broadcasts = False
+            if peer := self._peers.pop(key, None) or self.invited.pop(key, None):
+                self._tell(peer.route, Refusal(reason=reason))
+
+    def committed(self) -> None:
+        """An auction is final, so each host in it has a state that it must not lose."""
+        for peer in self._peers.values():
+            peer.newcomer = False
 
     def presence(self, host: AgentHost) -> str:
         """Any thread may ask. Only time spent listening counts against a host."""
@@ -117,8 +138,9 @@ class SocketTransport:
                     raise _lost(missing, f"did not join within {seconds:g} s")
                 if now - max(told, arrived) > 10:
                     told = now
-                    log.info("waiting for %s to join", _names(missing))
+                    log.info("waiting for %s to join", names_of(missing))
                 self._listen()
+                self.on_wait()
             self._rejoined = False
 
     def call(
@@ -140,6 +162,7 @@ class SocketTransport:
             }
             # A topic would also wake those who are not asked.
             shared = {peer.topic for key, peer in self._peers.items() if key not in peers}
+            shared = shared if self._broadcasts else topics
             for topic in topics - shared:
                 self._sockets.publish(topic, calls[topic])
             for peer in peers.values():
@@ -180,6 +203,9 @@ class SocketTransport:
                     repeated, pause = now, min(2 * pause, LONGEST_REPEAT)
                 if now - checked > self._heartbeat.interval:
                     checked = now
+                    self.on_wait()
+                    if self._rejoined:
+                        raise RejoinedError
                     self._check_life(began, now)
         finally:
             self._waiting = {}
@@ -199,19 +225,21 @@ class SocketTransport:
         for peer in waiting:
             if not peer.named_silent and now - max(peer.heard, began) > min(grace / 2, 5):
                 peer.named_silent = True
-                log.warning("%s is silent, and has %g s (--grace) to rejoin", _names([peer]), grace)
+                log.warning(
+                    "%s is silent, and has %g s (--grace) to rejoin", names_of([peer]), grace
+                )
 
     def _beat(self) -> None:
         if time.monotonic() - self._spoke >= self._heartbeat.interval / 2:
             self._spoke = time.monotonic()
-            for peer in self._peers.values():
+            for peer in (*self._peers.values(), *self.invited.values()):
                 self._tell(peer.route, Alive())
 
     def _tell(self, route: bytes, message: Message) -> None:
         self._sockets.send(route, codec.encode(message))
 
-    def _listen(self) -> None:
-        self._sockets.wait(self._heartbeat.interval / 2)
+    def _listen(self, seconds: float = LONGEST_REPEAT) -> None:
+        self._sockets.wait(min(seconds, self._heartbeat.interval / 2))
         for key in self._sockets.subscribers():
             if peer := self._peers.get(key):
                 peer.subscribed = self._sockets.grant(peer.topic)
@@ -225,9 +253,10 @@ class SocketTransport:
             self._beat()
 
     def _handle(self, key: str, route: bytes, data: bytes | str) -> None:
-        peer = self._peers.get(key)
+        peer = self._peers.get(key) or self.invited.get(key)
         if peer is None:
-            self._tell(route, Refusal(reason="the market went on without it"))
+            if reason := self._refusals.get(key):  # Any other was admitted a moment ago.
+                self._tell(route, Refusal(reason=reason))
             return
         plain = self._plain if key in self._waiting else None
         if plain and isinstance(data, bytes) and plain.enter(key, data):
@@ -271,39 +300,31 @@ class SocketTransport:
         if hello.session != peer.session:
             if peer.session:
                 peer.past_sessions.add(peer.session)
-                peer.faulty, self._rejoined = False, True
-                log.warning("%s has rejoined", _names([peer]))
+                peer.faulty = False
+                self._rejoined |= peer.host.key in self._peers
+                log.warning("%s has rejoined", names_of([peer]))
             peer.session, peer.joined = hello.session, False
         if route != peer.route:
-            for other in self._peers.values():
+            for other in (*self._peers.values(), *self.invited.values()):
                 if other.route == route:  # A client may claim any route that has fallen free.
                     other.route = b""
             peer.route = route
         if not peer.faulty:
             peer.heard = time.monotonic()
+        needs = [*self._needs, *["joining"] * (peer.newcomer and "live" not in self._needs)]
         if hello.run != self._run:
-            self._tell(route, self._welcome(self._run, peer.host))
-        elif lacking := [FEATURES[name] for name in self._needs if name not in (hello.has or [])]:
+            welcome = self._welcome(self._run, peer.host)
+            self._tell(
+                route, welcome.model_copy(update={"needs": needs}) if peer.newcomer else welcome
+            )
+        elif lacking := [FEATURES[name] for name in needs if name not in (hello.has or [])]:
             reason = f"this market needs {' and '.join(lacking)}, and this one cannot; upgrade it"
             self._tell(route, Refusal(reason=reason))
             self._drop(peer, reason)
         else:
             peer.joined = True
 
-    def _drop(self, peer: Peer, reason: str) -> None:
-        """Log the first few of each sort, so that a flood cannot fill the disk."""
-        sort = (peer.host.key, "".join(filter(str.isalpha, reason[:16])))
-        self._dropped[sort] += 1
-        count = self._dropped[sort]
-        if count <= 3 or count & (count - 1) == 0:
-            times = f" ({count} times)" if count > 3 else ""
-            log.warning("dropped a message from %s: %s%s", _names([peer]), reason, times)
-
-
-def _names(peers: list[Peer]) -> str:
-    return listing([name for peer in peers for name in peer.host.agents])
-
 
 def _lost(peers: list[Peer], what: str) -> LostError:
-    message = f"lost {_names(peers)}, which {what} (raise --grace to wait longer)"
+    message = f"lost {names_of(peers)}, which {what} (raise --grace to wait longer)"
     return LostError(message, [peer.host for peer in peers])

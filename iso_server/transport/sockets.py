@@ -2,7 +2,8 @@
 
 import errno
 import logging
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Container, Iterator
 from typing import Self
 
 import zmq
@@ -20,8 +21,8 @@ _NO_WAIT = int(zmq.NOBLOCK)  # A plain number is faster than a flag.
 
 
 class _Roster:
-    def __init__(self, keys: Collection[str]) -> None:
-        self._keys, self._refused = set(keys), 0
+    def __init__(self, keys: Container[str]) -> None:
+        self._keys, self._refused = keys, 0
 
     def callback(self, _domain: str, key: bytes) -> bool:
         if key.decode() in self._keys:
@@ -33,9 +34,9 @@ class _Roster:
 
 
 class ServerSockets:
-    def __init__(self, keys: KeyPair, admitted: Collection[str], largest: int) -> None:
+    def __init__(self, keys: KeyPair, admitted: Container[str], largest: int) -> None:
         """`largest` is the size, in bytes, of the largest message that an honest host sends."""
-        self._largest = largest
+        self._largest, self._cutoff = largest, 2 * largest + 2**20
         self._context = zmq.Context()
         self._authenticator = ThreadAuthenticator(self._context)
         self._authenticator.start()
@@ -54,9 +55,9 @@ class ServerSockets:
         self._closed = 0
         self.expect_closures = False
 
-    @property
-    def _cutoff(self) -> int:
-        return 2 * self._largest + 2**20
+    def make_room(self, largest: int) -> None:
+        """For a newcomer with more agents than any other host. The cutoff stays as it is."""
+        self._largest = max(self._largest, largest)
 
     def _socket(self, kind: int, keys: KeyPair, largest: int) -> zmq.Socket[bytes]:
         socket: zmq.Socket[bytes] = self._context.socket(kind)
@@ -100,7 +101,7 @@ class ServerSockets:
             self._bids.send(data)
 
     def wait(self, seconds: float) -> None:
-        self._ready = dict(self._poller.poll(int(1000 * seconds)))
+        self._ready = dict(self._poller.poll(math.ceil(1000 * seconds)))
         for _ in waiting_events(self._closures) if self._closures in self._ready else ():
             self._closed += 1
             if not self.expect_closures and self._closed & (self._closed - 1) == 0:

@@ -7,7 +7,7 @@ import pytest
 from support import cli, column, rows, run, summary, until, write
 from support.parties import Apart, same_as, under_way
 
-from gridbid.deploy import operator
+from gridbid.deploy import admitting, operator
 from protocol.errors import InputError
 from protocol.keys import KeyPair
 
@@ -70,11 +70,11 @@ def test_the_operator_admits_it_at_named_buses(port):
     entry = tomllib.loads((iso / "iso.toml").read_text())["roster"][1]
     assert (set(entry), entry["outputs"]) == ({"name", "key", "bus", "outputs"}, ["heat", "power"])
     with pytest.raises(InputError, match="'steam' is not in the network"):
-        operator.admit(iso, "pump", key, "power", ["steam"], replace=False)
+        admitting.admit(iso, "pump", key, "power", ["steam"], replace=False)
     with pytest.raises(InputError, match="two agents have the name 'chp -> heat'"):
-        operator.admit(iso, "chp -> heat", key, "heat", replace=False)
-    operator.admit(iso, "pump", KeyPair.new().public, "power", ["heat", "gas"], replace=False)
-    operator.admit(iso, "pump", key, None, replace=True)
+        admitting.admit(iso, "chp -> heat", key, "heat", replace=False)
+    admitting.admit(iso, "pump", KeyPair.new().public, "power", ["heat", "gas"], replace=False)
+    admitting.admit(iso, "pump", key, None, replace=True)
     roster = operator.Operator(iso, {}, None).config.roster
     assert [(each.name, each.bus) for each in roster if each.key == key] == [
         ("pump", "power"),

@@ -6,15 +6,21 @@ const REPLY_SECONDS = 5;
 const STATES = {
   lost: "#c9514f",
   silent: "#e8912d",
+  late: "#d9a62e",
   slow: "#c7b33e",
   waiting: "#9aa3ad",
+  admitted: "#8fb8de",
   connected: "#3f9b6b",
   finished: "#2f6db3",
+  revoked: "#5b6470",
 };
 const MEANINGS = {
   lost: "the market has given it up",
   silent: "nothing is heard of it",
+  late: "it missed the last deadline, and keeps its plan",
   slow: "its bid is late",
+  admitted: "it may join at any auction",
+  revoked: "its key has been taken away",
   waiting: "it has not joined",
   finished: "the market has ended",
 };
@@ -55,7 +61,7 @@ const balanceChart = liveChart("Imbalance and price gap", "As shares. An auction
   line("imbalance", COLOURS[0]), line("price gap", COLOURS[1]), line("tolerance", "#1d242b", 0.8),
 ]);
 const gapChart = liveChart("Commitment gap", "How far the best commitment may be from the optimum, as a share, in each round of a search.", { log: true }, [line("gap", COLOURS[2])]);
-const settledChart = liveChart("Periods settled", "The mean price of each.", { xLabel: "period" }, [{ kind: "step", name: "price", colour: COLOURS[0] }]);
+const settledChart = liveChart("Periods settled", "The mean price of each. A market with no end starts this chart again each time that its series repeat.", { xLabel: "period" }, [{ kind: "step", name: "price", colour: COLOURS[0] }]);
 for (const chart of [priceChart, balanceChart, gapChart, settledChart]) chart.place.hidden = true;
 
 let rosterShown = "";
@@ -72,12 +78,31 @@ function showAgents({ agents, counts }) {
   }));
 }
 
+const RESULTS = { converged: "converged", "best round": "took the best round", "kept plans": "kept the last plans" };
+
+function clockRows({ clock, counts }) {
+  const speed = clock.speed === 1 ? "real time" : `${number(clock.speed)} times real time`;
+  const members = Object.entries(counts).filter(([state]) => !["revoked", "admitted"].includes(state));
+  const gates = Object.entries(RESULTS).filter(([key]) => clock.results[key]).map(([key, words]) => `${number(clock.results[key])} ${words}`);
+  const late = clock.missed.map(([name, times]) => `${name} (${number(times)})`).join(", ");
+  const left = clock.seconds_to_gate;
+  return [
+    ["Clock", clock.time ? `${clock.time}, at ${speed}` : speed],
+    ["Next gate", left == null ? "none" : left < 10 ? `in ${Math.max(left, 0).toFixed(1)} seconds` : `in ${duration(left)}`],
+    ["Members", number(members.reduce((sum, [, count]) => sum + count, 0))],
+    ["Gates closed", gates.join(", ") || "none"],
+    ["Periods with a cut", number(clock.cut)],
+    ["Longest delay past a gate", clock.longest_delay > 0 ? `${clock.longest_delay.toFixed(3)} seconds` : "none"],
+    ["Deadlines missed", clock.missed_in_all ? `${number(clock.missed_in_all)}: ${late}` : "none"],
+  ];
+}
+
 // Only the present auction's own figures. The charts hold the earlier ones.
 function showFigures({ status, latest, ended, since_round: sinceRound }) {
-  const { step, steps, rounds, settled, periods } = status;
+  const { step, steps, rounds, settled, periods, clock } = status;
   const rows = [
-    ["Auctions held", `${number(step)} of ${number(steps)}`],
-    ["Periods settled", `${number(settled)} of ${number(periods)}`],
+    ...(clock ? clockRows(status) : [["Auctions held", `${number(step)} of ${number(steps)}`]]),
+    ["Periods settled", clock?.endless ? number(settled) : `${number(settled)} of ${number(periods)}`],
     ["Rounds", number(rounds)],
   ];
   const add = (name, value, text) => rows.push([name, value == null ? (ended ? "none" : "none yet") : text(value)]);
@@ -90,9 +115,10 @@ function showFigures({ status, latest, ended, since_round: sinceRound }) {
     add("Lower bound on that cost", latest.bound, number);
     add("Commitment gap", latest.gap, (value) => `${(100 * value).toPrecision(3)}%`);
   }
-  if (rounds && !ended && sinceRound > OLD_SECONDS) rows.push(["Time since the last round", duration(sinceRound)]);
+  if (rounds && !ended && !clock && sinceRound > OLD_SECONDS) rows.push(["Time since the last round", duration(sinceRound)]);
   figures.replaceChildren(...rows.map((cells) => element("tr", {}, ...cells.map((text) => element("td", {}, text)))));
-  progress.value = step / steps;
+  progress.hidden = !steps;
+  progress.value = steps ? step / steps : 0;
 }
 
 function showCharts(status) {
@@ -119,8 +145,9 @@ function duration(seconds) {
 function activity({ status, latest, ended, checking }) {
   if (checking) return checking;
   if (!status) return "Starting up.";
-  const { step, steps, counts } = status;
-  if (ended || step === steps) return "The market has ended, and its results are being written.";
+  const { step, steps, counts, clock } = status;
+  if (ended || (steps && step === steps)) return "The market has ended, and its results are being written.";
+  if (clock?.seconds_to_gate != null) return `The market is live. The next gate is that of period ${number(step)}.`;
   if (counts.waiting) return "Waiting for the agents.";
   return `${ACTIVITIES[latest?.activity ?? "clearing"]} auction ${number(step + 1)} of ${number(steps)}.`;
 }

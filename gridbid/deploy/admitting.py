@@ -1,0 +1,100 @@
+"""Changes to the ISO's roster. A running ISO follows them by itself."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gridbid.deploy.operator import read_config
+from gridbid.deploy.roster import Access, Entry, RevokedKey
+from gridbid.deploy.secrets import (
+    AGENT_FILE,
+    INVITATION,
+    ISO_FILE,
+    key_files,
+    private_folder,
+    write_private,
+)
+from gridbid.files.text import read_toml
+from gridbid.files.toml_writer import as_toml
+from gridbid.files.validation import suggest, validated
+from gridbid.results.folder import locked
+from iso_server.config import IsoConfig
+from protocol.errors import InputError
+from protocol.keys import KeyPair
+
+
+@contextmanager
+def _editing(folder: Path) -> Iterator[tuple[IsoConfig, Access]]:
+    """Commands take turns, so that an admission cannot undo a revocation made at the same time."""
+    read_toml(folder / ISO_FILE)  # It explains a folder that is not the ISO's.
+    with locked(folder, wait=True):
+        document = read_toml(folder / ISO_FILE)
+        config, access = read_config(folder, document, {})
+        yield config, access
+        for name in ("roster", "revoked"):
+            document[name] = [each.model_dump(exclude_none=True) for each in getattr(access, name)]
+        document = {name: value for name, value in document.items() if value != []}
+        read_config(folder, document, {})
+        write_private(folder / ISO_FILE, as_toml(document))
+
+
+def _retire(access: Access, key: str, entries: Sequence[Entry]) -> None:
+    names = [each.name for entry in entries for each in entry.admissions()]
+    access.revoked.append(RevokedKey(key=key, names=names))
+
+
+def admit(
+    folder: Path,
+    name: str,
+    key: str,
+    bus: str | None,
+    outputs: Sequence[str] = (),
+    *,
+    replace: bool,
+    share_key: bool = False,
+) -> IsoConfig:
+    """A key that is replaced is revoked, once no other agent has it. Returns the market."""
+    with _editing(folder) as (config, access):
+        roster = access.roster
+        old = next((entry for entry in roster if entry.name == name), None)
+        if old and not replace:
+            raise InputError(
+                f"{name!r} is already admitted; add --replace to give it this key instead"
+            )
+        given = {"key": key, "bus": bus, "outputs": [*outputs], "shares_key": share_key}
+        fields = dict(old or {"name": name}) | {k: v for k, v in given.items() if v or k == "key"}
+        entry = validated(Entry, fields, "agent")
+        roster[:] = [entry if each is old else each for each in roster] + [entry] * (old is None)
+        if old and all(each.key != old.key for each in roster):
+            _retire(access, old.key, [old])
+    return config
+
+
+def revoke(folder: Path, name: str) -> list[str]:
+    """Revokes an agent's key. Returns the names of all the agents that had it."""
+    with _editing(folder) as (_, access):
+        keys = {entry.name: entry.key for entry in access.roster}
+        if name not in keys and name in access.revoked_names:
+            raise InputError(f"{name!r} has already been revoked")
+        if name not in keys:
+            raise InputError(f"{name!r} is not admitted; {suggest(name, keys)}")
+        gone = [entry for entry in access.roster if entry.key == keys[name]]
+        access.roster[:] = [entry for entry in access.roster if entry.key != keys[name]]
+        _retire(access, keys[name], gone)
+    return [entry.name for entry in gone]
+
+
+def invite(folder: Path, name: str, out: Path, bus: str | None) -> IsoConfig:
+    """Admits a new key, and writes a newcomer's folder with it. Only the agent is left to add."""
+    invitation, keys = read_toml(folder / INVITATION), KeyPair.new()
+    if os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
+        raise InputError(f"{out} is not an empty folder; choose another --out")
+    agent = {"name": name, "bus": bus}
+    advice = "Add the agent's kind and its other fields at the end, and run gridbid agent."
+    private_folder(out)
+    config = admit(folder, name, keys.public, bus, replace=False)
+    files = key_files(keys) | {AGENT_FILE: as_toml(invitation | {"agents": [agent]}, [advice])}
+    for file, text in files.items():
+        write_private(out / file, text)
+    return config

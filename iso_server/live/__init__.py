@@ -1,0 +1,1 @@
+"""A live market: one auction for each period of a wall clock, closed on time."""

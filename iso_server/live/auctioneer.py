@@ -1,0 +1,211 @@
+"""Holds one live auction, which has a balanced result by its gate whatever its members do."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from iso_server.bids import Bids
+from iso_server.clearing.admm.price_update import LEAST_SCALE
+from iso_server.clearing.admm.residuals import Residuals
+from iso_server.clearing.allowance_search import auction_with_search
+from iso_server.clearing.auction import TRACED_PRICES, Auction, Opening
+from iso_server.clearing.auctioneer import Auctioneer, Held
+from iso_server.clearing.context import OnRound
+from iso_server.clearing.price_limits import sides
+from iso_server.commitment.rounds import CostBounds
+from iso_server.config import IsoConfig
+from iso_server.live.balancing import Room, balanced
+from iso_server.live.kept_plans import LiveCollector, Plans
+from iso_server.live.transport import GateClosedError, LateError, LiveTransport
+from iso_server.records import GateClosure, Outcome, WarmStart
+from protocol.arrays import Flags, Floats
+from protocol.errors import InputError
+from protocol.messages import Terms
+
+log = logging.getLogger("gridbid")
+
+
+class _Round(NamedTuple):
+    bids: Bids
+    prices: Floats
+    scale: float
+    residuals: Residuals
+    number: int
+
+
+@dataclass
+class _Attempt:
+    """The rounds that were held with one set of bidders."""
+
+    auction: Auction
+    bidding: Flags  # By agent.
+    best: _Round | None = None
+    distance: float = np.inf  # The larger of that round's residuals.
+    converged: bool = False
+    seen: list[Floats] = field(default_factory=list)  # The least and the most, in the first slot.
+
+    def note_round(self) -> None:
+        auction = self.auction
+        if self.converged or auction.probes:
+            return
+        first, residuals = auction.bids.quantity[: len(self.bidding), 0], auction.residuals
+        low, high = self.seen or (first, first)
+        self.seen = [np.minimum(low, first), np.maximum(high, first)]
+        if (distance := max(residuals.imbalance, residuals.gap)) <= self.distance:
+            self.distance = distance
+            self.keep_latest()
+
+    def keep_latest(self) -> None:
+        auction = self.auction
+        latest = auction.bids, auction.prices.copy(), auction.scale, auction.residuals
+        self.best = _Round(*latest, len(auction.trace))
+
+
+class _Result(NamedTuple):
+    outcome: Outcome
+    warm: WarmStart
+    power: Floats  # By agent and slot, before any cut.
+    bid: Flags  # By agent, whether its own bid was taken.
+    facts: dict[str, Any]  # Fields of its `GateClosure`.
+
+
+class LiveAuctioneer(Auctioneer):
+    def __init__(
+        self, config: IsoConfig, collector: LiveCollector, on_round: OnRound, hosts: LiveTransport
+    ) -> None:
+        def note(number: int, state: Residuals | CostBounds, prices: Floats | None) -> None:
+            self._attempts[-1].note_round()
+            on_round(number, state, prices)
+
+        super().__init__(config, collector, note)
+        self._live, self._hosts, self._attempts = collector, hosts, list[_Attempt]()
+
+    def _agents(self, keys: frozenset[str]) -> Flags:
+        return np.array([agent.key in keys for agent in self._config.roster])
+
+    def hold(self, terms: Terms, warm: WarmStart | None) -> Held:
+        """The transport's gate must be open. No agent has its award when this returns."""
+        self.context.rounds, hosts = 0, self._hosts
+        asked, present = self._agents(hosts.bidding), self._agents(hosts.bidding | hosts.late)
+        opening = self.opening(terms, warm)
+        plans = Plans.carried(warm.plans if warm else None, terms, present)
+        result = self._cleared(opening, plans) or self._closed_early(opening, plans)
+        self._attempts = []
+        kept = plans.renewed(terms, result.power, result.bid, asked)
+        late = present & ~(result.bid | self._agents(hosts.bidding)) & (kept.since >= 0)
+        assert terms.gate is not None
+        closure = GateClosure(
+            delay=time.time() - terms.gate,
+            late=np.flatnonzero(late),
+            terms=terms,
+            tail_prices=opening.tail_prices,
+            emissions_price=opening.emissions_price,
+            uncut=None if result.facts["cut_share"] is None else result.power[:, 0],
+            **result.facts,
+        )
+        outcome = result.outcome.model_copy(update={"closure": closure})
+        return outcome, result.warm.model_copy(update={"plans": kept})
+
+    def _cleared(self, opening: Opening, plans: Plans) -> _Result | None:
+        """The usual auction, which starts over whenever a member is late. None if it cannot end."""
+        settings, finished = self._config.settings, list[Auction]()
+        self.on_cleared = finished.append
+        while self._hosts.bidding:
+            bidding = self._agents(self._hosts.bidding)
+            self._live.kept = np.flatnonzero(~bidding), plans.power[~bidding]
+            attempt = _Attempt(auction_with_search(self.context, opening), bidding)
+            self._attempts.append(attempt)
+            try:
+                if not attempt.auction.run(settings.tolerance, settings.max_rounds):
+                    return None
+                attempt.converged, attempt.distance = True, 0.0
+                attempt.keep_latest()
+                outcome, warm = self.concluded(attempt.auction, "cleared", None)
+            except LateError:
+                if attempt.converged:
+                    return None
+            except GateClosedError:
+                return None
+            except InputError as error:  # Members' bids must not end the market.
+                log.warning("period %d keeps its plans: %s", opening.terms.step, error)
+                self._attempts = []
+                return None
+            else:
+                return self._converged(finished[0], outcome, warm, bidding)
+        return None
+
+    def _converged(self, final: Auction, outcome: Outcome, warm: WarmStart, bid: Flags) -> _Result:
+        share, residuals = final.cut_shares(), final.residuals
+        facts = {
+            "result": "converged",
+            "imbalance": residuals.imbalance,
+            "gap": residuals.gap,
+            "moved": 0.0,
+            "prices": final.prices,
+            "scale": final.scale,
+            "cut_share": share[:, 0] if share is not None and share[:, 0].any() else None,
+        }
+        return _Result(outcome, warm, final.bids.quantity[: len(bid)], bid, facts)
+
+    def _closed_early(self, opening: Opening, plans: Plans) -> _Result:
+        """The round that was nearest to clearing, or with no round the last plans, balanced."""
+        context, terms, agents = self.context, opening.terms, len(plans.power)
+        links, first = len(context.grid.links), terms.slots.head(1)
+        attempt = min(reversed(self._attempts), key=lambda each: each.distance, default=None)
+        facts: dict[str, Any] = {"result": "kept plans"}
+        prices, scale, trace = opening.prices, opening.scale, np.zeros((0, 3 + TRACED_PRICES))
+        power, flows, bid = plans.power.copy(), np.zeros(links), np.zeros(agents, bool)
+        room = Room(*[plans.power[:, 0]] * len(Room._fields))
+        if attempt and (best := attempt.best):
+            prices, scale, bid = best.prices, best.scale, attempt.bidding
+            power, flows = (
+                best.bids.quantity[:agents].copy(),
+                -best.bids.quantity[agents:][:links, 0],
+            )
+            plan = np.where(plans.until > first.period[0], plans.power[:, 0], power[:, 0])
+            slope, (low, high) = best.bids.slope[:agents, 0] * scale, attempt.seen
+            room = Room(power[:, 0].copy(), slope, low, high, plan)
+            trace = np.insert(np.array(attempt.auction.trace[: best.number]), 2, 0.0, axis=1)
+            facts["result"] = "converged" if attempt.converged else "best round"
+            facts |= {"imbalance": best.residuals.imbalance, "gap": best.residuals.gap}
+        found = balanced(context.grid.during(first.period), context.bus, room, flows)
+        power[:, 0], prices, share = found.power, context.rules.limited(prices), found.cut_share
+        traded = sides(power[:, :1], context.bus, context.buses)[..., 0]
+        cut = share * np.where(share > 0, *traded)
+        noise = self._config.settings.tolerance * traded.sum()
+        if np.abs(cut).sum() <= noise:  # It is only what the last plans' tolerance left over.
+            power[:, :1], share = self._live.delivered(power[:, :1], share[:, None]), 0 * share
+        outcome = Outcome(
+            status="cleared",
+            path=terms.path,
+            slots=first,
+            prices=prices[:, :1],
+            power=self._live.delivered(power[:, :1], share[:, None]),
+            link_flows=found.link_flows,
+            surplus=found.surplus,
+            losses=found.losses,
+            rounds=context.rounds,
+            trace=trace,
+            absent=[],
+            cut=cut if share.any() else None,
+        )
+        moved = float(np.abs(found.power - room.power).sum())
+        facts |= {"moved": moved, "prices": prices, "scale": scale}
+        facts["cut_share"] = share if share.any() else None
+        return _Result(outcome, _next_start(opening, prices, scale), power, bid, facts)
+
+
+def _next_start(opening: Opening, prices: Floats, scale: float) -> WarmStart:
+    """The next auction goes on from these prices, so slow markets converge over several periods."""
+    weight, peak = opening.terms.slots.weight, max(scale, opening.peak_scale)
+    return WarmStart(
+        prices=prices,
+        mean_prices=prices @ weight / weight.sum(),
+        scale=max(scale, LEAST_SCALE * peak),
+        peak_scale=peak,
+        size_limit=opening.size_limit,
+        emissions_price=opening.emissions_price,
+    )

@@ -1,0 +1,92 @@
+"""Live markets, with real processes. No test depends on how fast the machine is."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import cli, column, rows, run, summary, until, write
+from support.pilot import GRID, assert_settled_once, by_agent, live, room
+
+PRICES = [0.1, 0.1, 0.4, 0.4, 0.2, 0.5]
+VARYING = GRID | {"price": PRICES}
+STORE = {"name": "store", "kind": "battery", "max_power": 2, "capacity": 5, "initial_energy": 2}
+HOUSE = {"name": "house", "kind": "load", "demand": [1, 2, 3, 4, 5, 6]}
+
+
+def test_with_no_one_late_it_is_the_ordinary_market(pilot):
+    plant = {"name": "plant", "kind": "generator", "max_power": 50, "cost_quadratic": 0.02}
+    document = live(6, 0.7, plant, HOUSE, room("room", 20), tail=0, reply_seconds=0.45)
+    found = pilot.split(document).start_all().merged("plant", "house", "room")
+    assert found["live"]["periods"] == 6
+    assert not found["live"]["stopped"]
+    assert len(assert_settled_once()) == 3
+    del document["market"]["clock_speed"], document["market"]["reply_seconds"]
+    run(write(document), "--processes", 0, out="local")
+    results = [(row["result"], row["late"]) for row in rows("gates")]
+    same = [*results, None].index(next((r for r in results if r != ("converged", "0")), None))
+    assert same
+    for table, key, each in (("prices", "price", 1), ("dispatch", "power", 3)):
+        ours, usual = (column(table, key, out)[: same * each] for out in ("out", "local"))
+        assert ours == pytest.approx(usual, abs=1e-3)
+
+
+def test_paused_and_killed_agents_keep_their_plans_and_come_back(pilot):
+    pilot.split(live(6, 0.25, VARYING, HOUSE, STORE, endless=True)).start_all().goes_on(3)
+    pilot.parties["house"].process.suspend()
+    pilot.parties["store"].kill()
+    pilot.goes_on(7)
+    clock = pilot.status()["clock"]
+    assert {name for name, _ in clock["missed"]} >= {"house", "store"}
+    pilot.parties["house"].process.resume()
+    pilot.start("store")
+    until(lambda: pilot.status()["counts"] == {"connected": 3})
+    pilot.goes_on(2)
+    found = pilot.stop("grid", "house", "store")
+    assert found["status"] == "cleared"
+    assert found["live"]["stopped"]
+    assert found["welfare"] is not None
+    assert len(assert_settled_once()) == 3
+
+    power, gates = by_agent(), rows("gates")
+    late = {int(row["period"]) for row in rows("late") if row["agent"] == "house"}
+    bid = [t for t in power["house"] if t not in late and gates[t]["result"] == "converged"]
+    away = max((t for t in bid if {*range(t + 1, t + 6)} <= late), default=None)
+    assert away is not None
+    assert max(bid) > away + 5
+    uncut = [t for t in range(away, away + 6) if not float(gates[t]["cut"])]
+    planned = {t: -HOUSE["demand"][t % 6] * (t < away + 4) for t in uncut}
+    assert {t: power["house"][t] for t in uncut} == pytest.approx(planned)
+    # The store's state has followed every award, also those made while it was dead.
+    energy = by_agent("states", "value")["store"]
+    awarded = 2 - np.cumsum([*power["store"].values()])
+    assert [*energy.values()] == pytest.approx(awarded[[*energy]], abs=1e-3)
+    assert any(power["store"].values())
+
+
+def test_real_time_runs_on_while_the_iso_is_down(pilot):
+    market = {"endless": True, "clock_speed": 1, "step_minutes": 0.25 / 60}
+    pilot.split(live(6, 1, VARYING, HOUSE, **market)).start_all().goes_on(3)
+    pilot.parties["iso"].kill()
+    time.sleep(1)
+    pilot.start("iso")
+    until(lambda: pilot.status().get("counts") == {"connected": 2})
+    pilot.goes_on(2)
+    found = pilot.stop("grid", "house")
+    assert found["live"]["kept_plans"] >= 3
+    assert found["live"]["longest_delay"] > 0.5
+    assert len(assert_settled_once()) == 2
+    assert any("kept the last plans" in note for note in summary("apart/iso/results")["notes"])
+
+
+@pytest.mark.slow
+def test_a_stopped_market_goes_on_with_resume(pilot):
+    pilot.split(live(6, 0.2, VARYING, STORE, endless=True)).start_all().goes_on(2)
+    first = pilot.stop("grid", "store")["live"]["periods"]
+    before = by_agent()["store"]
+    pilot.start_all().goes_on(first + 2)
+    assert pilot.stop("grid", "store")["live"]["periods"] > first
+    assert before.items() <= by_agent()["store"].items()
+    assert len(assert_settled_once()) == 2
+    cli("report", "out")
+    assert "Gates" in Path("out/report.html").read_text(encoding="utf-8")
