@@ -71,6 +71,10 @@ class Terms(FromIso):
     zonal: bool | None = None  # The award changes no state, and the next auction redispatches it.
     redispatch: RedispatchRule | None = None  # How moves from the last award are paid.
     revision: Count | None = None  # Which of their schedules controllers hold, if not the first.
+    # In a live market, as Unix times: when the auction closes, and when its first slot begins.
+    gate: float | None = None
+    begins: float | None = None
+    under_way: Count | None = None  # The period that the clock is in, as the auction opens.
 
     @property
     def settles_twice(self) -> bool:
@@ -109,6 +113,7 @@ class Open(Call):
     standing: bool | None = None  # The bid may say that it stands.
     pools: bool | None = None  # Agents of one host at one bus may share a row of the bid.
     reviews: bool | None = None  # The bid may ask for reviews.
+    metering: bool | None = None  # And it may report metered energy.
     # After block bids, and to each host alone: when its units are on, and a plan to start from.
     on: WireCodes | None = None
     anchors: WireFloats | None = None  # By agent, power and then each reserve, and slot.
@@ -166,14 +171,32 @@ class Award(Call):
     # By bus and slot: the share of each withdrawal that is cut, or if negative, of each injection.
     cut: WireFloats | None = None
     buyers_prices: WireFloats | None = None  # By binding slot, in pay-as-bid's second award.
-    metering: bool | None = None  # The ack may report metered energy.
+
+
+class Settled(FromIso):
+    """A live market's award. It is already final, and is sent until a hello shows it stored."""
+
+    type: Literal["settled"] = "settled"
+    run: Token
+    terms: Terms
+    prices: WireFloats  # By bus and slot.
+    scale: float = Field(gt=0)
+    tail_prices: WireFloats | None = None
+    emissions_price: float | None = None
+    power: WireFloats  # By agent, in the first slot and before any cut.
+    cut: WireFloats | None = None  # By bus, in the first slot, and otherwise as in `Award`.
+    plan: WireFloats | None = None  # By agent and slot: what it keeps if it is late from now on.
+    first: bool | None = None  # These agents have no earlier award.
+    late: bool | None = None  # They were not in time, and kept their last plan.
+    metered: bool | None = None  # The readings that came with their bid are recorded.
 
 
 class End(Call):
     type: Literal["end"] = "end"
     status: Status
     steps: Count
-    metering: bool | None = None
+    metering: bool | None = None  # The ack may report metered energy.
+    under_way: Count | None = None  # As in `Terms`.
 
 
 class Alive(FromIso):
@@ -192,6 +215,7 @@ class Hello(Strict):
     session: Token  # Changes whenever the host starts.
     run: Token = ""  # From the last welcome.
     has: list[Token] | None = None  # Those of the welcome's `needs` that it has.
+    step: Count | None = None  # In a live market: one more than that of its last stored award.
 
 
 class ProductBid(Wire):
@@ -203,6 +227,15 @@ class ProductBid(Wire):
     price: WireFloats
     slope: WireFloats
     dual_residual: DualResidual = None
+
+
+class Metered(Strict):
+    """The energy that agents really injected, as parallel arrays."""
+
+    agents: WireInts
+    paths: WireInts
+    periods: WireInts
+    energy: WireFloats
 
 
 class Bid(Wire):
@@ -219,6 +252,7 @@ class Bid(Wire):
     rows: WireInts | None = None  # In a first bid with pools: each agent's row.
     standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
     reviews: bool | None = None  # In a first bid: it has controllers, which want reviews.
+    metered: Metered | None = None  # Likewise in a first bid.
 
 
 class BlockBid(Strict):
@@ -242,15 +276,6 @@ class ReviewAnswer(Strict):
     same_as: Count  # The first revision with the very schedules that have now been chosen.
 
 
-class Metered(Strict):
-    """The energy that agents really injected, as parallel arrays."""
-
-    agents: WireInts
-    paths: WireInts
-    periods: WireInts
-    energy: WireFloats
-
-
 class Ack(Strict):
     type: Literal["ack"] = "ack"
     run: Token
@@ -260,10 +285,9 @@ class Ack(Strict):
     asks: WireFloats | None = None  # After pay-as-bid's first award: by agent and binding slot.
     move_costs: WireFloats | None = None  # After the award of redispatch at cost: by agent.
     review: ReviewAnswer | None = None
-    metered: Metered | None = None
+    metered: Metered | None = None  # After `end`.
 
 
 Reply = Bid | BlockBid | Ack
-Message = (
-    Welcome | Open | Prices | BlockCall | Review | Award | End | Alive | Refusal | Hello | Reply
-)
+Notice = Welcome | Settled | Alive | Refusal  # From the ISO, and not answered by a `Reply`.
+Message = Notice | Open | Prices | BlockCall | Review | Award | End | Hello | Reply

@@ -6,7 +6,7 @@ from agent_client.bidding.groups import Group, Horizon
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.ledger import Checkpoint, LedgerEntry
 from protocol.arrays import Floats
-from protocol.messages import Award, End, Metered, Review, ReviewAnswer, Terms
+from protocol.messages import Award, End, Metered, Review, ReviewAnswer, Settled, Terms
 
 
 class ControlLoop:
@@ -35,6 +35,12 @@ class ControlLoop:
     def awarded(self, rounds: PriceRounds, award: Award, entry: LedgerEntry) -> LedgerEntry:
         """Hears of a cleared auction that the ISO has yet to commit, and returns its entry."""
         return entry
+
+    def before_settled(self, settled: Settled) -> None:
+        """A live market's award has come, perhaps for an auction that the host never saw."""
+
+    def after_settled(self, settled: Settled) -> None:
+        """That award is in the journal."""
 
     def ended(self, call: End) -> None:
         """Hears that the last auction was committed."""

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from agent_client.bidding import redispatch
+from agent_client.bidding import redispatch, settled_awards
 from agent_client.bidding.bid_rows import BidRows
 from agent_client.bidding.block_rounds import BlockRounds
 from agent_client.bidding.control_loop import OPEN_LOOP, ControlLoop
@@ -45,6 +45,7 @@ from protocol.messages import (
     Prices,
     Reply,
     Review,
+    Settled,
     Terms,
 )
 from protocol.rules import NO_RULES, MarketRules, paid_as_bid
@@ -85,6 +86,7 @@ class Host:
         self._before: Checkpoint | None = None
         self._zonal: Checkpoint | None = None  # In redispatch.
         self.plain_rounds: PlainRounds | None = None  # A faster way to answer calls for prices.
+        self.joining = False  # The run may have begun without these agents.
 
     def answer(self, call: Call) -> Reply | None:
         """None for a call about an auction that this process never saw opened."""
@@ -99,23 +101,35 @@ class Host:
             return self._block_rounds.bid(call) if self._block_rounds else None
         if isinstance(call, Review):
             answer = self._loop.review(call)
-            return answer and Ack(run=call.run, seq=call.seq, review=answer)
+            return Ack(run=call.run, seq=call.seq, review=answer) if answer else None
         if isinstance(call, End):
             self._loop.ended(call)
             self._journal.write(0, LedgerStatus(status=call.status, steps=call.steps))
-            return self._with_metered(call, Ack(run=call.run, seq=call.seq))
+            metered = self._loop.metered() if call.metering else None
+            return Ack(run=call.run, seq=call.seq, metered=metered)
         if self._rounds is None:
             return None
         if isinstance(call, Prices):
             rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
             return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
         if isinstance(call, Award):
-            return self._with_metered(call, self._answer_award(self._rounds, call))
+            return self._answer_award(self._rounds, call)
         return Ack(run=call.run, seq=call.seq)
 
-    def _with_metered(self, call: Award | End, ack: Ack) -> Ack:
-        metered = self._loop.metered() if call.metering else None
-        return ack.model_copy(update={"metered": metered}) if metered else ack
+    def accept(self, settled: Settled) -> None:
+        """Write down a live market's award, whether or not the last bid was the one awarded."""
+        self._loop.before_settled(settled)
+        bid_in, terms = self._rounds.terms if self._rounds else None, settled.terms
+        if not bid_in or (bid_in.step, bid_in.revision) != (terms.step, terms.revision):
+            self._open(settled_awards.missed_opening(settled))
+        rounds, award, self.plain_rounds = self._rounds, settled_awards.as_award(settled), None
+        assert rounds
+        settled_awards.follow(rounds, settled)
+        accounts, entry = self._settle(rounds, award)
+        power = settled_awards.delivered(settled, self._price_rows)
+        self._settled = accounts, entry.model_copy(update={"power": power})
+        self._answer_award(rounds, award)
+        self._loop.after_settled(settled)
 
     def _new_layout(self, pools: bool, by_memory: bool) -> BidRows:
         own, buses = (self._members, self._seeds, self._market), self._price_rows
@@ -136,7 +150,7 @@ class Host:
                     f"agent {agent!r}: reserves: the ISO does not trade {name!r}; remove it"
                 )
         self._meters.check(call, terms)
-        basis, self._before = built_on(self._journal, terms)
+        basis, self._before = built_on(self._journal, terms, joining=self.joining)
         # A run that an earlier release began keeps the groups that its checkpoints are of.
         earlier = basis or self._before
         pools = isinstance(call, Open) and call.pools and (earlier is None or earlier.pooled)
@@ -181,6 +195,8 @@ class Host:
             more["standing"] = standing.astype(np.uint8)
         if call.reviews and self._loop.has_controllers and not call.terms.redispatch:
             more["reviews"] = True
+        if call.metering and (metered := self._loop.metered()):
+            more["metered"] = metered
         return bid.model_copy(update=more)
 
     def _answer_award(self, rounds: PriceRounds, award: Award) -> Ack:

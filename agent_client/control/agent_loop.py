@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from agent_client.control import measuring
 from agent_client.control.authoring import TOLD, Award
 from agent_client.control.measuring import ReadingError
 from agent_client.control.records import AgentState, Measurement
-from agent_client.control.sources import Files, Hook, Source
+from agent_client.control.sources import Files, Hook, Moment, Source
 from agent_client.control.user_code import UserCode
 from agent_client.custom.controlled import Controlled, FeedbackFiles
 from agent_client.devices import Participant
@@ -67,9 +68,9 @@ class AgentLoop:
             self.controller.call(lambda controller: controller.awarded(award))
         self._unmetered = [*self._unmetered, award.period][-MAX_BACKLOG:]
 
-    def read_meter(self, now: int) -> dict[int, float]:
-        """By period, the energy that has become known of the periods before `now`."""
-        asked = {t: self._source.meter(t, now) for t in self._unmetered if t < now}
+    def read_meter(self, now: Moment) -> dict[int, float]:
+        """By period, the energy that has become known of those that are over."""
+        asked = {t: self._source.meter(t, now) for t in self._unmetered if t < now.under_way}
         found = {period: energy for period, energy in asked.items() if energy is not None}
         self._unmetered = [period for period in self._unmetered if period not in found]
         return found
@@ -85,21 +86,26 @@ class AgentLoop:
         numeric = (name for name, value in own.items() if isinstance(value, Real))
         return {name: 1 for name in numeric if name not in hidden and not name.startswith("_")}
 
-    def measure(self, period: int, before: Measurement) -> Measurement:
+    def measure(self, now: Moment, before: Measurement, last_start: Floats | None) -> Measurement:
         """`before` has the forecasts that were revised earlier, from this period on."""
-        if (reading := self._source.measure(period)) is None:
+        if (reading := self._source.measure(now)) is None:
             return before
+        period = now.period
         facts = self.agent, self._state_sizes(), (reading.period, period), self._market
         try:
             found = measuring.updated(before, reading.values, *facts)
         except ReadingError as error:
             self._source.refuse(period, error)
             return before
-        if reading.period < period:  # Its forecasts still hold, but its states have moved on.
+        oldest = now.under_way if self.controller else period - 1
+        if reading.period < oldest:  # Only its forecasts still hold.
             return found.model_copy(update={"states": {}})
         if self.controller:
             states = {name: float(value[0]) for name, value in found.states.items()}
             self.controller.call(lambda controller: vars(controller).update(states))
+        elif reading.period < period and found.states:
+            earlier = np.zeros(0) if last_start is None else last_start
+            return found.model_copy(update={"earlier_start": earlier})
         return found
 
     def revise(self, period: int, measured: Measurement) -> None:
@@ -123,9 +129,14 @@ class AgentLoop:
         if self.controller or not measured.states:
             return horizon.carry
         agent, expected = group.seen(horizon.terms)[0], horizon.carry
-        if expected is None:
-            expected = measuring.initial_state(agent, group.tree(horizon.terms))
-        actual = measuring.with_states(agent, expected, measured.states)
+        initial = partial(measuring.initial_state, agent, group.tree(horizon.terms))
+        expected = initial() if expected is None else expected
+        if (earlier := measured.earlier_start) is None:
+            actual = measuring.with_states(agent, expected, measured.states)
+        else:  # Its model says how the period under way will move it.
+            if not len(earlier):
+                earlier = np.append(first := initial(), expected[len(first) :])
+            actual = measuring.with_states(agent, earlier, measured.states) + expected - earlier
         if horizon.carry is None and any(part.is_cyclic() for part in agent.parts()):
             expected, actual = np.append(expected, actual), np.append(actual, actual)
         if _can_start(group, horizon, actual) or not _can_start(group, horizon, expected):

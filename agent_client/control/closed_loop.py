@@ -21,7 +21,7 @@ from protocol.arrays import Floats
 from protocol.errors import of_agent
 from protocol.journal import Journal
 from protocol.market import LARGEST_NUMBER, Market
-from protocol.messages import Award, End, Metered, Review, ReviewAnswer, Terms
+from protocol.messages import Award, End, Metered, Review, ReviewAnswer, Settled, Terms
 from protocol.rules import MarketRules
 
 _STREAM = 0x7C0471  # Sets a controller's turns apart from the agent's other draws.
@@ -54,6 +54,7 @@ class ClosedLoop(ControlLoop):
         self._tick: float | None = None
         self._path: int | None = None
         self._warned = False
+        self._settled: Settled | None = None  # In a live market, while it is being written down.
 
     def _own(self, groups: Sequence[Group]) -> Iterator[tuple[int, Group, AgentLoop]]:
         for index, group in enumerate(groups):
@@ -75,6 +76,8 @@ class ClosedLoop(ControlLoop):
             held = None
             if loop.controller and zonal:  # It states no cost, so it cannot be moved.
                 held = zonal.groups[index].power
+            elif loop.controller and not self._schedules:  # It missed the auction.
+                held = np.zeros(len(terms.slots))
             elif loop.controller:
                 held = self._schedules[loop.row].at(terms.revision or 0)
             planned[index] = replace(planned[index], carry=self._starts[loop.row], held=held)
@@ -84,16 +87,20 @@ class ClosedLoop(ControlLoop):
         self, terms: Terms, prices: Floats, groups: Sequence[Group], planned: list[Horizon]
     ) -> None:
         self._check(terms)
-        self._deliveries.catch_up(terms.step)
-        measured, self._schedules, self._tick = self._deliveries.measure(terms), {}, None
+        missed, self._schedules, self._tick = self._settled is not None, {}, None
+        under_way = None if missed else terms.under_way
+        self._deliveries.catch_up(terms.step, under_way, live=terms.gate is not None)
+        measured = self._deliveries.measure(terms, missed=missed)
+        by_agent = {}
         for index, group, loop in self._own(groups):
             own = measured.by_agent[loop.agent.name]
             loop.revise(measured.period, own)
             loop.prepare(group, terms)
-            self._starts[loop.row] = loop.start(group, planned[index], own)
-        self._deliveries.save(measured)
+            self._starts[loop.row] = start = loop.start(group, planned[index], own)
+            by_agent[loop.agent.name] = own.model_copy(update={"start": start})
+        self._deliveries.save(measured.model_copy(update={"by_agent": by_agent}))
         for row, loop in self._loops.items():
-            if loop.controller and not terms.redispatch:
+            if loop.controller and not (terms.redispatch or missed):
                 opening = self._rules.limited(prices[self._price_rows[row]])
                 opening = price_ticks.rounded(opening, price_ticks.tick(opening, 1e-9))
                 ask = asking(loop.controller)
@@ -145,7 +152,7 @@ class ClosedLoop(ControlLoop):
         paid = self._rules.limited(paid[self._price_rows])
         if terms.binds and not (terms.span or terms.zonal):
             self._deliveries.note_award(terms, entry, paid)
-        if not (self._schedules and terms.binds):
+        if not (self._schedules and terms.binds) or (self._settled and self._settled.late):
             return entry
         regret, wanted = entry.regret.copy(), []
         for row, own in self._schedules.items():
@@ -173,8 +180,18 @@ class ClosedLoop(ControlLoop):
             )
         self._warned = True
 
+    def before_settled(self, settled: Settled) -> None:
+        self._settled = settled
+
+    def after_settled(self, settled: Settled) -> None:
+        self._settled = None
+        if settled.metered:
+            self._deliveries.recorded(settled.terms.step)
+        self._deliveries.tell(settled.terms.step + 1)
+        self._deliveries.save()
+
     def ended(self, call: End) -> None:
-        self._deliveries.catch_up(call.steps)
+        self._deliveries.catch_up(call.steps, call.under_way, live=call.under_way is not None)
         self._deliveries.save()
 
     def metered(self) -> Metered | None:

@@ -125,7 +125,7 @@ def with_forecasts(
 def _spliced(series: SeriesValues, values: Floats, first: int, market: Market) -> SeriesValues:
     def spliced(table: Floats) -> Floats:
         whole = np.array(np.broadcast_to(table, (market.periods, *table.shape[1:])))
-        whole[first : first + len(values)] = values[: market.periods - first, None, None]
+        whole[(first + np.arange(len(values))) % market.periods] = values[:, None, None]
         return whole
 
     forecast = None if series.forecast is None else spliced(series.forecast)
@@ -175,7 +175,7 @@ def updated(
             if len(values) != sizes[name]:
                 raise ReadingError(f"{name} has {len(values)} values; give {sizes[name]}")
             states[name] = values
-        elif len(ahead := values[now - taken : market.periods - taken]):
+        elif len(ahead := values[now - taken :][: market.periods - (0 if market.endless else now)]):
             forecasts[name] = np.append(ahead, forecasts.get(name, ahead)[len(ahead) :])
     if any(name in series for name in reading):
         _check_rules(with_forecasts(agent, forecasts, now, market), market)

@@ -2,14 +2,20 @@
 
 from typing import ClassVar
 
+from pydantic import Field
+
 from protocol.arrays import WireFloats, WireInts
 from protocol.journal import Record
 from protocol.market import Strict
 
 
 class Measurement(Strict):
-    states: dict[str, WireFloats] = {}  # One number, or one for each device of a batch.
-    forecasts: dict[str, WireFloats] = {}  # All that have been revised, from this period on.
+    states: dict[str, WireFloats] = Field({})  # A number for each device.
+    forecasts: dict[str, WireFloats] = Field({})  # All that were revised, from this period on.
+    # If the states are those at the start of the period before: what it planned from then. That
+    # is empty if it was its initial state.
+    earlier_start: WireFloats | None = None
+    start: WireFloats | None = None  # The state that it plans from, as its solver has it.
 
 
 class Measurements(Record):
@@ -35,7 +41,7 @@ class Delivery(Record):
 class AgentState(Strict):
     controller: bytes | None = None  # Its attributes, pickled.
     source: bytes | None = None  # Likewise of its hook, or what its file last held.
-    unmetered: list[int] = []  # Periods.
+    unmetered: list[int] = Field([])  # Periods.
 
 
 class LoopState(Record):
@@ -43,4 +49,5 @@ class LoopState(Record):
 
     kind: ClassVar = "LoopState"
     heard: int  # The step of the last award that the agents were told.
+    recorded: int  # The last step whose meter readings the ISO is known to have.
     by_agent: dict[str, AgentState]

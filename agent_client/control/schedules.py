@@ -41,7 +41,7 @@ def _as_schedule(answer: Any, steps: int) -> Floats:
         raise ModelError(f"returned {what or f'{answer!r:.60}'}; {remedy}")
     if len(wrong := np.flatnonzero(~(np.abs(power) <= LARGEST_NUMBER))):
         raise ModelError(f"returned {power[wrong[0]]} for step {wrong[0]}; give a finite power")
-    return power.astype(float) + 0.0
+    return np.asarray(power + 0.0, float)
 
 
 class Schedules:

@@ -19,7 +19,14 @@ log = logging.getLogger("gridbid")
 
 MAX_BYTES = 16 * 2**20
 POLL_SECONDS = 0.01
-WRITING_SECONDS = 0.2  # How long a file that is not valid JSON is given to become so.
+WRITING_SECONDS = 0.2  # How long a file that was just written is given to become valid JSON.
+
+
+class Moment(NamedTuple):
+    """Unless the market is live, the two are the same."""
+
+    period: int  # Whose auction comes next.
+    under_way: int  # Those before it are over.
 
 
 class Reading(NamedTuple):
@@ -28,14 +35,15 @@ class Reading(NamedTuple):
 
 
 class Source(Protocol):
-    def measure(self, period: int) -> Reading | None: ...
+    def measure(self, now: Moment) -> Reading | None:
+        """It is never for a later period than the auction's."""
 
     def refuse(self, period: int, error: ReadingError) -> None:
         """The reading cannot be used. Either raise, or warn."""
 
     def awarded(self, award: Award) -> None: ...
 
-    def meter(self, period: int, now: int) -> float | None: ...
+    def meter(self, period: int, now: Moment) -> float | None: ...
 
     def state(self) -> bytes: ...
 
@@ -54,11 +62,15 @@ class Hook:
     def __init__(self, code: UserCode) -> None:
         self._code, self.state, self.restore = code, code.state, code.restore
 
-    def measure(self, period: int) -> Reading | None:
-        values = self._code.call(lambda hook: hook.measure(period))
+    def measure(self, now: Moment) -> Reading | None:
+        values = self._code.call(lambda hook: hook.measure(now.period))
         if not isinstance(values, Mapping | None):
-            self.refuse(period, ReadingError(f"it is {values!r:.60}; return a dict, or None"))
-        return Reading(period, values) if values else None
+            self.refuse(now.period, ReadingError(f"it is {values!r:.60}; return a dict, or None"))
+        values = dict(values or {})
+        if (period := values.pop("period", now.period)) not in (now.period - 1, now.period):
+            cause = f"period is {period!r:.40}; give the one that was asked for, or the one before"
+            self.refuse(now.period, ReadingError(cause))
+        return Reading(max(int(period), 0), values) if values else None
 
     def refuse(self, period: int, error: ReadingError) -> None:
         raise self._code.refusal("measure", f"gave a bad reading for period {period}: {error}")
@@ -66,7 +78,7 @@ class Hook:
     def awarded(self, award: Award) -> None:
         self._code.call(lambda hook: hook.awarded(award))
 
-    def meter(self, period: int, now: int) -> float | None:
+    def meter(self, period: int, now: Moment) -> float | None:
         if not self._code.defines("meter"):
             return None
         try:
@@ -82,10 +94,11 @@ class Files:
         self._files, self._market, self._where = files, market, where
         if files.awards and files.awards.exists() and not _is_award(files.awards):
             raise where.inside("awards").error(
-                f"{files.awards} exists, and is not an award that gridbid wrote; choose another name"
+                f"{files.awards} is not an award that gridbid wrote; choose another name"
             )
-        self._read_for: tuple[int, Reading | None] | None = None
+        self._read_for: tuple[Moment, Reading | None] | None = None
         self._fault: str | None = None  # The kind that it last warned of.
+        self._written = 0  # When the file was, in nanoseconds.
         self._faulty_in = -1  # The last period with any fault.
         self._seen = (0, 0)  # When a file with no period was written, and the period it stood for.
 
@@ -96,15 +109,15 @@ class Files:
         written, period = json.loads(state or "[0, 0]")
         self._seen = written, period
 
-    def measure(self, period: int) -> Reading | None:
-        if (reading := self._read(period)) is None:
+    def measure(self, now: Moment) -> Reading | None:
+        if (reading := self._read(now)) is None or reading.period > now.period:
             return None
         return reading._replace(values={k: v for k, v in reading.values.items() if k != "metered"})
 
     def refuse(self, period: int, error: ReadingError) -> None:
         self._warn(period, f"cannot be used: {error}", str(error).split()[0])
 
-    def meter(self, period: int, now: int) -> float | None:
+    def meter(self, period: int, now: Moment) -> float | None:
         if (reading := self._read(now)) is None:
             return None
         metered = reading.values.get("metered")
@@ -115,7 +128,7 @@ class Files:
                 raise ReadingError(f"metered has the key {wrong[0]!r:.40}; give periods' numbers")
             return _energy(metered.get(str(period)))
         except ReadingError as error:
-            self.refuse(now, error)
+            self.refuse(now.period, error)
             return None
 
     def awarded(self, award: Award) -> None:
@@ -143,38 +156,42 @@ class Files:
             )
         self._fault, self._faulty_in = kind, period
 
-    def _read(self, period: int) -> Reading | None:
-        if self._read_for is None or self._read_for[0] != period:
-            if self._fault and self._read_for and self._faulty_in != self._read_for[0]:
+    def _read(self, now: Moment) -> Reading | None:
+        if self._read_for is None or self._read_for[0] != now:
+            if self._read_for and self._faulty_in != self._read_for[0].period:
                 self._fault = None
-            self._read_for = period, self._awaited(period)
+            self._read_for = now, self._awaited(now)
         return self._read_for[1]
 
-    def _awaited(self, period: int) -> Reading | None:
-        began = time.monotonic()
+    def _awaited(self, now: Moment) -> Reading | None:
+        began, period = time.monotonic(), now.period
         while True:
             reading, patience = None, self._files.wait_seconds
             try:
-                reading = self._parsed(period)
-                if reading.period == period:
+                reading = self._parsed(now.under_way)
+                if now.under_way <= reading.period <= period:
                     return reading
                 kind = "stale" if reading.period < period else "early"
                 cause = f"is {kind}: it is for period {reading.period}"
+                if kind == "early" and period:  # In period 0, an earlier run may have left it.
+                    patience = 0.0
             except ReadingError as error:
                 kind, cause = "refused", f"cannot be used: {error}"
             except OSError as error:
                 kind, cause = "missing", f"cannot be read: {error.strerror}"
             except (ValueError, RecursionError) as error:
                 kind, cause = "broken", f"is half-written, or is not JSON ({error!s:.80})"
-                patience = max(patience, WRITING_SECONDS)
+                if abs(time.time() - self._written / 1e9) < WRITING_SECONDS:
+                    patience = max(patience, WRITING_SECONDS)
             if time.monotonic() - began >= patience:
                 self._warn(period, cause, kind)
-                return reading if kind == "stale" else None
+                return reading
             time.sleep(POLL_SECONDS)
 
     def _parsed(self, now: int) -> Reading:
         path = self._files.readings
         facts = path.stat()
+        self._written = facts.st_mtime_ns
         if not path.is_file() or facts.st_size > MAX_BYTES:
             raise ReadingError(f"it must be a plain file of at most {MAX_BYTES >> 20} MiB")
         values = json.loads(path.read_bytes(), object_pairs_hook=_once_each)

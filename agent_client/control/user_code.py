@@ -56,7 +56,7 @@ class UserCode:
         for name in refused:
             self._unsaved.add(name)
             logging.getLogger("gridbid").warning(
-                "%s: its attribute %r cannot be saved, so a resumed run has it as __init__ leaves it",
+                "%s: its attribute %r cannot be saved, so on --resume it is as __init__ leaves it",
                 self._where,
                 name,
             )

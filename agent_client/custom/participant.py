@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from agent_client.custom import authoring, step_guard
 from agent_client.devices.base import DeviceModel, Participant
@@ -94,7 +95,7 @@ class Custom(Participant):
     values: dict[str, Any]
     offered: tuple[str, ...] = ()  # What its model stated when it was read.
     emitting: bool = False
-    initial_states: dict[str, float] = {}
+    initial_states: dict[str, float] = Field({})
 
     def reserve_names(self) -> list[str]:
         return list(self.offered)

@@ -136,7 +136,9 @@ class ThermalLoad(ThermalFields):
             key = tree.market_periods, float(tree.hours[0])
             if key not in self._corridors:
                 self._corridors[key] = self._work_back(key[0], tree.hours[:1])
-            ends = [np.clip(end[:, tree.period], low, high) for end in self._corridors[key]]
+            ends = [
+                np.clip(end[:, tree.period % key[0]], low, high) for end in self._corridors[key]
+            ]
             low, high = np.minimum(*ends), np.maximum(*ends)
         return self._as_states(low, high), self._as_states(*kept)
 

@@ -20,7 +20,7 @@ for command in (
     flexibility,
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
     *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
-    machines.merge,
+    *(machines.invite, machines.revoke, machines.merge),
 ):
     app.command()(flags.flattened(command))
 

@@ -7,14 +7,19 @@ from gridbid.results.summary import Summary
 from protocol.errors import listing
 
 
-def unsettled_warning(summary: Summary) -> str | None:
-    if not ((found := summary.controllers) and found.unsettled_auctions):
-        return None
+def control_warnings(summary: Summary) -> Iterator[str]:
+    if (found := summary.controllers) and found.unreviewed_auctions:
+        yield (
+            f"WARNING: in {counted(found.unreviewed_auctions, 'auction')}, the gate closed before "
+            "the controllers were shown the final prices, so they may not have settled."
+        )
+    if not (found and found.unsettled_auctions):
+        return
     periods = ", ".join(map(str, found.unsettled_periods[:MAX_PLACES]))
     periods += " and others" * (len(found.unsettled_periods) > MAX_PLACES)
     which = f"in {found.unsettled_auctions:,} of {counted(found.auctions, 'auction')}"
     which += f" (from period {periods})" * summary.design.rolling
-    return (
+    yield (
         f"WARNING: {listing(found.unsettled_agents)} did not settle {which}. The dispatch "
         "balances, and each controller has a schedule that it asked for, but at the final prices "
         "it would ask for another. There may be no equilibrium. Controllers that optimise could "

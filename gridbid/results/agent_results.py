@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
-from gridbid.results.control import write_imbalances
 from gridbid.results.comfort import ComfortResults, warning
+from gridbid.results.control import write_imbalances
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
@@ -116,7 +116,9 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         with Tables(folder.inventory(), owner.market) as tables:
             outages, meters = OutageTable(tables, names, firsts), MeterBook(journal, len(names))
             for step in range(closing.steps):
-                entry = in_periods(journal.require(LedgerEntry, step), owner.market)
+                if (stored := journal.read(LedgerEntry, step)) is None:
+                    continue  # It was not yet a member.
+                entry = in_periods(stored, owner.market)
                 if (slots := entry.slots) is None:
                     continue
                 private = Private.of([(entry, rows)], len(rows), len(slots))

@@ -13,6 +13,7 @@ from gridbid.settlement.awards import Awards
 from gridbid.settlement.imbalance import imbalances
 
 TABLE = "imbalances"
+_COUNTS = ("auctions", "reviews", "unsettled_auctions", "unreviewed_auctions")
 _COLUMNS = ("agent", "awarded", "metered", "imbalance", "price", "payment")
 
 
@@ -41,6 +42,7 @@ class ControlResults:
         if found := auction.outcome.controllers:
             self._sums.update(auctions=1, reviews=found.reviews)
             self._sums.update(unsettled_auctions=int(bool(found.unsettled)))
+            self._sums.update(unreviewed_auctions=int(bool(found.unreviewed)))
             self._unsettled.update(found.unsettled)
             self._periods.update(auction.slots.period[:1].tolist() if found.unsettled else ())
             self._regret += found.regret
@@ -55,7 +57,7 @@ class ControlResults:
         names, paths = self._run.header.agents, self._run.paths
         if self._sums:
             summary.controllers = ControllerTotals(
-                **{key: self._sums[key] for key in ("auctions", "reviews", "unsettled_auctions")},
+                **{key: self._sums[key] for key in _COUNTS},
                 unsettled_agents=[names[row] for row in sorted(self._unsettled)],
                 unsettled_periods=sorted(self._periods)[:MAX_LISTED],
                 regret=self._regret / paths,

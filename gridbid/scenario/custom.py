@@ -66,7 +66,7 @@ def _fields(kind: Any) -> dict[str, Any]:
             "a custom agent's class must derive from gridbid.Agent, or from gridbid.Controller"
         )
     is_controller = issubclass(kind, Controller)
-    if is_controller and kind.schedule is Controller.schedule:
+    if issubclass(kind, Controller) and kind.schedule is Controller.schedule:
         raise authoring.ModelError("define schedule(self, prices) in the class")
     numbers = {k: float for k in dir(kind) if type(getattr(kind, k)) in (int, float)}
     fields = {}

@@ -1,7 +1,6 @@
 """Holds one auction to its outcome: cleared, proved infeasible, or neither."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -61,13 +60,12 @@ class Auctioneer:
         while True:
             try:
                 outcome, left = attempt(opening)
-                if outcome.cleared or not search.goes_on_after(outcome):
+                if outcome.cleared or not search.goes_on_after(outcome.surplus):
                     break
             except RevisedError:
                 pass
-            terms = opening.terms.model_copy(update={"revision": search.revision or None})
-            opening = replace(opening, terms=terms)
-        if controllers := search.outcome():
+            opening = search.revised(opening)
+        if controllers := search.outcome(search.revision):
             outcome = outcome.model_copy(update={"controllers": controllers})
         return outcome, left
 

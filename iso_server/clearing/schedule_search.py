@@ -6,14 +6,14 @@ revision. All controllers first revise together at trial prices. If that does no
 fewer revise at a time, which parts those that are alike. See docs/controllers.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from iso_server.clearing.auction import Opening
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.trial_prices import TrialPrices
-from iso_server.records import ControllerOutcome, Outcome
+from iso_server.records import ControllerOutcome
 from iso_server.transport.reviews import Proposal, Reviewed, review
 from protocol import price_ticks
 from protocol.arrays import Floats
@@ -62,25 +62,34 @@ class ScheduleSearch:
         if self.revision != held:
             raise RevisedError
 
-    def goes_on_after(self, failed: Outcome) -> bool:
-        """Whether other schedules are to be tried, since these did not balance."""
+    def goes_on_after(self, surplus: Floats) -> bool:
+        """Whether other schedules are to be tried, since these left a `surplus` by bus and slot."""
         if self._final or not self._context.collector.reviewers:
             return False
-        surplus = failed.surplus.reshape(self._prices.shape)
+        surplus = surplus.reshape(self._prices.shape)
         short = -np.sign(surplus) * (np.abs(surplus) > NOISE * np.abs(surplus).max())
         # A proof may put a shortfall at any one of the buses that could cover it.
         short = np.where(short, short, np.sign(short.sum(axis=0)))
         self._search(_Result(self.revision, None, short))
         return not self._final or self._best() is not None
 
-    def outcome(self) -> ControllerOutcome | None:
-        if not self._results:
+    def revised(self, opening: Opening) -> Opening:
+        """The opening for the revision to hold next."""
+        terms = opening.terms.model_copy(update={"revision": self.revision or None})
+        return replace(opening, terms=terms)
+
+    @property
+    def best_revision(self) -> int | None:
+        return best.revision if (best := self._best()) else None
+
+    def outcome(self, revision: int) -> ControllerOutcome | None:
+        """Of an auction that ends with this revision. None if it has no controllers."""
+        if not self._context.collector.reviewers:
             return None
-        reviewed = self._results[self._key(self.revision)].reviewed
-        assert reviewed
-        return ControllerOutcome(
-            reviews=len(self._labels) - 1, unsettled=reviewed.unsettled, regret=reviewed.regret
-        )
+        reviews, result = len(self._labels) - 1, self._results.get(self._key(revision))
+        if not (result and (found := result.reviewed)):
+            return ControllerOutcome(reviews=reviews, unsettled=[], regret=0.0, unreviewed=True)
+        return ControllerOutcome(reviews=reviews, unsettled=found.unsettled, regret=found.regret)
 
     def _key(self, revision: int) -> frozenset[tuple[str, int]]:
         return frozenset(self._labels[revision].items())
@@ -93,7 +102,9 @@ class ScheduleSearch:
             # Rounded, so that the order of a sum cannot decide a tie.
             return bool(result.reviewed.unsettled), float(f"{result.reviewed.regret:.9g}")
 
-        balanced = (each for each in self._results.values() if each.prices is not None)
+        balanced = (
+            each for each in self._results.values() if each.prices is not None and each.reviewed
+        )
         return min(balanced, key=rank, default=None)
 
     def _search(self, result: _Result) -> None:

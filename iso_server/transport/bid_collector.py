@@ -9,7 +9,7 @@ import numpy as np
 
 from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
 from iso_server.config import Admission
-from iso_server.transport import plain_rounds
+from iso_server.transport import meter_reports, plain_rounds
 from iso_server.transport.meter_reports import MeterReports
 from iso_server.transport.plain_rounds import PlainRounds
 from iso_server.transport.pools import BidderRows, Pooling
@@ -156,6 +156,7 @@ class BidCollector:
                 standing=not terms.quantities_only or None,
                 pools=self._pools or None,
                 reviews=True,
+                metering=True,
             )
 
         if self._pools:
@@ -258,7 +259,7 @@ class BidCollector:
         asks = np.zeros(power.shape) if as_bid and cleared else None
 
         def divide(host: AgentHost, ack: Reply) -> str | None:
-            if reason := self._enter_ack(self.move_costs if cleared else None, host, ack):
+            if reason := _enter_move_costs(self.move_costs if cleared else None, host, ack):
                 return reason
             assert isinstance(ack, Ack)
             if asks is not None and (reason := _enter_asks(asks, host, ack)):
@@ -272,7 +273,7 @@ class BidCollector:
             return None
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
-            return Award(run=run, seq=seq, cleared=cleared, cut=_cut_at(cut, buses), metering=True)
+            return Award(run=run, seq=seq, cleared=cleared, cut=_cut_at(cut, buses))
 
         self.caller.call(compose, divide)
         delivered = self.delivered(power, cut)
@@ -290,24 +291,24 @@ class BidCollector:
     ) -> None:
         """The award after unit commitment. `hull` is the convex-hull prices, by bus."""
         self._wake()
-        award = partial(
-            Award, cleared=True, hull_product_prices=hull_products, pricing=pricing, metering=True
-        )
+        award = partial(Award, cleared=True, hull_product_prices=hull_products, pricing=pricing)
 
         def compose(run: str, seq: int, buses: list[int]) -> Award:
             return award(run=run, seq=seq, hull_prices=hull[buses], cut=_cut_at(cut, buses))
 
-        self.caller.call(compose, partial(self._enter_ack, self.move_costs))
+        self.caller.call(compose, partial(_enter_move_costs, self.move_costs))
 
-    def end(self, status: Status, steps: int) -> None:
-        end = partial(End, status=status, steps=steps, metering=True)
-        self.caller.call(lambda run, seq, _: end(run=run, seq=seq), partial(self._enter_ack, None))
+    def end(self, status: Status, steps: int, under_way: int | None = None) -> None:
+        def accept(host: AgentHost, ack: Reply) -> str | None:
+            if not isinstance(ack, Ack):
+                return "no bid was due"
+            if reason := meter_reports.fault(ack.metered, len(host.rows)):
+                return reason
+            self.meter_reports.enter(host.key, host.rows, ack.metered)
+            return None
 
-    def _enter_ack(self, move_costs: Floats | None, host: AgentHost, ack: Reply) -> str | None:
-        if reason := _enter_move_costs(move_costs, host, ack):
-            return reason
-        assert isinstance(ack, Ack)
-        return self.meter_reports.enter(host.key, host.rows, ack.metered)
+        end = partial(End, status=status, steps=steps, metering=True, under_way=under_way)
+        self.caller.call(lambda run, seq, _: end(run=run, seq=seq), accept)
 
     def _tell(self, compose: Compose) -> None:
         self.caller.call(compose, lambda _, got: None if isinstance(got, Ack) else "no bid was due")
@@ -365,7 +366,7 @@ class BidCollector:
             return reason
         if bid.offers and not self.products:
             return "it has offers, but only energy is traded"
-        return None
+        return meter_reports.fault(bid.metered, len(host.rows))
 
     def _store(self, bids: Bids, host: AgentHost, bid: Bid) -> None:
         own = self._host_rows[host.key] = self.bidders.of_host(host.key, host.rows)
@@ -379,5 +380,6 @@ class BidCollector:
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
         self._standing.note(host.key, own, bid, quantity)
+        self.meter_reports.enter(host.key, host.rows, bid.metered)
         if bid.reviews:
             self.reviewers.add(host.key)

@@ -30,8 +30,9 @@ def review(caller: "Caller", keys: frozenset[str], proposal: Proposal) -> Review
     answers: dict[str, tuple[list[int], float, int]] = {}
 
     def compose(run: str, seq: int, buses: list[int]) -> Review:
-        own = {"prices": proposal.prices[buses], "trial_prices": proposal.trial_prices[buses]}
-        return Review(run=run, seq=seq, **proposal._asdict() | own)
+        prices, trial = proposal.prices[buses], proposal.trial_prices[buses]
+        own = proposal._replace(prices=prices, trial_prices=trial)
+        return Review(run=run, seq=seq, **own._asdict())
 
     def accept(host: "AgentHost", ack: Reply) -> str | None:
         if not isinstance(ack, Ack) or (said := ack.review) is None:

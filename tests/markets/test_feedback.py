@@ -93,6 +93,15 @@ def test_a_measured_state_is_as_if_the_run_began_there(kind, fields, state, fiel
     assert column("dispatch", "power", agent="own")[period:] == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_state_of_the_period_before_is_carried_forward_by_the_model():
+    """It sold 1 in period 0, so if it began with 3 and not 1, it has 2 left."""
+    hook = giving({1: {"period": 0, "energy": 3}})
+    scenario = market().add("own", "battery", **STORE | {"max_power": 9}, feedback=hook)
+    scenario.agent("grid")["price"] = [50, 40, 30]
+    run(scenario)
+    assert power() == [1, 2, 0]
+
+
 def test_a_fleet_is_measured_device_by_device():
     batches = [{"kind": "load", "count": 1, "demand": 1}, {"kind": "battery", "count": 2, **STORE}]
     hook = giving({0: {"energy_2": [0.5, 2], "demand_1": 4}})
@@ -231,7 +240,7 @@ def test_another_program_keeps_in_step_through_two_files():
                 file.write(json.dumps(reading)[9:])
 
     def last_award():
-        return json.loads(Path("award.json").read_text()) if os.path.exists("award.json") else {}
+        return json.loads(Path("award.json").read_text()) if Path("award.json").exists() else {}
 
     (simulator := threading.Thread(target=simulate, daemon=True)).start()
     with_file(None, awards="award.json", wait_seconds=20)

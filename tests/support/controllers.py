@@ -49,11 +49,14 @@ class Appliance(gridbid.Controller):
 class Drifting(gridbid.Feedback):
     """Its agent takes a little more than its award, and expects ever more demand."""
 
+    def __init__(self):
+        self.energy = {}
+
     def awarded(self, award):
-        self.energy = award.energy - 0.25
+        self.energy[award.period] = award.energy - 0.25
 
     def meter(self, period):
-        return self.energy
+        return self.energy[period]
 
     def measure(self, period):
         return {"demand": [2 + period, 3 + period]}
