@@ -58,6 +58,8 @@ nav:
       - sweeps.md
       - python.md
       - custom-agents.md
+      - controllers.md
+      - feedback.md
       - deployment.md
   - Importing:
       - pypsa.md

@@ -40,7 +40,7 @@ class Feedback:
     ...         return self.taken
     >>> market = gridbid.Scenario(1).add("town", "load", demand=4, feedback=Meter)
     >>> _ = market.add("grid", "grid", price=30, max_import=99)
-    >>> gridbid.run(market, processes=0).table("imbalances").payment.round().tolist()
+    >>> gridbid.run(market, processes=0).table("metered").payment.round().tolist()
     [-30.0]
     """
 

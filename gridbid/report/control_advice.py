@@ -30,10 +30,10 @@ def control_warnings(summary: Summary) -> Iterator[str]:
 def control_notes(summary: Summary) -> Iterator[str]:
     if summary.controllers and summary.welfare is not None:
         yield "A controller states no utility, so welfare counts only that of the other agents."
-    if found := summary.imbalances:
+    if found := summary.metered:
         short, long = (power_hours(energy, summary) for energy in (found.short, found.long))
         yield (
-            f"Meters show {short} less injected than was awarded, and {long} more. imbalances.csv "
+            f"Meters show {short} less injected than was awarded, and {long} more. metered.csv "
             "settles both. Welfare is that of the awards."
         )
         if gaps := found.unmetered_periods:

@@ -1,4 +1,4 @@
-"""imbalances.csv, and the summary's figures on metered energy and on controllers."""
+"""metered.csv, and the summary's figures on metered energy and on controllers."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ import numpy as np
 
 from gridbid.results.failures import MAX_LISTED
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import ControllerTotals, ImbalanceTotals, Summary
+from gridbid.results.summary import ControllerTotals, MeteredTotals, Summary
 from gridbid.results.tables import Places, Tables
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.imbalance import imbalances
 
-TABLE = "imbalances"
+TABLE = "metered"
 _COUNTS = ("auctions", "reviews", "unsettled_auctions", "unreviewed_auctions")
 _COLUMNS = ("agent", "awarded", "metered", "imbalance", "price", "payment")
 
@@ -66,4 +66,4 @@ class ControlResults:
         if read.any():
             short, long = (self._energy / paths).tolist()
             gaps = {names[row]: int(missing[row]) for row in np.flatnonzero(read * missing)}
-            summary.imbalances = ImbalanceTotals(short=short, long=long, unmetered_periods=gaps)
+            summary.metered = MeteredTotals(short=short, long=long, unmetered_periods=gaps)

@@ -77,7 +77,7 @@ class ControllerTotals(Entry):
     regret: float
 
 
-class ImbalanceTotals(Entry):
+class MeteredTotals(Entry):
     short: float
     long: float
     unmetered_periods: dict[str, int]  # Of the agents that have a meter.
@@ -282,7 +282,7 @@ class Summary(Document):
     comfort: ComfortTotals | None = None
     surplus: PartySurpluses | None = None
     controllers: ControllerTotals | None = None
-    imbalances: ImbalanceTotals | None = None
+    metered: MeteredTotals | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []
     commitment: CommitmentTotals | None = None

@@ -50,10 +50,10 @@ def closed_loop_adds_up(found, out, features):
                 abs(p - 52) < 0.02 or u == -6 * (p < 52) for u, p in zip(power, prices, strict=True)
             )
     if "feedback" in features:
-        assert column("imbalances", "imbalance", out) == pytest.approx([-0.25] * PERIODS * paths)
+        assert column("metered", "imbalance", out) == pytest.approx([-0.25] * PERIODS * paths)
         (paid,) = column("settlement", "imbalance_payment", out, agent="farmhouse")
         if "weights" not in features:
-            assert sum(column("imbalances", "payment", out)) == pytest.approx(paid * paths)
+            assert sum(column("metered", "payment", out)) == pytest.approx(paid * paths)
 
 
 def clears_or_is_refused(mode, *features):

@@ -167,7 +167,7 @@ def test_imbalances_are_settled_and_the_money_adds_up(mode):
 
     scenario = market(4, mode, imbalance_penalty=10, step_minutes=30)
     result = run(scenario.add("own", "load", demand=2, feedback=Meter))
-    assert column("imbalances", "imbalance") == pytest.approx([-2, 0.5, 0])
+    assert column("metered", "imbalance") == pytest.approx([-2, 0.5, 0])
     assert column("settlement", "imbalance_payment") == pytest.approx(
         [0, -2 * 40 + 0.5 * 20], abs=0.01
     )
@@ -175,7 +175,7 @@ def test_imbalances_are_settled_and_the_money_adds_up(mode):
     assert (paid["payer"], paid["payee"]) == ("own", "ISO")
     assert summary()["surplus"]["iso"] == pytest.approx(70, abs=0.01)
     assert sum(summary()["surplus"].values()) == pytest.approx(result.welfare)
-    assert summary()["imbalances"] == {"short": 2, "long": 0.5, "unmetered_periods": {"own": 1}}
+    assert summary()["metered"] == {"short": 2, "long": 0.5, "unmetered_periods": {"own": 1}}
 
 
 def with_file(text, periods=3, **table):
@@ -246,7 +246,7 @@ def test_another_program_keeps_in_step_through_two_files():
     with_file(None, awards="award.json", wait_seconds=20)
     simulator.join(20)
     assert power() == [-2, -3, -4]
-    assert column("imbalances", "metered") == pytest.approx([-3, -5, -7])
+    assert column("metered", "metered") == pytest.approx([-3, -5, -7])
     assert not warned("own.json")
 
 

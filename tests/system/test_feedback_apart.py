@@ -46,7 +46,7 @@ def test_a_building_unlike_its_model_keeps_its_limits_only_with_feedback(senses)
         assert temperature.min() < LOW - 2
 
     awards = np.array(column("dispatch", "power", agent="house")) / 2
-    off, taken = np.array(column("imbalances", "imbalance")), np.diff([0, *register])
+    off, taken = np.array(column("metered", "imbalance")), np.diff([0, *register])
     assert awards + off == pytest.approx(-taken, abs=1e-9)
     assert off.max() < -0.02
 
@@ -75,7 +75,7 @@ def test_parties_on_their_own_repeat_what_was_measured_after_a_kill(start, port,
     assert len(Path("house.txt").read_text().splitlines()) < 29
     merged = apart.start(victim).merged()
     same_as("whole")
-    assert rows("imbalances") == rows("imbalances", "whole")
+    assert rows("metered") == rows("metered", "whole")
     assert merged["controllers"] == whole["controllers"]
     assert set(Path("house.txt").read_text().split("\n")) == set(
         Path("whole.txt").read_text().split("\n")
@@ -102,4 +102,4 @@ def test_a_run_resumes_with_a_fresh_forecast_and_keeps_the_old_one_where_it_was_
     town["feedback"]["wait_seconds"] = 0
     run(write({"market": {"periods": 2, "mode": "lookahead"}, "agents": [town, grid]}), "--resume")
     assert column("dispatch", "power", agent="town") == pytest.approx([-4, -7])
-    assert column("imbalances", "payment") == pytest.approx([-15], abs=0.01)
+    assert column("metered", "payment") == pytest.approx([-15], abs=0.01)

@@ -53,8 +53,8 @@ def test_every_period_is_metered_once_through_a_restart_of_the_iso(pilot):
     pilot.parties["iso"].kill()
     pilot.start("iso")
     pilot.merged("grid", "farm")
-    assert column("imbalances", "period") == [*range(14)]
-    assert column("imbalances", "imbalance") == pytest.approx([-0.25] * 14)
+    assert column("metered", "period") == [*range(14)]
+    assert column("metered", "imbalance") == pytest.approx([-0.25] * 14)
     (paid,) = column("settlement", "imbalance_payment", agent="farm")
     assert paid == pytest.approx(-0.25 * (sum(column("prices", "price")) + 14 * 0.1))
     assert summary("apart/agents/farm/results")["imbalance_payment"] == pytest.approx(paid)

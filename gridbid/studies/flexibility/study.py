@@ -83,6 +83,11 @@ def _measured(scenario: BuiltScenario, patterns: Sequence[str]) -> list[Particip
     agents = [a for a in scenario.agents if (a.name in chosen if patterns else _has_load(a))]
     if not agents:
         raise InputError("no agent has a load or storage; name those to measure with --agent")
+    for agent in (agent for agent in scenario.agents if agent.in_control_loop):
+        raise InputError(
+            "flexibility measures agents' models, and cannot take a controller or feedback, which "
+            f"{agent.name!r} has; remove that"
+        )
     strategic = {owner.name for owner in scenario.owners if owner.price_impact}
     for agent in agents:
         if isinstance(agent, Converter):
