@@ -190,7 +190,9 @@ class LiveAuctioneer(Auctioneer):
                 best.bids.quantity[:agents].copy(),
                 -best.bids.quantity[agents:][:links, 0],
             )
-            plan = np.where(plans.until > first.period[0], plans.power[:, 0], power[:, 0])
+            # A controller could not run a mixture of its schedule and its last plan.
+            mixes = ~self._agents(frozenset(self._live.reviewers))
+            plan = np.where(mixes & (plans.until > first.period[0]), plans.power[:, 0], power[:, 0])
             slope, (low, high) = best.bids.slope[:agents, 0] * scale, attempt.seen
             room = Room(power[:, 0].copy(), slope, low, high, plan)
             trace = np.insert(np.array(attempt.auction.trace[: best.number]), 2, 0.0, axis=1)
@@ -202,7 +204,9 @@ class LiveAuctioneer(Auctioneer):
         cut = share * np.where(share > 0, *traded)
         noise = self._config.settings.tolerance * traded.sum()
         if np.abs(cut).sum() <= noise:  # It is only what the last plans' tolerance left over.
-            power[:, :1], share = self._live.delivered(power[:, :1], share[:, None]), 0 * share
+            if not self._live.reviewers:  # A controller's award must stay exact.
+                power[:, :1] = self._live.delivered(power[:, :1], share[:, None])
+            share = 0 * share
         outcome = Outcome(
             status="cleared",
             path=terms.path,

@@ -43,7 +43,6 @@ def test_a_controller_joins_is_killed_and_hears_every_award(pilot):
     on_time = [period for period in on_time if period >= min(heard)]
     assert on_time
     assert all((period, power[period]) in asked for period in on_time)
-    print(found["controllers"], found["live"], power, on_time, len(told("awarded")) - len(heard))
     assert found["controllers"]["unsettled_agents"] == ["pump"]
 
 
