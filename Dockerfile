@@ -11,7 +11,8 @@ RUN python -m venv /opt/gridbid \
     && echo "gridbid:x:10001:10001::/tmp:/bin/false" >> /etc/passwd \
     && python -c "from gridbid.runs import jobs; jobs.warm_up()" \
     && python -c "from agent_client import preload; preload.warm_up_reserves()" \
-    && chown -R gridbid /var/cache/gridbid
+    && mkdir /srv/own /srv/board \
+    && chown -R gridbid /var/cache/gridbid /srv/own /srv/board
 
 USER gridbid
 WORKDIR /tmp

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest campaign lint docs bench history train
+.PHONY: demo test test-slow test-lowest campaign soak lint docs bench history train
 
 demo: $(VENV)/.has-gridbid
 	$(BIN)/gridbid run example:town --check
@@ -21,6 +21,10 @@ test-lowest: $(VENV)/.has-dev
 # Thousands of seeded markets, of which test and test-slow run samples.
 campaign: $(VENV)/.has-test
 	GRIDBID_CAMPAIGN=1 $(BIN)/pytest -q -n 2 $(shell grep -rlE 'seeds.quick|campaign_size' tests --include='test_*.py')
+
+# A live market of 50 agents in network namespaces, for 1,000 periods of faults. It needs root.
+soak: $(VENV)/.has-test
+	GRIDBID_SOAK=1 $(BIN)/pytest -q -s tests/system/test_soak.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from agent_client.connection import Address, IsoConnection
 from agent_client.devices import Participant
 from agent_client.devices.converter import far_names, terminals
-from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
 from agent_client.offers.owner import Owner
-from protocol.errors import InputError, listing
+from protocol.errors import InputError, ParticipantLostError, listing
 from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.market import Market
@@ -60,6 +60,7 @@ def take_part(
 ) -> End:
     """Bid until the ISO ends the run. `open_journal` is given the ISO's name for that run."""
     journal = host = owner = None
+    live = False
     try:
         with IsoConnection(iso, config.keys, wait) as connection:
             # Loading the kernel can take long, so the link must already be showing signs of life.
@@ -73,7 +74,8 @@ def take_part(
                     owner = claim(journal, config, message.journal)
                     host = config.host(message.rows, journal, message.rules or NO_RULES)
                     host.joining = not {"joining", "live"}.isdisjoint(message.needs or ())
-                    if "live" in (message.needs or ()):
+                    if live := "live" in (message.needs or ()):
+                        import_module("agent_client.preload").warm_up()  # No auction would wait.
                         connection.stored(journal.count(LedgerEntry))
                     log.info("joined the market")
                 elif not (host and journal):
@@ -88,6 +90,10 @@ def take_part(
                     connection.reply(reply, plain.answer if plain else None)
                     if isinstance(message, End):
                         return message
+    except (ParticipantLostError, KeyboardInterrupt):
+        if live and journal:  # Each award that it holds is final, so it can settle them.
+            journal.write(0, LedgerStatus(status="interrupted", steps=journal.count(LedgerEntry)))
+        raise
     finally:
         if journal:
             journal.close()

@@ -24,6 +24,8 @@ from protocol.messages import Open
 from protocol.products import Product
 from protocol.rules import after_cut
 
+HOLDING = 1e7  # Costs then move a device that is held by so small a share of its size.
+
 
 class BidCurves(NamedTuple):
     """Bids, with a row for each agent and a column a slot."""
@@ -197,6 +199,16 @@ class GroupBidder:
     @property
     def bid_power(self) -> Floats:
         return self._bid_power()
+
+    def respond_near(self, prices: MarketPrices, scale: float, held: Floats) -> None:
+        """Respond again, with each device as near as it can be to `held` in the first node."""
+        bidder, scale = self.energy, max(scale, self._subproblem.least_scale)
+        self._hear(prices)
+        bidder.propose(RoundParameters(scale, pace=0.0, size_limit=NO_LIMIT))
+        self._quadratic[:, 0] = stiffness = HOLDING * scale / bidder.size
+        self._linear[:, 0] = -stiffness * held
+        response = self._respond()
+        bidder.revise(None if self.kernel else response)
 
     def check(self) -> None:
         """Raises InputError if a device cannot keep within its own limits."""

@@ -83,14 +83,9 @@ class PriceRounds:
                 whole[rows] = part
         return whole
 
-    def bid(
-        self, call: Open | Prices, parameters: RoundParameters, push: Floats | None = None
-    ) -> Bid:
-        """Any `push` is added to the prices that each row hears, to steer it toward an award."""
+    def bid(self, call: Open | Prices, parameters: RoundParameters) -> Bid:
         prices = MarketPrices.from_wire(self.terms, call.prices, call.product_prices)
         heard = prices.at(self.layout.buses)
-        if push is not None:
-            heard = heard._replace(energy=heard.energy + push)
         if self.meters:
             heard = heard._replace(energy=self.meters.inner_prices(heard.energy, parameters))
         curves = [

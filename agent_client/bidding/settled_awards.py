@@ -1,23 +1,24 @@
 """Taking a live market's award, which may differ from the last bid, or come with no bid at all.
 
-The devices move to the plan that is nearest to their last one and has the awarded power in its
-first slot. If none has, they come as near as they can, so their state is always one that they
-could reach. The ledger has the award in either case, since that is what is paid for.
+The devices plan again, with the awarded power in the first slot. If they cannot run that power,
+they come as near as they can, so their state is always one that they could reach. The ledger has
+the award in either case, since that is what is paid for.
 """
+
+import logging
 
 import numpy as np
 
-from agent_client.bidding.pool_bidder import PoolBidder
+from agent_client.bidding.group_bidder import GroupBidder
 from agent_client.bidding.price_rounds import PriceRounds
+from agent_client.bidding.prices import MarketPrices
 from protocol.arrays import Floats, Ints
-from protocol.bidding import RoundParameters
-from protocol.market import NO_LIMIT
-from protocol.messages import Award, Open, Prices, Settled
+from protocol.messages import Award, Open, Settled
 from protocol.rules import after_cut
 
-STIFFNESS = 1e6  # Times the price scale. Costs then move a bid by a millionth of its size.
-PRECISION = 1e-6  # Of an agent's size.
-MAX_STEPS = 40
+PRECISION, NOTICED = 1e-6, 1e-3  # Of an agent's size.
+MAX_PASSES = 30
+_CANNOT_RUN = "in period %d it is awarded a power of %.6g, and the nearest that it can run is %.6g"
 
 
 def missed_opening(settled: Settled) -> Open:
@@ -39,30 +40,33 @@ def delivered(settled: Settled, price_rows: Ints) -> Floats:
 
 
 def follow(rounds: PriceRounds, settled: Settled) -> None:
-    """Hold rounds of the host's own, until its last bid is the award and its prices are paid."""
-    # A live market allows no pools.
-    bids = [bidder.bid_power for bidder in rounds.bidders if not isinstance(bidder, PoolBidder)]
-    power = rounds.stacked(bids)[:, 0]
+    """Make the host's last response the award, at the prices that are paid."""
     same_prices = np.array_equal(rounds.prices.energy.ravel(), settled.prices)
-    if same_prices and np.array_equal(power, settled.power):
-        return
-    # Each round restarts the bidding rule, so each is a projection from the last plan.
-    scale = STIFFNESS * settled.scale
-    rule = RoundParameters(scale, pace=0.0, mix=np.ones(1), size_limit=NO_LIMIT)
-    call = Prices(run="", seq=0, prices=settled.prices, scale=scale, pace=0.0, mix=rule.mix)
-    bid, pushed = rounds.bid(call, rule), False
-    agents = len(power)
-    for _ in range(MAX_STEPS):
-        assert bid.slope is not None
-        power, slope = (each.reshape(agents, -1)[:, 0].copy() for each in (bid.quantity, bid.slope))
-        size = np.maximum(slope * scale, np.abs(settled.power))
-        if (np.abs(settled.power - power) <= PRECISION * size).all():
+    rounds.prices = MarketPrices.from_wire(settled.terms, settled.prices, None)
+    rounds.scale, layout = settled.scale, rounds.layout
+    for rows, bidder in zip(layout.rows, rounds.bidders, strict=True):
+        assert isinstance(bidder, GroupBidder), "a live market allows no pools"
+        wanted, sizes = settled.power[rows], bidder.energy.size
+        if not (same_prices and np.array_equal(bidder.bid_power[:, 0], wanted)):
+            _approach(bidder, rounds.prices.at(layout.buses[rows]), settled.scale, wanted)
+        power, size = bidder.bid_power[:, 0], sizes.reshape(len(rows), -1).sum(axis=1)
+        for row in np.flatnonzero(np.abs(wanted - power) > NOTICED * size)[:1]:
+            period = settled.terms.slots.period[0]
+            logging.getLogger("gridbid").warning(_CANNOT_RUN, period, wanted[row], power[row])
+
+
+def _approach(bidder: GroupBidder, prices: MarketPrices, scale: float, wanted: Floats) -> None:
+    """Devices that bid as a sum share the move by their sizes, among those that can still move."""
+    devices = bidder.energy
+    if len(devices.size) == len(wanted):
+        return bidder.respond_near(prices, scale, wanted)
+    free = np.ones(len(devices.size), bool)
+    for _ in range(MAX_PASSES):
+        power, shares = devices.quantity[:, 0], free * devices.size
+        held = power + (wanted[0] - power.sum()) * shares / shares.sum()
+        bidder.respond_near(prices, scale, held)
+        stopped = free & (np.abs(devices.quantity[:, 0] - held) > PRECISION * devices.size)
+        free &= ~stopped
+        if not (stopped.any() and free.any()):
             break
-        push = np.zeros((agents, len(settled.terms.slots)))
-        push[:, 0] = np.clip((settled.power - power) / slope, -10 * scale, 10 * scale)
-        bid, pushed = rounds.bid(call, rule, push), True
-        if (np.abs(bid.quantity.reshape(agents, -1)[:, 0] - power) <= PRECISION * size / 10).all():
-            break
-    if pushed:
-        rounds.bid(call, rule)
-    rounds.scale = settled.scale
+    return None

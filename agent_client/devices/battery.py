@@ -136,6 +136,7 @@ class Battery(BatteryFields):
     def _corridor(self, tree: ScenarioTree) -> tuple[Floats, Floats]:
         """By node, the energies from which it can meet every later limit, in any state."""
         periods, final = tree.market_periods, self._final_range()
+        final = (-NO_LIMIT, NO_LIMIT) if tree.cycle else final
         key = periods, np.asarray(final[0]).tobytes()
         if key not in self._corridors:
             self._corridors.clear()

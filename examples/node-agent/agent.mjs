@@ -12,7 +12,7 @@ import { decode, encode } from "@msgpack/msgpack";
 import { Dealer, Subscriber } from "zeromq";
 
 const R = 1e5; // The best response below is exact.
-const FEATURES = ["emissions", "unequal_periods"];
+const FEATURES = ["emissions", "joining", "live", "price_limits", "unequal_periods"];
 const clip = (x, low, high) => Math.min(Math.max(x, low), high);
 
 function fail(code, reason) {
@@ -213,6 +213,7 @@ function trade({ iso, keys, plant }) {
   let [run, row, grace] = ["", 0, Infinity]; // The ISO may start later, so wait for its welcome.
   let [sentAt, heardAt] = [-Infinity, 0];
   let last, bid, has;
+  let step = 0; // In a live market, that of the next award.
   const now = () => performance.now() / 1000;
 
   function send(message) {
@@ -222,7 +223,18 @@ function trade({ iso, keys, plant }) {
       if (error.code !== "EAGAIN") throw error;
     });
   }
-  const hello = () => send({ type: "hello", session, run, ...(has && { has }) });
+  const stored = () => has?.includes("live") && { step };
+  const hello = () => send({ type: "hello", session, run, ...(has && { has }), ...stored() });
+
+  // With no state to move on, it only reports each award. After a restart it is sent them all again.
+  function settle({ terms, first, power, cut, prices }) {
+    if (terms.step !== step && !(first && !step)) return;
+    const price = floats(prices)[(row * terms.slots.period.length) / 4];
+    const taken = 1 + Math.min(cut ? floats(cut)[row] : 0, 0);
+    console.log(`Period ${terms.step}: ${floats(power)[0] * taken} at ${price}.`);
+    step = terms.step + 1;
+    hello();
+  }
 
   // Bids are quick, so a timer on the same thread is enough to show signs of life.
   const pulse = setInterval(() => {
@@ -260,6 +272,7 @@ function trade({ iso, keys, plant }) {
       console.log(`Joined as ${message.agents[0]}.`);
       hello();
     }
+    if (message.type === "settled" && message.run === run) settle(message);
     if (["open", "prices", "award", "end"].includes(message.type)) answer(message);
   }
 

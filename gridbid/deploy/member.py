@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeInt
 
 from agent_client import client
 from agent_client.connection import Address
-from agent_client.ledger import LedgerHeader
+from agent_client.ledger import LedgerHeader, LedgerStatus
 from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
 from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
@@ -28,7 +28,7 @@ from gridbid.scenario.owners import read_owners
 from gridbid.scenario.plant_lists import expanded
 from gridbid.scenario.products import read_rules, reserve_tables
 from iso_server.products import ReserveRules
-from protocol.errors import InputError, in_file
+from protocol.errors import InputError, ParticipantLostError, in_file
 from protocol.journal import Journal
 from protocol.keys import Key
 from protocol.market import Strict
@@ -68,6 +68,13 @@ def _run_in(results: ResultFolder) -> str | None:
     with Journal(results.host_journal(0)) as journal:
         owner = journal.read(LedgerHeader)
     return owner.journal if owner else ""
+
+
+def _has_left(results: ResultFolder) -> bool:
+    """Whether its ledger was closed before the run ended, as in a live market it can be."""
+    with Journal(results.host_journal(0)) as journal:
+        closing = journal.read(LedgerStatus)
+    return bool(closing and closing.status == "interrupted" and closing.steps)
 
 
 class Member:
@@ -151,5 +158,11 @@ class Member:
                 chosen.append(results)
                 return Journal(results.host_journal(0), durable=True)
 
-            client.take_part(self.config, self.iso, open_journal, wait)
+            try:
+                client.take_part(self.config, self.iso, open_journal, wait)
+            except (ParticipantLostError, KeyboardInterrupt):
+                if chosen and _has_left(chosen[0]):
+                    write_own_results(chosen[0], self.name, notes)
+                    log.info("Its results so far are in %s", chosen[0].path)
+                raise
             return write_own_results(chosen[0], self.name, notes), chosen[0].path

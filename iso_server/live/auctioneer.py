@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from iso_server.clearing.auctioneer import Auctioneer, Held
 from iso_server.clearing.context import OnRound
 from iso_server.clearing.price_limits import sides
 from iso_server.commitment.rounds import CostBounds
-from iso_server.config import IsoConfig
+from iso_server.config import Admission, IsoConfig
 from iso_server.live.balancing import Room, balanced
 from iso_server.live.kept_plans import LiveCollector, Plans
 from iso_server.live.transport import GateClosedError, LateError, LiveTransport
@@ -45,6 +46,7 @@ class _Attempt:
     best: _Round | None = None
     distance: float = np.inf  # The larger of that round's residuals.
     converged: bool = False
+    firm: Flags | bool = False  # By agent.
     seen: list[Floats] = field(default_factory=list)  # The least and the most, in the first slot.
 
     def note_round(self) -> None:
@@ -78,6 +80,7 @@ class LiveAuctioneer(Auctioneer):
     ) -> None:
         def note(number: int, state: Residuals | CostBounds, prices: Floats | None) -> None:
             self._attempts[-1].note_round()
+            self._attempts[-1].firm = collector.firm
             on_round(number, state, prices)
 
         super().__init__(config, collector, note)
@@ -89,13 +92,13 @@ class LiveAuctioneer(Auctioneer):
     def hold(self, terms: Terms, warm: WarmStart | None) -> Held:
         """The transport's gate must be open. No agent has its award when this returns."""
         self.context.rounds, hosts = 0, self._hosts
-        asked, present = self._agents(hosts.bidding), self._agents(hosts.bidding | hosts.late)
+        asked, present = self._agents(hosts.bidding), self._agents(hosts.members)
         opening = self.opening(terms, warm)
         plans = Plans.carried(warm.plans if warm else None, terms, present)
         result = self._cleared(opening, plans) or self._closed_early(opening, plans)
         self._attempts = []
         kept = plans.renewed(terms, result.power, result.bid, asked)
-        late = present & ~(result.bid | self._agents(hosts.bidding)) & (kept.since >= 0)
+        late = self._agents(hosts.late) & ~result.bid & (kept.since >= 0)
         assert terms.gate is not None
         closure = GateClosure(
             delay=time.time() - terms.gate,
@@ -165,9 +168,10 @@ class LiveAuctioneer(Auctioneer):
                 best.bids.quantity[:agents].copy(),
                 -best.bids.quantity[agents:][:links, 0],
             )
-            plan = np.where(plans.until > first.period[0], plans.power[:, 0], power[:, 0])
-            slope, (low, high) = best.bids.slope[:agents, 0] * scale, attempt.seen
-            room = Room(power[:, 0].copy(), slope, low, high, plan)
+            movable = (plans.until > first.period[0]) & np.logical_not(attempt.firm)
+            plan = np.where(movable, plans.power[:, 0], power[:, 0])
+            reach = np.where(_terminals(self._config.roster), power[:, 0], [*attempt.seen, plan])
+            room = Room(power[:, 0].copy(), best.bids.slope[:agents, 0] * scale, *reach)
             trace = np.insert(np.array(attempt.auction.trace[: best.number]), 2, 0.0, axis=1)
             facts["result"] = "converged" if attempt.converged else "best round"
             facts |= {"imbalance": best.residuals.imbalance, "gap": best.residuals.gap}
@@ -196,6 +200,13 @@ class LiveAuctioneer(Auctioneer):
         facts |= {"moved": moved, "prices": prices, "scale": scale}
         facts["cut_share"] = share if share.any() else None
         return _Result(outcome, _next_start(opening, prices, scale), power, bid, facts)
+
+
+def _terminals(roster: list[Admission]) -> Flags:
+    """The rows of agents on several buses. They keep their bids, since no row can move alone."""
+    agents = [(each.key, each.name.removesuffix(f" -> {each.bus}")) for each in roster]
+    counts = Counter(agents)
+    return np.array([counts[agent] > 1 for agent in agents])
 
 
 def _next_start(opening: Opening, prices: Floats, scale: float) -> WarmStart:

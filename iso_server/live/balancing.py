@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from iso_server.clearing.price_limits import sides
-from iso_server.network.grid_model import GridModel, Rows
+from iso_server.network.grid_model import GridModel, Rows, SingleBus
 from protocol.arrays import Floats, Ints
 
 SEGMENTS = np.array([0.0, 0.01, 0.1, 0.3, 1.0])  # Of a range. Each costs more than the last.
@@ -82,6 +82,24 @@ def _solved(moves: _Moves, start: Floats, rows: list[Rows], unit: float) -> Floa
     return np.clip(chosen, 0, moves.most)
 
 
+def _corrected(
+    moves: _Moves, chosen: Floats, start: Floats, rows: list[Rows], unit: float
+) -> Floats:
+    """The least change that meets a new tangent. Solving afresh could swing between two optima."""
+    both_ways = _Moves(
+        sparse.hstack([moves.injection, -moves.injection], "csc"),
+        np.append(np.maximum(moves.most - chosen, 0), chosen),
+        np.append(1 + 10 * moves.cost / CUT, np.ones(len(chosen))),
+    )
+    more, less = np.split(_solved(both_ways, start + moves.injection @ chosen, rows, unit), 2)
+    return chosen + more - less
+
+
+def warm_up() -> None:
+    """The solver's first call is slow, and must not come at a gate."""
+    balanced(SingleBus(), np.zeros(1, np.int64), Room(*np.ones((5, 1))), np.zeros(0))
+
+
 def balanced(grid: GridModel, bus: Ints, room: Room, link_flows: Floats) -> Balanced:
     """`grid` is that of the first slot alone, and `bus` is each agent's."""
     buses, every = grid.buses, np.arange(grid.buses)
@@ -101,11 +119,15 @@ def balanced(grid: GridModel, bus: Ints, room: Room, link_flows: Floats) -> Bala
     start = np.bincount(bus, room.power, buses) + links @ flows
     unit = float(np.abs(room.power).sum() or np.abs(greatest - least).sum()) or 1.0
     injection, losses, held = start[:, None], None, dict[tuple[int, float], None]()
+    chosen, count = 0 * moves.cost, -1
     for _ in range(MAX_PASSES):
         rows = [grid.balance(0)]
         if held:
             rows.append(grid.limit_rows(0, *map(np.array, zip(*held, strict=True))))
-        chosen = _solved(moves, start, rows, unit)
+        if len(held) > count:
+            chosen = _solved(moves, start, rows, unit)
+        else:
+            chosen = _corrected(moves, chosen, start, rows, unit)
         injection, count = (start + moves.injection @ chosen)[:, None], len(held)
         for broken in grid.broken(injection, 10 * PRECISION * unit).values():
             known = np.array([each in held for each in zip(broken.keys, broken.sign, strict=True)])

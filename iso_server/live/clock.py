@@ -8,7 +8,7 @@ from iso_server.config import Settings
 from protocol.market import Market
 
 LONGEST_GATE, LONGEST_AUCTION = 5.0, 30.0  # The defaults, where periods are long.
-# Bidding stops this much before the gate, which leaves time to balance the best round.
+# Bidding stops at least this much before the gate, which leaves time to balance the best round.
 CLOSING_SHARE, LONGEST_CLOSING = 0.1, 1.0
 
 
@@ -29,9 +29,10 @@ class Timetable:
         gate = min(period / 10, LONGEST_GATE) if gate is None else gate
         return cls(period, gate, auction, settings.reply_seconds or auction / 4)
 
-    @property
-    def closing(self) -> float:
-        return min(CLOSING_SHARE * self.auction, LONGEST_CLOSING)
+    def closing(self, needed: float) -> float:
+        """How long before the gate bidding stops, if closing has lately `needed` so long."""
+        least = min(CLOSING_SHARE * self.auction, LONGEST_CLOSING)
+        return min(max(least, 2 * needed), self.auction / 3)
 
 
 @dataclass(frozen=True)

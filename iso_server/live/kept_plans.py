@@ -45,6 +45,11 @@ class LiveCollector(BidCollector):
 
     kept: tuple[Ints, Floats]  # The late agents, and their plans.
 
+    @property
+    def firm(self) -> Flags:
+        """By agent, whether its bid stands in this auction, so that it can run no other power."""
+        return self._standing.stands
+
     def _completed(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         rows, power = self.kept
         size = np.abs(power).max(axis=1, keepdims=True)
@@ -55,4 +60,4 @@ class LiveCollector(BidCollector):
     def award(
         self, quantity: Floats, cut: Floats | None = None, *, cleared: bool, as_bid: bool = False
     ) -> tuple[Floats, Floats | None]:
-        return self.delivered(quantity[:, : self._binds], cut), None
+        return self.delivered(quantity[: len(self._bus), : self._binds], cut), None

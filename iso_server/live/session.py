@@ -15,7 +15,9 @@ from itertools import count
 
 import numpy as np
 
+from iso_server.clearing.admm import single_bus
 from iso_server.config import IsoConfig
+from iso_server.live import balancing
 from iso_server.live.auctioneer import LiveAuctioneer
 from iso_server.live.awards import CommittedAwards
 from iso_server.live.clock import Timetable, WallClock, real_start
@@ -35,6 +37,7 @@ log = logging.getLogger("gridbid")
 
 ROSTER_SECONDS = 0.25  # Between looks at the roster, while no auction is open.
 MOST_PAST_PERIODS = 10_000  # Before a new run's first auction. Each is settled, with no trade.
+FORGETTING = 0.98  # In each period, of the time that a slow closing took.
 LEAST_FAREWELL = 2.0  # Seconds that a member has for its last award.
 
 
@@ -119,15 +122,20 @@ class LiveSession(MarketSession):
 
     def auctions(self, coming: Iterable[tuple[Stage, Terms]] | None = None) -> Iterator[Outcome]:
         """Every period is committed once, in order. One whose gate has passed keeps its plans."""
+        single_bus.warm_up()
+        balancing.warm_up()
         self._clock = clock = self._started()
+        needed = 0.0  # Seconds from the end of bidding to the result, in recent auctions.
         for _, planned in coming or self.schedule():
             step, times = planned.step, self._times
             self._idle(clock.opens(step))
             when = {"gate": clock.gate(step), "begins": clock.begins(step)}
             terms = planned.model_copy(update=when)
-            self._hosts.open(clock.gate(step) - times.closing - time.time(), times.reply)
+            closes = clock.gate(step) - times.closing(needed)
+            self._hosts.open(left := closes - time.time(), times.reply)
             warm = self._journal.require(WarmStart, step - 1) if step else None
             outcome, warm = self._auctioneer.hold(terms, warm)
+            needed = max(FORGETTING * needed, time.time() - closes if left > 0 else 0.0)
             if self._hosts.stopping:  # The auction was cut short, and binds no one.
                 return
             outcome = self._commit(terms, outcome, warm)

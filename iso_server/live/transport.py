@@ -103,15 +103,22 @@ class LiveTransport(SocketTransport):
         """Begin an auction with so long for bids. Only hosts that have every award may bid."""
         self._closes, self._patience = time.monotonic() + seconds, patience
         self.wait(min(seconds, patience), lambda: not self._confirming())
-        self.bidding = self._ready()
-        self._mark_late()
+        if seconds > 0:
+            self.bidding = self._ready()
+            self._mark_late()
+        else:  # It is the ISO that is late.
+            self.bidding = self.late = frozenset()
+
+    @property
+    def members(self) -> frozenset[str]:
+        return frozenset(self._peers)
 
     def _mark_late(self) -> None:
-        before, self.late = self.late, frozenset(self._peers.keys() - self.bidding)
+        before, self.late = self.late, self.members - self.bidding
         for key in self.late & self._deliveries.keys():
             self._deliveries[key].prompt = False
         if newly := [peer for key, peer in self._peers.items() if key in self.late - before]:
-            log.info("%s is late for period %d", names_of(newly), self.awards.step)
+            log.info("late for period %d: %s", self.awards.step, names_of(newly))
 
     def call(
         self,

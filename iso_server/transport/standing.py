@@ -17,7 +17,7 @@ class StandingBids:
 
     def __init__(self, bus: Ints) -> None:
         """`bus` is each agent's bus."""
-        self._bus, self._stands = bus, np.zeros(len(bus), bool)
+        self._bus, self.stands = bus, np.zeros(len(bus), bool)
         self._promised: dict[str, tuple[Ints, Floats]] = {}  # Places in its bid, and quantities.
         self._hosts: set[str] = set()
         self._first: tuple[Ints, Floats, Floats] | None = None
@@ -51,7 +51,7 @@ class StandingBids:
             return
         self._hosts.add(key)
         if bid.standing is not None and len(places := np.flatnonzero(bid.standing)):
-            self._stands[rows[places]], self._promised[key] = True, (places, quantity[places])
+            self.stands[rows[places]], self._promised[key] = True, (places, quantity[places])
             if len(places) == len(rows):
                 self.resting |= {key}
 
@@ -59,7 +59,7 @@ class StandingBids:
         """Add the standing bids to a round's bids, once the others are in."""
         scale = parameters.scale
         if self._first is None:
-            rows = np.flatnonzero(self._stands)
+            rows = np.flatnonzero(self.stands)
             self._first = rows, bids.quantity[rows], bids.slope[rows] * scale
             self.awake = frozenset(self._hosts - self.resting) if self.resting else None
         rows, quantity, slope = self._first

@@ -154,7 +154,10 @@ def assert_settled_once(tolerance=1e-5, folder="out"):
     checked = []
     for results in Path("apart/agents").glob("*/results/dispatch.csv"):
         ((name, own),) = by_agent(folder=results.parent).items()
-        assert [own.get(t, 0.0) for t in power[name]] == [*power[name].values()], name
-        assert summary(results.parent)["payment"] == pytest.approx(paid[name], abs=1e-9)
+        assert [*own] == [*range(min(own), max(own) + 1)], name
+        assert own.items() <= power[name].items(), name
+        if (found := summary(results.parent))["status"] == "cleared":  # It was there at the end.
+            assert [own.get(t, 0.0) for t in power[name]] == [*power[name].values()], name
+            assert found["payment"] == pytest.approx(paid[name], abs=1e-9)
         checked.append(name)
     return checked

@@ -11,6 +11,8 @@ import zmq
 from support import FAULTS, cli, column, quick_first, rows, until
 from support.pilot import GRID, assert_settled_once, by_agent, live, room
 
+from agent_client import preload
+
 NEW = {"name": "new", "kind": "load", "demand": 2}
 ISO = "apart/iso"
 
@@ -116,7 +118,7 @@ def test_members_come_and_go_in_a_live_market(pilot):
     found = pilot.stop("grid", "b")
     assert found["members"] == {"joined": ["b"], "revoked": ["a"]}
     assert "lost_agents" not in found
-    assert {"grid", "b"} <= {*assert_settled_once()}
+    assert {*assert_settled_once()} == {"grid", "a", "b"}
     # It starts from its own initial temperature, in whichever period it joins.
     (first, warmth), *_ = by_agent("states", "value")["b"].items()
     assert first >= column("members", "period", agent="b")[0] > 0
@@ -154,7 +156,7 @@ def test_wrong_revoked_and_reused_keys_at_a_running_iso(pilot, clock):
     cli("revoke", ISO, "gone")
     assert "has not admitted" in pilot.start("gone").ends(2)
 
-    # Another agent's key does not bid under this name, and a second process takes the first's place.
+    # A key bids only under its own name, and a second process with it ejects the first.
     shutil.copytree("apart/agents/new", "apart/agents/copy")
     first = pilot.start("new")
     first.says("joined the market")
@@ -202,7 +204,10 @@ def test_the_roster_refuses_wrong_revoked_and_reused_keys(pilot):
 def test_a_roster_that_is_being_edited_revokes_no_one(pilot):
     pilot.split(unclocked()).start_all().goes_on(1)
     text = (file := Path(ISO, "iso.toml")).read_text()
-    for broken, cause in ((text[: text.rindex("[[roster]]")], "no longer has 'a'"), ("[", "line")):
+    for broken, cause in (
+        (text[: text.rindex("[[roster]]")], "no longer has 'a'"),
+        ("[", "not valid TOML"),
+    ):
         file.write_text(broken)
         pilot.parties["iso"].says(cause)
         pilot.goes_on(2)
@@ -233,6 +238,8 @@ def test_a_newcomer_holds_reserve_on_a_network_with_units(pilot):
         "reserves": [{"name": "up", "direction": "up", "requirement": 1}],
         "agents": [plant("dear", 5) | {"commitment": {}}, NEW | {"bus": "x"}],
     }
+    preload.warm_up_units()  # It may have to be compiled, which takes long.
+    preload.warm_up_reserves()
     pilot.split(document).start_all().goes_on(1)
     pilot.invite(plant("cheap", 1))
     pilot.start("cheap")

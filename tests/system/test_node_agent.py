@@ -1,10 +1,12 @@
 """An agent in another language, written from docs/protocol.md, in a real market."""
 
+import re
 import shutil
 from pathlib import Path
 
 import pytest
 from support import EXAMPLES, call, cli, column, in_process, need_tools, pair, summary, write
+from support.pilot import GRID, assert_settled_once, by_agent, live
 
 from gridbid.central import planner
 
@@ -141,3 +143,18 @@ def test_it_refuses_a_plant_that_it_cannot_model(node, port, old, new, complaint
     path = Path(PLANT, "agent.toml")
     path.write_text(path.read_text().replace(old, new))
     assert complaint in call(*node, PLANT, code=2, timeout=30)
+
+
+def test_it_joins_a_live_market_that_is_under_way(node, start, pilot):
+    load = {"name": "load", "kind": "load", "demand": DEMAND}
+    pilot.split(live(4, 0.3, load, GRID | {"price": 40}, endless=True, price_cap=100))
+    pilot.start_all().goes_on(2)
+    pilot.invite(pair()["agents"][1] | {"max_power": 8})
+    plant = start("apart/agents/plant", program=node)
+    plant.says("Period")
+    pilot.goes_on(4)
+    pilot.stop("load", "grid")
+    heard = {int(t): float(u) for t, u in re.findall(r"Period (\d+): (\S+)", plant.ends())}
+    assert_settled_once()
+    assert {t: u for t, u in by_agent()["plant"].items() if t >= min(heard)} == pytest.approx(heard)
+    assert max(heard.values()) == pytest.approx(8)
