@@ -31,11 +31,13 @@ def control_notes(summary: Summary) -> Iterator[str]:
     if summary.controllers and summary.welfare is not None:
         yield "A controller states no utility, so welfare counts only that of the other agents."
     if found := summary.metered:
-        short, long = (power_hours(energy, summary) for energy in (found.short, found.long))
-        yield (
-            f"Meters show {short} less injected than was awarded, and {long} more. metered.csv "
-            "settles both. Welfare is that of the awards."
-        )
+        sides = {"shortfall": found.short, "surplus": found.long}
+        off = [f"a {side} of {power_hours(each, summary)}" for side, each in sides.items() if each]
+        if off:
+            yield (
+                f"Against the awards, the meters show {' and '.join(off)}. That is settled in "
+                "metered.csv, and is no part of welfare."
+            )
         if gaps := found.unmetered_periods:
             yield (
                 f"The meters of {listing(list(gaps))} lack "

@@ -62,6 +62,8 @@ class Opening:
     schedule: Schedule | None = None
     warm: bool = False  # Whether its prices come from an earlier auction.
     earlier: ZonalCommitment | None = None  # In redispatch with on/off units.
+    # By bus and slot. Where prices are not unique, the nearest to these is chosen, and not to zero.
+    preferred: Floats | None = None
 
 
 class Auction:
@@ -93,6 +95,7 @@ class Auction:
         self.trace: list[list[float]] = []
         self.squares: list[Floats] = []
         self.stalled = False
+        self.has_ties = False  # Once its prices are chosen: whether others would have done too.
         self.settled: Callable[[], bool] = lambda: False  # A further reason to stop, in a proof.
         # Given the tolerance and the most rounds, it may hold rounds of its own before a restart.
         self.on_stall: Callable[[float, int], bool] | None = None

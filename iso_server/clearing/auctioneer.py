@@ -69,9 +69,9 @@ class Auctioneer:
             outcome = outcome.model_copy(update={"controllers": controllers})
         return outcome, left
 
-    def _before_award(self, prices: Floats, scale: float) -> None:
+    def _before_award(self, auction: Auction, paid: Floats) -> None:
         if self._search:
-            self._search.before_award(prices, scale)
+            self._search.before_award(auction, paid)
 
     def _stores_may_help(self, terms: Terms) -> bool:
         """Whether they may be keeping energy for the time after this window."""
@@ -92,7 +92,7 @@ class Auctioneer:
             self._check_bounded(auction)
             if auction.opening.terms.behaviour != "replay":
                 auction, more = choose_prices(auction)
-            self._before_award(auction.prices, auction.scale)
+            self._before_award(auction, auction.prices)
             auction.award(cleared=True)
             if step := self._config.settings.probe:
                 more |= demand_response.measure(auction, step)
@@ -117,7 +117,7 @@ class Auctioneer:
         if cleared:
             self._check_bounded(auction)
             auction, more = choose_prices(auction)
-            self._before_award(committing.paid_prices(auction), auction.scale)
+            self._before_award(auction, committing.paid_prices(auction))
             committing.award(auction)
             outcome = self._outcome(auction, "cleared", None, more | self._trials(auction))
         else:

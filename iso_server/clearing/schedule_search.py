@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iso_server.clearing.auction import Opening
+from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.trial_prices import TrialPrices
 from iso_server.records import ControllerOutcome
@@ -45,20 +45,24 @@ class ScheduleSearch:
         self._context, self._most = context, context.config.settings.most_reviews
         self._prices, self._scale = opening.prices[: context.buses], opening.scale
         self._trial, self._scarcity = TrialPrices(self._prices), opening.scale
-        self._results: dict[frozenset[tuple[str, int]], _Result] = {}  # By each host's schedules.
+        self._results: dict[int, _Result] = {}  # By revision, of those that were held.
+        # Those that would come out the same at any trial prices, by each host's schedules.
+        self._known: dict[frozenset[tuple[str, int]], _Result] = {}
         self._labels: list[dict[str, int]] = [{}]  # For each revision: those, unless the first.
+        self._answered: list[Floats | None] = [None]  # For each revision: its trial prices.
         self._turns: int | None = None  # The review from which controllers take turns.
         self._failures, self._final = 0, False
         self.revision = 0  # To hold next.
         context.collector.reviewers.clear()
 
-    def before_award(self, prices: Floats, scale: float) -> None:
-        """Raises RevisedError unless the auction that cleared at `prices` is the one to award."""
+    def before_award(self, auction: Auction, prices: Floats) -> None:
+        """Raises RevisedError unless this auction, which would pay `prices`, is to be awarded."""
         if self._final or not self._context.collector.reviewers:
             return
-        held, self._scale = self.revision, scale
+        held, self._scale = self.revision, auction.scale
         paid = self._context.rules.limited(prices[: self._context.buses])
-        self._search(_Result(held, paid))
+        # Only a revised auction looks for ties in all its slots.
+        self._search(_Result(held, paid), repeats=bool(held) and not auction.has_ties)
         if self.revision != held:
             raise RevisedError
 
@@ -70,13 +74,16 @@ class ScheduleSearch:
         short = -np.sign(surplus) * (np.abs(surplus) > NOISE * np.abs(surplus).max())
         # A proof may put a shortfall at any one of the buses that could cover it.
         short = np.where(short, short, np.sign(short.sum(axis=0)))
-        self._search(_Result(self.revision, None, short))
+        self._search(_Result(self.revision, None, short), repeats=True)
         return not self._final or self._best() is not None
 
     def revised(self, opening: Opening) -> Opening:
-        """The opening for the revision to hold next."""
+        """The opening for the revision to hold next.
+
+        Where a range of prices supports the dispatch, it prefers those that controllers answered.
+        """
         terms = opening.terms.model_copy(update={"revision": self.revision or None})
-        return replace(opening, terms=terms)
+        return replace(opening, terms=terms, preferred=self._answered[self.revision])
 
     @property
     def best_revision(self) -> int | None:
@@ -86,7 +93,7 @@ class ScheduleSearch:
         """Of an auction that ends with this revision. None if it has no controllers."""
         if not self._context.collector.reviewers:
             return None
-        reviews, result = len(self._labels) - 1, self._results.get(self._key(revision))
+        reviews, result = len(self._labels) - 1, self._results.get(revision)
         if not (result and (found := result.reviewed)):
             return ControllerOutcome(reviews=reviews, unsettled=[], regret=0.0, unreviewed=True)
         return ControllerOutcome(reviews=reviews, unsettled=found.unsettled, regret=found.regret)
@@ -107,9 +114,11 @@ class ScheduleSearch:
         )
         return min(balanced, key=rank, default=None)
 
-    def _search(self, result: _Result) -> None:
+    def _search(self, result: _Result, *, repeats: bool) -> None:
         """Review until there is a revision to hold. Schedules that were held before need not be."""
-        revision, self._results[self._key(self.revision)] = self.revision, result
+        revision, self._results[self.revision] = self.revision, result
+        if repeats:
+            self._known[self._key(revision)] = result
         while True:
             result.reviewed = reviewed = self._review(revision, result)
             settled, best = result.prices is not None and not reviewed.unsettled, self._best()
@@ -119,8 +128,9 @@ class ScheduleSearch:
                 return
             revision = reviews
             if self._turns is None and best and self._has_stalled(reviews):
-                self._turns, revision = reviews, best.revision
-            if (known := self._results.get(self._key(revision))) is None:
+                self._turns, revision, result = reviews, best.revision, best
+                continue
+            if (known := self._known.get(self._key(revision))) is None:
                 self.revision = revision
                 return
             result = known
@@ -145,6 +155,7 @@ class ScheduleSearch:
         reviewed = review(collector.caller, keys, Proposal(revision, number, *proposal))
         labels = self._labels[revision] | reviewed.same_as
         self._labels.append({key: label for key, label in labels.items() if label})
+        self._answered.append(trial)
         return reviewed
 
     def _signal(self, result: _Result) -> Floats:

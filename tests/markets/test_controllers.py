@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import column, in_process, seeds, summary
+from support.random_markets import on_network, random_market
 
 import gridbid
+from gridbid.central import planner
 
 CODE = Path(in_process.__file__).with_name("controllers.py")
 
@@ -81,8 +83,29 @@ def test_a_crowd_of_rules_comes_near_the_best_choice(seed, alike):
     welfare, on = result.welfare + limits @ drawn(12).sum(axis=1), np.arange(13)[:, None]
     values = np.cumsum([0, *sorted(limits, reverse=True)])[:, None]
     best = (values - 20 * (base + on) - (base + on) ** 2 / 2).max(axis=0).sum()
+    print("G", alike, (best-welfare)/-result.welfare, summary()["controllers"]["unsettled_auctions"])
     assert -1e-2 < best - welfare <= summary()["controllers"]["regret"] + 0.2
     assert best - welfare < 0.01 * -result.welfare
+
+
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=4, campaign=300))
+def test_beside_any_agents_the_dispatch_is_optimal_for_schedules_that_were_asked_for(seed):
+    document = random_market(seed)
+    document = on_network(document, seed) if seed % 2 else document
+    plain, _ = in_process.clear(in_process.scenario(document))
+    where = {"bus": document["agents"][0]["bus"]} if seed % 2 else {}
+    limits = np.quantile(plain.prices, [0.3, 0.6, 0.9]).tolist()
+    power = float(np.abs(plain.power).mean()) / 4
+    others, pumps = document["agents"], [{"name": f"c{k}", **where} for k in range(3)]
+    rule = {"kind": f"{CODE}:Threshold", "power": power, "diary": "diary"}
+    rules = [pump | rule | {"limit": limit} for pump, limit in zip(pumps, limits, strict=True)]
+    found = in_process.results(in_process.scenario(document | {"agents": others + rules}))
+    assert found["status"] == "cleared"
+    awards = drawn(3).tolist()
+    assert all([0, [-each for each in own]] in diary("asked") for own in awards)
+    loads = [pump | {"kind": "load", "demand": own} for pump, own in zip(pumps, awards, strict=True)]
+    assert planner.check(in_process.scenario(document | {"agents": others + loads}), found)["agrees"]
+    print("R", seed, found["controllers"]["unsettled_auctions"], found["controllers"]["reviews"], found["rounds"], plain.rounds, found["controllers"]["regret"]/found["turnover"])
 
 
 def test_appliances_that_are_alike_do_not_all_run_at_once():
@@ -99,6 +122,24 @@ def test_scarce_supply_goes_to_those_that_bid_most():
     run(crowd(scenario, "Threshold", [{"limit": limit} for limit in (50, 900, 70, 400, 60)]))
     assert drawn(5).T.tolist() == [[0, 1, 0, 1, 0], [1] * 5]
     assert summary()["controllers"]["unsettled_agents"] == ["c0", "c2", "c4"]
+
+
+@pytest.mark.parametrize("mode", ["plan", "lookahead"])
+def test_a_lone_buyer_settles_although_an_idle_market_has_no_price_of_its_own(mode):
+    scenario = gridbid.Scenario(5, mode=mode)
+    scenario.add("grid", "grid", price=[20, 40, 40, 20, 40], max_import=9)
+    run(crowd(scenario, "Threshold", [{"limit": 30}]))
+    assert drawn(1).tolist() == [[1, 0, 0, 1, 0]]
+    assert summary()["controllers"]["unsettled_auctions"] == 0
+    assert all(29.98 < price < 40.01 for price in np.take(column("prices", "price"), [1, 2, 4]))
+
+
+def test_controllers_set_the_price_where_they_just_use_up_the_supply():
+    scenario = gridbid.Scenario(1).add("plant", "generator", max_power=2, cost_linear=20)
+    run(crowd(scenario, "Threshold", [{"limit": limit} for limit in (50, 90, 70, 40)]))
+    assert drawn(4).T.tolist() == [[0, 1, 1, 0]]
+    assert 49.98 < column("prices", "price")[0] < 70.02
+    assert summary()["controllers"]["unsettled_auctions"] == 0
 
 
 def test_a_controller_that_never_gives_way_is_infeasible():

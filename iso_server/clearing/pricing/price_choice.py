@@ -27,8 +27,8 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
     """Given a cleared auction, returns the auction to award and its outcome's notes on ties."""
     settings, terms, first = auction.context.config.settings, auction.opening.terms, auction.prices
     tolerance, most = settings.tolerance, len(auction.trace) + settings.max_rounds
-    prices, cleared = PriceRange(auction), True
-    inward, fell = prices.toward_zero(), np.zeros(first.shape, bool)
+    prices, cleared, to_zero = PriceRange(auction), True, auction.opening.preferred is None
+    inward, fell = prices.toward_goal(), np.zeros(first.shape, bool)
     # Where the lines bid, moving a few buses' prices would take as long as the auction did.
     searching, approaches = not (terms.quantities_only or auction.balance_solver.lines), 0
     while searching and (free := inward.free).any():
@@ -37,7 +37,7 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
             move, together = prices.moves.extended(inward.move), approaches == 1
             cleared = marginal_offers.approach(auction, move, prices.resolution, together=together)
             cleared = cleared and auction.iterate(tolerance, most)
-        else:
+        elif to_zero:
             cleared = _lower(auction, free, tolerance, most)
         if not cleared or auction.balance_solver.lines:
             break
@@ -48,15 +48,16 @@ def choose_prices(auction: Auction) -> tuple[Auction, dict[str, Any]]:
         # Only congestion calls for a third approach.
         stuck |= approaches == 1 and not auction.context.grid.has_limits
         prices, approaches = PriceRange(auction), APPROACHES if stuck else approaches + 1
-        inward = prices.toward_zero()
+        inward = prices.toward_goal()
     loose = fell | inward.proved
-    lowest = not inward.free.any()
+    lowest = to_zero and not inward.free.any()
     if cleared and not auction.balance_solver.lines:
         loose |= prices.away_from_zero()
     if not (cleared and _resume(auction, tolerance, most)):
         # The same auction ends the same way, so this gives the first result back.
         auction, lowest = auction_with_search(auction.context, auction.opening), False
         auction.run(tolerance, settings.max_rounds)
+    auction.has_ties = bool(loose.any())
     if not (loose := loose[:, : terms.binds]).any():
         return auction, {}
     slots, rows = (np.flatnonzero(loose.any(axis=axis)).tolist() for axis in (0, 1))

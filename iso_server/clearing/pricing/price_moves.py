@@ -27,6 +27,9 @@ class PriceMoves:
         self._grid, self._buses = auction.balance_solver.grid, auction.context.buses
         self._island = auction.context.price_islands(len(trading))
         self._weight = np.where(trading, 1.0, PASSIVE_WEIGHT)
+        self.goal = np.zeros(auction.prices.shape)
+        if auction.opening.preferred is not None:
+            self.goal[: self._buses] = auction.opening.preferred
         assert auction.balance_solver.injection is not None
         self._injection = auction.balance_solver.injection[: self._buses]
 
@@ -55,13 +58,14 @@ class PriceMoves:
         return largest[self._island]
 
     def extended(self, move: Floats) -> Floats:
-        """An allowed move, extended in each island for as long as prices get nearer to zero.
+        """An allowed move, extended in each island for as long as prices get nearer to the goal.
 
         It stops earlier where a limit's shadow price falls to zero.
         """
         prices, island = self._auction.prices, self._island
         members = (island == np.arange(island.max() + 1)[:, None]) * self._weight
-        times = np.maximum(members @ (-prices * move), 0) / np.maximum(members @ move**2, 1e-300)
+        along = members @ ((self.goal - prices) * move)
+        times = np.maximum(along, 0) / np.maximum(members @ move**2, 1e-300)
         for slot in (slot for slot in self._binding if move[:, slot].any()):
             factors, sign = self._rows(slot)
             both = np.column_stack([prices[: self._buses, slot], move[: self._buses, slot]])

@@ -60,7 +60,15 @@ class PriceRange:
             self._inside |= self._flat | np.any(sides, axis=0)
             self._curved = self._at_buses(np.any(sides, axis=0) & ~self._flat)
 
-    def toward_zero(self) -> FreeMove:
+    def toward_goal(self) -> FreeMove:
+        """The goal is zero, unless the opening prefers other prices."""
+        if self._auction.opening.preferred is not None:
+            gap = self.moves.goal - self._prices
+            gap[np.abs(gap) < 10 * self.resolution * np.abs(self._outward)] = 0
+            # However near the goal is, a probe must be long enough to read.
+            direction = np.sign(gap) * np.maximum(np.abs(gap), np.abs(self._outward))
+            pinned = np.where(gap > 0, self._ceiling, self._floor)
+            return self._free(direction, pinned, slight_first=not self._inside.any())
         pinned = np.where(self._prices < 0, self._ceiling, self._floor)
         pinned = np.where(self._zero, self._floor | self._ceiling, pinned)
         inward = np.where(self._zero, 0.0, -self._prices)
@@ -82,6 +90,8 @@ class PriceRange:
 
     def _free(self, direction: Floats, pinned: Flags, *, slight_first: bool = False) -> FreeMove:
         binds, wanted = self._auction.opening.terms.binds, STEP * direction
+        if self._auction.opening.preferred is not None:  # Controllers answer every slot's price.
+            binds = direction.shape[1]
         move, tested = self.moves.nearest(wanted, pinned), False
         for _ in range(MAX_MOVES):
             if not move[:, :binds].any():

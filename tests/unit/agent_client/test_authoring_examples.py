@@ -8,6 +8,7 @@ import pytest
 
 import gridbid
 from agent_client.custom import authoring
+from agent_client.control import authoring as control
 
 # `Series` is an alias, so only the source has its docstring.
 STRINGS = [
@@ -27,3 +28,9 @@ def test_the_examples_run_and_their_agents_trade():
     market = gridbid.Scenario(2).add("town", names["Town"], demand=[3, 5])
     market.add("plant", names["Plant"], cost=30).add("store", names["Store"])
     assert gridbid.run(market, processes=0).welfare == pytest.approx(-120, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [control.Controller, control.Feedback])
+def test_the_examples_of_controllers_and_feedback_run(kind):
+    example = doctest.DocTestParser().get_doctest(kind.__doc__, {"__name__": "example"}, "", None, 0)
+    assert doctest.DocTestRunner().run(example) == (0, 5)
