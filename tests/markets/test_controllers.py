@@ -83,7 +83,6 @@ def test_a_crowd_of_rules_comes_near_the_best_choice(seed, alike):
     welfare, on = result.welfare + limits @ drawn(12).sum(axis=1), np.arange(13)[:, None]
     values = np.cumsum([0, *sorted(limits, reverse=True)])[:, None]
     best = (values - 20 * (base + on) - (base + on) ** 2 / 2).max(axis=0).sum()
-    print("G", alike, (best-welfare)/-result.welfare, summary()["controllers"]["unsettled_auctions"])
     assert -1e-2 < best - welfare <= summary()["controllers"]["regret"] + 0.2
     assert best - welfare < 0.01 * -result.welfare
 
@@ -105,7 +104,6 @@ def test_beside_any_agents_the_dispatch_is_optimal_for_schedules_that_were_asked
     assert all([0, [-each for each in own]] in diary("asked") for own in awards)
     loads = [pump | {"kind": "load", "demand": own} for pump, own in zip(pumps, awards, strict=True)]
     assert planner.check(in_process.scenario(document | {"agents": others + loads}), found)["agrees"]
-    print("R", seed, found["controllers"]["unsettled_auctions"], found["controllers"]["reviews"], found["rounds"], plain.rounds, found["controllers"]["regret"]/found["turnover"])
 
 
 def test_appliances_that_are_alike_do_not_all_run_at_once():
