@@ -59,6 +59,7 @@ nav:
       - python.md
       - custom-agents.md
       - deployment.md
+      - live.md
   - Importing:
       - pypsa.md
       - matpower.md

@@ -92,9 +92,9 @@ class LiveTransport(SocketTransport):
     def everyone_is_ready(self) -> bool:
         return len(self._ready()) == len(self._peers)
 
-    def _confirming(self) -> bool:
-        """Whether a host that was in time is still writing down an award."""
-        return any(
+    def _confirming(self) -> int:
+        """How many hosts that were in time are still writing down an award."""
+        return sum(
             self._due(peer) not in (None, self.awards.step) and self._deliveries[key].prompt
             for key, peer in self._peers.items()
         )
@@ -102,7 +102,10 @@ class LiveTransport(SocketTransport):
     def open(self, seconds: float, patience: float) -> None:
         """Begin an auction with so long for bids. Only hosts that have every award may bid."""
         self._closes, self._patience = time.monotonic() + seconds, patience
-        self.wait(min(seconds, patience), lambda: not self._confirming())
+        before, halfway = len(self._peers) + 1, self._closes - seconds / 2
+        while 0 < (left := self._confirming()) < before:  # For as long as confirmations come.
+            self.wait(min(halfway - time.monotonic(), patience), lambda: not self._confirming())
+            before = left
         if seconds > 0:
             self.bidding = self._ready()
             self._mark_late()
@@ -138,15 +141,19 @@ class LiveTransport(SocketTransport):
         call_for: Callable[[Peer], bytes],
         plain: PlainRounds | None = None,
     ) -> None:
-        """Patience counts from the latest reply, so a busy ISO does not make its members late."""
+        """Patience counts from the latest reply, so a busy ISO does not make its members late.
+
+        If none of several has replied, the fault is likely the ISO's, and they have until the gate.
+        """
         self._accept, self._plain, self._waiting = accept, plain, dict(peers)
-        answered = repeated = self._asked = now = time.monotonic()
+        repeated = self._asked = now = time.monotonic()
+        late_at = self._closes if len(peers) > 1 else now + self._patience
         try:
             while count := len(self._waiting):
-                self._listen(max(min(self._closes, answered + self._patience) - now, 0))
+                self._listen(max(min(self._closes, late_at) - now, 0))
                 now = time.monotonic()
-                answered = now if len(self._waiting) < count else answered
-                if self._waiting and now - answered >= self._patience:
+                late_at = now + self._patience if len(self._waiting) < count else late_at
+                if self._waiting and now >= max(late_at, self._asked + self._patience):
                     self.bidding -= frozenset(self._waiting)
                     self._mark_late()
                     raise LateError
@@ -199,7 +206,7 @@ class LiveTransport(SocketTransport):
         self.stopping = False
         self.wait(self.grace, lambda: not self._catching_up(patience))
         self.bidding, self._patience = self._ready(), patience
-        self._closes = time.monotonic() + self.grace
+        self._closes = time.monotonic() + min(self.grace, 5 * patience)
 
     def _catching_up(self, patience: float) -> bool:
         return any(

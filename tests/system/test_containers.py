@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from support import (
     ROOT,
     call,
     cli,
+    column,
     copy_checkout,
     need_module,
     need_tools,
@@ -20,6 +22,7 @@ from support import (
     rows,
     run,
     summary,
+    until,
     write,
 )
 
@@ -196,3 +199,34 @@ def test_compose_up(podman):
     build(podman, "apart/image")
     up(podman, "apart")
     assert summary("apart/results/compose-1")["welfare"] == pytest.approx(-182.5, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(2400)
+def test_the_pilot_admits_a_member_and_outlasts_its_iso(podman):
+    if "localhost/gridbid" not in podman("podman", "images"):
+        copy_checkout("clone")
+        build(podman, "clone")
+    podman("podman", "pod", "rm", "--all")
+    shutil.copytree(EXAMPLES / "pilot", "examples/pilot")
+    compose_up = [sys.executable, "-m", "podman_compose", "up", "--no-build", "--detach"]
+    podman(*compose_up, cwd="examples/pilot")
+    iso, own = "pilot_iso_1", "/srv/own/parties/iso"
+
+    def says(text, times=1):
+        until(lambda: time.sleep(1) or podman("podman", "logs", iso).count(text) >= times, 240)
+
+    says(", round")
+    podman("podman", "exec", iso, "gridbid", "admit", own, "heater", "/srv/board/heater.key")
+    says("'heater' has joined")
+    podman("podman", "kill", iso)
+    podman("podman", "start", iso)
+    says("the gate of period", 2)
+    says(", round", podman("podman", "logs", iso).count(", round") + 2)
+    podman("podman", "stop", "--time=120", iso)
+    assert podman("podman", "wait", iso, "pilot_grid_1", "pilot_heater_1").split()[-3:] == ["0"] * 3
+    podman("podman", "cp", f"{iso}:{own}/results", "results")
+    found = summary("results")
+    assert found["live"]["stopped"]
+    assert found["members"]["joined"] == ["heater"]
+    assert min(column("dispatch", "power", "results", agent="heater")) < -0.5

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import GRIDBID, ROOT, call, cli, column, rows, run, summary, until, write
+from support import GRIDBID, ROOT, call, cli, column, pair, rows, run, summary, until, write
 from support.feature_markets import market_with
 from support.parties import Apart
 from support.releases import (
@@ -135,3 +135,22 @@ def test_either_side_may_be_the_released_one(released, start, port, new, mode):
     sides = {"iso": released, "agents": released} | {new: GRIDBID}
     mixed(start, port, "market.toml", **sides, split_by=released)
     close_to("local")
+
+
+def test_its_agents_trade_beside_a_newcomer_and_are_told_what_they_lack(released, start, pilot):
+    load, plant = pair()["agents"]
+    load["demand"] = 10
+    pilot.split({"market": {"periods": 50_000, "mode": "greedy"}, "agents": [load, plant]})
+    pilot.start("iso")
+    pilot.start("load")
+    start("agent", "apart/agents/plant", program=released)
+    pilot.goes_on(2)
+    for name in ("old", "new"):
+        pilot.invite(load | {"name": name})
+    old = start("agent", "apart/agents/old", program=released)
+    pilot.start("new")
+    pilot.parties["iso"].says("'new' has joined")
+    cli("revoke", "apart/iso", "load")
+    pilot.goes_on(3)
+    assert "join a run that has already begun" in old.ends(4)
+    assert pilot.state("plant") == "connected"

@@ -16,7 +16,7 @@ from support import call, cli, need_tools, rows
 from support.pilot import assert_settled_once, live
 
 FULL = bool(os.environ.get("GRIDBID_SOAK"))
-AGENTS, PERIODS, SECONDS = (50, 1000, 0.6) if FULL else (7, 40, 0.25)
+AGENTS, PERIODS, SECONDS = (50, 1000, 1.2) if FULL else (7, 40, 0.25)
 HOURS, CYCLE = SECONDS / 3600, 24  # It runs in real time, so its clock goes on without the ISO.
 STEADY = 3  # So many agents are never killed or revoked, and their memory is watched.
 FAULTS, PERIODS_A_FAULT = ("pause", "kill", "loss", "leave"), 4

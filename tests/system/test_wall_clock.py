@@ -1,6 +1,9 @@
 """Live markets, with real processes. No test depends on how fast the machine is."""
 
+import re
+import signal
 import time
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -90,3 +93,37 @@ def test_a_stopped_market_goes_on_with_resume(pilot):
     assert len(assert_settled_once()) == 2
     cli("report", "out")
     assert "Gates" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_page_shows_the_clock_the_members_and_missed_deadlines(pilot, browser):
+    name = "<b>house</b>"
+    market = {"endless": True, "start": "2030-01-15T00:00:00", "timezone": "UTC"}
+    pilot.split(live(6, 0.3, VARYING, HOUSE | {"name": name}, **market)).start_all().goes_on(2)
+    pilot.invite(STORE)
+    next(party for own, party in pilot.parties.items() if "house" in own).kill()
+    page, errors = browser.new_page(), []
+    page.on("pageerror", errors.append)
+    page.goto(pilot.url)
+    until(lambda: f"{name} (" in page.inner_text("#figures"))
+    shown = dict(row.split("\t") for row in page.inner_text("#figures").splitlines())
+    assert re.fullmatch(r"2030-01-\d\d \S+, at 12,000 times real time", shown["Clock"])
+    assert shown["Members"] == "2"
+    assert "The market is live" in page.inner_text("h1")
+    assert "store" in page.inner_text("#agents .admitted")
+    pilot.parties["iso"].process.terminate()
+    until(lambda: "was stopped after" in page.inner_text("h1"))
+    page.close()
+    assert not errors
+
+
+@pytest.mark.slow
+def test_a_market_that_no_one_joins_keeps_the_real_date_and_stops_cleanly(pilot):
+    began = datetime.now(UTC) - timedelta(minutes=50)
+    market = {"clock_speed": 1, "step_minutes": 15, "start": began.isoformat(), "endless": True}
+    pilot.split(live(6, 1, GRID, **market)).start("iso")
+    until(lambda: pilot.status()["settled"] == 4)
+    assert 500 < pilot.status()["clock"]["seconds_to_gate"] < 595
+    pilot.parties["iso"].process.send_signal(signal.SIGINT)
+    assert "stopped after 4 periods" in pilot.parties["iso"].ends()
+    assert column("dispatch", "power", "apart/iso/results") == [0] * 4
