@@ -61,6 +61,7 @@ nav:
       - controllers.md
       - feedback.md
       - deployment.md
+      - live.md
   - Importing:
       - pypsa.md
       - matpower.md

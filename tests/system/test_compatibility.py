@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from support import (
+    ROOT,
     CASES,
     EXAMPLES,
     FAULTS,
@@ -28,6 +29,7 @@ from support.releases import (
     journal_versions,
     mixed,
     python_of,
+    quietly_merged,
     upgraded_in_the_middle,
 )
 
@@ -170,3 +172,15 @@ def test_agents_skip_the_keys_and_messages_of_a_later_iso(start, port):
     later = [*LATER, "says-more"]
     found = mixed(start, port, write(pair()), iso=later, agents=GRIDBID, split_by=GRIDBID)
     assert found["welfare"] == pytest.approx(-182.5, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_released_iso_takes_a_controller_and_is_sent_nothing_new(released, start, port):
+    code, market = ROOT / "tests/support/controllers.py", pair(mode="lookahead")
+    market["agents"][0]["feedback"] = f"{code}:Drifting"
+    market["agents"].append({"name": "pump", "kind": f"{code}:Threshold", "limit": 1})
+    apart = Apart(start, port, write(market)).start("iso", program=released)
+    found = quietly_merged(apart.start(*apart.names[1:]))
+    assert found["status"] == "cleared"
+    assert column("dispatch", "power", agent="load") == pytest.approx([-2, -3, -4])
+    assert "the controller did not settle" in apart.parties["pump"].output
