@@ -10,8 +10,10 @@ from protocol.market import Strict
 
 
 class Measurement(Strict):
-    states: dict[str, WireFloats] = Field({})  # A number for each device.
-    forecasts: dict[str, WireFloats] = Field({})  # All that were revised, from this period on.
+    states: dict[str, WireFloats] = Field(default={})  # A number for each device.
+    forecasts: dict[str, WireFloats] = Field(
+        default={}
+    )  # All that were revised, from this period on.
     # If the states are those at the start of the period before: what it planned from then. That
     # is empty if it was its initial state.
     earlier_start: WireFloats | None = None
@@ -41,7 +43,7 @@ class Delivery(Record):
 class AgentState(Strict):
     controller: bytes | None = None  # Its attributes, pickled.
     source: bytes | None = None  # Likewise of its hook, or what its file last held.
-    unmetered: list[int] = Field([])  # Periods.
+    unmetered: list[int] = Field(default=[])  # Periods.
 
 
 class LoopState(Record):

@@ -102,8 +102,12 @@ def test_beside_any_agents_the_dispatch_is_optimal_for_schedules_that_were_asked
     assert found["status"] == "cleared"
     awards = drawn(3).tolist()
     assert all([0, [-each for each in own]] in diary("asked") for own in awards)
-    loads = [pump | {"kind": "load", "demand": own} for pump, own in zip(pumps, awards, strict=True)]
-    assert planner.check(in_process.scenario(document | {"agents": others + loads}), found)["agrees"]
+    loads = [
+        pump | {"kind": "load", "demand": own} for pump, own in zip(pumps, awards, strict=True)
+    ]
+    assert planner.check(in_process.scenario(document | {"agents": others + loads}), found)[
+        "agrees"
+    ]
 
 
 def test_appliances_that_are_alike_do_not_all_run_at_once():

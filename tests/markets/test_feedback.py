@@ -1,7 +1,6 @@
 """Measured states, revised forecasts and metered energy, from hooks and from files."""
 
 import json
-import os
 import threading
 from pathlib import Path
 

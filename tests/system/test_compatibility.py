@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 from support import (
-    ROOT,
     CASES,
     EXAMPLES,
     FAULTS,
     GRIDBID,
+    ROOT,
     call,
     cli,
     column,

@@ -7,8 +7,8 @@ import inspect
 import pytest
 
 import gridbid
-from agent_client.custom import authoring
 from agent_client.control import authoring as control
+from agent_client.custom import authoring
 
 # `Series` is an alias, so only the source has its docstring.
 STRINGS = [
@@ -32,5 +32,7 @@ def test_the_examples_run_and_their_agents_trade():
 
 @pytest.mark.parametrize("kind", [control.Controller, control.Feedback])
 def test_the_examples_of_controllers_and_feedback_run(kind):
-    example = doctest.DocTestParser().get_doctest(kind.__doc__, {"__name__": "example"}, "", None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        kind.__doc__, {"__name__": "example"}, "", None, 0
+    )
     assert doctest.DocTestRunner().run(example) == (0, 5)

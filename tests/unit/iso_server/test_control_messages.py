@@ -45,7 +45,9 @@ def test_a_host_hears_its_own_prices_and_speaks_only_for_its_own_agents(said, wo
 
 def readings(agents, energy):
     zeros = np.zeros(len(agents), int)
-    return Metered(agents=np.array(agents, int), paths=zeros, periods=zeros, energy=np.array(energy))
+    return Metered(
+        agents=np.array(agents, int), paths=zeros, periods=zeros, energy=np.array(energy)
+    )
 
 
 @pytest.mark.parametrize(
