@@ -176,11 +176,11 @@ def test_agents_skip_the_keys_and_messages_of_a_later_iso(start, port):
 
 @pytest.mark.slow
 def test_a_released_iso_takes_a_controller_and_is_sent_nothing_new(released, start, port):
-    code, market = ROOT / "tests/support/controllers.py", pair(mode="lookahead")
+    code, market = ROOT / "tests/support/controllers.py", pair()
     market["agents"][0]["feedback"] = f"{code}:Drifting"
     market["agents"].append({"name": "pump", "kind": f"{code}:Threshold", "limit": 1})
     apart = Apart(start, port, write(market)).start("iso", program=released)
     found = quietly_merged(apart.start(*apart.names[1:]))
     assert found["status"] == "cleared"
-    assert column("dispatch", "power", agent="load") == pytest.approx([-2, -3, -4])
+    assert column("dispatch", "power", agent="load") == pytest.approx([-2, -3, -12])
     assert "the controller did not settle" in apart.parties["pump"].output

@@ -175,8 +175,9 @@ def record(
             findings = Findings.of(auctions[0], scenario.trials, names, np.array(custom))
             if unsettled := [auctions[0].run.header.agents[row] for row in bids.unsettled]:
                 watcher.warn(
-                    f"The bids of {listing(unsettled)} were still moving when a trial ended, so their "
-                    "figures are approximate. They are nearly indifferent between several schedules."
+                    f"The bids of {listing(unsettled)} were still moving when a trial ended, so "
+                    "their figures are approximate. They are nearly indifferent between several "
+                    "schedules."
                 )
         summary = _written(folder, case, scenario, (run, kept.path), findings, watcher)
     if options.report:
