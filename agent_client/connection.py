@@ -98,6 +98,8 @@ class IsoConnection:
 
     def _read_events(self) -> None:
         for event in waiting_events(self._events):
+            if event != zmq.EVENT_CONNECTED and self._run:
+                raise ParticipantLostError("the ISO refuses this agent: its key has been revoked")
             if event != zmq.EVENT_CONNECTED:
                 raise InputError(
                     "the ISO has not admitted this agent's key; "

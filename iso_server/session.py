@@ -23,7 +23,7 @@ from iso_server.transport.peers import LostError, RejoinedError
 from protocol.arrays import Floats
 from protocol.errors import ParticipantLostError
 from protocol.heartbeat import Heartbeat
-from protocol.journal import Journal, Record
+from protocol.journal import Journal
 from protocol.messages import Terms
 
 log = logging.getLogger("gridbid")
@@ -123,7 +123,7 @@ class MarketSession:
 
     def _commit(self, terms: Terms, outcome: Outcome, warm: WarmStart) -> Outcome:
         outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
-        members: list[Record] = [*self._membership.changes()] if self._membership else []
+        members = self._membership.changes() if self._membership and outcome.cleared else ()
         self._journal.write(terms.step, outcome, warm, *members, forget=WarmStart)
         if self._on_status:
             self._log_outcome(terms.step, outcome)

@@ -67,6 +67,7 @@ def iso(
     from gridbid.results.members import MEMBERS
     from gridbid.results.writer import table_names
     from gridbid.runs.fork_server import allow_files
+    from iso_server.config import MAX_AGENTS
 
     operator = Operator(folder, flags.given(max_rounds=max_rounds), bind)
     agents = operator.agents
@@ -74,6 +75,7 @@ def iso(
         raise InputError(
             f"this system's limit on open files is too low for {agents} agents; raise it"
         )
+    allow_files(MAX_AGENTS)  # As far as it can, for those who are admitted later.
     results, warnings = operator.results(out, resume=resume, overwrite=overwrite)
     show_log()
     config = operator.config

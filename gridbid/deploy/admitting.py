@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from gridbid.deploy.operator import read_config
@@ -92,8 +92,13 @@ def invite(folder: Path, name: str, out: Path, bus: str | None) -> IsoConfig:
         raise InputError(f"{out} is not an empty folder; choose another --out")
     agent = {"name": name, "bus": bus}
     advice = "Add the agent's kind and its other fields at the end, and run gridbid agent."
+    with ExitStack() as on_refusal:
+        if not out.exists():
+            out.mkdir(0o700, parents=True)  # First, so that no key is admitted in vain.
+            on_refusal.callback(out.rmdir)
+        config = admit(folder, name, keys.public, bus, replace=False)
+        on_refusal.pop_all()
     private_folder(out)
-    config = admit(folder, name, keys.public, bus, replace=False)
     files = key_files(keys) | {AGENT_FILE: as_toml(invitation | {"agents": [agent]}, [advice])}
     for file, text in files.items():
         write_private(out / file, text)

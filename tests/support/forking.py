@@ -10,8 +10,11 @@ import os
 import signal
 import sys
 import traceback
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+
+import psutil
 
 MODULES = (
     *("gridbid.cli.commands", "gridbid.deploy.member", "gridbid.deploy.operator"),
@@ -45,17 +48,26 @@ def _child(arguments, log, folder, namespace):
         os._exit(0)
 
 
+def _reap(*_):
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def main():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for name in MODULES:
         import_module(name)
     import_module("gridbid.runs.jobs").warm_up()
     gc.freeze()
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    signal.signal(signal.SIGCHLD, _reap)
     for line in sys.stdin:
         if not (pid := os.fork()):
             _child(*json.loads(line))
         print(pid, flush=True)
+    for child in psutil.Process().children():  # The tests have ended, perhaps by a signal.
+        with suppress(psutil.NoSuchProcess):
+            child.kill()
 
 
 if __name__ == "__main__":

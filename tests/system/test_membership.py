@@ -72,6 +72,7 @@ def finished(pilot, *names):
     cli("merge", "apart", "--out", "out", "--no-report", code=4)
 
 
+@pytest.mark.slow
 def test_a_newcomer_joins_a_run_with_no_clock_and_it_resumes(pilot):
     pilot.split(unclocked()).start_all().goes_on(2)
     Path("apart/agents/new").mkdir()
@@ -88,7 +89,7 @@ def test_a_newcomer_joins_a_run_with_no_clock_and_it_resumes(pilot):
     pilot.parties["iso"].kill()
     cli("revoke", ISO, "a")
     pilot.start("iso")
-    pilot.parties["a"].ends(2)
+    assert "revoked" in pilot.parties["a"].ends(4)
     until(lambda: pilot.state("new") == "connected")
     pilot.goes_on(2)
     assert (pilot.state("a"), pilot.state("never")) == ("revoked", "admitted")
@@ -125,7 +126,7 @@ def test_members_come_and_go_in_a_live_market(pilot):
     assert warmth == pytest.approx(18 - 1 - 0.6 * by_agent()["b"][first], abs=1e-4)
 
 
-@pytest.mark.parametrize("clock", quick_first(1, [False, True]))
+@pytest.mark.parametrize("clock", quick_first(1, [True, False]))
 def test_a_revoked_key_hears_nothing_more(pilot, context, clock):
     document = live(4, 0.2, GRID, room("a"), endless=True) if clock else unclocked()
     pilot.split(document).start_all().goes_on(1)
@@ -198,6 +199,7 @@ def test_the_roster_refuses_wrong_revoked_and_reused_keys(pilot):
     assert "already admitted" in cli("invite", ISO, "grid", "--out", "mine", code=2)
     assert "not an empty folder" in cli("invite", ISO, "b", "--out", "apart", code=2)
     assert Path(ISO, "iso.toml").read_text() == before
+    assert not Path("mine").exists()
 
 
 @pytest.mark.slow

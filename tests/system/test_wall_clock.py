@@ -17,6 +17,7 @@ STORE = {"name": "store", "kind": "battery", "max_power": 2, "capacity": 5, "ini
 HOUSE = {"name": "house", "kind": "load", "demand": [1, 2, 3, 4, 5, 6]}
 
 
+@pytest.mark.slow
 def test_with_no_one_late_it_is_the_ordinary_market(pilot):
     plant = {"name": "plant", "kind": "generator", "max_power": 50, "cost_quadratic": 0.02}
     document = live(6, 0.7, plant, HOUSE, room("room", 20), tail=0, reply_seconds=0.45)
@@ -67,6 +68,7 @@ def test_paused_and_killed_agents_keep_their_plans_and_come_back(pilot):
     assert any(power["store"].values())
 
 
+@pytest.mark.slow
 def test_real_time_runs_on_while_the_iso_is_down(pilot):
     market = {"endless": True, "clock_speed": 1, "step_minutes": 0.25 / 60}
     pilot.split(live(6, 1, VARYING, HOUSE, **market)).start_all().goes_on(3)
@@ -115,6 +117,14 @@ def test_the_page_shows_the_clock_the_members_and_missed_deadlines(pilot, browse
     until(lambda: "was stopped after" in page.inner_text("h1"))
     page.close()
     assert not errors
+
+
+@pytest.mark.slow
+def test_a_market_that_is_stopped_before_its_first_period(pilot):
+    pilot.split(live(6, 1, GRID)).start("iso", "--report").says("The market is live")
+    until(lambda: pilot.state("grid") == "waiting")
+    pilot.parties["iso"].process.terminate()
+    assert "stopped after 0 periods" in pilot.parties["iso"].ends()
 
 
 @pytest.mark.slow
