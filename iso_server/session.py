@@ -23,7 +23,7 @@ from iso_server.transport.peers import LostError, RejoinedError
 from protocol.arrays import Floats
 from protocol.errors import ParticipantLostError
 from protocol.heartbeat import Heartbeat
-from protocol.journal import Journal, Record
+from protocol.journal import Journal
 from protocol.messages import Terms
 from protocol.metering import MeterReadings
 
@@ -111,7 +111,7 @@ class MarketSession:
 
     @property
     def _absent(self) -> list[str]:
-        revoked = self._membership.revoked if self._membership else []
+        revoked = self._membership.revoked if admits else []
         return [*dict.fromkeys([*self._lost, *revoked])]
 
     def _update_members(self) -> None:
@@ -124,7 +124,7 @@ class MarketSession:
 
     def _commit(self, terms: Terms, outcome: Outcome, warm: WarmStart) -> Outcome:
         outcome = outcome.model_copy(update={"absent": self._absent, "stage": terms.stage})
-        members: list[Record] = [*self._membership.changes()] if self._membership else []
+        members = self._membership.changes() if self._membership and outcome.cleared else ()
         self._journal.write(terms.step, outcome, warm, *members, *self._metered(), forget=WarmStart)
         if self._on_status:
             self._log_outcome(terms.step, outcome)
