@@ -53,6 +53,7 @@ _TABLES = (
     "fuels",
     "profiles",
     "owners",
+    "aggregators",
     "agents",
 )
 
@@ -78,12 +79,14 @@ class Scenario:
         fuels: dict[str, dict[str, Any]] | None = None,
         profiles: dict[str, Any] | None = None,
         owners: list[dict[str, Any]] | None = None,
+        aggregators: list[dict[str, Any]] | None = None,
         **market: Any,
     ) -> None:
         self.market: dict[str, Any] = {"periods": periods, **market}
         self.uncertainty, self.network = uncertainty, network
         self.reserves, self.emissions = reserves, emissions
         self.fuels, self.profiles, self.owners = fuels, profiles, owners
+        self.aggregators = aggregators
         self.agents: list[dict[str, Any]] = []
         self._origin = Draft({}, folder=Path.cwd())
 

@@ -134,6 +134,7 @@ def _plan(
     cost, required = _products(scenario, models, trees[0])
     cost += owners_cost(scenario, [(agent, own) for agent, (_, own) in by_agent], trees[0])
     welfare, limits = welfare - cost - cost_of_cuts, balance + limits + required + cut_limits
+    limits += _aggregators_limits(scenario, models, trees[0])
     if whole := [model.on for model in models if model.on is not None]:
         from gridbid.central.milp import maximise_whole
 
@@ -152,6 +153,18 @@ def _plan(
         return found
     prices = -np.asarray(balance[0].dual_value) / trees[0].weight
     return replace(found, prices=prices)
+
+
+def _aggregators_limits(
+    scenario: BuiltScenario, models: list[DeviceModel], tree: ScenarioTree
+) -> list[Any]:
+    return [
+        sign * cp.sum(cp.vstack([models[row].power for row in each.rows_below]), axis=0)
+        <= tree.values(limit)
+        for each in scenario.aggregators
+        for sign, limit in ((-1, each.own.max_import), (1, each.own.max_export))
+        if limit
+    ]
 
 
 def _injections(

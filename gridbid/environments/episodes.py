@@ -62,8 +62,9 @@ class Episodes:
         self._portfolios = {k: Portfolio(k, market, scenario.agents, seeds) for k in self.seats}
         for seat in self.seats.values():
             seat.begin()
-        (rows,) = pack(scenario, 1)
-        session = in_process.session(scenario, ScratchJournal(), [(rows, ScratchJournal())])
+        hosts = [(rows, ScratchJournal()) for rows in pack(scenario, 1)]
+        aggregators = [ScratchJournal() for _ in scenario.aggregators]
+        session = in_process.session(scenario, ScratchJournal(), hosts, aggregators=aggregators)
         held, seen = tee(session.schedule())
         self._auctions, self._coming = session.auctions(held), (terms for _, terms in seen)
         self._terms: Terms = next(self._coming)

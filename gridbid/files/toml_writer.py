@@ -13,7 +13,7 @@ from protocol.errors import InputError
 from protocol.versions import SCENARIO
 
 _BRANCHES = ("lines", "transformers", "links")
-_TABLE_LISTS = ("agents", "devices", "owners", "roster", "reserves", *_BRANCHES)
+_TABLE_LISTS = ("agents", "devices", "owners", "aggregators", "roster", "reserves", *_BRANCHES)
 
 
 def _key(key: str) -> str:

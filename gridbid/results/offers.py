@@ -35,8 +35,13 @@ class OfferResults:
         totals: dict[str, Floats],
         others: Mapping[TransferKind, Party],
         costs: Mapping[Party, float],
+        *,
+        always: bool = False,
     ) -> None:
-        """`others` is as transfers.csv takes it, and `costs` are those that no agent bears."""
+        """`others` is as transfers.csv takes it, and `costs` are those that no agent bears.
+
+        Each party's surplus is given if money leaves the usual way, or else `always`.
+        """
         run, rules = self._run, self._run.rules
         demand, supply = (self._cut / run.paths).tolist()
         if rules.limits_prices:
@@ -52,7 +57,7 @@ class OfferResults:
         if supported := TransferKind.SUPPORT in others:
             paid, levied = totals[TransferKind.SUPPORT].sum(), -totals[TransferKind.LEVY].sum()
             summary.support = SupportTotals(paid=paid, levied=levied + 0)
-        outside = supported or TransferKind.REDISPATCH in others
+        outside = always or supported or TransferKind.REDISPATCH in others
         if outside or rules.pay_as_bid or rules.limits_prices or self._departure is not None:
             surplus = {party: 0.0 - cost for party, cost in costs.items()}
             for kind in others.keys() & totals.keys():

@@ -81,6 +81,12 @@ class PartySurpluses(Entry):
     agents: float
     iso: float
     state: float
+    aggregators: float = 0.0
+
+
+class AggregatorTotals(Entry):
+    count: int
+    surplus: float
 
 
 class FailedAuction(Entry):
@@ -233,6 +239,7 @@ class Summary(Document):
     cut: CutTotals | None = None
     support: SupportTotals | None = None
     surplus: PartySurpluses | None = None
+    aggregators: AggregatorTotals | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []
     commitment: CommitmentTotals | None = None

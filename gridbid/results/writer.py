@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridbid.results import security, settlement_table, transfers_table
+from gridbid.results.aggregators import AggregatorResults
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
 from gridbid.results.convergence import Convergence
@@ -17,6 +18,7 @@ from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.load_prices import LoadPrices
+from gridbid.results.members import Members
 from gridbid.results.offers import OfferResults
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
@@ -61,12 +63,14 @@ def write_results(
     written: Written | None = None,
     observed_price: Floats | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
+    order: Sequence[str] = (),
 ) -> Summary | None:
     """Write the tables, and return the summary, or None if the ISO never began.
 
     With no ledgers, the results hold only what the ISO knows.
     `far_terminals` are the names in the roster that belong to the converter before them, beyond
     those that the ledgers list. `flows` may have been made ahead, of the run's own network.
+    Where aggregators' members take their places, the tables list the agents in this `order`.
     """
     with ExitStack() as stack:
         iso = stack.enter_context(Journal(folder.iso_journal))
@@ -74,14 +78,16 @@ def write_results(
         header, ending = iso.read(RunHeader, **known), iso.read(RunStatus)
         if header is None or ending is None:
             return None
+        members = Members([stack.enter_context(Journal(path)) for path in ledgers], header, order)
+        header = members.header
         if header.network and not flows:
             from gridbid.results.flows import Flows
 
             flows = Flows(header.network, header.buses)
-        journals = [stack.enter_context(Journal(path)) for path in ledgers]
-        private = Ledgers(journals, header.agents, header.journal)
+        private = Ledgers(members.agents_journals, header.agents, header.journal)
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
-        writer = _Writer(Run(header, tables, private, far_terminals, flows), ending, observed_price)
+        run = Run(header, tables, private, far_terminals, flows)
+        writer = _Writer(run, ending, observed_price, members)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status) and (own := writer.add(step, outcome)):
@@ -91,8 +97,11 @@ def write_results(
 
 
 class _Writer:
-    def __init__(self, run: Run, ending: RunStatus, observed_price: Floats | None) -> None:
+    def __init__(
+        self, run: Run, ending: RunStatus, observed_price: Floats | None, members: Members
+    ) -> None:
         self._run, header = run, run.header
+        self._members, self._aggregators = members, AggregatorResults(run, members)
         self._summary = Summary.begun(
             ending.status, header.market, header.settings, len(run.firsts)
         )
@@ -114,6 +123,7 @@ class _Writer:
 
     def add(self, step: int, outcome: Outcome) -> ClearedAuction | None:
         run, cleared = self._run, outcome.status == "cleared"
+        outcome = self._members.outcome(step, outcome)
         self._convergence.add(step, outcome)
         if self._units:
             self._units.add_search(step, outcome)
@@ -136,6 +146,7 @@ class _Writer:
         run, stage, grid = self._run, self._stages.of(outcome), None
         private = run.ledgers.read(step, len(slots), outcome.absent)
         awards, prices = run.awards(outcome, slots, private)
+        awards = self._members.at_their_prices(awards)
         if run.flows and (stage.nodal or not run.header.settings.is_zonal):
             sold = stage.sold_in.flows_during(slots) if stage.sold_in else None
             grid = run.flows.state(outcome, sold)
@@ -161,6 +172,7 @@ class _Writer:
             part.add(auction)
         self._groups.add(auction)
         self._loads.add(auction)
+        self._aggregators.add(auction)
         if self._units:
             self._units.add(auction, two_rules=stage.two_rules)
         return auction
@@ -175,12 +187,13 @@ class _Writer:
         totals["regret"] = totals["regret"] + self._failed_regret / run.paths
         settlement_table.write(run, settlement_table.TABLE, totals)
         parties, costs = self._accounts.other_parties, self._products.costs(totals)
-        transfers_table.write(run, totals, parties)
+        transfers_table.write(run, totals, parties, self._aggregators)
         if summary.status == "cleared" and run.known:
             summary.welfare = float(totals["utility"].sum()) - sum(costs.values())
         elif summary.status == "cleared" and run.ledgers.given:
             summary.missing_ledgers = missing
-        self._offers.finish(summary, totals, parties, costs)
+        self._offers.finish(summary, totals, parties, costs, always=bool(self._members.ledgers))
+        self._aggregators.finish(summary, totals)
         self._convergence.finish(summary, float(totals["regret"].sum()))
         self._products.finish(summary, totals)
         for part in (self._paths, *self._others):

@@ -5,8 +5,9 @@ from contextlib import ExitStack
 
 from agent_client import client
 from agent_client.bidding.host import Host
+from gridbid.aggregator import relay
 from gridbid.results.folder import ResultFolder
-from gridbid.runs.launcher import Watcher, host_config, iso_config, named_by_source
+from gridbid.runs.launcher import Watcher, aggregator_configs, host_config, iso_config, named_by_source, new_keys
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import agent_buses
 from iso_server.run_header import header
@@ -24,7 +25,7 @@ from protocol.messages import Call, Message, Reply
 class InProcessTransport:
     """Passes the same messages as sockets would, and the ISO checks each bid in the same way."""
 
-    def __init__(self, hosts: dict[AgentHost, Host]) -> None:
+    def __init__(self, hosts: dict[AgentHost, Host | relay.Relay]) -> None:
         self.hosts, self._present = list(hosts), hosts
 
     def call(
@@ -75,17 +76,34 @@ def session(
     hosts: Sequence[tuple[list[int], Journal]],
     on_progress: Callable[[Progress], None] = lambda _: None,
     on_status: Callable[[LiveStatus], None] | None = None,
+    aggregators: Sequence[Journal] = (),
 ) -> MarketSession:
-    """`journal` is the ISO's. Each of `hosts` is some agents' rows, and their own journal."""
-    keys = [KeyPair.new() for _ in hosts]
-    config = iso_config(scenario, [rows for rows, _ in hosts], keys)
-    run, known = header(config, journal).journal, hosts_for(config.roster, agent_buses(config))
-    by_key, present = {host.key: host for host in known}, {}
-    for (rows, ledger), key in zip(hosts, keys, strict=True):
-        own, host = host_config(scenario, rows, key), by_key[key.public]
-        client.claim(ledger, own, run)
-        present[host] = own.host(host.price_rows, ledger, config.rules)
-    return MarketSession(config, InProcessTransport(present), journal, on_progress, on_status)
+    """`journal` is the ISO's. Each of `hosts` is some agents' rows, and their own journal.
+
+    `aggregators` has a journal for each of the scenario's.
+    """
+    keys, packed = new_keys(scenario, hosts), [rows for rows, _ in hosts]
+    config = iso_config(scenario, packed, keys)
+    run = header(config, journal).journal
+    agents = {key.public: (key, *host) for host, key in zip(hosts, keys, strict=False)}
+    nested = zip(aggregator_configs(scenario, packed, keys), aggregators, strict=True)
+    relays = {own.keys.public: (own, ledger) for own, ledger in nested}
+
+    def bidder(host: AgentHost) -> Host | relay.Relay:
+        if host.key in relays:
+            aggregator, ledger = relays[host.key]
+            relay.claim(ledger, aggregator, run)
+            members = transport(relay.member_hosts(aggregator))
+            return relay.Relay(aggregator, members, ledger, config.rules)
+        key, rows, ledger = agents[host.key]
+        client.claim(ledger, own := host_config(scenario, rows, key), run)
+        return own.host(host.price_rows, ledger, config.rules)
+
+    def transport(known: list[AgentHost]) -> InProcessTransport:
+        return InProcessTransport({host: bidder(host) for host in known})
+
+    known = hosts_for(config.roster, agent_buses(config))
+    return MarketSession(config, transport(known), journal, on_progress, on_status)
 
 
 def run(
@@ -96,7 +114,8 @@ def run(
     on_status: Callable[[LiveStatus], None] | None = None,
 ) -> None:
     with ExitStack() as stack, named_by_source(scenario):
-        paths = [folder.iso_journal, *map(folder.host_journal, range(len(hosts)))]
+        count = len(hosts) + len(scenario.aggregators)
+        paths = [folder.iso_journal, *map(folder.host_journal, range(count))]
         journal, *ledgers = (stack.enter_context(Journal(path)) for path in paths)
-        own = list(zip(hosts, ledgers, strict=True))
-        session(scenario, journal, own, watcher.progress, on_status).run()
+        own = list(zip(hosts, ledgers, strict=False))
+        session(scenario, journal, own, watcher.progress, on_status, ledgers[len(hosts) :]).run()

@@ -71,6 +71,20 @@ class HostJob:
         client.take_part(config, self.iso, lambda _: Journal(self.journal), self.wait)
 
 
+@dataclass(frozen=True)
+class AggregatorJob(HostJob):
+    """Its `config` is a pickled AggregatorConfig. It listens at the same address as its ISO."""
+
+    def run(self, tell: Tell) -> None:
+        from gridbid.aggregator import process
+
+        config = pickle.loads(self.config)
+        with process.open_sockets(config) as sockets:
+            sockets.expect_closures = True
+            tell(Listening(sockets.bind(self.iso.host, 0)))
+            process.take_part(config, sockets, self.iso, lambda _: Journal(self.journal), self.wait)
+
+
 class _Forward(logging.Handler):
     def __init__(self, tell: Tell) -> None:
         super().__init__(logging.WARNING)

@@ -11,12 +11,13 @@ from typing import Any, Protocol
 from agent_client import client
 from agent_client.connection import Address
 from agent_client.devices.converter import terminals
+from gridbid.aggregator.config import AggregatorConfig
 from gridbid.results.books import books_for
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
-from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
-from gridbid.scenario.document import BuiltScenario
+from gridbid.runs.jobs import AggregatorJob, Finished, HostJob, IsoJob, Listening, Warned
+from gridbid.scenario.document import BuiltScenario, ListedAggregator
 from iso_server.config import Admission, IsoConfig, Timeouts
 from iso_server.session import Progress
 from iso_server.status import LiveStatus
@@ -92,9 +93,20 @@ class Local:
 def pack(scenario: BuiltScenario, processes: int) -> list[list[int]]:
     """Each host's agents, dealt so that hosts have about as many devices each.
 
-    A listed owner's agents stay together.
+    A listed owner's agents stay together. A host bids to one party, so the members of each
+    aggregator have hosts of their own, even if that makes more than `processes`.
     """
-    parties, processes = scenario.parties(), max(processes, 1)
+    parties, above = scenario.parties(), scenario.aggregator_of()
+    if processes >= len(parties):
+        return parties
+    groups: dict[str | None, list[list[int]]] = {}
+    for rows in parties:
+        groups.setdefault(above.get(rows[0]), []).append(rows)
+    shares = ((own, max(processes * len(own) // len(parties), 1)) for own in groups.values())
+    return [rows for own, count in shares for rows in _dealt(scenario, own, count)]
+
+
+def _dealt(scenario: BuiltScenario, parties: list[list[int]], processes: int) -> list[list[int]]:
     if processes >= len(parties):
         return parties
     sizes = [sum(scenario.agents[row].devices() for row in rows) for rows in parties]
@@ -107,16 +119,53 @@ def pack(scenario: BuiltScenario, processes: int) -> list[list[int]]:
     return [sorted(rows) for rows in hosts]
 
 
+def new_keys(scenario: BuiltScenario, hosts: Sequence[object]) -> list[KeyPair]:
+    """One for each host, and then for each aggregator. Their journals are numbered likewise."""
+    return [KeyPair.new() for _ in (*hosts, *scenario.aggregators)]
+
+
+def _roster(
+    scenario: BuiltScenario, hosts: Sequence[list[int]], keys: Sequence[KeyPair], of: str | None
+) -> list[Admission]:
+    """Of this aggregator, or else of the ISO."""
+    holders = [*hosts, *([each.name] for each in scenario.aggregators)]
+    key_of: dict[object, str] = {}
+    for own, key in zip(holders, keys, strict=False):
+        key_of |= dict.fromkeys(own, key.public)
+    found = []
+    for each in scenario.bidders(of):
+        if isinstance(each, ListedAggregator):
+            found.append((each.name, each.name, scenario.agents[each.rows_below[0]].bus))
+        else:
+            found += [(name, each, bus) for name, bus in terminals(scenario.agents[each])]
+    return [
+        Admission.model_construct(name=name, key=key_of.get(holder, ""), bus=bus)
+        for name, holder, bus in found
+    ]
+
+
+def aggregator_configs(
+    scenario: BuiltScenario, hosts: Sequence[list[int]], keys: Sequence[KeyPair]
+) -> list[AggregatorConfig]:
+    public = len(scenario.products.reserves), scenario.settings.on_lost
+    return [
+        AggregatorConfig(
+            scenario.market,
+            each.own,
+            _roster(scenario, hosts, keys, each.name),
+            each.fingerprint,
+            own,
+            *public,
+        )
+        for each, own in zip(scenario.aggregators, keys[len(hosts) :], strict=True)
+    ]
+
+
 def iso_config(
     scenario: BuiltScenario, hosts: Sequence[list[int]] = (), keys: Sequence[KeyPair] = ()
 ) -> IsoConfig:
-    """Each of `hosts` bids with its own one of `keys`. With neither, no agent has a key."""
-    key_of = {row: key.public for rows, key in zip(hosts, keys, strict=True) for row in rows}
-    roster = [
-        Admission.model_construct(name=name, key=key_of.get(row, ""), bus=bus)
-        for row, agent in enumerate(scenario.agents)
-        for name, bus in terminals(agent)
-    ]
+    """`keys` are the `new_keys` for these `hosts`. With neither, no agent has a key."""
+    roster = _roster(scenario, hosts, keys, None)
     public = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     return IsoConfig(
         scenario.market,
@@ -161,7 +210,7 @@ class Launch:
         self._on_status = on_status
         self._status: LiveStatus | None = None
         self._scenario, self._hosts, self._folder, self._watcher = scenario, hosts, folder, watcher
-        self._keys = [KeyPair.new() for _ in hosts]
+        self._keys = new_keys(scenario, hosts)
         self._config = iso_config(scenario, hosts, self._keys)
 
     def run(
@@ -181,15 +230,16 @@ class Launch:
             config, self._folder.iso_journal, timeouts, placement.address, bool(self._on_status)
         )
         fork_server.start(ISO, pickle.dumps(job))
-        hosts = zip(self._hosts, self._keys, strict=True)
+        hosts = zip(self._hosts, self._keys, strict=False)
         configs = [pickle.dumps(host_config(scenario, *own)) for own in hosts]
+        configs += map(pickle.dumps, aggregator_configs(scenario, self._hosts, self._keys))
         finished: set[int] = set()
         started = bidding = False
         while ISO not in finished:
             label, event = self._next(fork_server, explain=not started)
             if isinstance(event, Listening):
                 started = True
-                self._start_hosts(placement, configs, event.ports, timeouts.start)
+                self._start_bidders(label, event, fork_server, placement, configs, timeouts.start)
             elif isinstance(event, Progress):
                 self._watcher.progress(event)
                 if not bidding:
@@ -206,8 +256,7 @@ class Launch:
                 finished.add(label)
             elif label not in finished and (label == ISO or scenario.settings.on_lost == "stop"):
                 if self._status and label != ISO:
-                    agents = (scenario.agents[row] for row in self._hosts[label])
-                    lost = {name: "lost" for agent in agents for name, _ in terminals(agent)}
+                    lost = dict.fromkeys(self._as_the_iso_knows(label), "lost")
                     self._show(replace(self._status, agents=self._status.agents | lost))
                 raise ParticipantLostError(
                     f"lost {self._name(label)}: {event or 'its process ended'}"
@@ -231,23 +280,43 @@ class Launch:
                 self._watcher.note("Starting up. The first run also compiles the solver.")
         return fork_server.events.get()
 
-    def _start_hosts(
+    def _start_bidders(
         self,
+        label: int,
+        listening: Listening,
+        fork_server: ForkServer,
         placement: Placement,
         configs: list[bytes],
-        ports: tuple[int, int],
         wait: float,
     ) -> None:
-        iso = Address(
+        """Those of the ISO, or of an aggregator. Aggregators stay on this machine, as it does."""
+        scenario, keys = self._scenario, self._config.keys if label == ISO else self._keys[label]
+        address = Address(
             host=placement.address,
-            prices_port=ports[0],
-            bids_port=ports[1],
-            key=self._config.keys.public,
+            prices_port=listening.ports[0],
+            bids_port=listening.ports[1],
+            key=keys.public,
         )
-        for index, config in enumerate(configs):
-            placement.start(index, HostJob(config, iso, self._folder.host_journal(index), wait))
+        name = None if label == ISO else scenario.aggregators[label - len(self._hosts)].name
+        above = scenario.aggregator_of()
+        bids_to = [above.get(rows[0]) for rows in self._hosts]
+        bids_to += [each.above for each in scenario.aggregators]
+        for index in (index for index, to in enumerate(bids_to) if to == name):
+            own = configs[index], address, self._folder.host_journal(index), wait
+            if index < len(self._hosts):
+                placement.start(index, HostJob(*own))
+            else:
+                fork_server.start(index, pickle.dumps(AggregatorJob(*own)))
+
+    def _as_the_iso_knows(self, label: int) -> list[str]:
+        scenario, place = self._scenario, label - len(self._hosts)
+        rows = self._hosts[label] if place < 0 else scenario.aggregators[place].rows_below
+        tops = [e.name for e in scenario.aggregators if not e.above and rows[0] in e.rows_below]
+        return tops or [name for row in rows for name, _ in terminals(scenario.agents[row])]
 
     def _name(self, label: int) -> str:
         if label == ISO:
             return "the ISO"
+        if label >= len(self._hosts):
+            return f"the aggregator {self._scenario.aggregators[label - len(self._hosts)].name!r}"
         return listing([self._scenario.agents[row].name for row in self._hosts[label]])

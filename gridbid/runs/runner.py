@@ -9,14 +9,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from agent_client.devices import Device
-from agent_client.devices.converter import far_names
+from agent_client.devices.converter import far_names, terminals
 from agent_client.ledger import LedgerEntry, LedgerHeader
 from agent_client.native.threads import cores
 from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.report import write_report
 from gridbid.report.advice import with_notes
-from gridbid.results import groups, load_prices, offers_table, resuming
+from gridbid.results import aggregators, groups, load_prices, offers_table, resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.run import ClearedAuction
@@ -90,7 +90,7 @@ def remembered(folder: ResultFolder) -> dict[str, Any]:
 
 def began_with(folder: ResultFolder, scenario: BuiltScenario) -> bool:
     """Whether the run in this folder is one of this scenario."""
-    fingerprint = scenario.fingerprint(list(range(len(scenario.agents))))
+    fingerprint = scenario.whole_fingerprint()
     if remembered(folder).get("fingerprint") != fingerprint or not folder.iso_journal.exists():
         return False
     with Journal(folder.iso_journal) as journal:
@@ -129,6 +129,7 @@ def run(
         )
         + [groups.TABLE] * any(agent.groups() for agent in scenario.agents)
         + offers_table.TABLES * any(owner.strategy for owner in scenario.owners)
+        + aggregators.table_names() * bool(scenario.aggregators)
         + [load_prices.TABLE] * (scenario.observed_price is not None),
         report=options.report,
     )
@@ -166,7 +167,7 @@ def _hosts(
     scenario: BuiltScenario, folder: ResultFolder, options: Options, watcher: Watcher
 ) -> list[list[int]]:
     count = len(scenario.parties())
-    fingerprint = scenario.fingerprint(list(range(len(scenario.agents))))
+    fingerprint = scenario.whole_fingerprint()
     if earlier := remembered(folder):
         with Journal(folder.iso_journal) as journal:
             run_header.header(iso_config(scenario), journal)
@@ -175,7 +176,7 @@ def _hosts(
                 f"cannot resume: the agents of {scenario.source} changed since the run began; "
                 "undo the change, or begin a new run"
             )
-        allow_files(earlier["processes"])
+        allow_files(earlier["processes"] + 2 * len(scenario.aggregators))
         return pack(scenario, earlier["processes"])
     if folder.has_journal():
         raise InputError(
@@ -200,7 +201,8 @@ def _hosts(
             f"{count:,} agents are more than {MAX_PROCESSES}, so they are packed into {wanted} "
             "processes. --processes changes this."
         )
-    if (allowed := allow_files(wanted)) < wanted:
+    others = 2 * len(scenario.aggregators)  # Each is a process, and may need one for its members.
+    if (allowed := allow_files(wanted + others) - others) < wanted:
         raise InputError(
             f"this system's limit on open files allows {max(allowed, 0)} agent processes; "
             "lower --processes, or raise `ulimit -n`"
@@ -271,6 +273,8 @@ def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
     if any(owner.strategy for owner in scenario.owners):
         fork_server.preload("gridbid.results.books")
         fork_server.preload("agent_client.strategies.trading")
+    if scenario.aggregators:
+        fork_server.preload("gridbid.aggregator.process")
     if any(agent.code() for agent in scenario.agents):
         fork_server.preload("agent_client.custom.subproblem")
 
@@ -286,7 +290,7 @@ class _Writers(threading.Thread):
     def run(self) -> None:
         for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
             record.model_rebuild()
-        if network := self._scenario.network:
+        if (network := self._scenario.network) and not self._scenario.aggregators:
             from gridbid.results.flows import Flows
 
             self.flows = Flows(network, agent_buses(iso_config(self._scenario)).tolist())
@@ -310,7 +314,8 @@ def _write(
 ) -> Summary:
     ledgers, far = folder.host_journals(), far_names(scenario.agents)
     history = scenario.observed_price
-    summary = write_results(folder, ledgers, far, flows, written, history, on_auction)
+    order = [name for agent in scenario.agents for name, _ in terminals(agent)]
+    summary = write_results(folder, ledgers, far, flows, written, history, on_auction, order)
     summary = summary or _unfinished(scenario)
     if summary.status == "interrupted" and ending.reason:
         summary.reason, summary.status = ending

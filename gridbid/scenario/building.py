@@ -18,6 +18,7 @@ from gridbid.scenario import (
     zones,
 )
 from gridbid.scenario.agents import AgentReader
+from gridbid.scenario.aggregators import read_aggregators
 from gridbid.scenario.document import SHARED_SECTIONS, BuiltScenario, Draft, Table
 from gridbid.scenario.network import OPTIONS, read_network, with_options
 from gridbid.scenario.owners import owner_notes, read_owners
@@ -29,7 +30,8 @@ from protocol.market import Market, Uncertainty
 from protocol.versions import SCENARIO
 
 PUBLIC_SECTIONS = ("uncertainty", "network", "reserves", "emissions")  # Beside [market].
-SECTIONS = ("format_version", "market", *PUBLIC_SECTIONS, *SHARED_SECTIONS, "owners", "agents")
+_PARTIES = ("owners", "aggregators", "agents")
+SECTIONS = ("format_version", "market", *PUBLIC_SECTIONS, *SHARED_SECTIONS, *_PARTIES)
 
 
 def check_sections(document: Table, known: tuple[str, ...], source: str) -> Table:
@@ -109,16 +111,19 @@ def _built(
     owner_tables, owners = read_owners(
         document.get("owners", []), agents, reader, source, draft.folder
     )
+    aggregators = read_aggregators(document.get("aggregators", []), agents, owners, reader, source)
     private = any(agent.uncertainty for agent in agents)
     settings = with_default_mode(settings, public_chain=bool(uncertainty), private_chain=private)
     has_units, asked = any(agent.is_unit() for agent in agents), settings.commitment
     if agents and asked is not False:
         settings = settings.model_copy(update={"commitment": has_units or None})
     resolved = document | {"agents": tables} | ({"owners": owner_tables} if owners else {})
+    resolved |= {"aggregators": [each.table for each in aggregators]} if aggregators else {}
     built = BuiltScenario(
         source, [], market, settings, uncertainty, network, products, agents, resolved, origins
     )
     built = replace(built, shared=reader.shared, observed_price=history, owners=owners)
+    built = replace(built, aggregators=aggregators)
     if problems := compatibility.problems(built):
         raise combined(map(in_file(source).error, problems))
     notes = [

@@ -10,6 +10,7 @@ import numpy as np
 
 from agent_client.devices import Participant
 from agent_client.offers.owner import Owner
+from gridbid.aggregator.config import Aggregator
 from gridbid.files.origins import Origins
 from iso_server.config import Settings
 from iso_server.network.topology import Network
@@ -36,6 +37,23 @@ class Draft:
 
 
 @dataclass(frozen=True)
+class ListedAggregator:
+    """An aggregator, and its place in a scenario."""
+
+    own: Aggregator
+    rows: list[int]  # Of the agents that are its members.
+    rows_below: list[int]  # Those, and the agents of the aggregators that are.
+    above: str | None  # The aggregator that it is itself a member of.
+    table: Table  # With its series read in.
+    profiles: Table  # Those that it names.
+    fingerprint: str  # Of its limits.
+
+    @property
+    def name(self) -> str:
+        return self.own.name
+
+
+@dataclass(frozen=True)
 class BuiltScenario:
     source: str
     notes: list[str]
@@ -50,6 +68,7 @@ class BuiltScenario:
     # By an agent's name: its part of SHARED_SECTIONS, and under "owners" any table of its owner.
     shared: Table = field(default_factory=dict)
     owners: list[Owner] = field(default_factory=list)  # Those that [[owners]] lists.
+    aggregators: list[ListedAggregator] = field(default_factory=list)
     observed_price: Floats | None = field(default=None, compare=False)  # By period.
     _shared_digests: dict[tuple[str, str], str] = field(default_factory=dict, compare=False)
     _texts: dict[int, str] = field(default_factory=dict, init=False, compare=False)
@@ -73,6 +92,17 @@ class BuiltScenario:
             parties.setdefault(key, []).append(row)
         return list(parties.values())
 
+    def aggregator_of(self) -> dict[int, str]:
+        """By the row of each agent that bids through an aggregator, that aggregator's name."""
+        return {row: each.name for each in self.aggregators for row in each.rows}
+
+    def bidders(self, to: str | None = None) -> list[int | ListedAggregator]:
+        """The agents' rows, and the aggregators, that bid to this aggregator or else to the ISO."""
+        above = self.aggregator_of()
+        nested = {each.rows_below[0]: each for each in self.aggregators if each.above == to}
+        rows = range(len(self.agents))
+        return [nested.get(row, row) for row in rows if row in nested or above.get(row) == to]
+
     def owners_of(self, rows: list[int]) -> list[Owner]:
         names = {self.agents[row].owner for row in rows}
         return [owner for owner in self.owners if owner.name in names]
@@ -89,6 +119,13 @@ class BuiltScenario:
         if name not in self._seeds:
             self._seeds[name] = derived_seed(self.settings.seed, name)
         return self._seeds[name]
+
+    def whole_fingerprint(self) -> str:
+        """Changes when any agent or aggregator does."""
+        agents = self.fingerprint(list(range(len(self.agents))))
+        layout = [[each.name, each.rows, each.above, each.fingerprint] for each in self.aggregators]
+        text = json.dumps([agents, layout])
+        return hashlib.sha256(text.encode()).hexdigest() if layout else agents
 
     def fingerprint(self, rows: list[int]) -> str:
         """Changes when the data of any of these agents does."""

@@ -13,6 +13,7 @@ from agent_client.devices.base import LABELS
 from agent_client.offers.owner import Owner
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
+from gridbid.scenario.aggregators import AggregatorTable
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
 from gridbid.scenario.plants import fields_of
@@ -25,6 +26,7 @@ _MODELS: dict[Keys, type[BaseModel]] = {
     ("network", "transformers"): Line,
     ("network", "links"): Link,
     ("network", "interfaces"): Interface,
+    ("aggregators",): AggregatorTable,
     ("reserves",): Reserve,
 }
 # Tables that an agent may lack, and those in its lists.

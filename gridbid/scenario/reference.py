@@ -16,6 +16,7 @@ from agent_client.devices.reserves import ReserveOffer
 from agent_client.model.series import SeriesValues
 from agent_client.offers.owner import Owner
 from gridbid.files.toml_writer import inline
+from gridbid.scenario.aggregators import AggregatorTable
 from gridbid.scenario.fleets import FleetTable, Varying
 from gridbid.scenario.observed import History
 from gridbid.scenario.plants import PLANT_FIELDS, Fuel
@@ -67,7 +68,7 @@ def _for_toml(node: Any) -> Any:
 def schema() -> Schema:
     sections = Market, Settings, Uncertainty, Network, ReserveTable, Emissions
     models: list[type[BaseModel]] = [*sections, Spec, *_AGENTS.values()]
-    models += [History, Fuel, Owner, TableSpec, *PLANT_FIELDS.values()]
+    models += [History, Fuel, Owner, AggregatorTable, TableSpec, *PLANT_FIELDS.values()]
     _, found = models_json_schema([(m, "validation") for m in models], schema_generator=_Generator)
     named = _for_toml(found["$defs"])
     market = named.pop("Market")
@@ -130,6 +131,7 @@ def schema() -> Schema:
             "fuels": {"type": "object", "additionalProperties": _named("Fuel")},
             "profiles": states,
             "owners": {"type": "array", "items": _named("Owner")},
+            "aggregators": {"type": "array", "items": _named("AggregatorTable")},
             "agents": {"type": "array", "items": agent},
         },
         "$defs": named,
@@ -178,6 +180,7 @@ def markdown() -> str:
         _section("### A fleet's varying numbers", Varying),
         _section("### The `table` of a plant list or a fleet", TableSpec),
         _section("## `[[owners]]`", Owner),
+        _section("## `[[aggregators]]`", AggregatorTable),
         _section("## `[fuels.NAME]`", Fuel),
         "## `[profiles]`\n\nEach key names a series. An agent may give that name for any series.",
         _section("## `[[reserves]]`", ReserveTable),

@@ -61,7 +61,7 @@ class Case:
         for kind in grid.keys() & {"lines", "transformers"}:
             grid[kind] = [{k: v for k, v in b.items() if k not in unused} for b in grid[kind]]
         settings = built.settings.model_dump(exclude_defaults=True, exclude={"max_rounds"})
-        agents = built.fingerprint(list(range(len(built.agents))))
+        agents = built.whole_fingerprint()
         text = json.dumps([public, settings, agents], default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 

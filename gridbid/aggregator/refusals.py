@@ -1,0 +1,50 @@
+"""The markets that an aggregator cannot take part in.
+
+A scenario is checked before it runs. An aggregator on its own machine checks as it joins.
+"""
+
+from collections.abc import Collection, Iterator
+
+from gridbid.aggregator.config import Aggregator, of_aggregator
+from protocol.errors import InputError
+from protocol.versions import FEATURES
+
+# The features of the protocol that it passes on to its members. It refuses any other.
+_RELAYED = (
+    *("emissions", "emissions_prices", "price_limits", "redispatch", "time_of_day"),
+    *("two_settlement", "unequal_periods"),
+)
+_CAUSES = {
+    "blocks": "the commitment of on/off units takes a block bid from each agent, and an aggregator "
+    "cannot add those up; remove it, or the units' [agents.commitment]",
+    "pay_as_bid": "pay-as-bid shares the sellers' asks among the buyers that the ISO sees, which "
+    "leaves out the trade among an aggregator's members; choose another pricing",
+}
+
+
+def of_market(aggregator: Aggregator, needs: Collection[str]) -> Iterator[InputError]:
+    """`needs` are the features of the protocol that the market asks for."""
+    where = of_aggregator(aggregator.name)
+    for name in (name for name in needs if name not in _RELAYED):
+        wanted = FEATURES.get(name, f"the feature {name!r}")
+        yield where.error(_CAUSES.get(name, f"this market needs {wanted}, and it cannot do that"))
+    if aggregator.limits and "price_limits" in needs:
+        yield where.inside(aggregator.limits[0]).error(
+            "can take its members' price past a price_cap or a price_floor, where the ISO cannot "
+            "cut them; remove this limit or that one"
+        )
+
+
+def of_auction(aggregator: Aggregator, *, bare: bool, stationary: bool) -> Iterator[InputError]:
+    for name in aggregator.limits[:1]:
+        where = of_aggregator(aggregator.name).inside(name)
+        if stationary:
+            yield where.error(
+                "holds in every period, but free-storage balances only on average; choose another "
+                "mode"
+            )
+        elif bare:
+            yield where.error(
+                "needs bids with a slope, which the subgradient method and probe do not take; "
+                "drop them"
+            )

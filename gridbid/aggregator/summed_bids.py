@@ -1,0 +1,51 @@
+"""Adds the members' bids up into one. docs/formulation.md derives the rule."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iso_server.bids import Bids
+from iso_server.clearing.admm.residuals import IDLE_SHARE
+from iso_server.clearing.auction import EVEN_GAP
+from protocol.arrays import Floats
+from protocol.messages import ProductBid
+from protocol.products import Product
+
+
+class Line(NamedTuple):
+    """One bid, by slot."""
+
+    quantity: Floats
+    price: Floats
+    slope: Floats
+    dual_residual: float
+
+
+def summed(bids: Bids, rows: slice, heard: Floats, share: Floats) -> Line | None:
+    """Of those in `rows` that bid at all. `share` is each slot's part of the auction's hours.
+
+    The members' prices may err both ways and leave their mean right. So the line carries their
+    distance from the price that they `heard`, weighted as the ISO would weigh it.
+    """
+    if not (bidding := bids.slope[rows, 0] > 0).any():
+        return None
+    quantity, price, slope, own = (array[rows][bidding] for array in vars(bids).values())
+    total, distance = slope.sum(axis=0), price - heard
+    apart, largest = np.maximum(np.abs(distance) @ share, own), np.abs(quantity).max(axis=1)
+    importance = largest + IDLE_SHARE * largest.sum() / 2 + 1e-200
+    residual = max(importance @ apart / importance.sum(), apart.mean() / EVEN_GAP)
+    mean_price = heard + (slope * distance).sum(axis=0) / total
+    return Line(quantity.sum(axis=0), mean_price, total, float(residual))
+
+
+def offer(place: int, product: Product, line: Line, unit: float, hours: float) -> ProductBid:
+    """For the wire. The collector counts allowances by the hour, in a `unit` of its own."""
+    width, amount = product.width(len(line.price)), 1.0 if product.is_reserve else unit * hours
+    return ProductBid(
+        product=place,
+        agents=np.zeros(1, np.int64),
+        quantity=line.quantity[:width] * amount,
+        price=line.price[:width] / unit,
+        slope=line.slope[:width] * amount * unit,
+        dual_residual=np.array([line.dual_residual / unit]),
+    )
