@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,16 @@ class Bids:
     @classmethod
     def stacked(cls, parts: "list[Bids]") -> "Bids":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+class Unseen(NamedTuple):
+    """What a round's summed bids say that they hide. It sets the scale of the stopping test."""
+
+    volume: float = 0.0  # The power that is traded within them.
+    least_price: float = 0.0  # Beside the prices within them, a smaller one is as good as zero.
+
+    def adding(self, volume: float | None, least_price: float | None) -> "Unseen":
+        return Unseen(self.volume + (volume or 0.0), max(self.least_price, least_price or 0.0))
 
 
 def too_large(values: Floats) -> bool:

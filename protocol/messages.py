@@ -201,6 +201,9 @@ class Bid(Wire):
     offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     rows: WireInts | None = None  # In a first bid with pools: each agent's row.
     standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
+    # From an aggregator, orders of magnitude that the ISO cannot see and its tolerance needs.
+    volume: float | None = Field(default=None, gt=0, le=1e30)  # Of the trade among its members.
+    least_price: float | None = Field(default=None, gt=0, le=1e30)  # A smaller one is as zero.
 
 
 class BlockBid(Strict):

@@ -4,6 +4,8 @@ The aggregator's connection bids as a meter does in `agent_client.bidding.meters
 it is paid the market's price less the members', and each round clears the members' bus once.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from agent_client.model.scenario_tree import ScenarioTree
@@ -13,11 +15,12 @@ from gridbid.aggregator.summed_bids import Line
 from iso_server.bids import Bids
 from protocol.arrays import Floats
 from protocol.bidding import FIRST_SLOPE, Bidder, History, RoundParameters
-from protocol.market import Market
+from protocol.market import LARGEST_NUMBER, Market
 from protocol.messages import Terms
 from protocol.slots import by_period
 
-RANGE = 1e3
+SCALE_STEP = 4.0
+SCALE_SHARE = 0.1  # Of the mean spread.
 
 
 def bounds(aggregator: Aggregator, market: Market, terms: Terms) -> tuple[Floats, Floats]:
@@ -42,21 +45,30 @@ class SumLimit:
         if start and terms.origin is not None:
             self._flow, self._spread = start.flow[terms.origin], start.spread[terms.origin]
         self._meter: Bidder | None = None
+        self._scale, self._learns = 0.0, terms.costs
 
-    def members_price(self, market: Floats, parameters: RoundParameters) -> Floats:
-        """Begins a round. With no bids to mix, the two prices stay as far apart as they were."""
+    def begin_round(self, market: Floats, parameters: RoundParameters) -> tuple[Floats, RoundParameters]:
+        """The members' price and parameters. With no bids to mix, the spread stays as it was."""
         if (meter := self._meter) and parameters.size_limit is None and len(parameters.mix):
             mix, slope = parameters.mix, self._slopes
             quantity, price = self._past.mixed(mix)
             supplied = (quantity + slope * (market - price)).sum(axis=0)
             taken = (meter.quantities.mixed(mix) - meter.slope * meter.prices.mixed(mix))[0]
             self._spread = (supplied - taken) / (slope.sum(axis=0) + meter.slope[0])
-        return market - self._spread
+        self._level = float(np.abs(self._spread) @ self._share)
+        # The market's scale may be far too small for the members, as it is where its price is zero.
+        wanted, scale = min(SCALE_SHARE * self._level, LARGEST_NUMBER), max(self._scale, parameters.scale)
+        if self._meter is None:
+            self._scale = wanted
+        elif parameters.pace and self._learns and not scale / SCALE_STEP**2 < wanted < scale * SCALE_STEP:
+            self._scale = min(max(wanted, self._scale / SCALE_STEP), scale * SCALE_STEP)
+        return market - self._spread, replace(parameters, scale=max(self._scale, parameters.scale))
 
     def outer_bid(self, members: Bids, line: Line, parameters: RoundParameters) -> Line:
         """Ends the round. From the members' bids and their sum, the bid that the ISO is sent.
 
-        Its quantity is the members' own total, so any mismatch with the meter shows in its price.
+        It is the line of the members and the meter in series. Putting their mismatch in its price,
+        as an owner does, would magnify it wherever a limit makes the meter stiff.
         """
         if self._meter is None:
             size = line.slope.max(keepdims=True) * parameters.scale / FIRST_SLOPE
@@ -66,20 +78,20 @@ class SumLimit:
         self._past.add(np.array([members.quantity, members.price]))
         meter.bid(self._respond, self._spread[None], parameters)
         flow, worth, slope = meter.quantity[0], meter.price[0], meter.slope[0]
-        price = line.price + worth + (line.quantity - flow) / slope
-        in_series = line.slope * slope / (line.slope + slope)
-        residual = line.dual_residual + self._residual(members, parameters.scale)
-        return Line(line.quantity, price, np.maximum(in_series, 1e-58), residual)
+        softness = slope / (line.slope + slope)
+        quantity = flow + softness * (line.quantity - flow)
+        residual = line.dual_residual + self._residual(members, quantity, parameters.scale)
+        return Line(quantity, line.price + worth, np.maximum(line.slope * softness, 1e-58), residual)
 
     def _respond(self, linear: Floats, quadratic: Floats) -> Floats:
         return np.clip(-linear / quadratic, self._low, self._high)
 
-    def _residual(self, members: Bids, scale: float) -> float:
+    def _residual(self, members: Bids, bid: Floats, scale: float) -> float:
         """As a price. It is zero if the limits hold, and the prices differ only where one binds."""
         size = float(np.abs(members.quantity).sum(axis=0).max())
-        per_price = (size or 1.0) / scale
+        per_price = (size or 1.0) / max(scale, self._level)
         wanted = np.clip(self._flow + per_price * self._spread, self._low, self._high)
-        return float(np.abs(wanted - self._flow).max() / per_price)
+        return float(np.abs([wanted, bid] - self._flow).max() / per_price)
 
     def excess(self) -> Floats:
         """How far the last total was above the limits, or if negative, below them."""

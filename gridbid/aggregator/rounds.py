@@ -6,7 +6,7 @@ from agent_client.bidding.prices import MarketPrices
 from agent_client.ledger import LedgerEntry
 from gridbid.aggregator.limit import SumLimit
 from gridbid.aggregator.records import MemberAwards
-from gridbid.aggregator.summed_bids import offer, summed
+from gridbid.aggregator.summed_bids import offer, summed, unseen
 from iso_server.bids import Bids
 from iso_server.transport.bid_collector import BidCollector
 from protocol.arrays import Floats
@@ -27,23 +27,24 @@ class MemberRounds:
 
     def open(self, call: Open, tail_prices: Floats | None) -> Bid:
         parameters = RoundParameters(call.scale, size_limit=call.size_limit)
-        told = self._told(call, parameters)
+        told, parameters = self._told(call, parameters)
         bids = self._collector.open(self.terms, told, parameters, tail_prices, call.emissions_price)
         return self._bid(call, bids, parameters)
 
     def bid(self, call: Prices) -> Bid:
         rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm), bool(call.repeat)
-        parameters = RoundParameters(*rule)
-        bids = self._collector.announce(self._told(call, parameters), parameters)
-        return self._bid(call, bids, parameters)
+        told, parameters = self._told(call, RoundParameters(*rule))
+        return self._bid(call, self._collector.announce(told, parameters), parameters)
 
-    def _told(self, call: Open | Prices, parameters: RoundParameters) -> Floats:
-        """The members' price of energy, and then the market's price of each product."""
+    def _told(self, call: Open | Prices, parameters: RoundParameters) -> tuple[Floats, RoundParameters]:
+        """What the members hear. Their price of energy comes before each product's."""
         self._market = MarketPrices.from_wire(self.terms, call.prices, call.product_prices)
-        price = self._market.energy[0]
-        self._price = self.limit.members_price(price, parameters) if self.limit else price
+        self._price = self._market.energy[0]
+        if self.limit:
+            self._price, parameters = self.limit.begin_round(self._price, parameters)
         others = zip(self._market.products.values(), self._units, strict=True)
-        return np.array(np.broadcast_arrays(self._price, *(own * unit for own, unit in others)))
+        rows = np.broadcast_arrays(self._price, *(own * unit for own, unit in others))
+        return np.array(rows), parameters
 
     def _bid(self, call: Open | Prices, bids: Bids, parameters: RoundParameters) -> Bid:
         self._bids, energy = bids, self._rows.energy
@@ -54,7 +55,11 @@ class MemberRounds:
         if self.limit:
             members = Bids(*(array[energy] for array in vars(bids).values()))
             line = self.limit.outer_bid(members, line, parameters)
+        self._awarded = line.quantity
         fields = line._asdict() | {"dual_residual": np.array([line.dual_residual])}
+        market, own = (float(np.abs(p) @ self._share) for p in (self._market.energy[0], self._price))
+        levels = market, min(own, parameters.scale)
+        fields |= unseen(bids.quantity[energy], self._share, self._collector.unseen, *levels)
         return Bid(run=call.run, seq=call.seq, **fields, offers=self._offers(bids) or None)
 
     def _offers(self, bids: Bids) -> list[ProductBid]:
@@ -81,13 +86,16 @@ class MemberRounds:
         power, _ = self._collector.award(quantity[self._rows.energy], cut, cleared=call.cleared)
         prices = np.array([self._market.energy[0], *[self._price] * self._count])
         held = quantity[self._rows.reserves].reshape(-1, self._count, quantity.shape[1])
+        power = _with_total(power[:, :binds])
+        if self.limit:  # Its own bid is then the members' total only within the tolerance.
+            power[0] = self._awarded[:binds]
         moves = self._collector.move_costs if call.cleared else None
         return LedgerEntry(
             cleared=call.cleared,
             path=terms.path,
             slots=terms.slots.head(binds) if binds else None,
             prices=rules.limited(prices[:, :binds]),
-            power=_with_total(power[:, :binds]),
+            power=power,
             utility=np.zeros((1 + self._count, binds)),
             regret=np.zeros(1 + self._count),
             reading_agents=[],

@@ -1,15 +1,18 @@
 """Adds the members' bids up into one. docs/formulation.md derives the rule."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from iso_server.bids import Bids
-from iso_server.clearing.admm.residuals import IDLE_SHARE
-from iso_server.clearing.auction import EVEN_GAP
+from iso_server.bids import Bids, Unseen
+from iso_server.clearing.admm.residuals import EVEN_GAP, IDLE_SHARE
 from protocol.arrays import Floats
 from protocol.messages import ProductBid
 from protocol.products import Product
+
+HIDDEN_TRADE = 10  # Times its net trade. Below that, the ISO sees enough to go by.
+LEAST_PRICE = 1e-3  # Of the members' price level.
 
 
 class Line(NamedTuple):
@@ -36,6 +39,21 @@ def summed(bids: Bids, rows: slice, heard: Floats, share: Floats) -> Line | None
     residual = max(importance @ apart / importance.sum(), apart.mean() / EVEN_GAP)
     mean_price = heard + (slope * distance).sum(axis=0) / total
     return Line(quantity.sum(axis=0), mean_price, total, float(residual))
+
+
+def unseen(
+    power: Floats, share: Floats, within: Unseen, market_level: float, members_level: float
+) -> dict[str, float]:
+    """The fields of a bid that keep the ISO's relative tolerance within reach, if any is needed.
+
+    Members that supply each other leave it no volume to go by, and a market price of zero no price
+    level. `within` is what the aggregators among the members have stated.
+    """
+    gross = float(np.abs(power).sum(axis=0) @ share) / 2 + within.volume
+    net = float(np.abs(power.sum(axis=0)) @ share)
+    least = max(LEAST_PRICE * members_level, within.least_price)
+    found = {"volume": gross * (gross > HIDDEN_TRADE * net), "least_price": least * (least > market_level)}
+    return {key: 10.0 ** math.floor(math.log10(own)) for key, own in found.items() if own > 1e-30}
 
 
 def offer(place: int, product: Product, line: Line, unit: float, hours: float) -> ProductBid:

@@ -15,7 +15,7 @@ from iso_server.clearing import price_limits
 from iso_server.clearing.admm import marginal_bids, single_bus
 from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.clearing.admm.price_update import FIRST_SCALE, LEAST_SCALE, Admm, Subgradient
-from iso_server.clearing.admm.residuals import Residuals, residuals
+from iso_server.clearing.admm.residuals import EVEN_GAP, Residuals, residuals
 from iso_server.clearing.admm.restarts import Restarts
 from iso_server.clearing.context import AuctionContext
 from iso_server.clearing.loop_links import LoopLinks, in_loops
@@ -35,7 +35,6 @@ STALL_ROUNDS = 50
 LEAST_STALL = 1e-4  # A smaller imbalance often stands still while prices drift to their goal.
 # Welfare is wrong by what the imbalance is worth, and may be a small part of the turnover.
 UNPAID_SHARE = 0.1  # Of the tolerance.
-EVEN_GAP = 10  # Times the tolerance.
 OFFER_GAP = 5  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
 RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
@@ -357,7 +356,11 @@ class Auction:
         if len(self.past_bids) > max(2, min(KEPT_ROUNDS, KEPT_CELLS // bids.quantity.size)):
             self.past_bids.popleft()
         self._measure = self._measure or self._new_measure(bids)
-        self.residuals = self._measure(bids, prices, self._least_price, self._noise)
+        volume, least_price = self.collector.unseen
+        floors = max(self._least_price, least_price), max(self._noise, volume)
+        self.residuals = self._measure(bids, prices, *floors)
+        if volume:
+            self.residuals = self.residuals.with_unseen_trade(volume)
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
         self.trace.append([self.residuals.imbalance, self.residuals.gap, *first])

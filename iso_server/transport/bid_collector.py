@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
+from iso_server.bids import LARGEST_BID, Bids, Unseen, too_flat, too_large
 from iso_server.config import Admission
 from iso_server.transport import plain_rounds
 from iso_server.transport.plain_rounds import PlainRounds
@@ -116,6 +116,7 @@ class BidCollector:
         self._quantities_only = False
         self.products: ProductLayout | None = None
         self.move_costs: Floats | None = None  # By agent, after the award of redispatch at cost.
+        self.unseen = Unseen()  # In the latest round.
         self._standing = StandingBids(bus)
         self._plain: PlainRounds | None = None
         self._host_rows: dict[str, Ints] = {}  # By key, of the hosts that have bid in this auction.
@@ -308,7 +309,7 @@ class BidCollector:
 
     def _blank(self, prices: Floats) -> Bids:
         """An absent agent keeps these values, and so bids nothing."""
-        heard = prices.take(self._row, axis=0)
+        heard, self.unseen = prices.take(self._row, axis=0), Unseen()
         return Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
 
     def _completed(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
@@ -365,4 +366,6 @@ class BidCollector:
             bids.slope[rows] = bid.slope.reshape(quantity.shape)
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
+        if bid.volume or bid.least_price:
+            self.unseen = self.unseen.adding(bid.volume, bid.least_price)
         self._standing.note(host.key, own, bid, quantity)

@@ -1,6 +1,6 @@
 """How far a round is from clearing: its primal and dual residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from iso_server.network.balance import BalanceSolver
 from protocol.arrays import Floats
 
 IDLE_SHARE = 1e-3  # Of the traded power. A bidder that trades nothing counts as so much.
+EVEN_GAP = 10  # Times the tolerance, the most that `even_gap` may be.
 TINY_SHARE = 1e-5  # Of the traded power.
 TINY_SIZE = 0.1  # A device with no limit opens with a size of 1, however large the market is.
 
@@ -24,6 +25,11 @@ class Residuals:
     peak_volume: float = 0.0  # The traded power in the slot with the most.
     largest: float = 0.0  # The largest quantity in any bid.
     even_gap: float = 0.0  # The gap if every bidder counted alike, however little it trades.
+
+    def with_unseen_trade(self, volume: float) -> "Residuals":
+        """A bidder whose members trade this much among themselves looks idle, but is not."""
+        volumes = {"volume": max(self.volume, volume), "peak_volume": max(self.peak_volume, volume)}
+        return replace(self, gap=max(self.gap, self.even_gap / EVEN_GAP), **volumes)
 
 
 def residuals(
