@@ -59,6 +59,9 @@ def _offers(summary: Summary) -> Figures:
         # What the tolerance leaves with the ISO is no surplus.
         iso = surplus.iso * (abs(surplus.iso) > 10 * summary.tolerance * summary.turnover)
         parties = {"agents": surplus.agents, "the ISO": iso + 0, "the state": surplus.state}
+        if summary.aggregators:
+            kept = surplus.aggregators
+            parties["aggregators"] = kept * (abs(kept) > 10 * summary.tolerance * summary.turnover) + 0
         yield "Surplus", "; ".join(f"{k} {money(v, summary)}" for k, v in parties.items())
 
 

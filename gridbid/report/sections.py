@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gridbid.report import (
     agents,
+    aggregators,
     analysis,
     commitment,
     comparison,
@@ -31,10 +32,10 @@ from gridbid.results.tables import Written
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, zones.prices, market.prices, market.dispatch),
-    *(analysis.prices, analysis.by_group),
+    *(aggregators.members_prices, analysis.prices, analysis.by_group),
     *(network.network_map, zones.who_was_moved, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
-    *(congestion.over_the_run, agents.settlement, transfers.who_pays_whom),
+    *(congestion.over_the_run, agents.settlement, aggregators.settlement, transfers.who_pays_whom),
     *(commitment.search, market.convergence),
 )
 

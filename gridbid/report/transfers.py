@@ -25,6 +25,12 @@ _PURPOSES = {
 }
 
 
+def _party(name: str, sort: str, kinds: dict[str, str]) -> str:
+    if sort == "aggregator":
+        return "aggregators"
+    return f"{kinds[name]} agents" if sort == "agent" else f"the {name}"
+
+
 def who_pays_whom(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     """With agents gathered by kind. It is left out where buyers only pay sellers the price."""
     if not summary.surplus:
@@ -32,10 +38,7 @@ def who_pays_whom(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     kinds = {row["agent"]: plain(row["kind"]) for row in tables.settlement}
     sums: dict[tuple[str, ...], float] = defaultdict(float)
     for row in tables.records(TRANSFERS):
-        payer, payee = (
-            f"{kinds[row[side]]} agents" if row[f"{side}_type"] == "agent" else f"the {row[side]}"
-            for side in ("payer", "payee")
-        )
+        payer, payee = (_party(row[side], row[f"{side}_type"], kinds) for side in ("payer", "payee"))
         purpose = _PURPOSES.get(TransferKind(row["kind"]), row["kind"])
         sums[payer, payee, purpose] += float(row["amount"])
     if not sums:

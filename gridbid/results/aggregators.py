@@ -8,7 +8,7 @@ import numpy as np
 from agent_client.ledger import LedgerEntry
 
 from gridbid.results.ledgers import Private
-from gridbid.results.members import Members
+from gridbid.results.aggregated import Aggregated
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import AggregatorTotals, Summary
@@ -30,9 +30,9 @@ def table_names() -> list[str]:
 class AggregatorResults:
     """Settles the aggregators with the parties above them, by the same rules as any agent."""
 
-    def __init__(self, run: Run, members: Members) -> None:
-        self._run, self._members, self.above = run, members, members.above
-        self._names = sorted(members.ledgers)
+    def __init__(self, run: Run, aggregated: Aggregated) -> None:
+        self._run, self._aggregated, self.above = run, aggregated, aggregated.above
+        self._names = sorted(aggregated.ledgers)
         self._accounts = Accounts(len(self._names), range(len(self._names)))
         self._stages = Stages(self._accounts)
         self._totals: dict[str, Floats] | None = None
@@ -44,7 +44,7 @@ class AggregatorResults:
         power, price, inner = np.zeros((3, count, len(slots)))
         held, moves = np.zeros((reserves, count, len(slots))), np.full(count, np.nan)
         for row, name in enumerate(self._names):
-            if entry := self._members.entries.get(name):
+            if entry := self._aggregated.entries.get(name):
                 first = slice(len(slots))
                 power[row], price[row] = entry.power[first], entry.prices[first]
                 inner[row] = entry.prices[-len(slots) :]
@@ -83,7 +83,7 @@ class AggregatorResults:
         paid |= zip(self._names, _paid(own), strict=True)
         kept = 0.0
         for name, energy in zip(self._names, own["energy"].tolist(), strict=True):
-            members = self._members.ledgers[name].members
+            members = self._aggregated.ledgers[name].members
             paid_out = sum(paid[member] for member in members)
             kept += (surplus := paid[name] - paid_out)
             place = safe(name), safe(self.above.get(name, "")), len(members)

@@ -18,7 +18,7 @@ from gridbid.results.folder import COMMON_TABLES, ResultFolder
 from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.load_prices import LoadPrices
-from gridbid.results.members import Members
+from gridbid.results.aggregated import Aggregated
 from gridbid.results.offers import OfferResults
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
@@ -78,16 +78,16 @@ def write_results(
         header, ending = iso.read(RunHeader, **known), iso.read(RunStatus)
         if header is None or ending is None:
             return None
-        members = Members([stack.enter_context(Journal(path)) for path in ledgers], header, order)
-        header = members.header
+        aggregated = Aggregated([stack.enter_context(Journal(path)) for path in ledgers], header, order)
+        header = aggregated.header
         if header.network and not flows:
             from gridbid.results.flows import Flows
 
             flows = Flows(header.network, header.buses)
-        private = Ledgers(members.agents_journals, header.agents, header.journal)
+        private = Ledgers(aggregated.agents_journals, header.agents, header.journal)
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
         run = Run(header, tables, private, far_terminals, flows)
-        writer = _Writer(run, ending, observed_price, members)
+        writer = _Writer(run, ending, observed_price, aggregated)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status) and (own := writer.add(step, outcome)):
@@ -98,10 +98,10 @@ def write_results(
 
 class _Writer:
     def __init__(
-        self, run: Run, ending: RunStatus, observed_price: Floats | None, members: Members
+        self, run: Run, ending: RunStatus, observed_price: Floats | None, aggregated: Aggregated
     ) -> None:
         self._run, header = run, run.header
-        self._members, self._aggregators = members, AggregatorResults(run, members)
+        self._aggregated, self._aggregators = aggregated, AggregatorResults(run, aggregated)
         self._summary = Summary.begun(
             ending.status, header.market, header.settings, len(run.firsts)
         )
@@ -123,7 +123,7 @@ class _Writer:
 
     def add(self, step: int, outcome: Outcome) -> ClearedAuction | None:
         run, cleared = self._run, outcome.status == "cleared"
-        outcome = self._members.outcome(step, outcome)
+        outcome = self._aggregated.outcome(step, outcome)
         self._convergence.add(step, outcome)
         if self._units:
             self._units.add_search(step, outcome)
@@ -146,7 +146,7 @@ class _Writer:
         run, stage, grid = self._run, self._stages.of(outcome), None
         private = run.ledgers.read(step, len(slots), outcome.absent)
         awards, prices = run.awards(outcome, slots, private)
-        awards = self._members.at_their_prices(awards)
+        awards = self._aggregated.at_their_prices(awards)
         if run.flows and (stage.nodal or not run.header.settings.is_zonal):
             sold = stage.sold_in.flows_during(slots) if stage.sold_in else None
             grid = run.flows.state(outcome, sold)
@@ -192,7 +192,7 @@ class _Writer:
             summary.welfare = float(totals["utility"].sum()) - sum(costs.values())
         elif summary.status == "cleared" and run.ledgers.given:
             summary.missing_ledgers = missing
-        self._offers.finish(summary, totals, parties, costs, always=bool(self._members.ledgers))
+        self._offers.finish(summary, totals, parties, costs, always=bool(self._aggregated.ledgers))
         self._aggregators.finish(summary, totals)
         self._convergence.finish(summary, float(totals["regret"].sum()))
         self._products.finish(summary, totals)

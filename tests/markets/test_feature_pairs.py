@@ -33,6 +33,7 @@ WORDS = {
     "observed price": "observed_price",
     "pay-as-bid": "pay-as-bid",
     "strategies": "strategy",
+    **dict.fromkeys(("aggregators", "aggregator limits"), "aggregator"),
 }
 NAMES, PAIRS = list(MODES), list(combinations(FEATURES, 2))
 

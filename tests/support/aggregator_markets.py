@@ -51,3 +51,17 @@ def with_limits(market, seed):
                 agents.append(resort | own | place)
                 table["members"].append(own["name"])
     return market | {"agents": agents}
+
+
+def street(periods=2, max_import=25, **settings):
+    """A plant at 20, and behind an aggregator some homes and an engine that costs u^2."""
+    limit = {} if max_import is None else {"max_import": max_import}
+    return {
+        "market": {"periods": periods, **settings},
+        "aggregators": [{"name": "street", "members": ["homes", "engine"], **limit}],
+        "agents": [
+            {"name": "plant", "kind": "generator", "max_power": 100, "cost_linear": 20},
+            {"name": "homes", "kind": "load", "demand": [20, 40] * (periods // 2)},
+            {"name": "engine", "kind": "generator", "max_power": 50, "cost_quadratic": 1},
+        ],
+    }

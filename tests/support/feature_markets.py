@@ -231,6 +231,21 @@ def varying_carbon_price(market, rng):
     emissions(market, price=series(rng, 0, 60))
 
 
+def aggregators(market, rng, **limits):
+    """A district holds the town, and a street that has any agents of other features at its bus."""
+    if "aggregators" not in market:
+        add(market, "backup", "generator", max_power=400, cost_linear=70, cost_quadratic=0.2)
+    others = [each for each in market["agents"][3:] if each["kind"] != "converter"]
+    inside = [each for each in others if each.get("bus", "a") == "a" and "table" not in each]
+    street = {"name": "street", "members": [each["name"] for each in inside]}
+    district = {"name": "district", "members": ["town", "street"]}
+    market["aggregators"] = [district | limits, street | ({"max_export": 80} if limits else {})]
+
+
+def aggregator_limits(market, rng):
+    aggregators(market, rng, max_import={"forecast": series(rng, 30, 60), "actual": series(rng, 30, 60)})
+
+
 def setting(**fields):
     return lambda market, _: market["market"].update(fields)
 
@@ -274,6 +289,8 @@ FEATURES = {
     "plant list": plant_list,
     "observed price": setting(observed_price=[30.0, 55.0, 48.0, 61.0]),
     "owners": owners,  # After those that add agents, so that it finds them.
+    "aggregators": aggregators,
+    "aggregator limits": aggregator_limits,
     "weights": setting(weights=[1.0, 2.0, 1.0, 3.0]),
     "unequal periods": setting(period_minutes=[30.0, 60.0, 120.0, 60.0]),
     "paths": setting(paths=2),
@@ -293,9 +310,13 @@ def market_with(mode, *features):
     add(market, "gas", "generator", max_power=150, cost_linear=50, cost_quadratic=0.1)
     for feature in features:
         FEATURES[feature](market, rng)
+    for table in market.get("aggregators", ()):  # A listed owner's agents must stay together.
+        owned = {each["name"] for each in market["agents"] if "owners" in market and "owner" in each}
+        table["members"] = [name for name in table["members"] if name not in owned - {"backup"}]
+        agent(market, "backup").pop("owner", None)
     for each in market["agents"] if "network" in market else ():
         each.setdefault("bus", "a")
-        if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel"):
+        if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel", "backup"):
             each["redispatch"] = False
     if "zones" in market.get("network", {}) and "network" in features:
         market["network"]["zones"]["north"] = ["b"]

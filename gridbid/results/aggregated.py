@@ -27,7 +27,7 @@ class AggregatorLedger:
     journal: Journal
 
 
-class Members:
+class Aggregated:
     """`header` is the ISO's, with the members of every aggregator whose ledger is here."""
 
     def __init__(self, journals: Sequence[Journal], header: RunHeader, order: Sequence[str]) -> None:
