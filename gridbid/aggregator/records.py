@@ -14,7 +14,6 @@ class Aggregation(Record):
     """Marks a ledger as an aggregator's."""
 
     kind: ClassVar = "Aggregation"
-    limited: bool
 
 
 class MemberAwards(Record):

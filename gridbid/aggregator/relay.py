@@ -39,7 +39,7 @@ def claim(journal: Journal, config: AggregatorConfig, run: str) -> None:
         kinds=[KIND, *["member"] * len(members)],
     )
     if (earlier := journal.read(LedgerHeader)) is None:
-        journal.write(0, header, Aggregation(limited=bool(aggregator.limits)))
+        journal.write(0, header, Aggregation())
     elif earlier.journal != run:
         raise InputError(f"{journal.path} belongs to another run; choose another --out")
     elif earlier != header:
@@ -99,7 +99,7 @@ class Relay:
         self._rounds, self.committed, limit, tail = None, terms.step, None, call.tail_prices
         self._members.gather()
         if aggregator.limits:
-            start = None if terms.basis is None else self._journal.require(LimitStart, terms.basis)
+            start = None if terms.basis is None else self._journal.read(LimitStart, terms.basis)
             limit = SumLimit(*bounds(aggregator, self._config.market, terms), terms, start)
             if start and tail is not None:  # The tail's price is the members' own last mean.
                 tail = tail - start.mean_spread

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
 from gridbid.aggregator.records import Aggregation, MemberAwards
 from gridbid.results.periods import in_periods
 from gridbid.settlement.awards import Awards
@@ -23,51 +23,69 @@ from protocol.journal import Journal
 class AggregatorLedger:
     name: str
     members: list[str]
-    limited: bool
     journal: Journal
+
+
+def _of_aggregator(journal: Journal, run: str) -> AggregatorLedger | None:
+    if journal.read(Aggregation) and (head := journal.require(LedgerHeader)).journal == run:
+        return AggregatorLedger(head.agents[0], head.agents[1:], journal)
+    return None
 
 
 class Aggregated:
     """`header` is the ISO's, with the members of every aggregator whose ledger is here."""
 
     def __init__(self, journals: Sequence[Journal], header: RunHeader, order: Sequence[str]) -> None:
-        self.header, self._roster, found = header, header.agents, {}
-        self.agents_journals: list[Journal] = []
-        heads: list[LedgerHeader] = []
-        for journal in journals:
-            mark, head = journal.read(Aggregation), journal.read(LedgerHeader)
-            heads += [head] if head and head.journal == header.journal else []
-            if mark and head and head.journal == header.journal:
-                name, *members = head.agents
-                found[name] = AggregatorLedger(name, members, mark.limited, journal)
-            else:
-                self.agents_journals.append(journal)
-        self.ledgers: dict[str, AggregatorLedger] = found
-        self.above = {name: own.name for own in found.values() for name in own.members}
+        self.header, self.roster = header, header.agents
+        found = {journal: _of_aggregator(journal, header.journal) for journal in journals}
+        self.agents_journals = [journal for journal, own in found.items() if own is None]
+        self.ledgers: dict[str, AggregatorLedger] = {}
+        self.above: dict[str, str] = {}  # By a member's name, that of its aggregator.
         self.entries: dict[str, LedgerEntry] = {}  # Of the latest auction, by aggregator.
-        self._check(heads)
-        if found:
+        self._follow({own.name: own for own in found.values() if own})
+        self._check_all_placed(journals)
+        if self.ledgers:
             pairs = zip(header.agents, header.buses, strict=True)
             bus = {name: at for bidder, at in pairs for name in self._agents_of(bidder)}
             names = [*order] if {*order} == bus.keys() else [*bus]
-            own = {"agents": names, "buses": [bus[name] for name in names]}
-            self.header, self._row = header.model_copy(update=own), {n: k for k, n in enumerate(names)}
+            self.header = header.model_copy(update={"agents": names, "buses": [*map(bus.get, names)]})
+        self._row = {name: row for row, name in enumerate(self.header.agents)}
 
-    def _check(self, heads: list[LedgerHeader]) -> None:
-        known = {*self._roster}
-        for own in self.ledgers.values():
+    def _follow(self, by_name: dict[str, AggregatorLedger]) -> None:
+        """From the ISO's roster down through each aggregator's members."""
+        waiting, known = [*self.roster], {*self.roster}
+        for own in filter(None, map(by_name.get, waiting)):
             if twice := [name for name in own.members if name in known]:
                 raise InputError(
                     f"the aggregator {own.name!r} has a member called {listing(twice)}, as is "
                     "another party of this market, so the results cannot tell them apart; leave "
                     "out the results of that aggregator and its members"
                 )
+            self.ledgers[own.name] = own
+            self.above |= dict.fromkeys(own.members, own.name)
             known.update(own.members)
-        if strays := [head.agents[0] for head in heads if head.agents[0] not in known]:
-            raise InputError(
-                f"the ledger of {listing(strays)} is here, but not that of the aggregator that it "
-                "bid through; add the aggregator's results"
-            )
+            waiting += own.members
+
+    def _check_all_placed(self, journals: Sequence[Journal]) -> None:
+        known = {*self.roster, *self.above}
+        for journal in journals:
+            head = journal.read(LedgerHeader)
+            stray = head and head.journal == self.header.journal and head.agents[0] not in known
+            # A newcomer may have written down one auction that the ISO never committed.
+            if head and stray and self._committed(journal):
+                raise InputError(
+                    f"the ledger of {listing(head.agents[:1])} is here, but not that of the "
+                    "aggregator that it bid through; add the aggregator's results"
+                )
+
+    @staticmethod
+    def _committed(journal: Journal) -> bool:
+        closing = journal.read(LedgerStatus)
+        return bool(closing and journal.read(LedgerEntry, closing.steps - 1))
+
+    def bidder_for(self, name: str) -> str:
+        """The name under which the ISO knows this agent's bids."""
+        return self.bidder_for(self.above[name]) if name in self.above else name
 
     def _agents_of(self, bidder: str) -> Iterator[str]:
         if bidder not in self.ledgers:
@@ -83,8 +101,8 @@ class Aggregated:
         # Each bidder's figures, by name. An aggregator's members are added to them in turn.
         shares = _Shares(len(outcome.slots) if outcome.slots and outcome.cleared else 0)
         if shares.slots:
-            shares.add(self._roster, outcome.power, outcome.move_costs, products)
-        waiting = [*self._roster]
+            shares.add(self.roster, outcome.power, outcome.move_costs, products)
+        waiting = [*self.roster]
         for name in waiting:
             if (own := self.ledgers.get(name)) and name not in absent:
                 entry, more = (own.journal.require(LedgerEntry, step), own.journal.require(MemberAwards, step))
@@ -102,9 +120,9 @@ class Aggregated:
         if outcome.response is None:
             return {}
         response, rows = np.zeros((len(self._row), slots)), []
-        unmeasured = [self._roster[row] for row in outcome.unmeasured or ()]
+        unmeasured = [self.roster[row] for row in outcome.unmeasured or ()]
         for row in outcome.consumers or ():
-            if (name := self._roster[row]) in self.ledgers:
+            if (name := self.roster[row]) in self.ledgers:
                 unmeasured.append(name)
             else:
                 rows.append(self._row[name])

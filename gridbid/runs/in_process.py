@@ -16,7 +16,7 @@ from iso_server.status import LiveStatus
 from iso_server.transport.bid_collector import Accept, AgentHost, Compose, ComposeFor, hosts_for
 from iso_server.transport.plain_rounds import PlainRounds
 from protocol import codec
-from protocol.errors import ParticipantLostError, listing
+from protocol.errors import InputError, ParticipantLostError, listing
 from protocol.journal import Journal
 from protocol.keys import KeyPair
 from protocol.messages import Call, Message, Reply
@@ -82,6 +82,11 @@ def session(
 
     `aggregators` has a journal for each of the scenario's.
     """
+    if scenario.settings.is_live:
+        raise InputError(
+            "clock_speed: a live market cannot run in one process, where a slow agent would hold "
+            "up the clock; remove clock_speed, or give the agents processes of their own"
+        )
     keys, packed = new_keys(scenario, hosts), [rows for rows, _ in hosts]
     config = iso_config(scenario, packed, keys)
     run = header(config, journal).journal
