@@ -45,9 +45,12 @@ class SumLimit:
         if start and terms.origin is not None:
             self._flow, self._spread = start.flow[terms.origin], start.spread[terms.origin]
         self._meter: Bidder | None = None
-        self._scale, self._learns = 0.0, terms.costs
+        self._scale = self._level = 0.0
+        self._learns = terms.costs
 
-    def begin_round(self, market: Floats, parameters: RoundParameters) -> tuple[Floats, RoundParameters]:
+    def begin_round(
+        self, market: Floats, parameters: RoundParameters
+    ) -> tuple[Floats, RoundParameters]:
         """The members' price and parameters. With no bids to mix, the spread stays as it was."""
         if (meter := self._meter) and parameters.size_limit is None and len(parameters.mix):
             mix, slope = parameters.mix, self._slopes
@@ -56,13 +59,18 @@ class SumLimit:
             taken = (meter.quantities.mixed(mix) - meter.slope * meter.prices.mixed(mix))[0]
             self._spread = (supplied - taken) / (slope.sum(axis=0) + meter.slope[0])
         self._level = float(np.abs(self._spread) @ self._share)
-        # The market's scale may be far too small for the members, as it is where its price is zero.
-        wanted, scale = min(SCALE_SHARE * self._level, LARGEST_NUMBER), max(self._scale, parameters.scale)
+        return market - self._spread, replace(parameters, scale=self._rescaled(parameters))
+
+    def _rescaled(self, parameters: RoundParameters) -> float:
+        """The market's scale is far too small for the members if its price is near zero."""
+        wanted = min(SCALE_SHARE * self._level, LARGEST_NUMBER)
+        scale = max(self._scale, parameters.scale)
+        far_off = not scale / SCALE_STEP**2 < wanted < scale * SCALE_STEP
         if self._meter is None:
             self._scale = wanted
-        elif parameters.pace and self._learns and not scale / SCALE_STEP**2 < wanted < scale * SCALE_STEP:
+        elif far_off and parameters.pace and self._learns:
             self._scale = min(max(wanted, self._scale / SCALE_STEP), scale * SCALE_STEP)
-        return market - self._spread, replace(parameters, scale=max(self._scale, parameters.scale))
+        return max(self._scale, parameters.scale)
 
     def outer_bid(self, members: Bids, line: Line, parameters: RoundParameters) -> Line:
         """Ends the round. From the members' bids and their sum, the bid that the ISO is sent.
@@ -81,7 +89,9 @@ class SumLimit:
         softness = slope / (line.slope + slope)
         quantity = flow + softness * (line.quantity - flow)
         residual = line.dual_residual + self._residual(members, quantity, parameters.scale)
-        return Line(quantity, line.price + worth, np.maximum(line.slope * softness, 1e-58), residual)
+        return Line(
+            quantity, line.price + worth, np.maximum(line.slope * softness, 1e-58), residual
+        )
 
     def _respond(self, linear: Floats, quadratic: Floats) -> Floats:
         return np.clip(-linear / quadratic, self._low, self._high)

@@ -15,7 +15,7 @@ from iso_server.transport.sockets import ServerSockets
 from protocol import codec
 from protocol.errors import InputError, ParticipantLostError, listing
 from protocol.journal import Journal
-from protocol.messages import End, Welcome
+from protocol.messages import Call, End, Welcome
 from protocol.rules import NO_RULES
 from protocol.slots import MAX_SLOTS
 
@@ -58,6 +58,8 @@ def take_part(
 class _MembersSide:
     """It begins with the ISO's first welcome, which has the rules that the members must be told."""
 
+    _relay: Relay
+
     def __init__(
         self,
         config: AggregatorConfig,
@@ -74,7 +76,7 @@ class _MembersSide:
         for message in connection:
             if isinstance(message, Welcome):
                 self._join(message)
-            elif reply := self._relay.answer(message):
+            elif isinstance(message, Call) and (reply := self._relay.answer(message)):
                 connection.reply(reply)
                 if isinstance(message, End):
                     return message
@@ -98,7 +100,10 @@ class _MembersSide:
         timeouts = Timeouts(grace=welcome.grace, start=self._wait)
         own = self._sockets, member_hosts(config), passed_on, timeouts, welcome.needs or ()
         members = self._stack.enter_context(SocketTransport(*own))
-        self._first, self._relay = welcome, Relay(config, members, journal, welcome.rules or NO_RULES)
+        self._first, self._relay = (
+            welcome,
+            Relay(config, members, journal, welcome.rules or NO_RULES),
+        )
         log.info("joined the market")
         members.gather(starting=True)
 

@@ -1,5 +1,7 @@
 """An aggregator's side of one auction: prices go down to the members, and one bid goes up."""
 
+from typing import Any
+
 import numpy as np
 
 from agent_client.bidding.prices import MarketPrices
@@ -36,7 +38,9 @@ class MemberRounds:
         told, parameters = self._told(call, RoundParameters(*rule))
         return self._bid(call, self._collector.announce(told, parameters), parameters)
 
-    def _told(self, call: Open | Prices, parameters: RoundParameters) -> tuple[Floats, RoundParameters]:
+    def _told(
+        self, call: Open | Prices, parameters: RoundParameters
+    ) -> tuple[Floats, RoundParameters]:
         """What the members hear. Their price of energy comes before each product's."""
         self._market = MarketPrices.from_wire(self.terms, call.prices, call.product_prices)
         self._price = self._market.energy[0]
@@ -56,8 +60,10 @@ class MemberRounds:
             members = Bids(*(array[energy] for array in vars(bids).values()))
             line = self.limit.outer_bid(members, line, parameters)
         self._awarded = line.quantity
-        fields = line._asdict() | {"dual_residual": np.array([line.dual_residual])}
-        market, own = (float(np.abs(p) @ self._share) for p in (self._market.energy[0], self._price))
+        fields: dict[str, Any] = line._asdict() | {"dual_residual": np.array([line.dual_residual])}
+        market, own = (
+            float(np.abs(p) @ self._share) for p in (self._market.energy[0], self._price)
+        )
         levels = market, min(own, parameters.scale)
         fields |= unseen(bids.quantity[energy], self._share, self._collector.unseen, *levels)
         return Bid(run=call.run, seq=call.seq, **fields, offers=self._offers(bids) or None)

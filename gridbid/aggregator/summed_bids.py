@@ -52,7 +52,10 @@ def unseen(
     gross = float(np.abs(power).sum(axis=0) @ share) / 2 + within.volume
     net = float(np.abs(power.sum(axis=0)) @ share)
     least = max(LEAST_PRICE * members_level, within.least_price)
-    found = {"volume": gross * (gross > HIDDEN_TRADE * net), "least_price": least * (least > market_level)}
+    found = {
+        "volume": gross * (gross > HIDDEN_TRADE * net),
+        "least_price": least * (least > market_level),
+    }
     return {key: 10.0 ** math.floor(math.log10(own)) for key, own in found.items() if own > 1e-30}
 
 

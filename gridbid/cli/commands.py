@@ -17,7 +17,14 @@ for command in (
     *(market.run, studies.report, studies.parquet, studies.compare, studies.sweep, studies.paper),
     market_power,
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
-    *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
+    *(
+        machines.split,
+        machines.iso,
+        machines.agent,
+        machines.aggregator,
+        machines.keygen,
+        machines.admit,
+    ),
     *(machines.invite, machines.revoke, machines.merge),
 ):
     app.command()(flags.flattened(command))

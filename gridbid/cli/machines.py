@@ -13,12 +13,16 @@ from gridbid.results.folder import ResultFolder
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
+    from gridbid.deploy.member import Member
     from iso_server.config import IsoConfig
 
 AgentName = Annotated[str, Argument(metavar="NAME", help="The agent's name.")]
 AgentBus = Annotated[str | None, Option(help="Its bus, in a market with a network.")]
 IsoFolder = Annotated[Path, Argument(metavar="DIR/iso", help="The ISO's folder.")]
 AgentFolder = Annotated[Path, Argument(metavar="DIR/agents/NAME", help="The agent's folder.")]
+IsoHost = Annotated[str | None, Option(metavar="HOST", help="Look for the ISO here.")]
+Bind = Annotated[str | None, Option(metavar="ADDRESS", help="Listen here instead.")]
+Rejoin = Annotated[bool, Option("--resume", help="Implied: it rejoins its run by itself.")]
 OWN_OUT = option("DIR", "Where results go.", "results, in its folder")
 
 
@@ -30,6 +34,10 @@ def split(
         "127.0.0.1", metavar="HOST", help="The ISO's machine, as agents reach it."
     ),
     port: int = Option(7400, min=1, max=65534, metavar="P", help="The ISO uses ports P and P+1."),
+    aggregator_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=HOST", help="An aggregator's machine, if it is not the ISO's."),
+    ] = None,
     mode: str | None = flags.MODE,
     method: str | None = flags.METHOD,
     tail: int | None = flags.TAIL,
@@ -41,20 +49,26 @@ def split(
 
     given = settings.given(source, mode=mode, method=method, tail=tail)
     built = building.build(source.read(), given, allow_empty=True)
-    folders, warnings = splitting.split(built, out, iso_host, port, overwrite=overwrite)
+    for text in (text for text in aggregator_host or () if "=" not in text):
+        raise InputError(f"--aggregator-host {text!r} names no aggregator; write NAME=HOST")
+    hosts = {name: host for name, _, host in (t.rpartition("=") for t in aggregator_host or ())}
+    place = out, iso_host, port
+    folders, warnings = splitting.split(built, *place, overwrite=overwrite, aggregator_hosts=hosts)
     for note in built.notes:
         say(note)
     for warning in warnings:
         say(warning, "yellow", error=True)
     say(f"Wrote {out / 'iso'} and {len(folders):,} folders in {out / 'agents'}.")
     say("Run `gridbid iso` on the one and `gridbid agent` on each other, or `docker compose up`.")
+    if built.aggregators:
+        say(f"Also run `gridbid aggregator` on each folder in {out / 'aggregators'}.")
 
 
 def iso(
     folder: IsoFolder,
     out: Path | None = OWN_OUT,
     grace: flags.Grace = 60.0,
-    bind: Annotated[str | None, Option(metavar="ADDRESS", help="Listen here instead.")] = None,
+    bind: Bind = None,
     max_rounds: int | None = flags.MAX_ROUNDS,
     resume: flags.Resume = False,
     overwrite: flags.Overwrite = False,
@@ -102,20 +116,44 @@ def iso(
 def agent(
     folder: AgentFolder,
     out: Path | None = OWN_OUT,
-    iso_host: Annotated[str | None, Option(metavar="HOST", help="Look for the ISO here.")] = None,
+    iso_host: IsoHost = None,
     wait: Annotated[
         float, Option(min=0.5, metavar="SECONDS", help="How long to wait for the ISO at first.")
     ] = 600.0,
-    _: Annotated[
-        bool, Option("--resume", help="Implied: an agent rejoins its run by itself.")
-    ] = False,
+    _: Rejoin = False,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Run one agent or owner. If it is restarted, it rejoins with its state from its own disk."""
     from gridbid.deploy.member import Member
+
+    _take_part(Member(folder, iso_host), out, wait, overwrite=overwrite)
+
+
+def aggregator(
+    folder: Annotated[Path, Argument(metavar="DIR/aggregators/NAME", help="Its folder.")],
+    out: Path | None = OWN_OUT,
+    iso_host: IsoHost = None,
+    bind: Bind = None,
+    wait: Annotated[
+        float,
+        Option(
+            min=0.5, metavar="SECONDS", help="How long to wait for the ISO, or a member, at first."
+        ),
+    ] = 600.0,
+    _: Rejoin = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Run an aggregator, which is the ISO to its members and one agent to the ISO above."""
+    from gridbid.deploy.aggregator import AggregatorFolder
+
+    own = AggregatorFolder(folder, iso_host)
+    own.bind = bind or own.bind
+    _take_part(own, out, wait, overwrite=overwrite)
+
+
+def _take_part(member: "Member", out: Path | None, wait: float, *, overwrite: bool) -> None:
     from gridbid.report.wording import number
 
-    member = Member(folder, iso_host)
     show_log()
     say(f"{member.name}: looking for the ISO at {member.iso.host}.")
     summary, path = member.take_part(out, wait, overwrite=overwrite)
@@ -160,10 +198,14 @@ def admit(
     _say_when(config)
 
 
-def _say_when(config: "IsoConfig") -> None:
+def _say_when(config: "IsoConfig | None") -> None:
     from iso_server.membership import closed_to_newcomers
 
-    if closed := closed_to_newcomers(config):
+    if config is None:
+        say(
+            "An aggregator keeps its members through a run, so this holds from the next new run."
+        )
+    elif closed := closed_to_newcomers(config):
         say(f"No agent can join {closed} once it has begun, so it bids from the next new run.")
 
 
@@ -186,8 +228,11 @@ def invite(
 def revoke(folder: IsoFolder, name: AgentName) -> None:
     """Take an agent's key away for good. A running ISO sends it nothing from its next auction."""
     from gridbid.deploy import admitting
+    from gridbid.deploy.aggregator import is_aggregators
 
     say(f"Revoked {', '.join(admitting.revoke(folder, name))}.")
+    if is_aggregators(folder):
+        _say_when(None)
 
 
 def merge(

@@ -1,14 +1,17 @@
-"""Changes to the ISO's roster. A running ISO follows them by itself."""
+"""Changes to the roster of the ISO, which follows them as it runs, or of an aggregator."""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from gridbid.deploy.aggregator import AggregatorFolder, is_aggregators
 from gridbid.deploy.operator import read_config
 from gridbid.deploy.roster import Access, Entry, RevokedKey
 from gridbid.deploy.secrets import (
     AGENT_FILE,
+    AGGREGATOR_FILE,
+    HOW_TO_JOIN,
     INVITATION,
     ISO_FILE,
     key_files,
@@ -19,24 +22,36 @@ from gridbid.files.text import read_toml
 from gridbid.files.toml_writer import as_toml
 from gridbid.files.validation import suggest, validated
 from gridbid.results.folder import locked
+from gridbid.scenario.document import Table
 from iso_server.config import IsoConfig
 from protocol.errors import InputError
 from protocol.keys import KeyPair
 
 
+def _read(folder: Path, document: Table) -> tuple[IsoConfig | None, Access]:
+    """An aggregator is not told the ISO's settings."""
+    if not is_aggregators(folder):
+        return read_config(folder, document, {})
+    own = AggregatorFolder(folder, document=document)
+    if not (folder / INVITATION).exists():
+        write_private(folder / INVITATION, as_toml(own.invitation(), [HOW_TO_JOIN]))
+    return None, own.access
+
+
 @contextmanager
-def _editing(folder: Path) -> Iterator[tuple[IsoConfig, Access]]:
+def _editing(folder: Path) -> Iterator[tuple[IsoConfig | None, Access]]:
     """Commands take turns, so that an admission cannot undo a revocation made at the same time."""
-    read_toml(folder / ISO_FILE)  # It explains a folder that is not the ISO's.
+    file = folder / (AGGREGATOR_FILE if is_aggregators(folder) else ISO_FILE)
+    read_toml(file)  # It explains a folder that is not the ISO's.
     with locked(folder, wait=True):
-        document = read_toml(folder / ISO_FILE)
-        config, access = read_config(folder, document, {})
+        document = read_toml(file)
+        config, access = _read(folder, document)
         yield config, access
         for name in ("roster", "revoked"):
             document[name] = [each.model_dump(exclude_none=True) for each in getattr(access, name)]
         document = {name: value for name, value in document.items() if value != []}
-        read_config(folder, document, {})
-        write_private(folder / ISO_FILE, as_toml(document))
+        _read(folder, document)
+        write_private(file, as_toml(document))
 
 
 def _retire(access: Access, key: str, entries: Sequence[Entry]) -> None:
@@ -53,7 +68,7 @@ def admit(
     *,
     replace: bool,
     share_key: bool = False,
-) -> IsoConfig:
+) -> IsoConfig | None:
     """A key that is replaced is revoked, once no other agent has it. Returns the market."""
     with _editing(folder) as (config, access):
         roster = access.roster
@@ -85,8 +100,10 @@ def revoke(folder: Path, name: str) -> list[str]:
     return [entry.name for entry in gone]
 
 
-def invite(folder: Path, name: str, out: Path, bus: str | None) -> IsoConfig:
+def invite(folder: Path, name: str, out: Path, bus: str | None) -> IsoConfig | None:
     """Admits a new key, and writes a newcomer's folder with it. Only the agent is left to add."""
+    if is_aggregators(folder):  # One that was set up by hand has no invitation until it is read.
+        _read(folder, read_toml(folder / AGGREGATOR_FILE))
     invitation, keys = read_toml(folder / INVITATION), KeyPair.new()
     if os.path.lexists(out) and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"{out} is not an empty folder; choose another --out")

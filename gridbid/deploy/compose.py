@@ -1,7 +1,7 @@
 """Compose files: one container for each party, with volumes of its own."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -56,31 +56,53 @@ services:
 
 networks:
   market: {{internal: true}}
-  live: {{}}  # An internal network cannot publish the ISO's live page.
+  live: {{}}  # An internal network cannot publish the ISO's live page.{networks}
 
 volumes:{volumes}
 """
 _AGENT = """
   {service}:
     <<: *party
-    command: [party, agent, /party, --iso-host, iso]
+    command: [party, {command}, /party, --iso-host, {host}{more}]{networks}
     volumes: ["{service}:/party", "outbox-{service}:/outbox"]
 """
 
 
-def text(folders: Sequence[str], example: str | None = None) -> str:
-    """For the folders beside it, or for an example that it splits itself, with fresh keys."""
-    places = {"iso": "iso"}
-    for number, folder in enumerate(folders, 1):
-        service = "agent-" + re.sub(r"[^a-z0-9]+", "-", folder.lower()).strip("-")
-        places[f"{service}--{number}" if service in places else service] = f"agents/{folder}"
+def _service(name: str, host: str) -> str:
+    """Members share a network with their aggregator alone, so the ISO cannot see them."""
+    command = name.partition("-")[0]
+    networks = ["market" if host == "iso" else host, *[name] * (command == "aggregator")]
+    return _AGENT.format(
+        service=name,
+        command=command,
+        host=host,
+        more=", --bind, 0.0.0.0" * (command == "aggregator"),
+        networks="" if networks == ["market"] else f"\n    networks: [{', '.join(networks)}]",
+    )
+
+
+def text(
+    folders: Sequence[str], example: str | None = None, above: Mapping[str, str] | None = None
+) -> str:
+    """For the agents' folders beside it, or for an example that it splits itself, with fresh keys.
+
+    `above` has the path of an aggregator's folder, by that of each of its members.
+    """
+    places, above = {"iso": "iso"}, above or {}
+    paths = [*(f"agents/{folder}" for folder in folders), *dict.fromkeys(above.values())]
+    for number, path in enumerate(paths, 1):
+        sort, _, folder = path.partition("s/")
+        service = f"{sort}-" + re.sub(r"[^a-z0-9]+", "-", folder.lower()).strip("-")
+        places[f"{service}--{number}" if service in places else service] = path
+    names = {path: name for name, path in places.items()}
     return _FILE.format(
         build="." if example else "./image",
         port="${GRIDBID_LIVE_PORT:-7480}",
         source=example or "/here",
         folders="".join(f'\n      - "{name}:/parties/{place}"' for name, place in places.items()),
         outboxes="".join(f'\n      - "outbox-{name}:/outboxes/{name}"' for name in places),
-        agents="".join(_AGENT.format(service=name) for name in list(places)[1:]),
+        agents="".join(_service(names[path], names[above.get(path, "iso")]) for path in paths),
+        networks="".join(f"\n  {names[p]}: {{internal: true}}" for p in paths[len(folders) :]),
         volumes="".join(f"\n  {name}:\n  outbox-{name}:" for name in places),
     )
 
@@ -103,7 +125,7 @@ def unlisted(out: Path) -> list[Path]:
     return list(filter(is_regular, found))
 
 
-def files(folders: Sequence[str]) -> dict[str, bytes]:
+def files(folders: Sequence[str], above: Mapping[str, str]) -> dict[str, bytes]:
     """The Compose file, and a copy of this gridbid to build its image from."""
     image = {f"image/{p.relative_to(_ROOT).as_posix()}": p.read_bytes() for p in _sources(_ROOT)}
     installed = Path(__file__).with_name("Dockerfile")
@@ -116,4 +138,4 @@ def files(folders: Sequence[str]) -> dict[str, bytes]:
         f'dependencies = {inline(needs)}\nscripts = {{ gridbid = "gridbid.cli:main" }}\n\n'
         f"[tool.hatch.build.targets.wheel]\npackages = {inline(list(PACKAGES))}\n"
     )
-    return image | {_COMPOSE: text(folders).encode(), _PROJECT: project.encode()}
+    return image | {_COMPOSE: text(folders, above=above).encode(), _PROJECT: project.encode()}

@@ -57,7 +57,7 @@ def _keep_unfinished(volume: Path) -> None:
 
 def prepare(source: str) -> int:
     """As root. `source` is an example, or the folder that `gridbid split` wrote."""
-    folders = [PARTIES / "iso", *(PARTIES / "agents").iterdir()]
+    folders = [PARTIES / "iso", *(PARTIES / "agents").iterdir(), *PARTIES.glob("aggregators/*")]
     for volume in (*folders, *OUTBOXES.iterdir()):
         _keep_unfinished(volume)
         for path in volume.iterdir():

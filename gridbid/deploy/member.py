@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -55,10 +56,15 @@ class _Iso(Strict):
     key: Key
 
 
-class _Contact(Strict):
+class Contact(Strict):
     iso: _Iso
     seed: NonNegativeInt | None = None
     seeds: dict[str, NonNegativeInt] = Field({})  # In an owner's file: by agent.
+
+    def address(self, host: str | None) -> Address:
+        """A `host` takes the place of the file's."""
+        iso, host = self.iso, (host or self.iso.host).strip("[]")
+        return Address(host=host, prices_port=iso.port, bids_port=iso.port + 1, key=iso.key)
 
 
 def _run_in(results: ResultFolder) -> str | None:
@@ -74,8 +80,8 @@ class Member:
     def __init__(self, folder: Path, iso_host: str | None) -> None:
         self._folder, source = folder, str(folder / AGENT_FILE)
         document = check_sections(read_toml(folder / AGENT_FILE), _SECTIONS, source)
-        given = {key: document[key] for key in _Contact.model_fields if key in document}
-        contact, keys = validated(_Contact, given, source), read_keys(folder)
+        given = {key: document[key] for key in Contact.model_fields if key in document}
+        contact, keys = validated(Contact, given, source), read_keys(folder)
         market, _, _ = public_part(document, source, {})
         rules = read_rules(ReserveRules, reserve_tables(document, source), market)
         reserves = [reserve.product(market) for reserve in rules]
@@ -102,13 +108,13 @@ class Member:
         self.config = client.HostConfig(
             market, agents, seeds, digest, keys, owners, books_for(owners)
         )
-        iso = contact.iso
-        self.iso = Address(
-            host=(iso_host or iso.host).strip("[]"),
-            prices_port=iso.port,
-            bids_port=iso.port + 1,
-            key=iso.key,
-        )
+        self.iso = contact.address(iso_host)
+
+    def _advice(self) -> Iterable[str]:
+        return agent_notes(self.config.market, self.config.members)
+
+    def _bid(self, open_journal: Callable[[str], Journal], wait: float) -> None:
+        client.take_part(self.config, self.iso, open_journal, wait)
 
     def _results(self, out: Path | None, run: str) -> tuple[ResultFolder, bool]:
         """Where its results go, and whether it has been in this run before."""
@@ -127,7 +133,7 @@ class Member:
         chosen: list[ResultFolder] = []
         with ExitStack() as stack:
             stack.enter_context((notes := Notes()).from_log(all_threads=True))
-            notes.log_others(agent_notes(self.config.market, self.config.members))
+            notes.log_others(self._advice())
 
             def open_journal(run: str) -> Journal:
                 results, known = self._results(out, run)
@@ -151,5 +157,5 @@ class Member:
                 chosen.append(results)
                 return Journal(results.host_journal(0), durable=True)
 
-            client.take_part(self.config, self.iso, open_journal, wait)
+            self._bid(open_journal, wait)
             return write_own_results(chosen[0], self.name, notes), chosen[0].path

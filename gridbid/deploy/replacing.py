@@ -7,21 +7,33 @@ from contextlib import suppress
 from pathlib import Path
 
 from gridbid.deploy import compose
-from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, PUBLIC, SECRET, is_key
+from gridbid.deploy.secrets import (
+    AGENT_FILE,
+    AGGREGATOR_FILE,
+    INVITATION,
+    ISO_FILE,
+    PUBLIC,
+    SECRET,
+    is_key,
+)
 from gridbid.files.inventory import Inventory, head, is_regular, leftover_drafts, remove_empty
 from gridbid.files.toml_writer import as_toml
 from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder, existing, next_free
 from protocol.errors import InputError
 
-_PARTY_FILES = (AGENT_FILE, ISO_FILE, INVITATION, SECRET, PUBLIC)
+_PARTY_FILES = (AGENT_FILE, AGGREGATOR_FILE, ISO_FILE, INVITATION, SECRET, PUBLIC)
 
 
 def _parties(out: Path, inventory: Inventory) -> list[Path]:
     listed = {(out / name).parent for name in inventory.files}
     return [
         folder
-        for folder in (out / "iso", *sorted(out.glob("agents/*/")))
+        for folder in (
+            out / "iso",
+            *sorted(out.glob("agents/*/")),
+            *sorted(out.glob("aggregators/*/")),
+        )
         if not folder.is_symlink() and (folder in listed or is_key(folder / SECRET))
     ]
 

@@ -14,6 +14,10 @@ from protocol.keys import KeyPair
 
 SECRET, PUBLIC = "secret.key", "public.key"
 ISO_FILE, AGENT_FILE, INVITATION = "iso.toml", "agent.toml", "invitation.toml"
+AGGREGATOR_FILE = "aggregator.toml"
+HOW_TO_JOIN = (
+    f"To join, save this as {AGENT_FILE}, add one [[agents]] table, and run gridbid keygen."
+)
 _WARNING = "Never share this file."
 _Z85 = r"[\w.:+=^!/*?&<>()\[\]{}@%$#-]{40}"
 _KEYS = {

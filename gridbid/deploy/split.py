@@ -3,24 +3,34 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent_client.custom.participant import AgentClass, Custom
 from agent_client.devices.converter import terminals
 from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
-from gridbid.deploy.secrets import AGENT_FILE, INVITATION, ISO_FILE, key_files, private_folder
+from gridbid.deploy.secrets import (
+    AGENT_FILE,
+    AGGREGATOR_FILE,
+    HOW_TO_JOIN,
+    INVITATION,
+    ISO_FILE,
+    key_files,
+    private_folder,
+)
 from gridbid.files.toml_writer import as_toml
+from gridbid.files.validation import suggest
 from gridbid.scenario import strategies
 from gridbid.scenario.building import PUBLIC_SECTIONS
-from gridbid.scenario.document import BuiltScenario, Table
+from gridbid.scenario.document import BuiltScenario, ListedAggregator, Table
 from iso_server.products import ReserveRules
 from protocol.addresses import is_ipv6, is_name
 from protocol.errors import InputError
 from protocol.keys import KeyPair
 
+LAST_PORT = 65534
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|::1")
 _WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
@@ -91,53 +101,126 @@ def _bind(host: str) -> str:
     return "::" if is_ipv6(host) or is_name(host) else "0.0.0.0"
 
 
+def _host(host: str, flag: str, port_advice: str) -> str:
+    if not re.fullmatch(r"[\w.:%-]+", host := host.strip("[]")) or host.count(":") == 1:
+        raise InputError(f"{flag} {host!r} is not a host name or address; {port_advice}")
+    return host
+
+
+class _Server(NamedTuple):
+    """The ISO, or an aggregator."""
+
+    folder: str
+    keys: KeyPair
+    listen: Table
+    invitation: Table
+
+
+def _servers(
+    scenario: BuiltScenario, host: str, port: int, hosts: Mapping[str, str]
+) -> dict[str | None, _Server]:
+    """By an aggregator's name, and None for the ISO. Each has the next two ports."""
+    names = [each.name for each in scenario.aggregators]
+    for name in hosts.keys() - set(names):
+        advice = suggest(name, names) if names else "the scenario has none"
+        raise InputError(f"--aggregator-host: there is no aggregator {name!r}; {advice}")
+    if port + 2 * len(names) > LAST_PORT:
+        raise InputError(f"--port {port} leaves no room for two more for each aggregator; lower it")
+    host, advice = _host(host, "--iso-host", "a port goes in --port"), "ports follow from --port"
+    places: list[tuple[str | None, str, str]] = [(None, "iso", host)]
+    for name, folder in zip(names, folder_names(names), strict=True):
+        own = _host(hosts.get(name, host), "--aggregator-host", advice)
+        places.append((name, f"aggregators/{folder}", own))
+    found = {}
+    for number, (holder, folder, own) in enumerate(places):
+        keys, first = KeyPair.new(), port + 2 * number
+        invitation = _invitation(scenario, own, first, keys.public)
+        found[holder] = _Server(folder, keys, {"bind": _bind(own), "port": first}, invitation)
+    return found
+
+
+def _roster(
+    scenario: BuiltScenario,
+    of: str | None,
+    access: dict[int, Table],
+    servers: dict[str | None, _Server],
+) -> list[Table] | None:
+    """Of this aggregator, which needs no buses, or else of the ISO."""
+    roster = []
+    for each in scenario.bidders(of):
+        if isinstance(each, ListedAggregator):
+            entry = {"name": each.name, "key": servers[each.name].keys.public}
+            place: Table = {"bus": scenario.agents[each.rows_below[0]].bus}
+        else:
+            agent = scenario.agents[each]
+            far = [terminal.bus for terminal in terminals(agent)[1:]] or None
+            entry, place = {"name": agent.name, **access[each]}, {"bus": agent.bus, "outputs": far}
+        roster.append(entry if of else entry | place)
+    return roster or None
+
+
+def _aggregator_file(
+    scenario: BuiltScenario, own: ListedAggregator, servers: dict[str | None, _Server]
+) -> Table:
+    told, server = servers[own.above].invitation, servers[own.name]
+    table = {"name": own.name, "host": server.invitation["iso"]["host"]}
+    return told | {
+        "market": told["market"] | {"on_lost": scenario.settings.on_lost},
+        "profiles": own.profiles or None,
+        "aggregator": table | {name: own.table[name] for name in own.own.limits},
+        "listen": server.listen,
+    }
+
+
 def split(
-    scenario: BuiltScenario, out: Path, host: str, port: int, *, overwrite: bool
+    scenario: BuiltScenario,
+    out: Path,
+    host: str,
+    port: int,
+    *,
+    overwrite: bool,
+    aggregator_hosts: Mapping[str, str] | None = None,
 ) -> tuple[list[Path], list[str]]:
     """Returns the agents' folders, and warnings about what `out` held."""
-    if not re.fullmatch(r"[\w.:%-]+", host := host.strip("[]")) or host.count(":") == 1:
-        raise InputError(
-            f"--iso-host {host!r} is not a host name or address; a port goes in --port"
-        )
+    servers = _servers(scenario, host, port, aggregator_hosts or {})
     if out.exists() and any(out.iterdir()) and not overwrite:
         raise InputError(f"{out} is not empty; choose another --out, or add --overwrite")
-    members = scenario.parties()
+    members, aggregator_of = scenario.parties(), scenario.aggregator_of()
     names = folder_names([_party_name(scenario, rows) for rows in members])
-    iso_keys = KeyPair.new()
-    invitation = _invitation(scenario, host, port, iso_keys.public)
     parties, access = {}, dict[int, Table]()
+    above = {
+        servers[e.name].folder: servers[e.above].folder for e in scenario.aggregators if e.above
+    }
     for rows, name in zip(members, names, strict=True):
-        keys = KeyPair.new()
-        parties[f"agents/{name}"] = _party_files(scenario, rows, invitation, keys)
+        keys, server = KeyPair.new(), servers[aggregator_of.get(rows[0])]
+        parties[f"agents/{name}"] = _party_files(scenario, rows, server.invitation, keys)
         access |= {row: {"key": keys.public, "shares_key": row != rows[0] or None} for row in rows}
-    roster = []
-    for row, agent in enumerate(scenario.agents):
-        far = [terminal.bus for terminal in terminals(agent)[1:]] or None
-        roster.append({"name": agent.name, **access[row], "bus": agent.bus, "outputs": far})
+        above |= {f"agents/{name}": server.folder} if rows[0] in aggregator_of else {}
 
     settings = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
-    document: Table = {
-        "listen": {"bind": _bind(host), "port": port},
-        "market": invitation["market"] | settings.model_dump(exclude_defaults=True),
+    documents: dict[str | None, Table] = {
+        each.name: _aggregator_file(scenario, each, servers) for each in scenario.aggregators
+    }
+    documents[None] = {
+        "listen": servers[None].listen,
+        "market": servers[None].invitation["market"] | settings.model_dump(exclude_defaults=True),
         **{key: scenario.document[key] for key in PUBLIC_SECTIONS if key in scenario.document},
-        "roster": roster or None,
     }
-    advice = (
-        f"To join, save this as {AGENT_FILE}, add one [[agents]] table, and run gridbid keygen."
-    )
-    parties["iso"] = key_files(iso_keys) | {
-        ISO_FILE: as_toml(document),
-        INVITATION: as_toml(invitation, [advice]),
-    }
-    contents = compose.files(names) | {
+    for holder, server in servers.items():
+        document = documents[holder] | {"roster": _roster(scenario, holder, access, servers)}
+        parties[server.folder] = key_files(server.keys) | {
+            AGGREGATOR_FILE if holder else ISO_FILE: as_toml(document),
+            INVITATION: as_toml(server.invitation, [HOW_TO_JOIN]),
+        }
+    contents = compose.files(names, above) | {
         f"{party}/{name}": text.encode()
         for party, files in parties.items()
         for name, text in files.items()
     }
     contents |= history.files(scenario.observed_price)
     inventory, warnings = make_way(out, list(contents))
-    for party in ("agents", *parties):
+    for party in ("agents", *["aggregators"] * bool(above), *parties):
         private_folder(out / party)
     inventory.notes = scenario.notes
-    inventory.write(contents, private=("iso/", "agents/"))
+    inventory.write(contents, private=("iso/", "agents/", "aggregators/"))
     return [out / "agents" / name for name in names], warnings

@@ -13,7 +13,16 @@ from protocol.errors import InputError
 from protocol.versions import SCENARIO
 
 _BRANCHES = ("lines", "transformers", "links")
-_TABLE_LISTS = ("agents", "devices", "owners", "aggregators", "roster", "revoked", "reserves", *_BRANCHES)
+_TABLE_LISTS = (
+    "agents",
+    "devices",
+    "owners",
+    "aggregators",
+    "roster",
+    "revoked",
+    "reserves",
+    *_BRANCHES,
+)
 
 
 def _key(key: str) -> str:

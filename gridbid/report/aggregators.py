@@ -50,7 +50,9 @@ def settlement(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     decimals: dict[str, int] = {}
     for key in ("energy", "received", "paid_out", "surplus"):
         values: Any = np.array([row[key] for row in found], float)
-        values = without_rounding(values, 10 * summary.tolerance * summary.turnover * (key == "surplus"))
+        values = without_rounding(
+            values, 10 * summary.tolerance * summary.turnover * (key == "surplus")
+        )
         name = key.replace("_", " ") + unit(summary, "energy" if key == "energy" else "money")
         columns[name], decimals[name] = values, decimals_for(values)
     caption = (

@@ -62,7 +62,9 @@ def _offers(summary: Summary) -> Figures:
         parties = {"agents": surplus.agents, "the ISO": iso + 0, "the state": surplus.state}
         if summary.aggregators:
             kept = surplus.aggregators
-            parties["aggregators"] = kept * (abs(kept) > 10 * summary.tolerance * summary.turnover) + 0
+            parties["aggregators"] = (
+                kept * (abs(kept) > 10 * summary.tolerance * summary.turnover) + 0
+            )
         yield "Surplus", "; ".join(f"{k} {money(v, summary)}" for k, v in parties.items())
 
 

@@ -38,7 +38,9 @@ def who_pays_whom(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     kinds = {row["agent"]: plain(row["kind"]) for row in tables.settlement}
     sums: dict[tuple[str, ...], float] = defaultdict(float)
     for row in tables.records(TRANSFERS):
-        payer, payee = (_party(row[side], row[f"{side}_type"], kinds) for side in ("payer", "payee"))
+        payer, payee = (
+            _party(row[side], row[f"{side}_type"], kinds) for side in ("payer", "payee")
+        )
         purpose = _PURPOSES.get(TransferKind(row["kind"]), row["kind"])
         sums[payer, payee, purpose] += float(row["amount"])
     if not sums:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
+from gridbid.aggregator.records import Aggregation
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
@@ -16,6 +17,7 @@ from gridbid.results.tables import Tables, safe
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.support import pays_levy
+from protocol.arrays import Floats
 from protocol.journal import Journal
 from protocol.market import Market
 from protocol.slots import Slots
@@ -100,6 +102,13 @@ def _write_slots(
         tables.by_slot(f"{prefix}commitment", places, units, on=on)
 
 
+def _of_an_aggregator(totals: dict[str, Floats], keys: list[str]) -> dict[str, Any]:
+    """Its ledger's first row is its own trade, and the others are its members'."""
+    received, paid_out = totals["surplus"][0].item(), totals["surplus"][1:].sum().item()
+    own = {key: totals[key][0].item() for key in keys}
+    return own | {"paid_out": paid_out, "surplus": received - paid_out, "regret": None}
+
+
 def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) -> AgentSummary:
     """`party` names the agent, or the owner of several. The summary adds up their statements."""
     with Journal(folder.host_journal(0)) as journal:
@@ -137,6 +146,9 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                 totals.pop("shed", None)
             keys = [key for key in [*_ORDER, *totals] if key in totals]
             figures: dict[str, Any] = {key: totals[key].sum().item() for key in keys}
+            if journal.read(Aggregation):
+                keys = [key for key in keys if key not in ("utility", "regret", "surplus")]
+                figures = _of_an_aggregator(totals, keys)
             columns = [names[row] for row in firsts], *(totals[key].tolist() for key in keys)
             tables.add("settlement", ["agent", *keys], zip(*columns, strict=True))
     summary = AgentSummary(status=closing.status, agent=party, notes=[*notes], **figures)

@@ -35,7 +35,9 @@ def _of_aggregator(journal: Journal, run: str) -> AggregatorLedger | None:
 class Aggregated:
     """`header` is the ISO's, with the members of every aggregator whose ledger is here."""
 
-    def __init__(self, journals: Sequence[Journal], header: RunHeader, order: Sequence[str]) -> None:
+    def __init__(
+        self, journals: Sequence[Journal], header: RunHeader, order: Sequence[str]
+    ) -> None:
         self.header, self.roster = header, header.agents
         found = {journal: _of_aggregator(journal, header.journal) for journal in journals}
         self.agents_journals = [journal for journal, own in found.items() if own is None]
@@ -48,7 +50,9 @@ class Aggregated:
             pairs = zip(header.agents, header.buses, strict=True)
             bus = {name: at for bidder, at in pairs for name in self._agents_of(bidder)}
             names = [*order] if {*order} == bus.keys() else [*bus]
-            self.header = header.model_copy(update={"agents": names, "buses": [*map(bus.get, names)]})
+            self.header = header.model_copy(
+                update={"agents": names, "buses": [*map(bus.get, names)]}
+            )
         self._row = {name: row for row, name in enumerate(self.header.agents)}
 
     def _follow(self, by_name: dict[str, AggregatorLedger]) -> None:
@@ -105,12 +109,17 @@ class Aggregated:
         waiting = [*self.roster]
         for name in waiting:
             if (own := self.ledgers.get(name)) and name not in absent:
-                entry, more = (own.journal.require(LedgerEntry, step), own.journal.require(MemberAwards, step))
+                entry, more = (
+                    own.journal.require(LedgerEntry, step),
+                    own.journal.require(MemberAwards, step),
+                )
                 self.entries[name] = in_periods(entry, self.header.market)
                 absent, waiting[len(waiting) :] = absent + more.absent, own.members
                 if shares.slots:
                     shares.add_members(own.members, entry, more)
-        changes: dict[str, Any] = {"absent": [n for bidder in absent for n in self._agents_of(bidder)]}
+        changes: dict[str, Any] = {
+            "absent": [n for bidder in absent for n in self._agents_of(bidder)]
+        }
         if shares.slots:
             changes |= shares.of(self.header.agents, outcome) | self._probed(outcome, shares.slots)
         return outcome.model_copy(update=changes)

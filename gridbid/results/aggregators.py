@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from agent_client.ledger import LedgerEntry
-
-from gridbid.results.ledgers import Private
 from gridbid.results.aggregated import Aggregated
+from gridbid.results.ledgers import Private
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import AggregatorTotals, Summary
@@ -101,5 +100,7 @@ def _first_rows(entry: LedgerEntry, slots: int) -> Floats:
 
 
 def _paid(statements: dict[str, Floats]) -> list[float]:
-    amounts: list[float] = np.sum([statements[k] for k in _PASSED_ON if k in statements], 0).tolist()
+    amounts: list[float] = np.sum(
+        [statements[k] for k in _PASSED_ON if k in statements], 0
+    ).tolist()
     return amounts

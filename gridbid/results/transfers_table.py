@@ -14,7 +14,12 @@ TRANSFERS = "transfers"
 _HEADER = ("payer", "payee", "kind", "amount", "payer_type", "payee_type")
 
 
-def write(run: Run, totals: dict[str, Floats], others: Mapping[TransferKind, Party], aggregators: AggregatorResults) -> None:
+def write(
+    run: Run,
+    totals: dict[str, Floats],
+    others: Mapping[TransferKind, Party],
+    aggregators: AggregatorResults,
+) -> None:
     """`others` has the party that agents deal with, for each kind of transfer that was made."""
 
     def rows() -> Iterator[list[object]]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridbid.results import security, settlement_table, transfers_table
+from gridbid.results.aggregated import Aggregated
 from gridbid.results.aggregators import AggregatorResults
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
@@ -19,7 +20,6 @@ from gridbid.results.gates import GATE_TABLES, GateResults, as_settled
 from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.load_prices import LoadPrices
-from gridbid.results.aggregated import Aggregated
 from gridbid.results.members import MemberResults
 from gridbid.results.offers import OfferResults
 from gridbid.results.paths import Paths
@@ -88,7 +88,9 @@ def write_results(
             from gridbid.results.flows import Flows
 
             flows = Flows(header.network, header.buses)
-        private = Ledgers(aggregated.agents_journals, header.agents, header.journal, live=header.settings.is_live)
+        private = Ledgers(
+            aggregated.agents_journals, header.agents, header.journal, live=header.settings.is_live
+        )
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
         run = Run(header, tables, private, far_terminals, flows)
         history = (

@@ -7,7 +7,14 @@ from agent_client import client
 from agent_client.bidding.host import Host
 from gridbid.aggregator import relay
 from gridbid.results.folder import ResultFolder
-from gridbid.runs.launcher import Watcher, aggregator_configs, host_config, iso_config, named_by_source, new_keys
+from gridbid.runs.launcher import (
+    Watcher,
+    aggregator_configs,
+    host_config,
+    iso_config,
+    named_by_source,
+    new_keys,
+)
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import agent_buses
 from iso_server.run_header import header
@@ -18,7 +25,6 @@ from iso_server.transport.plain_rounds import PlainRounds
 from protocol import codec
 from protocol.errors import InputError, ParticipantLostError, listing
 from protocol.journal import Journal
-from protocol.keys import KeyPair
 from protocol.messages import Call, Message, Reply
 
 

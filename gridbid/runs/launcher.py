@@ -128,11 +128,11 @@ def _roster(
     scenario: BuiltScenario, hosts: Sequence[list[int]], keys: Sequence[KeyPair], of: str | None
 ) -> list[Admission]:
     """Of this aggregator, or else of the ISO."""
-    holders = [*hosts, *([each.name] for each in scenario.aggregators)]
+    holders: list[Sequence[int | str]] = [*hosts, *([each.name] for each in scenario.aggregators)]
     key_of: dict[object, str] = {}
     for own, key in zip(holders, keys, strict=False):
         key_of |= dict.fromkeys(own, key.public)
-    found = []
+    found: list[tuple[str, int | str, str | None]] = []
     for each in scenario.bidders(of):
         if isinstance(each, ListedAggregator):
             found.append((each.name, each.name, scenario.agents[each.rows_below[0]].bus))

@@ -175,7 +175,11 @@ class _Tree:
             if len(found := {self.above.get(name): name for name in names}) > 1:
                 inside = next(name for name in found if name is not None)
                 outside = next(agent for name, agent in found.items() if name != inside)
-                yield of_aggregator(inside).inside("members").error(
-                    f"include {found[inside]!r} but not {outside!r}, although [[owners]] makes "
-                    f"both one party; add owners = [{owner.name!r}], or leave both out"
+                yield (
+                    of_aggregator(inside)
+                    .inside("members")
+                    .error(
+                        f"include {found[inside]!r} but not {outside!r}, although [[owners]] makes "
+                        f"both one party; add owners = [{owner.name!r}], or leave both out"
+                    )
                 )

@@ -56,10 +56,11 @@ def test_nested_aggregators_match_the_flat_market(seed):
     nested = results(with_aggregators(market, seed))
     assert nested["status"] == flat["status"] == "cleared"
     scale = max(abs(flat["welfare"]), 1e-2 * flat["turnover"])
-    print("FIG", abs(nested["welfare"] - flat["welfare"]) / scale, flat["most_rounds"], nested["most_rounds"])
     assert abs(nested["welfare"] - flat["welfare"]) <= 1e-5 * scale
     assert abs(nested["certificate"]["regret"]) <= 1e-5 * max(scale, flat["turnover"])
-    assert [row["agent"] for row in rows("dispatch")] == [r["agent"] for r in rows("dispatch", "flat")]
+    assert [row["agent"] for row in rows("dispatch")] == [
+        r["agent"] for r in rows("dispatch", "flat")
+    ]
     assert abs(nested["aggregators"]["surplus"]) <= 1e-9 * nested["turnover"]
     money_adds_up(nested)
 
@@ -70,7 +71,6 @@ def test_limits_match_the_central_solve(seed):
     found = in_process.results(built)
     assert found["status"] == "cleared"
     checked = planner.check(built, found)
-    print("FIG", abs(checked["gap"]), found["most_rounds"], found["aggregators"]["surplus"] > 1e-4 * found["turnover"])
     assert abs(checked["gap"]) <= 1e-5
     money_adds_up(found)
     power = {row["agent"]: [] for row in rows("settlement")}
@@ -104,7 +104,9 @@ def test_a_limit_does_what_a_line_would(mode):
     assert found["welfare"] == pytest.approx(flat["welfare"], rel=1e-5)
     inside = column("prices", "price", "flat", bus="in")
     assert column("aggregator_prices", "members_price") == pytest.approx(inside, rel=1e-4)
-    assert column("settlement", "payment") == pytest.approx(column("settlement", "payment", "flat"), rel=1e-3)
+    assert column("settlement", "payment") == pytest.approx(
+        column("settlement", "payment", "flat"), rel=1e-3
+    )
     assert found["aggregators"]["surplus"] == pytest.approx(flat["congestion_rent"], rel=1e-3)
     assert flat["congestion_rent"] > 10
 

@@ -243,7 +243,9 @@ def aggregators(market, rng, **limits):
 
 
 def aggregator_limits(market, rng):
-    aggregators(market, rng, max_import={"forecast": series(rng, 30, 60), "actual": series(rng, 30, 60)})
+    aggregators(
+        market, rng, max_import={"forecast": series(rng, 30, 60), "actual": series(rng, 30, 60)}
+    )
 
 
 def setting(**fields):
@@ -311,7 +313,9 @@ def market_with(mode, *features):
     for feature in features:
         FEATURES[feature](market, rng)
     for table in market.get("aggregators", ()):  # A listed owner's agents must stay together.
-        owned = {each["name"] for each in market["agents"] if "owners" in market and "owner" in each}
+        owned = {
+            each["name"] for each in market["agents"] if "owners" in market and "owner" in each
+        }
         table["members"] = [name for name in table["members"] if name not in owned - {"backup"}]
         agent(market, "backup").pop("owner", None)
     for each in market["agents"] if "network" in market else ():

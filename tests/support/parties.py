@@ -35,10 +35,14 @@ class Apart:
         cli("split", source, "--out", "apart", "--port", port, *flags, program=split_by)
         self._start, self._grace, self.parties = start, grace, {}
         self.names = ["iso", *sorted(folder.name for folder in Path("apart/agents").iterdir())]
+        self._aggregators = sorted(folder.name for folder in Path("apart").glob("aggregators/*"))
+        self.names += self._aggregators
 
     def start(self, *names, program=GRIDBID):
         for name in names or self.names:
             command = ["agent", f"apart/agents/{name}"]
+            if name in self._aggregators:
+                command = ["aggregator", f"apart/aggregators/{name}"]
             if name == "iso":
                 command = ["iso", "apart/iso", "--no-report", "--grace", self._grace, "--resume"]
             self.parties[name] = self._start(*command, program=program)

@@ -28,8 +28,8 @@ class Residuals:
 
     def with_unseen_trade(self, volume: float) -> "Residuals":
         """A bidder whose members trade this much among themselves looks idle, but is not."""
-        volumes = {"volume": max(self.volume, volume), "peak_volume": max(self.peak_volume, volume)}
-        return replace(self, gap=max(self.gap, self.even_gap / EVEN_GAP), **volumes)
+        gap, peak = max(self.gap, self.even_gap / EVEN_GAP), max(self.peak_volume, volume)
+        return replace(self, gap=gap, volume=max(self.volume, volume), peak_volume=peak)
 
 
 def residuals(
