@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.arrays import Floats
+from protocol.messages import Bid
 
 LARGEST_BID = 1e30  # Squares of this still fit in a float.
 
@@ -26,13 +27,18 @@ class Bids:
 
 
 class Unseen(NamedTuple):
-    """What a round's summed bids say that they hide. It sets the scale of the stopping test."""
+    """What a round's summed bids say that they hide. The stopping test takes it in."""
 
     volume: float = 0.0  # The power that is traded within them.
     least_price: float = 0.0  # Beside the prices within them, a smaller one is as good as zero.
+    mismatch: float = 0.0  # The power by which they are out of balance within, at most.
 
-    def adding(self, volume: float | None, least_price: float | None) -> "Unseen":
-        return Unseen(self.volume + (volume or 0.0), max(self.least_price, least_price or 0.0))
+    def adding(self, bid: Bid) -> "Unseen":
+        return Unseen(
+            self.volume + (bid.volume or 0.0),
+            max(self.least_price, bid.least_price or 0.0),
+            self.mismatch + (bid.mismatch or 0.0),
+        )
 
 
 def too_large(values: Floats) -> bool:

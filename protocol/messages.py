@@ -222,9 +222,10 @@ class Bid(Wire):
     offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     rows: WireInts | None = None  # In a first bid with pools: each agent's row.
     standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
-    # From an aggregator, orders of magnitude that the ISO cannot see and its tolerance needs.
+    # From an aggregator: what the ISO cannot see, and its stopping test needs.
     volume: float | None = Field(default=None, gt=0, le=1e30)  # Of the trade among its members.
     least_price: float | None = Field(default=None, gt=0, le=1e30)  # A smaller one is as zero.
+    mismatch: float | None = Field(default=None, ge=0, le=1e30)  # Of its members' power and this.
 
 
 class BlockBid(Strict):

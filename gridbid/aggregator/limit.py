@@ -88,7 +88,7 @@ class SumLimit:
         flow, worth, slope = meter.quantity[0], meter.price[0], meter.slope[0]
         softness = slope / (line.slope + slope)
         quantity = flow + softness * (line.quantity - flow)
-        residual = line.dual_residual + self._residual(members, quantity, parameters.scale)
+        residual = line.dual_residual + self._residual(members, parameters.scale)
         return Line(
             quantity, line.price + worth, np.maximum(line.slope * softness, 1e-58), residual
         )
@@ -96,12 +96,16 @@ class SumLimit:
     def _respond(self, linear: Floats, quadratic: Floats) -> Floats:
         return np.clip(-linear / quadratic, self._low, self._high)
 
-    def _residual(self, members: Bids, bid: Floats, scale: float) -> float:
+    def _residual(self, members: Bids, scale: float) -> float:
         """As a price. It is zero if the limits hold, and the prices differ only where one binds."""
         size = float(np.abs(members.quantity).sum(axis=0).max())
         per_price = (size or 1.0) / max(scale, self._level)
         wanted = np.clip(self._flow + per_price * self._spread, self._low, self._high)
-        return float(np.abs([wanted, bid] - self._flow).max() / per_price)
+        return float(np.abs(wanted - self._flow).max() / per_price)
+
+    def mismatch(self, bid: Floats) -> float:
+        """The most by which the members' total misses this quantity, or breaks a limit."""
+        return float(np.abs([bid - self._flow, self.excess()]).max())
 
     def excess(self) -> Floats:
         """How far the last total was above the limits, or if negative, below them."""

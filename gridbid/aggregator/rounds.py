@@ -66,6 +66,8 @@ class MemberRounds:
         )
         levels = market, min(own, parameters.scale)
         fields |= unseen(bids.quantity[energy], self._share, self._collector.unseen, *levels)
+        mismatch = self.limit.mismatch(line.quantity) if self.limit else 0.0
+        fields["mismatch"] = mismatch + self._collector.unseen.mismatch or None
         return Bid(run=call.run, seq=call.seq, **fields, offers=self._offers(bids) or None)
 
     def _offers(self, bids: Bids) -> list[ProductBid]:

@@ -37,8 +37,11 @@ def summed(bids: Bids, rows: slice, heard: Floats, share: Floats) -> Line | None
     apart, largest = np.maximum(np.abs(distance) @ share, own), np.abs(quantity).max(axis=1)
     importance = largest + IDLE_SHARE * largest.sum() / 2 + 1e-200
     residual = max(importance @ apart / importance.sum(), apart.mean() / EVEN_GAP)
+    # The ISO weighs a bid by its size, which is too little where the members cancel each other.
+    net = quantity.sum(axis=0)
+    residual *= min(importance.sum() / max(np.abs(net).max(), 1e-200), HIDDEN_TRADE)
     mean_price = heard + (slope * distance).sum(axis=0) / total
-    return Line(quantity.sum(axis=0), mean_price, total, float(residual))
+    return Line(net, mean_price, total, float(residual))
 
 
 def unseen(

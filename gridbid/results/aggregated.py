@@ -38,7 +38,7 @@ class Aggregated:
     def __init__(
         self, journals: Sequence[Journal], header: RunHeader, order: Sequence[str]
     ) -> None:
-        self.header, self.roster = header, header.agents
+        self.header, self.roster, self._buses = header, header.agents, header.buses
         found = {journal: _of_aggregator(journal, header.journal) for journal in journals}
         self.agents_journals = [journal for journal, own in found.items() if own is None]
         self.ledgers: dict[str, AggregatorLedger] = {}
@@ -122,7 +122,15 @@ class Aggregated:
         }
         if shares.slots:
             changes |= shares.of(self.header.agents, outcome) | self._probed(outcome, shares.slots)
+            changes["surplus"] = self._surplus(outcome, changes["power"], shares.slots)
         return outcome.model_copy(update=changes)
+
+    def _surplus(self, outcome: Outcome, power: Floats, slots: int) -> Floats:
+        """With a limit, an aggregator's award is its members' total only within the tolerance."""
+        surplus = outcome.surplus.reshape(-1, slots).copy()
+        np.add.at(surplus, self.header.buses, power.reshape(-1, slots))
+        np.subtract.at(surplus, self._buses, outcome.power.reshape(-1, slots))
+        return surplus.ravel()
 
     def _probed(self, outcome: Outcome, slots: int) -> dict[str, Any]:
         """The ISO measures no member's own response, so members count as left out."""

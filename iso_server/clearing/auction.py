@@ -356,11 +356,13 @@ class Auction:
         if len(self.past_bids) > max(2, min(KEPT_ROUNDS, KEPT_CELLS // bids.quantity.size)):
             self.past_bids.popleft()
         self._measure = self._measure or self._new_measure(bids)
-        volume, least_price = self.collector.unseen
+        volume, least_price, mismatch = self.collector.unseen
         floors = max(self._least_price, least_price), max(self._noise, volume)
         self.residuals = self._measure(bids, prices, *floors)
         if volume:
             self.residuals = self.residuals.with_unseen_trade(volume)
+        if mismatch:
+            self.residuals = self.residuals.with_mismatch(mismatch, self._noise)
         self._noise = max(self._noise, 1e-9 * self.residuals.volume)
         first = (prices[0, :TRACED_PRICES].tolist() + [0.0] * TRACED_PRICES)[:TRACED_PRICES]
         self.trace.append([self.residuals.imbalance, self.residuals.gap, *first])

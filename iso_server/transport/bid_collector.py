@@ -366,6 +366,6 @@ class BidCollector:
             bids.slope[rows] = bid.slope.reshape(quantity.shape)
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
-        if bid.volume or bid.least_price:
-            self.unseen = self.unseen.adding(bid.volume, bid.least_price)
+        if bid.volume or bid.least_price or bid.mismatch:
+            self.unseen = self.unseen.adding(bid)
         self._standing.note(host.key, own, bid, quantity)

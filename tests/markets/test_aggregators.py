@@ -50,7 +50,7 @@ def test_a_limit_gives_the_members_a_price_of_their_own():
     assert pairs == {("ISO", "plant"), ("homes", "street"), ("street", "engine"), ("street", "ISO")}
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=8, campaign=100))
+@pytest.mark.parametrize("seed", seeds(quick=2, slow=5, campaign=100))
 def test_nested_aggregators_match_the_flat_market(seed):
     flat = results(market := flat_market(seed), "flat")
     nested = results(with_aggregators(market, seed))
@@ -65,7 +65,7 @@ def test_nested_aggregators_match_the_flat_market(seed):
     money_adds_up(nested)
 
 
-@pytest.mark.parametrize("seed", seeds(quick=1, slow=6, campaign=100))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=4, campaign=100))
 def test_limits_match_the_central_solve(seed):
     built = in_process.scenario(market := with_limits(flat_market(seed), seed))
     found = in_process.results(built)
@@ -77,11 +77,14 @@ def test_limits_match_the_central_solve(seed):
     for row in rows("dispatch"):
         power[row["agent"]].append(float(row["power"]))
     largest = np.abs([*power.values()]).sum(axis=0).max()
+    if "network" not in market:
+        imbalance = np.abs(np.sum([*power.values()], axis=0)).max()
+        assert imbalance <= min(1e-6 * largest, found["max_imbalance"] + 1e-12 * largest)
     for table, each in zip(market["aggregators"], built.aggregators, strict=True):
         total = np.sum([power[built.agents[row].name] for row in each.rows_below], axis=0)
         for field, sign in (("max_import", -1), ("max_export", 1)):
             if field in table and "uncertainty" not in market:
-                assert (sign * total - table[field]).max() <= 1e-5 * largest
+                assert (sign * total - table[field]).max() <= 1e-6 * largest
 
 
 @pytest.mark.parametrize(

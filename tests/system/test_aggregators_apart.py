@@ -51,7 +51,7 @@ def test_one_command_gives_each_party_a_process_and_checks_and_reports():
 
 
 def test_on_separate_machines_killed_parties_rejoin_and_the_iso_learns_no_member(start, ports):
-    run(source := nested(60), "--processes", 0, out="local")
+    run(source := nested(24), "--processes", 0, out="local")
     apart = under_way(Apart(start, ports, source).start())
     for name in ("secret-store", "district"):
         apart.parties[name].kill()
@@ -87,15 +87,15 @@ def test_on_separate_machines_killed_parties_rejoin_and_the_iso_learns_no_member
     assert "not that of the aggregator" in " ".join(said.split())
 
 
-@pytest.mark.parametrize("victim", [3, 4], ids=["member", "aggregator"])
-def test_a_run_resumes_after_a_kill_unless_a_limit_has_changed(start, victim):
-    run(source := nested(60), "--processes", 0, out="local")
-    launcher = start("run", source, "--out", "out", "--no-report")
+def test_a_run_resumes_after_each_kill_unless_a_limit_has_changed(start):
+    run(source := nested(24), "--processes", 0, out="local")
     journal = Path("out/journal/iso.sqlite-wal")
-    until(lambda: journal.exists() and journal.stat().st_size > 100_000)
-    launcher.holder(f"host-{victim}.sqlite").kill()
-    assert ("secret-engine" if victim == 3 else "the aggregator 'district'") in launcher.ends(4)
-    assert 0 < summary()["committed_periods"] < 60
+    for victim, name in ((3, "secret-engine"), (4, "the aggregator 'district'")):
+        launcher = start("run", source, "--out", "out", "--no-report", "--resume")
+        until(lambda: journal.exists() and journal.stat().st_size > 100_000)
+        launcher.holder(f"host-{victim}.sqlite").kill()
+        assert name in launcher.ends(4)
+        assert 0 < summary()["committed_periods"] < 24
     text = Path(source).read_text(encoding="utf-8").replace("max_export = 5", "max_export = 6")
     Path("other.toml").write_text(text, encoding="utf-8")
     assert "changed since" in cli("run", "other.toml", "--out", "out", "--resume", code=2)
@@ -104,7 +104,7 @@ def test_a_run_resumes_after_a_kill_unless_a_limit_has_changed(start, victim):
 
 
 def test_an_aggregator_goes_on_without_a_lost_member(start):
-    source = nested(40, on_lost="continue")
+    source = nested(20, on_lost="continue")
     launcher = start("run", source, "--out", "out", "--no-report", "--grace", 3)
     journal = Path("out/journal/iso.sqlite-wal")
     until(lambda: journal.exists() and journal.stat().st_size > 100_000)

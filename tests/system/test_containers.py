@@ -191,6 +191,7 @@ def test_compose_up(podman):
 
     market = pair()
     market["agents"][0]["name"] = 'Grüße "$HOME"'
+    market["aggregators"] = [{"name": "street", "members": ["plant"], "max_export": 50}]
     cli("split", write(market), "--out", "apart")
     podman("podman", "pod", "rm", "--all")
     build(podman, "apart/image")

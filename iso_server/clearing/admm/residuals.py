@@ -31,6 +31,10 @@ class Residuals:
         gap, peak = max(self.gap, self.even_gap / EVEN_GAP), max(self.peak_volume, volume)
         return replace(self, gap=gap, volume=max(self.volume, volume), peak_volume=peak)
 
+    def with_mismatch(self, power: float, noise: float) -> "Residuals":
+        """An imbalance behind an aggregator's limit counts as one at the ISO's own buses does."""
+        return replace(self, imbalance=self.imbalance + power / max(self.volume, noise, 1e-200))
+
 
 def residuals(
     balance_solver: BalanceSolver,

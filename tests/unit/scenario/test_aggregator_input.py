@@ -62,6 +62,12 @@ def test_what_cannot_work_is_refused_by_name(mode, features, member, words):
         scenario(market)
 
 
+def test_a_live_market_is_refused_by_name():
+    market = street(mode="greedy", clock_speed=3600, price_cap=500, price_floor=-50)
+    with pytest.raises(InputError, match="aggregator 'street': a live market may settle"):
+        scenario(market)
+
+
 def test_a_refusal_gives_the_line():
     source = write(street(max_import=-3))
     line = Path(source).read_text(encoding="utf-8").splitlines().index("max_import = -3") + 1
