@@ -46,6 +46,7 @@ nav:
       - emissions.md
       - offers.md
       - owners.md
+      - aggregators.md
       - strategies.md
       - market-power.md
       - commitment.md

@@ -39,7 +39,7 @@ BARRED = {
 
 
 class FleetTable(Identity):
-    """An aggregator. Its devices are solved together, and it sends one summed bid."""
+    """Many devices of one party. They are solved together, and it sends one summed bid."""
 
     kind: Literal["fleet"]
     seed: int = Field(0, ge=0, lt=2**63, description="With its name, fixes its devices' draws.")

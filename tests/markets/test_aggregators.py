@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import column, in_process, quick_first, rows, seeds
+from support import column, in_process, quick_first, rows, seeds, write
 from support.aggregator_markets import flat_market, street, with_aggregators, with_limits
 from support.feature_markets import market_with
 
@@ -139,6 +139,26 @@ def test_every_kind_of_payment_passes_through(mode, features):
     assert found[key] == pytest.approx(flat[key], rel=1e-5)
     total = np.reshape(column("dispatch", "power"), (4, -1)).sum(axis=1)
     assert total == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_an_owner_with_market_power_may_be_a_member():
+    """It bids as if its cost were 2 u^2, so at the limit the members' price is 4 times 15."""
+    market = street() | {"owners": [{"name": "firm", "price_impact": 2}]}
+    market["agents"][2]["owner"] = "firm"
+    found = results(market)
+    assert column("aggregator_prices", "members_price") == pytest.approx([20, 60], abs=1e-3)
+    assert planner.check(in_process.scenario(market), found)["agrees"]
+
+
+@pytest.mark.slow
+def test_a_learner_among_the_members_earns_their_price():
+    market = street(mode="greedy")
+    market["agents"][2]["owner"] = "firm"
+    env = gridbid.env(write(market), owner="firm", offers={"markup": (0, 10)})
+    env.reset(seed=0)
+    lowest = env.action_space.low
+    assert [env.step(lowest)[1] for _ in range(2)] == pytest.approx([100, 225], abs=0.01)
 
 
 def test_members_who_supply_each_other_clear_although_the_iso_sees_no_trade():
