@@ -60,6 +60,7 @@ nav:
       - python.md
       - custom-agents.md
       - deployment.md
+      - live.md
   - Importing:
       - pypsa.md
       - matpower.md
