@@ -202,9 +202,7 @@ def _say_when(config: "IsoConfig | None") -> None:
     from iso_server.membership import closed_to_newcomers
 
     if config is None:
-        say(
-            "An aggregator keeps its members through a run, so this holds from the next new run."
-        )
+        say("An aggregator keeps its members through a run, so this holds from the next new run.")
     elif closed := closed_to_newcomers(config):
         say(f"No agent can join {closed} once it has begun, so it bids from the next new run.")
 

@@ -9,12 +9,11 @@ from gridbid.aggregator import relay
 from gridbid.results.folder import ResultFolder
 from gridbid.runs.launcher import (
     Watcher,
-    aggregator_configs,
     host_config,
     iso_config,
     named_by_source,
-    new_keys,
 )
+from gridbid.runs.rosters import aggregator_configs, new_keys
 from gridbid.scenario.document import BuiltScenario
 from iso_server.config import agent_buses
 from iso_server.run_header import header

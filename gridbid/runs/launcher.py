@@ -11,14 +11,14 @@ from typing import Any, Protocol
 from agent_client import client
 from agent_client.connection import Address
 from agent_client.devices.converter import terminals
-from gridbid.aggregator.config import AggregatorConfig
 from gridbid.results.books import books_for
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import AggregatorJob, Finished, HostJob, IsoJob, Listening, Warned
-from gridbid.scenario.document import BuiltScenario, ListedAggregator
-from iso_server.config import Admission, IsoConfig, Timeouts
+from gridbid.runs.rosters import aggregator_configs, new_keys, roster_of
+from gridbid.scenario.document import BuiltScenario
+from iso_server.config import IsoConfig, Timeouts
 from iso_server.session import Progress
 from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError, in_file, listing
@@ -119,53 +119,11 @@ def _dealt(scenario: BuiltScenario, parties: list[list[int]], processes: int) ->
     return [sorted(rows) for rows in hosts]
 
 
-def new_keys(scenario: BuiltScenario, hosts: Sequence[object]) -> list[KeyPair]:
-    """One for each host, and then for each aggregator. Their journals are numbered likewise."""
-    return [KeyPair.new() for _ in (*hosts, *scenario.aggregators)]
-
-
-def _roster(
-    scenario: BuiltScenario, hosts: Sequence[list[int]], keys: Sequence[KeyPair], of: str | None
-) -> list[Admission]:
-    """Of this aggregator, or else of the ISO."""
-    holders: list[Sequence[int | str]] = [*hosts, *([each.name] for each in scenario.aggregators)]
-    key_of: dict[object, str] = {}
-    for own, key in zip(holders, keys, strict=False):
-        key_of |= dict.fromkeys(own, key.public)
-    found: list[tuple[str, int | str, str | None]] = []
-    for each in scenario.bidders(of):
-        if isinstance(each, ListedAggregator):
-            found.append((each.name, each.name, scenario.agents[each.rows_below[0]].bus))
-        else:
-            found += [(name, each, bus) for name, bus in terminals(scenario.agents[each])]
-    return [
-        Admission.model_construct(name=name, key=key_of.get(holder, ""), bus=bus)
-        for name, holder, bus in found
-    ]
-
-
-def aggregator_configs(
-    scenario: BuiltScenario, hosts: Sequence[list[int]], keys: Sequence[KeyPair]
-) -> list[AggregatorConfig]:
-    public = len(scenario.products.reserves), scenario.settings.on_lost
-    return [
-        AggregatorConfig(
-            scenario.market,
-            each.own,
-            _roster(scenario, hosts, keys, each.name),
-            each.fingerprint,
-            own,
-            *public,
-        )
-        for each, own in zip(scenario.aggregators, keys[len(hosts) :], strict=True)
-    ]
-
-
 def iso_config(
     scenario: BuiltScenario, hosts: Sequence[list[int]] = (), keys: Sequence[KeyPair] = ()
 ) -> IsoConfig:
     """`keys` are the `new_keys` for these `hosts`. With neither, no agent has a key."""
-    roster = _roster(scenario, hosts, keys, None)
+    roster = roster_of(scenario, hosts, keys, None)
     public = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     return IsoConfig(
         scenario.market,

@@ -152,7 +152,14 @@ def test_an_aggregator_sets_itself_up_from_an_invitation(start, ports):
 
 
 def test_an_aggregator_on_its_own_machine_refuses_a_live_market(start, ports):
-    cli("split", write(street(max_import=None, mode="greedy", price_cap=90, price_floor=0)), "--out", "apart", "--port", ports)
+    cli(
+        "split",
+        write(street(max_import=None, mode="greedy", price_cap=90, price_floor=0)),
+        "--out",
+        "apart",
+        "--port",
+        ports,
+    )
     file = Path("apart/iso/iso.toml")
     file.write_text(file.read_text().replace("[market]", "[market]\nclock_speed = 600"))
     start("iso", "apart/iso", "--no-report")
