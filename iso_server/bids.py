@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from protocol.arrays import Floats
+from protocol.messages import Bid
 
 LARGEST_BID = 1e30  # Squares of this still fit in a float.
 
@@ -22,6 +24,21 @@ class Bids:
     @classmethod
     def stacked(cls, parts: "list[Bids]") -> "Bids":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+class Unseen(NamedTuple):
+    """What a round's summed bids say that they hide. The stopping test takes it in."""
+
+    volume: float = 0.0  # The power that is traded within them.
+    least_price: float = 0.0  # Beside the prices within them, a smaller one is as good as zero.
+    mismatch: float = 0.0  # The power by which they are out of balance within, at most.
+
+    def adding(self, bid: Bid) -> "Unseen":
+        return Unseen(
+            self.volume + (bid.volume or 0.0),
+            max(self.least_price, bid.least_price or 0.0),
+            self.mismatch + (bid.mismatch or 0.0),
+        )
 
 
 def too_large(values: Floats) -> bool:

@@ -19,7 +19,14 @@ for command in (
     market_power,
     flexibility,
     *(authoring.init, authoring.examples, authoring.schema, market.convert, data.series, data.fit),
-    *(machines.split, machines.iso, machines.agent, machines.keygen, machines.admit),
+    *(
+        machines.split,
+        machines.iso,
+        machines.agent,
+        machines.aggregator,
+        machines.keygen,
+        machines.admit,
+    ),
     *(machines.invite, machines.revoke, machines.merge),
 ):
     app.command()(flags.flattened(command))

@@ -26,6 +26,12 @@ _PURPOSES = {
 }
 
 
+def _party(name: str, sort: str, kinds: dict[str, str]) -> str:
+    if sort == "aggregator":
+        return "aggregators"
+    return f"{kinds[name]} agents" if sort == "agent" else f"the {name}"
+
+
 def who_pays_whom(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     """With agents gathered by kind. It is left out where buyers only pay sellers the price."""
     if not summary.surplus:
@@ -34,8 +40,7 @@ def who_pays_whom(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     sums: dict[tuple[str, ...], float] = defaultdict(float)
     for row in tables.records(TRANSFERS):
         payer, payee = (
-            f"{kinds[row[side]]} agents" if row[f"{side}_type"] == "agent" else f"the {row[side]}"
-            for side in ("payer", "payee")
+            _party(row[side], row[f"{side}_type"], kinds) for side in ("payer", "payee")
         )
         purpose = _PURPOSES.get(TransferKind(row["kind"]), row["kind"])
         sums[payer, payee, purpose] += float(row["amount"])

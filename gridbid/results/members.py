@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gridbid.results.aggregated import Aggregated
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.summary import MemberChanges, Summary
 from gridbid.results.tables import safe
@@ -13,19 +14,20 @@ MEMBERS = "members"
 
 
 class MemberResults:
-    def __init__(self, run: Run, journal: Journal) -> None:
+    def __init__(self, run: Run, journal: Journal, aggregated: Aggregated) -> None:
+        self._aggregated = aggregated
         self._run, self._journal, self._last = run, journal, journal.count(Members)
         self._followed = bool(self._last) or run.header.settings.is_live
         known = {"network": run.header.network}
         founders = journal.read(RunHeader, 0, **known) if self._last else None
-        self._seated = (founders or run.header).agents
+        self._seated = founders.agents if founders else aggregated.roster
         self._present, self._traded = set(self._seated), np.zeros(len(run.agents), bool)
         self._events: list[tuple[str, str]] = []  # Those not yet written, for want of a period.
         self._changes: dict[str, dict[str, None]] = {"joined": {}, "revoked": {}}
 
     def is_member(self, name: str) -> bool:
         """In the latest auction. One that was lost still is."""
-        return name in self._present
+        return self._aggregated.bidder_for(name) in self._present
 
     def widened(self, step: int, outcome: Outcome) -> Outcome:
         """With a row for each agent of the whole run. Those who joined later are absent."""
@@ -34,7 +36,7 @@ class MemberResults:
             changed = (name for name in members.agents if (name in now) != (name in before))
             self._events += [(name, "joined" if name in now else "revoked") for name in changed]
             self._seated, self._present = members.agents, now
-        everyone, count = self._run.header.agents, len(self._seated)
+        everyone, count = self._aggregated.roster, len(self._seated)
         if count == len(everyone):
             return outcome
 

@@ -108,6 +108,12 @@ class PartySurpluses(Entry):
     agents: float
     iso: float
     state: float
+    aggregators: float = 0.0
+
+
+class AggregatorTotals(Entry):
+    count: int
+    surplus: float
 
 
 class FailedAuction(Entry):
@@ -283,6 +289,7 @@ class Summary(Document):
     surplus: PartySurpluses | None = None
     controllers: ControllerTotals | None = None
     metered: MeteredTotals | None = None
+    aggregators: AggregatorTotals | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []
     commitment: CommitmentTotals | None = None

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gridbid.results import security, settlement_table, transfers_table
+from gridbid.results.aggregated import Aggregated
+from gridbid.results.aggregators import AggregatorResults
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
 from gridbid.results.control import ControlResults
@@ -67,12 +69,14 @@ def write_results(
     written: Written | None = None,
     observed_price: Floats | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
+    order: Sequence[str] = (),
 ) -> Summary | None:
     """Write the tables, and return the summary, or None if the ISO never began.
 
     With no ledgers, the results hold only what the ISO knows.
     `far_terminals` are the names in the roster that belong to the converter before them, beyond
     those that the ledgers list. `flows` may have been made ahead, of the run's own network.
+    Where aggregators' members take their places, the tables list the agents in this `order`.
     """
     with ExitStack() as stack:
         iso = stack.enter_context(Journal(folder.iso_journal))
@@ -81,20 +85,23 @@ def write_results(
         if header is None or ending is None:
             return None
         stated, header = header.market.periods, as_settled(header, iso.count(Outcome))
+        journals = [stack.enter_context(Journal(path)) for path in ledgers]
+        header = (aggregated := Aggregated(journals, header, order)).header
         if header.network and not flows:
             from gridbid.results.flows import Flows
 
             flows = Flows(header.network, header.buses)
-        journals = [stack.enter_context(Journal(path)) for path in ledgers]
-        private = Ledgers(journals, header.agents, header.journal, live=header.settings.is_live)
+        private = Ledgers(
+            aggregated.agents_journals, header.agents, header.journal, live=header.settings.is_live
+        )
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
         run = Run(header, tables, private, far_terminals, flows)
         history = (
             None if observed_price is None else np.resize(observed_price, header.market.periods)
         )
-        meters = MeterBook(iso, len(header.agents))
-        parts = MemberResults(run, iso), GateResults(run, stated), meters
-        writer = _Writer(run, ending, history, *parts)
+        members = MemberResults(run, iso, aggregated)
+        gates, meters = GateResults(run, stated), MeterBook(iso, len(header.agents))
+        writer = _Writer(run, ending, history, members, gates, meters, aggregated)
         for step in range(iso.count(Outcome)):
             outcome = iso.require(Outcome, step)
             if outcome.status in ("cleared", ending.status) and (own := writer.add(step, outcome)):
@@ -112,9 +119,11 @@ class _Writer:
         members: MemberResults,
         gates: GateResults,
         meters: MeterBook,
+        aggregated: Aggregated,
     ) -> None:
         self._run, header = run, run.header
         self._members, self._gates, self._meters = members, gates, meters
+        self._aggregated, self._aggregators = aggregated, AggregatorResults(run, aggregated)
         self._summary = Summary.begun(
             ending.status, header.market, header.settings, len(run.firsts)
         )
@@ -136,7 +145,7 @@ class _Writer:
 
     def add(self, step: int, outcome: Outcome) -> ClearedAuction | None:
         run, cleared = self._run, outcome.status == "cleared"
-        outcome = self._members.widened(step, outcome)
+        outcome = self._aggregated.outcome(step, self._members.widened(step, outcome))
         self._convergence.add(step, outcome)
         if self._units:
             self._units.add_search(step, outcome)
@@ -159,6 +168,7 @@ class _Writer:
         run, stage, grid = self._run, self._stages.of(outcome), None
         private = run.ledgers.read(step, len(slots), outcome.absent)
         awards, prices = run.awards(outcome, slots, private)
+        awards = self._aggregated.at_their_prices(awards)
         if meters := self._meters.during(slots, outcome.path):
             awards = replace(awards, meters=meters)
         if run.flows and (stage.nodal or not run.header.settings.is_zonal):
@@ -186,6 +196,7 @@ class _Writer:
             part.add(auction)
         self._groups.add(auction)
         self._loads.add(auction)
+        self._aggregators.add(auction)
         self._members.add(auction)
         self._gates.add(auction)
         if self._units:
@@ -204,12 +215,13 @@ class _Writer:
         totals["regret"] = totals["regret"] + self._failed_regret / run.paths
         settlement_table.write(run, settlement_table.TABLE, totals)
         parties, costs = self._accounts.other_parties, self._products.costs(totals)
-        transfers_table.write(run, totals, parties)
+        transfers_table.write(run, totals, parties, self._aggregators)
         if summary.status == "cleared" and run.known:
             summary.welfare = float(totals["utility"].sum()) - sum(costs.values())
         elif summary.status == "cleared" and run.ledgers.given:
             summary.missing_ledgers = missing
-        self._offers.finish(summary, totals, parties, costs)
+        self._offers.finish(summary, totals, parties, costs, always=bool(self._aggregated.ledgers))
+        self._aggregators.finish(summary, totals)
         self._convergence.finish(summary, float(totals["regret"].sum()))
         self._products.finish(summary, totals)
         for part in (self._paths, *self._others):

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from iso_server.bids import LARGEST_BID, Bids, too_flat, too_large
+from iso_server.bids import LARGEST_BID, Bids, Unseen, too_flat, too_large
 from iso_server.config import Admission
 from iso_server.transport import meter_reports, plain_rounds
 from iso_server.transport.meter_reports import MeterReports
@@ -117,6 +117,7 @@ class BidCollector:
         self._quantities_only = False
         self.products: ProductLayout | None = None
         self.move_costs: Floats | None = None  # By agent, after the award of redispatch at cost.
+        self.unseen = Unseen()  # In the latest round.
         self.reviewers: set[str] = set()  # The keys of the hosts that have controllers.
         self.meter_reports = MeterReports()
         self._standing = StandingBids(bus)
@@ -322,7 +323,7 @@ class BidCollector:
 
     def _blank(self, prices: Floats) -> Bids:
         """An absent agent keeps these values, and so bids nothing."""
-        heard = prices.take(self._row, axis=0)
+        heard, self.unseen = prices.take(self._row, axis=0), Unseen()
         return Bids(np.zeros(heard.shape), heard, np.zeros(heard.shape), np.zeros(len(heard)))
 
     def _completed(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
@@ -379,6 +380,8 @@ class BidCollector:
             bids.slope[rows] = bid.slope.reshape(quantity.shape)
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
+        if bid.volume or bid.least_price or bid.mismatch:
+            self.unseen = self.unseen.adding(bid)
         self._standing.note(host.key, own, bid, quantity)
         self.meter_reports.enter(host.key, host.rows, bid.metered)
         if bid.reviews:
