@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from agent_client.connection import Address, IsoConnection
 from agent_client.devices import Participant
+from agent_client.bidding.site_bills import site_names
 from agent_client.devices.converter import far_names, terminals
 from agent_client.ledger import LedgerHeader
 from agent_client.offers.owner import Owner
@@ -105,6 +106,7 @@ def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
         kinds=[member.label() for member in config.members for _ in terminals(member)],
         far_terminals=far_names(config.members) or None,
         groups={each.name: own for each in config.members if (own := each.groups())} or None,
+        sites=site_names(config.members) or None,
     )
     earlier = journal.read(LedgerHeader)
     if earlier is None:

@@ -14,6 +14,20 @@ from protocol.products import Product
 from protocol.slots import Slots
 
 
+SITE_FIGURES = (
+    *("imported", "exported", "peak", "energy_cost", "import_charge", "export_charge"),
+    *("peak_charge", "utility", "has_rooms", "hours_outside", "degree_hours"),
+    *("lowest_temperature", "highest_temperature"),
+)
+
+
+class SiteNames(Strict):
+    """The sites at one terminal."""
+
+    bus: str | None = None
+    names: list[str]
+
+
 class LedgerHeader(Record):
     kind: ClassVar = "Owner"
     journal: str  # The ISO's name for the run.
@@ -23,6 +37,7 @@ class LedgerHeader(Record):
     kinds: list[str]
     far_terminals: list[str] | None = None  # The names that belong to the agent before them.
     groups: dict[str, dict[str, str]] | None = None  # By agent, any owner and technology.
+    sites: dict[str, SiteNames] | None = None  # By terminal.
 
 
 class CommitmentEntry(Strict):
@@ -52,6 +67,15 @@ class SupportEntry(Strict):
 
     agents: WireInts
     claims: WireFloats  # By part, as `agent_client.offers.support` has them, agent and slot.
+
+
+class SitesEntry(Strict):
+    """The sites' expected totals over the binding slots. The first three are by terminal."""
+
+    agents: WireInts
+    counts: WireInts  # Of its sites.
+    on_retail: WireCodes
+    figures: WireFloats  # By site, and as SITE_FIGURES lists them.
 
 
 class OffersEntry(Strict):
@@ -110,6 +134,7 @@ class LedgerEntry(Record):
     levy: bool | None = None  # Whether loads pay for the market's support.
     move_costs: WireFloats | None = None  # By agent, as it stated them in redispatch at cost.
     offers: OffersEntry | None = None
+    sites: SitesEntry | None = None
 
 
 class DayAheadAward(Record):

@@ -130,8 +130,8 @@ class Place:
     def batch(self, index: int) -> "Place":
         return self.inside(f"devices {index + 1}", "devices", index)
 
-    def of_device(self, index: int) -> "Place":
-        return replace(self, label=f"{self}, device {index + 1}", device=index)
+    def of_device(self, index: int, noun: str = "device") -> "Place":
+        return replace(self, label=f"{self}, {noun} {index + 1}", device=index)
 
     def error(self, cause: Cause, **fields: Any) -> InputError:
         """An error here. The fields of `cause` are more exact than this place's, so they win."""

@@ -21,6 +21,7 @@ class Settling(NamedTuple):
     cut: Floats | None = None  # By slot, as `protocol.rules.after_cut` takes it.
     allowance: float | None = None  # Its price, under a cap.
     net_prices: Floats | None = None  # By slot, less the marginal cost of any meter.
+    prices: Floats = np.zeros((1, 0))  # By slot, those that its first agent is paid.
 
 
 def shared_out(power: Floats, change: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
+from agent_client.bidding.site_bills import sites_entry
 from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn, SupportEntry
 from protocol.arrays import Floats
 from protocol.blocks import Pricing
@@ -140,6 +141,7 @@ def ledger_entry(
         outturn=Outturn.of(outturn),
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
         outages=_outages(rounds, accounts),
+        sites=sites_entry(layout.agents, [account.sites for account in accounts]),
         **_offers(rounds, accounts, rules),
         **_products(rounds, accounts, paid, rules),
     )

@@ -13,6 +13,7 @@ from agent_client.bidding.groups import Horizon
 from agent_client.bidding.price_taker import OVERSIZE, PriceTaker
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.product_bidder import ProductBidder, ProductLines
+from agent_client.bidding.site_bills import SiteBills, site_bills
 from agent_client.devices.outages import FORCED, PLANNED
 from agent_client.ledger import Carry
 from agent_client.offers.support import SupportRates
@@ -53,6 +54,7 @@ class Account:
     departure: Floats | None = None  # The utility of its offers for the award, less `utility`.
     support: tuple[Ints, Floats] | None = None  # Its supported agents, and their claims.
     asks: Floats | None = None  # Under pay-as-bid, and NaN where it bid the price itself.
+    sites: SiteBills | None = None
 
 
 class GroupBidder:
@@ -234,7 +236,7 @@ class GroupBidder:
 
     def settle(self, settling: Settling) -> Account:
         self.energy.forget()
-        scale, hull, cut, _, net_prices = settling
+        scale, hull, cut, _, net_prices, prices = settling
         if net_prices is not None:
             self.prices[:] = net_prices[:, self._tree.slot]
         subproblem, review = self._subproblem, self._subproblem.review(self._binding)
@@ -247,9 +249,11 @@ class GroupBidder:
             cap, placed = self._offer.rules.price_cap, subproblem.devices
             earned = earned - delivery.lost_utility(placed, self._tree, self._whole, unmet, cap)
             shed = unmet if shed is None else shed + unmet
-        departure = None
+        departure = bills = None
+        if metered := subproblem.metered(self._binding):
+            bills = site_bills(metered, self._tree, self._binding, delivered, earned, prices[0])
         departs = any(device.departs_from_truth() for device, _ in subproblem.devices)
-        if cut is not None or departs or self._offer.restated:
+        if cut is not None or departs or bills or self._offer.restated:
             apart = review.offered - subproblem.not_offered() - earned
             departure = self._by_agent(apart) * self._terms.slots.hours
         support, asks = self._commercial(delivered, settling)
@@ -281,4 +285,5 @@ class GroupBidder:
             departure,
             support,
             asks,
+            bills,
         )

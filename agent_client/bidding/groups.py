@@ -15,6 +15,7 @@ from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.generator import Generator
 from agent_client.devices.outages import ForcedOutages
+from agent_client.devices.site import Site
 from agent_client.ledger import KeptSchedule
 from agent_client.model.scenario_tree import Beyond, ScenarioTree
 from agent_client.offers.offer import Offer
@@ -139,6 +140,19 @@ class ConverterGroup(Group):
         return ConverterSubproblem(self._converters(horizon.terms), super().subproblem(horizon))
 
 
+class SiteGroup(Group):
+    """One agent's sites at one bus."""
+
+    def subproblem(self, horizon: Horizon) -> Subproblem:
+        from agent_client.solvers.site_subproblem import SiteSubproblem
+
+        terms = horizon.terms
+        if terms.behaviour in ("stationary", "replay"):
+            return super().subproblem(horizon)  # Which refuses it.
+        (site,) = (member for member in self.seen(terms) if isinstance(member, Site))
+        return SiteSubproblem(site, self.tree(terms), self.market, horizon.carry, horizon.offer)
+
+
 @dataclass
 class UnitGroup(Group):
     _solver: CommitmentSolver | None = None  # Of the last block bids.
@@ -240,6 +254,9 @@ def grouped(
             group.rows += rows
             group.members.append(member)
             group.seeds.append(seed)
+        elif isinstance(member, Site):
+            local = zip(rows, member.by_bus(), strict=True)
+            groups += [SiteGroup(market, [row], [sites], [seed]) for row, sites in local]
         else:
             groups.append(sort(market, rows, [member], [seed]))
     return [group for group in shared.values() if group.rows] + groups

@@ -203,11 +203,13 @@ class Host:
             pricing = award.pricing or "marginal"
         if award.cut is not None:
             cut = award.cut.reshape(-1, len(terms.slots))[self._price_rows]
+        settled = hull if hull and pricing == "convex-hull" else rounds.prices
         accounts, net = [], rounds.net_prices() if rounds.meters else None
         for agents, bidder in zip(rounds.layout.agents, rounds.bidders, strict=True):
             own = hull and hull.at(self._price_rows[agents]), None if cut is None else cut[agents]
             paid = rounds.prices.allowance, None if net is None else net[agents]
-            accounts.append(bidder.settle(Settling(rounds.scale, *own, *paid)))
+            prices = self._rules.limited(settled.energy[self._price_rows[agents[:1]]])
+            accounts.append(bidder.settle(Settling(rounds.scale, *own, *paid, prices)))
         told = hull, pricing, self._rules, cut
         return accounts, ledger_entry(rounds, accounts, *told, cleared=award.cleared)
 

@@ -152,6 +152,10 @@ class Participant(Identity):
         """Whether what it does in one period has no bearing on another."""
         return False
 
+    def far_buses(self) -> list[str]:
+        """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""
+        return []
+
     def devices(self) -> int:
         return 1
 

@@ -91,7 +91,6 @@ class Converter(Generator):
         return 0
 
     def far_buses(self) -> list[str]:
-        """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""
         return sorted(bus for bus in self.outputs if bus != self.bus)
 
     def gains(self, tree: ScenarioTree) -> Floats:
@@ -105,11 +104,8 @@ def far_terminals(name: str, buses: Iterable[str]) -> list[Terminal]:
 
 
 def terminals(agent: Participant) -> list[Terminal]:
-    """The first has the agent's own name and bus. Only a converter has more."""
-    first = Terminal(agent.name, agent.bus)
-    if not isinstance(agent, Converter):
-        return [first]
-    return [first, *far_terminals(agent.name, agent.far_buses())]
+    """The first has the agent's own name and bus. A converter has more, and sites may."""
+    return [Terminal(agent.name, agent.bus), *far_terminals(agent.name, agent.far_buses())]
 
 
 def far_names(agents: Iterable[Participant]) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agent_client.solvers.subproblem import ProductColumn, Review, Subproblem, UnitOutages
+from agent_client.solvers.subproblem import Metered, ProductColumn, Review, Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 
 
@@ -58,6 +58,9 @@ class KeptSubproblem(Subproblem):
 
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         return self._free.outturn(power)
+
+    def metered(self, binding: int) -> Metered | None:
+        return self._free.metered(binding)
 
     def missed_targets(self) -> list[str]:
         return self._free.missed_targets()

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agent_client.devices import Device
+from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
+from agent_client.model.tariff import Tariff
 from agent_client.solvers.kernel_solver import KernelSolver
 from protocol.arrays import Codes, Flags, Floats
 from protocol.bidding import EXACT_RANGE, SlopeRange
@@ -28,6 +30,13 @@ class Review:
     offered: Floats  # To the devices that bid in their place.
     readings: list[tuple[int, str, Floats]]  # A device, the name of a state, and its values.
     carry: Floats  # What the next period starts from.
+
+
+class Metered(NamedTuple):
+    """What sites' bills need, beside their power."""
+
+    tariff: Tariff
+    comfort: Comfort | None  # Of each site's rooms together, in the binding nodes.
 
 
 class UnitOutages(NamedTuple):
@@ -136,6 +145,10 @@ class Subproblem(ABC):
 
     def outages(self) -> UnitOutages | None:
         """Of on/off units, if any can be out or derated."""
+        return None
+
+    def metered(self, binding: int) -> Metered | None:
+        """If its rows are sites."""
         return None
 
     def best_profit(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,8 +12,10 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.base import DeviceModel
 from agent_client.devices.converter import Converter
 from agent_client.devices.fleet import Fleet, summed
+from agent_client.devices.site import Site
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import ZERO
+from gridbid.central.sites import site_model
 from gridbid.scenario.document import BuiltScenario
 from protocol.arrays import Floats
 from protocol.products import Product
@@ -36,6 +39,8 @@ def offered_model(
     products: Sequence[Product] = (),
 ) -> DeviceModel:
     """Its model, with the utility that its offers state in place of the true one."""
+    if isinstance(agent, Site):
+        return site_model(agent, tree, scenario.market, partial(offered_model, scenario, tree=tree))
     if not any(part.offer or part.support for part in agent.parts()):
         return agent.model(tree, products)
     if isinstance(agent, Fleet):

@@ -1,5 +1,6 @@
 """The all-knowing planner: the same market as one cvxpy problem."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +11,24 @@ from agent_client.devices import Participant
 from agent_client.devices.base import DeviceModel
 from agent_client.devices.converter import Converter
 from agent_client.devices.generator import Generator
+from agent_client.devices.site import Site
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
 from gridbid.central import CHECK_SECONDS, on_grid
 from gridbid.central.made_offers import ByPath, with_offers
 from gridbid.central.network import CentralGrid
 from gridbid.central.offers import carbon_prices, cuts, offered_model, owners_cost
+from gridbid.central.sites import apart_from_market
 from gridbid.central.solver import Optimum, maximise
 from gridbid.central.zones import zonal_balance
 from gridbid.scenario.document import BuiltScenario
 from protocol import slots as build
+from protocol.arrays import Floats
 
 AGREEMENT = 1e-5
 NOTHING = 1e-9  # Money.
 NO_TRADE_SCALE = 1e-4  # Of the solver's unit. With AGREEMENT, ten times the solver's tolerance.
+Taken = Mapping[int, Mapping[str, Floats]]  # Power, by path, terminal and node.
 
 
 def optimum(
@@ -33,14 +38,15 @@ def optimum(
     made: ByPath | None = None,
     *,
     in_zones: bool = False,
+    taken: Taken | None = None,
 ) -> Optimum:
     """In a rolling mode, the mean over the same paths of what perfect foresight would reach.
 
     With on/off units, the solver stops after so many `seconds`. `reached` is the run's welfare.
     A plan `in_zones` is that of the zonal auction.
-    The offers that strategies `made` are taken as given.
+    The offers that strategies `made` are taken as given, as is the power of sites on retail tariffs.
     """
-    market, settings = scenario.market, scenario.settings
+    market, settings, taken = scenario.market, scenario.settings, taken or {}
     if scenario.mode.stationary:
         from gridbid.central.long_run import relaxed_problem
 
@@ -48,11 +54,11 @@ def optimum(
     if not scenario.mode.rolling:
         tree = ScenarioTree.of(build.tree(market, 0, market.periods, market.chain.first), market)
         trees = [_planned(scenario, agent, tree) for agent in scenario.agents]
-        return _plan(scenario, trees, seconds, reached, in_zones=in_zones)
+        return _plan(scenario, trees, seconds, reached, taken.get(0, {}), in_zones=in_zones)
     paths = range(settings.first_path, settings.first_path + settings.paths)
     seconds, reached = seconds / len(paths), reached if len(paths) == 1 else None
     played = ((path, with_offers(scenario, (made or {}).get(path, {}))) for path in paths)
-    found = [_plan(own, _hindsight(own, path), seconds, reached) for path, own in played]
+    found = [_plan(own, _hindsight(own, path), seconds, reached, taken.get(path, {})) for path, own in played]
     if failed := [each for each in found if each.welfare is None]:
         return failed[0]
     bounds = [each.bound for each in found if each.bound is not None]
@@ -110,12 +116,13 @@ def _plan(
     trees: list[ScenarioTree],
     seconds: float,
     reached: float | None,
+    taken: Mapping[str, Floats],
     *,
     in_zones: bool = False,
 ) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
     pairs = zip(scenario.agents, trees, strict=True)
-    models = [offered_model(scenario, agent, tree, traded) for agent, tree in pairs]
+    models = [apart_from_market(agent, offered_model(scenario, agent, tree, traded), tree, taken) for agent, tree in pairs]
     by_agent = [
         (agent, injection)
         for agent, model, tree in zip(scenario.agents, models, trees, strict=True)
@@ -158,6 +165,8 @@ def _injections(
     agent: Participant, model: DeviceModel, tree: ScenarioTree
 ) -> list[tuple[str | None, Any]]:
     """Each bus that the agent meets, and the power that it injects there."""
+    if isinstance(agent, Site):
+        return [(bus, model.power[row]) for row, bus in enumerate([agent.bus, *agent.far_buses()])]
     if not isinstance(agent, Converter):
         return [(agent.bus, model.power)]
     return [(agent.bus, -model.power)] + [
@@ -193,15 +202,16 @@ def check(
     summary: dict[str, Any],
     seconds: float = CHECK_SECONDS,
     made: ByPath | None = None,
+    taken: Taken | None = None,
 ) -> dict[str, Any]:
     """The `central` entry of a run's summary. It compares the welfare that the offers state."""
-    entry, settings = _final_check(scenario, summary, seconds, made), scenario.settings
+    entry, settings = _final_check(scenario, summary, seconds, made, taken), scenario.settings
     reached = (summary.get("redispatch") or {}).get("zonal_welfare")
     # A flow-based domain depends on which of several optimal base cases was found.
     exact = settings.design == "zonal" and not (scenario.mode.rolling or settings.commitment)
     if reached is None or not exact:
         return entry
-    if (found := optimum(scenario, in_zones=True)).welfare is None:
+    if (found := optimum(scenario, in_zones=True, taken=taken)).welfare is None:
         return entry | {"agrees": False}
     gap = (found.welfare - reached) / _scale(found.welfare, found, summary)
     bound_only = (summary.get("cut") or {}).get("held_prices")
@@ -222,11 +232,12 @@ def _is_narrower(scenario: BuiltScenario, summary: dict[str, Any]) -> bool:
 
 
 def _final_check(
-    scenario: BuiltScenario, summary: dict[str, Any], seconds: float, made: ByPath | None
+    scenario: BuiltScenario, summary: dict[str, Any], seconds: float, made: ByPath | None, taken: Taken | None
 ) -> dict[str, Any]:
     if offered := summary.get("offered_welfare") is not None:
         summary = summary | {"welfare": summary["offered_welfare"]}
-    found, welfare = optimum(scenario, seconds, summary["welfare"], made), summary["welfare"]
+    welfare = summary["welfare"]
+    found = optimum(scenario, seconds, welfare, made, taken=taken)
     rolling = scenario.mode.rolling
     entry: dict[str, Any] = {
         "welfare": found.welfare,

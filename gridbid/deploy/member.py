@@ -14,7 +14,7 @@ from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
 from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
 from gridbid.files.validation import check_keys, validated
-from gridbid.results import offers_table, resuming, signatures
+from gridbid.results import offers_table, sites, resuming, signatures
 from gridbid.results.agent_results import table_names, write_own_results
 from gridbid.results.books import books_for
 from gridbid.results.folder import ResultFolder, existing
@@ -94,6 +94,7 @@ class Member:
         products = bool(reserves) or any(agent.emits() for agent in agents)
         self._tables = table_names(products=products, unit=any(a.is_unit() for a in agents))
         self._tables += offers_table.TABLES * any(owner.strategy for owner in owners)
+        self._tables += [sites.TABLE] * any(agent.kind == "site" for agent in agents)
         # Without a seed, its draws follow from a secret that no one else can know.
         secret = int.from_bytes(hashlib.sha256(keys.secret.encode()).digest()[:7])
         seed = secret if contact.seed is None else contact.seed

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
-from agent_client.devices.converter import MAX_OUTPUTS, far_terminals
+from agent_client.devices.converter import far_terminals
 from gridbid.deploy.secrets import ISO_FILE, read_keys, write_private
 from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
@@ -45,9 +45,9 @@ class Listen(Strict):
 
 
 class _Entry(Admission):
-    """An agent in the ISO's file. A converter's `outputs` are the other buses where it may bid."""
+    """An agent in the ISO's file. Its `outputs` are the other buses where it may bid."""
 
-    outputs: list[Bus] | None = Field(None, max_length=MAX_OUTPUTS)
+    outputs: list[Bus] | None = Field(None, max_length=MAX_AGENTS)
     shares_key: bool | None = None  # With another agent, as those of one party do.
 
     def admissions(self) -> list[Admission]:

@@ -96,7 +96,8 @@ class Origins:
 
     def _in_data_files(self, error: InputError) -> list[Place]:
         """The rows that gave the field to blame, and those of the fields it is compared with."""
-        depth = 2 if error.device is None else 4  # Of an agent's table, or of a batch in a fleet.
+        # Of an agent's table, or of a batch in a fleet.
+        depth = 4 if error.path[2:3] == ("devices",) and error.device is not None else 2
         if error.path[:1] in (("market",), ("profiles",)):
             depth = 1
         depth += error.path[:1] == ("network",)

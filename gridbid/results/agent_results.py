@@ -10,6 +10,7 @@ from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
 from gridbid.results.outages import OutageTable
 from gridbid.results.periods import in_periods
+from gridbid.results.sites import SiteTotals
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import AgentSummary
 from gridbid.results.tables import Tables, safe
@@ -111,6 +112,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
             outages = OutageTable(tables, names, firsts)
+            sites = SiteTotals(owner.agents, owner.sites or {})
             for step in range(closing.steps):
                 entry = in_periods(journal.require(LedgerEntry, step), owner.market)
                 if (slots := entry.slots) is None:
@@ -120,12 +122,14 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, firsts, entry, awards, private)
                 outages.add(slots, entry.path, private.outages)
+                sites.add(private.sites if stage.delivers else ())
                 levied |= bool(entry.levy and pays_levy(owner.kinds).any())
                 committed |= entry.commitment is not None
                 if not stage.prefix:
                     paths.add(entry.path)
                     shed_is_whole &= entry.shed is not None
             totals, by_rule = accounts.statements(len(paths), with_uplift=committed)
+            sites.write(tables, firsts, totals, len(paths))
             if committed:
                 totals |= {f"other_rule_{key}": both[1] for key, both in by_rule.items()}
             totals.pop("levy", None)

@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from agent_client.ledger import LedgerEntry, LedgerHeader
+from agent_client.ledger import SITE_FIGURES, LedgerEntry, LedgerHeader, SiteNames
 from agent_client.offers.support import CLAIMS
 from gridbid.results import offers_table
 from gridbid.results.periods import in_periods
 from gridbid.results.tables import Places, Tables, safe
-from gridbid.settlement.awards import Claims, Valuation
+from gridbid.settlement.awards import Claims, SiteFigures, Valuation
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
 from protocol.journal import Journal
@@ -38,12 +38,18 @@ class Private(Valuation):
         offers: list[Any] = []
         optional, outages = dict[str, Floats](), []
         claims: list[Claims] = []
+        sites: list[SiteFigures] = []
         for entry, rows in entries:
             if entry.departure is not None:
                 optional.setdefault("departure", np.zeros(size))[rows] = entry.departure
             if binds and (support := entry.support):
                 parts = support.claims.reshape(CLAIMS, -1, binds)
                 claims.append(Claims(np.take(rows, support.agents), parts))
+            if binds and (metered := entry.sites):
+                table = metered.figures.reshape(-1, len(SITE_FIGURES))
+                by_terminal = np.split(table, np.cumsum(metered.counts)[:-1])
+                at = [rows[k] for k in metered.agents]
+                sites += map(SiteFigures, at, map(bool, metered.on_retail), by_terminal)
             if own := entry.outturn:
                 figures = own.figures.reshape(-1, 3).tolist()
                 outturns += zip([rows[k] for k in own.agents], own.series, figures, strict=True)
@@ -68,7 +74,7 @@ class Private(Valuation):
         offers.sort(key=itemgetter(0, 1))
         shed, emissions = optional.get("shed"), optional.get("emissions")
         known = utility, regret, shed, outages, emissions, fixed, readings, outturns, offers
-        return cls(*known, departure=optional.get("departure"), claims=_joined(claims))
+        return cls(*known, departure=optional.get("departure"), claims=_joined(claims), sites=sites)
 
     def write(self, tables: Tables, prefix: str, places: Places, agents: Sequence[str]) -> None:
         """Add to states.csv, offers.csv and forecasts.csv."""
@@ -102,6 +108,7 @@ class Ledgers:
         self.kinds = [""] * len(agents)
         self.far_terminals: list[str] = []
         self.groups: dict[str, dict[str, str]] = {}  # By agent, any owner and technology.
+        self.sites: dict[str, SiteNames] = {}  # By terminal.
         self._silent_on_shed: set[int] = set()
         for journal in journals:
             if owner := journal.read(LedgerHeader):
@@ -113,6 +120,7 @@ class Ledgers:
                 self._hosts.append((journal, owner.market, rows))
                 self.far_terminals += owner.far_terminals or []
                 self.groups |= owner.groups or {}
+                self.sites |= owner.sites or {}
                 for row, kind in zip(rows, owner.kinds, strict=True):
                     self.kinds[row] = kind
 

@@ -1,5 +1,6 @@
 """The summary's figures on offers, support and price limits, and each party's surplus."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -54,9 +55,9 @@ class OfferResults:
             summary.support = SupportTotals(paid=paid, levied=levied + 0)
         outside = supported or TransferKind.REDISPATCH in others
         if outside or rules.pay_as_bid or rules.limits_prices or self._departure is not None:
-            surplus = {party: 0.0 - cost for party, cost in costs.items()}
+            surplus = defaultdict[str, float](float, {k: 0.0 - cost for k, cost in costs.items()})
             for kind in others.keys() & totals.keys():
                 surplus[others[kind]] -= float(totals[kind].sum())
             summary.surplus = PartySurpluses(
-                agents=totals["surplus"].sum(), iso=surplus["ISO"], state=surplus["state"]
+                agents=totals["surplus"].sum(), iso=surplus.pop("ISO"), **surplus
             )

@@ -13,11 +13,11 @@ _ORDER = (
     *("agent", "bus", "energy", "payment", "utility", "surplus", "regret", "kind"),
     *("day_ahead_payment", "real_time_payment", "reserve_payment", "emissions"),
     *("emissions_payment", "uplift", "shed", "outage_buy_back", "support_payment", "levy"),
-    "redispatch_payment",
+    *("redispatch_payment", "network_charge", "supplier_payment"),
 )
 _PRIVATE = (
     *("utility", "surplus", "regret", "kind", "uplift", "shed", "outage_buy_back"),
-    *("support_payment", "levy"),
+    *("support_payment", "levy", "network_charge", "supplier_payment"),
 )
 
 

@@ -81,6 +81,8 @@ class PartySurpluses(Entry):
     agents: float
     iso: float
     state: float
+    network: float | None = None
+    suppliers: float | None = None
 
 
 class FailedAuction(Entry):

@@ -18,7 +18,7 @@ _FORMULA = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 TEXT_COLUMNS = (
     *("agent", "bus", "state", "kind", "branch", "from_bus", "to_bus"),
     *("quantity", "reserve", "series", "payer", "payee", "outage", "interface"),
-    *("zone", "from_zone", "to_zone"),
+    *("zone", "from_zone", "to_zone", "site"),
 )
 Labels = Mapping[str, Sequence[object]]
 Places = dict[str, Sequence[object]]  # The columns that say where a row is, by slot.

@@ -23,6 +23,7 @@ from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
 from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.run import ClearedAuction, Run
+from gridbid.results.sites import SiteTotals
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
 from gridbid.results.tables import Tables, Written
@@ -109,6 +110,7 @@ class _Writer:
         on_grid = CongestionResults(run), security.SecurityResults(run)
         self._others = EnergyResults(run), *on_grid, PriceNotes(run)
         self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
+        self._sites = SiteTotals(header.agents, run.ledgers.sites)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
 
@@ -161,6 +163,7 @@ class _Writer:
             part.add(auction)
         self._groups.add(auction)
         self._loads.add(auction)
+        self._sites.add(private.sites if stage.delivers else ())
         if self._units:
             self._units.add(auction, two_rules=stage.two_rules)
         return auction
@@ -186,6 +189,7 @@ class _Writer:
         for part in (self._paths, *self._others):
             part.finish(summary)
         self._groups.finish(totals)
+        self._sites.write(run.tables, run.firsts, totals, run.paths)
         self._loads.finish(summary)
         for stage in self._stages.values():
             stage.finish(run, summary)

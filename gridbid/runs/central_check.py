@@ -6,8 +6,11 @@ Python cannot handle Ctrl-C while a solver's compiled code runs, but it can end 
 import pickle
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from gridbid.results import offers_table
 from gridbid.results.offers_table import MadeOffers
+from gridbid.results.sites import RetailPower, retail_power
 from gridbid.results.summary import CentralCheck, Summary
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Tell, Warned
@@ -22,21 +25,27 @@ class CheckJob:
     summary: Summary
     seconds: float
     made: MadeOffers
+    taken: RetailPower
 
     def run(self, tell: Tell) -> None:
         # The libraries' advice is about gridbid's model, which a user cannot change.
         with warnings.catch_warnings(action="ignore"):
             from gridbid.central import planner
 
-            tell(planner.check(self.scenario, self.summary.as_dict(), self.seconds, self.made))
+            summary = self.summary.as_dict()
+            tell(planner.check(self.scenario, summary, self.seconds, self.made, self.taken))
 
 
 def check(
-    scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher, made: MadeOffers
+    scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher, folder: Path
 ) -> CentralCheck:
     """The `central` entry of a run's summary."""
+    made = offers_table.read(folder, scenario)
+    # The dispatch of a run that stopped, or whose demand was cut, is not what the sites planned.
+    whole = summary.status == "cleared" and not (summary.cut and summary.cut.periods)
+    taken = retail_power(folder, scenario) if whole else {}
     # The tables may hold a notebook's classes, which another process cannot import.
-    job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds, made)
+    job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds, made, taken)
     with ForkServer(fork=False) as processes:
         processes.start("check", pickle.dumps(job))
         while (event := processes.events.get()[1]) is not None:

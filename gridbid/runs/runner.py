@@ -16,7 +16,7 @@ from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.report import write_report
 from gridbid.report.advice import with_notes
-from gridbid.results import groups, load_prices, offers_table, resuming
+from gridbid.results import groups, load_prices, offers_table, resuming, sites
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.run import ClearedAuction
@@ -129,6 +129,7 @@ def run(
         )
         + [groups.TABLE] * any(agent.groups() for agent in scenario.agents)
         + offers_table.TABLES * any(owner.strategy for owner in scenario.owners)
+        + [sites.TABLE] * any(agent.kind == "site" for agent in scenario.agents)
         + [load_prices.TABLE] * (scenario.observed_price is not None),
         report=options.report,
     )
@@ -266,6 +267,8 @@ def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
         fork_server.preload("agent_client.preload:warm_up_allowances")
     if any(isinstance(agent, Device) and agent.solved_alone() for agent in scenario.agents):
         fork_server.preload("agent_client.solvers.storage")
+    if any(agent.kind == "site" for agent in scenario.agents):
+        fork_server.preload("agent_client.solvers.site_subproblem")
     if scenario.mode.stationary:
         fork_server.preload("agent_client.solvers.stationary.subproblems")
     if any(owner.strategy for owner in scenario.owners):
@@ -333,8 +336,7 @@ def _checked(
         watcher.note("Solving the same market centrally.")
         if options.on_check:
             options.on_check(summary)
-        made = offers_table.read(folder.path, scenario)
-        central = central_check.check(scenario, summary, options.check_seconds, watcher, made)
+        central = central_check.check(scenario, summary, options.check_seconds, watcher, folder.path)
     except KeyboardInterrupt:
         watcher.warn(
             "The central check was stopped before it had a verdict. "

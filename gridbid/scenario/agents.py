@@ -13,6 +13,7 @@ from agent_client.devices import KINDS, Participant
 from agent_client.devices.converter import terminals
 from agent_client.devices.fleet import SteppedLoad
 from agent_client.devices.load import Load
+from agent_client.devices.site import MeterFields
 from agent_client.model.series import SIDES, Context, Series
 from gridbid.files.origins import Origins
 from gridbid.files.python_values import TimedValues
@@ -63,7 +64,7 @@ def _roster_problems(agents: Sequence[Participant]) -> Iterator[Cause]:
     for agent in agents:
         for name, bus in terminals(agent)[1:]:
             if name in taken and names[agent.name] == 1:
-                outputs = of_agent(agent.name).inside("outputs")
+                outputs = of_agent(agent.name).inside("bus" if agent.kind == "site" else "outputs")
                 yield outputs.error(
                     f"its terminal at {bus!r} is called {name!r}, as is another agent or terminal; "
                     "rename one of the agents"
@@ -152,6 +153,8 @@ class AgentReader:
         if table.get("kind") == "converter" and isinstance(outputs := table.get("outputs"), dict):
             resolved = self.resolve(table | {"outputs": None}, where)
             return resolved | {"outputs": self._outputs(outputs, where.inside("outputs"))}
+        if table.get("kind") == "site":
+            return self._site_with_files(table, where)
         resolved, batches = self.resolve(table, where), table.get("devices")
         if table.get("kind") == "fleet" and isinstance(batches, list):
             from gridbid.scenario.fleet_tables import with_table
@@ -169,6 +172,21 @@ class AgentReader:
                     batch = batch | self.resolve(fields, inner)
                     resolved["devices"][index] = with_table(batch, self._origins, inner)
         return resolved
+
+    def _site_with_files(self, table: Table, where: Place) -> Table:
+        def resolved(own: Any, place: Place) -> Any:
+            if not isinstance(own, dict):
+                return own
+            return own | self.resolve({k: v for k, v in own.items() if k != "table"}, place)
+
+        site = resolved(table, where)
+        if isinstance(devices := table.get("devices"), list):
+            site["devices"] = [resolved(own, where.batch(k)) for k, own in enumerate(devices)]
+        if "table" not in site:
+            return dict(site)
+        from gridbid.scenario.site_tables import with_table
+
+        return with_table(site, self._origins, where)
 
     def _outputs(self, outputs: dict[Any, Any], where: Place) -> Table:
         """A converter's outputs. Its keys are always buses, even one that is called `file`."""
@@ -236,6 +254,8 @@ class AgentReader:
     def _is_series(self, kind: object, field: str, where: Place) -> bool:
         if isinstance(kind, str) and kind in KINDS:
             return "SeriesValues" in str(fields_of(kind).get(field))
+        if kind == "site":
+            return field in MeterFields.model_fields and field not in ("bus", "peak_charge")
         from gridbid.scenario.custom import is_custom, series_fields
 
         return is_custom(kind) and field in series_fields(kind, self._folder, where)
@@ -259,10 +279,14 @@ class AgentReader:
             from gridbid.scenario.fleets import read_fleet
 
             return read_fleet(table, context, where)
+        if kind == "site":
+            from gridbid.scenario.sites import read_site
+
+            return read_site(table, context, where)
         from gridbid.scenario.custom import is_custom, read_custom
 
         if is_custom(kind):
             return read_custom(table, context, self._folder, where)
         problem = "is missing" if kind is None else f"{kind!r} is not a kind"
-        known = [*KINDS, "fleet", "FILE.py:CLASS"]
+        known = [*KINDS, "fleet", "site", "FILE.py:CLASS"]
         raise where.inside("kind").error(f"{problem}; {suggest(kind, known)}")

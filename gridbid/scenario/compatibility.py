@@ -11,6 +11,7 @@ from agent_client.devices.base import STATE_POINTS
 from agent_client.devices.converter import Converter, terminals
 from agent_client.devices.fleet import Fleet, SteppedLoad
 from agent_client.devices.generator import Generator
+from agent_client.devices.site import Site
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.offers.owner import of_owner
 from agent_client.offers.refusals import (
@@ -125,8 +126,9 @@ def _bus(
         return
     if agent.bus is None:
         yield "bus", "is missing, and a market with a [network] needs it; add it"
-    far = agent.far_buses() if isinstance(agent, Converter) else ()
-    for field, bus in [("bus", agent.bus), *(("outputs", bus) for bus in far)]:
+    far = agent.far_buses() if isinstance(agent, Participant) else ()
+    key = "outputs" if isinstance(agent, Converter) else "bus"
+    for field, bus in [("bus", agent.bus), *((key, bus) for bus in far)]:
         if bus is not None and bus not in buses:
             yield field, f"{bus!r} is not in the network; {suggest(bus, buses)}"
 
@@ -210,7 +212,7 @@ def _size(scenario: BuiltScenario) -> Iterator[str]:
     for key, agent in memoryless:
         nodes = _nodes(agent, market, settings) if agent.uncertainty else shared[key]
         cells += columns * len(terminals(agent)) * nodes
-        in_fleets += columns * (agent.devices() - 1) * nodes
+        in_fleets += columns * (agent.devices() - 1) * nodes * (1 + isinstance(agent, Site))
     buses = len(network.buses) * scenario.mode.largest_auction(settings, market) if network else 0
     if max(cells, buses) > MAX_CELLS:
         cells, most = max(cells, buses), MAX_CELLS
@@ -234,6 +236,9 @@ def too_many_devices(document: Table, market: Market, settings: Settings) -> str
     batches = (batch for agent in agents for batch in tables_at(document, (*agent, "devices")))
     counts = (at(document, (*batch, "count")) for batch in batches)
     devices = sum(count for count in counts if type(count) is int)
+    for agent in agents:
+        if type(sites := at(document, (*agent, "count"))) is int:
+            devices += sites * len(tables_at(document, (*agent, "devices")))
     if devices <= MAX_FLEET_CELLS // market.periods:
         return None
     private = any("uncertainty" in at(document, agent) for agent in agents)

@@ -13,7 +13,7 @@ from protocol.market import LARGEST_NUMBER
 if TYPE_CHECKING:
     from gridbid.series.spec import TableSpec
 
-_COMFORT = ("comfort_low", "comfort_high")
+COMFORT = ("comfort_low", "comfort_high")
 # A column of words with such a name is a label, as in "heating: gas".
 _MAY_LABEL = (
     *("heating", "cop", "cop_curve", "outdoor_temperature", "setpoint", "violation_cost"),
@@ -35,7 +35,7 @@ def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[flo
 
     spec = table_spec(batch["table"], where := owner.inside("table"))
     fields = [name for name in KINDS[batch["kind"]].model_fields if name not in _NO_COLUMN]
-    fields += _COMFORT if "comfort" in fields else ()
+    fields += COMFORT if "comfort" in fields else ()
     path = origins.folder / spec.file
     try:
         records = read_records(path, spec, [*fields, "count"], [*batch, *_MAY_LABEL], origins.notes)
@@ -43,7 +43,7 @@ def _columns(batch: Table, origins: Origins, owner: Place) -> dict[str, list[flo
         raise where.error(error) from None
     lines = FileLines(str(path), records.lines, records.lines, by_device=True)
     for name, values in records.columns.items():
-        origins.files[*owner.path, "comfort" if name in _COMFORT else name] = lines
+        origins.files[*owner.path, "comfort" if name in COMFORT else name] = lines
         for row in (row for row, value in enumerate(values) if abs(value) > LARGEST_NUMBER):
             problem = f"{name!r} is beyond {LARGEST_NUMBER:g}; use a larger unit"
             raise where.error(lines.of(row).error(problem))
@@ -56,13 +56,18 @@ def with_table(batch: Table, origins: Origins, where: Place) -> Table:
         return batch
     columns = _columns(batch, origins, where)
     fields = {key: value for key, value in batch.items() if key != "table"}
-    if set(_COMFORT) <= set(columns) and "comfort" not in fields:
-        fields["comfort"] = [{"each": columns[end]} for end in _COMFORT]
+    fields.setdefault("count", len(next(iter(columns.values()))))
+    return with_columns(fields, columns, where)
+
+
+def with_columns(batch: Table, columns: dict[str, list[float]], where: Place) -> Table:
+    fields = dict(batch)
+    if set(COMFORT) <= set(columns) and "comfort" not in fields:
+        fields["comfort"] = [{"each": columns[end]} for end in COMFORT]
     for name, values in columns.items():
-        fields.setdefault("count", len(values))
         given = fields.get(name, {})
         if not isinstance(given, dict) or set(given) - {"of", "within"}:
             raise where.inside(name).error("is also a column of its table; keep one of the two")
-        if not (name in _COMFORT and "comfort" not in batch and "comfort" in fields):
+        if not (name in COMFORT and "comfort" not in batch and "comfort" in fields):
             fields[name] = given | {"each": values}
     return fields

@@ -107,13 +107,27 @@ class _Shape(Identity):
     of: Series
 
 
-class _BatchReader:
+class BatchReader:
     def __init__(
-        self, table: Table, owner: Table, context: Context, where: Place, seed: str
+        self,
+        table: Table,
+        owner: Table,
+        context: Context,
+        where: Place,
+        seed: str,
+        *,
+        noun: str = "device",
+        model: type[Identity] | None = None,
     ) -> None:
+        """Messages call each row a `noun`. With a `model`, the table is that and no device."""
         self._owner, self._context, self._where, self._seed = owner, context, where, seed
         self._given = {k: v for k, v in table.items() if k != "count"}
         self._count, kind = table.get("count", 0), table.get("kind")
+        self._noun, self._columns = noun, list[Floats]()
+        self._kind: type[Any] = model or self._device_kind(table, kind)
+
+    def _device_kind(self, table: Table, kind: object) -> type[Device]:
+        where, holder = self._where, "fleet" if self._noun == "device" else self._noun
         if not isinstance(kind, str) or kind not in KINDS:
             problem = "is missing" if kind is None else f"{kind!r} is not a kind that a fleet takes"
             raise where.inside("kind").error(f"{problem}; {suggest(kind, _KINDS)}")
@@ -125,11 +139,13 @@ class _BatchReader:
             raise where.inside(name).error(BARRED[name])
         for name in PLANT_FIELDS.get(kind, Strict).model_fields.keys() & table.keys():
             raise where.inside(name).error(
-                f"a fleet's {kind}s cannot have it; scale a series with `of`, or list the plants "
+                f"a {holder}'s {kind}s cannot have it; scale a series with `of`, or list the plants "
                 "as agents, with `table` in [[agents]]"
             )
-        self._kind = KINDS[kind]
-        self._columns: list[Floats] = []
+        points = (point for point in table.get("cost_curve") or [] if isinstance(point, list))
+        if any(isinstance(value, dict) for point in points for value in point):
+            raise where.inside("cost_curve").error("cannot vary within a batch; use cost_linear")
+        return KINDS[kind]
 
     def _value(self, value: Any, where: Place, seen: tuple[str, ...] = ()) -> Any:
         """`where` is within the batch. `seen` are the fields that `of` has led through."""
@@ -146,7 +162,9 @@ class _BatchReader:
         where = self._where.inside(where.label, *where.path)
         varying = validated(Varying, value, where)
         if isinstance(varying.each, list) and len(varying.each) != count:
-            raise where.error(f"has {len(varying.each)} values for {count} devices; give one each")
+            raise where.error(
+                f"has {len(varying.each)} values for {count} {self._noun}s; give one each"
+            )
         column, other = varying.column(count, seed), varying.of
         if isinstance(other, str):
             known = other in self._given and other not in seen
@@ -182,13 +200,16 @@ class _BatchReader:
             tests += [a - b, np.arctan2(a, b), np.arctan2(b, a)]
         return sorted({0, *(int(f(test)) for test in tests for f in (np.argmin, np.argmax))})
 
-    def read(self) -> Batch:
+    def stacked(self) -> Any:
+        """One instance of its kind, whose numbers are columns."""
         fields = {name: self._value(value, in_field(name)) for name, value in self._given.items()}
         for row in self._extreme_rows():
             own = {name: whole(row_of(value, row)) for name, value in fields.items()}
-            where = self._where.of_device(row)
+            where = self._where.of_device(row, self._noun)
+            where = self._where if self._noun != "device" and not self._columns else where
             sample = validated(self._kind, self._owner | own, where, self._context, barred=BARRED)
-        for name in sample.series():
+        plain = (name for name, value in sample if isinstance(value, SeriesValues))
+        for name in sample.series() if isinstance(sample, Device) else plain:
             outer, _, inner = name.partition(".")
             given = fields[outer][inner] if inner else fields.get(name)
             if isinstance(given, list) and any(map(np.ndim, given)):
@@ -197,7 +218,10 @@ class _BatchReader:
                     "device, and give the list as its `of`"
                 )
         stacked = {k: self._stacked(fields.get(k), value) for k, value in sample}
-        device: Device = self._kind.model_construct(**stacked)
+        return self._kind.model_construct(**stacked)
+
+    def read(self) -> Batch:
+        device: Device = self.stacked()
         try:
             device.withholding()
         except ValueError as error:
@@ -240,11 +264,8 @@ def read_fleet(table: Table, context: Context, where: Place) -> Fleet:
         if getattr(fleet, name) and not any(name in fleet.passed_on(b) for b in fleet.devices):
             raise where.inside(name).error("applies to none of the fleet's devices; remove it")
     for number, batch in enumerate(fleet.devices, 1):
-        points = (point for point in batch.get("cost_curve") or [] if isinstance(point, list))
-        if any(isinstance(value, dict) for point in points for value in point):
-            raise where.inside("cost_curve").error("cannot vary within a batch; use cost_linear")
         seed = f"{fleet.seed}/{fleet.name}/{number}"
         given = batch | fleet.passed_on(batch)
-        batches.append(_BatchReader(given, owner, context, where.batch(number - 1), seed).read())
+        batches.append(BatchReader(given, owner, context, where.batch(number - 1), seed).read())
     shared = {name: getattr(fleet, name) for name in Identity.model_fields}
     return Fleet.model_construct(**shared, batches=batches)

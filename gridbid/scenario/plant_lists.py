@@ -14,6 +14,7 @@ from gridbid.scenario.field_values import put
 from gridbid.scenario.fleet_tables import table_spec
 from gridbid.scenario.fleets import FleetTable
 from gridbid.scenario.plants import fields_of
+from gridbid.scenario.sites import SiteTable
 from protocol.errors import InputError, Place, in_file, listing
 
 
@@ -23,8 +24,9 @@ def _fields(kind: object, folder: Path, where: Place) -> dict[str, Any]:
 
     if custom.is_custom(kind):
         return custom.annotations(kind, folder, where)
-    if kind == "fleet":
-        return {name: field.annotation for name, field in FleetTable.model_fields.items()}
+    if kind in ("fleet", "site"):
+        model = FleetTable if kind == "fleet" else SiteTable
+        return {name: field.annotation for name, field in model.model_fields.items()}
     return fields_of(kind) if isinstance(kind, str) and kind in KINDS else {}
 
 

@@ -21,6 +21,7 @@ from gridbid.scenario.observed import History
 from gridbid.scenario.plants import PLANT_FIELDS, Fuel
 from gridbid.scenario.products import ReserveTable
 from gridbid.series.spec import Spec, TableSpec
+from gridbid.scenario.sites import SiteTable
 from iso_server.config import Settings
 from iso_server.network.topology import SERIES_FIELDS, Interface, Line, Link, Network
 from iso_server.network.zone_tables import Border, FlowBased
@@ -30,7 +31,7 @@ from protocol.products import MAX_RESERVES
 from protocol.versions import SCENARIO
 
 Schema = dict[str, Any]
-_AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable}
+_AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable, "site": SiteTable}
 # The fields that a kind inherits and cannot use.
 _UNUSED = {
     name: ("offer",) * (not kind.offer_fields) + ("support",) * (not kind.support_schemes)

@@ -8,7 +8,13 @@ import numpy as np
 
 from gridbid.settlement import support, uplift
 from gridbid.settlement.awards import Awards
-from gridbid.settlement.transfers import Party, Transfer, TransferKind, charges
+from gridbid.settlement.transfers import (
+    Party,
+    Transfer,
+    TransferKind,
+    charges,
+    passed_to_suppliers,
+)
 from protocol.arrays import Flags, Floats
 
 
@@ -35,6 +41,7 @@ class Accounts:
         self._path: int | None = None
         self._path_surplus = np.zeros((2, terminals))  # What uplift must bring up to zero.
         self._units: set[int] = set()
+        self._on_retail = np.zeros(terminals, bool)
 
     def open(self, awards: Awards) -> None:
         """Take note of an auction, even if its awards are settled later."""
@@ -43,11 +50,13 @@ class Accounts:
         self._path = awards.path
         self._units.update(() if awards.units is None else awards.units.tolist())
         self._sums["regret"] += awards.valuation.regret
+        self._on_retail[[own.row for own in awards.valuation.sites if own.on_retail]] = True
 
     def post(self, transfers: Iterable[Transfer]) -> None:
         for transfer in transfers:
             self._enter(transfer)
             self._path_surplus += transfer.to_agents
+            self.post(passed_to_suppliers(transfer, self._on_retail))
 
     def _enter(self, transfer: Transfer) -> None:
         self._sums[transfer.kind] += transfer.to_agents

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
-from agent_client.ledger import OutageEntry
+from agent_client.ledger import SITE_FIGURES, OutageEntry
 from protocol.arrays import Floats, Ints
 from protocol.market import Market
 from protocol.slots import Slots
@@ -15,6 +15,17 @@ class Claims(NamedTuple):
 
     rows: Ints  # Their terminals.
     parts: Floats  # By part, one of those terminals, and slot.
+
+
+class SiteFigures(NamedTuple):
+    """The expected totals of the sites at one terminal."""
+
+    row: int
+    on_retail: bool
+    figures: Floats  # By site, and as `agent_client.ledger.SITE_FIGURES` lists them.
+
+    def total(self, *names: str) -> float:
+        return float(self.figures[:, [SITE_FIGURES.index(name) for name in names]].sum())
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Valuation:
     # By terminal: the expected utility that its offers state, less the true one.
     departure: Floats | None = field(default=None, kw_only=True)
     claims: Claims | None = field(default=None, kw_only=True)
+    sites: Sequence[SiteFigures] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)

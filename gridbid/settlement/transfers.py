@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gridbid.settlement.awards import Awards
-from protocol.arrays import Floats
+from protocol.arrays import Flags, Floats
 
-Party = Literal["agents", "ISO", "state"]
+Party = Literal["agents", "ISO", "state", "network", "suppliers"]
 
 
 class TransferKind(StrEnum):
@@ -28,6 +28,16 @@ class TransferKind(StrEnum):
     UPLIFT = "uplift"
     SUPPORT = "support_payment"
     LEVY = "levy"
+    NETWORK = "network_charge"
+    SUPPLIER = "supplier_payment"
+
+
+ENERGY_PAYMENTS = (
+    TransferKind.ENERGY,
+    TransferKind.DAY_AHEAD_ENERGY,
+    TransferKind.REAL_TIME_ENERGY,
+    TransferKind.REDISPATCH,
+)
 
 
 class Transfer(NamedTuple):
@@ -67,3 +77,17 @@ def charges(awards: Awards) -> Iterator[Transfer]:
         amount = np.outer(awards.emissions_prices, awards.emitted)
         amount = amount if awards.carbon_cost is None else awards.carbon_cost
         yield Transfer("agents", "state", TransferKind.EMISSIONS, amount)
+    if sites := awards.valuation.sites:
+        network, retail = np.zeros((2, len(awards.power)))
+        for own in sites:
+            network[own.row] = own.total("import_charge", "export_charge", "peak_charge")
+            retail[own.row] = own.on_retail * own.total("energy_cost")
+        yield Transfer("agents", "network", TransferKind.NETWORK, network)
+        if any(own.on_retail for own in sites):
+            yield Transfer("agents", "suppliers", TransferKind.SUPPLIER, retail)
+
+
+def passed_to_suppliers(transfer: Transfer, on_retail: Flags) -> Iterator[Transfer]:
+    """A site on a retail tariff hands on whatever the market pays or charges it for energy."""
+    if transfer.kind in ENERGY_PAYMENTS and on_retail.any():
+        yield Transfer("agents", "suppliers", TransferKind.SUPPLIER, transfer.to_agents * on_retail)

@@ -24,6 +24,8 @@ _SHARED = ("kind", "bus")
 class Records:
     lines: list[int]
     columns: dict[str, list[float]]  # By field.
+    texts: dict[str, list[str]]
+    unread: list[str]  # The other columns that have cells.
 
 
 def field_name(header: str) -> str:
@@ -70,23 +72,39 @@ def _device_rows(sheet: StreamedSheet, indices: list[int], notes: list[str]) -> 
 
 
 def read_records(
-    path: Path, spec: TableSpec, fields: Collection[str], given: Collection[str], notes: list[str]
+    path: Path,
+    spec: TableSpec,
+    fields: Collection[str],
+    given: Collection[str],
+    notes: list[str],
+    *,
+    texts: Collection[str] = (),
 ) -> Records:
-    """The columns that name `fields`. One of words is a label if its field is `given` elsewhere."""
+    """The columns that name `fields`, as numbers, and those that name `texts`, as they stand.
+
+    A column of words is a label if its field is `given` elsewhere.
+    """
 
     def is_header(cells: list[str]) -> bool:
-        return any(field_name(cell) in fields for cell in cells) and not any(
-            map(numbers.is_number, cells[1:2])
-        )
+        known = any(field_name(cell) in (*fields, *texts) for cell in cells)
+        return known and not any(map(numbers.is_number, cells[1:2]))
 
     sheet = open_sheet(path, is_header, spec.encoding, spec.sheet, notes)
     names = list(map(field_name, sheet.header))
     indices = [k for k, name in enumerate(names) if name in fields]
-    rows = without_summaries(sheet, _device_rows(sheet, indices, notes), indices, notes)
-    columns: dict[str, list[float]] = {}
+    rows = _device_rows(sheet, indices, notes) if indices or not texts else list(sheet.rows)
+    rows = without_summaries(sheet, rows, indices, notes)
+    columns, words, unread = dict[str, list[float]](), dict[str, list[str]](), list[str]()
     for index, name in enumerate(names):
         cells = [cells[index] for _, cells in rows]
-        if not name or name in _LABELS:
+        if name in words:
+            raise in_file(path).error(f"has two columns for {name!r}; rename all but one")
+        if name in texts:
+            for line in (line for (line, _), cell in zip(rows, cells, strict=True) if not cell):
+                check_formulas(sheet, sheet.header[index])
+                raise in_file(path, line).error(f"{sheet.header[index]!r} is empty; fill it in")
+            words[name] = [*map(str, cells)]
+        if not name or name in (*_LABELS, *texts):
             continue
         if all(map(numbers.is_missing, cells)):
             check_formulas(sheet, sheet.header[index])
@@ -97,6 +115,7 @@ def read_records(
                 notes.append(f"{path}: the column {name!r} is not read: a batch has one {name}.")
         elif name not in (*fields, *_SHARED):
             pass_over(name, cells, fields, names, sheet, notes)
+            unread.append(name)
         elif name in columns:
             raise in_file(path).error(f"has two columns for {name!r}; rename all but one")
         elif name not in given or any(re.match(r"\W*\d", cell) for cell in cells):
@@ -107,6 +126,6 @@ def read_records(
                     raise in_file(path, line).error(
                         f"{sheet.header[index]!r} is empty; give a number"
                     )
-    if not rows or not columns:
+    if not rows or not (columns or words):
         raise in_file(path).error("has no devices; give a header of fields, and a row for each")
-    return Records([line for line, _ in rows], columns)
+    return Records([line for line, _ in rows], columns, words, unread)
