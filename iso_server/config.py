@@ -6,12 +6,13 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator
 
+from iso_server.network.connections import Connections
 from iso_server.network.topology import Network
 from iso_server.products import Emissions, Products
 from protocol.arrays import Ints
 from protocol.blocks import Pricing
 from protocol.keys import Key, KeyPair
-from protocol.market import LARGEST_NUMBER, Market, Minutes, Name, Strict, Uncertainty
+from protocol.market import LARGEST_NUMBER, Market, Minutes, Name, PowerFactor, Strict, Uncertainty
 from protocol.messages import RedispatchRule
 from protocol.rules import MarketRules
 
@@ -151,6 +152,8 @@ class Admission(Strict):
     name: Name
     key: Key
     bus: str | None = None
+    reactive: Price | list[Price] | None = None
+    power_factor: PowerFactor | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +179,16 @@ class IsoConfig:
     def rules(self) -> MarketRules:
         return market_rules(self.settings, self.products.emissions)
 
+    @property
+    def connections(self) -> Connections | None:
+        """Under an AC power flow."""
+        network = self.network
+        return Connections.of(network, self.roster)[0] if network and network.is_ac else None
+
 
 def agent_buses(config: IsoConfig) -> Ints:
+    """Each agent's row of prices. Under an AC power flow, that is its node."""
+    if config.network and config.network.is_ac:
+        return Connections.of(config.network, config.roster)[1]
     index = {name: bus for bus, name in enumerate(config.network.buses if config.network else [])}
     return np.array([index.get(agent.bus or "", 0) for agent in config.roster])

@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from iso_server.config import Settings
+from iso_server.network.connections import Connections
 from iso_server.network.grid_model import GridModel
 from iso_server.network.topology import Network
 from iso_server.products import Emissions, Reserve
@@ -30,6 +31,7 @@ class RunHeader(Record):
     buses: list[int]  # Each agent's.
     reserves: list[Reserve] | None = None
     emissions: Emissions | None = None
+    connections: Connections | None = None
 
 
 class ProductOutcome(Strict):
@@ -49,7 +51,7 @@ class GridLimits(Strict):
 
     slot: WireInts
     outage: WireInts  # The line whose outage it follows, or -1.
-    monitored: WireInts  # Its place among the lines and then the interfaces.
+    monitored: WireInts  # Its place among the lines, and then the interfaces or AC buses.
     amount: WireFloats
 
     @classmethod
@@ -63,6 +65,16 @@ class GridLimits(Strict):
     def columns(self, span: int) -> Ints:
         """For each, the places of its periods, if every slot has `span` of them."""
         return self.slot[:, None] * span + np.arange(span)
+
+
+class AcOutcome(Strict):
+    """The state of an AC grid, by bus and slot."""
+
+    voltages: WireFloats
+    angles: WireFloats  # In radians.
+    reactive_prices: WireFloats
+    loss_factors: WireFloats  # By node. Times the slack bus's price, the price of marginal losses.
+    voltage_prices: WireFloats  # By node, the part of its price that voltage limits cause.
 
 
 class CommitmentOutcome(Strict):
@@ -105,9 +117,10 @@ class Outcome(Record):
     # By bus: what is left over. If infeasible, the least that any dispatch leaves.
     surplus: WireFloats
     overloads: WireFloats | None = None  # By line, if no dispatch keeps the grid within limits.
-    insecure: GridLimits | None = None  # Overloads after contingencies, if it is infeasible.
+    insecure: GridLimits | None = None  # If infeasible: limits after outages, or an AC grid's.
     losses: WireFloats | None = None  # By the bus at which they are drawn.
     shadow_prices: GridLimits | None = None  # If the grid has contingencies or interfaces.
+    ac: AcOutcome | None = None
     rounds: int
     trace: WireFloats  # By round: imbalance, gap, norm of the consumers' bids, and first prices.
     absent: list[str]

@@ -20,6 +20,7 @@ def header(config: IsoConfig, journal: Journal) -> RunHeader:
         buses=agent_buses(config).tolist(),
         reserves=config.products.reserves or None,
         emissions=config.products.emissions,
+        connections=config.connections,
     ).model_copy(update={"network": config.network})  # Or a large grid is checked again.
     if earlier is None:
         journal.write(0, current)

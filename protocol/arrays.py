@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from pydantic import PlainSerializer, PlainValidator
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Codes = NDArray[np.uint8]

@@ -60,6 +60,15 @@ Bus = Annotated[
 ]
 
 
+def _a_power_factor(factor: float) -> float:
+    if not 0.01 <= abs(factor) <= 1:
+        raise ValueError(f"is {factor:g}; give one from 0.01 to 1, or a negative one if it leads")
+    return factor
+
+
+PowerFactor = Annotated[float, AfterValidator(_a_power_factor)]
+
+
 def _unset(value: object) -> bool:
     """Earlier releases refuse keys that they do not know, so these are written only if used."""
     return value is None

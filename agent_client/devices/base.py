@@ -17,12 +17,21 @@ from agent_client.devices.offer_tables import (
     withheld,
 )
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Context, SeriesValues, first_flagged
+from agent_client.model.series import Context, PublicSeries, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
 from protocol.errors import FieldError
-from protocol.market import LARGEST_NUMBER, NO_LIMIT, Bus, Market, Name, Strict, Uncertainty
+from protocol.market import (
+    LARGEST_NUMBER,
+    NO_LIMIT,
+    Bus,
+    Market,
+    Name,
+    PowerFactor,
+    Strict,
+    Uncertainty,
+)
 from protocol.products import Product
 
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
@@ -35,6 +44,7 @@ StatePoints = Annotated[
 EmissionRate = Annotated[Magnitude, Field(description="Emissions per unit of energy injected.")]
 STATE_POINTS = 41
 LABELS = ("owner", "technology")
+CONNECTION = ("reactive", "power_factor")  # The ISO knows these, and they change no bid.
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,14 @@ class Identity(Strict):
     )
     technology: Name | None = Field(None, description="A label by which results are grouped.")
     redispatch: bool = Field(True, description="With false, it keeps its zonal schedule.")
+    reactive: PublicSeries | None = Field(
+        None, description="Under an AC power flow, the reactive power that it always draws."
+    )
+    power_factor: PowerFactor | None = Field(
+        None,
+        description="Under an AC power flow, it also draws `tan(acos(power_factor))` times its net "
+        "consumption. A negative one leads.",
+    )
 
     @field_validator("uncertainty")
     @classmethod

@@ -245,8 +245,20 @@ def within(low: float, high: float, words: str, values: SeriesValues) -> SeriesV
     return values
 
 
+def _known_in_advance(value: object, info: ValidationInfo) -> float | list[float]:
+    values = read_series(value, info)
+    if values.forecast is not None or values.table[0].size > 1:
+        raise ValueError(
+            "may vary in time, but not by state or from its forecast; give a number, a list with "
+            'one number a period, or { file = "...", column = "..." }'
+        )
+    listed: list[float] = values.table.ravel().tolist()
+    return listed if len(listed) > 1 else listed[0]
+
+
 SCHEMA = WithJsonSchema({"type": ["number", "array", "object"], "format": "series"})
 Series = Annotated[SeriesValues, PlainValidator(read_series), SCHEMA]
+PublicSeries = Annotated[float | list[float], PlainValidator(_known_in_advance), SCHEMA]
 OptionalSeries = Series | None
 Magnitudes = Annotated[Series, AfterValidator(magnitudes)]
 ZERO = SeriesValues.constant(0.0)

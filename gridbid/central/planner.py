@@ -13,6 +13,7 @@ from agent_client.devices.generator import Generator
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import SeriesValues
 from gridbid.central import CHECK_SECONDS, on_grid
+from gridbid.central.ac_network import CentralAcGrid, at_nodes
 from gridbid.central.made_offers import ByPath, with_offers
 from gridbid.central.network import CentralGrid
 from gridbid.central.offers import carbon_prices, cuts, offered_model, owners_cost
@@ -121,13 +122,20 @@ def _plan(
         for agent, model, tree in zip(scenario.agents, models, trees, strict=True)
         for injection in _injections(agent, model, tree)
     ]
+    if scenario.network and scenario.network.is_ac:
+        by_agent = at_nodes(by_agent)
     cut, cost_of_cuts, cut_limits = cuts(scenario, by_agent, trees[0])
     injections = [injection for _, injection in by_agent] + cut
     power = cp.vstack([injected for _, injected in injections])
-    grid, balance = None, [cp.sum(power, axis=0) == 0]
+    grid: CentralGrid | None = None
+    balance = [cp.sum(power, axis=0) == 0]
     if network := scenario.network:
         buses, periods = [bus for bus, _ in injections], trees[0].period
-        grid = None if in_zones else CentralGrid(network, buses, power, periods)
+        if network.is_ac:
+            grid = CentralAcGrid(network, scenario.agents, buses, power, periods)
+        elif not in_zones:
+            own = network if network.enforces_limits else network.without_limits()
+            grid = CentralGrid(own, buses, power, periods)
         balance = zonal_balance(network, buses, power, periods) if in_zones else []
     welfare = cp.sum(cp.vstack([model.utility for model in models]) @ trees[0].probability)
     limits = [limit for model in models for limit in model.constraints]

@@ -108,12 +108,21 @@ class MarketOptions:
     contingencies: str | None = option(
         "NAMES", "Withstand the outage of any one of these branches: all, none, or A,B,C."
     )
+    power_flow: str | None = option("NAME", "dc (the default), or ac, which has voltages.")
+    voltage: str | None = option("LOW,HIGH", "With ac, every bus's voltage limits, per unit.")
+    enforce_limits: bool | None = Option(
+        None,
+        "--enforce-limits/--no-enforce-limits",
+        help="Keep the grid within its limits, or only report those that are broken.",
+    )
 
     def given(self, source: Input, **more: Any) -> dict[str, Any]:
         found = given(**vars(self), commitment=source.commitment, **more)
         if (names := self.contingencies) not in (None, "all"):
             listed = [] if names == "none" else str(names).split(",")
             found["contingencies"] = [name.strip() for name in listed]
+        if self.voltage is not None:
+            found["voltage"] = values(self.voltage)
         return found
 
 

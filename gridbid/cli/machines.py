@@ -138,6 +138,11 @@ def admit(
     share_key: Annotated[
         bool, Option("--share-key", help="Another agent of the same owner has this key.")
     ] = False,
+    reactive: Annotated[
+        str | None,
+        Option(metavar="Q", help="The reactive power that it draws: one number, or one a period."),
+    ] = None,
+    power_factor: Annotated[float | None, Option(help="Its power factor.")] = None,
 ) -> None:
     """Let an agent bid, by its public key. This takes effect when the ISO next starts."""
     from gridbid.deploy import operator
@@ -145,7 +150,13 @@ def admit(
 
     if len(key) != 40 or Path(key).is_file():
         key = read_text(Path(key), 1).strip()
-    operator.admit(folder, name, key, bus, output or (), replace=replace, share_key=share_key)
+    drawn = None if reactive is None else flags.values(reactive)
+    own = flags.given(
+        reactive=drawn[0] if drawn and len(drawn) == 1 else drawn, power_factor=power_factor
+    )
+    operator.admit(
+        folder, name, key, bus, output or (), replace=replace, share_key=share_key, connection=own
+    )
     say(f"Admitted {name}. It needs {folder / 'invitation.toml'}.")
 
 

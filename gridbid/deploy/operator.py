@@ -52,10 +52,8 @@ class _Entry(Admission):
 
     def admissions(self) -> list[Admission]:
         far = far_terminals(self.name, sorted({*(self.outputs or ())} - {self.bus}))
-        return [
-            Admission.model_construct(name=name, key=self.key, bus=bus)
-            for name, bus in [(self.name, self.bus), *far]
-        ]
+        own = Admission.model_construct(**{k: getattr(self, k) for k in Admission.model_fields})
+        return [own, *(Admission.model_construct(name=n, key=self.key, bus=bus) for n, bus in far)]
 
 
 class _Access(Strict):
@@ -91,6 +89,12 @@ def _config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[IsoCo
                 )
     if problems := bus_problems(network, roster):
         raise in_file(source).error(problems[0])
+    for entry in roster:
+        if isinstance(entry.reactive, list) and len(entry.reactive) != market.periods:
+            raise InputError(
+                f"{source}: agent {entry.name!r}: reactive has {len(entry.reactive)} values, but "
+                f"the market has {market.periods} periods; give one a period, or a single number"
+            )
     keys = read_keys(folder)
     return IsoConfig(market, settings, uncertainty, network, roster, keys, products), access
 
@@ -104,6 +108,7 @@ def admit(
     *,
     replace: bool,
     share_key: bool = False,
+    connection: Table | None = None,
 ) -> None:
     document = read_toml(folder / ISO_FILE)
     roster = [dict(entry) for entry in _config(folder, document, {})[1].roster]
@@ -114,6 +119,7 @@ def admit(
         roster.append(entry := {"name": name, "bus": None, "outputs": None})
     entry |= {"key": key, "bus": bus or entry["bus"], "outputs": [*outputs] or entry["outputs"]}
     entry["shares_key"] = share_key or entry.get("shares_key")
+    entry |= connection or {}
     validated(_Entry, entry, "agent")
     _config(folder, document := document | {"roster": roster}, {})
     write_private(folder / ISO_FILE, as_toml(document))

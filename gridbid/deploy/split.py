@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent_client.custom.participant import AgentClass, Custom
+from agent_client.devices.base import CONNECTION
 from agent_client.devices.converter import terminals
 from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
@@ -113,7 +114,8 @@ def split(
     roster = []
     for row, agent in enumerate(scenario.agents):
         far = [terminal.bus for terminal in terminals(agent)[1:]] or None
-        roster.append({"name": agent.name, **access[row], "bus": agent.bus, "outputs": far})
+        drawn = {key: getattr(agent, key) for key in CONNECTION}
+        roster.append({"name": agent.name, **access[row], "bus": agent.bus, "outputs": far} | drawn)
 
     settings = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     document: Table = {

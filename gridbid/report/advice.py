@@ -2,7 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 
-from gridbid.report.wording import MAX_PLACES, counted, money, power_hours, share, stage_words
+from gridbid.report.wording import (
+    MAX_PLACES,
+    counted,
+    money,
+    power_hours,
+    share,
+    stage_words,
+    violation,
+)
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
 
@@ -14,6 +22,10 @@ class Alert(str):
 def advice(summary: Summary) -> Iterator[str]:
     cleared, central = summary.status == "cleared", summary.central
     yield from _cleared(summary) if cleared else _failed(summary)
+    for broken in summary.violations:
+        yield Alert(
+            f"WARNING: the market ignored the grid's limits, and {violation(broken, summary)}"
+        )
     if ties := summary.price_not_unique:
         yield _not_unique(ties, summary.price_not_unique_at)
     if idle := summary.buses_without_trade:
@@ -40,6 +52,12 @@ def advice(summary: Summary) -> Iterator[str]:
         )
     elif summary.disagrees:
         yield Alert("WARNING: this result disagrees with the central solve. Do not rely on it.")
+    elif central and central.burns_power and summary.voltage:
+        yield Alert(
+            "WARNING: --check gives only an upper bound, so this dispatch is proved to be no more "
+            "than a local optimum. The check relaxes the AC equations, which is not exact on a "
+            "meshed grid, at a negative price, or where a high voltage binds."
+        )
     elif central and central.burns_power:
         yield Alert(
             "WARNING: --check gives only an upper bound. Its convex model of losses disposes of "
@@ -90,7 +108,14 @@ def _infeasible(summary: Summary) -> Iterator[str]:
             "Add flexibility, shorten minimum times, or give loads a `value`."
         )
         return
-    if (first := summary.shortfalls[0]).outage is not None:
+    if (first := summary.shortfalls[0]).limit:
+        yield (
+            "To keep these limits, power would have to be added or removed as unbalanced.csv "
+            "shows. Add flexibility, give loads a `value`, or widen the limits. To see every "
+            "overload and voltage of this market, add --no-enforce-limits."
+        )
+        return
+    if first.outage is not None:
         yield (
             "To avoid these overloads, power would have to be added or removed as unbalanced.csv "
             "shows. Give loads a `value`, raise an `emergency_limit`, or name fewer contingencies."
@@ -183,7 +208,9 @@ def _commitment(summary: Summary, units: CommitmentTotals) -> Iterator[str]:
             "asked for. The schedule balances, but a better one may exist. Raise --max-rounds, or "
             "--gap."
         )
-    if units.local_bound:
+    if units.local_bound and summary.voltage:
+        yield "The gap rests on a tangent of the AC equations, so it holds only near this dispatch."
+    elif units.local_bound:
         yield (
             "Some prices in the commitment search were negative or very low. There its bound takes "
             "the losses as linear, so the gap leaves out schedules that gain by losing more power."

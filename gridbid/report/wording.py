@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import dropwhile, takewhile
 from typing import Any, NamedTuple
 
-from gridbid.results.summary import AnySummary, Shortfall, Summary
+from gridbid.results.summary import AnySummary, Shortfall, Summary, Violations
 from iso_server.stages import MODES
 from protocol.errors import listing
 
@@ -104,6 +104,48 @@ def _shortfall(entry: Shortfall, summary: Summary) -> str:
     return f"{place} is {power(abs(entry.short), summary)} {way}"
 
 
+def _periods(periods: list[int]) -> str:
+    """With runs of them as ranges."""
+    starts = [k for k in periods if k - 1 not in periods]
+    ends = [k for k in periods if k + 1 not in periods]
+    runs = [f"{a} to {b}" if b > a else str(a) for a, b in zip(starts, ends, strict=True)]
+    more = " and more" * (len(runs) > MAX_PLACES)
+    return f"period{'s' * (len(periods) > 1)} {', '.join(runs[:MAX_PLACES])}{more}"
+
+
+def _ac_limits(summary: Summary) -> str:
+    by_limit: dict[tuple[str | None, ...], list[Shortfall]] = {}
+    for entry in (entry for entry in summary.shortfalls if entry.limit):
+        by_limit.setdefault((entry.limit, entry.bus, entry.branch), []).append(entry)
+    places = []
+    for (kind, bus, branch), entries in by_limit.items():
+        most, when = entries[0].short, _periods(sorted({entry.period or 0 for entry in entries}))
+        if branch is None:
+            way = "low" if kind == "low_voltage" else "high"
+            what, amount = f"the voltage at bus {bus} is too {way}", f"{most:.2g} per unit"
+        else:
+            what, amount = f"the branch {branch!r} is overloaded", power(most, summary, 2)
+        places.append(f"{what} in {when}, by {'up to ' * (len(entries) > 1)}about {amount}")
+    return "; ".join(places[:MAX_PLACES]) + ", and more" * (len(places) > MAX_PLACES)
+
+
+def violation(found: Violations, summary: Summary) -> str:
+    worst, periods = found.worst, counted(found.periods, "period")
+    if found.kind == "overload":
+        count = f"{found.elements:,} branch{'es are' if found.elements > 1 else ' is'}"
+        return (
+            f"{count} overloaded, in {periods}. The worst is {worst.name!r} in period "
+            f"{worst.period}, with {power(worst.value, summary, 4)} against a limit of "
+            f"{power(worst.limit or 0, summary, 4)}."
+        )
+    way = "low" if found.kind == "low_voltage" else "high"
+    return (
+        f"the voltage is too {way} at {found.elements:,} bus{'es' * (found.elements > 1)}, in "
+        f"{periods}. The worst is bus {worst.name} in period {worst.period}, with "
+        f"{worst.value:.4f} per unit against a limit of {worst.limit:g}."
+    )
+
+
 def outcome(summary: Summary) -> str:
     """What happened, in one sentence."""
     status, rounds = summary.status, counted(summary.rounds, "round")
@@ -118,6 +160,8 @@ def outcome(summary: Summary) -> str:
         return f"{sentence}, with {_welfare_name(summary)} of {money(summary.welfare, summary)}."
     if status == "infeasible" and not summary.shortfalls:
         return "The market cannot balance: the bids prove that no commitment of its units does."
+    if status == "infeasible" and summary.shortfalls[0].limit:
+        return f"No dispatch keeps the grid within its limits: {_ac_limits(summary)}."
     if status == "infeasible":
         insecure = [entry for entry in summary.shortfalls if entry.outage is not None]
         places = [_shortfall(entry, summary) for entry in insecure or summary.shortfalls]

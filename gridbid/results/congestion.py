@@ -34,7 +34,7 @@ class CongestionResults:
         if not (network := self._run.header.network):
             return
         summary.congestion_rent = self._rent / self._run.paths
-        if network.losses:
+        if network.losses or network.is_ac:
             paths = self._run.paths
             summary.losses = LossTotals(
                 energy=self._lost / paths, surplus=self._loss_surplus / paths

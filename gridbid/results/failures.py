@@ -4,6 +4,7 @@ import numpy as np
 
 from gridbid.results.run import Run
 from gridbid.results.summary import FailedAuction, Shortfall, Summary
+from gridbid.results.voltages import HIGH, LOW, OVERLOAD
 from iso_server.records import Outcome
 from protocol.products import ALLOWANCES
 from protocol.slots import Slots
@@ -32,10 +33,20 @@ def record_failure(
         return Shortfall(period=period, node=slot, state=state, bus=bus, short=short, **of)
 
     summary.shortfalls = found = [
-        entry(slot, -surplus[bus, slot], network.buses[bus] if network else None)
+        entry(slot, -surplus[bus, slot], run.bus_names[bus] if network else None)
         for slot, bus in np.argwhere(surplus.T)[:MAX_LISTED].tolist()
     ]
-    if network and (insecure := outcome.insecure):
+    if network and network.is_ac and (broken := outcome.insecure):
+        lines, limits = network.passive, []
+        for k in np.lexsort((broken.slot, broken.monitored)):
+            (slot, _, own), past = broken.place(k), broken.amount[k]
+            if own < len(lines):
+                limits.append(entry(slot, past, branch=lines[own].name, limit=OVERLOAD))
+            else:
+                bus, kind = network.buses[own - len(lines)], LOW if np.signbit(past) else HIGH
+                limits.append(entry(slot, abs(past), bus, limit=kind))
+        found[:0] = sorted(limits, key=lambda each: -each.short)[: 5 * MAX_LISTED]
+    elif network and (insecure := outcome.insecure):
         names = [line.name for line in network.passive]
         found[:0] = [
             entry(slot, insecure.amount[k], branch=names[line], outage=names[outage])

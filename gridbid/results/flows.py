@@ -1,12 +1,14 @@
 """Flows, losses and congestion rent, from an auction's dispatch and prices."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from gridbid.results.ac_flows import AcFlows
+from gridbid.results.grid_state import GridState
 from gridbid.results.price_parts import PriceParts
 from gridbid.results.tables import safe
+from iso_server.network.connections import Connections
 from iso_server.network.dc_grid import DcGrid
 from iso_server.network.lossy_grid import resistances
 from iso_server.network.topology import Network
@@ -14,19 +16,11 @@ from iso_server.records import Outcome
 from protocol.arrays import Floats
 
 
-class GridState(NamedTuple):
-    """The grid in a cleared auction. Arrays end with its slots."""
-
-    grid: DcGrid
-    monitored: Floats  # The flows of the lines, and then of the interfaces.
-    columns: dict[str, Floats]  # Of flows.csv, by branch.
-    price_parts: dict[str, Floats]  # By bus, with losses or contingencies.
-
-
 class Flows:
     def __init__(self, network: Network, agent_buses: list[int]) -> None:
         self._grid, self._agent_buses = DcGrid(network), agent_buses
         self.network, self.island = network, self._grid.island
+        self.slacks = self._grid.flow.references
         self._parts = PriceParts(network) if network.losses or network.contingencies else None
         index = {name: bus for bus, name in enumerate(network.buses)}
         branches, self._lines = network.branches, len(network.passive)
@@ -93,7 +87,8 @@ class Flows:
         columns |= self._money(flow, prices, parts, slots.hours, day_ahead or {})
         columns |= {"reverse_limit": 0.0 - low} if self._lopsided else {}
         columns |= {"in_service": present} if self._varies else {}
-        return GridState(grid, monitored, columns, parts)
+        limits = np.where(monitored < 0, -grid.ratings.low, grid.ratings.high)
+        return GridState(grid, monitored, columns, parts, limits)
 
     def _money(
         self,
@@ -121,3 +116,12 @@ class Flows:
         surplus[lines] = earned(parts["energy"] + parts["loss"])
         rent, surplus = rent + sold.get("rent", 0.0), surplus + sold.get("loss_surplus", 0.0)
         return {"rent": rent, "loss": loss, "loss_surplus": surplus}
+
+
+AnyFlows = Flows | AcFlows
+
+
+def flows_of(network: Network, agent_buses: list[int], connections: Connections | None) -> AnyFlows:
+    if connections is None:
+        return Flows(network, agent_buses)
+    return AcFlows(network, agent_buses, connections)

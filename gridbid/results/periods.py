@@ -17,6 +17,7 @@ _BY_SLOT = {
     *("prices", "power", "link_flows", "surplus", "shortage", "held", "on", "readings", "shed"),
     *("reserve_prices", "reserves", "emissions", "other_prices", "other_reserve_prices"),
     *("cut", "claims", "losses", "offered"),
+    *("voltages", "angles", "reactive_prices", "loss_factors", "voltage_prices"),
 }
 
 

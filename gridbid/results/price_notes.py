@@ -15,7 +15,7 @@ class PriceNotes:
     def __init__(self, run: Run) -> None:
         island = run.flows.island if run.flows else np.zeros(1, np.int64)
         self._run, self._island = run, island[run.agent_buses]  # By agent.
-        self._buses = run.header.network.buses if run.header.network else []
+        self._buses = run.bus_names if run.header.network else []
         self._periods: set[int] = set()
         self._rows: set[int] = set()
         self._nearest_zero = True
@@ -46,7 +46,7 @@ class PriceNotes:
             products = dict(enumerate(names, len(self._run.buses)))
             summary.price_not_unique_at = TiedPrices(
                 energy=any(row not in products for row in rows),
-                buses=[self._buses[row] for row in rows if row < len(self._buses)],
+                buses=[*dict.fromkeys(self._buses[row] for row in rows if row < len(self._buses))],
                 products=[products[row] for row in rows if row in products],
             )
         trades = self._peaks > TINY_SHARE * self._peaks.max()
@@ -58,4 +58,4 @@ class PriceNotes:
         summary.traded_price_mean = mean = float(np.average(price, weights=weight))
         summary.traded_price_variance = float(np.average((price - mean) ** 2, weights=weight))
         idle = np.unique(self._run.agent_buses[~kept])
-        summary.buses_without_trade = [self._buses[bus] for bus in idle]
+        summary.buses_without_trade = [*dict.fromkeys(self._buses[bus] for bus in idle)]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gridbid.results.grid_state import GridState
 from gridbid.results.ledgers import Ledgers, Private
 from gridbid.results.tables import Labels, Places, Tables, safe
 from gridbid.settlement.awards import Awards
@@ -17,7 +18,7 @@ from protocol.rules import buyers_prices, paid_as_bid
 from protocol.slots import Slots
 
 if TYPE_CHECKING:
-    from gridbid.results.flows import Flows, GridState
+    from gridbid.results.flows import AnyFlows
 
 SINGLE_BUS = "main"
 
@@ -29,13 +30,16 @@ class Run:
         tables: Tables,
         ledgers: Ledgers,
         far_terminals: Collection[str],
-        flows: "Flows | None",
+        flows: "AnyFlows | None",
     ) -> None:
         self.header, self.tables, self.ledgers, self.flows = header, tables, ledgers, flows
         self.mode, self.far = mode_of(header.settings), {*far_terminals, *ledgers.far_terminals}
         self.firsts = [row for row, name in enumerate(header.agents) if name not in self.far]
         self.agents, self.agent_buses = [*map(safe, header.agents)], np.array(header.buses)
-        self.buses = [*map(safe, header.network.buses)] if header.network else [SINGLE_BUS]
+        names = header.network.buses if header.network else [SINGLE_BUS]
+        further = header.connections.buses if header.connections else []
+        self.bus_names = [*names, *(names[bus] for bus in further)]  # By row of prices.
+        self.buses = [*map(safe, self.bus_names)]
         self.priced = np.flatnonzero(flows.priced) if flows else np.arange(1)
         self.priced_buses = [self.buses[bus] for bus in self.priced]
         # By a stage's prefix, where its table of prices has other rows than the buses'.
@@ -93,7 +97,7 @@ class ClearedAuction:
     awards: Awards
     private: Private
     prices: Floats  # By pricing rule, bus and slot.
-    grid: "GridState | None"  # On a network.
+    grid: GridState | None  # On a network.
 
     @property
     def flows(self) -> dict[str, Floats]:
@@ -114,7 +118,8 @@ class ClearedAuction:
         return rent
 
     def flows_during(self, slots: Slots) -> dict[str, Floats]:
-        return {k: v[:, slots.period - self.slots.period[0]] for k, v in self.flows.items()}
+        known = self.flows | ((self.grid and self.grid.traded) or {})
+        return {k: v[:, slots.period - self.slots.period[0]] for k, v in known.items()}
 
     @property
     def mean_prices(self) -> Floats:

@@ -1,18 +1,15 @@
 """contingencies.csv and interfaces.csv, and the summary's list of the outages that bind."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gridbid.results.grid_state import GridState
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.summary import BindingOutage, Summary
 from gridbid.results.tables import safe
 from iso_server.network.topology import Network
 from iso_server.records import GridLimits
-
-if TYPE_CHECKING:
-    from gridbid.results.flows import GridState
 
 CONTINGENCIES, INTERFACES = "contingencies", "interfaces"
 MOST_BINDING = 3
@@ -31,7 +28,7 @@ class SecurityResults:
 
     def add(self, auction: ClearedAuction) -> None:
         network, priced = self._network, auction.outcome.shadow_prices
-        if not (network and priced and auction.grid):
+        if not (network and priced and auction.grid and (grid := auction.grid.grid)):
             return
         if network.contingencies:
             self._contingencies(auction, auction.grid, priced)
@@ -40,13 +37,14 @@ class SecurityResults:
             flow, own = state.monitored[lines:], priced.monitored >= lines
             price, columns = np.zeros(flow.shape), priced.columns(auction.outcome.span or 1)
             price[priced.monitored[own, None] - lines, columns[own]] = priced.amount[own, None]
-            limit = np.broadcast_to(state.grid.ratings.high[lines:], flow.shape)
+            limit = np.broadcast_to(grid.ratings.high[lines:], flow.shape)
             labels = {"interface": [safe(interface.name) for interface in interfaces]}
             auction.write(INTERFACES, labels, flow=flow, limit=limit, shadow_price=price)
 
-    def _contingencies(self, auction: ClearedAuction, state: "GridState", own: GridLimits) -> None:
+    def _contingencies(self, auction: ClearedAuction, state: GridState, own: GridLimits) -> None:
         columns, after, rows = own.columns(auction.outcome.span or 1), own.outage >= 0, []
         binding = columns[after], own.outage[after], own.monitored[after], own.amount[after]
+        assert state.grid
         flows = state.monitored
         limits = np.broadcast_to(
             state.grid.ratings.emergency, (2, *flows[: len(self._lines)].shape)

@@ -72,6 +72,28 @@ class LossTotals(Entry):
     negative_prices: bool = False
 
 
+class Extreme(Entry):
+    value: float
+    name: str  # Of the bus or the branch.
+    period: int
+    limit: float | None = None
+
+
+class VoltageTotals(Entry):
+    lowest: Extreme
+    highest: Extreme
+    binding_periods: int = 0
+
+
+class Violations(Entry):
+    """The limits of one kind that are broken, in a market that ignores them."""
+
+    kind: str
+    periods: int
+    elements: int
+    worst: Extreme
+
+
 class BindingOutage(Entry):
     outage: str
     branch: str
@@ -98,6 +120,7 @@ class Shortfall(Entry):
     product: str | None = None
     branch: str | None = None
     outage: str | None = None
+    limit: str | None = None  # Of an AC grid: overload, low_voltage or high_voltage.
 
 
 class RuleTotals(Entry):
@@ -250,6 +273,8 @@ class Summary(Document):
     most_congested: list[str] = []
     binding_outages: list[BindingOutage] = []
     losses: LossTotals | None = None
+    voltage: VoltageTotals | None = None
+    violations: list[Violations] = []
     bus_coordinates: int = 0
     price_not_unique: TiedPeriods | None = None
     price_not_unique_at: TiedPrices | None = None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridbid.results import security, settlement_table, transfers_table
+from gridbid.results import security, settlement_table, transfers_table, voltages
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
 from gridbid.results.congestion import COORDINATES, CongestionResults
 from gridbid.results.convergence import Convergence
@@ -37,7 +37,7 @@ from protocol.journal import Journal
 from protocol.slots import Slots
 
 if TYPE_CHECKING:
-    from gridbid.results.flows import Flows
+    from gridbid.results.flows import AnyFlows
 
 
 def table_names(settings: Settings, *, network: Network | None, products: bool) -> list[str]:
@@ -45,10 +45,12 @@ def table_names(settings: Settings, *, network: Network | None, products: bool) 
     mode, units = mode_of(settings), bool(settings.commitment)
     by_slot = ["prices", "dispatch", "states", *["commitment"] * units]
     by_slot += ["flows", *security.table_names(network)] if network else []
+    by_slot += voltages.table_names(network) if network else []
     by_slot += PRODUCT_TABLES * products
     names = [*COMMON_TABLES, *(name for s in STAGES for name in s.table_names(mode, by_slot))]
     names += [*["paths"] * mode.has_paths, *[COORDINATES] * bool(network), *UNIT_TABLES * units]
     names += [name for stage in STAGES for name in stage.design_tables(settings, by_slot)]
+    names += [voltages.VOLTAGE_LIMITS] * bool(network and network.is_ac)
     names.append(transfers_table.TRANSFERS)
     return names + ["response", "cross_response"] * bool(settings.probe)
 
@@ -57,7 +59,7 @@ def write_results(
     folder: ResultFolder,
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
-    flows: "Flows | None" = None,
+    flows: "AnyFlows | None" = None,
     written: Written | None = None,
     observed_price: Floats | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
@@ -75,9 +77,9 @@ def write_results(
         if header is None or ending is None:
             return None
         if header.network and not flows:
-            from gridbid.results.flows import Flows
+            from gridbid.results.flows import flows_of
 
-            flows = Flows(header.network, header.buses)
+            flows = flows_of(header.network, header.buses, header.connections)
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
         private = Ledgers(journals, header.agents, header.journal)
         tables = stack.enter_context(Tables(folder.inventory(), header.market, written))
@@ -106,7 +108,11 @@ class _Writer:
         self._stages, self._convergence = Stages(self._accounts), Convergence(run)
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
-        on_grid = CongestionResults(run), security.SecurityResults(run)
+        on_grid = (
+            CongestionResults(run),
+            security.SecurityResults(run),
+            voltages.VoltageResults(run),
+        )
         self._others = EnergyResults(run), *on_grid, PriceNotes(run)
         self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
         self._absent: dict[str, int] = {}

@@ -17,7 +17,8 @@ from gridbid.results.notes import Notes
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Finished, HostJob, IsoJob, Listening, Warned
 from gridbid.scenario.document import BuiltScenario
-from iso_server.config import Admission, IsoConfig, Timeouts
+from gridbid.scenario.feeders import admissions
+from iso_server.config import IsoConfig, Timeouts
 from iso_server.session import Progress
 from iso_server.status import LiveStatus
 from protocol.errors import InputError, ParticipantLostError, ShortSightError, in_file, listing
@@ -113,9 +114,9 @@ def iso_config(
     """Each of `hosts` bids with its own one of `keys`. With neither, no agent has a key."""
     key_of = {row: key.public for rows, key in zip(hosts, keys, strict=True) for row in rows}
     roster = [
-        Admission.model_construct(name=name, key=key_of.get(row, ""), bus=bus)
+        admission
         for row, agent in enumerate(scenario.agents)
-        for name, bus in terminals(agent)
+        for admission in admissions(agent, key_of.get(row, ""))
     ]
     public = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     return IsoConfig(

@@ -45,7 +45,7 @@ from protocol.journal import Journal
 from protocol.versions import LAUNCH
 
 if TYPE_CHECKING:
-    from gridbid.results.flows import Flows
+    from gridbid.results.flows import AnyFlows
 
 MAX_CHECKED = 20_000
 
@@ -281,15 +281,16 @@ class _Writers(threading.Thread):
     def __init__(self, scenario: BuiltScenario, options: Options) -> None:
         super().__init__()
         self._scenario, self._report = scenario, options.report
-        self.flows: Flows | None = None
+        self.flows: AnyFlows | None = None
 
     def run(self) -> None:
         for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
             record.model_rebuild()
         if network := self._scenario.network:
-            from gridbid.results.flows import Flows
+            from gridbid.results.flows import flows_of
 
-            self.flows = Flows(network, agent_buses(iso_config(self._scenario)).tolist())
+            config = iso_config(self._scenario)
+            self.flows = flows_of(network, agent_buses(config).tolist(), config.connections)
         if self._report:
             import_module("gridbid.report.sections")
 
@@ -304,7 +305,7 @@ def _write(
     ending: _Ending,
     watcher: Noting,
     processes: int | None = None,
-    flows: "Flows | None" = None,
+    flows: "AnyFlows | None" = None,
     written: Written | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
 ) -> Summary:

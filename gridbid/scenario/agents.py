@@ -234,6 +234,8 @@ class AgentReader:
         return matched(series, self._market, self._files.beginnings, where, self._origins.notes)
 
     def _is_series(self, kind: object, field: str, where: Place) -> bool:
+        if field == "reactive":
+            return True
         if isinstance(kind, str) and kind in KINDS:
             return "SeriesValues" in str(fields_of(kind).get(field))
         from gridbid.scenario.custom import is_custom, series_fields

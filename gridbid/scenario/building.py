@@ -10,6 +10,7 @@ from gridbid.files.python_values import TimedValues
 from gridbid.files.validation import check_keys, combined, validated
 from gridbid.scenario import (
     compatibility,
+    feeders,
     grid_limits,
     observed,
     plant_lists,
@@ -93,6 +94,7 @@ def _built(
     source = draft.source
     document = _with_realized(check_sections(draft.document, SECTIONS, source), origins)
     document = with_options(document, overrides, source)
+    asked_for_ac = source.endswith(".toml") or overrides.get("voltage") is not None
     overrides = {key: value for key, value in overrides.items() if key not in OPTIONS}
     market, settings, uncertainty = public_part(observed.withheld(document), source, overrides)
     reader = AgentReader(market, origins)
@@ -131,6 +133,7 @@ def _built(
         *compatibility.offer_notes(settings, agents),
         *zero_limits.notes(network),
         *grid_limits.notes(network, market.periods),
+        *feeders.notes(network, agents, asked=asked_for_ac),
         *zones.notes(built, zones_given=draft.zones_given),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),

@@ -23,7 +23,7 @@ from agent_client.offers.refusals import (
 )
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario import grid_limits
+from gridbid.scenario import feeders, grid_limits
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings, market_rules
 from iso_server.network.topology import Network
@@ -48,7 +48,8 @@ def public_problem(
     if refusal := next(chain(*refusals, design_refusals(mode, settings, network)), None):
         return refusal
     largest = mode.largest_auction(settings, market)
-    return next(grid_limits.refusals(network, market.periods, largest), None)
+    on_feeder = next(feeders.refusals(network, settings, market.periods, largest), None)
+    return on_feeder or next(grid_limits.refusals(network, market.periods, largest), None)
 
 
 def problems(scenario: BuiltScenario) -> Sequence[Cause]:

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, PydanticUserError, TypeAdapter, crea
 
 from agent_client.custom import authoring
 from agent_client.custom.participant import AgentClass, Custom, user_errors
-from agent_client.devices.base import LABELS, Identity
+from agent_client.devices.base import CONNECTION, LABELS, Identity
 from agent_client.model import series
 from agent_client.model.scenario_tree import ScenarioTree
 from gridbid.files.text import read_text
@@ -20,7 +20,7 @@ from protocol import slots
 from protocol.errors import Place
 
 # A class may have its own field with one of these names, which then keeps the author's meaning.
-_FREE = (*LABELS, "redispatch")
+_FREE = (*LABELS, *CONNECTION, "redispatch")
 RESERVED = (*(key for key in Identity.model_fields if key not in _FREE), "period", "periods_left")
 
 

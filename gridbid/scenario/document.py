@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from agent_client.devices import Participant
+from agent_client.devices.base import CONNECTION
 from agent_client.offers.owner import Owner
 from gridbid.files.origins import Origins
 from iso_server.config import Settings
@@ -119,7 +120,7 @@ def _text(
     table: Table, agent: Participant, shared: Table, digests: dict[tuple[str, str], str]
 ) -> str:
     """An agent's data, with its fuel, its profiles and any listed owner. Labels change no bid."""
-    labels = agent.groups()
+    labels = {*agent.groups(), *(key for key in CONNECTION if getattr(agent, key) is not None)}
     text = _as_json({key: value for key, value in table.items() if key not in labels})
     for section, entries in shared.items():
         for name, value in entries.items():

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from agent_client.devices import KINDS, Device
-from agent_client.devices.base import LABELS, Identity, Number
+from agent_client.devices.base import CONNECTION, LABELS, Identity, Number
 from agent_client.devices.fleet import Batch, Fleet, row_of
 from agent_client.devices.offer_tables import OfferTable, SeriesTable
 from agent_client.model.series import NESTING, Context, Series, SeriesValues
@@ -28,7 +28,7 @@ _KINDS = [kind for kind in KINDS if kind != "converter"]  # A fleet is at one bu
 # The fields that a fleet's devices cannot have, and why.
 BARRED = {
     **dict.fromkeys(
-        ("bus", "name", "uncertainty", "redispatch", *LABELS),
+        ("bus", "name", "uncertainty", "redispatch", *LABELS, *CONNECTION),
         "belongs to the whole fleet; move it there",
     ),
     "commitment": "a fleet sends one summed bid, so it cannot hold on/off units; make each an "
@@ -235,6 +235,7 @@ class _BatchReader:
 def read_fleet(table: Table, context: Context, where: Place) -> Fleet:
     fleet = validated(FleetTable, table, where, context)
     owner = {key: table[key] for key in Identity.model_fields if key in table}
+    owner = {key: value for key, value in owner.items() if key not in CONNECTION}
     batches = []
     for name in ("offer", "support"):
         if getattr(fleet, name) and not any(name in fleet.passed_on(b) for b in fleet.devices):

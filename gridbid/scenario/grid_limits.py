@@ -22,7 +22,7 @@ def _outage_patterns(network: Network, periods: int) -> list[bytes]:
 
 def refusals(network: Network | None, periods: int, slots: int) -> Iterator[str]:
     """`slots` are those of the largest auction."""
-    if not (network and (network.losses or network.contingencies)):
+    if not network or network.is_ac or not (network.losses or network.contingencies):
         return
     buses, what = len(network.buses), "losses" if network.losses else "contingencies"
     if buses > MOST_BUSES:
@@ -59,7 +59,7 @@ def _splitting(network: Network, periods: int) -> Iterator[str]:
 
 
 def notes(network: Network | None, periods: int) -> Iterator[str]:
-    if network and network.losses:
+    if network and network.losses and not network.is_ac:
         resistances = {line.name: line.resistance or 0.0 for line in network.passive}
         if max(resistances.values(), default=0) <= 0:
             yield "No line has a resistance, so losses has no effect."

@@ -11,7 +11,9 @@ from iso_server.network.topology import SERIES_FIELDS, Network
 from protocol.errors import InputError, Place, in_file, listing
 from protocol.market import Market
 
-OPTIONS = ("losses", "contingencies")  # The fields that a run's options may set.
+# The fields that a run's options may set.
+OPTIONS = ("losses", "contingencies", "power_flow", "voltage", "enforce_limits")
+_PLAIN = {"power_flow": ("dc",), "enforce_limits": (True,)}  # These need no network.
 _NOUNS = {
     "lines": "line",
     "transformers": "transformer",
@@ -25,9 +27,13 @@ def with_options(document: Table, options: Mapping[str, Any], source: str) -> Ta
     if not (given := {key: options[key] for key in OPTIONS if options.get(key) is not None}):
         return document
     if "network" not in document:
-        for key in (key for key, value in given.items() if value):
+        for key in (
+            key for key, value in given.items() if value not in _PLAIN.get(key, (False, []))
+        ):
             raise in_file(source).error(f"has no [network], which {key} needs; drop that option")
     table = document.get("network")
+    if isinstance(table, dict) and "voltage" in given:  # The option is for every bus.
+        table = {key: value for key, value in table.items() if key != "bus_voltages"}
     return document | {"network": table | given} if isinstance(table, dict) else document
 
 
@@ -54,6 +60,8 @@ def _read_in(value: object, where: Place, series: ReadSeries, periods: int) -> A
 
 def _with_series(table: Table, where: Place, series: ReadSeries, periods: int) -> Table:
     resolved = dict(table)
+    if isinstance(held := table.get("slack_voltage"), (list, dict, TimedValues)):
+        resolved["slack_voltage"] = _read_in(held, where.inside("slack_voltage"), series, periods)
     for kind in (kind for kind in _NOUNS if isinstance(table.get(kind), list)):
         resolved[kind] = items = list(table[kind])
         for row, item in enumerate(items):

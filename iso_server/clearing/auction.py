@@ -39,7 +39,7 @@ EVEN_GAP = 10  # Times the tolerance.
 OFFER_GAP = 5  # Times the tolerance.
 MAX_FURTHER_ROUNDS = 20
 RUNAWAY = 1e5  # A price this far above the scale may be one that no dispatch can bring down.
-INSECURE = 1e7  # With contingencies, a price this far above the opening scale calls for a proof.
+INSECURE = 1e7  # With contingencies or AC, a price so far above the first scale calls for a proof.
 FIRM_GAP = 0.3  # Times the tolerance.
 # Under a cap, an emitter has two slopes for one power, and at full pace they chase each other.
 CAPPED_PACE = 0.4
@@ -404,7 +404,7 @@ class Auction:
 
     def _grid_fails(self) -> bool:
         network = self.context.config.network
-        if network and network.contingencies:  # Such rounds are dear, and insecurity is common.
+        if network and (network.contingencies or network.is_ac):  # Dear, and often infeasible.
             return bool(np.abs(self.prices).max() > INSECURE * self.opening.scale)
         runaway = len(self.trace) >= STALL_ROUNDS and self.balance_solver.lines is not None
         runaway = runaway and np.abs(self.prices).max() > RUNAWAY * self.scale

@@ -16,8 +16,9 @@ from iso_server.clearing.price_limits import are_held
 from iso_server.clearing.pricing import demand_response
 from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.config import IsoConfig
+from iso_server.network.balance import BalanceSolver
 from iso_server.network.grid_model import GridModel
-from iso_server.records import GridLimits, Outcome, ProductOutcome, WarmStart
+from iso_server.records import AcOutcome, GridLimits, Outcome, ProductOutcome, WarmStart
 from iso_server.transport.bid_collector import BidCollector
 from protocol.arrays import Floats
 from protocol.errors import InputError, listing
@@ -128,6 +129,8 @@ class Auctioneer:
     def _of_grid(self, auction: Auction, kept: int) -> dict[str, Any]:
         solver, network = auction.balance_solver.of_energy(), self._config.network
         found: dict[str, Any] = {} if solver.losses is None else {"losses": solver.losses[:, :kept]}
+        if self.context.is_ac:
+            found["ac"] = _ac_outcome(solver, kept)
         if network and (network.contingencies or network.interfaces):
             slot, keys, duals = solver.shadow_prices()
             noise = self._config.settings.tolerance * auction.scale
@@ -172,6 +175,20 @@ class Auctioneer:
             products=_products(auction, kept, shortfall),
             **more,
         )
+
+
+def _ac_outcome(solver: BalanceSolver, kept: int) -> AcOutcome:
+    from iso_server.network.ac.balance import AcBalance  # It needs SciPy.
+
+    assert isinstance(solver, AcBalance)
+    voltage, parts = solver.grid.voltage[:kept].T, solver.price_parts()
+    return AcOutcome(
+        voltages=np.abs(voltage),
+        angles=np.angle(voltage),
+        reactive_prices=parts.reactive[:kept].T,
+        loss_factors=parts.loss_factors[:kept].T,
+        voltage_prices=parts.voltage[:kept].T,
+    )
 
 
 def _products(auction: Auction, kept: int, shortfall: Floats | None) -> ProductOutcome | None:

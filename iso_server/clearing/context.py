@@ -26,7 +26,8 @@ OnRound = Callable[[int, Residuals | CostBounds, Floats | None], None]
 class AuctionContext:
     def __init__(self, config: IsoConfig, collector: BidCollector, on_round: OnRound) -> None:
         self.config, self.collector, self._on_round = config, collector, on_round
-        self.bus, self.grid = agent_buses(config), model_of(config.network)
+        self.bus, self.grid = agent_buses(config), model_of(config.network, config.connections)
+        self.is_ac = bool(config.network and config.network.is_ac)
         self.buses, self.rules = self.grid.buses, config.rules
         self.rounds = 0  # Held so far, with probes and proofs.
 
@@ -68,7 +69,12 @@ class AuctionContext:
         rows = ProductRows.of(terms.products, self.buses)
         row = np.concatenate([price_rows(bidders, rows), *(bidder.bus for bidder in own)])
         energy: BalanceSolver = SingleBusBalance(len(weight))
-        if not isinstance(self.grid, SingleBus):
+        if self.is_ac:
+            from iso_server.network.ac.balance import AcBalance
+
+            grid = before.grid if before else self.grid_for(terms)
+            energy = AcBalance(grid, row[row < self.buses], elastic=not terms.costs)
+        elif not isinstance(self.grid, SingleBus):
             from iso_server.network.lmp import NodalBalance
 
             exact = terms.quantities_only

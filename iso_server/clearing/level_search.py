@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iso_server.clearing.auction import Auction
-from iso_server.network.lmp import NodalBalance
+from iso_server.network.lmp import BusSums
 
 MAX_TRIALS = 14
 LEAST_ROUNDS, MOST_ROUNDS = 4, 150  # Of a trial. One that is cut short may show the wrong sign.
@@ -28,7 +28,7 @@ class Trial(NamedTuple):
 def search(auction: Auction, tolerance: float, most: int) -> bool:
     """In the island and slot that are furthest from balance. False if the prices diverge."""
     solver = auction.balance_solver.of_energy()
-    assert isinstance(solver, NodalBalance)
+    assert isinstance(solver, BusSums)
     if solver.injection is None or len(auction.trace) + 2 * MOST_ROUNDS >= most:
         return True
     unbalanced = np.abs(solver.grid.islands @ auction.residuals.surplus[: solver.grid.buses])

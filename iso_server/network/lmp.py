@@ -26,17 +26,11 @@ MOST_SENSITIVITIES = 50_000_000  # Entries kept, over all slots.
 OVERLOADS_EACH = 4  # About so many overloads go away for each line that is held at its limit.
 
 
-class NodalBalance(BalanceSolver):
-    def __init__(self, grid: GridModel, bus: Ints, weight: Floats, *, exact: bool) -> None:
-        """`bus` is each bidder's bus. If `exact`, the lines never bid."""
-        self.grid, self._bus, self._weight = grid, bus, weight
-        self._exact, buses, slots = exact or not grid.bidding_lines, grid.buses, len(weight)
-        self._most = min((MOST_PRODUCTS / buses) ** 0.5, MOST_SENSITIVITIES / (slots * buses))
-        each = np.arange(len(bus))
+class BusSums(BalanceSolver):
+    def __init__(self, bus: Ints, buses: int) -> None:
+        """`bus` is each bidder's bus."""
+        self._bus, each = bus, np.arange(len(bus))
         self._sum = sparse.csr_array((np.ones(len(bus)), (bus, each)), (buses, len(bus)))
-        kind = LossyCongestion if grid.has_losses else Congestion
-        self._slots = [kind(grid, slot) for slot in range(slots)]
-        self._steps: list[Floats] = []  # By slot, those of the last estimate.
 
     def total(self, rows: Floats) -> Floats:
         total: Floats = self._sum @ rows if rows.ndim == 2 else np.stack([*map(self.total, rows)])
@@ -44,6 +38,26 @@ class NodalBalance(BalanceSolver):
 
     def spread(self, prices: Floats) -> Floats:
         return np.take(prices, self._bus, axis=-2)
+
+    def energy_price(self, island: int, slot: int) -> tuple[float, float]:
+        """The dual of an island's balance, and the surplus that the last prices leave there."""
+        raise NotImplementedError
+
+    def fix_energy_price(self, island: int, slot: int, price: float | None) -> None:
+        """While it is fixed, the island's slack bus takes up any surplus."""
+        raise NotImplementedError
+
+
+class NodalBalance(BusSums):
+    def __init__(self, grid: GridModel, bus: Ints, weight: Floats, *, exact: bool) -> None:
+        """If `exact`, the lines never bid."""
+        super().__init__(bus, grid.buses)
+        self.grid, self._weight = grid, weight
+        self._exact, buses, slots = exact or not grid.bidding_lines, grid.buses, len(weight)
+        self._most = min((MOST_PRODUCTS / buses) ** 0.5, MOST_SENSITIVITIES / (slots * buses))
+        kind = LossyCongestion if grid.has_losses else Congestion
+        self._slots = [kind(grid, slot) for slot in range(slots)]
+        self._steps: list[Floats] = []  # By slot, those of the last estimate.
 
     def balance(self, offset: Floats, slope: Floats, mix: Floats | None = None) -> Floats:
         if self.lines is None:
@@ -94,13 +108,11 @@ class NodalBalance(BalanceSolver):
             slot.move_to(self.grid, own.copy())
 
     def energy_price(self, island: int, slot: int) -> tuple[float, float]:
-        """The dual of an island's balance, and the surplus that the last prices leave there."""
         own = self._slots[slot]
         surplus = 0.0 if self.injection is None else own.rows[island] @ self.injection[:, slot]
         return float(own.dual[island]), float(surplus - own.target[island])
 
     def fix_energy_price(self, island: int, slot: int, price: float | None) -> None:
-        """While it is fixed, the island's first bus takes up any surplus."""
         own = self._slots[slot]
         own.fixed = None if price is None else island
         own.dual[island] = own.dual[island] if price is None else price

@@ -15,6 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+from iso_server.network import ac_fields
+from iso_server.network.ac_fields import HeldVoltage, Shunt, VoltageBand
 from iso_server.network.zone_tables import Border, FlowBased, Zones, check_zones
 from protocol.errors import FieldError
 from protocol.market import LARGEST_NUMBER, Bus, Name, Strict
@@ -49,6 +51,11 @@ Limit = Annotated[
 ]
 InService = Annotated[
     Annotated[_Flag, Tag("number")] | Annotated[list[_Flag], _Periods, Tag("series")],
+    _BY_FORM,
+    _SERIES,
+]
+SlackVoltage = Annotated[
+    Annotated[HeldVoltage, Tag("number")] | Annotated[list[HeldVoltage], _Periods, Tag("series")],
     _BY_FORM,
     _SERIES,
 ]
@@ -99,7 +106,11 @@ class Line(Branch):
         description="Per unit. With losses, the line loses `resistance * flow^2 / base_power`, "
         "and half of that is drawn at each end.",
     )
-    limit: Limit | None = Field(None, description="Power. The most it carries either way.")
+    limit: Limit | None = Field(
+        None,
+        description="Power. The most it carries either way. Under ac, its apparent power at either "
+        "end.",
+    )
     reverse_limit: Power | None = Field(
         None, description="Power. The most it carries toward from_bus, if that is not limit."
     )
@@ -110,6 +121,12 @@ class Line(Branch):
     )
     in_service: InService | None = Field(
         None, description="1 by default. In a period where it is 0, the line is absent."
+    )
+    charging: float | None = Field(
+        None, ge=-1e12, le=1e12, description="Under ac, its whole shunt susceptance, per unit."
+    )
+    conductance: float | None = Field(
+        None, ge=-1e12, le=1e12, description="Under ac, its whole shunt conductance, per unit."
     )
     tap_ratio: float = Field(1.0, ge=1e-3, le=1e3, description="Of a transformer.")
     phase_shift: float = Field(0.0, ge=-360, le=360, description="Degrees, of a transformer.")
@@ -204,7 +221,7 @@ def _closing_loops(couplers: list[Line]) -> list[Line]:
 
 
 class Network(Strict):
-    """A DC power flow. Lines and transformers have the same fields."""
+    """A DC or an AC power flow. Lines and transformers have the same fields."""
 
     buses: list[Bus] = Field(min_length=1, max_length=MAX_BUSES, description="The buses' names.")
     base_power: float = Field(100.0, gt=0, le=1e12, description="Power. The base of reactances.")
@@ -213,6 +230,14 @@ class Network(Strict):
     links: list[Link] = Field([], description="Written as [[network.links]].")
     interfaces: list[Interface] | None = Field(
         None, description="Written as [[network.interfaces]]."
+    )
+    power_flow: Literal["dc", "ac"] | None = Field(
+        None, description="dc by default. ac has voltages, reactive power and losses."
+    )
+    enforce_limits: bool | None = Field(
+        None,
+        description="With false, the market ignores ratings and voltage limits, and the run "
+        "reports those that are broken.",
     )
     losses: bool | None = Field(
         None, description="With true, lines and transformers lose power by their resistance."
@@ -225,7 +250,27 @@ class Network(Strict):
     slack: Bus | None = Field(
         None,
         description="The bus whose price is the energy component of its island's LMPs. By "
-        "default, each island's first bus.",
+        "default, each island's first bus. Under ac it holds its voltage, and supplies reactive "
+        "power for free.",
+    )
+    slack_voltage: SlackVoltage | None = Field(
+        None, description="Under ac, the voltage of each slack bus, per unit. 1 by default."
+    )
+    voltage: VoltageBand | None = Field(
+        None, description="Under ac, the limits of every bus, per unit: `[low, high]`."
+    )
+    bus_voltages: dict[Bus, VoltageBand] | None = Field(
+        None, description="Some buses' own limits, in place of voltage: `{ BUS = [low, high] }`."
+    )
+    shunts: dict[Bus, Shunt] | None = Field(
+        None,
+        description="Under ac, the power that a bus's shunt draws at 1 per unit: "
+        "`{ BUS = [real, reactive] }`. A capacitor's reactive power is negative.",
+    )
+    ratings: Literal["power", "current"] | None = Field(
+        None,
+        description="Under ac, what a branch's limit bounds: its apparent power by default, or "
+        "its current, stated as the power at 1 per unit.",
     )
     coordinates: dict[Bus, Point] | None = Field(
         None,
@@ -251,6 +296,20 @@ class Network(Strict):
         return [*self.passive, *self.links]
 
     @property
+    def is_ac(self) -> bool:
+        return self.power_flow == "ac"
+
+    @property
+    def enforces_limits(self) -> bool:
+        return self.enforce_limits is not False
+
+    @property
+    def voltage_limits(self) -> list[list[float]]:
+        """By bus, the lowest and the highest."""
+        own, others = self.bus_voltages or {}, self.voltage or [0.0, math.inf]
+        return [own.get(bus, others) for bus in self.buses]
+
+    @property
     def outages(self) -> list[int]:
         """The places of the contingencies in `passive`."""
         if not (named := self.contingencies) or named == "all":
@@ -269,21 +328,29 @@ class Network(Strict):
     @property
     def unused_fields(self) -> list[str]:
         """Of its lines. Earlier releases did not import them, and their runs must still resume."""
-        return ["resistance"] * (not self.losses) + ["emergency_limit"] * (not self.contingencies)
+        under_dc = [*ac_fields.LINE_FIELDS, *["resistance"] * (not self.losses)]
+        return under_dc * (not self.is_ac) + ["emergency_limit"] * (not self.contingencies)
 
     def as_cleared(self) -> "Network":
         """Without the data that have no bearing on the market."""
-        blank = dict.fromkeys(self.unused_fields)
+        unused = ["coordinates", *(() if self.is_ac else ac_fields.NETWORK_FIELDS)]
+        return self._without(self.unused_fields, unused)
+
+    def without_limits(self) -> "Network":
+        return self._without(["limit", "reverse_limit"], ["interfaces"])
+
+    def _without(self, of_lines: list[str], own: list[str]) -> "Network":
+        blank = dict.fromkeys(of_lines)
         kept = {
             kind: [line.model_copy(update=blank) for line in getattr(self, kind)]
             for kind in ("lines", "transformers")
         }
-        return self.model_copy(update=kept | {"coordinates": None})
+        return self.model_copy(update=kept | dict.fromkeys(own))
 
     @property
     def loop_couplers(self) -> list[Line]:
         """One line of zero reactance from each loop of them. The power flow leaves these out."""
-        return _closing_loops([line for line in self.passive if line.is_coupler])
+        return [] if self.is_ac else _closing_loops([b for b in self.passive if b.is_coupler])
 
     @property
     def controlled(self) -> list[Link]:
@@ -304,8 +371,9 @@ class Network(Strict):
                 if count > 1:
                     raise ValueError(f"names the {what} {name!r} twice; give each its own name")
         known = set(self.buses)
-        for bus in (bus for bus in self.coordinates or () if bus not in known):
-            raise ValueError(f"has coordinates for the bus {bus!r}; add it to buses")
+        for field in ("coordinates", "bus_voltages", "shunts"):
+            for bus in (bus for bus in getattr(self, field) or () if bus not in known):
+                raise ValueError(f"has {field} for the bus {bus!r}; add it to buses")
         if self.slack is not None and self.slack not in known:
             raise ValueError(f"has the slack bus {self.slack!r}; add it to buses")
         for branch in self.branches:

@@ -25,7 +25,7 @@ BOUND_ERROR = 0.1
 
 class Shortfall(NamedTuple):
     surplus: Floats  # By row of prices and slot, the least that any dispatch leaves.
-    insecure: GridLimits | None = None  # The overloads after contingencies that would avoid it.
+    insecure: GridLimits | None = None  # The limits that would have to be broken to avoid it.
 
 
 def shortfall(failed: Auction) -> Shortfall | None:
@@ -38,7 +38,13 @@ def shortfall(failed: Auction) -> Shortfall | None:
     if not (proof := _proof(failed, np.zeros((len(surplus) - context.buses, 1)), resort)):
         return None
     surplus[bus] = -_beyond_noise(proof, proof.bids.quantity[-len(bus) :])
-    if surplus.any():
+    if context.is_ac:
+        from iso_server.clearing.feasibility import ac_limits  # It needs SciPy.
+
+        broken = ac_limits.broken(proof.balance_solver.of_energy(), surplus[: context.buses])
+        if broken or surplus.any():
+            return Shortfall(surplus, broken)
+    elif surplus.any():
         solver, weight = proof.balance_solver.of_energy(), failed.opening.terms.slots.weight
         found = solver.grid, solver.shadow_prices(), proof.prices, surplus[: context.buses]
         return Shortfall(surplus, insecurity.overloads(*found, bus, weight))

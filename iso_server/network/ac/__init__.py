@@ -1,0 +1,1 @@
+"""The balanced AC power flow: its equations, its grid model, and the prices that obey it."""
