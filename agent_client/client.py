@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from agent_client.bidding.site_bills import site_names
 from agent_client.connection import Address, IsoConnection
 from agent_client.devices import Participant
-from agent_client.bidding.site_bills import site_names
 from agent_client.devices.converter import far_names, terminals
 from agent_client.ledger import LedgerHeader
 from agent_client.offers.owner import Owner

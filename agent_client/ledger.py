@@ -13,7 +13,6 @@ from protocol.messages import Status
 from protocol.products import Product
 from protocol.slots import Slots
 
-
 SITE_FIGURES = (
     *("imported", "exported", "peak", "energy_cost", "import_charge", "export_charge"),
     *("peak_charge", "utility", "has_rooms", "hours_outside", "degree_hours"),

@@ -15,6 +15,7 @@ from pathlib import Path
 from timeit import timeit
 
 import germany
+import homes
 import inputs
 import learning
 import numpy as np
@@ -401,6 +402,21 @@ def two_settlement_year(_, folder):
     yield compared("A year of two-settlement", *side_by_side(commands, 0), "a tenth")
 
 
+def sites(options, folder):
+    """Clarabel's cost is a lower bound, so where the two agree, gridbid's dispatch is optimal."""
+    for second in ("battery", "heat pump"):
+        few = homes.on_feeder(500, second, folder / "few.toml")
+        (ours,) = side_by_side([run(few)], options.repeats)
+        (clarabel,) = side_by_side([peer("central_homes", few)], 0)
+        assert_close(figure("Welfare as offered +", ours), -figure("cost", clarabel))
+        assert figure("lowest voltage", clarabel) <= homes.VOLTAGE[0] + 1e-5, "no limit binds"
+        rounds = figure("cleared in", ours)
+        measure = f"500 homes with a {second}, {rounds:.0f} rounds"
+        yield with_cpu(measure, ours, clarabel, "Clarabel")
+    (many,) = side_by_side([run(homes.on_feeder(5000, second, folder / "many.toml"))], 0)
+    yield with_cpu(f"5,000 homes, {figure('cleared in', many):.0f} rounds", many, ours, "500")
+
+
 def series(_, folder):
     for name, columns in (("narrow", 1), ("wide", 1000)):
         file = inputs.series(230, columns, folder / "series.csv")
@@ -445,7 +461,7 @@ def tuning(options, folder):
 def main():
     parts = (days, grids, products, commitment, week, network, rounds, exchange, fleets, million)
     parts += (germany_plan, germany_lookahead, year, two_settlement_year, small, horizon)
-    parts += (secure_network, secure_week, secure_cases)
+    parts += (secure_network, secure_week, secure_cases, sites)
     parts += (market_power, steps, learners, series, tuning)
     suite = {each.__name__: each for each in parts}
     parser = argparse.ArgumentParser(description=__doc__)

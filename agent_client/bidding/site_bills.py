@@ -22,12 +22,21 @@ class SiteBills(NamedTuple):
 
 
 def site_bills(
-    metered: Metered, tree: ScenarioTree, binding: int, flow: Floats, utility: Floats, prices: Floats
+    metered: Metered,
+    tree: ScenarioTree,
+    binding: int,
+    flow: Floats,
+    utility: Floats,
+    prices: Floats,
 ) -> SiteBills:
     """`flow` and the hourly `utility` are by site and node, and the market's `prices` by slot."""
     tariff, comfort = metered
     weight, delivered = tree.weight[:binding], flow[:, :binding]
-    energy = -prices[tree.slot[:binding]] * delivered if tariff.retail is None else tariff.retail_cost(flow)
+    energy = (
+        -prices[tree.slot[:binding]] * delivered
+        if tariff.retail is None
+        else tariff.retail_cost(flow)
+    )
     hourly = dict(
         zip(("import_charge", "export_charge", "peak_charge"), tariff.charges(flow), strict=True),
         imported=np.maximum(-flow, 0),

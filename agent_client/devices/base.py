@@ -174,6 +174,10 @@ class Participant(Identity):
         """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""
         return []
 
+    def reactive_by_bus(self) -> list[float | list[float] | None]:
+        """The reactive power that it always draws, at each of its terminals."""
+        return [self.reactive, *[None] * len(self.far_buses())]
+
     def devices(self) -> int:
         return 1
 

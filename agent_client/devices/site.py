@@ -1,5 +1,6 @@
 """Sites: devices behind one meter, such as a home's, or a solar farm's and its battery's."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -34,7 +35,8 @@ class MeterFields(Identity):
         "month, or in the run if the market has no start.",
     )
     retail_price: OptionalSeries = Field(
-        None, description="With it, the site pays its supplier this, and ignores the market's price."
+        None,
+        description="With it, the site pays its supplier this, and ignores the market's price.",
     )
     retail_export_price: OptionalSeries = Field(
         None, description="What its supplier pays for exports; retail_price if left out."
@@ -81,6 +83,13 @@ class Site(MeterFields, Fleet):
 
     def far_buses(self) -> list[str]:
         return sorted({bus for bus in self.site_buses if bus is not None} - {self.bus})
+
+    def reactive_by_bus(self) -> list[float | list[float] | None]:
+        counts = Counter(self.site_buses)
+        return [
+            None if self.reactive is None else np.multiply(self.reactive, counts[bus]).tolist()
+            for bus in (self.bus, *self.far_buses())
+        ]
 
     def by_bus(self) -> list[Self]:
         """Its sites at each of its buses, in the order of its terminals."""

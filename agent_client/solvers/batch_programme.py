@@ -7,6 +7,7 @@ import numpy as np
 
 from agent_client.native import interior_point, threads
 from agent_client.native.interior_point import COLD, FAILED, VALUE
+from agent_client.native.normal_equations import DUAL_RIDGE
 from agent_client.solvers.elimination import schedule
 from protocol.arrays import Flags, Floats, Ints
 from protocol.native.loader import bind
@@ -14,9 +15,6 @@ from protocol.native.loader import bind
 FAR = 1e9  # A limit beyond this counts as this. Typical values are about 1.
 NARROW = 1e-11  # Limits that are nearer than this leave only 0.
 CELLS_PER_COLUMN = 4  # For dividing among threads: a column's work, against a device's at a node.
-import os
-TUNE = np.zeros(16)
-TUNE[:10] = eval(os.environ.get("TUNE", "0.1, 0, 1e-2, 1, 1e-8, 1e9, 0.01, 1, 0, 0"))
 
 
 class ProgrammeBuilder:
@@ -79,7 +77,7 @@ class BatchProgramme:
         self._place, self._row_count = np.where(free, place, -1), rhs.shape[1]
         self._point = np.zeros((sites, 3, int(free.sum())))
         self._duals = np.zeros((sites, len(self._rows)))
-        self._status, self._terms = np.full(sites, COLD, np.int64), np.zeros((sites, 4, nodes))
+        self._status, self._terms = np.full(sites, COLD, np.int64), np.zeros((sites, 2, nodes))
         self.linear, self.quadratic = self._terms[:, 0], self._terms[:, 1]
         self.flow, self._costs = np.zeros(built.shape), np.ones(1)
 
@@ -87,7 +85,7 @@ class BatchProgramme:
         own = (*map(np.ascontiguousarray, given), self._point, self._duals, self._status)
         signed = [np.column_stack([place[c], c % nodes, 0 * c + s])[free[c]] for c, s in meter]
         weights = np.resize(built.weight, len(free))[free]
-        ridge = interior_point.DUAL_RIDGE / built.weight[self._rows % nodes]
+        ridge = DUAL_RIDGE / built.weight[self._rows % nodes]
         self._calls = [
             bind(
                 interior_point.solve,
@@ -96,7 +94,6 @@ class BatchProgramme:
                 np.zeros((interior_point.WORK_ROWS, len(weights))),
                 np.tile(ridge, 3),
                 np.zeros(len(ridge) + len(pattern.below)),
-                TUNE,
             )
             for share in threads.shares(sites, CELLS_PER_COLUMN * len(weights))
         ]

@@ -25,8 +25,7 @@ from protocol.bidding import SlopeRange
 from protocol.errors import UNFORESEEN, InputError, Place, ShortSightError, of_agent
 from protocol.market import NO_LIMIT, Market
 
-import os
-SITE_RANGE = SlopeRange(*eval(os.environ.get("RANGE", "1e-3, 1e3, 1.0")), capped=1e-2)
+SITE_RANGE = SlopeRange(1e-4, 1e3, 1.0, capped=1e-2)
 PIN = 1e6  # Of the price level, for each unit of typical power: what holds a device to the plan.
 LARGEST_BREACH = 1e-7  # Of a site's typical power.
 HASTE = 1e-5  # Of its tariff, for each hour by which a car or a job has its energy sooner.
@@ -161,7 +160,9 @@ class SiteSubproblem(Subproblem):
             programme, kinds = self._programme, len(self._stated)
             prices = programme.inner_prices()
             level = np.abs(prices).max(axis=1, keepdims=True) + programme.batch.typical_cost
-            pin = np.tile(PIN * np.where(level > 0, level, 1.0) / self._unit, (kinds, len(self.tree)))
+            pin = np.tile(
+                PIN * np.where(level > 0, level, 1.0) / self._unit, (kinds, len(self.tree))
+            )
             linear = -np.tile(prices, (kinds, 1)) - pin * programme.powers()
             self._power = self._devices.respond(linear, pin, costs=bool(self._costs))
         return self._power
@@ -204,7 +205,9 @@ class SiteSubproblem(Subproblem):
             if device.state_name:
                 values = device.reading(states[rows]).mean(axis=0)
                 readings.append((0, f"{name}.{mean}{device.state_name}", values))
-        return Review(self._by_site(own.utility), self._by_site(own.offered) - paid, readings, carry)
+        return Review(
+            self._by_site(own.utility), self._by_site(own.offered) - paid, readings, carry
+        )
 
     def metered(self, binding: int) -> Metered:
         states, parts = self._devices.states()[:, :binding], self._devices.devices

@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 from scipy import sparse
+from sparse_programme import Programme, series
 
 from gridbid import importers
 from gridbid.scenario import building
@@ -14,51 +15,10 @@ from gridbid.scenario import building
 HOURS = np.arange(24)
 
 
-class Programme:
-    """Minimise x'Px / 2 + q'x, with Ax = b, Gx <= h and low <= x <= high."""
-
-    def __init__(self):
-        self.columns, self.count = [], 0
-        self.rows = {"equal": [], "under": []}
-        self.power = []
-
-    def variable(self, shape, low, high, linear=0.0, quadratic=0.0):
-        parts = [np.broadcast_to(part, shape).ravel() for part in (low, high, linear, quadratic)]
-        self.columns.append(np.array(parts, float))
-        self.count += len(parts[0])
-        return np.arange(self.count - len(parts[0]), self.count).reshape(shape)
-
-    def add(self, kind, terms, bound):
-        shape = terms[0][1].shape
-        self.rows[kind].append(
-            ([(np.broadcast_to(c, shape), x) for c, x in terms], np.broadcast_to(bound, shape))
-        )
-
-    def dynamics(self, state, kept, terms, gained):
-        before = (-np.broadcast_to(kept, state.shape) * (HOURS > 0), np.roll(state, 1, axis=1))
-        self.add("equal", [(1.0, state), before, *terms], gained)
-
-    def matrix(self, kind):
-        blocks = []
-        for terms, bound in self.rows[kind]:
-            data = np.concatenate([c.ravel() for c, _ in terms])
-            where = (
-                np.tile(np.arange(bound.size), len(terms)),
-                np.concatenate([x.ravel() for _, x in terms]),
-            )
-            blocks.append(sparse.csr_matrix((data, where), (bound.size, self.count)))
-        return sparse.vstack(blocks), np.concatenate(
-            [bound.ravel() for _, bound in self.rows[kind]]
-        )
-
-    def balance(self):
-        data = np.concatenate([np.full(x.size, sign) for sign, x in self.power])
-        columns = np.concatenate([x.ravel() for _, x in self.power])
-        return sparse.csr_matrix((data, (np.resize(HOURS, len(data)), columns)), (24, self.count))
-
-
-def series(levels):
-    return levels.table[:, 0, 0] * levels.times
+def balance(power, count):
+    data = np.concatenate([np.full(x.size, sign) for sign, x in power])
+    columns = np.concatenate([x.ravel() for _, x in power])
+    return sparse.csr_matrix((data, (np.resize(HOURS, len(data)), columns)), (24, count))
 
 
 def build(path):
@@ -92,11 +52,11 @@ def build(path):
     plant = p.variable(
         (1, 24), 0, series(supply.max_power), series(supply.cost_linear), 2 * supply.cost_quadratic
     )
-    p.power = [(-1, draw), (-1, charge), (1, discharge), (-1, plug), (1, sun), (1, plant)]
+    power = [(-1, draw), (-1, charge), (1, discharge), (-1, plug), (1, sun), (1, plant)]
 
     low, high, q, curvature = np.hstack(p.columns)
     (a, b), (g, h) = p.matrix("equal"), p.matrix("under")
-    a, b = sparse.vstack([a, p.balance()]), np.append(b, series(load.demand))
+    a, b = sparse.vstack([a, balance(power, p.count)]), np.append(b, series(load.demand))
     free = high > low  # Variables that are held at zero only slow a solver down.
     a, g = (sparse.csc_matrix(m)[:, free] for m in (a, g))
     a.eliminate_zeros()

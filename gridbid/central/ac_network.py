@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from agent_client.devices import Participant
-from agent_client.devices.converter import Converter
+from agent_client.devices.converter import Converter, terminals
 from gridbid.central.network import TANGENTS, CentralGrid, by_slot
 from iso_server.network.topology import Network
 from protocol.arrays import Ints
@@ -99,10 +99,11 @@ class CentralAcGrid(CentralGrid):
 
     def _drawn(self, period: Ints) -> Any:
         """The agents' reactive power, by bus and slot."""
-        fixed = by_slot([agent.reactive or 0.0 for agent in self._agents], period)
+        fixed = by_slot([q or 0.0 for a in self._agents for q in a.reactive_by_bus()], period)
+        buses = [terminal.bus for agent in self._agents for terminal in terminals(agent)]
         ratios = np.tan(np.arccos([[factor or 1.0] for _, factor in self._nodes]))
         varying = self._at([bus for bus, _ in self._nodes]) @ cp.multiply(ratios, self._power)
-        return self._at([agent.bus for agent in self._agents]) @ fixed - varying
+        return self._at(buses) @ fixed - varying
 
     def _add_voltage_limits(self, network: Network, square: Any, free: Ints) -> None:
         low, high = np.array(network.voltage_limits).T[..., None] ** 2

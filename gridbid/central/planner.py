@@ -59,7 +59,10 @@ def optimum(
     paths = range(settings.first_path, settings.first_path + settings.paths)
     seconds, reached = seconds / len(paths), reached if len(paths) == 1 else None
     played = ((path, with_offers(scenario, (made or {}).get(path, {}))) for path in paths)
-    found = [_plan(own, _hindsight(own, path), seconds, reached, taken.get(path, {})) for path, own in played]
+    found = [
+        _plan(own, _hindsight(own, path), seconds, reached, taken.get(path, {}))
+        for path, own in played
+    ]
     if failed := [each for each in found if each.welfare is None]:
         return failed[0]
     bounds = [each.bound for each in found if each.bound is not None]
@@ -123,7 +126,10 @@ def _plan(
 ) -> Optimum:
     traded = scenario.products.traded(capped=False) or []
     pairs = zip(scenario.agents, trees, strict=True)
-    models = [apart_from_market(agent, offered_model(scenario, agent, tree, traded), tree, taken) for agent, tree in pairs]
+    models = [
+        apart_from_market(agent, offered_model(scenario, agent, tree, traded), tree, taken)
+        for agent, tree in pairs
+    ]
     by_agent = [
         (agent, injection)
         for agent, model, tree in zip(scenario.agents, models, trees, strict=True)
@@ -240,7 +246,11 @@ def _is_narrower(scenario: BuiltScenario, summary: dict[str, Any]) -> bool:
 
 
 def _final_check(
-    scenario: BuiltScenario, summary: dict[str, Any], seconds: float, made: ByPath | None, taken: Taken | None
+    scenario: BuiltScenario,
+    summary: dict[str, Any],
+    seconds: float,
+    made: ByPath | None,
+    taken: Taken | None,
 ) -> dict[str, Any]:
     if offered := summary.get("offered_welfare") is not None:
         summary = summary | {"welfare": summary["offered_welfare"]}

@@ -64,7 +64,9 @@ def site_model(
     for local in site.by_bus():
         devices = zip(*local.batches, strict=True)
         models = [[*map(model_of, own)] for own in devices]
-        each.append(summed([_one_site(local, k, own, tree, market) for k, own in enumerate(models)]))
+        each.append(
+            summed([_one_site(local, k, own, tree, market) for k, own in enumerate(models)])
+        )
     whole = summed(each)
     return DeviceModel(cp.vstack([model.power for model in each]), whole.utility, whole.constraints)
 
@@ -80,6 +82,8 @@ def apart_from_market(
     if not (isinstance(agent, Site) and agent.on_retail):
         return model
     if agent.name in taken:
-        return replace(model, power=cp.Constant(np.array([taken[t.name] for t in terminals(agent)])))
+        return replace(
+            model, power=cp.Constant(np.array([taken[t.name] for t in terminals(agent)]))
+        )
     found = maximise(model.utility @ tree.probability, model.constraints)
     return model if found.welfare is None else replace(model, power=cp.Constant(model.power.value))

@@ -14,7 +14,7 @@ from gridbid.deploy.secrets import AGENT_FILE, private_folder, read_keys
 from gridbid.files.origins import Origins
 from gridbid.files.text import read_toml
 from gridbid.files.validation import check_keys, validated
-from gridbid.results import offers_table, sites, resuming, signatures
+from gridbid.results import offers_table, resuming, signatures, sites
 from gridbid.results.agent_results import table_names, write_own_results
 from gridbid.results.books import books_for
 from gridbid.results.folder import ResultFolder, existing

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from agent_client.custom.participant import AgentClass, Custom
-from agent_client.devices.base import CONNECTION
 from agent_client.devices.converter import terminals
 from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
@@ -17,6 +16,7 @@ from gridbid.files.toml_writer import as_toml
 from gridbid.scenario import strategies
 from gridbid.scenario.building import PUBLIC_SECTIONS
 from gridbid.scenario.document import BuiltScenario, Table
+from gridbid.scenario.feeders import admissions
 from iso_server.products import ReserveRules
 from protocol.addresses import is_ipv6, is_name
 from protocol.errors import InputError
@@ -114,8 +114,12 @@ def split(
     roster = []
     for row, agent in enumerate(scenario.agents):
         far = [terminal.bus for terminal in terminals(agent)[1:]] or None
-        drawn = {key: getattr(agent, key) for key in CONNECTION}
-        roster.append({"name": agent.name, **access[row], "bus": agent.bus, "outputs": far} | drawn)
+        first, *others = admissions(agent, access[row]["key"])
+        if any(each.reactive is not None or each.power_factor for each in others):
+            # An entry's outputs draw no reactive power, so these terminals get their own entries.
+            roster += [dict(first) | access[row], *(dict(o) | {"shares_key": True} for o in others)]
+        else:
+            roster.append(dict(first) | access[row] | {"outputs": far})
 
     settings = scenario.settings.model_copy(update={"seed": scenario.seed_for(None)})
     document: Table = {

@@ -59,6 +59,8 @@ def _offers(summary: Summary) -> Figures:
         # What the tolerance leaves with the ISO is no surplus.
         iso = surplus.iso * (abs(surplus.iso) > 10 * summary.tolerance * summary.turnover)
         parties = {"agents": surplus.agents, "the ISO": iso + 0, "the state": surplus.state}
+        others = {"the network": surplus.network, "suppliers": surplus.suppliers}
+        parties |= {name: amount for name, amount in others.items() if amount is not None}
         yield "Surplus", "; ".join(f"{k} {money(v, summary)}" for k, v in parties.items())
 
 

@@ -22,6 +22,8 @@ _PURPOSES = {
     TransferKind.RESERVE: "reserves",
     TransferKind.EMISSIONS: "emissions",
     TransferKind.SUPPORT: "support",
+    TransferKind.NETWORK: "network charges",
+    TransferKind.SUPPLIER: "retail bills, less the market's",
 }
 
 

@@ -28,7 +28,9 @@ def retail_power(folder: Path, scenario: BuiltScenario) -> RetailPower:
     found: dict[int, dict[str, list[float]]] = {}
     for row in records(folder, "dispatch") if names else ():
         if (name := plain(row["agent"])) in names:
-            found.setdefault(int(row.get("path", 0)), {}).setdefault(name, []).append(float(row["power"]))
+            found.setdefault(int(row.get("path", 0)), {}).setdefault(name, []).append(
+                float(row["power"])
+            )
     return {path: {k: np.array(v) for k, v in own.items()} for path, own in found.items()}
 
 
@@ -70,6 +72,9 @@ class SiteTotals:
                 "site": [safe(name) for each in listed for name in each.names],
                 "bus": [safe(each.bus or "") for each in listed for _ in each.names],
                 **{key: (values + 0.0).tolist() for key, values in numbers.items()},
-                **{key: own[key].tolist() if own["has_rooms"][0] else [""] * len(bill) for key in COMFORT},
+                **{
+                    key: own[key].tolist() if own["has_rooms"][0] else [""] * len(bill)
+                    for key in COMFORT
+                },
             }
             tables.add(TABLE, [*columns], zip(*columns.values(), strict=True))

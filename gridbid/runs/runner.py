@@ -337,7 +337,9 @@ def _checked(
         watcher.note("Solving the same market centrally.")
         if options.on_check:
             options.on_check(summary)
-        central = central_check.check(scenario, summary, options.check_seconds, watcher, folder.path)
+        central = central_check.check(
+            scenario, summary, options.check_seconds, watcher, folder.path
+        )
     except KeyboardInterrupt:
         watcher.warn(
             "The central check was stopped before it had a verdict. "

@@ -19,12 +19,13 @@ LEAST_IMPEDANCE = 1e-9  # Per unit.
 def admissions(agent: Participant, key: str) -> list[Admission]:
     """Its entries in the ISO's roster. A converter draws reactive power only at its own bus."""
     far = None if isinstance(agent, Converter) else agent.power_factor
+    reactive = agent.reactive_by_bus()
     return [
         Admission.model_construct(
             name=name,
             key=key,
             bus=bus,
-            reactive=None if place else agent.reactive,
+            reactive=reactive[place],
             power_factor=far if place else agent.power_factor,
         )
         for place, (name, bus) in enumerate(terminals(agent))

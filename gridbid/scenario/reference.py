@@ -20,8 +20,8 @@ from gridbid.scenario.fleets import FleetTable, Varying
 from gridbid.scenario.observed import History
 from gridbid.scenario.plants import PLANT_FIELDS, Fuel
 from gridbid.scenario.products import ReserveTable
-from gridbid.series.spec import Spec, TableSpec
 from gridbid.scenario.sites import SiteTable
+from gridbid.series.spec import Spec, TableSpec
 from iso_server.config import Settings
 from iso_server.network.topology import SERIES_FIELDS, Interface, Line, Link, Network
 from iso_server.network.zone_tables import Border, FlowBased

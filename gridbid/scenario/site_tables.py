@@ -20,7 +20,11 @@ def _places(devices: list[Table]) -> dict[str, tuple[int | None, str]]:
         fields = [*KINDS[device["kind"]].model_fields]
         for field in [*fields, *(COMFORT if "comfort" in fields else ())]:
             if field not in ("name", "kind", "offer", *BARRED):
-                for prefix in (f"{field_name(name)}.", f"{field_name(name)}_", f"devices.{index + 1}."):
+                for prefix in (
+                    f"{field_name(name)}.",
+                    f"{field_name(name)}_",
+                    f"devices.{index + 1}.",
+                ):
                     places.setdefault(prefix + field, (index, field))
     return places
 

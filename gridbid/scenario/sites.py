@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from agent_client.devices import KINDS, Device
-from agent_client.devices.base import Identity
+from agent_client.devices.base import CONNECTION, Identity
 from agent_client.devices.fleet import Batch
 from agent_client.devices.site import MeterFields, Site
 from agent_client.model.series import Context
@@ -133,8 +133,9 @@ def read_site(table: Table, context: Context, where: Place) -> Site:
     labels = device_names(listed.devices)
     for twice in (label for label in labels if labels.count(label) > 1):
         raise where.inside("devices").error(f"two are called {twice!r}; rename one")
+    shared = {key: value for key, value in owner.items() if key not in CONNECTION}
     batches = [
-        _batch(device, count, owner, context, where.batch(index), f"{seed}/{index + 1}")
+        _batch(device, count, shared, context, where.batch(index), f"{seed}/{index + 1}")
         for index, device in enumerate(listed.devices)
     ]
     fields = {key: table[key] for key in METER_FIELDS if key in table} | {"count": count}
