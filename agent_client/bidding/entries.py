@@ -8,6 +8,7 @@ from agent_client.bidding.group_bidder import Account
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.rooms import rooms_entry
+from agent_client.bidding.site_bills import sites_entry
 from agent_client.ledger import CommitmentEntry, LedgerEntry, OutageEntry, Outturn, SupportEntry
 from protocol.arrays import Floats
 from protocol.blocks import Pricing
@@ -143,6 +144,7 @@ def ledger_entry(
         shed=np.zeros(0) if all(each is None for each in shed) else _binding(rounds, shed),
         outages=_outages(rounds, accounts),
         rooms=rooms_entry(rooms),
+        sites=sites_entry(layout.agents, [account.sites for account in accounts]),
         **_offers(rounds, accounts, rules),
         **_products(rounds, accounts, paid, rules),
     )

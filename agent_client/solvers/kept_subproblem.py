@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from agent_client.model.comfort import Comfort
-from agent_client.solvers.subproblem import ProductColumn, Review, Subproblem, UnitOutages
+from agent_client.solvers.subproblem import Metered, ProductColumn, Review, Subproblem, UnitOutages
 from protocol.arrays import Flags, Floats
 
 
@@ -62,6 +62,9 @@ class KeptSubproblem(Subproblem):
 
     def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
         return self._free.comfort(binding)
+
+    def metered(self, binding: int) -> Metered | None:
+        return self._free.metered(binding)
 
     def missed_targets(self) -> list[str]:
         return self._free.missed_targets()

@@ -16,7 +16,7 @@ from gridbid.central import CHECK_SECONDS
 from gridbid.files.inventory import write_atomically
 from gridbid.report import write_report
 from gridbid.report.advice import with_notes
-from gridbid.results import groups, load_prices, offers_table, resuming
+from gridbid.results import groups, load_prices, offers_table, resuming, sites
 from gridbid.results.folder import ResultFolder
 from gridbid.results.notes import Notes
 from gridbid.results.run import ClearedAuction
@@ -45,7 +45,7 @@ from protocol.journal import Journal
 from protocol.versions import LAUNCH
 
 if TYPE_CHECKING:
-    from gridbid.results.flows import Flows
+    from gridbid.results.flows import AnyFlows
 
 MAX_CHECKED = 20_000
 
@@ -129,6 +129,7 @@ def run(
         )
         + [groups.TABLE] * any(agent.groups() for agent in scenario.agents)
         + offers_table.TABLES * any(owner.strategy for owner in scenario.owners)
+        + [sites.TABLE] * any(agent.kind == "site" for agent in scenario.agents)
         + [load_prices.TABLE] * (scenario.observed_price is not None),
         report=options.report,
     )
@@ -266,6 +267,8 @@ def _preload(scenario: BuiltScenario, fork_server: ForkServer) -> None:
         fork_server.preload("agent_client.preload:warm_up_allowances")
     if any(isinstance(agent, Device) and agent.solved_alone() for agent in scenario.agents):
         fork_server.preload("agent_client.solvers.storage")
+    if any(agent.kind == "site" for agent in scenario.agents):
+        fork_server.preload("agent_client.solvers.site_subproblem")
     if scenario.mode.stationary:
         fork_server.preload("agent_client.solvers.stationary.subproblems")
     if any(owner.strategy for owner in scenario.owners):
@@ -281,15 +284,16 @@ class _Writers(threading.Thread):
     def __init__(self, scenario: BuiltScenario, options: Options) -> None:
         super().__init__()
         self._scenario, self._report = scenario, options.report
-        self.flows: Flows | None = None
+        self.flows: AnyFlows | None = None
 
     def run(self) -> None:
         for record in (RunHeader, Outcome, LedgerHeader, LedgerEntry):
             record.model_rebuild()
         if network := self._scenario.network:
-            from gridbid.results.flows import Flows
+            from gridbid.results.flows import flows_of
 
-            self.flows = Flows(network, agent_buses(iso_config(self._scenario)).tolist())
+            config = iso_config(self._scenario)
+            self.flows = flows_of(network, agent_buses(config).tolist(), config.connections)
         if self._report:
             import_module("gridbid.report.sections")
 
@@ -304,7 +308,7 @@ def _write(
     ending: _Ending,
     watcher: Noting,
     processes: int | None = None,
-    flows: "Flows | None" = None,
+    flows: "AnyFlows | None" = None,
     written: Written | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
 ) -> Summary:
@@ -333,8 +337,7 @@ def _checked(
         watcher.note("Solving the same market centrally.")
         if options.on_check:
             options.on_check(summary)
-        made = offers_table.read(folder.path, scenario)
-        central = central_check.check(scenario, summary, options.check_seconds, watcher, made)
+        central = central_check.check(scenario, summary, options.check_seconds, watcher, folder.path)
     except KeyboardInterrupt:
         watcher.warn(
             "The central check was stopped before it had a verdict. "
