@@ -132,6 +132,17 @@ class Subproblem(ABC):
                 found[rows] = shed
         return found
 
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        """Of the last response's rooms, in the first `binding` nodes. Each comes with its row."""
+        return []
+
+    def _comfort_at(self, states: Floats) -> list[tuple[int, Comfort]]:
+        """`comfort`, from the kernel's states of all its `devices`."""
+        kept = (
+            (rows, device.comfort_kept(self.tree, states[rows])) for device, rows in self.devices
+        )
+        return [(rows.start, own) for rows, own in kept if own]
+
     def outturn(self, power: Floats) -> list[tuple[int, str, Floats]]:
         """For each agent's loads and its renewables in the present period, given their `power`.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from gridbid.results import comfort
 from gridbid.report.wording import (
     MAX_PLACES,
     counted,
@@ -44,6 +45,8 @@ def advice(summary: Summary) -> Iterator[str]:
             "WARNING: --probe found no consumer, so response.csv is empty, and the zeros in "
             "cross_response.csv measure nothing."
         )
+    if (rooms := summary.comfort) and rooms.rooms_outside:
+        yield Alert(comfort.warning(rooms))
     if missing := summary.missing_ledgers:
         yield f"Welfare is unknown without the ledgers of {listing(missing)}."
     if central and summary.disagrees and central.welfare is None:

@@ -127,6 +127,7 @@ def iso_config(
         roster,
         KeyPair.new(),
         scenario.products,
+        scenario.trials,
     )
 
 
