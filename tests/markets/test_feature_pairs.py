@@ -24,6 +24,8 @@ from protocol.errors import InputError
 WORDS = {
     **dict.fromkeys(("units", "convex-hull", "outages", "outage uplift"), "commitment"),
     **dict.fromkeys(("non-spinning", "on/off converter", "forced outages"), "commitment"),
+    "ac": "power_flow",
+    "ignored limits": "enforce_limits",
     "cap": "cap",
     "private chain": "uncertainty",
     "energy limit": "max_energy",

@@ -109,6 +109,26 @@ def losses(market, rng):
     market["network"]["losses"] = True
 
 
+def ac(market, rng):
+    """The low voltage at the end of a spur binds, and so does the rating of the coal's line."""
+    network(market, rng)
+    buses(market).append("end")
+    spur = {"name": "spur", "from_bus": "a", "to_bus": "end", "resistance": 0.3, "reactance": 0.2}
+    market["network"]["lines"].append(spur | {"charging": 0.01})
+    market["network"]["lines"][0].setdefault("resistance", 0.02)
+    market["network"].update(power_flow="ac", voltage=[0.95, 1.05])
+    steady = market["market"]["mode"] == "free-storage"
+    drawn = {"reactive": 1 if steady else series(rng, 0, 2), "power_factor": 0.95}
+    add(market, "village", "load", bus="end", demand=20, value=400, **drawn)
+    add(market, "set", "generator", bus="end", max_power=15, cost_linear=110)
+    agent(market, "coal")["power_factor"] = 0.98
+
+
+def ignored_limits(market, rng):
+    network(market, rng)
+    market["network"]["enforce_limits"] = False
+
+
 def contingencies(market, rng):
     """With an interface, and ratings that vary."""
     direct, detour, _ = mesh(market, rng)
@@ -250,6 +270,8 @@ FEATURES = {
     "flow-based": lambda m, _: zones(m, "flow-based", redispatch="market"),
     "losses": losses,
     "contingencies": contingencies,
+    "ac": ac,
+    "ignored limits": ignored_limits,
     "converter": converter,
     "on/off converter": lambda m, rng: converter(m, rng, "steam", min_power=3, commitment={}),
     "cap": lambda m, _: emissions(m, cap=120),
@@ -297,6 +319,6 @@ def market_with(mode, *features):
         each.setdefault("bus", "a")
         if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel"):
             each["redispatch"] = False
-    if "zones" in market.get("network", {}) and "network" in features:
-        market["network"]["zones"]["north"] = ["b"]
+    if "zones" in market.get("network", {}) and {"network", "ac", "ignored limits"} & {*features}:
+        market["network"]["zones"]["north"] = [bus for bus in ("b", "end") if bus in buses(market)]
     return market

@@ -69,7 +69,7 @@ class Limits:
         return np.where(self._on_power, voltage[:, self._buses[0]], others)
 
     def quantities(self, voltage: Complexes) -> Complexes:
-        return self._factor(voltage, 1.0) * self._current(voltage).conj()
+        return np.asarray(self._factor(voltage, 1.0) * self._current(voltage).conj())
 
     def changes(self, voltage: Complexes, change: Complexes) -> Complexes:
         """Of the quantities, on the tangent."""
