@@ -37,7 +37,7 @@ def _devices(second):
 
 
 def on_feeder(count, second, path):
-    """In kW. Each home has a load, panels, a car and a `second` device. The feeder grows with them."""
+    """In kW. A home has a load, panels, a car and a `second` device. The feeder is sized to fit."""
     network = tomllib.loads(FEEDER.read_text())["network"]
     network |= {"base_power": 1.6 * count, "voltage": VOLTAGE}
     network["lines"][0]["limit"] = 4.6 * count

@@ -242,7 +242,7 @@ def grouped(
     sorts = (Group, ConverterGroup, UnitGroup, ConverterUnitGroup)
     ways = product((False, True), (False, True), sorts)
     shared = {(sort, apart, kept): sort(market, [], [], []) for kept, apart, sort in ways}
-    groups, first = [], 0
+    groups, first = list[Group](), 0
     for place, (member, seed) in enumerate(zip(members, seeds, strict=True)):
         sort = sorts[isinstance(member, Converter) + 2 * member.is_unit()]
         rows = list(range(first, first + len(terminals(member))))

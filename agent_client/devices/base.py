@@ -421,7 +421,7 @@ def market_of(info: ValidationInfo) -> Market:
     return info.context.market
 
 
-def field_error(device: Device, name: str, cause: str | ValueError) -> ValidationError:
+def field_error(device: Identity, name: str, cause: str | ValueError) -> ValidationError:
     """For a check of several fields that blames one of them."""
     error: Any = {
         "type": "value_error",

@@ -55,11 +55,10 @@ class BatchProgramme:
     def __init__(self, built: ProgrammeBuilder, meter: Sequence[tuple[Ints, int]]) -> None:
         """The flow is the sum of the `meter`'s columns, each with its sign."""
         (sites, nodes), self._weight = built.shape, built.weight
-        columns = np.empty((sites, 4, len(built.columns), nodes))
+        columns = np.empty((sites, 4, len(built.columns) * nodes))
         for block, parts in enumerate(built.columns):
             for part, values in enumerate(parts):
-                columns[:, part, block] = values
-        columns = columns.reshape(sites, 4, -1)
+                columns[:, part, block * nodes : (block + 1) * nodes] = values
         low, high = np.clip(columns[:, :2], -FAR, FAR, out=columns[:, :2]).swapaxes(0, 1)
         columns[:, :2] *= (high - low > NARROW)[:, None]
         rhs = np.hstack([np.broadcast_to(each, built.shape) for each in built.rhs])

@@ -45,14 +45,18 @@ def tariff_of(site: Site, tree: ScenarioTree, market: Market, peaks: Floats | No
         times = market.times(np.arange(first, last + 1) * tree.span)
         months = np.array([time[:7] for time in times])
         same_month = months[tree.period - first] == months[np.maximum(tree.period - 1, 0) - first]
-    limits = site.max_import, site.max_export, site.import_charge, site.export_charge
-    retail = None
-    if site.retail_price is not None:
-        retail = tree.values(site.retail_price)
-        retail = retail, tree.values(site.retail_export_price or site.retail_price)
-    rate = site.peak_charge / (tree.hours * repeats(tree))
-    peaks = np.zeros(len(site.site_names)) if peaks is None else peaks
-    return Tariff(*map(tree.values, limits), retail, rate, same_month, peaks, tree.parent)
+    paid, values = site.retail_price, tree.values
+    return Tariff(
+        max_import=values(site.max_import),
+        max_export=values(site.max_export),
+        import_charge=values(site.import_charge),
+        export_charge=values(site.export_charge),
+        retail=None if paid is None else (values(paid), values(site.retail_export_price or paid)),
+        peak_rate=site.peak_charge / (tree.hours * repeats(tree)),
+        same_month=same_month,
+        earlier_peak=np.zeros(len(site.site_names)) if peaks is None else peaks,
+        parent=tree.parent,
+    )
 
 
 class _Devices(KernelSubproblem):
@@ -67,13 +71,12 @@ class _Devices(KernelSubproblem):
         return self.devices[index][0], site_place(self._site, own).batch(index)
 
     def stated(self, haste: Floats | float) -> list[SiteDevice]:
-        solver, found, ruled = self._solver, [], None
-        if self._heeds is not None:
-            ruled = self.respond(*self.inputs()).copy()
+        solver, found, heeds = self._solver, [], self._heeds
+        ruled = np.zeros(0) if heeds is None else self.respond(*self.inputs()).copy()
         for each, rows in self._offered:
             problem = each.rule or each.problem
             problem = replace(problem, stages=solver.stages[rows], start=solver.start[rows, None])
-            fixed = None if ruled is None or self._heeds[rows].all() else ruled[rows]
+            fixed = None if heeds is None or heeds[rows].all() else ruled[rows]
             waits = isinstance(each.device, WindowedDevice)
             found.append(SiteDevice(problem, fixed, haste if waits else 0.0))
         return found
@@ -209,10 +212,12 @@ class SiteSubproblem(Subproblem):
             self._by_site(own.utility), self._by_site(own.offered) - paid, readings, carry
         )
 
+    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
+        self._repeat_plan()
+        return [(0, rooms) for _, rooms in self._devices.comfort(binding)]
+
     def metered(self, binding: int) -> Metered:
-        states, parts = self._devices.states()[:, :binding], self._devices.devices
-        rooms = (device.comfort_kept(self.tree, states[rows]) for device, rows in parts if binding)
-        kept = [each for each in rooms if each]
+        kept = [rooms for _, rooms in self.comfort(binding)] if binding else []
         return Metered(self._tariff, reduce(Comfort.then, kept) if kept else None)
 
     def unearned(self) -> Floats:

@@ -36,7 +36,9 @@ if second.kind == "battery":
 else:
     kept, middle = second.retention**dt, sum(second.comfort) / 2
     draw, least = p.variable(shape, 0, second.max_power), second.final_temperature - middle
-    excess = p.variable(shape, np.where(last, least, -np.inf), np.inf, 0, 2 * dt * second.discomfort_cost)
+    excess = p.variable(
+        shape, np.where(last, least, -np.inf), np.inf, 0, 2 * dt * second.discomfort_cost
+    )
     gained = (1 - kept) * (series(second.outdoor_temperature) - middle)
     gained = gained + first * kept * (second.initial_temperature - middle)
     heat = (1 - kept) / (1 - second.retention) * second.heating * second.cop
@@ -64,7 +66,11 @@ free_reactive = p.variable((1, len(t)), -np.inf, np.inf)
 def summed(rows, *terms):
     """A row for each of `rows` and each period. A term is a factor, columns, and their rows."""
     parts = [
-        (np.broadcast_to(factor, own.shape).ravel(), (at[:, None] * len(t) + t).ravel(), own.ravel())
+        (
+            np.broadcast_to(factor, own.shape).ravel(),
+            (at[:, None] * len(t) + t).ravel(),
+            own.ravel(),
+        )
         for factor, own, at in terms
     ]
     data, *where = map(np.concatenate, zip(*parts, strict=True))
@@ -98,7 +104,10 @@ free = high > low  # Variables that are held at zero only slow a solver down.
 eye, lower, upper = sparse.eye(len(q), format="csr"), free & (low > -np.inf), free & (high < np.inf)
 rows = sparse.vstack([a, *balances, g, -eye[lower], eye[upper], *curved], "csc")[:, free]
 rows.eliminate_zeros()
-equal, under = np.append(b, np.zeros(3 * square.size)), np.concatenate([h, -low[lower], high[upper]])
+equal, under = (
+    np.append(b, np.zeros(3 * square.size)),
+    np.concatenate([h, -low[lower], high[upper]]),
+)
 rating = np.tile([lines[0].limit / base, 0, 0], 2 * len(t))
 kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(under))]
 kinds += [clarabel.SecondOrderConeT(size) for size in [4] * real.size + [3] * 2 * len(t)]

@@ -45,7 +45,7 @@ def optimum(
 
     With on/off units, the solver stops after so many `seconds`. `reached` is the run's welfare.
     A plan `in_zones` is that of the zonal auction.
-    The offers that strategies `made` are taken as given, as is the power of sites on retail tariffs.
+    The offers that strategies `made` are taken as given, as is sites' power on retail tariffs.
     """
     market, settings, taken = scenario.market, scenario.settings, taken or {}
     if scenario.mode.stationary:

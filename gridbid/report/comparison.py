@@ -126,6 +126,8 @@ def _bars(
         "emissions_price": ("Price of emissions", "Under a cap, that of an allowance."),
         "redispatch_cost": (f"Cost of redispatch{money}", "The ISO pays it."),
         "uplift": (f"Uplift{money}", "Make-whole payments to committed units."),
+        "mean_bill": (f"Mean bill{money}", "Of a site, with its network charges."),
+        "degree_hours": ("Discomfort (degree-hours)", "Outside the bands, over all rooms."),
     }
     for key in [key for key in keys if key.startswith("reserve_price_")][:MAX_QUANTITIES]:
         titles[key] = f"Reserve price: {key.removeprefix('reserve_price_')}{price}", "Its mean."

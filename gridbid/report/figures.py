@@ -127,6 +127,9 @@ def figures(summary: Summary) -> Figures:
     if summary.two_settlement:
         yield from _two_settlement(summary, summary.two_settlement)
     yield from _products(summary)
+    if (sites := summary.sites) and sites.count > 1:
+        low, usual, high = map(number, (sites.lowest_bill, sites.mean_bill, sites.highest_bill))
+        yield f"Bills of {sites.count:,} sites", f"mean {usual}, from {low} to {high}"
     yield from _offers(summary)
     if (paths := summary.paths) and paths.welfare and (paths.count > 1 or summary.design.replays):
         yield f"Welfare on {counted(paths.count, 'path')}", _spread(paths.welfare)

@@ -25,6 +25,8 @@ _NO_AGENTS = {  # With the sign that each has in welfare, beside the agents' sur
     "reserve_shortage_cost": ("cost of reserve shortages", -1),
     "uplift": ("uplift to pay", -1),
     "state_support": ("support for the state to pay", -1),
+    "network_charges": ("in network charges", 1),
+    "supplier_surplus": ("for suppliers", 1),
 }
 
 

@@ -17,6 +17,7 @@ from gridbid.report import (
     network,
     parts,
     products,
+    sites,
     transfers,
     two_settlement,
     wording,
@@ -35,7 +36,7 @@ _OF_A_RUN = (
     *(analysis.prices, analysis.by_group),
     *(network.network_map, zones.who_was_moved, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
-    *(congestion.over_the_run, agents.settlement, transfers.who_pays_whom),
+    *(congestion.over_the_run, agents.settlement, sites.spread, transfers.who_pays_whom),
     *(commitment.search, market.convergence),
 )
 

@@ -109,7 +109,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         names, rows = [*map(safe, owner.agents)], [*range(len(owner.agents))]
         firsts = [row for row in rows if owner.agents[row] not in (owner.far_terminals or ())]
         stages, paths = Stages(accounts := Accounts(len(names), firsts)), set()
-        levied, comfort = False, ComfortResults(owner.agents)
+        levied, comfort = False, ComfortResults(owner.agents, firsts)
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
             outages = OutageTable(tables, names, firsts)

@@ -1,5 +1,6 @@
 """The summary's account of rooms that left their comfort bands. It comes from the ledgers alone."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,9 +31,10 @@ def warning(found: ComfortTotals) -> str:
 
 
 class ComfortResults:
-    def __init__(self, names: Sequence[str]) -> None:
-        """`names` are by row."""
-        self._names, self._prefix, self._paths = names, "", set[int | None]()
+    def __init__(self, names: Sequence[str], firsts: Sequence[int]) -> None:
+        """`names` are by terminal, and `firsts` is the row of each agent's first."""
+        self._names = [names[firsts[bisect_right(firsts, row) - 1]] for row in range(len(names))]
+        self._prefix, self._paths = "", set[int | None]()
         # For each host, by its first row with rooms: its last entry, its flags and its totals.
         self._hosts: dict[int, tuple[RoomsEntry, Codes, Comfort]] = {}
 
@@ -62,5 +64,5 @@ class ComfortResults:
             degree_hours=float(by_agent.degree_hours.sum()) / len(self._paths),
             lowest=float(by_agent.lowest.min()),
             highest=float(by_agent.highest.max()),
-            agents=[self._names[rows[k]] for k in worst[:MAX_LISTED]],
+            agents=[*dict.fromkeys(self._names[rows[k]] for k in worst)][:MAX_LISTED],
         )

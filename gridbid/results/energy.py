@@ -11,7 +11,7 @@ class EnergyResults:
     def __init__(self, run: Run) -> None:
         self._run, self._turnover, self._price_moments = run, 0.0, np.zeros(3)
         self._probe: Probed | None = None
-        self._comfort = ComfortResults(run.header.agents)
+        self._comfort = ComfortResults(run.header.agents, run.firsts)
 
     def add(self, auction: ClearedAuction) -> None:
         run, slots, awards, places = self._run, auction.slots, auction.awards, auction.places

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
 from agent_client.devices.converter import terminals
 from agent_client.devices.site import Site
 from agent_client.ledger import SITE_FIGURES, SiteNames
+from gridbid.results.summary import SiteBillTotals, Summary
 from gridbid.results.tables import Tables, plain, records, safe
 from gridbid.scenario.document import BuiltScenario
 from gridbid.settlement.awards import SiteFigures
@@ -21,8 +23,10 @@ _LOWEST = np.isin(SITE_FIGURES, "lowest_temperature")
 RetailPower = dict[int, dict[str, Floats]]  # By path, terminal and node.
 
 
-def retail_power(folder: Path, scenario: BuiltScenario) -> RetailPower:
+def retail_power(folder: Path, scenario: BuiltScenario, summary: Summary) -> RetailPower:
     """What dispatch.csv gives the sites that are on retail tariffs. A plan counts as path 0."""
+    if summary.failed or (summary.cut and summary.cut.periods):
+        return {}  # Its dispatch is not what they planned.
     sites = (agent for agent in scenario.agents if isinstance(agent, Site) and agent.on_retail)
     names = {terminal.name for site in sites for terminal in terminals(site)}
     found: dict[int, dict[str, list[float]]] = {}
@@ -49,8 +53,9 @@ class SiteTotals:
 
     def write(
         self, tables: Tables, firsts: Sequence[int], totals: Mapping[str, Floats], paths: int
-    ) -> None:
+    ) -> SiteBillTotals | None:
         """`totals` are the statements of the agents whose first terminals are `firsts`."""
+        bills, peaks = list[float](), list[float]()
         ends = [*firsts[1:], len(self._terminals)]
         for agent, (first, end) in enumerate(zip(firsts, ends, strict=True)):
             if not (rows := [row for row in range(first, end) if row in self._totals]):
@@ -78,3 +83,14 @@ class SiteTotals:
                 },
             }
             tables.add(TABLE, [*columns], zip(*columns.values(), strict=True))
+            bills += numbers["bill"].tolist()
+            peaks += numbers["peak"].tolist()
+        if not bills:
+            return None
+        return SiteBillTotals(
+            count=len(bills),
+            mean_bill=fmean(bills),
+            lowest_bill=min(bills),
+            highest_bill=max(bills),
+            mean_peak=fmean(peaks),
+        )

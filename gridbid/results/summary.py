@@ -109,6 +109,14 @@ class BindingOutage(Entry):
     branch: str
 
 
+class SiteBillTotals(Entry):
+    count: int
+    mean_bill: float
+    lowest_bill: float
+    highest_bill: float
+    mean_peak: float
+
+
 class PartySurpluses(Entry):
     agents: float
     iso: float
@@ -268,6 +276,7 @@ class Summary(Document):
     cut: CutTotals | None = None
     support: SupportTotals | None = None
     comfort: ComfortTotals | None = None
+    sites: SiteBillTotals | None = None
     surplus: PartySurpluses | None = None
     failed_auction: FailedAuction | None = None
     shortfalls: list[Shortfall] = []

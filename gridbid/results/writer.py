@@ -195,7 +195,8 @@ class _Writer:
         for part in (self._paths, *self._others):
             part.finish(summary)
         self._groups.finish(totals)
-        self._sites.write(run.tables, run.firsts, totals, run.paths)
+        if bills := self._sites.write(run.tables, run.firsts, totals, run.paths):
+            summary.sites = bills
         self._loads.finish(summary)
         for stage in self._stages.values():
             stage.finish(run, summary)

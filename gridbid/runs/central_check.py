@@ -40,10 +40,7 @@ def check(
     scenario: BuiltScenario, summary: Summary, seconds: float, watcher: Watcher, folder: Path
 ) -> CentralCheck:
     """The `central` entry of a run's summary."""
-    made = offers_table.read(folder, scenario)
-    # The dispatch of a run that stopped, or whose demand was cut, is not what the sites planned.
-    whole = summary.status == "cleared" and not (summary.cut and summary.cut.periods)
-    taken = retail_power(folder, scenario) if whole else {}
+    made, taken = offers_table.read(folder, scenario), retail_power(folder, scenario, summary)
     # The tables may hold a notebook's classes, which another process cannot import.
     job = CheckJob(replace(scenario, document={}, origins=None), summary, seconds, made, taken)
     with ForkServer(fork=False) as processes:

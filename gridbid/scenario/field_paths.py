@@ -16,6 +16,7 @@ from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
 from gridbid.scenario.plants import fields_of
+from gridbid.scenario.sites import SiteTable, device_names
 from iso_server.network.topology import Interface, Line, Link
 from iso_server.products import Reserve
 from protocol.errors import InputError, Keys
@@ -27,6 +28,7 @@ _MODELS: dict[Keys, type[BaseModel]] = {
     ("network", "interfaces"): Interface,
     ("reserves",): Reserve,
 }
+_HOLDERS: dict[str, type[BaseModel]] = {"fleet": FleetTable, "site": SiteTable}
 # Tables that an agent may lack, and those in its lists.
 _INNER = re.compile(
     r"(.+)\.(commitment|offer|support|reserves\..+|(?:devices|demand_curve)\.(?:\*|\d+))"
@@ -42,6 +44,9 @@ def _within(name: str, table: Any, place: Keys) -> Iterator[tuple[str, Keys]]:
             for row, item in enumerate(value):
                 own = item.get("name", row + 1) if isinstance(item, dict) else row + 1
                 yield from _within(f"{name}.{key}.{own}", item, (*place, key, row))
+            if key == "devices" and table.get("kind") == "site" and {*map(type, value)} == {dict}:
+                for row, own in enumerate(device_names(value)):  # As a table's columns name them.
+                    yield from _within(f"{name}.{own}", value[row], (*place, key, row))
         else:
             yield from _within(f"{name}.{key}", value, (*place, key))
     yield name, place
@@ -107,8 +112,9 @@ class _Names:
         return [own for own in places if _matches(self._name(own), pattern.removeprefix(prefix))]
 
     def _holders(self, place: Keys, field: str) -> list[Keys]:
-        """A fleet passes on to its devices any field that is not its own."""
-        if at(self._document, (*place, "kind")) == "fleet" and field not in FleetTable.model_fields:
+        """A fleet or a site passes on to its devices any field that is not its own."""
+        model = _HOLDERS.get(str(at(self._document, (*place, "kind"))))
+        if model and field not in model.model_fields:
             return tables_at(self._document, (*place, "devices")) or [place]
         return [place]
 

@@ -96,6 +96,8 @@ def _set(document: Table, places: list[Keys], key: str, value: Any) -> None:
                 table.pop(place[-1], None)
                 if place[-1] == "elasticity":  # The load is then firm.
                     table.pop("reference_price", None)
+                if place[-1] == "retail_price" and table.get("kind") == "site":
+                    table.pop("retail_export_price", None)
     else:
         for place in places:
             put(document, place, value)

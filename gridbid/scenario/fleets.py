@@ -139,8 +139,8 @@ class BatchReader:
             raise where.inside(name).error(BARRED[name])
         for name in PLANT_FIELDS.get(kind, Strict).model_fields.keys() & table.keys():
             raise where.inside(name).error(
-                f"a {holder}'s {kind}s cannot have it; scale a series with `of`, or list the plants "
-                "as agents, with `table` in [[agents]]"
+                f"a {holder}'s {kind}s cannot have it; scale a series with `of`, or list the "
+                "plants as agents, with `table` in [[agents]]"
             )
         points = (point for point in table.get("cost_curve") or [] if isinstance(point, list))
         if any(isinstance(value, dict) for point in points for value in point):

@@ -33,7 +33,7 @@ BARRED = {
         "belongs to the whole site, since each site has one of each device; move it there",
     ),
     "commitment": f"a site cannot hold an on/off unit; {_ALONE}",
-    "reserves": f"a site cannot hold reserves, since a call could overload its connection; {_ALONE}",
+    "reserves": f"a site cannot hold reserves, which could overload its connection; {_ALONE}",
     "emissions": f"a site's are not counted; add the carbon price to its costs, or {_ALONE}",
     "support": f"is not paid behind a meter; give the site a negative export_charge, or {_ALONE}",
     "demand_curve": "a site's loads cannot have steps; use an elasticity, or a load with a value "
@@ -64,7 +64,7 @@ class SiteList(Strict):
     )
 
 
-class SiteTable(SiteList, MeterFields):
+class SiteTable(SiteList, MeterFields):  # type: ignore[misc]
     """Devices behind one meter, with a connection and a tariff. It sends one bid for each bus."""
 
 

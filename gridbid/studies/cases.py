@@ -246,7 +246,9 @@ def _assigned(draft: Draft, values: Mapping[str, Any], places: Places | None = N
 def _needs_files(document: Table, places: list[Keys], key: str, value: Any) -> bool:
     """Whether what the value scales, replaces or removes may be in a file."""
     if share(key, value) is None:
-        tables = (at(document, (*place[:-1], "table")) for place in places)
+        # A site's table has columns for its devices too.
+        holders = (holder for place in places for holder in (place[:-1], place[:2]))
+        tables = (at(document, (*holder, "table")) for holder in holders)
         return places[0][-1] not in ("table", "kind") and any(tables)
     return not all(
         place[0] == "market" or type(at(document, place)) in (int, float) for place in places

@@ -58,6 +58,12 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
         own |= {f"backtest_{key}": value for key, value in backtest.as_dict().items()}
     if support := summary.support:
         own |= {"support": support.paid, "state_support": support.paid - support.levied}
+    if sites := summary.sites:
+        own |= {"mean_bill": sites.mean_bill, "highest_bill": sites.highest_bill}
+    if surplus := summary.surplus:
+        own |= {"network_charges": surplus.network, "supplier_surplus": surplus.suppliers}
+    if sites and summary.comfort:
+        own["degree_hours"] = summary.comfort.degree_hours
     if cut := summary.cut:
         own |= {"demand_cut": cut.demand, "supply_cut": cut.supply}
     own["congestion_rent"] = summary.congestion_rent

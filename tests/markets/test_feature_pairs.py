@@ -16,6 +16,7 @@ from gridbid.central import planner
 from gridbid.report import write_report
 from gridbid.results import offers_table
 from gridbid.results.folder import ResultFolder
+from gridbid.results.sites import retail_power
 from gridbid.results.summary import Summary
 from iso_server.stages import MODES
 from protocol.errors import InputError
@@ -49,7 +50,11 @@ def clears_or_is_refused(mode, *features):
     else:
         found = in_process.results(built, out := Path(mode))
         assert found["status"] == "cleared"
-        assert planner.check(built, found, made=offers_table.read(out, built))["agrees"]
+        given = {
+            "made": offers_table.read(out, built),
+            "taken": retail_power(out, built, Summary(**found)),
+        }
+        assert planner.check(built, found, **given)["agrees"]
         if "surplus" in found:
             assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))

@@ -180,6 +180,25 @@ def heat_pumps(market, rng):
     add(market, "school", "thermal_load", violation_cost=30, **room)
 
 
+def sites(market, rng, name="street", **tariff):
+    """With a limit that binds. On the network, they are at two buses."""
+    sun = {"forecast": series(rng, 0, 6), "actual": series(rng, 0, 6)}
+    devices = [
+        {"kind": "load", "demand": {"uniform": [1, 2]}},
+        {"kind": "renewable", "available": sun},
+        {"kind": "battery", "max_power": 2, "capacity": 3, "initial_energy": 1, "wear_cost": 1},
+    ]
+    fields = {"count": 4, "max_import": 9, "max_export": 1, "peak_charge": 9, "import_charge": 6}
+    if "b" in market.get("network", {}).get("buses", ()):
+        fields["bus"] = ["a", "b"]
+    add(market, name, "site", devices=devices, **fields, **tariff)
+
+
+def retail(market, rng):
+    price = {"forecast": series(rng, 40, 90), "actual": series(rng, 40, 90)}
+    sites(market, rng, "estate", retail_price=price, retail_export_price=10)
+
+
 def pools(market, rng):
     for k in range(8):
         add(market, f"engine {k}", "generator", max_power=3, cost_linear=30 + 7 * (k // 2))
@@ -299,6 +318,8 @@ FEATURES = {
     "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
     "fleet": fleet,
     "heat pumps": heat_pumps,
+    "sites": sites,
+    "retail": retail,
     "pools": pools,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
     "energy limit": lambda m, _: add(m, "dam", "generator", max_power=10, max_energy=15),

@@ -52,7 +52,7 @@ def site(rng, market, name, size, price, *, retail):
 
 
 def market_of_sites(seed):
-    """In arbitrary units. Some are on a tree of states, some on a grid, and some span two months."""
+    """In arbitrary units. Some are on a tree of states, some on a grid, and some span months."""
     rng = np.random.default_rng([seed, 281])
     market = clock(rng, uncertain=seed % 5 == 0)
     price, size = 10 ** rng.uniform(-2, 3), 10 ** rng.uniform(-3, 3)
