@@ -154,6 +154,8 @@ def load(
     """
     if hasattr(source, "export_to_netcdf"):
         raise InputError('save the PyPSA network with n.export_to_netcdf("n.nc"), and give that')
+    if isinstance(source, dict) and "bus" in source:
+        raise InputError('save the network with pandapower.to_json(net, "n.json"), and give that')
     chosen: dict[str, Any] = {
         "start": start and str(start),
         "days": days,
@@ -267,6 +269,15 @@ class Result:
             return self.states if name == "states" else self.table(name)
 
         return write_back(network, self._typed, table)
+
+    def to_pandapower(self, network: Any = None, period: int = 0) -> Any:
+        """Write one period's results into a pandapower network's `res_` tables, and return it.
+
+        `network` is the one that was run, or its path: by default, the run's input.
+        """
+        from gridbid.exporters.pandapower_network import write_back
+
+        return write_back(network, self._typed, self.table, period)
 
     def report(self, path: Place | None = None) -> Path:
         """Write the HTML report, and return its path.

@@ -54,7 +54,8 @@ class Input:
         Argument(
             metavar="INPUT",
             help="A scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA "
-            "network (a CSV folder or .nc), a folder in RTS-GMLC's layout, or example:NAME.",
+            "network (a CSV folder or .nc), a pandapower network (.json), a folder in "
+            "RTS-GMLC's layout, simbench:CODE or example:NAME.",
         ),
     ]
     leave_out: Annotated[
@@ -66,9 +67,9 @@ class Input:
     commitment: bool | None = Option(
         None, "--commitment", help="Read a pglib-uc day in full, with on/off units and reserve."
     )
-    start: str | None = option("DATE", "RTS-GMLC layout: the first day, as 2020-07-10.")
-    days: int | None = option("N", "RTS-GMLC layout: days.", 1)
-    step_minutes: float | None = option("M", "RTS-GMLC layout: real time's step.", 60)
+    start: str | None = option("DATE", "RTS-GMLC or SimBench: the first day, as 2020-07-10.")
+    days: int | None = option("N", "RTS-GMLC or SimBench: days.", 1)
+    step_minutes: float | None = option("M", "RTS-GMLC or SimBench: real time's step.", "60 or 15")
     forced_outages: bool | None = Option(
         None, "--forced-outages", help="RTS-GMLC layout: let units fail at random, by FOR and MTTR."
     )

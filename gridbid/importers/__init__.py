@@ -7,18 +7,37 @@ from typing import Any
 
 from gridbid.files.text import encoding_of, read_toml
 from gridbid.importers.omissions import Omissions
+from gridbid.importers.pandapower import tables as pandapower
 from gridbid.importers.zones import with_zones
 from gridbid.scenario.document import Draft
 from gridbid.scenario.examples import locate
 from protocol.errors import InputError, in_file
 
 SELECTION = ("start", "days", "step_minutes", "forced_outages", "zones")
+_ONLY_DC = (
+    "From this format, gridbid reads only what a DC power flow needs. So the AC power flow has "
+    "none of its line charging, shunts, reactive power or voltage control, and takes every line "
+    "as an AC line."
+)
 
 
 def selected(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of a run's options that are for `read`, and the rest, which are settings."""
     chosen = {name: options[name] for name in SELECTION if name in options}
     return chosen, {name: value for name, value in options.items() if name not in chosen}
+
+
+def read_pandapower(
+    net: pandapower.Net, leave_out: Collection[str], commitment: bool, selection: dict[str, Any]
+) -> Draft:
+    from gridbid.importers.pandapower import reader
+
+    if commitment:
+        raise in_file(net.source).error(
+            "--commitment cannot read a pandapower network, which has no on/off units; convert it, "
+            "and add [agents.commitment] tables"
+        )
+    return reader.read(net, leave_out, **selection)
 
 
 def read(
@@ -32,7 +51,8 @@ def read(
     """`leave_out` names the features of a grid model that may be dropped.
 
     With `commitment`, a pglib-uc day keeps its on/off units, as a PyPSA network always does.
-    `selection` has the rest of SELECTION, which choose from a folder in RTS-GMLC's layout.
+    `selection` has the rest of SELECTION, which choose from a folder in RTS-GMLC's layout, or
+    from SimBench's profiles.
     """
     if zones is not None:
         return with_zones(read(source, leave_out, commitment=commitment, **selection), Path(zones))
@@ -43,11 +63,23 @@ def read(
     given = {name: value for name, value in selection.items() if value is not None}
     if given.get("forced_outages") is False:
         del given["forced_outages"]
+    if suffix in (".p", ".pkl", ".pickle") and not path.is_dir():
+        raise in_file(path).error(
+            "is a pickle, which can run any code when it is opened; save the network with "
+            "pandapower's to_json, and give that"
+        )
+    is_file = suffix == ".json" and not path.is_dir() and pandapower.is_network(path)
+    if (is_file or str(source).startswith(pandapower.SIMBENCH)) and "forced_outages" not in given:
+        if is_file:
+            return read_pandapower(pandapower.from_file(path), leave_out, commitment, given)
+        net = pandapower.from_object(pandapower.simbench_network(str(source)), str(source))
+        return read_pandapower(net, leave_out, commitment, given)
     if path.is_dir():
         from gridbid.importers.rts_gmlc import reader as rts_gmlc
 
         if rts_gmlc.is_case(path):
-            return replace(rts_gmlc.read(path, leave_out, **given), source=str(source))
+            draft = rts_gmlc.read(path, leave_out, **given)
+            return replace(draft, source=str(source), under_ac=_ONLY_DC)
     if "forced_outages" in given and path.exists():
         raise in_file(source).error(
             "--forced-outages reads the rates of a folder in RTS-GMLC's layout, which this is not; "
@@ -61,7 +93,7 @@ def read(
     if path.is_dir() or suffix == ".nc":
         from gridbid.importers.pypsa import reader as pypsa_network
 
-        return pypsa_network.read(path, leave_out)
+        return replace(pypsa_network.read(path, leave_out), under_ac=_ONLY_DC)
     if suffix == ".m":
         if commitment:
             raise in_file(path).error(
@@ -85,5 +117,6 @@ def read(
         return draft
     raise in_file(path).error(
         "give a scenario (.toml), a pglib-uc day (.json), a MATPOWER case (.m), a PyPSA network (a "
-        "CSV folder or .nc), or a folder in RTS-GMLC's layout"
+        "CSV folder or .nc), a pandapower network (.json), simbench:CODE, or a folder in "
+        "RTS-GMLC's layout"
     )

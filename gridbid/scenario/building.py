@@ -134,6 +134,7 @@ def _built(
         *zero_limits.notes(network),
         *grid_limits.notes(network, market.periods),
         *feeders.notes(network, agents, asked=asked_for_ac),
+        *([draft.under_ac] if network and network.is_ac and draft.under_ac else []),
         *zones.notes(built, zones_given=draft.zones_given),
         *compatibility.product_notes(products, agents),
         *compatibility.unit_notes(settings, asked=bool(asked)),

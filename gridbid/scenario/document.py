@@ -33,6 +33,7 @@ class Draft:
     source: str = "scenario"
     folder: Path = Path()  # What relative paths start from.
     notes: list[str] = field(default_factory=list)  # What an importer left out.
+    under_ac: str = ""  # A note for a run that has an AC power flow.
     zones_given: bool = False  # By --zones, and not merely as an importer found them.
 
 

@@ -64,6 +64,11 @@ def _under_ac(network: Network, settings: Settings, slots: int) -> Iterator[str]
     }
     for feature in (feature for feature, is_used in used.items() if is_used):
         yield f"ac cannot be used with {feature}, which only the DC power flow has; drop one"
+    if network.dc_only:
+        yield (
+            f"ac cannot model this grid's {'; '.join(network.dc_only)}. To run without them, import "
+            "it with --leave-out dc-only"
+        )
     if network.losses is False:
         yield "ac always has losses, so it cannot be used with losses = false; drop one"
     lines = network.passive
@@ -114,6 +119,10 @@ def notes(network: Network | None, agents: Sequence[Participant], *, asked: bool
                 'power_flow = "ac" to [network], or use --power-flow ac.'
             )
         return
+    if agents and not any(agent.reactive is not None or agent.power_factor for agent in agents):
+        yield "No agent has reactive or power_factor, so all draw only real power."
+    if not (network.voltage or network.bus_voltages):
+        yield "No bus has voltage limits. Give voltage in [network], or use --voltage 0.95,1.05."
     slack, held = network.slack or network.buses[0], np.array(network.slack_voltage or 1.0)
     low, high = network.voltage_limits[network.buses.index(slack)]
     if held.min() < low or held.max() > high:

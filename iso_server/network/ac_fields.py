@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 LINE_FIELDS = ("charging", "conductance")
-NETWORK_FIELDS = ("slack_voltage", "voltage", "bus_voltages", "shunts", "ratings")
+NETWORK_FIELDS = ("slack_voltage", "voltage", "bus_voltages", "shunts", "ratings", "dc_only")
 
 
 def _per_unit(voltage: float) -> float:
@@ -15,7 +15,7 @@ def _per_unit(voltage: float) -> float:
 
 
 def _ordered(band: list[float]) -> list[float]:
-    if not 0 <= band[0] < band[1] or band[0] > 1.5:
+    if not 0 <= band[0] <= band[1] or band[0] > 1.5:
         raise ValueError(f"is {band}; give the lowest and then the highest, per unit: [0.95, 1.05]")
     return band
 

@@ -272,6 +272,10 @@ class Network(Strict):
         description="Under ac, what a branch's limit bounds: its apparent power by default, or "
         "its current, stated as the power at 1 per unit.",
     )
+    dc_only: list[Annotated[str, Field(max_length=1000)]] | None = Field(
+        None,
+        description="What an importer found that ac cannot model. ac is refused while it is here.",
+    )
     coordinates: dict[Bus, Point] | None = Field(
         None,
         description="For the report's map, of some buses or all: `{ BUS = [x, y] }`. "
@@ -334,6 +338,7 @@ class Network(Strict):
     def as_cleared(self) -> "Network":
         """Without the data that have no bearing on the market."""
         unused = ["coordinates", *(() if self.is_ac else ac_fields.NETWORK_FIELDS)]
+        unused += ["slack"] * (not (self.is_ac or self.losses or self.contingencies))
         return self._without(self.unused_fields, unused)
 
     def without_limits(self) -> "Network":

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridbid.importers.labels import technology
 from gridbid.importers.limits import fixed_angle, unlimited_if_huge
+from gridbid.importers.matpower.ac_data import add_ac_data
 from gridbid.importers.matpower.case import MatpowerCase, Matrix
 from gridbid.importers.matpower.costs import cost_fields
 from gridbid.importers.matpower.dclines import DcLines, fixed_demand
@@ -138,11 +139,12 @@ def read(path: Path, leave_out: Collection[str]) -> Draft:
     } | ({"links": dc.links} if dc.links else {})
     live = (row for row in case.bus if row[0] not in dead and len(row) > 6)
     network |= from_areas((name(row[0]), name(row[6])) for row in live)
+    add_ac_data(case, network, agents)
     market = {"periods": 1, "power_unit": "MW"}
     note = (
-        "Read as a DC optimal power flow of one hour. As in MATPOWER's own, reactive power, "
-        "voltages, start-up costs and equipment that is out of service play no part, nor do "
-        "losses without --losses."
+        "Read as an optimal power flow of one hour. As in MATPOWER's own, start-up costs and "
+        "equipment that is out of service play no part. Nor do reactive power and voltages "
+        "without --power-flow ac, or losses without that or --losses."
     )
     if ties:
         note += (

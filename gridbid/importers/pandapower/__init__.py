@@ -1,0 +1,1 @@
+"""Networks in pandapower's format, with SimBench's grids and profiles."""
