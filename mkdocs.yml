@@ -39,6 +39,8 @@ nav:
       - plant-lists.md
       - modes.md
       - storage.md
+      - heat-pumps.md
+      - flexibility.md
       - converters.md
       - security.md
       - losses.md

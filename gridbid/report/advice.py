@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 
-from gridbid.results import comfort
 from gridbid.report.wording import (
     MAX_PLACES,
     counted,
@@ -12,6 +11,7 @@ from gridbid.report.wording import (
     stage_words,
     violation,
 )
+from gridbid.results import comfort
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
 from protocol.errors import listing
 

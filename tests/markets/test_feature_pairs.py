@@ -93,6 +93,28 @@ def test_market_power_beside_each_feature(feature):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("feature", [*FEATURES][:: campaign_size(slow=6, campaign=1)])
+def test_flexibility_beside_each_feature(feature):
+    """A job that the window's price drives out must be done in the periods around it."""
+    mode = "policy" if "chain" in feature else "plan"
+    market = market_with(mode, feature)
+    job = {"name": "job", "kind": "deferrable_load", "max_power": 2, "start": 0, "end": 4}
+    market["agents"].append(job | {"energy": 5} | ({"bus": "a"} if "network" in market else {}))
+    try:
+        table = gridbid.flexibility(write(market), "1-2", prices=[-900, 900], processes=0)
+    except InputError as error:
+        refusal = str(error)
+    else:
+        own = table[table.name == "job"]
+        assert (own.baseline - own.reduction).tolist() == pytest.approx([2, 0], abs=1e-3)
+        if feature != "weights":
+            rebound = own.rebound_before + own.rebound_after
+            assert rebound.tolist() == pytest.approx(own.energy.tolist(), abs=1e-3)
+        return
+    assert mode in refusal or WORDS.get(feature, feature) in refusal, refusal
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS[:: campaign_size(slow=3, campaign=1)], ids=" + ".join)
 def test_each_pair_of_features(pair):
     """CI takes a third of the pairs, each in one mode. The campaign takes all, in every mode."""

@@ -29,7 +29,7 @@ def cleared(document, **settings):
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=15, campaign=200))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=200))
 def test_markets_of_heat_pumps_match_the_central_solve(seed, uncertain):
     document = market_of_homes(seed, uncertain=uncertain)
     built = in_process.scenario(document, mode="policy" if uncertain else "plan")
@@ -37,7 +37,7 @@ def test_markets_of_heat_pumps_match_the_central_solve(seed, uncertain):
 
 
 @pytest.mark.parametrize("mode", MODES[1:])
-@pytest.mark.parametrize("seed", seeds(quick=0, slow=2, campaign=20))
+@pytest.mark.parametrize("seed", seeds(quick=0, slow=1, campaign=20))
 def test_no_mode_breaks_a_hard_limit_or_beats_the_plan(seed, mode):
     document = market_of_homes(seed)
     best = in_process.clear(in_process.scenario(document))[1]

@@ -68,6 +68,12 @@ PAGES = {
         10,
         HOSTILE[0],
     ),
+    "flexibility": (
+        lambda: ["flexibility", "example:heat-pumps", "--window", "17-20", "--processes", 0],
+        0,
+        4,
+        "By agent",
+    ),
     "names": (lambda: ["run", hostile()], 0, 4, HOSTILE[0]),
 }
 

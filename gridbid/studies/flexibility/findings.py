@@ -1,15 +1,18 @@
 """Turns the bids of the trials into load moved and rebound: in all, by bus and by agent."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from agent_client.devices import Participant
+from agent_client.devices.converter import terminals
 from gridbid.report.flexibility import BY_BUS, BY_PERIOD, TABLE
 from gridbid.results.run import ClearedAuction
 from gridbid.results.tables import Places, Tables, safe
 from iso_server.config import PriceTrials
-from protocol.arrays import Flags, Floats
+from protocol.arrays import Floats
 from protocol.market import Market
 
 TABLES = (TABLE, BY_PERIOD, BY_BUS)
@@ -27,10 +30,14 @@ class Findings:
 
     @classmethod
     def of(
-        cls, auction: ClearedAuction, trials: PriceTrials, agents: list[str], if_buying: Flags
+        cls,
+        auction: ClearedAuction,
+        trials: PriceTrials,
+        measured: Sequence[Participant],
+        if_buying: Collection[str],
     ) -> "Findings":
-        """`agents` and `if_buying` are by terminal. Those flagged count only if they ever buy."""
-        bids, slots, header = auction.outcome.trials, auction.slots, auction.run.header
+        """The agents named in `if_buying` count only if they buy in some trial."""
+        bids, slots = auction.outcome.trials, auction.slots
         assert bids
         power = bids.power.reshape(-1, len(trials.agents), len(slots)).T
         hours = np.bincount(slots.period, slots.weight)
@@ -39,11 +46,12 @@ class Findings:
         load = energy.transpose(1, 2, 0) / hours
         noise = ROUNDING * np.abs(load).max(axis=(1, 2), keepdims=True)
         load = np.where(np.abs(load - load[:, :1]) > noise, load, load[:, :1])
-        kept = np.flatnonzero(~if_buying | (load > noise).any(axis=(1, 2)))
-        names = header.network.buses if header.network else None
-        buses = names and [names[header.buses[trials.agents[row]]] for row in kept]
-        own = [agents[row] for row in kept]
-        return cls(trials, np.array([0.0, *bids.changes]), load[kept], hours, own, buses)
+        places = [(agent.name, own.bus) for agent in measured for own in terminals(agent)]
+        buys = (load > noise).any(axis=(1, 2))
+        kept = [row for row, (name, _) in enumerate(places) if buys[row] or name not in if_buying]
+        agents, buses = ([str(places[row][part]) for row in kept] for part in (0, 1))
+        prices, on_network = np.array([0.0, *bids.changes]), auction.run.header.network
+        return cls(trials, prices, load[kept], hours, agents, buses if on_network else None)
 
     def _grouped(self, labels: list[str]) -> tuple[list[str], Floats]:
         places = {name: place for place, name in enumerate(dict.fromkeys(labels))}

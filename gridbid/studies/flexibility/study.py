@@ -6,11 +6,10 @@ from fnmatch import fnmatchcase
 from numbers import Real
 from pathlib import Path
 
-import numpy as np
-
 from agent_client.custom.participant import Custom
 from agent_client.devices import Participant
 from agent_client.devices.converter import Converter, terminals
+from agent_client.devices.site import Site
 from gridbid.files.validation import suggest
 from gridbid.report import write_report
 from gridbid.results import resuming
@@ -101,6 +100,11 @@ def _measured(scenario: BuiltScenario, patterns: Sequence[str]) -> list[Particip
 def _notes(
     scenario: BuiltScenario, measured: Sequence[Participant], *, named: bool
 ) -> Iterator[str]:
+    if deaf := [agent.name for agent in measured if isinstance(agent, Site) and agent.on_retail]:
+        yield (
+            f"The sites of {listing(deaf)} pay a retail_price and ignore the market's price, so "
+            "none of their load moves. To measure them, replace retail_price with an import_charge."
+        )
     converters = [agent.name for agent in scenario.agents if isinstance(agent, Converter)]
     if converters and not named:
         yield (
@@ -161,22 +165,26 @@ def record(
             kept.discard()
             folder.undo()
             raise
-        custom = [
-            isinstance(a, Custom) and not request.agents for a in measured for _ in terminals(a)
-        ]
-        names = [agent.name for agent in measured for _ in terminals(agent)]
-        findings = None
-        if auctions and scenario.trials and (bids := auctions[0].outcome.trials):
-            findings = Findings.of(auctions[0], scenario.trials, names, np.array(custom))
-            if unsettled := [auctions[0].run.header.agents[row] for row in bids.unsettled]:
-                watcher.warn(
-                    f"The bids of {listing(unsettled)} were still moving when a trial ended, so "
-                    "their figures are approximate. They are close to indifferent between schedules."
-                )
+        findings = _findings(auctions[0], scenario, request, watcher) if auctions else None
         summary = _written(folder, case, scenario, (run, kept.path), findings, watcher)
     if options.report:
         write_report(folder.path)
     return summary, folder.path
+
+
+def _findings(
+    auction: ClearedAuction, scenario: BuiltScenario, request: Request, watcher: Noting
+) -> Findings:
+    assert scenario.trials
+    assert auction.outcome.trials
+    if unsettled := [auction.run.header.agents[row] for row in auction.outcome.trials.unsettled]:
+        watcher.warn(
+            f"The bids of {listing(unsettled)} were still moving when a trial ended, so their "
+            "figures are approximate. They are nearly indifferent between several schedules."
+        )
+    measured = _measured(scenario, request.agents)
+    custom = {agent.name for agent in measured if isinstance(agent, Custom) and not request.agents}
+    return Findings.of(auction, scenario.trials, measured, custom)
 
 
 def _written(

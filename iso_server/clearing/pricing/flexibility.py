@@ -6,6 +6,7 @@ few more rounds at the same prices then remove what little the slopes held back.
 """
 
 from dataclasses import replace
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from iso_server.clearing.auction import Auction
 from iso_server.config import PriceTrials
 from iso_server.records import TrialBids
 from protocol.arrays import Flags, Floats
-from protocol.bidding import RoundParameters
+from protocol.bidding import RELAXATION, RoundParameters
 
 # The scale of a trial's bids is at most these shares of the market's scale and of its own change.
 OF_SCALE, OF_CHANGE = 1e-3, 1e-2
 SETTLED = 10  # Times the tolerance: how near the announced price a bid's own price must be.
 MAX_ROUNDS = 100
+# The bidding rule overshoots the last bid. The second of these mixes takes that back exactly.
+_MIXES = np.ones(1), np.array([RELAXATION, 1]) / (1 + RELAXATION)
 
 
 def round_prices(level: float) -> list[float]:
@@ -49,13 +52,12 @@ def _bids_at(
     if collector.products:
         prices[price_rows.products] *= collector.products.units
     power, moving = bids.quantity[rows], np.ones(len(rows), bool)
-    for _ in range(MAX_ROUNDS):
-        bids = collector.announce(prices, RoundParameters(scale, pace=0.0, mix=np.ones(1)))
-        step = bids.quantity[rows] - power
-        power[moving] += step[moving]
-        moving &= (np.abs(step) > noise * bids.slope[rows]).any(axis=1)
+    for mix in islice(cycle(_MIXES), MAX_ROUNDS):
+        moving &= np.abs(bids.price[rows] - prices[auction.context.bus[rows]]).max(axis=1) > noise
         if not moving.any():
             break
+        bids = collector.announce(prices, RoundParameters(scale, pace=0.0, mix=mix))
+        power[moving] = bids.quantity[rows][moving]
     return power, moving
 
 

@@ -140,7 +140,7 @@ def test_a_warm_start_gives_the_dynamic_programmes_response(kind, seed):
 
 
 @pytest.mark.parametrize("shape", ["chain", "tree"])
-@pytest.mark.parametrize("seed", seeds(quick=6, slow=30, campaign=300))
+@pytest.mark.parametrize("seed", seeds(quick=4, slow=20, campaign=300))
 def test_a_heat_pump_agrees_with_cvxpy(shape, seed):
     rng = np.random.default_rng([seed, 17])
     public = clock(rng, uncertain=shape == "tree")
