@@ -177,3 +177,13 @@ def test_a_list_of_efficiencies_runs():
 def test_a_mistake_is_named(fields, message):
     with pytest.raises(InputError, match=message):
         in_process.clear(in_process.scenario(market(**fields)))
+
+
+def test_the_warning_and_sites_csv_agree():
+    room = HOME | {"max_power": 0, "heat_gain": {"each": [-0.5, -1, 0]}, "comfort": [18.5, 22]}
+    document = market(min_temperature=19)
+    document["agents"].append({"name": "street", "kind": "site", "count": 3, "devices": [room]})
+    found, _, _ = cleared(document)
+    assert column("sites", "degree_hours") == pytest.approx([0.5, 4.5, 0])
+    assert found["comfort"]["degree_hours"] == pytest.approx(5)
+    assert (found["comfort"]["rooms_outside"], found["comfort"]["agents"]) == (2, ["street"])
