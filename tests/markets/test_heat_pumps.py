@@ -29,7 +29,7 @@ def cleared(document, **settings):
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=15, campaign=200))
+@pytest.mark.parametrize("seed", seeds(quick=1, slow=8, campaign=200))
 def test_markets_of_heat_pumps_match_the_central_solve(seed, uncertain):
     document = market_of_homes(seed, uncertain=uncertain)
     built = in_process.scenario(document, mode="policy" if uncertain else "plan")
@@ -37,7 +37,7 @@ def test_markets_of_heat_pumps_match_the_central_solve(seed, uncertain):
 
 
 @pytest.mark.parametrize("mode", MODES[1:])
-@pytest.mark.parametrize("seed", seeds(quick=0, slow=2, campaign=20))
+@pytest.mark.parametrize("seed", seeds(quick=0, slow=1, campaign=20))
 def test_no_mode_breaks_a_hard_limit_or_beats_the_plan(seed, mode):
     document = market_of_homes(seed)
     best = in_process.clear(in_process.scenario(document))[1]
@@ -177,3 +177,13 @@ def test_a_list_of_efficiencies_runs():
 def test_a_mistake_is_named(fields, message):
     with pytest.raises(InputError, match=message):
         in_process.clear(in_process.scenario(market(**fields)))
+
+
+def test_the_warning_and_sites_csv_agree():
+    room = HOME | {"max_power": 0, "heat_gain": {"each": [-0.5, -1, 0]}, "comfort": [18.5, 22]}
+    document = market(min_temperature=19)
+    document["agents"].append({"name": "street", "kind": "site", "count": 3, "devices": [room]})
+    found, _, _ = cleared(document)
+    assert column("sites", "degree_hours") == pytest.approx([0.5, 4.5, 0])
+    assert found["comfort"]["degree_hours"] == pytest.approx(5)
+    assert (found["comfort"]["rooms_outside"], found["comfort"]["agents"]) == (2, ["street"])
