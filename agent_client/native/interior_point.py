@@ -25,8 +25,9 @@ COLD, SOLVED, FAILED = range(3)
 WARM_STEPS, COLD_STEPS, PATIENCE = 40, 150, 20
 # These are shares of the price level, or of the site's typical power.
 GAP, PRIMAL, DUAL = 1e-13, 1e-10, 2e-8
-MOST_LEEWAY = 50.0  # The factor on those three, once a solve has long passed its patience.
+MOST_LEEWAY = 30.0  # The factor on those, and its square on the second, in a very long solve.
 PRIMAL_RIDGE = 1e-8  # It keeps a step finite where many plans are equally good.
+FIRM_RIDGE = 1e-3  # In its place once only the rows are missed, as where limits leave little room.
 WARM_GAP = 0.3  # Times the mean square by which new prices upset the last solution.
 
 
@@ -90,13 +91,16 @@ def _reprice(columns: Floats, point: Floats, work: Floats, meter: Ints, level: f
     return missed / max(len(meter), 1)
 
 
-def _is_optimal(
-    point: Floats, work: Floats, missed: Floats, rhs: Floats, level: float, leeway: float
-) -> bool:
+def _is_feasible(missed: Floats, rhs: Floats, leeway: float) -> bool:
     """`missed` is what the point leaves of each row."""
-    met, zl, zu, weight = True, point[LOW_DUAL], point[HIGH_DUAL], work[WEIGHT]
+    met = True
     for i in range(len(rhs)):
-        met &= abs(missed[i]) <= leeway * PRIMAL * (1.0 + 1e-3 * abs(rhs[i]))
+        met &= abs(missed[i]) <= leeway * leeway * PRIMAL * (1.0 + 1e-3 * abs(rhs[i]))
+    return met
+
+
+def _is_stationary(point: Floats, work: Floats, level: float, leeway: float) -> bool:
+    met, zl, zu, weight = True, point[LOW_DUAL], point[HIGH_DUAL], work[WEIGHT]
     for j in range(len(weight)):
         allowed = leeway * DUAL * (level * weight[j] + abs(work[PAID, j]) + zl[j] + zu[j])
         met &= weight[j] == 0.0 or abs(work[PULL, j] + zl[j] - zu[j]) <= allowed
@@ -137,15 +141,18 @@ def _steps(
         for j in range(count):
             pull[j] = paid[j] - cost[j] - quadratic[j] * x[j]
         leeway = min(1.3 * leeway, MOST_LEEWAY) if number > PATIENCE else 1.0
+        stiffness = PRIMAL_RIDGE * level
         if gap <= leeway * GAP * level:
             residual(x, entries, rhs, pattern[0], dy)
-            if _is_optimal(point, work, dy, rhs, level, leeway):
+            if not _is_feasible(dy, rhs, leeway):
+                stiffness = FIRM_RIDGE * level
+            elif _is_stationary(point, work, level, leeway):
                 return True
         for j in range(count):
             both = 1.0 / (sl[j] * su[j])
             il[j], iu[j] = su[j] * both, sl[j] * both
         for j in range(count):
-            held = quadratic[j] + zl[j] * il[j] + zu[j] * iu[j] + PRIMAL_RIDGE * level * weight[j]
+            held = quadratic[j] + zl[j] * il[j] + zu[j] * iu[j] + stiffness * weight[j]
             give[j] = 1.0 / held if weight[j] > 0.0 else 0.0
         factorise(factor, entries, give, ridge, level, pattern)
 

@@ -1,6 +1,7 @@
 """Writes the columns of a site's `table` file into its own fields and its devices'."""
 
 from agent_client.devices import KINDS
+from agent_client.devices.base import CONNECTION
 from gridbid.files.origins import FileLines, Origins
 from gridbid.files.validation import suggest
 from gridbid.scenario.document import Table
@@ -40,9 +41,14 @@ def with_table(site: Table, origins: Origins, owner: Place) -> Table:
     spec, places = table_spec(site["table"], where := owner.inside("table")), _places(devices)
     path = origins.folder / spec.file
     try:
-        records = read_records(path, spec, places, (), origins.notes, texts=_TEXTS)
+        records = read_records(path, spec, places, (), origins.notes, texts=[*_TEXTS, *CONNECTION])
     except InputError as error:
         raise where.error(error) from None
+    for name in (name for name in records.texts if name in CONNECTION):
+        raise where.error(
+            f"{path}: {name!r} is the same for all of an agent's sites; give it in the scenario, "
+            "and remove or rename the column"
+        )
     for name in (name for name in records.unread if "." in name):
         raise where.error(f"{path}: the column {name!r} names no field; {suggest(name, places)}")
     lines = FileLines(str(path), records.lines, records.lines, by_device=True)

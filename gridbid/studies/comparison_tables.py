@@ -11,6 +11,7 @@ from gridbid.results.paths import estimate
 from gridbid.results.settlement_table import OF_PATHS, TABLE
 from gridbid.results.summary import StudySummary, Summary
 from gridbid.results.tables import Tables, records, safe
+from gridbid.results.voltages import OVERLOAD
 from gridbid.scenario.document import BuiltScenario
 from gridbid.studies.cases import Case
 from protocol.errors import InputError
@@ -64,6 +65,11 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
         own |= {"network_charges": surplus.network, "supplier_surplus": surplus.suppliers}
     if sites and summary.comfort:
         own["degree_hours"] = summary.comfort.degree_hours
+    if voltage := summary.voltage:
+        own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
+    if summary.voltage or summary.violations:
+        overloads = (each.periods for each in summary.violations if each.kind == OVERLOAD)
+        own["overloaded_periods"] = sum(overloads)
     if cut := summary.cut:
         own |= {"demand_cut": cut.demand, "supply_cut": cut.supply}
     own["congestion_rent"] = summary.congestion_rent

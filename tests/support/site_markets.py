@@ -78,3 +78,13 @@ def market_of_sites(seed):
         for agent in (agent for agent in document["agents"] if "count" in agent):
             agent["bus"] = rng.choice(document["network"]["buses"], agent["count"]).tolist()
     return document
+
+
+def home(market=None, **fields):
+    """The case of docs/sites.md: a load of 2, and a job of 6 behind a connection of 6."""
+    job = {"kind": "deferrable_load", "max_power": 6, "start": 0, "end": 3, "energy": 6}
+    site = {"name": "home", "kind": "site", "max_import": 6, "import_charge": 0.05}
+    site["devices"] = [{"kind": "load", "demand": 2}, job]
+    grid = {"name": "grid", "kind": "grid", "price": [0.1, 0.2, 0.3]}
+    grid |= {"max_import": 99, "max_export": 99}
+    return {"market": {"periods": 3, **(market or {})}, "agents": [grid, site | fields]}
