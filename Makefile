@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 -m slow --dist loadfile --no-loadscope-reorder
 
-# The lowest versions that pyproject.toml allows.
+# The lowest versions that pyproject.toml allows, and then pandapower, which needs pandas 2.
 test-lowest: $(VENV)/.has-dev
 	$(BIN)/python tests/lowest_versions.py
 

@@ -274,6 +274,8 @@ class Result:
         """Write one period's results into a pandapower network's `res_` tables, and return it.
 
         `network` is the one that was run, or its path: by default, the run's input.
+
+        >>> net = gridbid.run("feeder.json", processes=0).to_pandapower()
         """
         from gridbid.exporters.pandapower_network import write_back
 

@@ -1,6 +1,9 @@
 """Runs a sample of the suite on the lowest versions that pyproject.toml allows.
 
 Use the lowest Python too, since old releases have no wheels for a new one.
+
+pandapower needs pandas 2, so it cannot join the development environment, which tests pandas 3. Its
+tests run here afterwards, where the kernels are compiled already and few packages must change.
 """
 
 import argparse
@@ -15,6 +18,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = "system/test_api.py::test_each_example_clears_and_fits_the_schema"
+PANDAPOWER = ["tests/peers", "tests/docs/test_api_examples.py", "-k", "pandapower"]
 # For each dependency with a floor, tests that use it.
 SAMPLE = {
     "chardet": [
@@ -84,8 +88,12 @@ def main():
         # With a cache of its own, it is this numba that compiles the kernel.
         environment = os.environ | {"GRIDBID_CACHE_DIR": str(Path(folder, "cache"))}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        pytest = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *tests]
-        sys.exit(subprocess.run(pytest, cwd=ROOT, env=environment, timeout=900).returncode)
+        pytest = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow"]
+        kept = [pin for pin in pins if pin.split("==")[0] not in ("pandas", "scipy")]
+        extra = [*pip, "--only-binary=:all:", *kept, "-e", f"{ROOT}[test,simbench]"]
+        for command in ([*pytest, *tests], extra, [*pytest, *PANDAPOWER]):
+            if code := subprocess.run(command, cwd=ROOT, env=environment, timeout=900).returncode:
+                sys.exit(code)
 
 
 if __name__ == "__main__":

@@ -113,6 +113,11 @@ def figures(summary: Summary) -> Figures:
         if losses := summary.losses:
             lost, surplus = power_hours(losses.energy, summary), money(losses.surplus, summary)
             yield "Losses", f"{lost}, with a loss surplus of {surplus}"
+        if voltage := summary.voltage:
+            ends = (voltage.lowest, voltage.highest)
+            span = " to ".join(f"{each.value:.4f} at bus {each.name}" for each in ends)
+            binds = f"; a limit binds in {counted(voltage.binding_periods, 'period')}"
+            yield "Voltage", span + binds * bool(voltage.binding_periods)
     if (moved := summary.redispatch) and summary.status == "cleared":
         rule = "at cost" if moved.rule == "cost" else "by a market"
         yield "Design", f"{moved.design}, {counted(moved.zones, 'zone')}, redispatch {rule}"

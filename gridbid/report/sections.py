@@ -10,6 +10,7 @@ from gridbid.report import (
     commitment,
     comparison,
     congestion,
+    feeder,
     html,
     market,
     market_power,
@@ -31,7 +32,7 @@ from gridbid.results.tables import Written
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, zones.prices, market.prices, market.dispatch),
-    *(analysis.prices, analysis.by_group),
+    *(feeder.sections, analysis.prices, analysis.by_group),
     *(network.network_map, zones.who_was_moved, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
     *(congestion.over_the_run, agents.settlement, transfers.who_pays_whom),

@@ -90,9 +90,13 @@ class VoltageResults:
             summary.voltage = VoltageTotals(lowest=extremes[LOW], highest=extremes[HIGH])
             if network.enforces_limits:
                 summary.voltage.binding_periods = len(self._binding)
-            limits = zip(self._run.buses, *self._limits(network)[..., 0].tolist(), strict=False)
-            rows = ([bus, low or "", high if high < np.inf else ""] for bus, low, high in limits)
-            self._run.tables.add(VOLTAGE_LIMITS, ["bus", "low", "high"], rows)
+            assert self._run.flows
+            names, slacks = self._run.buses, self._run.flows.slacks
+            rows = (
+                [names[bus], low or "", high if high < np.inf else "", int(bus in slacks)]
+                for bus, (low, high) in enumerate(self._limits(network)[..., 0].T.tolist())
+            )
+            self._run.tables.add(VOLTAGE_LIMITS, ["bus", "low", "high", "slack"], rows)
         if not network.enforces_limits:
             summary.violations = [
                 Violations(

@@ -63,6 +63,9 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
     own["congestion_rent"] = summary.congestion_rent
     if losses := summary.losses:
         own |= {"losses": losses.energy, "loss_surplus": losses.surplus}
+    if voltage := summary.voltage:
+        own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
+    own |= {f"{broken.kind}_periods": broken.periods for broken in summary.violations}
     if moved := summary.redispatch:
         own |= {"redispatch_cost": moved.cost, "redispatch_energy": moved.energy}
     if (units := summary.commitment) and units.rules:

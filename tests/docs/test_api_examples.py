@@ -1,10 +1,12 @@
 """The examples in the public API's docstrings run, and print what they say."""
 
 import doctest
+import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
-from support import need_module
+from support import ROOT, need_module
 
 import gridbid
 from gridbid import api
@@ -34,6 +36,10 @@ def test_the_example_runs(name):
         network.add("Load", "town", bus="main", p_set=40)
         network.add("Generator", "gas", bus="main", p_nom=100, marginal_cost=50)
         network.export_to_netcdf(Path("grid.nc"))
+    if name.endswith("to_pandapower"):
+        if not find_spec("pandapower"):
+            pytest.skip("needs pandapower, with which `make test-lowest` runs it")
+        shutil.copy(ROOT / "tests/data/pandapower.json", "feeder.json")
     result = gridbid.run(market, out="results", processes=0)
     EXAMPLES[name].globs = {"gridbid": gridbid, "market": market, "result": result}
     assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(EXAMPLES[name]).failed

@@ -66,7 +66,8 @@ class Agents:
         shape = self._profiles.of(row, "_pload" * is_load)
         reactive = np.array([row.number("q_mvar", 0) * scaling])
         reactive = reactive * self._profiles.of(row, "_qload") if is_load else reactive
-        if row.flag("controllable", default=row.table == "gen" and bool(self._costs)):
+        is_gen, has_range = row.table == "gen", row.get("max_p_mw") is not None
+        if row.flag("controllable", default=is_gen) and (has_range or not is_gen):
             low, high = row.number("min_q_mvar", -math.inf), row.number("max_q_mvar", math.inf)
             self._fixed_reactive += [row.name] * (low < high)
             reactive, table = np.clip(reactive, low, high), table | self._flexible(row, shape)

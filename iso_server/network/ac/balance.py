@@ -49,17 +49,19 @@ class AcBalance(BusSums):
         self._surplus = np.zeros((slots, len(grid.islands)))
 
     def _curvature(self) -> Floats:
-        """By slot and line, what a squared unit of current costs. Where it pays, it counts as free.
+        """By slot and line, what a squared unit of current costs.
 
         The losses are valued at the line's own prices. Their rise above the slack bus's counts
-        twice, which stands for the further losses that a fall in voltage brings.
+        twice, which stands for the further losses that a fall in voltage brings. Where losses pay,
+        the true curvature is negative, and its size stands in for it. Without that, long early
+        steps there end at poorer local optima.
         """
         grid, prices, (keys, duals) = self.grid, self._prices, self._held
         circuit, lines = grid.circuit, grid.circuit.lines
         start, end = circuit.near[:lines], circuit.far[:lines]
         own = ((prices[:, start] + prices[:, end]).conj() * circuit.impedance).real / 2
         at_slack = prices[:, circuit.slacks[circuit.island[start]]].real * circuit.impedance.real
-        cost: Floats = np.maximum(own + np.maximum(own - at_slack, 0), 0)
+        cost: Floats = np.maximum(own + np.maximum(own - at_slack, 0), 0) - 2 * np.minimum(own, 0)
         slot, place = np.nonzero((keys >= 0) & (keys < grid.limits.ratings))
         rating = keys[slot, place]  # It is a circle, whose radius gives its curvature.
         bend = duals[slot, place] / (2 * grid.limits.bound[slot, rating])
