@@ -42,6 +42,7 @@ nav:
       - converters.md
       - security.md
       - losses.md
+      - feeders.md
       - reserves.md
       - emissions.md
       - offers.md
@@ -62,6 +63,7 @@ nav:
   - Importing:
       - pypsa.md
       - matpower.md
+      - pandapower.md
       - pglib-uc.md
       - rts-gmlc.md
   - The method:

@@ -34,7 +34,9 @@ def _rebuilt(net: Net) -> Any:
         return pd.DataFrame(own.data, own.index, own.columns).astype(kinds)
 
     network = pandapower.create_empty_network()
-    network.update({k: frame(own) for k, own in net.frames.items() if own.data and k != "controller"})
+    network.update(
+        {k: frame(own) for k, own in net.frames.items() if own.data and k != "controller"}
+    )
     settings = {name: net.settings.get(name) for name in _SETTINGS}
     network.update({k: v for k, v in settings.items() if isinstance(v, str | int | float)})
     if net.profiles:
@@ -162,7 +164,9 @@ def write_back(given: Any, summary: AnySummary, table: Callable[[str], Any], per
     for name in {"line", "trafo", "impedance", "shunt", *SIGNS, "bus"}:
         columns = [*network[f"res_{name}"].columns, *["lam_p", "lam_q"] * (name == "bus")]
         found = pd.DataFrame.from_dict(solution.results.get(name, {}), "index", float)
-        network[f"res_{name}"] = found.reindex(network[name].index, columns=[*dict.fromkeys(columns)])
+        network[f"res_{name}"] = found.reindex(
+            network[name].index, columns=[*dict.fromkeys(columns)]
+        )
     network["converged"] = network["OPF_converged"] = True
     if summary.welfare is not None and market.periods == 1:
         network["res_cost"] = -summary.welfare * 60 / market.step_minutes

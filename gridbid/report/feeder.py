@@ -114,7 +114,9 @@ def sections(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if summary.voltage and (voltage := tables.panel("voltages", "voltage", "bus")):
         buses, limits = [bus for (bus,) in voltage.labels], _limits(tables)
         loading = tables.panel("flows", "loading", "branch", "from_bus", "to_bus")
-        slacks = [plain(row["bus"]) for row in tables.records("voltage_limits") if row["slack"] == "1"]
+        slacks = [
+            plain(row["bus"]) for row in tables.records("voltage_limits") if row["slack"] == "1"
+        ]
         order = _along(buses, [label[1:] for label in loading.labels] if loading else [], slacks)
         yield _profile(voltage, limits, order, summary)
         if voltage.periods > 1:

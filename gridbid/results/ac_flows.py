@@ -12,7 +12,7 @@ from iso_server.network.topology import Network
 from iso_server.records import Outcome
 from protocol.arrays import Floats
 
-AT_LIMIT = 1 - 1e-4
+AT_LIMIT, ROUNDING = 1 - 1e-4, 1e-8
 
 
 class AcFlows:
@@ -67,7 +67,9 @@ class AcFlows:
 
         energy = prices[circuit.slacks[self.island]]
         loss, of_voltage = energy * by_slot(ac.loss_factors), by_slot(ac.voltage_prices)
-        parts = {"energy": energy, "congestion": prices - energy - loss - of_voltage, "loss": loss}
+        rest = prices - energy - loss - of_voltage
+        rest[np.abs(rest) <= ROUNDING * np.abs(prices).max(axis=0)] = 0
+        parts = {"energy": energy, "congestion": rest, "loss": loss}
         parts |= {"voltage": of_voltage, "reactive_price": by_slot(ac.reactive_prices)}
 
         injection = np.zeros(prices.shape)
@@ -75,7 +77,7 @@ class AcFlows:
         traded = {"start": start.real, "end": end.real, "injection": injection}
         sold = day_ahead or {}
         moved = {key: (now - sold.get(key, 0.0)) * slots.hours for key, now in traded.items()}
-        rent, surplus = self._money(moved, prices, energy + loss, apparent)
+        rent, surplus = self._money(moved, rest + of_voltage, energy + loss, apparent)
         columns = {"limit": high} if self._varies else {}
         columns |= {"flow": middle.real, "congested": congested.astype(int)}
         columns |= {"rent": rent + sold.get("rent", 0.0), "loss": lost.real}
@@ -89,7 +91,7 @@ class AcFlows:
         return GridState(None, limited[0], columns, parts, limited[1], voltages, traded)
 
     def _money(
-        self, moved: dict[str, Floats], prices: Floats, of_losses: Floats, apparent: Floats
+        self, moved: dict[str, Floats], of_limits: Floats, of_losses: Floats, apparent: Floats
     ) -> tuple[Floats, Floats]:
         """Each branch's rent and its surplus on losses, from buying and selling real power.
 
@@ -106,6 +108,7 @@ class AcFlows:
             rest = -(at * moved["injection"]).sum(axis=0) - own.sum(axis=0)
             return np.asarray(own + share * rest)
 
-        surplus = earned(of_losses)
+        rent, surplus = earned(of_limits), earned(of_losses)
+        rent[lines:] += surplus[lines:]  # All that a DC link earns is rent.
         surplus[lines:] = 0
-        return earned(prices) - surplus, surplus
+        return rent, surplus

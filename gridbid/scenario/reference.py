@@ -145,7 +145,8 @@ def _section(title: str, *models: type[BaseModel], skip: tuple[str, ...] = ()) -
             default = None if required else _plain(field.get_default(call_default_factory=True))
             shown = "required" * required if default in (None, [], {}) else f"`{inline(default)}`"
             of_grid = models[0] in (Line, Interface, Border) and name in SERIES_FIELDS
-            series = " ~" * (of_grid or "SeriesValues" in str(field.annotation))
+            is_public = of_grid or name in ("reactive", "slack_voltage")
+            series = " ~" * (is_public or "SeriesValues" in str(field.annotation))
             lines.append(f"| `{name}`{series} | {shown} | {field.description} |")
     return "\n".join(lines)
 

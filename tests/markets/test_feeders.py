@@ -149,7 +149,9 @@ def test_the_baseline_on_a_dc_grid():
     market["network"]["lines"][0] |= {"limit": 0.5, "reactance": 0.1}
     _, found = cleared(market)
     worst = {"value": pytest.approx(0.9, 1e-5), "name": "ab", "period": 1, "limit": 0.5}
-    assert found["violations"] == [{"kind": "overload", "periods": 1, "elements": 1, "worst": worst}]
+    assert found["violations"] == [
+        {"kind": "overload", "periods": 1, "elements": 1, "worst": worst}
+    ]
 
 
 def test_a_unit_starts_to_hold_the_voltage():

@@ -47,7 +47,10 @@ def from_scenario(scenario):
     for line in grid["lines"]:
         ohms = (line.get(key, 0) / grid["base_power"] for key in ("resistance", "reactance"))
         ends = int(line["from_bus"]), int(line["to_bus"])
-        pp.create_line_from_parameters(net, *ends, 1, *ohms, 0, 1e3)
+        if line["reactance"] < 1e-6:  # case141 has one such, with which runopp does not converge.
+            pp.create_switch(net, *ends, "b")
+        else:
+            pp.create_line_from_parameters(net, *ends, 1, *ohms, 0, 1e3)
     pp.create_ext_grid(net, 1, min_p_mw=-99, max_p_mw=99, min_q_mvar=-99, max_q_mvar=99)
     for load in (agent for agent in scenario.agents if agent["kind"] == "load"):
         pp.create_load(net, int(load["bus"]), load["demand"], load["reactive"], controllable=False)

@@ -6,7 +6,7 @@ import pytest
 from support import CASES, cli, column, run, summary, write
 from support.feature_markets import market_with
 from support.feeders import assert_physical, two_ends
-from support.parties import Apart, lose_a_host, same_as
+from support.parties import Apart, lose_a_host
 
 import gridbid
 
@@ -22,10 +22,14 @@ def test_separate_parties_clear_a_feeder_that_only_the_iso_knows(start, port):
     assert_physical(market, "apart/iso/results")
     assert "resistance" not in Path("apart/agents/village/agent.toml").read_text(encoding="utf-8")
 
-    cli("admit", "apart/iso", "set", "apart/agents/set/public.key", "--replace", "--reactive", "1.5")
+    cli(
+        "admit", "apart/iso", "set", "apart/agents/set/public.key", "--replace", "--reactive", "1.5"
+    )
     assert "reactive = 1.5" in Path("apart/iso/iso.toml").read_text(encoding="utf-8")
     key = "apart/agents/set/public.key"
-    assert "has 2 values" in cli("admit", "apart/iso", "set", key, "--replace", "--reactive", "1,2", code=2)
+    assert "has 2 values" in cli(
+        "admit", "apart/iso", "set", key, "--replace", "--reactive", "1,2", code=2
+    )
 
 
 def test_a_run_resumes_only_with_the_same_connections(start):
@@ -45,7 +49,7 @@ def test_a_run_resumes_only_with_the_same_connections(start):
 def test_a_band_that_is_too_tight_exits_3_and_its_baseline_does_not():
     flags = [CASES / "feeder.toml", "--voltage", "0.96,1.05", "--processes", 0]
     said = " ".join(cli("run", *flags, "--out", "strict", code=3).split())
-    assert "the voltage at bus 18 is too low in period 0" in said
+    assert "the voltage at bus 18 is too low in periods 0 to 5" in said
     said = " ".join(cli("run", *flags, "--no-enforce-limits", "--out", "out").split())
     assert "WARNING: the market ignored the grid's limits, and the voltage is too low" in said
     page = Path("out/report.html").read_text(encoding="utf-8")

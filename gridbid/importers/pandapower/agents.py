@@ -88,7 +88,11 @@ class Agents:
         if row.table == "sgen" and not self._costs and row.get("controllable") is None:
             least = np.minimum(power, 0)  # A turbine that stands still draws a little.
             if least.any():
-                return {"kind": "generator", "min_power": _series(least), "max_power": _series(power)}
+                return {
+                    "kind": "generator",
+                    "min_power": _series(least),
+                    "max_power": _series(power),
+                }
             return {"kind": "renewable", "available": _series(power)}
         if power.max() <= 0 and row.table == "load":
             return {"kind": "load", "demand": _series(-power)}

@@ -82,7 +82,9 @@ def transformer(row: Element, kv: list[float], base: float, omissions: Omissions
     """`kv` are the voltages of its buses, the high side first. It is pandapower's T model."""
     if row.flag("tap_dependency_table") or row.flag("tap_dependent_impedance"):
         omissions.add("tap-tables", "a transformer whose data follow a table of taps", [row.name])
-    if {row.number(f"leakage_{each}_ratio_hv", 0.5) for each in ("resistance", "reactance")} != {0.5}:
+    if {row.number(f"leakage_{each}_ratio_hv", 0.5) for each in ("resistance", "reactance")} != {
+        0.5
+    }:
         omissions.add("asymmetry", "leakage that is not shared equally by the windings", [row.name])
     rated = {side: complex(row.positive(f"vn_{side}_kv")) for side in ("hv", "lv")}
     limit = min(full_load(row, own / abs(its)) for own, its in zip(kv, rated.values(), strict=True))

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.files.validation import suggest
 from gridbid.files.text import decode, read_bytes, read_text
+from gridbid.files.validation import suggest
 from protocol.errors import InputError, in_file
 from protocol.market import LARGEST_NUMBER
 
@@ -151,7 +151,9 @@ def simbench_network(source: str) -> Any:
     try:
         import simbench
     except ImportError:
-        raise in_file(source).error("reading it needs SimBench; install gridbid[simbench]") from None
+        raise in_file(source).error(
+            "reading it needs SimBench; install gridbid[simbench]"
+        ) from None
     code, codes = source.removeprefix(SIMBENCH), simbench.collect_all_simbench_codes()
     if code not in codes:
         raise InputError(f"there is no SimBench grid {code!r}; {suggest(code, codes)}")
