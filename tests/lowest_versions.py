@@ -51,6 +51,7 @@ SAMPLE = {
     "qdldl": ["markets/test_line_bids.py::TestWhereLinesBid::test_three_buses_on_paper"],
     "rich": ["unit/scenario/test_bad_input.py::test_names_stay_text_in_the_terminal_and_in_tables"],
     "scipy": [
+        "markets/test_feeders.py::test_baran_and_wus_feeder",
         "markets/test_network.py::test_three_buses_on_paper",
         "markets/test_line_bids.py::TestWhereLinesBid::test_meshed_grids",
         "markets/test_line_bids.py::test_an_overload_that_no_dispatch_relieves_is_named",

@@ -66,8 +66,8 @@ def _under_ac(network: Network, settings: Settings, slots: int) -> Iterator[str]
         yield f"ac cannot be used with {feature}, which only the DC power flow has; drop one"
     if network.dc_only:
         yield (
-            f"ac cannot model this grid's {'; '.join(network.dc_only)}. To run without them, import "
-            "it with --leave-out dc-only"
+            f"ac cannot model this grid's {'; '.join(network.dc_only)}. To run without them, "
+            "import it with --leave-out dc-only"
         )
     if network.losses is False:
         yield "ac always has losses, so it cannot be used with losses = false; drop one"

@@ -54,7 +54,7 @@ class Agents:
             yield "A slack bus supplies any reactive power, so its limits on that play no part."
 
     def _agent(self, row: Element) -> Table:
-        table = {"name": row.name, "bus": self._grid.bus(row)}
+        table: Table = {"name": row.name, "bus": self._grid.bus(row)}
         if row.name in self._sources:
             return table | self._source(row)
         if row.table == "gen":

@@ -43,8 +43,8 @@ class Grid:
         self._keep_supplied()
         if merged := [str(k) for k, name in sorted(self.bus_of.items()) if str(k) != name]:
             self.notes.append(
-                f"Closed switches join the buses {listing(merged, 6)} to others with lower numbers, "
-                "whose names they take."
+                f"Closed switches join the buses {listing(merged, 6)} to others with lower "
+                "numbers, whose names they take."
             )
 
     def index(self, row: Element, column: str = "bus") -> int:

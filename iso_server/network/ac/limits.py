@@ -66,7 +66,7 @@ class Limits:
         return np.asarray(self._own * voltage[:, near] + self._mutual * voltage[:, far])
 
     def _factor(self, voltage: Complexes, others: float) -> Complexes:
-        return np.where(self._on_power, voltage[:, self._buses[0]], others)
+        return np.asarray(np.where(self._on_power, voltage[:, self._buses[0]], others))
 
     def quantities(self, voltage: Complexes) -> Complexes:
         return np.asarray(self._factor(voltage, 1.0) * self._current(voltage).conj())
@@ -74,7 +74,7 @@ class Limits:
     def changes(self, voltage: Complexes, change: Complexes) -> Complexes:
         """Of the quantities, on the tangent."""
         moved = self._factor(change, 0.0) * self._current(voltage).conj()
-        return moved + self._factor(voltage, 1.0) * self._current(change).conj()
+        return np.asarray(moved + self._factor(voltage, 1.0) * self._current(change).conj())
 
     def directions(self, quantities: Complexes) -> Complexes:
         """In which each quantity nears its limit."""
