@@ -44,6 +44,7 @@ nav:
       - converters.md
       - security.md
       - losses.md
+      - feeders.md
       - reserves.md
       - emissions.md
       - offers.md
@@ -64,6 +65,7 @@ nav:
   - Importing:
       - pypsa.md
       - matpower.md
+      - pandapower.md
       - pglib-uc.md
       - rts-gmlc.md
   - The method:

@@ -1,6 +1,9 @@
 """Runs a sample of the suite on the lowest versions that pyproject.toml allows.
 
 Use the lowest Python too, since old releases have no wheels for a new one.
+
+pandapower needs pandas 2, so it cannot join the development environment, which tests pandas 3. Its
+tests run here afterwards, where the kernels are compiled already and few packages must change.
 """
 
 import argparse
@@ -15,6 +18,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = "system/test_api.py::test_each_example_clears_and_fits_the_schema"
+PANDAPOWER = ["tests/peers", "tests/docs/test_api_examples.py", "-k", "pandapower"]
 # For each dependency with a floor, tests that use it.
 SAMPLE = {
     "chardet": [
@@ -47,6 +51,7 @@ SAMPLE = {
     "qdldl": ["markets/test_line_bids.py::TestWhereLinesBid::test_three_buses_on_paper"],
     "rich": ["unit/scenario/test_bad_input.py::test_names_stay_text_in_the_terminal_and_in_tables"],
     "scipy": [
+        "markets/test_feeders.py::test_baran_and_wus_feeder",
         "markets/test_network.py::test_three_buses_on_paper",
         "markets/test_line_bids.py::TestWhereLinesBid::test_meshed_grids",
         "markets/test_line_bids.py::test_an_overload_that_no_dispatch_relieves_is_named",
@@ -84,8 +89,12 @@ def main():
         # With a cache of its own, it is this numba that compiles the kernel.
         environment = os.environ | {"GRIDBID_CACHE_DIR": str(Path(folder, "cache"))}
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
-        pytest = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow", *tests]
-        sys.exit(subprocess.run(pytest, cwd=ROOT, env=environment, timeout=900).returncode)
+        pytest = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "not slow"]
+        kept = [pin for pin in pins if pin.split("==")[0] not in ("pandas", "scipy")]
+        extra = [*pip, "--only-binary=:all:", *kept, "-e", f"{ROOT}[test,simbench]"]
+        for command in ([*pytest, *tests], extra, [*pytest, *PANDAPOWER]):
+            if code := subprocess.run(command, cwd=ROOT, env=environment, timeout=900).returncode:
+                sys.exit(code)
 
 
 if __name__ == "__main__":

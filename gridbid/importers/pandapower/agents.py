@@ -54,7 +54,7 @@ class Agents:
             yield "A slack bus supplies any reactive power, so its limits on that play no part."
 
     def _agent(self, row: Element) -> Table:
-        table = {"name": row.name, "bus": self._grid.bus(row)}
+        table: Table = {"name": row.name, "bus": self._grid.bus(row)}
         if row.name in self._sources:
             return table | self._source(row)
         if row.table == "gen":
@@ -66,7 +66,8 @@ class Agents:
         shape = self._profiles.of(row, "_pload" * is_load)
         reactive = np.array([row.number("q_mvar", 0) * scaling])
         reactive = reactive * self._profiles.of(row, "_qload") if is_load else reactive
-        if row.flag("controllable", default=row.table == "gen" and bool(self._costs)):
+        is_gen, has_range = row.table == "gen", row.get("max_p_mw") is not None
+        if row.flag("controllable", default=is_gen) and (has_range or not is_gen):
             low, high = row.number("min_q_mvar", -math.inf), row.number("max_q_mvar", math.inf)
             self._fixed_reactive += [row.name] * (low < high)
             reactive, table = np.clip(reactive, low, high), table | self._flexible(row, shape)
@@ -87,7 +88,11 @@ class Agents:
         if row.table == "sgen" and not self._costs and row.get("controllable") is None:
             least = np.minimum(power, 0)  # A turbine that stands still draws a little.
             if least.any():
-                return {"kind": "generator", "min_power": _series(least), "max_power": _series(power)}
+                return {
+                    "kind": "generator",
+                    "min_power": _series(least),
+                    "max_power": _series(power),
+                }
             return {"kind": "renewable", "available": _series(power)}
         if power.max() <= 0 and row.table == "load":
             return {"kind": "load", "demand": _series(-power)}
