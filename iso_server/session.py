@@ -64,8 +64,7 @@ def _allows_pools(config: IsoConfig, hosts: list[AgentHost]) -> bool:
     settings, mode = config.settings, mode_of(config.settings)
     by_agent = settings.commitment or settings.probe or config.products.traded(capped=True)
     plain = settings.method == "adaptive" and not (mode.stationary or mode.has_day_ahead)
-    by_agent = by_agent or config.trials
-    return plain and not by_agent and any(len(host.agents) > 1 for host in hosts)
+    return plain and not (by_agent or config.trials) and any(len(host.agents) > 1 for host in hosts)
 
 
 class MarketSession:

@@ -40,7 +40,7 @@ class Findings:
         bids, slots = auction.outcome.trials, auction.slots
         assert bids
         power = bids.power.reshape(-1, len(trials.agents), len(slots)).T
-        hours = np.bincount(slots.period, slots.weight)
+        hours = np.bincount(slots.period, slots.weight).astype(float)
         energy = np.zeros((len(hours), *power.shape[1:]))
         np.add.at(energy, slots.period, -power * slots.weight[:, None, None])
         load = energy.transpose(1, 2, 0) / hours

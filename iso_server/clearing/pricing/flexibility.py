@@ -65,13 +65,14 @@ def measure(auction: Auction, trials: PriceTrials) -> TrialBids:
     """The agents must have committed the auction, since each trial builds on its checkpoint."""
     slots, context = auction.opening.terms.slots, auction.context
     inside = (trials.first <= slots.period) & (slots.period < trials.end)
+    window = inside.astype(float)
     heard = np.abs(auction.prices[context.bus[trials.agents]]).mean(axis=0)
     level = max(auction.scale, float(np.median(heard)))
     noise = SETTLED * context.config.settings.tolerance * level
     usual = float(np.average(heard[inside], weights=slots.weight[inside]))
     changes = trials.changes or round_prices(usual if usual > OF_SCALE * level else level)
     scale = min(OF_SCALE * level, OF_CHANGE * float(np.abs(changes).min()))
-    found = [_bids_at(auction, trials.agents, inside * c, scale, noise) for c in [0.0, *changes]]
+    found = [_bids_at(auction, trials.agents, window * c, scale, noise) for c in [0.0, *changes]]
     power, moving = zip(*found, strict=True)
     unsettled = np.compress(np.any(moving, axis=0), trials.agents)
     return TrialBids(changes=changes, power=np.array(power), unsettled=unsettled.tolist())
