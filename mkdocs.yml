@@ -40,6 +40,7 @@ nav:
       - modes.md
       - storage.md
       - heat-pumps.md
+      - sites.md
       - flexibility.md
       - converters.md
       - security.md
