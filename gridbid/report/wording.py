@@ -119,13 +119,14 @@ def _ac_limits(summary: Summary) -> str:
         by_limit.setdefault((entry.limit, entry.bus, entry.branch), []).append(entry)
     places = []
     for (kind, bus, branch), entries in by_limit.items():
-        most, when = entries[0].short, _periods(sorted({entry.period or 0 for entry in entries}))
+        most, periods = entries[0].short, sorted({entry.period or 0 for entry in entries})
         if branch is None:
             way = "low" if kind == "low_voltage" else "high"
             what, amount = f"the voltage at bus {bus} is too {way}", f"{most:.2g} per unit"
         else:
-            what, amount = f"the branch {branch!r} is overloaded", power(most, summary, 2)
-        places.append(f"{what} in {when}, by {'up to ' * (len(entries) > 1)}about {amount}")
+            what, amount = f"the branch {branch!r} is overloaded", power(most, summary, 3)
+        up_to = "up to " * (len(periods) > 1)
+        places.append(f"{what} in {_periods(periods)}, by {up_to}about {amount}")
     return "; ".join(places[:MAX_PLACES]) + ", and more" * (len(places) > MAX_PLACES)
 
 

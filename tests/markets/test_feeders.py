@@ -162,6 +162,25 @@ def test_a_unit_starts_to_hold_the_voltage():
     assert column("dispatch", "power", agent="engine") == pytest.approx([0, 0.1], abs=1e-5)
 
 
+def test_units_beside_a_high_voltage_that_only_just_holds():
+    """The tangent at no load would put the voltage at 1.052."""
+    market = two_ends(0, voltage=[0.95, 1.05])
+    market["agents"][0]["max_export"] = 10
+    sun = {"name": "sun", "kind": "renewable", "bus": "b", "available": 0.52, "must_take": 0.52}
+    market["agents"] += [sun, ENGINE | {"min_power": 0.1, "commitment": {}}]
+    checked(market)
+    assert column("voltages", "voltage")[1] == pytest.approx(0.5 + 0.302**0.5)
+
+
+def test_a_dc_link_relieves_the_line_beside_an_idle_island():
+    link = {"name": "dc", "from_bus": "a", "to_bus": "b", "max_power": 0.3, "efficiency": 0.8}
+    market = two_ends(0.6, voltage=[0.95, 1.05], buses=["a", "b", "idle"], links=[link])
+    _, found = cleared(market)
+    assert found["welfare"] == pytest.approx(-50 * (0.5 + 0.125 / 0.8), rel=1e-5)
+    kept = found["congestion_rent"] + found["losses"]["surplus"]
+    assert kept == pytest.approx(-sum(column("settlement", "payment")), rel=1e-6)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["policy", "lookahead", "two-settlement"])
 def test_the_grid_holds_in_every_auction(mode):

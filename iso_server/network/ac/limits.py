@@ -66,7 +66,7 @@ class Limits:
         return np.asarray(self._own * voltage[:, near] + self._mutual * voltage[:, far])
 
     def _factor(self, voltage: Complexes, others: float) -> Complexes:
-        return np.asarray(np.where(self._on_power, voltage[:, self._buses[0]], others))
+        return np.where(self._on_power, voltage[:, self._buses[0]], others)
 
     def quantities(self, voltage: Complexes) -> Complexes:
         return np.asarray(self._factor(voltage, 1.0) * self._current(voltage).conj())
@@ -74,12 +74,13 @@ class Limits:
     def changes(self, voltage: Complexes, change: Complexes) -> Complexes:
         """Of the quantities, on the tangent."""
         moved = self._factor(change, 0.0) * self._current(voltage).conj()
-        return np.asarray(moved + self._factor(voltage, 1.0) * self._current(change).conj())
+        return moved + self._factor(voltage, 1.0) * self._current(change).conj()
 
     def directions(self, quantities: Complexes) -> Complexes:
         """In which each quantity nears its limit."""
         size = np.abs(quantities)
-        return np.where(size > 0, quantities / np.maximum(size, 1e-300), 1.0) * self.side
+        unit: Complexes = np.where(size > 0, quantities / np.maximum(size, 1e-300), 1.0)
+        return np.asarray(unit * self.side)
 
     def excess(self, quantities: Complexes, directions: Complexes) -> Floats:
         return np.asarray((quantities * directions.conj()).real - self.bound)
