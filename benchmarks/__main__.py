@@ -194,9 +194,8 @@ def secure_network(options, folder):
 
 
 def secure_week(options, folder):
-    """At the default gap of 1%, some days' searches take many hundreds of rounds more."""
     if (data := options.shared.resolve() / "data/rts-gmlc").exists():
-        plain = run(data, "--days", 7, "--gap", 0.02, "--processes", 2)
+        plain = run(data, "--days", 7, "--processes", 2)
         ours, theirs = side_by_side([[*plain, *SECURE, "--out", str(folder / "out")], plain], 0)
         assert "WARNING" not in ours.output, ours.output
         outages = secure_grids.audited(gridbid.load(data, days=7), folder / "out")

@@ -27,7 +27,8 @@ class Side(NamedTuple):
     distance: float  # From the mix, in power.
 
 
-def _alike(sizes: Floats) -> list[tuple[int, ...]]:
+def alike(sizes: Floats) -> list[tuple[int, ...]]:
+    """The groups of several units that have about the same size."""
     groups: list[list[int]] = []
     for unit in np.argsort(-sizes, kind="stable").tolist():
         if not groups or sizes[groups[-1][0]] > ALIKE * sizes[unit]:
@@ -58,7 +59,7 @@ class Branching:
 
     def split(self, mix: Mix, sizes: Floats, *, counts: bool) -> tuple[Side, Side]:
         """The two sides of the best split of a fractional mix: more units on, and fewer."""
-        mixed, groups = np.flatnonzero(mix.fractional.any(axis=1)).tolist(), _alike(sizes) * counts
+        mixed, groups = np.flatnonzero(mix.fractional.any(axis=1)).tolist(), alike(sizes) * counts
         grouped = {unit for group in groups for unit in group}
         singles: list[tuple[int, ...]] = [(unit,) for unit in mixed]
         best, sides = -1.0, None

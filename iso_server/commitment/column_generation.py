@@ -25,6 +25,7 @@ GROW, WIDEN, SHRINK = 2.5, 6.0, 0.8
 LEAST_WIDTH = 1e-6
 SUSPECT_DUAL = 100  # Duals this large may mean that nothing meets the constraints.
 HUGE_DUAL = 1e9
+CLOSER_CUTS = 0.25  # The losses left unseen in a schedule, which must have room for them.
 PATIENCE, LOOSENING = 100, 1.05  # After so many rounds, the tolerance grows by this in each.
 
 
@@ -110,9 +111,14 @@ class Relaxation:
             mix = self.master.solve(*map(constraints.clipped, (centre - widths, centre + widths)))
             if not grid.has_limits:
                 return mix, centre, widths
-            added = constraints.add_broken(supply := self.master.supply())
+            if constraints.stop_disposal(supply := self.master.supply(), self.master.own_levels()):
+                self.master.change_own(constraints.links())
+                continue
+            added = constraints.add_broken(supply)
             if may_cut and mix.is_feasible and not added:  # Once a round is enough.
-                may_cut, added = False, constraints.add_loss_cuts(supply, self.size(mix.value))
+                share = 1.0 if mix.fractional.any() else CLOSER_CUTS
+                may_cut = False
+                added = constraints.add_loss_cuts(supply, share * self.size(mix.value))
             if not added:
                 return mix, centre, widths
             self.master.add_constraints()

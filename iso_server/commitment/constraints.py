@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from iso_server.commitment.loss_cuts import LossCuts
+from iso_server.commitment.loss_cuts import SHORTAGE_COST, LossCuts
 from iso_server.network.grid_model import GridModel, ShadowPrices
 from iso_server.products import Requirements
 from iso_server.records import ZonalCommitment
@@ -24,6 +24,7 @@ from protocol.products import ProductRows
 PARTS = 100  # Of the market's volume: the unit of power.
 COUNT_UNIT = 5.0  # The typical dual of a count of units.
 LIMITS_A_PASS = 4  # In each slot.
+LEAST_DISPOSAL = 1e-5
 UNBOXED = 1e4  # As a typical dual, this leaves a loss cut's dual its whole range.
 
 
@@ -205,9 +206,10 @@ class Constraints:
         cost = np.zeros(len(low))
         cells = self._power_cells(np.arange(len(self.problem.bus), len(self._bus)))
         gains, columns = np.append(cost - 1, efficiency), np.tile(np.arange(len(low)), 2)
-        if self.loss_cuts:  # Each slot's missed losses, which are in no cell.
-            low, high = np.append(low, np.zeros(slots)), np.append(high, np.full(slots, most))
-            cost = np.append(cost, self.unit[:slots])
+        if cuts := self.loss_cuts:  # The missed losses, which are in no cell.
+            missed = np.append(cuts.supplied, np.ones(len(cuts.supplied))) * most
+            low, high = np.append(low, 0 * missed), np.append(high, missed)
+            cost = np.append(cost, cuts.costs() * np.resize(self.unit[:slots], len(missed)))
         if with_last_resort:
             served = self._power_cells(np.unique(self._bus, return_index=True)[1])
             cells, count = np.concatenate([cells, served, served]), 2 * len(served)
@@ -279,33 +281,52 @@ class Constraints:
         """Add tangents where this supply's losses are understated by enough to matter to `cost`."""
         if self.loss_cuts is None:
             return False
-        slots, first = self.shape[2], len(self.target)
-        least = self.loss_cuts.tolerance * cost * self.power / (slots * self.unit[:slots])
+        slots, first, unit = self.shape[2], len(self.target), self.unit[: self.product_rows.start]
+        least = self.loss_cuts.tolerance * cost * self.power / (len(unit) * unit)
         if (cuts := self.loss_cuts.add(self.injection(supply), least)) is None:
             return False
         (row, bus), count = np.nonzero(np.abs(cuts.factors) > 1e-10), len(cuts.slots)
         entries = cuts.factors[row, bus] / self.power, (row, bus * slots + cuts.slots[row])
         rows, none = sparse.csr_array(entries, (count, self._by_price.shape[1])), np.zeros(count)
-        self._add(rows, cuts.target / self.power, none, self.unit[cuts.slots], none + UNBOXED)
+        high = 2 * SHORTAGE_COST * unit[cuts.rows]
+        self._add(rows, cuts.target / self.power, none, high, none + UNBOXED)
         self.cut_rows.append(first + np.arange(count))
         return True
 
-    def own_entries(self, first_row: int) -> tuple[Ints, Ints]:
-        """The cuts' rows from `first_row` on, and the own column that has a 1 in each."""
-        added, none = self.loss_cuts.added if self.loss_cuts else [], np.zeros(0, np.int64)
-        rows = np.concatenate([none, *self.cut_rows])
-        slots = np.concatenate([none, *(cuts.slots for cuts in added)])[rows >= first_row]
-        return rows[rows >= first_row], len(self.problem.grid.links) * self.shape[2] + slots
+    @property
+    def _loss_columns(self) -> Ints:
+        """The own columns of missed losses: supplied and not, by balance row."""
+        first, rows = len(self.problem.grid.links) * self.shape[2], self.product_rows.start
+        return first + np.arange(2 * rows).reshape(2, rows)
 
-    def missed_losses(self, supply: Floats, duals: Floats) -> tuple[float, float]:
-        """The cost of the losses that the balance rows miss: by the cuts, and at these duals."""
-        if self.loss_cuts is None:
+    def own_entries(self, first_row: int) -> tuple[Floats, Ints, Ints]:
+        """Those columns' entries in the rows from `first_row` on, as value, row and column."""
+        assert self.loss_cuts
+        supplied, rest = self._loss_columns
+        balance = np.concatenate([supplied[:0], *(cuts.rows for cuts in self.loss_cuts.added)])
+        rows = np.concatenate([np.arange(len(supplied)), *self.cut_rows, *self.cut_rows])
+        columns = np.concatenate([supplied, supplied[balance], rest[balance]])
+        values, kept = np.where(rows < len(supplied), -1.0, 1.0), rows >= first_row
+        return values[kept], rows[kept], columns[kept]
+
+    def stop_disposal(self, supply: Floats, own_levels: Floats) -> bool:
+        """Stop supplying missed losses where this solution overstates them. False if nowhere."""
+        if (cuts := self.loss_cuts) is None:
+            return False
+        seen = cuts.seen(self.injection(supply)) / self.power
+        disposes = cuts.supplied & (own_levels[self._loss_columns[0]] > seen + LEAST_DISPOSAL)
+        cuts.supplied &= ~disposes
+        return bool(disposes.any())
+
+    def missed_losses(self, supply: Floats, own: Floats, duals: Floats) -> tuple[float, float]:
+        """The cost of missed losses: in the own columns' levels, and beyond what the cuts see."""
+        if (cuts := self.loss_cuts) is None:
             return 0.0, 0.0
-        grid, injection = self.problem.grid, self.injection(supply)
-        missed = grid.linearised(injection).injection - injection
-        hourly = (self.prices(duals)[: grid.buses] * missed).sum(axis=0)
-        seen = self.loss_cuts.seen(injection) @ self.unit[: self.shape[2]] / self.power
-        return float(seen), float(hourly @ self.problem.weight) / self.money
+        unit, levels = self.unit[: self.product_rows.start], own[self._loss_columns]
+        paid = cuts.costs().reshape(2, -1) * levels @ unit
+        missed = cuts.missed(self.injection(supply))[1] / self.power
+        unseen = duals[: len(unit)] @ (missed - levels[0]) - paid[1]
+        return float(paid.sum()), max(float(unseen), 0.0)
 
     def overstated(self, duals: Floats) -> float:
         """By how much the bound at these duals may be above one for the true losses."""

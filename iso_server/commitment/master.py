@@ -26,7 +26,7 @@ log = logging.getLogger("gridbid")
 WHOLE = 1e-7  # A unit's fraction on counts as integer if it is this near to 0 or 1.
 LEAST_SLACK = 1e-6
 IDLE_SOLVES = 8
-SPARE_COLUMNS = 6  # For each constraint.
+SPARE_COLUMNS = 3  # For each constraint.
 _DUAL, _PRIMAL = 1, 4  # HiGHS's simplex strategies.
 _OPTIONS = {
     "output_flag": False,
@@ -193,9 +193,9 @@ class Master:
         block, row, sign = self._count_entries(columns["bidder"][units], self._on[units], first_row)
         entries = sign * columns["share"][units[block]], (row - first_row, units[block])
         rows = sparse.csr_array(entries, (matrix.shape[0], len(columns)))
-        if self._constraints.cut_rows:
-            row, column = self._constraints.own_entries(first_row)
-            rows += sparse.csr_array((np.ones(len(row)), (row - first_row, column)), rows.shape)
+        if self._constraints.loss_cuts:
+            values, row, column = self._constraints.own_entries(first_row)
+            rows += sparse.csr_array((values, (row - first_row, column)), rows.shape)
         if matrix.nnz:
             values, cells, lengths = self._cells(np.arange(len(columns)))
             ends, shape = np.append(0, np.cumsum(lengths)), (self.bidders.cells, len(columns))
@@ -217,6 +217,12 @@ class Master:
         self._lp.addCols(count, none, none, none + np.inf, count, np.arange(count), rows, signs)
         self._note_columns(_NO_BIDDER, 1.0, [(np.zeros(0, np.int64), np.zeros(0))] * count)
         self._slacks = np.hstack([self._slacks, first + np.arange(count).reshape(2, -1)])
+
+    def change_own(self, own: Columns) -> None:
+        """Give the ISO's own columns these costs and bounds."""
+        self._own, self._strategy, columns = own, _DUAL, np.arange(len(own.cost))
+        self._lp.changeColsCost(len(columns), columns, own.cost)
+        self._lp.changeColsBounds(len(columns), columns, own.low, own.high)
 
     def _of_units(self) -> Flags:
         bidder = self._columns["bidder"]

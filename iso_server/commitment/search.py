@@ -9,23 +9,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from iso_server.commitment import patterns
+from iso_server.commitment import dive_steps, patterns
 from iso_server.commitment.branching import Branching, Side
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
 from iso_server.commitment.constraints import Count
-from iso_server.commitment.master import WHOLE, Mix
+from iso_server.commitment.master import Mix
 from iso_server.commitment.rounds import Rounds
-from protocol.arrays import Codes, Flags, Floats
+from protocol.arrays import Codes, Floats
 from protocol.blocks import FREE, OFF, ON
 
 LEAST_GAP = 1e-6
 # As shares of the gap: how closely each step is solved, and the least gain worth a dive.
 TOLERANCE, LEAST_GAIN = 0.05, 0.02
 FRACTIONAL_TOLERANCE = 1e-3
-# A step instructs so many of the mixed units, if they are so far on.
-BATCH, LEAST_SHARE = 0.35, 0.3
-SPAN = 2  # Segments. A step instructs units in every span, so a longer auction takes no more.
-DEAR_STEP = 0.01  # As a share of the cost.
 RETREATS = 8  # Once there is a schedule to fall back on, a dive makes only so many.
 NOISE = 0.3
 MOST_MISSED = 0.4  # Of the gap.
@@ -73,13 +69,14 @@ class Search:
 
     def _consider(self, mix: Mix) -> None:
         if (self.best is None or mix.value < self.best.cost) and not mix.fractional.any():
-            on, supply = (mix.on > 0.5).astype(np.uint8), self._relaxation.master.supply()
-            seen, missed = self._relaxation.constraints.missed_losses(supply, mix.duals)
+            master, constraints = self._relaxation.master, self._relaxation.constraints
+            on, supply = (mix.on > 0.5).astype(np.uint8), master.supply()
+            paid, unseen = constraints.missed_losses(supply, master.own_levels(), mix.duals)
             # More than this could keep the gap open for ever, and calls for another tangent.
             most = MOST_MISSED * self._gap * self._relaxation.size(mix.value)
-            cost = mix.value + (unseen := min(max(missed - seen, 0.0), most))
+            cost = mix.value + (unseen := min(unseen, most))
             if self.best is None or cost < self.best.cost:
-                self.best = Incumbent(cost, on, supply, mix.duals, seen + unseen)
+                self.best = Incumbent(cost, on, supply, mix.duals, paid + unseen)
                 self.raise_bound(self.bound)
 
     def raise_bound(self, bound: float) -> None:
@@ -183,39 +180,22 @@ class Search:
     def _dive(
         self, told: Codes, found: Relaxed, noise: float, counts: Sequence[Count] = ()
     ) -> None:
-        """Commit the units that are most nearly on, until the mix is integer or too costly."""
-        retreats = 0
-        while found.mix and found.mix.fractional.any() and not self._done:
-            mix = found.mix
-            chosen = np.hstack([self._nearly_on(span, noise) for span in self._spans(mix)])
-            first = np.arange(told.size).reshape(told.shape) == np.argmax(chosen * mix.on)
-            # If a step costs much, a smaller one is tried, and then its opposite.
-            steps = [(chosen, ON), *[(first, ON)] * bool(chosen.sum() > 1), (first, OFF)]
-            outcomes = []
-            for where, instruction in steps:
-                fixed = np.where(where, np.uint8(instruction), told)
-                deeper = self._solve(fixed, found.duals, LEAST_GAIN, counts)
-                outcomes.append((deeper.mix.value if deeper.mix else math.inf, fixed, deeper))
-                cheap = outcomes[-1][0] - mix.value <= DEAR_STEP * self._relaxation.size(mix.value)
-                if cheap or self._done or (self.best and retreats >= RETREATS):
+        """Take the cheapest step that is tried, until the mix is integer or too costly."""
+        retreats, bidders = 0, self._relaxation.bidders
+        while (mix := found.mix) and mix.fractional.any() and not self._done:
+            outcomes, least, size = [], math.inf, self._relaxation.size(mix.value)
+            for step in dive_steps.steps(mix, told, bidders, noise, self._random):
+                if least - mix.value <= step.if_dearer_than * size:
+                    break
+                held = [*counts, *step.counts]
+                deeper = self._solve(step.told, found.duals, LEAST_GAIN, held)
+                outcomes.append((deeper.mix.value if deeper.mix else math.inf, step, held, deeper))
+                least = min(least, outcomes[-1][0])
+                if self._done or (self.best and retreats >= RETREATS):
                     break
             retreats += len(outcomes) > 1
-            _, told, found = min(outcomes, key=lambda outcome: outcome[0])
-
-    def _spans(self, mix: Mix) -> list[Floats]:
-        """The fractions on, in spans of time. Only cut blocks let each be settled by itself."""
-        count = max(self._relaxation.bidders.segments // SPAN, 1)
-        return np.array_split(mix.fractional * mix.on, count, axis=1)
-
-    def _nearly_on(self, shares: Floats, noise: float) -> Flags:
-        most, chosen = shares.max(axis=1), np.zeros(shares.shape, bool)
-        if not len(mixed := np.flatnonzero(most)):
-            return chosen
-        score = most[mixed] * (1 + noise * self._random.random(len(mixed)))
-        first, *others = mixed[np.argsort(-score, kind="stable")[: 1 + int(BATCH * len(mixed))]]
-        units = [first, *(unit for unit in others if most[unit] >= LEAST_SHARE)]
-        chosen[units] = (shares[units] > 0) & (shares[units] >= most[units, None] - WHOLE)
-        return chosen
+            _, step, counts, found = min(outcomes, key=lambda outcome: outcome[0])
+            told = step.told
 
     def _neighbourhood(self, hull: Mix) -> Codes:
         """The best commitment, with some periods, some units or everything set free."""

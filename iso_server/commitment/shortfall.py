@@ -35,6 +35,8 @@ def least(rounds: Rounds, constraints: Constraints, first: list[BlockBids]) -> P
     hard += constraints.product_rows.start
     is_reserve = hard < constraints.reserve_rows.stop
     constraints.high[constraints.product_rows] = 0
+    if constraints.loss_cuts:
+        constraints.loss_cuts.supplied[:] = False
     for cuts in constraints.cut_rows:
         constraints.high[cuts] = 0
     with suppress(SearchEndedError):

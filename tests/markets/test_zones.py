@@ -256,14 +256,17 @@ def test_any_devices_on_any_grid_in_zones(seed):
 
 
 def test_an_agent_that_is_lost_between_the_two_auctions_gives_its_payment_back(monkeypatch):
-    ask = InProcessTransport._ask
+    ask = InProcessTransport.call
 
-    def ask_until_redispatch(transport, host, call, accept):
-        if host.agents == ["wind"] and isinstance(call, Open) and call.terms.redispatch:
-            raise LostError("it went silent", [host])
-        ask(transport, host, call, accept)
+    def ask_until_redispatch(transport, compose, *more, **named):
+        call = compose("", 0, [])
+        for host in transport.hosts:
+            lost = host.agents == ["wind"] and transport.presence(host) == "connected"
+            if lost and isinstance(call, Open) and call.terms.redispatch:
+                raise LostError("it went silent", [host])
+        ask(transport, compose, *more, **named)
 
-    monkeypatch.setattr(InProcessTransport, "_ask", ask_until_redispatch)
+    monkeypatch.setattr(InProcessTransport, "call", ask_until_redispatch)
     monkeypatch.setattr(runner, "pack", lambda built, _: [[0], [1], [2]])
     assert run(corridor(on_lost="continue"))["lost_agents"] == [{"agent": "wind", "period": 0}]
     assert settled("payment") == near({"town": -5000, "wind": 4000, "gas": 1000})

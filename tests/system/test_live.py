@@ -115,7 +115,7 @@ def test_an_auction_begins_with_no_figures_of_the_one_before():
     log.add_round(CostBounds(cost=100, bound=98), None)
     log.add_round(Residuals(0.5, 1, 1, np.zeros(1)), prices)
     assert (log.current.mean_price, log.current.search.gap) == (30, 0.02)
-    outcome = SimpleNamespace(rounds=2, status="cleared", span=None, slots=None)
+    outcome = SimpleNamespace(rounds=2, status="cleared", span=None, slots=None, stage=None)
     log.add_outcome(outcome, stationary=False)
     assert log.current is None
     log.add_round(Residuals(0.5, 1, 1, np.zeros(1)), prices)
