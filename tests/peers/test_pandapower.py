@@ -36,7 +36,6 @@ def assert_no_dearer_than_runopp(net, cost):
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     tight = dict.fromkeys(["PDIPM_GRADTOL", "PDIPM_COMPTOL", "PDIPM_COSTTOL"], 1e-8)
     pp.runopp(net, init="pf", numba=False, OPF_VIOLATION=1e-7, **tight)
-    print("GAP", (cost - net.res_cost) / abs(net.res_cost))
     assert -2e-3 <= (cost - net.res_cost) / abs(net.res_cost) <= 1e-4
 
 

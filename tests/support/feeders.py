@@ -1,7 +1,7 @@
 """Random feeders, and an audit by a dense AC power flow that shares no code with gridbid."""
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from support import column
 from support.grid_audit import at, by_node
@@ -92,8 +92,10 @@ def _unexplained(network, flow, injected, period, prices, step):
     moves = step * np.vstack([each, 1j * each])
     slopes = np.array([effects(injected + move) - effects(injected - move) for move in moves])
     binding = slopes[:, 1:][:, effects(injected)[1:] > -1e-4]
-    rows = np.column_stack([slopes[:, 0], -slopes[:, 0], -binding])
-    return nnls(rows / np.abs(rows).max(axis=0).clip(1e-300), prices)[1]
+    rows = np.column_stack([slopes[:, 0], -binding])
+    rows /= np.abs(rows).max(axis=0).clip(1e-300)
+    least = np.append(-np.inf, np.zeros(binding.shape[1]))
+    return np.linalg.norm(lsq_linear(rows, prices, (least, np.inf), "bvls").fun)
 
 
 def audit(market, folder="out", prefix="", *, prices=False):

@@ -27,7 +27,7 @@ class Grid:
 
     def __init__(self, net: Net, omissions: Omissions) -> None:
         self._net, self._omissions, self.notes = net, omissions, list[str]()
-        self.base, self.buses = net.setting("sn_mva", 1), {r.index: r for r in net.rows("bus")}
+        self.base, self.buses = net.setting("sn_mva"), {r.index: r for r in net.rows("bus")}
         live = [row.index for row in net.in_service("bus")]
         self._switches = list(net.rows("switch"))
         joined, self._live = DisjointSet(live), set(live)
@@ -92,7 +92,7 @@ class Grid:
                     self.notes.append(f"Both ends of {row.name} are one bus, so it is left out.")
                 continue
             if row.table == "line":
-                fields = branches.line(row, kv[0], base, net.setting("f_hz", 50))
+                fields = branches.line(row, kv[0], base, net.setting("f_hz"))
             elif row.table == "trafo":
                 fields = branches.transformer(row, kv, base, omissions)
             elif row.table == "impedance":

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gridbid.files.text import decode, read_bytes, read_text
+from gridbid.files.text import read_bytes, read_text
 from gridbid.files.validation import suggest
 from protocol.errors import InputError, in_file
 from protocol.market import LARGEST_NUMBER
@@ -94,14 +94,15 @@ class Net:
     def in_service(self, table: str) -> list[Element]:
         return [row for row in self.rows(table) if row.flag("in_service", default=True)]
 
-    def setting(self, name: str, default: float) -> float:
+    def setting(self, name: str) -> float:
         value = self.settings.get(name)
         value = value.get("_object") if isinstance(value, dict) else value  # One of NumPy's.
-        return Element(self.source, "network", 0, {name: value}).positive(name, default)
+        return Element(self.source, "network", 0, {name: value}).positive(name)
 
 
 def is_network(path: Path) -> bool:
-    return "pandapowerNet" in decode(read_bytes(path, 1024, first=2048))
+    data = read_bytes(path, MOST_MEBIBYTES)
+    return any("pandapowerNet".encode(code) in data for code in ("ascii", "utf-16-le", "utf-16-be"))
 
 
 def _frame(stored: dict[str, Any]) -> Frame:
