@@ -191,6 +191,11 @@ def secure_network(options, folder):
         apart = abs(figure("welfare of", ours) / figure("cost", pypsa) + 1)
         measure = f"{options.network.name}, 30 contingencies, costs {apart:.0e} apart"
         yield with_cpu(measure, ours, pypsa, "PyPSA")
+        (zonal,) = side_by_side([[*command, "--design", "zonal"]], 0)
+        same_cost(zonal, pypsa)
+        apart = abs(figure("welfare of", zonal) / figure("welfare of", ours) - 1)
+        measure = f"The same as one zone with redispatch, costs {apart:.0e} apart"
+        yield with_cpu(measure, zonal, ours, "nodal")
 
 
 def secure_week(options, folder):

@@ -18,7 +18,7 @@ from agent_client.offers.offer import Restated
 from agent_client.offers.owner import Owner, of_owner
 from agent_client.strategies.code import Trader
 from agent_client.strategies.stated_offers import OfferError, OfferReader
-from agent_client.strategies.views import Auction, Award, Holdings
+from agent_client.strategies.views import Auction, Award, Holdings, stage_of
 from protocol.arrays import Floats
 from protocol.journal import Journal
 from protocol.market import Market
@@ -67,7 +67,7 @@ class Portfolio:
             if row in self._names:
                 states[self._names[row]][name] = own.copy()
         return Award(
-            terms.stage,
+            stage_of(terms),
             terms.slots.period[: terms.binds].copy(),
             by_terminal(entry.prices),
             by_terminal(entry.power),
@@ -133,11 +133,28 @@ class Trading(OfferSource):
 
     def awarded(self, terms: Terms, entry: LedgerEntry) -> LedgerEntry:
         assert self._offers
-        offers, self._offers, states = self._offers[1], None, {}
+        offers, self._offers = self._offers[1], None
         if not terms.binds:  # A rehearsal, which the strategies forget as they are restored.
             self._journal.write(terms.step, StrategyStates(by_owner={}))
             return entry
         profits = self._books.profits(entry)
+        if terms.zonal:
+            self._hold_for_redispatch(terms.step, offers)
+        else:
+            self._learn(terms, entry, profits)
+        return entry.model_copy(update={"offers": self._recorded(terms, offers)})
+
+    def _hold_for_redispatch(self, step: int, offers: Restated) -> None:
+        """After a fault, the state from before the zonal auction gives the same offers again."""
+        before = self._journal.read(StrategyStates, step - 1) or StrategyStates(by_owner={})
+        self._journal.write(step, before, forget=StrategyStates)
+        self._offers = step + 1, offers
+
+    def _learn(self, terms: Terms, entry: LedgerEntry, profits: Floats) -> None:
+        if terms.redispatch:
+            zonal = self._journal.require(LedgerEntry, terms.step - 1)
+            entry = entry.model_copy(update={"prices": zonal.prices})
+        states = {}
         for name, (trader, portfolio, _) in self._owners.items():
             trader.learn(portfolio.award(terms, entry, profits))
             if (state := trader.state()) is not None:
@@ -145,7 +162,6 @@ class Trading(OfferSource):
         if states:
             self._journal.write(terms.step, StrategyStates(by_owner=states), forget=StrategyStates)
         self._ready_for = terms.step + 1
-        return entry.model_copy(update={"offers": self._recorded(terms, offers)})
 
     def _recorded(self, terms: Terms, offers: Restated) -> OffersEntry | None:
         made = [(self._rows[name], *each) for name, own in offers.items() for each in own.items()]

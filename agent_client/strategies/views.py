@@ -109,12 +109,19 @@ class Holdings:
         return {name: found[name] for name in self._names}
 
 
+def stage_of(terms: Terms) -> str | None:
+    """To a strategy, a zonal auction and its redispatch are one auction of the mode's own stage."""
+    if terms.zonal or terms.redispatch:
+        return None if terms.day_ahead is None else "real-time"
+    return terms.stage
+
+
 class Auction:
     """The auction that is about to be held."""
 
     def __init__(self, terms: Terms, holdings: Holdings) -> None:
         self._terms, self._holdings, self._market = terms, holdings, holdings.market
-        self.stage, self.path = terms.stage, terms.path
+        self.stage, self.path = stage_of(terms), terms.path
         self.hours = float(terms.slots.hours[0])
 
     @property
@@ -141,9 +148,8 @@ class Auction:
     @cached_property
     def rng(self) -> np.random.Generator:
         """An auction that is held again gets the same draws."""
-        return np.random.default_rng(
-            [self._holdings.seed, _STREAM, self.path or 0, self._terms.step]
-        )
+        step = self._terms.step - bool(self._terms.redispatch)
+        return np.random.default_rng([self._holdings.seed, _STREAM, self.path or 0, step])
 
     @cached_property
     def agents(self) -> dict[str, OwnAgent]:

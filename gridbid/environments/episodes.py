@@ -83,6 +83,8 @@ class Episodes:
             )
         made = {name: {"offers": seat.act(actions[name])} for name, seat in self.seats.items()}
         self._hold()
+        if self._auctions and self._terms.redispatch:
+            self._hold()
         rewards = {name: seat.reward for name, seat in self.seats.items()}
         return self._observations(), rewards, self._auctions is None, made
 

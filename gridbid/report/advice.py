@@ -125,7 +125,7 @@ def _infeasible(summary: Summary) -> Iterator[str]:
 
 
 def _cleared(summary: Summary) -> Iterator[str]:
-    mode, units = summary.design, summary.commitment
+    mode, units = summary.kind_of_mode, summary.commitment
     if mode.stationary:
         yield (
             "The relaxation is an upper bound on the long-run welfare of any balanced mode. "
@@ -177,7 +177,7 @@ def _commitment(summary: Summary, units: CommitmentTotals) -> Iterator[str]:
             "schedules. No gap is proved; compare with --check."
         )
     if gap > units.wanted_gap + slack:
-        where = " in the worst window" * summary.design.rolling
+        where = " in the worst window" * summary.kind_of_mode.rolling
         yield Alert(
             f"WARNING: the gap proved{where} is {share(gap)}, not the {share(units.wanted_gap)} "
             "asked for. The schedule balances, but a better one may exist. Raise --max-rounds, or "

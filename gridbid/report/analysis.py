@@ -68,7 +68,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if summary.backtest:
         yield from _against_history(tables, summary)
     elif (table := tables.panel("prices", "price", "bus")) and table.periods > 1:
-        if summary.design.stationary:
+        if summary.kind_of_mode.stationary:
             return
         weights = _hours(summary.market, table.period) * table.chance
         caption = "How long the price is at or above each level."

@@ -19,7 +19,7 @@ def _commitment(summary: Summary, units: CommitmentTotals) -> Figures:
     if units.bound is not None:
         text += f", welfare{' as offered' * (summary.offered_welfare is not None)} at most "
         text += money(units.bound, summary)
-    yield "Commitment", text + " in the worst window" * summary.design.rolling
+    yield "Commitment", text + " in the worst window" * summary.kind_of_mode.rolling
     if hours := units.outage_hours:
         yield "Outage hours", ", ".join(f"{number(h)} {kind}" for kind, h in hours.items() if h)
     for rule, found in units.rules.items():
@@ -126,7 +126,11 @@ def figures(summary: Summary) -> Figures:
         yield from _two_settlement(summary, summary.two_settlement)
     yield from _products(summary)
     yield from _offers(summary)
-    if (paths := summary.paths) and paths.welfare and (paths.count > 1 or summary.design.replays):
+    if (
+        (paths := summary.paths)
+        and paths.welfare
+        and (paths.count > 1 or summary.kind_of_mode.replays)
+    ):
         yield f"Welfare on {counted(paths.count, 'path')}", _spread(paths.welfare)
     if paths and paths.rms_imbalance and paths.storage_needed:
         rms, energy = _spread(paths.rms_imbalance), _spread(paths.storage_needed)

@@ -32,7 +32,7 @@ def unit(summary: AnySummary, what: str) -> str:
 
 
 def by_time(summary: Summary, table: Panel, height: int = 260) -> Chart:
-    if summary.design.stationary:
+    if summary.kind_of_mode.stationary:
         return Chart("public state", height, columns=table.states)
     return by_period(summary, height)
 
@@ -45,11 +45,11 @@ def by_period(summary: AnySummary, height: int = 260) -> Chart:
 
 
 def expected(summary: Summary, table: Panel, values: Floats) -> Floats:
-    return values if summary.design.stationary else table.mean(values)
+    return values if summary.kind_of_mode.stationary else table.mean(values)
 
 
 def averaged(summary: Summary, table: Panel) -> str:
-    if summary.design.stationary:
+    if summary.kind_of_mode.stationary:
         return " Long-run means in each state."
     return " Means over all outcomes." * table.uncertain
 
@@ -67,7 +67,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not (table := tables.panel("prices", "price", "bus")):
         return
     buses = [label[0] for label in table.labels]
-    if summary.design.stationary:
+    if summary.kind_of_mode.stationary:
         chart = bars("public state", table.states, table.values[0])
         caption = "One price for each public state."
     elif table.periods == 1 and len(buses) > 1:
@@ -75,7 +75,7 @@ def prices(tables: ResultTables, summary: Summary) -> Iterator[Part]:
         chart = bars("bus, cheapest first", [buses[k] for k in order], table.values[order, 0])
         caption = "The price at each bus."
     elif len(buses) > MAX_LINES or table.uncertain:
-        outcomes = "paths" if summary.design.rolling else "histories"
+        outcomes = "paths" if summary.kind_of_mode.rolling else "histories"
         over = " and ".join(["buses"] * (len(buses) > 1) + [outcomes] * table.uncertain)
         chart, caption = by_time(summary, table), f"The spread of prices over {over}."
         chart.fan(table.quantiles(table.values, FAN), table.mean(table.values.mean(axis=0)), over)
@@ -200,14 +200,16 @@ def imbalance(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     if not energy_balances and (table := tables.panel("unbalanced", "surplus", "bus")):
         chart, first = by_time(summary, table), int(table.period.min())
         total = table.values.sum(axis=0, keepdims=True)
-        low, high = total[[0, 0]] if summary.design.stationary else table.quantiles(total, [0, 1])
+        low, high = (
+            total[[0, 0]] if summary.kind_of_mode.stationary else table.quantiles(total, [0, 1])
+        )
         if chart.in_time and first:  # A late window would be lost in the whole run.
             chart.in_time, chart.first, chart.x_label = False, first, "period"
         chart.add("area", np.minimum(low, 0), "short", COLOURS[3], extremes=True)
         chart.add("area", np.maximum(high, 0), "in surplus", COLOURS[0], extremes=True)
         caption = "Supply less demand in the auction that failed, in each period's worst case."
         yield chart.titled(f"Where it does not balance{unit(summary, 'power')}", caption)
-    if summary.design.stationary and (table := tables.panel("imbalance", "surplus")):
+    if summary.kind_of_mode.stationary and (table := tables.panel("imbalance", "surplus")):
         chart = by_period(summary)
         chart.steps(table.values[0, : table.periods], "", COLOURS[0])
         caption = "Supply less demand when the policies are played, on the first path."

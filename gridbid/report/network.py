@@ -30,7 +30,7 @@ def _coordinates(tables: ResultTables, summary: Summary, place: dict[str, int]) 
 
 def network_map(tables: ResultTables, summary: Summary) -> Iterator[Part]:
     flows, priced = flow_panels(tables, summary), tables.panel("prices", "price", "bus")
-    if not (flows and priced) or summary.design.stationary:
+    if not (flows and priced) or summary.kind_of_mode.stationary:
         return
     names, starts, ends, *_ = zip(*flows.flow.labels, strict=True)
     buses = list(dict.fromkeys([*(bus for (bus,) in priced.labels), *starts, *ends]))

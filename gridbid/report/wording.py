@@ -135,9 +135,9 @@ def outcome(summary: Summary) -> str:
 
 
 def _welfare_name(summary: Summary) -> str:
-    if summary.design.stationary:
+    if summary.kind_of_mode.stationary:
         return "a relaxed welfare per period"
-    if summary.design.replays:
+    if summary.kind_of_mode.replays:
         return "an expected welfare"
     return "a mean welfare" if summary.paths and summary.paths.count > 1 else "a welfare"
 

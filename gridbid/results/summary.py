@@ -280,7 +280,7 @@ class Summary(Document):
         return summary
 
     @property
-    def design(self) -> Mode:
+    def kind_of_mode(self) -> Mode:
         """What its mode is like. Ask this, and never test the mode's name."""
         return MODES[self.mode]
 

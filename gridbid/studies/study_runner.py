@@ -34,7 +34,7 @@ def _done(folder: Path, options: runner.Options) -> Summary | None:
         return None
     if not isinstance(summary := read_summary(folder), Summary):
         return None
-    read = [TABLE, *["paths"] * bool(summary.paths), *[OF_PATHS] * summary.design.replays]
+    read = [TABLE, *["paths"] * bool(summary.paths), *[OF_PATHS] * summary.kind_of_mode.replays]
     whole = summary.status == "cleared" and all((folder / f"{name}.csv").exists() for name in read)
     return summary if whole or summary.status == "infeasible" else None
 

@@ -8,6 +8,7 @@ from support.secure_markets import line, secure_market, two_buses
 from gridbid.central import planner
 from iso_server.clearing import level_search
 from iso_server.clearing.admm import restarts
+from iso_server.commitment.unit_commitment import UnitCommitment
 
 FACTOR = 1.02 / 0.98  # What must be sent for one more unit to arrive.
 
@@ -65,6 +66,20 @@ def test_a_unit_starts_only_to_cover_the_losses():
     assert column("dispatch", "power", agent="gas") == pytest.approx([10], rel=1e-5)
     assert found["commitment"]["gap"] <= 1e-4
     assert "local_bound" not in found["commitment"]
+
+
+def test_one_search_leaves_room_for_the_losses_that_its_tangent_misses(monkeypatch):
+    """The tangent is at the relaxation's flow, which a share of the local unit keeps small."""
+    searches, run = [], UnitCommitment.run
+    monkeypatch.setattr(UnitCommitment, "run", lambda *a, **k: searches.append(1) or run(*a, **k))
+    coal, gas, town = (market := lossy(demand=99.05))["agents"]
+    coal["max_power"], town["value"] = 100.9998, 1e5
+    gas |= {"min_power": 10, "commitment": {"startup_cost": 100, "initially_on": False}}
+    market["agents"].append(gas | {"name": "nuclear", "cost_linear": 0, "max_power": 500})
+    market["agents"][-1] |= {"min_power": 500, "commitment": {"initially_on": False}}
+    checked(market)
+    assert column("dispatch", "power", agent="gas") == pytest.approx([10], rel=1e-5)
+    assert len(searches) == 1
 
 
 def test_a_unit_that_is_too_large_is_not_kept_on_by_burning_power():

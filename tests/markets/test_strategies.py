@@ -128,6 +128,8 @@ def test_offers_change_in_a_pool_and_fields_that_are_left_out_keep_the_scenarios
             ("two-settlement", ("units", "forecasts", "carbon price", "paths")),
             ("greedy", ("pools", "pay-as-bid", "price limits")),
             ("two-settlement", ("outages", "reserves", "support")),
+            ("two-settlement", ("flow-based", "storage")),
+            ("lookahead", ("zonal", "paths")),
             ("lookahead", ("convex-hull", "storage", "varying carbon price", "paths")),
             ("policy-lookahead", ("private chain", "converter", "fleet", "custom", "network")),
         ],
@@ -191,9 +193,10 @@ def test_what_a_strategy_is_shown():
     assert column("day_ahead_offers", "value") == [4, 4, 8, 8]
 
 
-def test_an_auction_that_is_held_again_is_not_learned_twice():
+@pytest.mark.parametrize(("features", "auctions"), [((), 10), (("flow-based",), 18)])
+def test_an_auction_that_is_held_again_is_not_learned_twice(features, auctions):
     """The agents write each auction down, and then the ISO fails before it commits it."""
-    document = market_with("two-settlement", "storage", "paths", "strategies")
+    document = market_with("two-settlement", "storage", "paths", *features, "strategies")
     built = in_process.scenario(document)
     undisturbed = [outcome.prices.tolist() for outcome, _ in in_process.auctions(built)]
     with Journal(None) as iso, Journal(None) as ledger:
@@ -203,7 +206,7 @@ def test_an_auction_that_is_held_again_is_not_learned_twice():
         session.run()
         again = [iso.require(Outcome, step).prices.tolist() for step in range(iso.count(Outcome))]
     assert again == undisturbed
-    assert len({str(each) for each in again}) == 10
+    assert len({str(each) for each in again}) == auctions
 
 
 @pytest.mark.slow

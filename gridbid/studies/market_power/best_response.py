@@ -29,7 +29,10 @@ class SearchLimits:
         cls, given: Trial, trials: int | None, max_markup: float | None, tick: float | None
     ) -> Self:
         """Those that are None are chosen to suit the market as it was `given`."""
-        scenario, prices = given.scenario, given.trades.prices
+        scenario, prices = (
+            given.scenario,
+            np.stack([given.trades.prices, given.trades.dispatch_prices]),
+        )
         parts = [part for agent in scenario.agents for part in agent.parts()]
         series = [each for part in parts for key, each in part.series().items() if key in _OFFERS]
         dearest = max((each.bound for each in series), default=0.0)
@@ -63,7 +66,8 @@ def _first_markups(owner: Portfolio, start: Trial, trials: Trials, most: float) 
     agents = [trials.scenario.agents[row] for row in owner.agents]
     supported = any(part.support for agent in agents for part in agent.parts())
     buys = (start.trades.energy[owner.terminals] < 0).any() or owner.contracted.bound
-    if owner.name in departing(trials.scenario) or supported or buys:
+    # In redispatch, an owner that is moved down buys its energy back.
+    if owner.name in departing(trials.scenario) or supported or buys or start.summary.redispatch:
         stated = [p.stated_offer.markup for agent in agents for p in agent.parts()]
         reach = np.abs(start.trades.prices).max() + max((m.bound for m in stated if m), default=0)
         return [most, -min(float(f"{2 * reach:.2g}"), most)]

@@ -77,8 +77,8 @@ class Portfolio:
 
     def point(self, trial: Trial) -> Point:
         trades, own = trial.trades, self.terminals
-        price, ahead = self.price(trial), self._sold_ahead(trial)
-        profit = trades.earned[own].sum(axis=0) - ahead * price
+        price, ahead = trades.dispatch_prices[own].mean(axis=0), self._sold_ahead(trial)
+        profit = trades.earned[own].sum(axis=0) - ahead * self.price(trial)
         if self._as_bid:  # What it is paid can then rise while the clearing price stays.
             sold, revenue = trades.sold[own].sum(axis=0), trades.revenue[own].sum(axis=0)
             sells = sold > 1e-4 * trades.sold.sum(axis=0)
