@@ -118,7 +118,7 @@ class Relaxation:
             if may_cut and mix.is_feasible and not added:  # Once a round is enough.
                 share = 1.0 if mix.fractional.any() else CLOSER_CUTS
                 may_cut = False
-                added = constraints.add_loss_cuts(supply, share * self.size(mix.value))
+                added = constraints.add_loss_cuts(supply, mix.duals, share * self.size(mix.value))
             if not added:
                 return mix, centre, widths
             self.master.add_constraints()
@@ -149,6 +149,8 @@ class Relaxation:
         constraints.enforce(counts)
         master.add_constraints()
         centre = duals = constraints.clipped(constraints.padded(duals))
+        if self._costs and constraints.resume_supply(centre):
+            master.change_own(constraints.links())
         instructed = counts or (instructions != FREE).any()
         widths = self._widths(centre, INSTRUCTED_WIDTH if instructed else FIRST_WIDTH)
         mix: Mix | None = None

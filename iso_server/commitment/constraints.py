@@ -277,13 +277,14 @@ class Constraints:
             moved._add_limits([(k, keys[slot == k], np.sign(own[slot == k])) for k in each])
         return moved, np.append(duals[: self.product_rows.stop], np.abs(own) * self.unit[slot])
 
-    def add_loss_cuts(self, supply: Floats, cost: float) -> bool:
+    def add_loss_cuts(self, supply: Floats, duals: Floats, cost: float) -> bool:
         """Add tangents where this supply's losses are understated by enough to matter to `cost`."""
         if self.loss_cuts is None:
             return False
         slots, first, unit = self.shape[2], len(self.target), self.unit[: self.product_rows.start]
         least = self.loss_cuts.tolerance * cost * self.power / (len(unit) * unit)
-        if (cuts := self.loss_cuts.add(self.injection(supply), least)) is None:
+        prices = duals[: len(unit)] / unit
+        if (cuts := self.loss_cuts.add(self.injection(supply), prices, least)) is None:
             return False
         (row, bus), count = np.nonzero(np.abs(cuts.factors) > 1e-10), len(cuts.slots)
         entries = cuts.factors[row, bus] / self.power, (row, bus * slots + cuts.slots[row])
@@ -317,6 +318,14 @@ class Constraints:
         disposes = cuts.supplied & (own_levels[self._loss_columns[0]] > seen + LEAST_DISPOSAL)
         cuts.supplied &= ~disposes
         return bool(disposes.any())
+
+    def resume_supply(self, duals: Floats) -> bool:
+        """Supply missed losses again where these duals give power a value. False if nowhere."""
+        if (cuts := self.loss_cuts) is None:
+            return False
+        again = ~cuts.supplied & (duals[: len(cuts.supplied)] >= 0)
+        cuts.supplied |= again
+        return bool(again.any())
 
     def missed_losses(self, supply: Floats, own: Floats, duals: Floats) -> tuple[float, float]:
         """The cost of missed losses: in the own columns' levels, and beyond what the cuts see."""

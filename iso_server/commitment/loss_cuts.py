@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iso_server.network.grid_model import GridModel
-from protocol.arrays import Flags, Floats, Ints
+from protocol.arrays import Floats, Ints
 
 # As shares of the scale of prices, for each unit of missed losses that is supplied or is not.
 SUPPLY_COST, SHORTAGE_COST = 1e-4, 1e3
@@ -33,7 +33,9 @@ class LossCuts:
     def __init__(self, grid: GridModel, prices: Floats, tolerance: float) -> None:
         """`prices` are by island and slot. `tolerance` is the share of the cost left unseen."""
         self._grid, self.prices, self.tolerance = grid, prices.ravel(), tolerance
-        self.supplied: Flags = self.prices > 0  # Elsewhere the missed losses are only paid for.
+        self.supplied = np.ones(
+            len(self.prices), bool
+        )  # Elsewhere the missed losses are only paid for.
         self.added: list[Cuts] = []
 
     def costs(self) -> Floats:
@@ -54,10 +56,11 @@ class LossCuts:
             most[rows] = np.maximum(most[rows], own)
         return most
 
-    def add(self, injection: Floats, least: Floats) -> Cuts | None:
+    def add(self, injection: Floats, prices: Floats, least: Floats) -> Cuts | None:
         """A cut at these injections, wherever what is unseen is worth more than `least`."""
         tangent, missed = self.missed(injection)
-        if not len(rows := np.flatnonzero(self.prices * (missed - self.seen(injection)) > least)):
+        worth = np.maximum(self.prices, prices * self.supplied) * (missed - self.seen(injection))
+        if not len(rows := np.flatnonzero(worth > least)):
             return None
         islands, slots = np.divmod(rows, injection.shape[1])
         pairs = [

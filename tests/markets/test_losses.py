@@ -72,8 +72,9 @@ def test_one_search_leaves_room_for_the_losses_that_its_tangent_misses(monkeypat
     """The tangent is at the relaxation's flow, which a share of the local unit keeps small."""
     searches, run = [], UnitCommitment.run
     monkeypatch.setattr(UnitCommitment, "run", lambda *a, **k: searches.append(1) or run(*a, **k))
-    coal, gas, town = (market := lossy(demand=99.05))["agents"]
-    coal["max_power"], town["value"] = 100.9998, 1e5
+    market = two_buses(line("ab", resistance=0.2), demand=99, losses=True)
+    coal, gas, town = market["agents"]
+    coal["max_power"], town["value"] = 110, 1e4  # Only 90 arrives.
     gas |= {"min_power": 10, "commitment": {"startup_cost": 100, "initially_on": False}}
     market["agents"].append(gas | {"name": "nuclear", "cost_linear": 0, "max_power": 500})
     market["agents"][-1] |= {"min_power": 500, "commitment": {"initially_on": False}}
