@@ -33,9 +33,7 @@ class LossCuts:
     def __init__(self, grid: GridModel, prices: Floats, tolerance: float) -> None:
         """`prices` are by island and slot. `tolerance` is the share of the cost left unseen."""
         self._grid, self.prices, self.tolerance = grid, prices.ravel(), tolerance
-        self.supplied = np.ones(
-            len(self.prices), bool
-        )  # Elsewhere the missed losses are only paid for.
+        self.supplied = np.ones(len(self.prices), bool)  # If not, missed losses are only paid for.
         self.added: list[Cuts] = []
 
     def costs(self) -> Floats:

@@ -10,13 +10,14 @@ from pathlib import Path
 import msgpack
 import pytest
 from figures import missing
-from support import EXAMPLES, ROOT, call, need_module, rows
+from support import EXAMPLES, ROOT, call, campaign_size, need_module, rows, shared
 
 from gridbid.scenario import reference
 from protocol import codec, messages
 from protocol.products import Product
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+APART = ("paper.md", "split.md")  # Each has a test of its own.
 QUICK = ("formulation.md", "emissions.md")
 
 
@@ -35,7 +36,7 @@ def blocks(page):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name not in QUICK))
         for page in PAGES
-        if any(action for _, action, _ in blocks(page)) and page.name != "paper.md"
+        if any(action for _, action, _ in blocks(page)) and page.name not in APART
     ],
 )
 @pytest.mark.timeout(900)  # A tutorial takes minutes on a busy machine.
@@ -52,6 +53,19 @@ def test_the_paper_is_regenerated():
     assert verdicts["Utility beats greedy, without noise"] == "yes"
     assert verdicts["Table I: 427.19 against 142.85"] == "no"
     assert [row["draws"] for row in rows("tables", "paper")] == ["5"] * 4
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+@pytest.mark.skipif(not campaign_size(slow=0, campaign=1), reason="takes minutes: make campaign")
+def test_the_tutorial_on_splitting_a_zone():
+    Path("scigrid-de").symlink_to(shared("data/pypsa/scigrid-de"))
+    follow(page := ROOT / "docs/split.md")
+    quoted = re.findall(r"(?m)^\| `[\w-]+` \| (\S+) million \| (\S+) \| (\S+)", page.read_text())
+    for row, figures in zip(rows("comparison", "split"), quoted, strict=True):
+        found = -float(row["welfare"]) / 1e6, float(row["mean_price"])
+        found += (float(row["congestion_rent"]) / 1e6,)
+        assert found == pytest.approx([*map(float, figures)], abs=0.011)
 
 
 def follow(page):
