@@ -39,9 +39,13 @@ nav:
       - plant-lists.md
       - modes.md
       - storage.md
+      - heat-pumps.md
+      - sites.md
+      - flexibility.md
       - converters.md
       - security.md
       - losses.md
+      - feeders.md
       - reserves.md
       - emissions.md
       - offers.md
@@ -66,6 +70,7 @@ nav:
   - Importing:
       - pypsa.md
       - matpower.md
+      - pandapower.md
       - pglib-uc.md
       - rts-gmlc.md
   - The method:

@@ -15,6 +15,7 @@ from pathlib import Path
 from timeit import timeit
 
 import germany
+import homes
 import inputs
 import learning
 import numpy as np
@@ -191,12 +192,16 @@ def secure_network(options, folder):
         apart = abs(figure("welfare of", ours) / figure("cost", pypsa) + 1)
         measure = f"{options.network.name}, 30 contingencies, costs {apart:.0e} apart"
         yield with_cpu(measure, ours, pypsa, "PyPSA")
+        (zonal,) = side_by_side([[*command, "--design", "zonal"]], 0)
+        same_cost(zonal, pypsa)
+        apart = abs(figure("welfare of", zonal) / figure("welfare of", ours) - 1)
+        measure = f"The same as one zone with redispatch, costs {apart:.0e} apart"
+        yield with_cpu(measure, zonal, ours, "nodal")
 
 
 def secure_week(options, folder):
-    """At the default gap of 1%, some days' searches take many hundreds of rounds more."""
     if (data := options.shared.resolve() / "data/rts-gmlc").exists():
-        plain = run(data, "--days", 7, "--gap", 0.02, "--processes", 2)
+        plain = run(data, "--days", 7, "--processes", 2)
         ours, theirs = side_by_side([[*plain, *SECURE, "--out", str(folder / "out")], plain], 0)
         assert "WARNING" not in ours.output, ours.output
         outages = secure_grids.audited(gridbid.load(data, days=7), folder / "out")
@@ -401,6 +406,21 @@ def two_settlement_year(_, folder):
     yield compared("A year of two-settlement", *side_by_side(commands, 0), "a tenth")
 
 
+def sites(options, folder):
+    """Clarabel's cost is a lower bound, so where the two agree, gridbid's dispatch is optimal."""
+    for second in ("battery", "heat pump"):
+        few = homes.on_feeder(500, second, folder / "few.toml")
+        (ours,) = side_by_side([run(few)], options.repeats)
+        (clarabel,) = side_by_side([peer("central_homes", few)], 0)
+        assert_close(figure("Welfare as offered +", ours), -figure("cost", clarabel))
+        assert figure("lowest voltage", clarabel) <= homes.VOLTAGE[0] + 1e-5, "no limit binds"
+        rounds = figure("cleared in", ours)
+        measure = f"500 homes with a {second}, {rounds:.0f} rounds"
+        yield with_cpu(measure, ours, clarabel, "Clarabel")
+    (many,) = side_by_side([run(homes.on_feeder(5000, second, folder / "many.toml"))], 0)
+    yield with_cpu(f"5,000 homes, {figure('cleared in', many):.0f} rounds", many, ours, "500")
+
+
 def series(_, folder):
     for name, columns in (("narrow", 1), ("wide", 1000)):
         file = inputs.series(230, columns, folder / "series.csv")
@@ -445,7 +465,7 @@ def tuning(options, folder):
 def main():
     parts = (days, grids, products, commitment, week, network, rounds, exchange, fleets, million)
     parts += (germany_plan, germany_lookahead, year, two_settlement_year, small, horizon)
-    parts += (secure_network, secure_week, secure_cases)
+    parts += (secure_network, secure_week, secure_cases, sites)
     parts += (market_power, steps, learners, series, tuning)
     suite = {each.__name__: each for each in parts}
     parser = argparse.ArgumentParser(description=__doc__)

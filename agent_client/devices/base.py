@@ -26,12 +26,21 @@ from agent_client.devices.offer_tables import (
 )
 from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.model.series import Context, SeriesValues, first_flagged
+from agent_client.model.series import Context, PublicSeries, SeriesValues, first_flagged
 from agent_client.model.stages import Problem, ReserveRoom
 from agent_client.model.stores import StoreTerms
 from protocol.arrays import Floats
 from protocol.errors import FieldError
-from protocol.market import LARGEST_NUMBER, NO_LIMIT, Bus, Market, Name, Strict, Uncertainty
+from protocol.market import (
+    LARGEST_NUMBER,
+    NO_LIMIT,
+    Bus,
+    Market,
+    Name,
+    PowerFactor,
+    Strict,
+    Uncertainty,
+)
 from protocol.products import Product
 
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
@@ -44,6 +53,7 @@ StatePoints = Annotated[
 EmissionRate = Annotated[Magnitude, Field(description="Emissions per unit of energy injected.")]
 STATE_POINTS = 41
 LABELS = ("owner", "technology")
+CONNECTION = ("reactive", "power_factor")  # The ISO knows these, and they change no bid.
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,14 @@ class Identity(Strict):
     redispatch: bool = Field(True, description="With false, it keeps its zonal schedule.")
     feedback: FeedbackField = Field(
         None, description='Where its measurements come from: a JSON file, or "FILE.py:CLASS".'
+    )
+    reactive: PublicSeries | None = Field(
+        None, description="Under an AC power flow, the reactive power that it always draws."
+    )
+    power_factor: PowerFactor | None = Field(
+        None,
+        description="Under an AC power flow, it also draws `tan(acos(power_factor))` times its net "
+        "consumption. A negative one leads.",
     )
 
     @field_validator("uncertainty")
@@ -178,6 +196,14 @@ class Participant(Identity):
     def is_memoryless(self) -> bool:
         """Whether what it does in one period has no bearing on another."""
         return False
+
+    def far_buses(self) -> list[str]:
+        """Those of its terminals after the first. They are sorted, as the ISO's roster has them."""
+        return []
+
+    def reactive_by_bus(self) -> list[float | list[float] | None]:
+        """The reactive power that it always draws, at each of its terminals."""
+        return [self.reactive, *[None] * len(self.far_buses())]
 
     def devices(self) -> int:
         return 1
@@ -422,7 +448,7 @@ def market_of(info: ValidationInfo) -> Market:
     return info.context.market
 
 
-def field_error(device: Device, name: str, cause: str | ValueError) -> ValidationError:
+def field_error(device: Identity, name: str, cause: str | ValueError) -> ValidationError:
     """For a check of several fields that blames one of them."""
     error: Any = {
         "type": "value_error",

@@ -68,6 +68,7 @@ def admit(
     *,
     replace: bool,
     share_key: bool = False,
+    connection: Table | None = None,
 ) -> IsoConfig | None:
     """A key that is replaced is revoked, once no other agent has it. Returns the market."""
     with _editing(folder) as (config, access):
@@ -79,7 +80,7 @@ def admit(
             )
         given = {"key": key, "bus": bus, "outputs": [*outputs], "shares_key": share_key}
         fields = dict(old or {"name": name}) | {k: v for k, v in given.items() if v or k == "key"}
-        entry = validated(Entry, fields, "agent")
+        entry = validated(Entry, fields | (connection or {}), "agent")
         roster[:] = [entry if each is old else each for each in roster] + [entry] * (old is None)
         if old and all(each.key != old.key for each in roster):
             _retire(access, old.key, [old])

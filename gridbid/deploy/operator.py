@@ -48,6 +48,12 @@ def read_config(folder: Path, document: Table, flags: dict[str, Any]) -> tuple[I
     if refusal := public_problem(market, settings, network, products):
         raise Place().error(refusal)
     access, roster = read_access(document, source, network)
+    for entry in roster:
+        if isinstance(entry.reactive, list) and len(entry.reactive) != market.periods:
+            raise InputError(
+                f"{source}: agent {entry.name!r}: reactive has {len(entry.reactive)} values, but "
+                f"the market has {market.periods} periods; give one a period, or a single number"
+            )
     keys = read_keys(folder)
     return IsoConfig(market, settings, uncertainty, network, roster, keys, products), access
 

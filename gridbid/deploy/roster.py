@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from agent_client.devices.converter import MAX_OUTPUTS, far_terminals
+from agent_client.devices.converter import far_terminals
 from gridbid.files.text import read_toml
 from gridbid.files.validation import validated
 from gridbid.scenario.compatibility import bus_problems
@@ -28,17 +28,15 @@ class Listen(Strict):
 
 
 class Entry(Admission):
-    """An agent in the ISO's file. A converter's `outputs` are the other buses where it may bid."""
+    """An agent in the ISO's file. Its `outputs` are the other buses where it may bid."""
 
-    outputs: list[Bus] | None = Field(None, max_length=MAX_OUTPUTS)
+    outputs: list[Bus] | None = Field(None, max_length=MAX_AGENTS)
     shares_key: bool | None = None  # With another agent, as those of one party do.
 
     def admissions(self) -> list[Admission]:
         far = far_terminals(self.name, sorted({*(self.outputs or ())} - {self.bus}))
-        return [
-            Admission.model_construct(name=name, key=self.key, bus=bus)
-            for name, bus in [(self.name, self.bus), *far]
-        ]
+        own = Admission.model_construct(**{k: getattr(self, k) for k in Admission.model_fields})
+        return [own, *(Admission.model_construct(name=n, key=self.key, bus=bus) for n, bus in far)]
 
 
 class RevokedKey(Strict):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent_client.custom.participant import AgentClass, Custom
-from agent_client.devices.converter import terminals
+from agent_client.devices import Participant
 from gridbid.deploy import compose, history
 from gridbid.deploy.replacing import make_way
 from gridbid.deploy.secrets import (
@@ -25,6 +25,7 @@ from gridbid.files.validation import suggest
 from gridbid.scenario import feedback, strategies
 from gridbid.scenario.building import PUBLIC_SECTIONS
 from gridbid.scenario.document import BuiltScenario, ListedAggregator, Table
+from gridbid.scenario.feeders import admissions
 from iso_server.products import ReserveRules
 from protocol.addresses import is_ipv6, is_name
 from protocol.errors import InputError
@@ -146,17 +147,24 @@ def _roster(
     servers: dict[str | None, _Server],
 ) -> list[Table] | None:
     """Of this aggregator, which needs no buses, or else of the ISO."""
-    roster = []
+    roster: list[Table] = []
     for each in scenario.bidders(of):
         if isinstance(each, ListedAggregator):
-            entry = {"name": each.name, "key": servers[each.name].keys.public}
-            place: Table = {"bus": scenario.agents[each.rows_below[0]].bus}
+            bus = None if of else scenario.agents[each.rows_below[0]].bus
+            roster.append({"name": each.name, "key": servers[each.name].keys.public, "bus": bus})
+        elif of:
+            roster.append({"name": scenario.agents[each].name, **access[each]})
         else:
-            agent = scenario.agents[each]
-            far = [terminal.bus for terminal in terminals(agent)[1:]] or None
-            entry, place = {"name": agent.name, **access[each]}, {"bus": agent.bus, "outputs": far}
-        roster.append(entry if of else entry | place)
+            roster += _entries(scenario.agents[each], access[each])
     return roster or None
+
+
+def _entries(agent: Participant, access: Table) -> list[Table]:
+    first, *others = admissions(agent, access["key"])
+    if any(each.reactive is not None or each.power_factor for each in others):
+        # An entry's outputs draw no reactive power, so these terminals get their own entries.
+        return [dict(first) | access, *(dict(each) | {"shares_key": True} for each in others)]
+    return [dict(first) | access | {"outputs": [each.bus for each in others] or None}]
 
 
 def _aggregator_file(

@@ -20,7 +20,7 @@ def _commitment(summary: Summary, units: CommitmentTotals) -> Figures:
     if units.bound is not None:
         text += f", welfare{' as offered' * (summary.offered_welfare is not None)} at most "
         text += money(units.bound, summary)
-    yield "Commitment", text + " in the worst window" * summary.design.rolling
+    yield "Commitment", text + " in the worst window" * summary.kind_of_mode.rolling
     if hours := units.outage_hours:
         yield "Outage hours", ", ".join(f"{number(h)} {kind}" for kind, h in hours.items() if h)
     for rule, found in units.rules.items():
@@ -65,6 +65,8 @@ def _offers(summary: Summary) -> Figures:
             parties["aggregators"] = (
                 kept * (abs(kept) > 10 * summary.tolerance * summary.turnover) + 0
             )
+        others = {"the network": surplus.network, "suppliers": surplus.suppliers}
+        parties |= {name: amount for name, amount in others.items() if amount is not None}
         yield "Surplus", "; ".join(f"{k} {money(v, summary)}" for k, v in parties.items())
 
 
@@ -135,6 +137,11 @@ def figures(summary: Summary) -> Figures:
         if losses := summary.losses:
             lost, surplus = power_hours(losses.energy, summary), money(losses.surplus, summary)
             yield "Losses", f"{lost}, with a loss surplus of {surplus}"
+        if voltage := summary.voltage:
+            ends = (voltage.lowest, voltage.highest)
+            span = " to ".join(f"{each.value:.4f} at bus {each.name}" for each in ends)
+            binds = f"; a limit binds in {counted(voltage.binding_periods, 'period')}"
+            yield "Voltage", span + binds * bool(voltage.binding_periods)
     if (moved := summary.redispatch) and summary.status == "cleared":
         rule = "at cost" if moved.rule == "cost" else "by a market"
         yield "Design", f"{moved.design}, {counted(moved.zones, 'zone')}, redispatch {rule}"
@@ -147,8 +154,15 @@ def figures(summary: Summary) -> Figures:
     if summary.two_settlement:
         yield from _two_settlement(summary, summary.two_settlement)
     yield from _products(summary)
+    if (sites := summary.sites) and sites.count > 1:
+        low, usual, high = map(number, (sites.lowest_bill, sites.mean_bill, sites.highest_bill))
+        yield f"Bills of {sites.count:,} sites", f"mean {usual}, from {low} to {high}"
     yield from _offers(summary)
-    if (paths := summary.paths) and paths.welfare and (paths.count > 1 or summary.design.replays):
+    if (
+        (paths := summary.paths)
+        and paths.welfare
+        and (paths.count > 1 or summary.kind_of_mode.replays)
+    ):
         yield f"Welfare on {counted(paths.count, 'path')}", _spread(paths.welfare)
     if paths and paths.rms_imbalance and paths.storage_needed:
         rms, energy = _spread(paths.rms_imbalance), _spread(paths.storage_needed)

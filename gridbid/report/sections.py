@@ -11,6 +11,7 @@ from gridbid.report import (
     commitment,
     comparison,
     congestion,
+    feeder,
     flexibility,
     html,
     market,
@@ -18,6 +19,7 @@ from gridbid.report import (
     network,
     parts,
     products,
+    sites,
     transfers,
     two_settlement,
     wording,
@@ -33,11 +35,11 @@ from gridbid.results.tables import Written
 MOST_SHOWN_BYTES = 2**23  # Of tables, for a report in a notebook.
 _OF_A_RUN = (
     *(market.imbalance, two_settlement.sections, zones.prices, market.prices, market.dispatch),
-    *(aggregators.members_prices, analysis.prices, analysis.by_group),
+    *(aggregators.members_prices, feeder.sections, analysis.prices, analysis.by_group),
     *(network.network_map, zones.who_was_moved, agents.lookup, market.states, commitment.sections),
     *(products.shortfalls, products.reserve_prices, products.holdings, products.emissions),
-    *(congestion.over_the_run, agents.settlement, aggregators.settlement, transfers.who_pays_whom),
-    *(commitment.search, market.convergence),
+    *(congestion.over_the_run, agents.settlement, aggregators.settlement, sites.spread),
+    *(transfers.who_pays_whom, commitment.search, market.convergence),
 )
 
 

@@ -99,9 +99,39 @@ class LossTotals(Entry):
     negative_prices: bool = False
 
 
+class Extreme(Entry):
+    value: float
+    name: str  # Of the bus or the branch.
+    period: int
+    limit: float | None = None
+
+
+class VoltageTotals(Entry):
+    lowest: Extreme
+    highest: Extreme
+    binding_periods: int = 0
+
+
+class Violations(Entry):
+    """The limits of one kind that are broken, in a market that ignores them."""
+
+    kind: str
+    periods: int
+    elements: int
+    worst: Extreme
+
+
 class BindingOutage(Entry):
     outage: str
     branch: str
+
+
+class SiteBillTotals(Entry):
+    count: int
+    mean_bill: float
+    lowest_bill: float
+    highest_bill: float
+    mean_peak: float
 
 
 class PartySurpluses(Entry):
@@ -109,6 +139,8 @@ class PartySurpluses(Entry):
     iso: float
     state: float
     aggregators: float = 0.0
+    network: float | None = None
+    suppliers: float | None = None
 
 
 class AggregatorTotals(Entry):
@@ -131,6 +163,7 @@ class Shortfall(Entry):
     product: str | None = None
     branch: str | None = None
     outage: str | None = None
+    limit: str | None = None  # Of an AC grid: overload, low_voltage or high_voltage.
 
 
 class RuleTotals(Entry):
@@ -286,6 +319,7 @@ class Summary(Document):
     cut: CutTotals | None = None
     support: SupportTotals | None = None
     comfort: ComfortTotals | None = None
+    sites: SiteBillTotals | None = None
     surplus: PartySurpluses | None = None
     controllers: ControllerTotals | None = None
     metered: MeteredTotals | None = None
@@ -307,6 +341,8 @@ class Summary(Document):
     most_congested: list[str] = []
     binding_outages: list[BindingOutage] = []
     losses: LossTotals | None = None
+    voltage: VoltageTotals | None = None
+    violations: list[Violations] = []
     bus_coordinates: int = 0
     price_not_unique: TiedPeriods | None = None
     price_not_unique_at: TiedPrices | None = None
@@ -339,7 +375,7 @@ class Summary(Document):
         return summary
 
     @property
-    def design(self) -> Mode:
+    def kind_of_mode(self) -> Mode:
         """What its mode is like. Ask this, and never test the mode's name."""
         return MODES[self.mode]
 

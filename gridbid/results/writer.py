@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gridbid.results import security, settlement_table, transfers_table
+from gridbid.results import security, settlement_table, transfers_table, voltages
 from gridbid.results.aggregated import Aggregated
 from gridbid.results.aggregators import AggregatorResults
 from gridbid.results.commitment import UNIT_TABLES, CommitmentResults
@@ -29,6 +29,7 @@ from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
 from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.run import ClearedAuction, Run
+from gridbid.results.sites import SiteTotals
 from gridbid.results.stages import STAGES, Stages
 from gridbid.results.summary import LostAgent, Summary
 from gridbid.results.tables import Tables, Written
@@ -44,7 +45,7 @@ from protocol.journal import Journal
 from protocol.slots import Slots
 
 if TYPE_CHECKING:
-    from gridbid.results.flows import Flows
+    from gridbid.results.flows import AnyFlows
 
 
 def table_names(settings: Settings, *, network: Network | None, products: bool) -> list[str]:
@@ -52,10 +53,12 @@ def table_names(settings: Settings, *, network: Network | None, products: bool) 
     mode, units = mode_of(settings), bool(settings.commitment)
     by_slot = ["prices", "dispatch", "states", *["commitment"] * units]
     by_slot += ["flows", *security.table_names(network)] if network else []
+    by_slot += voltages.table_names(network) if network else []
     by_slot += PRODUCT_TABLES * products
     names = [*COMMON_TABLES, *(name for s in STAGES for name in s.table_names(mode, by_slot))]
     names += [*["paths"] * mode.has_paths, *[COORDINATES] * bool(network), *UNIT_TABLES * units]
     names += [name for stage in STAGES for name in stage.design_tables(settings, by_slot)]
+    names += [voltages.VOLTAGE_LIMITS] * bool(network and network.is_ac)
     names.append(transfers_table.TRANSFERS)
     names += GATE_TABLES * settings.is_live
     return names + ["response", "cross_response"] * bool(settings.probe)
@@ -65,7 +68,7 @@ def write_results(
     folder: ResultFolder,
     ledgers: Sequence[Path],
     far_terminals: Collection[str] = (),
-    flows: "Flows | None" = None,
+    flows: "AnyFlows | None" = None,
     written: Written | None = None,
     observed_price: Floats | None = None,
     on_auction: Sequence[Callable[[ClearedAuction], None]] = (),
@@ -88,9 +91,9 @@ def write_results(
         journals = [stack.enter_context(Journal(path)) for path in ledgers]
         header = (aggregated := Aggregated(journals, header, order)).header
         if header.network and not flows:
-            from gridbid.results.flows import Flows
+            from gridbid.results.flows import flows_of
 
-            flows = Flows(header.network, header.buses)
+            flows = flows_of(header.network, header.buses, header.connections)
         private = Ledgers(
             aggregated.agents_journals, header.agents, header.journal, live=header.settings.is_live
         )
@@ -137,9 +140,14 @@ class _Writer:
         self._stages, self._convergence = Stages(self._accounts), Convergence(run)
         self._paths, self._products = Paths(run), ProductResults(run)
         self._units = CommitmentResults(run) if header.settings.commitment else None
-        on_grid = CongestionResults(run), security.SecurityResults(run)
+        on_grid = (
+            CongestionResults(run),
+            security.SecurityResults(run),
+            voltages.VoltageResults(run),
+        )
         self._others = EnergyResults(run), *on_grid, PriceNotes(run), ControlResults(run)
         self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
+        self._sites = SiteTotals(header.agents, run.ledgers.sites)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
 
@@ -199,6 +207,7 @@ class _Writer:
         self._aggregators.add(auction)
         self._members.add(auction)
         self._gates.add(auction)
+        self._sites.add(private.sites if stage.delivers else ())
         if self._units:
             self._units.add(auction, two_rules=stage.two_rules)
         return auction
@@ -227,6 +236,8 @@ class _Writer:
         for part in (self._paths, *self._others):
             part.finish(summary)
         self._groups.finish(totals)
+        if bills := self._sites.write(run.tables, run.firsts, totals, run.paths):
+            summary.sites = bills
         self._loads.finish(summary)
         self._members.finish(summary)
         self._gates.finish(summary)

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from agent_client.devices.converter import terminals
 from gridbid.aggregator.config import AggregatorConfig
 from gridbid.scenario.document import BuiltScenario, ListedAggregator
+from gridbid.scenario.feeders import admissions
 from iso_server.config import Admission
 from protocol.keys import KeyPair
 
@@ -22,16 +22,14 @@ def roster_of(
     key_of: dict[object, str] = {}
     for own, key in zip(holders, keys, strict=False):
         key_of |= dict.fromkeys(own, key.public)
-    found: list[tuple[str, int | str, str | None]] = []
+    found = []
     for each in scenario.bidders(of):
         if isinstance(each, ListedAggregator):
-            found.append((each.name, each.name, scenario.agents[each.rows_below[0]].bus))
+            key, bus = key_of.get(each.name, ""), scenario.agents[each.rows_below[0]].bus
+            found.append(Admission.model_construct(name=each.name, key=key, bus=bus))
         else:
-            found += [(name, each, bus) for name, bus in terminals(scenario.agents[each])]
-    return [
-        Admission.model_construct(name=name, key=key_of.get(holder, ""), bus=bus)
-        for name, holder, bus in found
-    ]
+            found += admissions(scenario.agents[each], key_of.get(each, ""))
+    return found
 
 
 def aggregator_configs(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from agent_client.devices import Participant
+from agent_client.devices.base import CONNECTION
 from agent_client.offers.owner import Owner
 from gridbid.aggregator.config import Aggregator
 from gridbid.files.origins import Origins
@@ -33,6 +34,7 @@ class Draft:
     source: str = "scenario"
     folder: Path = Path()  # What relative paths start from.
     notes: list[str] = field(default_factory=list)  # What an importer left out.
+    under_ac: str = ""  # A note for a run that has an AC power flow.
     zones_given: bool = False  # By --zones, and not merely as an importer found them.
 
 
@@ -157,10 +159,8 @@ def _text(
     table: Table, agent: Participant, shared: Table, digests: dict[tuple[str, str], str]
 ) -> str:
     """An agent's data, with its fuel, its profiles and any listed owner. Labels change no bid."""
-    labels = [
-        *agent.groups(),
-        *["feedback"] * bool(agent.feedback),
-    ]  # The journal has what it gave.
+    apart = (*CONNECTION, "feedback")  # The ISO's roster has the one, and the journal the other.
+    labels = {*agent.groups(), *(key for key in apart if getattr(agent, key) is not None)}
     text = _as_json({key: value for key, value in table.items() if key not in labels})
     for section, entries in shared.items():
         for name, value in entries.items():

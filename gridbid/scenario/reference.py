@@ -22,6 +22,7 @@ from gridbid.scenario.fleets import FleetTable, Varying
 from gridbid.scenario.observed import History
 from gridbid.scenario.plants import PLANT_FIELDS, Fuel
 from gridbid.scenario.products import ReserveTable
+from gridbid.scenario.sites import SiteTable
 from gridbid.series.spec import Spec, TableSpec
 from iso_server.config import Settings
 from iso_server.network.topology import SERIES_FIELDS, Interface, Line, Link, Network
@@ -32,7 +33,7 @@ from protocol.products import MAX_RESERVES
 from protocol.versions import SCENARIO
 
 Schema = dict[str, Any]
-_AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable}
+_AGENTS: dict[str, type[BaseModel]] = {**KINDS, "fleet": FleetTable, "site": SiteTable}
 # The fields that a kind inherits and cannot use.
 _UNUSED = {
     name: ("offer",) * (not kind.offer_fields) + ("support",) * (not kind.support_schemes)
@@ -148,7 +149,8 @@ def _section(title: str, *models: type[BaseModel], skip: tuple[str, ...] = ()) -
             default = None if required else _plain(field.get_default(call_default_factory=True))
             shown = "required" * required if default in (None, [], {}) else f"`{inline(default)}`"
             of_grid = models[0] in (Line, Interface, Border) and name in SERIES_FIELDS
-            series = " ~" * (of_grid or "SeriesValues" in str(field.annotation))
+            is_public = of_grid or name in ("reactive", "slack_voltage")
+            series = " ~" * (is_public or "SeriesValues" in str(field.annotation))
             lines.append(f"| `{name}`{series} | {shown} | {field.description} |")
     return "\n".join(lines)
 

@@ -11,6 +11,7 @@ from gridbid.results.paths import estimate
 from gridbid.results.settlement_table import OF_PATHS, TABLE
 from gridbid.results.summary import StudySummary, Summary
 from gridbid.results.tables import Tables, records, safe
+from gridbid.results.voltages import OVERLOAD
 from gridbid.scenario.document import BuiltScenario
 from gridbid.studies.cases import Case
 from protocol.errors import InputError
@@ -58,11 +59,25 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
         own |= {f"backtest_{key}": value for key, value in backtest.as_dict().items()}
     if support := summary.support:
         own |= {"support": support.paid, "state_support": support.paid - support.levied}
+    if sites := summary.sites:
+        own |= {"mean_bill": sites.mean_bill, "highest_bill": sites.highest_bill}
+    if surplus := summary.surplus:
+        own |= {"network_charges": surplus.network, "supplier_surplus": surplus.suppliers}
+    if sites and summary.comfort:
+        own["degree_hours"] = summary.comfort.degree_hours
+    if voltage := summary.voltage:
+        own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
+    if summary.voltage or summary.violations:
+        overloads = (each.periods for each in summary.violations if each.kind == OVERLOAD)
+        own["overloaded_periods"] = sum(overloads)
     if cut := summary.cut:
         own |= {"demand_cut": cut.demand, "supply_cut": cut.supply}
     own["congestion_rent"] = summary.congestion_rent
     if losses := summary.losses:
         own |= {"losses": losses.energy, "loss_surplus": losses.surplus}
+    if voltage := summary.voltage:
+        own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
+    own |= {f"{broken.kind}_periods": broken.periods for broken in summary.violations}
     if moved := summary.redispatch:
         own |= {"redispatch_cost": moved.cost, "redispatch_energy": moved.energy}
     if (units := summary.commitment) and units.rules:

@@ -16,6 +16,7 @@ from gridbid.central import planner
 from gridbid.report import write_report
 from gridbid.results import offers_table
 from gridbid.results.folder import ResultFolder
+from gridbid.results.sites import retail_power
 from gridbid.results.summary import Summary
 from iso_server.stages import MODES
 from protocol.errors import InputError
@@ -24,6 +25,8 @@ from protocol.errors import InputError
 WORDS = {
     **dict.fromkeys(("units", "convex-hull", "outages", "outage uplift"), "commitment"),
     **dict.fromkeys(("non-spinning", "on/off converter", "forced outages"), "commitment"),
+    "ac": "power_flow",
+    "ignored limits": "enforce_limits",
     "cap": "cap",
     "private chain": "uncertainty",
     "energy limit": "max_energy",
@@ -70,7 +73,8 @@ def clears_or_is_refused(mode, *features):
         if "controller" in features or "feedback" in features:
             closed_loop_adds_up(found, out, features)
         else:
-            assert planner.check(built, found, made=offers_table.read(out, built))["agrees"]
+            made, taken = offers_table.read(out, built), retail_power(out, built, Summary(**found))
+            assert planner.check(built, found, made=made, taken=taken)["agrees"]
         if "surplus" in found:
             assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))
@@ -113,6 +117,28 @@ def test_market_power_beside_each_feature(feature):
             assert table.gain[0] >= 0
             return
         assert mode in refusal or WORDS.get(feature, feature) in refusal, refusal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", [*FEATURES][:: campaign_size(slow=6, campaign=1)])
+def test_flexibility_beside_each_feature(feature):
+    """A job that the window's price drives out must be done in the periods around it."""
+    mode = "policy" if "chain" in feature else "plan"
+    market = market_with(mode, feature)
+    job = {"name": "job", "kind": "deferrable_load", "max_power": 2, "start": 0, "end": 4}
+    market["agents"].append(job | {"energy": 5} | ({"bus": "a"} if "network" in market else {}))
+    try:
+        table = gridbid.flexibility(write(market), "1-2", prices=[-900, 900], processes=0)
+    except InputError as error:
+        refusal = str(error)
+    else:
+        own = table[table.name == "job"]
+        assert (own.baseline - own.reduction).tolist() == pytest.approx([2, 0], abs=1e-3)
+        if feature != "weights":
+            rebound = own.rebound_before + own.rebound_after
+            assert rebound.tolist() == pytest.approx(own.energy.tolist(), abs=1e-3)
+        return
+    assert mode in refusal or WORDS.get(feature, feature) in refusal, refusal
 
 
 @pytest.mark.slow

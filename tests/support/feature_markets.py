@@ -110,6 +110,26 @@ def losses(market, rng):
     market["network"]["losses"] = True
 
 
+def ac(market, rng):
+    """The low voltage at the end of a spur binds, and so does the rating of the coal's line."""
+    network(market, rng)
+    buses(market).append("end")
+    spur = {"name": "spur", "from_bus": "a", "to_bus": "end", "resistance": 0.3, "reactance": 0.2}
+    market["network"]["lines"].append(spur | {"charging": 0.01})
+    market["network"]["lines"][0].setdefault("resistance", 0.02)
+    market["network"].update(power_flow="ac", voltage=[0.95, 1.05])
+    steady = market["market"]["mode"] == "free-storage"
+    drawn = {"reactive": 1 if steady else series(rng, 0, 2), "power_factor": 0.95}
+    add(market, "village", "load", bus="end", demand=20, value=400, **drawn)
+    add(market, "set", "generator", bus="end", max_power=15, cost_linear=110)
+    agent(market, "coal")["power_factor"] = 0.98
+
+
+def ignored_limits(market, rng):
+    network(market, rng)
+    market["network"]["enforce_limits"] = False
+
+
 def contingencies(market, rng):
     """With an interface, and ratings that vary."""
     direct, detour, _ = mesh(market, rng)
@@ -159,6 +179,25 @@ def heat_pumps(market, rng):
     room["setpoint"] = 21 if steady else series(rng, 19, 22)
     add(market, "flats", "thermal_load", final_temperature=20, discomfort_cost=3, **room)
     add(market, "school", "thermal_load", violation_cost=30, **room)
+
+
+def sites(market, rng, name="street", **tariff):
+    """With a limit that binds. On the network, they are at two buses."""
+    sun = {"forecast": series(rng, 0, 6), "actual": series(rng, 0, 6)}
+    devices = [
+        {"kind": "load", "demand": {"uniform": [1, 2]}},
+        {"kind": "renewable", "available": sun},
+        {"kind": "battery", "max_power": 2, "capacity": 3, "initial_energy": 1, "wear_cost": 1},
+    ]
+    fields = {"count": 4, "max_import": 9, "max_export": 1, "peak_charge": 9, "import_charge": 6}
+    if "b" in market.get("network", {}).get("buses", ()):
+        fields["bus"] = ["a", "b"]
+    add(market, name, "site", devices=devices, **fields, **tariff)
+
+
+def retail(market, rng):
+    price = {"forecast": series(rng, 40, 90), "actual": series(rng, 40, 90)}
+    sites(market, rng, "estate", retail_price=price, retail_export_price=10)
 
 
 def pools(market, rng):
@@ -278,6 +317,8 @@ FEATURES = {
     "flow-based": lambda m, _: zones(m, "flow-based", redispatch="market"),
     "losses": losses,
     "contingencies": contingencies,
+    "ac": ac,
+    "ignored limits": ignored_limits,
     "converter": converter,
     "on/off converter": lambda m, rng: converter(m, rng, "steam", min_power=3, commitment={}),
     "cap": lambda m, _: emissions(m, cap=120),
@@ -295,6 +336,8 @@ FEATURES = {
     "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
     "fleet": fleet,
     "heat pumps": heat_pumps,
+    "sites": sites,
+    "retail": retail,
     "pools": pools,
     "custom": lambda m, _: add(m, "office", f"{EXAMPLES / 'building.py'}:Building", outdoor=5),
     "controller": lambda m, _: add(m, "pump", f"{CONTROL}:Threshold", limit=52, power=6),
@@ -339,6 +382,6 @@ def market_with(mode, *features):
         each.setdefault("bus", "a")
         if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel", "backup"):
             each["redispatch"] = False
-    if "zones" in market.get("network", {}) and "network" in features:
-        market["network"]["zones"]["north"] = ["b"]
+    if "zones" in market.get("network", {}) and {"network", "ac", "ignored limits"} & {*features}:
+        market["network"]["zones"]["north"] = [bus for bus in ("b", "end") if bus in buses(market)]
     return market
