@@ -111,7 +111,7 @@ class MarketSession:
 
     @property
     def _absent(self) -> list[str]:
-        revoked = self._membership.revoked if admits else []
+        revoked = self._membership.revoked if self._membership else []
         return [*dict.fromkeys([*self._lost, *revoked])]
 
     def _update_members(self) -> None:

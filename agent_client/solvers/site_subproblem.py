@@ -220,9 +220,6 @@ class SiteSubproblem(Subproblem):
         kept = [rooms for _, rooms in self.comfort(binding)] if binding else []
         return Metered(self._tariff, reduce(Comfort.then, kept) if kept else None)
 
-    def comfort(self, binding: int) -> list[tuple[int, Comfort]]:
-        return [(0, rooms) for _, rooms in self._devices.comfort(binding)]
-
     def unearned(self) -> Floats:
         return self._by_site(self._devices.unearned())
 
