@@ -97,6 +97,18 @@ class RoomsEntry(Strict):
     highest: WireFloats
 
 
+class OnOffEntry(Strict):
+    """The schedules of on/off devices in the binding slots, with a row for each device."""
+
+    agents: WireInts
+    names: list[str]
+    power: WireFloats
+    states: WireFloats
+    # The host's part of how far the optimum may lie above the award: by best responses to the last
+    # prices, by those to the relaxed prices, and by the relaxation itself.
+    gaps: WireFloats
+
+
 class Outturn(Strict):
     """In real time, how the period turned out for loads and renewables."""
 
@@ -146,6 +158,7 @@ class LedgerEntry(Record):
     move_costs: WireFloats | None = None  # By agent, as it stated them in redispatch at cost.
     offers: OffersEntry | None = None
     rooms: RoomsEntry | None = None
+    on_off: OnOffEntry | None = None
     sites: SitesEntry | None = None
 
 

@@ -151,6 +151,7 @@ class Outcome(Record):
     critical: CriticalBranches | None = None
     move_costs: WireFloats | None = None  # By agent, as stated in redispatch at cost.
     trials: TrialBids | None = None
+    unscheduled: bool | None = None  # Only the relaxation of its on/off devices could clear.
 
     @property
     def cleared(self) -> bool:

@@ -41,7 +41,7 @@ def open_sockets(config: IsoConfig) -> ServerSockets:
     products = len(config.products.traded(capped=True) or ())
     agents = max(len(host.rows) for host in hosts)
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
-    largest += agents  # To say whose bids stand.
+    largest += 9 * agents  # To say whose bids stand, and who needs turns.
     if config.settings.commitment:
         largest += agents * (
             8 + 4 * slots + mode_of(config.settings).tail(config.settings, config.market)

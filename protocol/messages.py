@@ -69,6 +69,7 @@ class Terms(FromIso):
     outage_uplift: bool | None = None  # In real time: uplift covers a buy-back during an outage.
     zonal: bool | None = None  # The award changes no state, and the next auction redispatches it.
     redispatch: RedispatchRule | None = None  # How moves from the last award are paid.
+    schedules: Count | None = None  # After turns: the pass whose schedules on/off devices keep.
 
     @property
     def settles_twice(self) -> bool:
@@ -141,6 +142,23 @@ class Prices(Call):
     repeat: bool | None = None  # The mixed bid is wanted again.
 
 
+class Turn(Call):
+    """Asks one agent to give its on/off devices their best real schedules. Arrays are by slot.
+
+    A `change` in their power earns `prices * change - impact * change^2 / 2`. It pays `below` for
+    each unit by which it is under `lowest`, and `above` for each unit over `highest`.
+    """
+
+    type: Literal["turn"] = "turn"
+    agent: Count  # Its place in the welcome's list.
+    prices: WireFloats
+    impact: WireFloats
+    lowest: WireFloats
+    below: WireFloats
+    highest: WireFloats
+    above: WireFloats
+
+
 class Award(Call):
     type: Literal["award"] = "award"
     cleared: bool
@@ -201,6 +219,17 @@ class Bid(Wire):
     offers: list[ProductBid] | None = Field(default=None, max_length=MAX_RESERVES + 1)
     rows: WireInts | None = None  # In a first bid with pools: each agent's row.
     standing: WireCodes | None = None  # By row: 1 if its quantity is the same at any prices.
+    turns: WireInts | None = None  # In a first bid: the agents that need turns, by their places.
+
+
+class TurnBid(Strict):
+    """The change in an agent's power after its turn, and what it asks for that change."""
+
+    type: Literal["turn_bid"] = "turn_bid"
+    run: Token
+    seq: Count
+    change: WireFloats
+    ask: float
 
 
 class BlockBid(Strict):
@@ -228,5 +257,5 @@ class Ack(Strict):
     move_costs: WireFloats | None = None  # After the award of redispatch at cost: by agent.
 
 
-Reply = Bid | BlockBid | Ack
-Message = Welcome | Open | Prices | BlockCall | Award | End | Alive | Refusal | Hello | Reply
+Reply = Bid | BlockBid | TurnBid | Ack
+Message = Welcome | Open | Prices | BlockCall | Turn | Award | End | Alive | Refusal | Hello | Reply

@@ -47,6 +47,7 @@ class Horizon:
     tail: Tail | None
     awarded: Flags | None = None  # In real time: by unit, when it is to be on from now on.
     kept: KeptSchedule | None = None  # In redispatch, if it may not be moved.
+    schedules: Floats | None = None  # After turns, the load of each on/off device.
 
 
 @dataclass
@@ -144,13 +145,15 @@ class SiteGroup(Group):
     """One agent's sites at one bus."""
 
     def subproblem(self, horizon: Horizon) -> Subproblem:
+        from agent_client.solvers.on_off_sites import OnOffSites
         from agent_client.solvers.site_subproblem import SiteSubproblem
 
         terms = horizon.terms
         if terms.behaviour in ("stationary", "replay"):
             return super().subproblem(horizon)  # Which refuses it.
         (site,) = (member for member in self.seen(terms) if isinstance(member, Site))
-        return SiteSubproblem(site, self.tree(terms), self.market, horizon.carry, horizon.offer)
+        solver = OnOffSites if site.has_on_off() else SiteSubproblem
+        return solver(site, self.tree(terms), self.market, horizon.carry, horizon.offer)
 
 
 @dataclass

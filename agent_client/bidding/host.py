@@ -21,6 +21,7 @@ from agent_client.bidding.pools import grouped_in_pools
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
 from agent_client.bidding.tail import Tail
+from agent_client.bidding.turns import HostTurns, check_terms, with_lost_opportunity
 from agent_client.devices import Participant
 from agent_client.devices.converter import terminals
 from agent_client.ledger import Carry, Checkpoint, DayAheadAward, LedgerEntry, LedgerStatus
@@ -33,7 +34,7 @@ from protocol.blocks import Pricing
 from protocol.errors import InputError, of_agent
 from protocol.journal import Journal, Record
 from protocol.market import Market
-from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Terms
+from protocol.messages import Ack, Award, Bid, BlockCall, Call, End, Open, Prices, Reply, Terms, Turn
 from protocol.rules import NO_RULES, MarketRules, paid_as_bid
 
 
@@ -67,6 +68,7 @@ class Host:
         self._units = firsts[[member.is_unit() for member in members]]
         self._rounds: PriceRounds | None = None
         self._block_rounds: BlockRounds | None = None
+        self._turns, self._on_off = HostTurns(), [each for each in members if each.has_on_off()]
         self._day_ahead: DayAheadAward | None = None  # In real time.
         self._before: Checkpoint | None = None
         self._zonal: Checkpoint | None = None  # In redispatch.
@@ -90,6 +92,8 @@ class Host:
         elif isinstance(call, Prices):
             rule = call.scale, call.pace, call.mix, call.size_limit, bool(call.firm)
             return self._rounds.bid(call, RoundParameters(*rule, bool(call.repeat)))
+        elif isinstance(call, Turn):
+            return self._turns.take(self._rounds, call)
         elif isinstance(call, Award):
             return self._answer_award(self._rounds, call)
         return Ack(run=call.run, seq=call.seq)
@@ -113,6 +117,8 @@ class Host:
                     f"agent {agent!r}: reserves: the ISO does not trade {name!r}; remove it"
                 )
         self._meters.check(call, terms)
+        if self._on_off:
+            check_terms(self._on_off, call, terms)
         basis, self._before = built_on(self._journal, terms)
         # A run that an earlier release began keeps the groups that its checkpoints are of.
         earlier = basis or self._before
@@ -144,6 +150,10 @@ class Host:
         self._rounds = self._block_rounds = None  # Their memory is freed before more is taken.
         self._settled = None
         layout, planned, basis = self._horizons(call, call.terms)
+        if call.terms.schedules is None:
+            self._turns = HostTurns()
+        else:
+            planned = self._turns.with_schedules(planned, call.terms.schedules)
         rounds = PriceRounds(layout, self._units, call, planned, basis)
         if cost := self._meters.cost(call.terms):
             rounds.add_meters(self._meters.meter_of, cost, call, basis.meters if basis else None)
@@ -155,6 +165,8 @@ class Host:
         more: dict[str, object] = {"rows": layout.row_of} if layout.pooled else {}
         if call.standing and standing.any():
             more["standing"] = standing.astype(np.uint8)
+        if self._on_off and call.terms.schedules is None:
+            more["turns"] = self._turns.waiting(rounds)
         return bid.model_copy(update=more)
 
     def _answer_award(self, rounds: PriceRounds, award: Award) -> Ack:
@@ -204,6 +216,7 @@ class Host:
         if award.cut is not None:
             cut = award.cut.reshape(-1, len(terms.slots))[self._price_rows]
         settled = hull if hull and pricing == "convex-hull" else rounds.prices
+        on_off, lost = self._turns.review(rounds) if self._on_off and award.cleared else (None, {})
         accounts, net = [], rounds.net_prices() if rounds.meters else None
         for agents, bidder in zip(rounds.layout.agents, rounds.bidders, strict=True):
             own = hull and hull.at(self._price_rows[agents]), None if cut is None else cut[agents]
@@ -211,7 +224,9 @@ class Host:
             prices = self._rules.limited(settled.energy[self._price_rows[agents[:1]]])
             accounts.append(bidder.settle(Settling(rounds.scale, *own, *paid, prices)))
         told = hull, pricing, self._rules, cut
-        return accounts, ledger_entry(rounds, accounts, *told, cleared=award.cleared)
+        accounts = [with_lost_opportunity(own, lost.get(k)) for k, own in enumerate(accounts)]
+        entry = ledger_entry(rounds, accounts, *told, cleared=award.cleared)
+        return accounts, entry.model_copy(update={"on_off": on_off}) if on_off else entry
 
     def _commit(
         self, rounds: PriceRounds, entry: LedgerEntry, carries: list[Carry], pricing: Pricing | None

@@ -51,6 +51,8 @@ class PriceRounds:
                 subproblem = group.committed(call.terms, on)
             else:
                 subproblem = group.subproblem(horizon)
+            if horizon.schedules is not None:
+                subproblem.keep_schedules(horizon.schedules)
             own = None if plan is None else plan[group.rows]
             self.bidders.append(GroupBidder(len(group.rows), subproblem, horizon, call, last, own))
         lines = [

@@ -166,6 +166,10 @@ class Participant(Identity):
         """Whether it is on or off in each period."""
         return False
 
+    def has_on_off(self) -> bool:
+        """Whether it has small on/off devices, which take turns."""
+        return any(part.is_on_off() for part in self.parts())
+
     def is_memoryless(self) -> bool:
         """Whether what it does in one period has no bearing on another."""
         return False
@@ -330,6 +334,14 @@ class Device(Participant):
     def emits(self) -> bool:
         rate = self.emission_rate()
         return bool(rate.any() if isinstance(rate, np.ndarray) else rate)
+
+    def is_on_off(self) -> bool:
+        """Whether it can run only at full power. Its `problem` and `model` are then relaxations."""
+        return False
+
+    def least_periods(self, hours: float) -> tuple[Any, Any] | None:
+        """If it is on/off: how long it stays on, and off. None if it runs once, without a break."""
+        return None
 
     def solved_alone(self) -> bool:
         """Whether it may need an iterative solver, whose slopes other agents should not share."""

@@ -30,11 +30,17 @@ class DeferrableLoad(WindowedDevice):
     start: Periods = Field(description="The first period in which it may run.")
     end: Periods = Field(description="The first period in which it must be done.")
     energy: Energies = Field(description="Energy that the job takes.")
+    interruptible: bool = Field(
+        True, description="With false, a job runs at max_power, without a break, until it is done."
+    )
 
     @field_validator("energy")
     @classmethod
     def _for_each_job(cls, energies: list[float], info: ValidationInfo) -> list[float]:
         return cls._one_each(energies, info)
+
+    def is_on_off(self) -> bool:
+        return not self.interruptible
 
     def size(self) -> float:
         return self.max_power

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from agent_client.devices.base import (
     STATE_POINTS,
@@ -15,6 +15,7 @@ from agent_client.devices.base import (
     Retention,
     StatePoints,
     field_error,
+    market_of,
 )
 from agent_client.devices.limits import Limit
 from agent_client.devices.schedules import (
@@ -26,10 +27,11 @@ from agent_client.devices.schedules import (
     table_of,
 )
 from agent_client.model.series import SCHEMA, ZERO, Series, within
-from protocol.arrays import Flags
+from protocol.arrays import Flags, Floats
 from protocol.market import NO_LIMIT
 
 MAX_COP = 100
+MAX_HELD = 60  # Periods. A schedule's search takes time in proportion to its minimum times.
 _Cop = Annotated[
     Schedule,
     number_or_series(
@@ -94,6 +96,9 @@ class ThermalFields(Device):
     final_temperature: Number | None = Field(
         None, description="Degrees. It ends at least this warm if it heats, or this cool if not."
     )
+    on_off: bool = Field(False, description="In each period it draws max_power or nothing.")
+    min_up_hours: Magnitude = Field(0.0, description="With on_off, the least time that it runs.")
+    min_down_hours: Magnitude = Field(0.0, description="With on_off, the least time that it rests.")
     utility: Number = Field(0.0, description="What an hour at the setpoint is worth.")
     state_points: StatePoints = STATE_POINTS
 
@@ -160,6 +165,11 @@ class ThermalFields(Device):
                 self.cop_curve and self.cop is not None,
                 "is given beside cop; keep one of the two",
             ),
+            ("max_power", self.on_off and self.max_power >= NO_LIMIT, "must be finite with on_off"),
+            *(
+                (name, getattr(self, name) and not self.on_off, "needs on_off = true; add that")
+                for name in ("min_up_hours", "min_down_hours")
+            ),
             ("cop_curve", self.cop_curve and not outdoors, "needs an outdoor_temperature; add one"),
             (
                 "violation_cost",
@@ -184,6 +194,24 @@ class ThermalFields(Device):
             if not self.ends_heating() and final < low[-1].max():
                 raise field_error(self, "final_temperature", "is below min_temperature; raise it")
         return self
+
+    @field_validator("min_up_hours", "min_down_hours")
+    @classmethod
+    def _countable(cls, hours: float, info: ValidationInfo) -> float:
+        market = market_of(info)
+        if hours and market.period_minutes:
+            raise ValueError("needs periods of one length; remove it, or use step_minutes")
+        if hours > MAX_HELD * market.hours:
+            raise ValueError(f"is more than {MAX_HELD} periods; lower it, or use longer periods")
+        return hours
+
+    def is_on_off(self) -> bool:
+        return self.on_off
+
+    def least_periods(self, hours: float) -> tuple[Floats, Floats]:
+        times = self.min_up_hours, self.min_down_hours
+        up, down = (np.maximum(np.ceil(np.asarray(time) / hours - 1e-9), 1) for time in times)
+        return up, down
 
     def limit_fields(self) -> list[str]:
         return [n for n in ("min_temperature", "max_temperature") if getattr(self, n) is not None]

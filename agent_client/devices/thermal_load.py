@@ -243,6 +243,12 @@ class ThermalLoad(ThermalFields):
                 "lower retention, or raise max_power"
             )
         remedy = "raise max_power, ask for less, or give a violation_cost to make the limits soft"
+        if self.on_off:
+            return ", ".join([*fields, "on_off"]), (
+                f"no schedule was found that meets the temperatures in period {period}; widen them "
+                "beyond what one run adds, shorten the minimum times, raise max_power, or give a "
+                "violation_cost"
+            )
         return " and ".join(filter(None, [", ".join(fields[:-1]), fields[-1]])), (
             f"cannot be met in period {period}, whatever the device draws; "
             + (remedy if limits else "raise max_power, or ask for less")

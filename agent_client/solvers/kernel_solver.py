@@ -72,10 +72,10 @@ class KernelSolver:
             for problem, rows in placed:
                 if problem.limits:
                     self._limits[0, rows], self._limits[1, rows] = problem.limits
-        self._soft = np.zeros((devices, nodes * any(problem.soft for problem in problems), 3))
+        self.soft = np.zeros((devices, nodes * any(problem.soft for problem in problems), 3))
         for problem, rows in placed:
             for column, values in enumerate(problem.soft or ()):
-                self._soft[rows, :, column] = values
+                self.soft[rows, :, column] = values
         bind(tree_passes.tighten, self.stages, self.start, self._parent)()
 
         self._segments, ranges = packed([problem.segments() for problem in problems])
@@ -90,7 +90,7 @@ class KernelSolver:
 
     def _bound(self) -> list[Callable[[], int]]:
         nodes = len(self._parent)
-        own = (self.stages, self._soft, self.ranges, self.form, self.start)
+        own = (self.stages, self.soft, self.ranges, self.form, self.start)
         return [
             bind(
                 kernel.solve,
@@ -142,6 +142,6 @@ class KernelSolver:
         model = self.stages, self._limits, self._segments, self.ranges, self.start, self._parent
         plan = self.solution if solution is None else solution
         bind(tree_passes.audit, *model, plan, costs, breaches)()
-        if self._soft.size:
-            costs += SoftLimits(*np.moveaxis(self._soft, 2, 0)).hourly(plan[:, :, STATE])
+        if self.soft.size:
+            costs += SoftLimits(*np.moveaxis(self.soft, 2, 0)).hourly(plan[:, :, STATE])
         return costs, breaches

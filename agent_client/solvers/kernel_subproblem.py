@@ -15,6 +15,7 @@ from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.offers.offer import TRUTHFUL, Offer, Offered
 from agent_client.solvers.energy_limits import EnergyLimits
 from agent_client.solvers.kernel_solver import KernelSolver, row_slices
+from agent_client.solvers.on_off import Moved, OnOffDevices
 from agent_client.solvers.reserve_solver import ReserveSolver
 from agent_client.solvers.subproblem import (
     ITERATIVE_RANGE,
@@ -56,6 +57,9 @@ class KernelSubproblem(Subproblem):
             counts = [batch.count for batch in members[0].batches]
         slices, self.size = row_slices(counts), np.empty(sum(counts))
         self.devices = list(zip(devices, slices, strict=True))
+        on_off, held = OnOffDevices.count(self.devices), None
+        if on_off and carry is not None:
+            carry, held = np.split(carry, [-on_off])
         self._cycle_starts: Floats | None = None
         self._cyclic = any(device.is_cyclic() for device in devices)
         if self._cyclic and (carry is not None or offer.greedy):
@@ -81,6 +85,10 @@ class KernelSubproblem(Subproblem):
         self._heeds = None if all(heeds) else np.repeat(heeds, counts)[:, None] * 1.0
         self._add_products(products)
         self._totals = self._energy_limits()
+        if on_off:
+            self.on_off = OnOffDevices(self.devices, self._solver, tree, held)
+            if offer.greedy:
+                self.on_off.follow_rule()
 
     def _apply(self, offer: Offer, carry: Floats | None) -> Sequence[Offered[Any]]:
         return [
@@ -148,7 +156,31 @@ class KernelSubproblem(Subproblem):
         return None if further else self._solver
 
     def fixed(self) -> Flags:
-        return self._solver.fixed()
+        fixed = self._solver.fixed()
+        if self.on_off and self.on_off.is_kept:
+            fixed[self.on_off.rows] = True
+        return fixed
+
+    def take_turn(self, row: int, market: Floats) -> Moved:
+        assert self.on_off
+        place = int(np.searchsorted(self.on_off.rows, row))
+        return self.on_off.take_turn(slice(None) if self._fleet else slice(place, place + 1), market)
+
+    def keep_schedules(self, load: Floats) -> None:
+        assert self.on_off
+        self.on_off.keep(load)
+
+    def on_off_prices(self, prices: Floats) -> Floats:
+        assert self.on_off
+        return prices[self.on_off.rows]
+
+    def on_off_names(self) -> list[str]:
+        assert self.on_off
+        return [
+            f"{device.kind} {row + 1}" if self._fleet else device.kind
+            for device, rows in self.on_off.placed
+            for row in range(rows.start, rows.stop)
+        ]
 
     def respond(self, linear: Floats, quadratic: Floats, *, costs: bool = True) -> Floats:
         if (emissions := self.emissions) is None:
@@ -252,6 +284,8 @@ class KernelSubproblem(Subproblem):
         if self._cyclic:
             began = self._truth.start if self._cycle_starts is None else self._cycle_starts
             carry = np.append(carry, began)
+        if self.on_off:
+            carry = np.append(carry, self.on_off.carry())
         utility = offered = self._utility(costs, self.devices)
         if self._asking is not self._truth:
             offered = self._utility(asked, self._bidding)

@@ -16,6 +16,7 @@ from agent_client.devices.windows import WindowedDevice
 from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.tariff import Tariff
+from agent_client.native.kernel import POWER_IS_STATE
 from agent_client.offers.offer import Offer
 from agent_client.solvers.kernel_subproblem import KernelSubproblem
 from agent_client.solvers.site_programme import SiteDevice, SiteProgramme
@@ -77,9 +78,22 @@ class _Devices(KernelSubproblem):
             problem = each.rule or each.problem
             problem = replace(problem, stages=solver.stages[rows], start=solver.start[rows, None])
             fixed = None if heeds is None or heeds[rows].all() else ruled[rows]
+            if self.on_off and self.on_off.is_kept and each.device.is_on_off():
+                fixed = solver.power[rows]
             waits = isinstance(each.device, WindowedDevice)
             found.append(SiteDevice(problem, fixed, haste if waits else 0.0))
         return found
+
+    def least_load(self) -> Floats:
+        """By device and node, the least that its limits on power let it draw."""
+        stages, on_state = self._solver.stages, self._solver.form[:, None] == POWER_IS_STATE
+        return -np.where(on_state, stages["high"], stages["down_limit"])
+
+    def most_load(self) -> Floats:
+        """By on/off device and node."""
+        assert self.on_off
+        most: Floats = self._solver.stages["up_limit"][self.on_off.rows]
+        return most
 
     def states(self) -> Floats:
         return self._solver.states()
@@ -107,7 +121,7 @@ class SiteSubproblem(Subproblem):
         haste: Floats | float = 0.0
         if site.on_retail:
             haste = HASTE * np.abs(tariff.rates()[0]).mean(axis=-1, keepdims=True)
-        self._stated = self._devices.stated(haste)
+        self._haste, self._stated = haste, self._devices.stated(haste)
         self._programme = SiteProgramme(self._stated, tariff, tree, self._unit)
         self._flow, self._excess = np.zeros((2, *self._shape))
         self._costs: bool | None = None  # Of the last response, if there was one.

@@ -13,6 +13,7 @@ from agent_client.model.comfort import Comfort
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.tariff import Tariff
 from agent_client.solvers.kernel_solver import KernelSolver
+from agent_client.solvers.on_off import Moved, OnOffDevices
 from protocol.arrays import Codes, Flags, Floats
 from protocol.bidding import EXACT_RANGE, SlopeRange
 from protocol.products import Product
@@ -87,6 +88,7 @@ class Subproblem(ABC):
     reserves: Mapping[Product, ProductColumn] = MappingProxyType({})
     emissions: ProductColumn | None = None
     on: Flags | None = None  # By device and node, if they are on/off units.
+    on_off: OnOffDevices | None = None  # Small ones, which take turns.
 
     def inputs(self) -> tuple[Floats, Floats]:
         """Zeroed arrays for `linear` and `quadratic`, which `respond` reads fastest."""
@@ -161,6 +163,22 @@ class Subproblem(ABC):
     def metered(self, binding: int) -> Metered | None:
         """If its rows are sites."""
         return None
+
+    def take_turn(self, row: int, market: Floats) -> Moved:
+        """Give one agent's on/off devices better real schedules. A single device is in `row`."""
+        raise NotImplementedError
+
+    def keep_schedules(self, load: Floats) -> None:
+        """Its on/off devices keep this load in every response."""
+        raise NotImplementedError
+
+    def on_off_prices(self, prices: Floats) -> Floats:
+        """What each on/off device pays for power, if its last response was to these, by row."""
+        raise NotImplementedError
+
+    def on_off_names(self) -> list[str]:
+        """Of each on/off device, within its agent."""
+        raise NotImplementedError
 
     def best_profit(
         self, prices: Floats, reserve_prices: dict[Product, Floats], emissions_prices: Floats

@@ -241,6 +241,8 @@ def _is_narrower(scenario: BuiltScenario, summary: dict[str, Any]) -> bool:
     """Whether the run keeps to limits that the central problem leaves out."""
     if (summary.get("cut") or {}).get("held_prices"):
         return True  # The central problem may cut more at such a bus than its agents trade.
+    if any(agent.has_on_off() for agent in scenario.agents):
+        return True  # There, they may run at any share of their power.
     kept = any(agent.keeps_schedule for agent in scenario.agents)
     return scenario.settings.is_zonal and (kept or summary["welfare"] is None)
 

@@ -13,6 +13,7 @@ from gridbid.report.wording import (
 )
 from gridbid.results import comfort
 from gridbid.results.summary import CommitmentTotals, Summary, TiedPeriods, TiedPrices
+from iso_server.config import DEFAULT_GAP
 from protocol.errors import listing
 
 
@@ -173,6 +174,14 @@ def _cleared(summary: Summary) -> Iterator[str]:
             "but the dispatch may be only a local optimum."
         )
     regret = (units.dispatch_regret if units else summary.certificate.regret) or 0.0
+    if on_off := summary.on_off:
+        regret -= on_off.lost_opportunity
+        if (on_off.gap or 0.0) > DEFAULT_GAP:
+            yield Alert(
+                f"WARNING: the welfare may be up to {share(on_off.gap or 0.0)} below the optimum. "
+                "Every on/off device can run its schedule, but better ones may exist. The bound is "
+                "loose where there are few such devices, or where a limit binds."
+            )
     allowed = 100 * summary.tolerance * max(summary.turnover, abs(summary.welfare or 0))
     # In a rolling mode each window adds its own regret, so the sum says little about any one.
     if not (mode.rolling or mode.stationary) and regret > max(allowed, 1e-6):

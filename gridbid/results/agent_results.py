@@ -9,6 +9,7 @@ from agent_client.ledger import LedgerEntry, LedgerHeader, LedgerStatus
 from gridbid.results.comfort import ComfortResults, warning
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
+from gridbid.results.on_off import OnOffResults
 from gridbid.results.outages import OutageTable
 from gridbid.results.periods import in_periods
 from gridbid.results.sites import SiteTotals
@@ -112,7 +113,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         levied, comfort = False, ComfortResults(owner.agents, firsts)
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
-            outages = OutageTable(tables, names, firsts)
+            outages, on_off = OutageTable(tables, names, firsts), OnOffResults(tables, names)
             sites = SiteTotals(owner.agents, owner.sites or {})
             for step in range(closing.steps):
                 entry = in_periods(journal.require(LedgerEntry, step), owner.market)
@@ -122,6 +123,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                 stage, awards = stages.of(entry), own_awards(owner.market, entry, slots, private)
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, firsts, entry, awards, private)
+                on_off.add(tables.places(slots, entry.path), private.on_off)
                 outages.add(slots, entry.path, private.outages)
                 if stage.delivers:
                     comfort.add(stage.prefix, entry.path, private.rooms)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from agent_client.ledger import SITE_FIGURES, LedgerEntry, LedgerHeader, RoomsEntry, SiteNames
+from agent_client.ledger import SITE_FIGURES, LedgerEntry, LedgerHeader, OnOffEntry, RoomsEntry, SiteNames
 from agent_client.offers.support import CLAIMS
 from gridbid.results import offers_table
 from gridbid.results.periods import in_periods
@@ -29,6 +29,7 @@ class Private(Valuation):
     outturns: list[tuple[int, str, Any]]  # A row, a series, and the figures of forecasts.csv.
     offers: list[tuple[int, str, Floats]]  # A row, a field, and its value in each slot.
     rooms: list[RoomsEntry]
+    on_off: list[OnOffEntry]
 
     @classmethod
     def of(cls, entries: Iterable[tuple[LedgerEntry, list[int]]], size: int, binds: int) -> Self:
@@ -37,7 +38,7 @@ class Private(Valuation):
         readings: list[Any] = []
         outturns: list[Any] = []
         offers: list[Any] = []
-        optional, outages, rooms = dict[str, Floats](), [], []
+        optional, outages, rooms, on_off = dict[str, Floats](), [], [], []
         claims: list[Claims] = []
         sites: list[SiteFigures] = []
         for entry, rows in entries:
@@ -62,6 +63,8 @@ class Private(Valuation):
                 regret[1, rows], fixed[rows] = units.other_regret, units.dispatch_regret
             if lost := entry.outages:
                 outages.append(lost.model_copy(update={"agents": np.take(rows, lost.agents)}))
+            if real := entry.on_off:
+                on_off.append(real.model_copy(update={"agents": np.take(rows, real.agents)}))
             if kept := entry.rooms:
                 rooms.append(kept.model_copy(update={"agents": np.take(rows, kept.agents)}))
             if binds:
@@ -77,7 +80,7 @@ class Private(Valuation):
         offers.sort(key=itemgetter(0, 1))
         shed, emissions = optional.get("shed"), optional.get("emissions")
         known = utility, regret, shed, outages, emissions, fixed, readings, outturns, offers, rooms
-        return cls(*known, departure=optional.get("departure"), claims=_joined(claims), sites=sites)
+        return cls(*known, on_off, departure=optional.get("departure"), claims=_joined(claims), sites=sites)
 
     def write(self, tables: Tables, prefix: str, places: Places, agents: Sequence[str]) -> None:
         """Add to states.csv, offers.csv and forecasts.csv."""

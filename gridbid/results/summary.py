@@ -76,6 +76,14 @@ class ComfortTotals(Entry):
     agents: list[str]  # Those whose rooms left their bands, the worst first.
 
 
+class OnOffTotals(Entry):
+    devices: int
+    lost_opportunity: float
+    bound: float | None = None
+    gap: float | None = None
+    relaxed_bound: float | None = None
+
+
 class LossTotals(Entry):
     energy: float
     surplus: float
@@ -276,6 +284,7 @@ class Summary(Document):
     cut: CutTotals | None = None
     support: SupportTotals | None = None
     comfort: ComfortTotals | None = None
+    on_off: OnOffTotals | None = None
     sites: SiteBillTotals | None = None
     surplus: PartySurpluses | None = None
     failed_auction: FailedAuction | None = None

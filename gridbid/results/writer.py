@@ -18,6 +18,7 @@ from gridbid.results.groups import GroupResults
 from gridbid.results.ledgers import Ledgers
 from gridbid.results.load_prices import LoadPrices
 from gridbid.results.offers import OfferResults
+from gridbid.results.on_off import NO_SCHEDULES, OnOffResults
 from gridbid.results.paths import Paths
 from gridbid.results.periods import in_periods
 from gridbid.results.price_notes import PriceNotes
@@ -117,6 +118,7 @@ class _Writer:
         self._others = EnergyResults(run), *on_grid, PriceNotes(run)
         self._groups, self._loads = GroupResults(run), LoadPrices(run, observed_price)
         self._sites = SiteTotals(header.agents, run.ledgers.sites)
+        self._on_off = OnOffResults(run.tables, run.agents)
         self._absent: dict[str, int] = {}
         self._failed_regret: Floats | float = 0.0
 
@@ -135,6 +137,8 @@ class _Writer:
             return self._cleared(step, outcome, slots)
         stage = self._stages.of(outcome)
         record_failure(run, outcome, slots, None if stage.delivers else stage.name, self._summary)
+        if outcome.unscheduled:
+            self._summary.reason = NO_SCHEDULES
         if len(outcome.trace):  # Agents write nothing of a commitment search that failed.
             regret = run.ledgers.read(step, 0, outcome.absent).regret[0]
             self._failed_regret = np.add.reduceat(regret, run.firsts)
@@ -169,6 +173,7 @@ class _Writer:
             part.add(auction)
         self._groups.add(auction)
         self._loads.add(auction)
+        self._on_off.add(places, private.on_off)
         self._sites.add(private.sites if stage.delivers else ())
         if self._units:
             self._units.add(auction, two_rules=stage.two_rules)
@@ -198,6 +203,7 @@ class _Writer:
         if bills := self._sites.write(run.tables, run.firsts, totals, run.paths):
             summary.sites = bills
         self._loads.finish(summary)
+        self._on_off.finish(summary, run.paths)
         for stage in self._stages.values():
             stage.finish(run, summary)
         if self._units:

@@ -24,7 +24,7 @@ from agent_client.offers.refusals import (
 )
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario import feeders, grid_limits
+from gridbid.scenario import feeders, grid_limits, on_off
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings, market_rules
 from iso_server.network.topology import Network
@@ -79,7 +79,7 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
         found += owner_problems(owner, scenario.agents, rules)
         found += (refusal(owner, cause) for cause in _against_price_impact(settings))
         found += long_run_problems(owner) if mode.stationary else ()
-    return [*found, *_strategy_problems(scenario)] or list(_size(scenario))
+    return [*found, *_strategy_problems(scenario), *on_off.problems(scenario)] or list(_size(scenario))
 
 
 def _strategy_problems(scenario: BuiltScenario) -> Iterator[InputError]:

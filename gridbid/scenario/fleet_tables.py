@@ -18,6 +18,7 @@ COMFORT = ("comfort_low", "comfort_high")
 _MAY_LABEL = (
     *("heating", "cop", "cop_curve", "outdoor_temperature", "setpoint", "violation_cost"),
     *("min_temperature", "max_temperature", "final_temperature"),
+    *("min_up_hours", "min_down_hours"),
 )
 _NO_COLUMN = ("kind", "offer", "support", *BARRED)  # A column of such a name stays a label.
 

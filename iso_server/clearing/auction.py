@@ -263,6 +263,13 @@ class Auction:
         award = self.collector.award(self.bids.quantity, cut, cleared=cleared, as_bid=as_bid)
         self.power, self.asks = award
 
+    def wire_prices(self) -> Floats:
+        """A copy of the latest prices, with those of products in the units of an opening."""
+        prices = self.prices.copy()
+        if self.opening.requirements:
+            prices[self.price_rows.products] /= self.product_units
+        return prices
+
     def cut(self) -> Cut | None:
         """What the price limits take from the latest round's bids, if anything."""
         if self._limit_bidder is None:

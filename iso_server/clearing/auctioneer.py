@@ -15,6 +15,7 @@ from iso_server.clearing.feasibility.infeasibility import Shortfall
 from iso_server.clearing.price_limits import are_held
 from iso_server.clearing.pricing import demand_response, flexibility
 from iso_server.clearing.pricing.price_choice import choose_prices
+from iso_server.clearing.turns.scheduling import Scheduling
 from iso_server.config import IsoConfig
 from iso_server.network.balance import BalanceSolver
 from iso_server.network.grid_model import GridModel
@@ -63,7 +64,19 @@ class Auctioneer:
     def attempt(self, opening: Opening, warm: WarmStart | None) -> Held:
         if self._config.settings.commitment:
             return self.commit_and_clear(opening)
-        return self.concluded(*self.clear(opening))
+        auction, status, shortfall = self.clear(opening)
+        if status == "cleared" and self._collector.turn_takers:
+            return self._scheduled(auction)
+        return self.concluded(auction, status, shortfall)
+
+    def _scheduled(self, relaxed: Auction) -> Held:
+        self._check_bounded(relaxed)
+        auction, cleared = Scheduling(relaxed).run()
+        if cleared:
+            return self.concluded(auction, "cleared", None)
+        auction.award(cleared=False)
+        outcome = self._outcome(auction, "not_cleared", None, {"unscheduled": True})
+        return outcome, warm_starts.after_auction(auction)
 
     def concluded(self, auction: Auction, status: Status, shortfall: Shortfall | None) -> Held:
         more: dict[str, Any] = {}

@@ -120,6 +120,8 @@ class BidCollector:
         self._plain: PlainRounds | None = None
         self._host_rows: dict[str, Ints] = {}  # By key, of the hosts that have bid in this auction.
         self._unheard: tuple[Floats, float] | None = None  # What resting hosts were not sent.
+        # By row, the agents that asked for turns in this auction: each one's host and place there.
+        self.turn_takers: dict[int, tuple[AgentHost, int]] = {}
         self._row = bus  # Each bid's row of prices: its bus's, or its product's after the buses'.
 
     def open(
@@ -131,7 +133,7 @@ class BidCollector:
         emissions_price: float | None = None,
         schedule: Schedule | None = None,
     ) -> Bids:
-        self._quantities_only = terms.quantities_only
+        self._quantities_only, self.turn_takers = terms.quantities_only, {}
         self._rows = ProductRows.of(terms.products, len(prices) - len(terms.products or ()))
         self.products, self._unheard, self._binds = None, None, terms.binds
         self.move_costs = np.zeros(len(self._bus)) if terms.redispatch == "cost" else None
@@ -350,6 +352,8 @@ class BidCollector:
             return "a bare bid cannot stand"
         if reason := self._standing.fault(host.key, bid, bid.quantity.reshape(shape)):
             return reason
+        if bid.turns is not None and not np.isin(bid.turns, range(len(host.rows))).all():
+            return "its turns must be places among its own agents"
         if bid.offers and not self.products:
             return "it has offers, but only energy is traded"
         return None
@@ -365,4 +369,6 @@ class BidCollector:
             bids.slope[rows] = bid.slope.reshape(quantity.shape)
             if bid.dual_residual is not None:
                 bids.dual_residual[rows] = bid.dual_residual
+        for place in () if bid.turns is None else bid.turns.tolist():
+            self.turn_takers[int(host.rows[place])] = host, place
         self._standing.note(host.key, own, bid, quantity)

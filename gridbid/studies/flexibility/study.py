@@ -89,6 +89,11 @@ def _measured(scenario: BuiltScenario, patterns: Sequence[str]) -> list[Particip
                 f"flexibility cannot measure the converter {agent.name!r}, whose response depends "
                 "on how the price of its output would move; for a heat pump, use thermal_load"
             )
+        if agent.has_on_off():
+            raise InputError(
+                f"flexibility cannot measure the on/off devices of {agent.name!r}, whose schedules "
+                "are not best responses to the prices; let them run at part load for this study"
+            )
         if agent.owner in strategic:
             raise InputError(
                 f"flexibility measures price-takers, and the owner of {agent.name!r} has a "

@@ -10,6 +10,14 @@ from protocol.arrays import Floats
 LEAST_DUAL = 1e-3  # In a proof, power is worth 1 where it is short.
 
 
+def given_way(solver: BalanceSolver, slots: int) -> Floats:
+    """By slot, how far the limits gave way in the proof, each valued at its own price."""
+    assert isinstance(solver, AcBalance)
+    slot, _, duals = solver.shadow_prices()
+    worth = solver.elasticity * duals**2 * (-duals > LEAST_DUAL)
+    return np.bincount(slot, worth, slots).astype(float)
+
+
 def broken(solver: BalanceSolver, surplus: Floats) -> GridLimits | None:
     """The limits that have a price in the proof, and about how far each would be passed.
 

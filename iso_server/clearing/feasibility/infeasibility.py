@@ -15,7 +15,8 @@ from iso_server.clearing.admm.iso_bidders import IsoBidder
 from iso_server.clearing.auction import Auction, Opening
 from iso_server.clearing.feasibility import insecurity
 from iso_server.records import GridLimits
-from protocol.arrays import Floats
+from protocol.arrays import Floats, Ints
+from protocol.messages import Terms
 
 PROOF_TOLERANCE = 1e-8
 PROOF_ROUNDS = 3000
@@ -32,10 +33,8 @@ def shortfall(failed: Auction) -> Shortfall | None:
     """None unless the market is proved infeasible."""
     context, needs = failed.context, failed.opening.requirements
     surplus: Floats = np.zeros(failed.prices.shape)
-    bus = np.unique(np.concatenate([context.bus, *(each.bus for each in failed.iso_bidders)]))
-    size = np.full(len(bus), (failed.residuals.volume or 1.0) / len(bus))
-    resort = iso_bidders.last_resort(bus, size, surplus.shape[1])
-    if not (proof := _proof(failed, np.zeros((len(surplus) - context.buses, 1)), resort)):
+    bus, proof = _energy_proof(failed, failed.opening.terms)
+    if not proof:
         return None
     surplus[bus] = -_beyond_noise(proof, proof.bids.quantity[-len(bus) :])
     if context.is_ac:
@@ -54,7 +53,7 @@ def shortfall(failed: Auction) -> Shortfall | None:
     hard, is_reserve = np.isinf(needs.ceiling), np.array([[p.is_reserve] for p in needs.products])
     for tried, held in ((hard & is_reserve, np.zeros_like(hard)), (~is_reserve, hard & is_reserve)):
         if tried.any():
-            if not (proof := _proof(failed, np.where(held, np.inf, tried * 1.0))):
+            if not (proof := _proof(failed, failed.opening.terms, np.where(held, np.inf, tried * 1.0))):
                 return None
             short = _beyond_noise(proof, tried * proof.shortage())
             if short.any():
@@ -63,10 +62,35 @@ def shortfall(failed: Auction) -> Shortfall | None:
     return None
 
 
-def _proof(failed: Auction, ceiling: Floats, *extra: IsoBidder) -> Auction | None:
+def excess_load(like: Auction, terms: Terms) -> tuple[Floats, Floats] | None:
+    """If energy cannot balance under these terms: factors by bus and slot, and an excess by slot.
+
+    The buses' loads, each times its factor, must fall by about that excess.
+    """
+    bus, proof = _energy_proof(like, terms)
+    if not proof:
+        return None
+    excess = np.abs(_beyond_noise(proof, proof.bids.quantity[-len(bus) :])).sum(axis=0)
+    if like.context.is_ac:
+        from iso_server.clearing.feasibility import ac_limits  # It needs SciPy.
+
+        excess += ac_limits.given_way(proof.balance_solver.of_energy(), len(excess))
+    return (proof.prices[: like.context.buses], excess) if excess.any() else None
+
+
+def _energy_proof(like: Auction, terms: Terms) -> tuple[Ints, Auction | None]:
+    """The buses at which the ISO covers any gap in energy, and that auction if it clears."""
+    context, (rows, slots) = like.context, like.prices.shape
+    bus = np.unique(np.concatenate([context.bus, *(each.bus for each in like.iso_bidders)]))
+    size = np.full(len(bus), (like.residuals.volume or 1.0) / len(bus))
+    resort = iso_bidders.last_resort(bus, size, slots)
+    return bus, _proof(like, terms, np.zeros((rows - context.buses, 1)), resort)
+
+
+def _proof(failed: Auction, terms: Terms, ceiling: Floats, *extra: IsoBidder) -> Auction | None:
     """A cleared auction without costs, or None. The ISO covers each product at its `ceiling`."""
     changes = {"costs": False, "quantities_only": False, "basis": None, "origin": None}
-    terms, needs = failed.opening.terms.model_copy(update=changes), failed.opening.requirements
+    terms, needs = terms.model_copy(update=changes), failed.opening.requirements
     needs = needs and replace(needs, ceiling=ceiling)
     opening = Opening(terms, np.zeros(failed.prices.shape), 1.0, requirements=needs)
     if schedule := failed.opening.schedule:

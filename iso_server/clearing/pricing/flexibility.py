@@ -37,10 +37,8 @@ def _bids_at(
     opening, collector, price_rows = auction.opening, auction.collector, auction.price_rows
     origin = np.arange(len(opening.terms.slots))
     trial = {"basis": opening.terms.step, "origin": origin, "binds": 0, "quantities_only": False}
-    prices, schedule = auction.prices.copy(), opening.schedule
+    prices, schedule = auction.wire_prices(), opening.schedule
     prices[: auction.context.buses] += change
-    if opening.requirements:
-        prices[price_rows.products] /= auction.product_units
     bids = collector.open(
         opening.terms.model_copy(update=trial),
         prices,

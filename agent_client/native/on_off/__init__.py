@@ -1,0 +1,1 @@
+"""Compiled code that gives on/off devices schedules which they can really run."""

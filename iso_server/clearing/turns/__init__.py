@@ -1,0 +1,1 @@
+"""Turns, in which on/off devices replace their relaxed plans with real schedules."""
