@@ -157,6 +157,7 @@ class Turn(Call):
     below: WireFloats
     highest: WireFloats
     above: WireFloats
+    repair: bool | None = None  # Only devices that can ease those limits need change.
 
 
 class Award(Call):

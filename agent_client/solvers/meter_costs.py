@@ -15,7 +15,10 @@ def _peak_levels(tariff: Tariff, imported: Floats) -> Floats:
 
 
 def _stacked(shape: tuple[int, ...], *columns: Floats | float) -> Floats:
-    return np.stack([np.broadcast_to(column, shape) for column in columns], axis=2)
+    """No load is negative, so a step below 0 moves there. Or an unlimited one would swamp the rest."""
+    meter = np.stack([np.broadcast_to(column, shape) for column in columns], axis=2)
+    np.maximum(meter[..., 1::2], 0, out=meter[..., 1::2])
+    return meter
 
 
 def with_others_fixed(tariff: Tariff, others: Floats, own: Floats, penalty: Floats) -> Floats:

@@ -15,18 +15,19 @@ from protocol.arrays import Floats
 from protocol.native.loader import bind
 
 LONG_AGO = 1e9  # Periods. Before period 0, a device has been off for so long.
-GRID_REACH = 4.4  # The grid spans the hyperbolic sine of this, in half ripples, either way.
-MARKET_COLUMNS = costs.BELOW + 1
+GRID_REACH = 3.5  # The grid spans the hyperbolic sine of this, in half ripples, either way.
+MARKET_COLUMNS = costs.IS_REPAIR + 1
 
 
 class Search(NamedTuple):
     """How hard to look for a heat pump's best schedule."""
 
     grid_points: int
-    schedules_kept: int
+    bands: int  # Of temperature. It keeps a schedule for each band and mode.
 
 
-QUICK, THOROUGH = Search(49, 6), Search(129, 24)
+QUICK, THOROUGH = Search(25, 32), Search(41, 112)
+MOST_KEPT, MOST_IN_A_SLOT = 4_000_000, 1000  # Partial schedules.
 
 
 class Moved(NamedTuple):
@@ -82,13 +83,14 @@ class OnOffDevices:
         (rules, load, states), (meter, market, moved) = (own[part] for own in plan), terms
         nodes, found = len(self._weight), np.zeros((len(rules), 2))
         modes = int((rules[:, turns.LEAST_ON] + rules[:, turns.LEAST_OFF]).max())
+        bands = max(min(search.bands, MOST_KEPT // (nodes * modes), MOST_IN_A_SLOT // modes), 2)
         bind(
             turns.take_turns,
             *(self._stages[part], self._soft[part], rules, meter, load, states, found),
             *(self._weight, market, moved),
             np.sinh(np.linspace(-GRID_REACH, GRID_REACH, search.grid_points)),
             np.empty((nodes, search.grid_points, modes)),
-            np.empty((nodes + 1, search.schedules_kept, rooms.COLUMNS)),
+            np.empty((nodes + 1, modes * bands, rooms.COLUMNS)),
             np.empty((2, nodes)),
         )()
         return found
@@ -140,10 +142,7 @@ class OnOffDevices:
         plan = self._rules.copy(), self.load.copy(), self.states.copy()
         nothing = np.zeros((len(self._weight), MARKET_COLUMNS))
         terms = np.ascontiguousarray(prices[..., None]), nothing, np.zeros(len(nothing))
-        # The second search has its grid around the schedule that the first one found.
-        gains = (self._search(slice(None), plan, terms, search) for search in (QUICK, THOROUGH))
-        lost: Floats = np.maximum(sum(found[:, turns.GAIN] for found in gains), 0)
-        return lost
+        return np.maximum(self._search(slice(None), plan, terms, THOROUGH)[:, turns.GAIN], 0)
 
     def cost(self, load: Floats, prices: Floats) -> float:
         """Of any plan, real or relaxed, for all the devices and with their bills."""

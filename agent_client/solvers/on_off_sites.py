@@ -4,7 +4,7 @@ import numpy as np
 
 from agent_client.devices.site import Site
 from agent_client.model.scenario_tree import ScenarioTree
-from agent_client.native.on_off.costs import ABOVE, BELOW, PRICE
+from agent_client.native.on_off.costs import ABOVE, BELOW, IS_REPAIR, PRICE
 from agent_client.offers.offer import Offer
 from agent_client.solvers import meter_costs
 from agent_client.solvers.on_off import MARKET_COLUMNS, Moved, OnOffDevices
@@ -100,4 +100,5 @@ class OnOffSites(SiteSubproblem):
             if not (broken := np.abs(self._excess) > LARGEST_BREACH * self._unit).any():
                 break
             penalty[broken] *= PENALTY_STEP
+            market[:, IS_REPAIR] = False  # Or those that broke a connection's limit might stay.
         return moved

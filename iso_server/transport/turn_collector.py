@@ -8,7 +8,7 @@ from protocol.arrays import Floats
 from protocol.messages import Reply, Turn, TurnBid
 
 
-def call_turn(caller: Caller, host: AgentHost, place: int, **terms: Floats) -> TurnBid:
+def call_turn(caller: Caller, host: AgentHost, place: int, terms: dict[str, Floats], *, repair: bool) -> TurnBid:
     """Only this host hears the `terms`, which are those of a `Turn` that have a number a slot."""
     slots, found = len(terms["prices"]), list[TurnBid]()
 
@@ -21,7 +21,7 @@ def call_turn(caller: Caller, host: AgentHost, place: int, **terms: Floats) -> T
         return None
 
     def compose(run: str, seq: int, _: list[int]) -> Turn:
-        return Turn(run=run, seq=seq, agent=place, **terms)
+        return Turn(run=run, seq=seq, agent=place, repair=repair or None, **terms)
 
     caller.call(compose, accept, frozenset([host.key]))
     return found[0]

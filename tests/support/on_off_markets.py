@@ -86,3 +86,22 @@ def audit_pump(pump, load, hours=0.25):
     assert room[-1] >= pump.get("final_temperature", 0) - 1e-6
     hourly = pump["discomfort_cost"] * (room - pump["setpoint"]) ** 2
     return hours * (hourly + pump.get("violation_cost", 0) * beyond).sum()
+
+
+def feeder(per_bus, buses=4, periods=96, *, limit=None, voltage=None, seed=0):
+    """A chain of buses with a street at each. Its `limit` is per home, and a `voltage` makes it AC."""
+    names, demand = [f"bus {k}" for k in range(buses + 1)], day(periods)[1]
+    price = (0.1 + 0.2 * demand).tolist()
+    agents = [{"name": "grid", "kind": "grid", "bus": names[0], "price": price, "max_import": 1e5}]
+    lines = []
+    for k, bus in enumerate(names[1:]):
+        pumps = heat_pumps(per_bus, periods, seed + k) | {"count": per_bus}
+        agents.append({"name": f"pumps {k}", "kind": "fleet", "bus": bus, "devices": [pumps]})
+        agents.append({"name": f"homes {k}", "kind": "load", "bus": bus})
+        agents[-1]["demand"] = (per_bus * demand).tolist()
+        lines.append({"name": bus, "from_bus": names[k], "to_bus": bus, "reactance": 0.01})
+        lines[-1] |= {"limit": limit * per_bus * (buses - k)} if limit else {}
+        lines[-1] |= {"resistance": 0.02 / buses**2 * 2} if voltage else {}
+    network = {"buses": names, "lines": lines, "base_power": per_bus}
+    network |= {"power_flow": "ac", "voltage": [voltage, 1.05]} if voltage else {}
+    return {"market": {"periods": periods, "step_minutes": 15}, "network": network, "agents": agents}

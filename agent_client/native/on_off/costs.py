@@ -11,7 +11,8 @@ from agent_client.model.stages import Stages
 from protocol.arrays import Floats
 
 # A rise in load beyond MOST costs ABOVE for each unit, and one short of LEAST costs BELOW.
-PRICE, IMPACT, MOST, ABOVE, LEAST, BELOW = range(6)
+# IS_REPAIR is the same in every slot.
+PRICE, IMPACT, MOST, ABOVE, LEAST, BELOW, IS_REPAIR = range(7)
 ROUNDING = 1e-9
 Terms = tuple[Floats, Floats, Floats, Floats]  # `weight`, `market`, `meter` and `moved`.
 
@@ -30,6 +31,17 @@ def load_cost(terms: Terms, n: int, load: float) -> float:
     cost += market[n, ABOVE] * max(rise - market[n, MOST], 0.0)
     cost += market[n, BELOW] * max(market[n, LEAST] - rise, 0.0)
     return float(weight[n] * (cost + meter_cost(meter[n], load)))
+
+
+def is_needed(stages: Stages, market: Floats, moved: Floats, load: Floats) -> bool:
+    """A repair is only for a device that could ease a broken limit. Here `moved` includes it."""
+    needed = not market[0, IS_REPAIR]
+    for n in range(len(stages)):
+        if market[n, ABOVE] > 0.0 and moved[n] > market[n, MOST]:
+            needed |= load[n] > 0.0
+        if market[n, BELOW] > 0.0 and moved[n] < market[n, LEAST]:
+            needed |= load[n] < stages[n].up_limit
+    return needed
 
 
 def state_cost(stage: Any, soft: Floats, n: int, state: float) -> float:

@@ -1,17 +1,19 @@
 """The schedule of a heat pump that is on or off. This file is compiled.
 
-A backward pass values each temperature on a grid, in each mode. A forward pass then keeps the few
+A backward pass values each temperature on a grid, in each mode. A forward pass then keeps the
 most promising schedules, with their exact temperatures, so the grid affects only the choice among
 schedules and never their feasibility. A mode counts the periods for which the device has been on,
 and then those for which it has been off, each up to its minimum time.
 """
 
+import math
+
 from agent_client.model.stages import Stages
 from agent_client.native.on_off.costs import Terms, breach, load_cost, state_cost
 from protocol.arrays import Floats
 
-STATE, COST, RANK, MODE, PARENT, IS_ON = range(6)  # Columns of a partial schedule.
-COLUMNS = 6
+STATE, COST, RANK, PARENT = range(4)  # Columns of a partial schedule.
+COLUMNS = 4
 FORBIDDEN = 1e6  # Times the cost of a breach on the grid.
 Grid = tuple[Floats, Floats, float]  # Its centre in each slot, its offsets, and their unit.
 Modes = tuple[int, int]  # The least periods on, and off.
@@ -68,18 +70,6 @@ def _later_cost(value: Floats, offsets: Floats, place: float, mode: int) -> floa
     return float(value[cell, mode] + share * (value[last, mode] - value[cell, mode]))
 
 
-def _place_for(kept: Floats, count: int, state: float, rank: float, mode: int, near: float) -> int:
-    """The row that a new schedule takes, or -1. Of two that are much alike, only one stays."""
-    worst = 0
-    for row in range(count):
-        if kept[row, MODE] == mode and abs(kept[row, STATE] - state) < near:
-            return row if rank < kept[row, RANK] else -1
-        worst = row if kept[row, RANK] > kept[worst, RANK] else worst
-    if count < len(kept):
-        return count
-    return worst if rank < kept[worst, RANK] else -1
-
-
 def _forward(
     stages: Stages,
     soft: Floats,
@@ -89,16 +79,23 @@ def _forward(
     steep: float,
     value: Floats,
     kept: Floats,
-) -> int:
-    """`kept` is by slot boundary and schedule, and holds the start. Returns the best at the end."""
-    (centre, offsets, unit), count = grid, 1
-    near = unit * offsets[len(offsets) // 2 + 1] / 2
+    width: float,
+) -> None:
+    """`kept` is by slot boundary and place, and holds the start.
+
+    A schedule's place follows from its mode and from its temperature, in bands of this `width`. The
+    bands wrap around after the heat of one period. That keeps a schedule that will end just within
+    a limit, which the grid is too coarse to foresee.
+    """
+    (centre, offsets, unit), bands = grid, kept.shape[1] // (modes[0] + modes[1])
     for n in range(len(stages)):
-        stage, found, now, new = stages[n], 0, kept[n], kept[n + 1]
+        stage, now, new = stages[n], kept[n], kept[n + 1]
+        for row in range(len(new)):
+            new[row, RANK] = math.inf
         for on in range(2):
             paid = load_cost(terms, n, on * stage.up_limit)
-            for row in range(count):
-                mode = _next_mode(int(now[row, MODE]), on, modes)
+            for row in range(len(now)):
+                mode = _next_mode(row // bands, on, modes) if now[row, RANK] < math.inf else -1
                 if mode < 0:
                     continue
                 state = stage.retention * now[row, STATE] + stage.drift
@@ -106,16 +103,10 @@ def _forward(
                 cost = now[row, COST] + paid + terms[0][n] * state_cost(stage, soft, n, state)
                 cost += FORBIDDEN * steep * breach(stage, state)
                 rank = cost + _later_cost(value[n], offsets, (state - centre[n]) / unit, mode)
-                at = _place_for(new, found, state, rank, mode, near)
-                if at >= 0:
+                at = mode * bands + int(min(abs(state) / width, 1e15)) % bands
+                if rank < new[at, RANK]:
                     new[at, STATE], new[at, COST], new[at, RANK] = state, cost, rank
-                    new[at, MODE], new[at, PARENT], new[at, IS_ON] = mode, row, on
-                    found = max(found, at + 1)
-        count = found
-    best = 0
-    for row in range(count):
-        best = row if kept[len(stages), row, COST] < kept[len(stages), best, COST] else best
-    return best
+                    new[at, PARENT] = row
 
 
 def schedule_room(
@@ -145,9 +136,15 @@ def schedule_room(
     steep = caution * (dearest if dearest > 0.0 else 1.0) / step
     grid, (value, kept) = (plan[0], plan[1], step * max(modes[0], modes[1]) / 2), work
     _backward(stages, soft, terms, grid, modes, steep, value)
-    kept[0, 0, STATE], kept[0, 0, COST] = start, 0.0
-    kept[0, 0, MODE] = min(held, modes[0]) - 1 if held > 0 else modes[0] + min(-held, modes[1]) - 1
-    row = _forward(stages, soft, terms, grid, modes, steep, value, kept)
+    bands = kept.shape[1] // (modes[0] + modes[1])
+    mode = min(held, modes[0]) - 1 if held > 0 else modes[0] + min(-held, modes[1]) - 1
+    row = int(mode) * bands
+    for place in range(kept.shape[1]):
+        kept[0, place, RANK] = math.inf
+    kept[0, row, STATE], kept[0, row, COST], kept[0, row, RANK] = start, 0.0, 0.0
+    _forward(stages, soft, terms, grid, modes, steep, value, kept, step / bands)
+    for place in range(kept.shape[1]):
+        row = place if kept[len(stages), place, RANK] < kept[len(stages), row, RANK] else row
     for n in range(len(stages), 0, -1):
-        load[n - 1] = kept[n, row, IS_ON] * stages[n - 1].up_limit
+        load[n - 1] = stages[n - 1].up_limit if row // bands < modes[0] else 0.0
         row = int(kept[n, row, PARENT])

@@ -3,14 +3,14 @@
 import math
 
 from agent_client.model.stages import Stages
-from agent_client.native.on_off.costs import ROUNDING, Terms, load_cost, run_through
+from agent_client.native.on_off.costs import ROUNDING, Terms, is_needed, load_cost, run_through
 from agent_client.native.on_off.rooms import schedule_room
 from protocol.arrays import Floats
 
 # Columns of `rules`. HELD counts the periods for which it has been on, or minus those off.
 START, IS_JOB, LEAST_ON, LEAST_OFF, HELD, IS_REAL = range(6)
 GAIN, ASK = range(2)  # What a change saves the device in all, and what it adds to its own costs.
-CAUTION, MORE_CAUTION = 3.0, 300.0
+CAUTION, MORE_CAUTION = 2.0, 300.0  # The second is for a search that broke a hard limit.
 
 
 def _run_job(
@@ -71,10 +71,12 @@ def take_turns(
     """Replace each device's `load` and `states` with a better real schedule, if there is one.
 
     `moved` is kept up to date, so that each device sees the prices that those before it leave.
-    `meter` may have one row for all.
+    `meter` may have one row for all. `found` must start at 0.
     """
     for d in range(len(stages)):
         table, start = stages[d], rules[d, START]
+        if not is_needed(table, market, moved, load[d]):
+            continue
         terms = weight, market, meter[min(d, len(meter) - 1)], moved
         for n in range(len(moved)):
             moved[n] -= load[d, n]
@@ -89,7 +91,6 @@ def take_turns(
             if after[0] == 0.0:
                 break
         cheaper = after[0] <= before[0] and after[1] < before[1] - ROUNDING * abs(before[1])
-        found[d, GAIN] = found[d, ASK] = 0.0
         if cheaper or after[0] < before[0] or not rules[d, IS_REAL]:
             found[d, GAIN], found[d, ASK] = before[1] - after[1], after[2] - before[2]
             rules[d, IS_REAL] = 1.0

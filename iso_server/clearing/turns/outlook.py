@@ -90,12 +90,15 @@ class LoadLimits:
         penalty = (self._penalty * np.maximum(factors, 0))[tightest]
         return np.where(penalty > 0, room[tightest], 0.0), penalty
 
-    def press(self) -> bool:
-        """Raise the penalty of each limit that is broken, and say if any is.
+    @property
+    def are_broken(self) -> bool:
+        return bool((self._room < -self._noise).any())
+
+    def press(self) -> None:
+        """Raise the penalty of each limit that is broken.
 
         A device then leaves that slot even for another that is full, where others may give way.
         """
         broken = self._room < -self._noise
         raised = np.minimum(PENALTY_STEP * self._penalty, MOST_PENALTY * self._level)
         self._penalty = np.where(broken, raised, self._penalty)
-        return bool(broken.any())

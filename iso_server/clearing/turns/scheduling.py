@@ -17,9 +17,9 @@ from iso_server.transport.turn_collector import call_turn
 
 # Of the assumed price impact, in the passes up to each one that clears. The first keeps the total
 # near the relaxed one, and later ones let the devices find what that cost them.
-ASSUMED_SHARES = (1.0, 0.1, 0.01, 0.0)
-MAX_PASSES = 20
-CYCLES, MOST_CYCLES = 2, 25  # Of turns in a pass: as a rule, and while a limit is broken.
+ASSUMED_SHARES = (1.0, 0.1, 0.01, 0.0, 0.0)
+MAX_PASSES = 80
+MOST_REPAIRS, MOST_FAILED_REPAIRS = 30, 3  # Cycles of turns in a pass, and passes that use them up.
 LEAST_ROUNDS, PATIENCE = 300, 3  # Before a proof is tried; the second, of the relaxed rounds.
 # A limit asks for this share of the proved excess, so that a load which just fits is not ruled out.
 EXCESS_SHARE = 0.98
@@ -39,15 +39,19 @@ class Scheduling:
         self._impact = PriceImpact(prices, cheapest, level, size)
         self._limits, self._noise = LoadLimits(prices.shape, level, size), 1e-9 * size
         self._asks, self._warm, self._has_failed = 0.0, relaxed, False
+        self._failed_repairs = 0
 
-    def _cycle(self) -> bool:
+    def _cycle(self, *, repair: bool) -> bool:
         """Give every agent a turn. Returns whether any changed its plan."""
         changed, caller = False, self._context.collector.caller
         for (_, (host, place)), bus in zip(self._takers, self._places.tolist(), strict=True):
             prices, impact = self._impact.at(bus)
             (rise, below), (fall, above) = (self._limits.at(bus, way) for way in (1, -1))
             limits = {"lowest": -rise, "below": below, "highest": fall, "above": above}
-            bid = call_turn(caller, host, place, prices=prices, impact=impact, **limits)
+            if repair and min(rise.min(), fall.min()) >= -self._noise:
+                continue
+            terms = {"prices": prices, "impact": impact, **limits}
+            bid = call_turn(caller, host, place, terms, repair=repair)
             self._impact.move(bus, -bid.change)
             self._limits.move(bus, -bid.change)
             self._asks += bid.ask
@@ -56,11 +60,14 @@ class Scheduling:
         return changed
 
     def _take_turns(self) -> bool:
-        changed = False
-        for count in range(1, MOST_CYCLES + 1):
-            changed |= (moved := self._cycle())
-            if not self._limits.press() and (count >= CYCLES or not moved):
-                break
+        """After a proof, only a repair is asked for, since other moves might break more limits."""
+        changed = False if self._limits.are_broken else self._cycle(repair=False)
+        for _ in range(MOST_REPAIRS):
+            if not self._limits.are_broken:
+                return changed
+            changed |= self._cycle(repair=True)
+            self._limits.press()
+        self._failed_repairs += 1
         return changed
 
     def _auction(self, number: int) -> Auction:
@@ -104,7 +111,8 @@ class Scheduling:
                     best, least = (number, cost) if cost < least else (best, least)
             elif last is None:
                 break
-            if last and not (shares := shares[1:]):
+            shares = shares[bool(last) :]
+            if not shares or self._failed_repairs == MOST_FAILED_REPAIRS:
                 break
             self._impact.assume(shares[0])
         if last and best == held:
