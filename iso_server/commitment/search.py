@@ -5,16 +5,17 @@ Nothing here reads a clock, and its draws are seeded, so the same bids give the 
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from iso_server.commitment import patterns
+from iso_server.commitment import patterns, rounding
 from iso_server.commitment.branching import Branching, Side
 from iso_server.commitment.column_generation import Goal, Relaxation, Relaxed
 from iso_server.commitment.constraints import Count
 from iso_server.commitment.master import WHOLE, Mix
-from iso_server.commitment.rounds import Rounds
+from iso_server.commitment.rounds import Rounds, SearchEndedError
 from protocol.arrays import Codes, Flags, Floats
 from protocol.blocks import FREE, OFF, ON
 
@@ -68,6 +69,8 @@ class Search:
         self._hull_duals = np.zeros(0)
         self._tight: Relaxation | None = None  # If there is one, it gives the branches' bounds.
         self._deepest: tuple[Node, Relaxed] | None = None  # Of those split since the last dive.
+        # If units cycle: the hull, and the round after which it is rounded if no dive has ended.
+        self._cycling: tuple[Relaxed, int] | None = None
         self._random = np.random.default_rng(0)
         relaxation.on_mix = self._consider
 
@@ -108,6 +111,8 @@ class Search:
         if hull.mix is None:
             return
         self._open, self._hull_duals = [Node(hull.bound, 0, (), hull.duals)], hull.duals
+        if rounding.is_cycling(hull.mix.fractional):
+            self._cycling = hull, self._rounds.count + rounding.PATIENCE
         self._dive(self._relaxation.free.copy(), hull, 0.0)
         lead = 0.0  # Of the rounds spent on branching over those spent on diving.
         began, misses = self._rounds.count, 0
@@ -123,6 +128,19 @@ class Search:
                 self._dive_again(hull.mix)
                 misses = misses + 1 if self._tight and self.best is best else 0
                 lead -= (self._rounds.count - before) * (1 + BACKOFF * misses)
+
+    def _round(self, hull: Relaxed) -> None:
+        """Dispatch the rounding with the shortest spells that the units can keep."""
+        assert hull.mix
+        rounds, most, self._cycling = self._rounds, self._rounds.most, None
+        rounds.most = (rounds.count + most) // 2  # The dive may yet need the rest.
+        with suppress(SearchEndedError):
+            for spell in rounding.SPELLS:
+                began = rounds.count
+                self._solve(rounding.sum_up_rounding(hull.mix.on, spell), hull.duals, 0.0)
+                if rounds.count > began + 1:  # A unit that cannot follow says so at once.
+                    break
+        rounds.most = most
 
     def _dive_again(self, hull: Mix) -> None:
         duals = self._hull_duals
@@ -201,6 +219,8 @@ class Search:
                     break
             retreats += len(outcomes) > 1
             _, told, found = min(outcomes, key=lambda outcome: outcome[0])
+            if self._cycling and not self.best and self._rounds.count > self._cycling[1]:
+                self._round(self._cycling[0])
 
     def _spans(self, mix: Mix) -> list[Floats]:
         """The fractions on, in spans of time. Only cut blocks let each be settled by itself."""
