@@ -217,6 +217,7 @@ class Outcome(Record):
     controllers: ControllerOutcome | None = None
     trials: TrialBids | None = None
     closure: GateClosure | None = None  # In a live market.
+    unscheduled: bool | None = None  # Only the relaxation of its on/off devices could clear.
 
     @property
     def cleared(self) -> bool:

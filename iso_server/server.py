@@ -43,7 +43,7 @@ def _largest_message(config: IsoConfig, agents: int) -> int:
     )
     products = len(config.products.traded(capped=True) or ())
     largest = agents * 8 * (3 * slots + 1) * (1 + products) + (4 * agents + 128) * products + 512
-    largest += agents  # To say whose bids stand.
+    largest += 9 * agents  # To say whose bids stand, and who needs turns.
     largest += agents * 2 * 20 * MAX_BACKLOG  # For meter readings, new and repeated.
     if config.settings.commitment:
         largest += agents * (

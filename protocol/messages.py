@@ -75,6 +75,7 @@ class Terms(FromIso):
     gate: float | None = None
     begins: float | None = None
     under_way: Count | None = None  # The period that the clock is in, as the auction opens.
+    schedules: Count | None = None  # After turns: the pass whose schedules on/off devices keep.
 
     @property
     def settles_twice(self) -> bool:
@@ -159,6 +160,24 @@ class Review(Call):
     tick: float = Field(gt=0)  # Prices that differ by no more count as the same.
     trial_prices: WireFloats  # An unsettled controller chooses at these,
     share: float = Field(ge=0, le=1)  # if its turn comes, which it does with this probability.
+
+
+class Turn(Call):
+    """Asks one agent to give its on/off devices their best real schedules. Arrays are by slot.
+
+    A `change` in their power earns `prices * change - impact * change^2 / 2`. It pays `below` for
+    each unit by which it is under `lowest`, and `above` for each unit over `highest`.
+    """
+
+    type: Literal["turn"] = "turn"
+    agent: Count  # Its place in the welcome's list.
+    prices: WireFloats
+    impact: WireFloats
+    lowest: WireFloats
+    below: WireFloats
+    highest: WireFloats
+    above: WireFloats
+    repair: bool | None = None  # Only devices that can ease those limits need change.
 
 
 class Award(Call):
@@ -257,6 +276,17 @@ class Bid(Wire):
     mismatch: float | None = Field(default=None, ge=0, le=1e30)  # Of its members' power and this.
     reviews: bool | None = None  # In a first bid: it has controllers, which want reviews.
     metered: Metered | None = None  # Likewise in a first bid.
+    turns: WireInts | None = None  # In a first bid: the agents that need turns, by their places.
+
+
+class TurnBid(Strict):
+    """The change in an agent's power after its turn, and what it asks for that change."""
+
+    type: Literal["turn_bid"] = "turn_bid"
+    run: Token
+    seq: Count
+    change: WireFloats
+    ask: float
 
 
 class BlockBid(Strict):
@@ -292,6 +322,6 @@ class Ack(Strict):
     metered: Metered | None = None  # After `end`.
 
 
-Reply = Bid | BlockBid | Ack
+Reply = Bid | BlockBid | TurnBid | Ack
 Notice = Welcome | Settled | Alive | Refusal  # From the ISO, and not answered by a `Reply`.
-Message = Notice | Open | Prices | BlockCall | Review | Award | End | Hello | Reply
+Message = Notice | Open | Prices | BlockCall | Review | Turn | Award | End | Hello | Reply

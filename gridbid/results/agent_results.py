@@ -12,6 +12,7 @@ from gridbid.results.comfort import ComfortResults, warning
 from gridbid.results.control import write_imbalances
 from gridbid.results.folder import ResultFolder
 from gridbid.results.ledgers import Private
+from gridbid.results.on_off import OnOffResults
 from gridbid.results.outages import OutageTable
 from gridbid.results.periods import in_periods
 from gridbid.results.sites import SiteTotals
@@ -125,7 +126,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
         committed, shed_is_whole = False, True  # Earlier releases left it out of their ledgers.
         with Tables(folder.inventory(), owner.market) as tables:
             outages, meters = OutageTable(tables, names, firsts), MeterBook(journal, len(names))
-            sites = SiteTotals(owner.agents, owner.sites or {})
+            sites, on_off = SiteTotals(owner.agents, owner.sites or {}), OnOffResults(tables, names)
             for step in range(closing.steps):
                 if (stored := journal.read(LedgerEntry, step)) is None:
                     continue  # It was not yet a member.
@@ -140,6 +141,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                     write_imbalances(tables, places, names, stage.as_paid(awards))
                 stage.add(awards)
                 _write_slots(tables, stage.prefix, names, firsts, entry, awards, private)
+                on_off.add(tables.places(slots, entry.path), private.on_off)
                 outages.add(slots, entry.path, private.outages)
                 if stage.delivers:
                     comfort.add(stage.prefix, entry.path, private.rooms)

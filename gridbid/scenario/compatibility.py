@@ -25,7 +25,7 @@ from agent_client.offers.refusals import (
 from gridbid.aggregator import refusals as aggregator_refusals
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario import feeders, grid_limits
+from gridbid.scenario import feeders, grid_limits, on_off
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings, market_rules
 from iso_server.live.refusals import live_refusals
@@ -83,6 +83,7 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
         found += (refusal(owner, cause) for cause in _against_price_impact(settings))
         found += long_run_problems(owner) if mode.stationary else ()
     found += _aggregator_problems(scenario)
+    found += on_off.problems(scenario)
     if any(agent.in_control_loop for agent in scenario.agents):
         from gridbid.scenario import feedback
 

@@ -124,6 +124,8 @@ class BidCollector:
         self._plain: PlainRounds | None = None
         self._host_rows: dict[str, Ints] = {}  # By key, of the hosts that have bid in this auction.
         self._unheard: tuple[Floats, float] | None = None  # What resting hosts were not sent.
+        # By row, the agents that asked for turns in this auction: each one's host and place there.
+        self.turn_takers: dict[int, tuple[AgentHost, int]] = {}
         self._row = bus  # Each bid's row of prices: its bus's, or its product's after the buses'.
 
     def open(
@@ -135,7 +137,7 @@ class BidCollector:
         emissions_price: float | None = None,
         schedule: Schedule | None = None,
     ) -> Bids:
-        self._quantities_only = terms.quantities_only
+        self._quantities_only, self.turn_takers = terms.quantities_only, {}
         self._rows = ProductRows.of(terms.products, len(prices) - len(terms.products or ()))
         self.products, self._unheard, self._binds = None, None, terms.binds
         self.move_costs = np.zeros(len(self._bus)) if terms.redispatch == "cost" else None
@@ -365,6 +367,8 @@ class BidCollector:
             return "a bare bid cannot stand"
         if reason := self._standing.fault(host.key, bid, bid.quantity.reshape(shape)):
             return reason
+        if bid.turns is not None and not np.isin(bid.turns, range(len(host.rows))).all():
+            return "its turns must be places among its own agents"
         if bid.offers and not self.products:
             return "it has offers, but only energy is traded"
         return meter_reports.fault(bid.metered, len(host.rows))
@@ -382,6 +386,8 @@ class BidCollector:
                 bids.dual_residual[rows] = bid.dual_residual
         if bid.volume or bid.least_price or bid.mismatch:
             self.unseen = self.unseen.adding(bid)
+        for place in () if bid.turns is None else bid.turns.tolist():
+            self.turn_takers[int(host.rows[place])] = host, place
         self._standing.note(host.key, own, bid, quantity)
         self.meter_reports.enter(host.key, host.rows, bid.metered)
         if bid.reviews:
