@@ -1,6 +1,6 @@
 """All that the ISO is given: the public market, the grid, how to clear, and who may bid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 import numpy as np
@@ -238,6 +238,8 @@ class IsoConfig:
     keys: KeyPair
     products: Products
     trials: PriceTrials | None = None
+    # At the buses of revoked members, the fixed reactive power with which the run began.
+    kept_reactive: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def rules(self) -> MarketRules:
@@ -246,8 +248,10 @@ class IsoConfig:
     @property
     def connections(self) -> Connections | None:
         """Under an AC power flow."""
-        network = self.network
-        return Connections.of(network, self.roster)[0] if network and network.is_ac else None
+        if not (self.network and self.network.is_ac):
+            return None
+        own, _ = Connections.of(self.network, self.roster)
+        return own.model_copy(update={"reactive": own.reactive | self.kept_reactive})
 
 
 def agent_buses(config: IsoConfig) -> Ints:

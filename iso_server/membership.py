@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 
 from iso_server.config import MAX_AGENTS, Admission, IsoConfig, agent_buses
-from iso_server.records import Members, latest_members, read_header
+from iso_server.records import Members, RunHeader, latest_members, read_header
 from iso_server.stages import mode_of
 from iso_server.transport.bid_collector import AgentHost, hosts_for
 from iso_server.transport.peers import SocketTransport
@@ -56,15 +56,26 @@ def as_begun(config: IsoConfig, journal: Journal, revoked: Collection[str]) -> I
         return config
     left = set(members.revoked) if (members := latest_members(journal)) else set()
     admitted, roster = {agent.name: agent for agent in config.roster}, []
-    buses = header.network.buses if header.network else [None]
-    for name, bus in zip(header.agents, header.buses, strict=True):
+    drawn, left_buses = header.connections.reactive if header.connections else {}, set()
+    for name, node in zip(header.agents, header.buses, strict=True):
         if name in admitted and name not in left:
             roster.append(admitted[name])
         elif name in left or name in revoked:
-            roster.append(Admission.model_construct(name=name, key=_NO_KEY + name, bus=buses[bus]))
+            roster.append(gone := _without_key(name, node, header))
+            left_buses.add(gone.bus)
         else:
             return config
-    return replace(config, roster=roster)
+    kept = {bus: values for bus, values in drawn.items() if bus in left_buses}
+    return replace(config, roster=roster, kept_reactive=kept)
+
+
+def _without_key(name: str, node: int, header: RunHeader) -> Admission:
+    """A revoked member keeps its connection, so that the grid's model stays as it began."""
+    buses, factor = header.network.buses if header.network else [None], None
+    if header.connections and (further := node - len(buses)) >= 0:
+        node, factor = header.connections.buses[further], header.connections.power_factors[further]
+    own = {"name": name, "key": _NO_KEY + name, "bus": buses[node], "power_factor": factor}
+    return Admission.model_construct(None, **own)
 
 
 class Membership:
@@ -115,7 +126,7 @@ class Membership:
             self._transport.refuse(key, reason)
         else:
             log.info("admitted %s", listing(names))
-            self._transport.invite(self._host(replace(self.config, roster=agents), key))
+            self._transport.invite(self._host(self._with(agents), key))
 
     def _objection(self, agents: list[Admission]) -> str | None:
         buses = {agent.name: agent.bus for agent in self.config.roster}
@@ -123,9 +134,18 @@ class Membership:
             return f"no agent can join {self._closed} once it has begun; wait for the next run"
         if any(buses.get(agent.name, agent.bus) != agent.bus for agent in agents):
             return "its name has been at another bus in this run; admit it under a new name"
+        if self._with(agents).connections != self.config.connections:
+            return (
+                "its reactive power or its power factor would change the AC model of a run that "
+                "has begun; admit it without them, or wait for the next run"
+            )
         if len(buses) + len(self._transport.invited) + len(agents) > MAX_AGENTS:
             return f"a run may have {MAX_AGENTS:,} agents, counting revoked ones; begin a new run"
         return None
+
+    def _with(self, agents: list[Admission]) -> IsoConfig:
+        rows = {agent.name: agent for agent in [*self.config.roster, *agents]}
+        return replace(self.config, roster=[*rows.values()])
 
     @staticmethod
     def _host(config: IsoConfig, key: str) -> AgentHost:
@@ -137,8 +157,7 @@ class Membership:
         enrolled: list[str] = []
         for key, peer in list(self._transport.invited.items()):
             if peer.joined and time.monotonic() - peer.heard < 3 * LONGEST_BEAT:
-                rows = {agent.name: agent for agent in [*self.config.roster, *self._admitted[key]]}
-                self.config = replace(self.config, roster=[*rows.values()])
+                self.config = self._with(self._admitted[key])
                 self._transport.enrol(host := self._host(self.config, key))
                 self._members[key], self._changed = host.agents, True
                 enrolled += host.agents

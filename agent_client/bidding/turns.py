@@ -32,6 +32,7 @@ def check_terms(members: Sequence[Participant], call: Open | BlockCall, terms: T
         ("a tree of prices", terms.branch or not is_chain),
         ("free-storage mode", terms.behaviour in ("stationary", "replay")),
         ("two-settlement mode", terms.settles_twice),
+        ("a live market", terms.gate is not None),
         ("a zonal design", terms.zonal),
         ("the subgradient method or a probe", terms.quantities_only),
     ):

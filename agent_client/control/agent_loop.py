@@ -39,6 +39,8 @@ class AgentLoop:
             plain = {k: v for k, v in agent.values.items() if not isinstance(v, SeriesValues)}
             self.controller = UserCode(agent.agent_class, plain, self._where)
         where = self._where.inside("feedback")
+        if cause := measuring.obstacle(agent):
+            raise where.error(cause)
         if isinstance(given, FeedbackFiles):
             self._source: Source = Files(given, market, where)
         else:
@@ -137,8 +139,8 @@ class AgentLoop:
             if not len(earlier):
                 earlier = np.append(first := initial(), expected[len(first) :])
             actual = measuring.with_states(agent, earlier, measured.states) + expected - earlier
-        if horizon.carry is None and any(part.is_cyclic() for part in agent.parts()):
-            expected, actual = np.append(expected, actual), np.append(actual, actual)
+        if horizon.carry is None:
+            expected, actual = [measuring.first_carry(agent, s, actual) for s in (expected, actual)]
         if _can_start(group, horizon, actual) or not _can_start(group, horizon, expected):
             return actual
         for _ in range(HALVINGS):

@@ -14,8 +14,10 @@ from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Batch, Fleet, SteppedLoad
 from agent_client.devices.generator import Generator
 from agent_client.devices.schedules import as_series
+from agent_client.devices.site import Site
 from agent_client.model.scenario_tree import ScenarioTree
 from agent_client.model.series import Context, SeriesValues
+from agent_client.solvers.on_off import LONG_AGO
 from protocol.arrays import Floats
 from protocol.errors import listing
 from protocol.market import LARGEST_NUMBER, Market
@@ -42,29 +44,48 @@ def numbers(name: str, value: Any) -> Floats:
     return found.astype(float)
 
 
-def _batches(agent: Participant) -> list[tuple[str, Batch]]:
-    """Each comes with the ending of its names, which in a fleet is its number."""
+class _Label(NamedTuple):
+    """What sets one batch's names apart: its device's name at a site, or its number in a fleet."""
+
+    device: str = ""
+    number: str = ""
+
+    def of(self, name: str) -> str:
+        return self.device + name + self.number
+
+
+def _batches(agent: Participant) -> list[tuple[_Label, Batch]]:
     if not isinstance(agent, Fleet):
-        return [("", Batch(1, agent))] if isinstance(agent, Device) else []
+        return [(_Label(), Batch(1, agent))] if isinstance(agent, Device) else []
     if isinstance(agent, SteppedLoad):
-        return [("", agent.batches[0])]
-    return [(f"_{number}", batch) for number, batch in enumerate(agent.batches, 1)]
+        return [(_Label(), agent.batches[0])]
+    if isinstance(agent, Site):
+        labels = [_Label(device=f"{name}.") for name in agent.device_names]
+        return [*zip(labels, agent.batches, strict=True)]
+    return [(_Label(number=f"_{k}"), batch) for k, batch in enumerate(agent.batches, 1)]
+
+
+def obstacle(agent: Participant) -> str | None:
+    """Why this agent cannot take feedback, if it cannot."""
+    if isinstance(agent, Site) and agent.far_buses():
+        return "has one meter reading, but its sites are at several buses; make an agent for each"
+    return None
 
 
 def states_of(agent: Participant) -> dict[str, State]:
     if isinstance(agent, Custom):
         return {name: State(slice(row, row + 1)) for row, name in enumerate(agent.initial_states)}
     found, first = {}, 0
-    for ending, batch in _batches(agent):
+    for label, batch in _batches(agent):
         device, rows = batch.stacked, slice(first, first := first + batch.count)
         ramps = isinstance(device, Generator) and not (device.is_unit() or device.is_memoryless())
         if name := "power" if ramps else device.state_name:
-            found[name + ending] = State(rows, device.reading)
+            found[label.of(name)] = State(rows, device.reading)
     return found
 
 
 def initial_state(agent: Participant, tree: ScenarioTree) -> Floats:
-    """As its group would carry it into period 0. A cyclic store also carries where it began."""
+    """The states with which its devices begin period 0."""
     if isinstance(agent, Custom):
         return np.array([*agent.initial_states.values()])
     starts = [
@@ -72,6 +93,14 @@ def initial_state(agent: Participant, tree: ScenarioTree) -> Floats:
         for _, batch in _batches(agent)
     ]
     return np.concatenate(starts)
+
+
+def first_carry(agent: Participant, states: Floats, cycle_starts: Floats) -> Floats:
+    """Those states, and all else that its subproblem carries into period 0."""
+    cyclic = any(part.is_cyclic() for part in agent.parts())
+    on_off = sum(batch.count for _, batch in _batches(agent) if batch.stacked.is_on_off())
+    peaks = np.zeros(len(agent.site_names) if isinstance(agent, Site) else 0)
+    return np.concatenate([states, *[cycle_starts] * cyclic, np.full(on_off, -LONG_AGO), peaks])
 
 
 def with_states(agent: Participant, carry: Floats, measured: Mapping[str, Floats]) -> Floats:
@@ -97,7 +126,7 @@ def device_series(device: Device) -> dict[str, SeriesValues]:
 def series_of(agent: Participant) -> list[str]:
     if isinstance(agent, Custom):
         return list(agent.series())
-    return [name + end for end, batch in _batches(agent) for name in device_series(batch.stacked)]
+    return [own.of(name) for own, batch in _batches(agent) for name in device_series(batch.stacked)]
 
 
 def with_forecasts(
@@ -105,17 +134,17 @@ def with_forecasts(
 ) -> Participant:
     """Each forecast begins in the period `first`, and replaces the scenario's actual too."""
 
-    def revised(series: Mapping[str, Any], ending: str = "") -> dict[str, SeriesValues]:
-        own = (name for name in series if name + ending in forecasts)
-        return {k: _spliced(series[k], forecasts[k + ending], first, market) for k in own}
+    def revised(series: Mapping[str, Any], label: _Label) -> dict[str, SeriesValues]:
+        own = (name for name in series if label.of(name) in forecasts)
+        return {k: _spliced(series[k], forecasts[label.of(k)], first, market) for k in own}
 
     if not forecasts:
         return agent
     if isinstance(agent, Custom):
-        return agent.model_copy(update={"values": agent.values | revised(agent.series())})
+        return agent.model_copy(update={"values": agent.values | revised(agent.series(), _Label())})
     batches = [
-        Batch(batch.count, batch.stacked.having(**revised(device_series(batch.stacked), ending)))
-        for ending, batch in _batches(agent)
+        Batch(batch.count, batch.stacked.having(**revised(device_series(batch.stacked), label)))
+        for label, batch in _batches(agent)
     ]
     if isinstance(agent, Fleet):
         return agent.model_copy(update={"batches": batches + agent.batches[len(batches) :]})

@@ -174,7 +174,7 @@ class KernelSubproblem(Subproblem):
 
     def on_off_prices(self, prices: Floats) -> Floats:
         assert self.on_off
-        return prices[self.on_off.rows]
+        return prices.take(self.on_off.rows, axis=0)
 
     def on_off_names(self) -> list[str]:
         assert self.on_off

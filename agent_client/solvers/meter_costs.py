@@ -13,11 +13,12 @@ def _peak_levels(tariff: Tariff, imported: Floats) -> Floats:
     levels: Floats = np.maximum.reduceat(np.maximum(imported, 0), starts, axis=1)[
         :, month - month[0]
     ]
-    return np.maximum(levels, (month == 0) * tariff.earlier_peak[:, None])
+    np.maximum(levels, (month == 0) * tariff.earlier_peak[:, None], out=levels)
+    return levels
 
 
 def _stacked(shape: tuple[int, ...], *columns: Floats | float) -> Floats:
-    """No load is negative, so a step below 0 moves there. Or an unlimited one would swamp the rest."""
+    """A step below a load of 0 moves to 0, or an unlimited one would swamp the others."""
     meter = np.stack([np.broadcast_to(column, shape) for column in columns], axis=2)
     np.maximum(meter[..., 1::2], 0, out=meter[..., 1::2])
     return meter

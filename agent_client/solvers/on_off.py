@@ -135,7 +135,8 @@ class OnOffDevices:
     def carry(self) -> Floats:
         """After the first node, for how long each has been on, or minus how long off."""
         held, on = self._rules[:, turns.HELD], self.load[:, 0] > 0
-        return np.where(on, np.maximum(held, 0) + 1, np.minimum(held, 0) - 1)
+        after: Floats = np.where(on, np.maximum(held, 0) + 1, np.minimum(held, 0) - 1)
+        return after
 
     def lost_opportunity(self, prices: Floats) -> Floats:
         """What each could gain with another real schedule, if it took these prices as given."""

@@ -6,7 +6,7 @@ A scenario is checked before it runs. An aggregator on its own machine checks as
 from collections.abc import Collection, Iterator
 
 from gridbid.aggregator.config import Aggregator, of_aggregator
-from protocol.errors import InputError
+from protocol.errors import InputError, listing
 from protocol.versions import FEATURES
 
 # The features of the protocol that it passes on to its members. It refuses any other.
@@ -35,6 +35,21 @@ def of_market(aggregator: Aggregator, needs: Collection[str]) -> Iterator[InputE
             "can take its members' price past a price_cap or a price_floor, where the ISO cannot "
             "cut them; remove this limit or that one"
         )
+
+
+def of_members(
+    aggregator: Aggregator, *, in_control_loop: Collection[str], on_off: Collection[str]
+) -> Iterator[InputError]:
+    """The arguments name the members that have those features."""
+    causes = {
+        "relays neither reviews nor meter readings, so it cannot hold a controller or an agent "
+        "with feedback": in_control_loop,
+        "does not relay turns, so it cannot hold on/off devices": on_off,
+    }
+    for cause, names in causes.items():
+        if names:
+            where = of_aggregator(aggregator.name).inside("members")
+            yield where.error(f"an aggregator {cause}; let {listing([*names])} bid to the ISO")
 
 
 def of_auction(aggregator: Aggregator, *, bare: bool, stationary: bool) -> Iterator[InputError]:

@@ -104,7 +104,20 @@ class Relay:
             if start and tail is not None:  # The tail's price is the members' own last mean.
                 tail = tail - start.mean_spread
         self._rounds = MemberRounds(self._collector, call, limit)
-        return self._rounds.open(call, tail)
+        bid = self._rounds.open(call, tail)
+        self._check_members()
+        return bid
+
+    def _check_members(self) -> None:
+        """On its own machine, it learns what they need only from their first bids."""
+        collector, roster = self._collector, self._config.roster
+        keys = collector.reviewers | collector.meter_reports.reporters
+        found = {
+            "in_control_loop": [member.name for member in roster if member.key in keys],
+            "on_off": [roster[row].name for row in collector.turn_takers],
+        }
+        for refusal in refusals.of_members(self._config.aggregator, **found):
+            raise refusal
 
     def _award(self, rounds: MemberRounds, call: Award) -> Ack:
         terms, entry = rounds.terms, rounds.award(call, self._rules)

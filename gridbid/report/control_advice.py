@@ -18,7 +18,7 @@ def control_warnings(summary: Summary) -> Iterator[str]:
     periods = ", ".join(map(str, found.unsettled_periods[:MAX_PLACES]))
     periods += " and others" * (len(found.unsettled_periods) > MAX_PLACES)
     which = f"in {found.unsettled_auctions:,} of {counted(found.auctions, 'auction')}"
-    which += f" (from period {periods})" * summary.design.rolling
+    which += f" (from period {periods})" * summary.kind_of_mode.rolling
     yield (
         f"WARNING: {listing(found.unsettled_agents)} did not settle {which}. The dispatch "
         "balances, and each controller has a schedule that it asked for, but at the final prices "

@@ -1,4 +1,4 @@
-"""on_off.csv, which has every on/off device's schedule, and the bounds on such a market's welfare."""
+"""on_off.csv, which has every on/off device's schedule, and the bounds on the welfare."""
 
 from collections.abc import Sequence
 

@@ -25,8 +25,8 @@ def roster_of(
     found = []
     for each in scenario.bidders(of):
         if isinstance(each, ListedAggregator):
-            key, bus = key_of.get(each.name, ""), scenario.agents[each.rows_below[0]].bus
-            found.append(Admission.model_construct(name=each.name, key=key, bus=bus))
+            public, bus = key_of.get(each.name, ""), scenario.agents[each.rows_below[0]].bus
+            found.append(Admission.model_construct(name=each.name, key=public, bus=bus))
         else:
             found += admissions(scenario.agents[each], key_of.get(each, ""))
     return found

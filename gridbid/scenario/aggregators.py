@@ -12,10 +12,12 @@ from pydantic import Field
 from agent_client.devices import Participant
 from agent_client.devices.converter import Converter, terminals
 from agent_client.offers.owner import Owner
+from gridbid.aggregator import refusals
 from gridbid.aggregator.config import LIMITS, Aggregator, of_aggregator
 from gridbid.files.validation import combined, suggest, validated
 from gridbid.scenario.agents import AgentReader
-from gridbid.scenario.document import ListedAggregator, Table
+from gridbid.scenario.document import BuiltScenario, ListedAggregator, Table
+from iso_server.config import market_rules
 from protocol.errors import InputError, Place, in_file, listing
 from protocol.market import Name
 
@@ -63,15 +65,15 @@ def read_aggregators(
         raise whole.error("write an [[aggregators]] table for each")
     if len(tables) > MAX_AGGREGATORS:
         raise whole.error(f"has {len(tables):,}, above the limit of {MAX_AGGREGATORS}; use fewer")
-    read, problems = [], list[InputError]()
+    read, errors = [], list[InputError]()
     for row, given in enumerate(tables):
         where = in_file(source).item("aggregator", row, given.get("name"))
         try:
             read.append(read_table(AggregatorTable, given, reader, where))
         except InputError as error:
-            problems += error.problems
-    if problems or not read:
-        return _none_or_raise(problems)
+            errors += error.problems
+    if errors or not read:
+        return _none_or_raise(errors)
     tree = _Tree([table for table, _, _ in read], agents)
     for check in (tree.name_problems, tree.member_problems, tree.depth_problems):
         _none_or_raise([*map(in_file(source).error, check())])
@@ -90,10 +92,48 @@ def read_aggregators(
     ]
 
 
-def _none_or_raise(problems: list[InputError]) -> list[Any]:
-    if problems:
-        raise combined(problems)
+def problems(scenario: BuiltScenario) -> Iterator[InputError]:
+    """The features of the market, and of their members, that its aggregators cannot serve."""
+    settings, stationary = scenario.settings, scenario.mode.stationary
+    rules = market_rules(settings, scenario.products.emissions)
+    used = {
+        "blocks": settings.commitment,
+        "live": settings.is_live,
+        "pay_as_bid": rules.pay_as_bid,
+        "price_limits": rules.limits_prices,
+    }
+    bare = settings.method == "subgradient" or bool(settings.probe)
+    for each in scenario.aggregators:
+        members = [scenario.agents[row] for row in each.rows]
+        yield from refusals.of_market(each.own, [name for name in used if used[name]])
+        yield from refusals.of_auction(each.own, bare=bare, stationary=stationary)
+        yield from refusals.of_members(
+            each.own,
+            in_control_loop=[agent.name for agent in members if agent.in_control_loop],
+            on_off=[agent.name for agent in members if agent.has_on_off()],
+        )
+        drawing = [a.name for a in members if a.reactive is not None or a.power_factor]
+        if drawing and scenario.network and scenario.network.is_ac:
+            yield (
+                of_aggregator(each.name)
+                .inside("members")
+                .error(
+                    "the ISO must know an agent's reactive power, which an aggregator hides; "
+                    f"let {listing(drawing)} bid to the ISO, or remove reactive and power_factor"
+                )
+            )
+
+
+def _none_or_raise(errors: list[InputError]) -> list[Any]:
+    if errors:
+        raise combined(errors)
     return []
+
+
+def _by_bus(agents: Sequence[Participant]) -> dict[str, str]:
+    """The name of the first agent at each bus."""
+    places = ((own.bus, agent.name) for agent in reversed(agents) for own in terminals(agent))
+    return {bus: name for bus, name in places if bus is not None}
 
 
 @dataclass
@@ -164,7 +204,7 @@ class _Tree:
                     f"an aggregator is at one bus, so it cannot hold the converter "
                     f"{listing(converters)}; let that bid to the ISO"
                 )
-            elif len(buses := {a.bus: a.name for a in reversed(below) if a.bus is not None}) > 1:
+            elif len(buses := _by_bus(below)) > 1:
                 places = ", ".join(f"{name!r} at {bus!r}" for bus, name in [*buses.items()][:2])
                 yield where.error(
                     f"are at several buses ({places}), but an aggregator is at one; make an "

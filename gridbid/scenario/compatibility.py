@@ -22,10 +22,9 @@ from agent_client.offers.refusals import (
     refusal,
     rule_problems,
 )
-from gridbid.aggregator import refusals as aggregator_refusals
 from gridbid.files.nested import at, tables_at
 from gridbid.files.validation import suggest
-from gridbid.scenario import feeders, grid_limits, on_off
+from gridbid.scenario import aggregators, feeders, grid_limits, on_off
 from gridbid.scenario.document import BuiltScenario, Table
 from iso_server.config import Admission, Settings, market_rules
 from iso_server.live.refusals import live_refusals
@@ -82,28 +81,13 @@ def problems(scenario: BuiltScenario) -> Sequence[Cause]:
         found += owner_problems(owner, scenario.agents, rules)
         found += (refusal(owner, cause) for cause in _against_price_impact(settings))
         found += long_run_problems(owner) if mode.stationary else ()
-    found += _aggregator_problems(scenario)
+    found += aggregators.problems(scenario)
     found += on_off.problems(scenario)
     if any(agent.in_control_loop for agent in scenario.agents):
         from gridbid.scenario import feedback
 
         found += feedback.problems(scenario)
     return [*found, *_strategy_problems(scenario)] or list(_size(scenario))
-
-
-def _aggregator_problems(scenario: BuiltScenario) -> Iterator[InputError]:
-    settings, stationary = scenario.settings, scenario.mode.stationary
-    rules = market_rules(settings, scenario.products.emissions)
-    used = {
-        "blocks": settings.commitment,
-        "live": settings.is_live,
-        "pay_as_bid": rules.pay_as_bid,
-        "price_limits": rules.limits_prices,
-    }
-    bare = settings.method == "subgradient" or bool(settings.probe)
-    for each in scenario.aggregators:
-        yield from aggregator_refusals.of_market(each.own, [name for name in used if used[name]])
-        yield from aggregator_refusals.of_auction(each.own, bare=bare, stationary=stationary)
 
 
 def _strategy_problems(scenario: BuiltScenario) -> Iterator[InputError]:

@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
+from agent_client.control import measuring
 from agent_client.control.authoring import Feedback
 from agent_client.custom.authoring import ModelError
 from agent_client.custom.controlled import Controlled, FeedbackFiles, FeedbackHook
@@ -143,6 +144,8 @@ def problems(scenario: BuiltScenario) -> Iterator[InputError]:
                 f"a controller takes one price for each period, which {mode.name} mode does not "
                 f"have; {others}"
             )
+        elif cause := measuring.obstacle(agent):
+            yield where.inside("feedback").error(cause)
         elif mode.has_paths and not mode.rolling:
             yield where.inside("feedback").error(
                 f"{mode.name} mode fixes every decision before the first period; {others}"

@@ -22,6 +22,8 @@ def _obstacles(scenario: BuiltScenario, agent: Participant) -> Iterator[str]:
         yield f"in {mode.name} mode; use --mode plan, lookahead or greedy"
     if settings.commitment:
         yield "beside units with a commitment table; remove one of the two"
+    if settings.is_live:
+        yield "in a live market; make each a gridbid.Controller, or let them run at part load"
     if settings.is_zonal:
         yield f"in a {settings.design} design; use --design nodal"
     if settings.probe or settings.method == "subgradient":

@@ -28,6 +28,11 @@ class MeterReports:
         if report:
             self._by_key[key] = report.model_copy(update={"agents": rows[report.agents]})
 
+    @property
+    def reporters(self) -> set[str]:
+        """The keys of the hosts whose reports are not yet recorded."""
+        return set(self._by_key)
+
     def take(self, penalty: float | None) -> list[MeterReadings]:
         """The record to commit, if there is any report. Its agents are rows of the roster."""
         reports, self._by_key = list(self._by_key.values()), {}

@@ -1,15 +1,16 @@
 """Calls one agent's turn, and checks its bid."""
 
+from typing import Any
+
 import numpy as np
 
 from iso_server.bids import LARGEST_BID, too_large
 from iso_server.transport.bid_collector import AgentHost, Caller
-from protocol.arrays import Floats
 from protocol.messages import Reply, Turn, TurnBid
 
 
 def call_turn(
-    caller: Caller, host: AgentHost, place: int, terms: dict[str, Floats], *, repair: bool
+    caller: Caller, host: AgentHost, place: int, terms: dict[str, Any], *, repair: bool
 ) -> TurnBid:
     """Only this host hears the `terms`, which are those of a `Turn` that have a number a slot."""
     slots, found = len(terms["prices"]), list[TurnBid]()

@@ -28,6 +28,7 @@ WORDS = {
     "ac": "power_flow",
     "ignored limits": "enforce_limits",
     "cap": "cap",
+    "on/off devices": "on/off devices",
     "private chain": "uncertainty",
     "energy limit": "max_energy",
     "unequal periods": "period_minutes",
@@ -74,7 +75,10 @@ def clears_or_is_refused(mode, *features):
             closed_loop_adds_up(found, out, features)
         else:
             made, taken = offers_table.read(out, built), retail_power(out, built, Summary(**found))
-            assert planner.check(built, found, made=made, taken=taken)["agrees"]
+            checked = planner.check(built, found, made=made, taken=taken)
+            assert checked["agrees"]
+        if "on/off devices" in features:
+            assert set(column("on_off", "power", out, agent="hall")) <= {0, -5}
         if "surplus" in found:
             assert sum(found["surplus"].values()) == pytest.approx(found["welfare"])
         ResultFolder(out).write_summary(Summary(**found | {"notes": []}))

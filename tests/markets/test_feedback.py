@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import EXAMPLES, column, in_process, rows, summary, until
+from support.feature_markets import market_with
 from support.random_markets import random_market
 
 import gridbid
@@ -106,6 +107,32 @@ def test_a_fleet_is_measured_device_by_device():
     hook = giving({0: {"energy_2": [0.5, 2], "demand_1": 4}})
     run(market(1).add("own", "fleet", devices=batches, feedback=hook))
     assert power() == [2.5 - 4]
+
+
+@pytest.mark.parametrize("period", [0, 1])
+def test_sites_are_measured_by_their_devices_names(period):
+    devices = [{"kind": "load", "demand": 1}, {"kind": "battery", **STORE, "initial_energy": 0}]
+    hook = giving({period: {"battery.energy": [0.5, 2], "load.demand": 4}})
+    own = {"count": 2, "peak_charge": 0.01, "devices": devices, "feedback": hook}
+    scenario = market(period + 1).add("own", "site", **own)
+    scenario.agent("grid")["price"] = [40, 30][: period + 1]
+    run(scenario)
+    assert power() == [-2] * period + [2.5 - 8]
+
+
+def test_sites_at_several_buses_take_no_feedback():
+    document = market_with("plan", "network", "sites")
+    document["agents"][-1]["feedback"] = "meter.json"
+    with pytest.raises(gridbid.InputError, match=r"feedback: .* at several buses"):
+        in_process.scenario(document)
+
+
+@pytest.mark.parametrize("period", [0, 1])
+def test_an_on_off_heat_pump_starts_when_its_room_is_found_cold(period):
+    room = {"heating": 1, "retention": 1, "outdoor_temperature": 5, "max_power": 2, "on_off": True}
+    room |= {"initial_temperature": 21, "setpoint": 21, "discomfort_cost": 99}
+    run(market().add("own", "thermal_load", **room, feedback=giving({period: {"temperature": 19}})))
+    assert power() == [-2 * (t == period) for t in range(3)]
 
 
 @pytest.mark.slow

@@ -15,6 +15,8 @@ REFUSED = {
     **dict.fromkeys(("outage uplift", "non-spinning", "on/off converter"), "on/off units"),
     **{name: name for name in ("reserves", "zonal", "flow-based", "pay-as-bid", "paths", "probe")},
     **{name: name for name in ("cap", "weights")},
+    **dict.fromkeys(("aggregators", "aggregator limits"), "aggregator"),
+    "on/off devices": "on/off devices",
     "energy limit": "max_energy",
     "unequal periods": "period_minutes",
 }

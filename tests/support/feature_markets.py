@@ -181,6 +181,15 @@ def heat_pumps(market, rng):
     add(market, "school", "thermal_load", violation_cost=30, **room)
 
 
+def on_off(market, rng):
+    """A heat pump, and a job behind a site's meter."""
+    room = {"heating": 0.3, "outdoor_temperature": 2, "retention": 0.95, "max_power": 5}
+    room |= {"initial_temperature": 20, "setpoint": 21, "min_temperature": 17, "on_off": True}
+    add(market, "hall", "thermal_load", discomfort_cost=60, **room)
+    job = {"kind": "deferrable_load", "max_power": 2, "start": 0, "end": 4, "energy": 4}
+    add(market, "laundry", "site", devices=[job | {"interruptible": False}], import_charge=3)
+
+
 def sites(market, rng, name="street", **tariff):
     """With a limit that binds. On the network, they are at two buses."""
     sun = {"forecast": series(rng, 0, 6), "actual": series(rng, 0, 6)}
@@ -336,6 +345,7 @@ FEATURES = {
     "demand curve": lambda m, _: add(m, "mill", "load", demand=0, demand_curve=STEPS),
     "fleet": fleet,
     "heat pumps": heat_pumps,
+    "on/off devices": on_off,
     "sites": sites,
     "retail": retail,
     "pools": pools,

@@ -91,7 +91,7 @@ def audit_pump(pump, load, hours=0.25):
 
 
 def feeder(per_bus, buses=4, periods=96, *, limit=None, voltage=None, seed=0):
-    """A chain of buses with a street at each. Its `limit` is per home, and a `voltage` makes it AC."""
+    """A chain of buses with a street at each. `limit` is per home, and `voltage` makes it AC."""
     names, demand = [f"bus {k}" for k in range(buses + 1)], day(periods)[1]
     price = (0.1 + 0.2 * demand).tolist()
     agents = [{"name": "grid", "kind": "grid", "bus": names[0], "price": price, "max_import": 1e5}]

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from support import cli, column, rows, run, summary, until, write
 from support.aggregator_markets import street
+from support.feature_markets import CONTROL
 from support.parties import Apart, rolling, same_as, under_way
 
 pytestmark = pytest.mark.slow
@@ -165,6 +166,18 @@ def test_an_aggregator_on_its_own_machine_refuses_a_live_market(start, ports):
     start("iso", "apart/iso", "--no-report")
     said = start("aggregator", "apart/aggregators/street").ends(2)
     assert "aggregator 'street': a live market" in said
+
+
+def test_an_aggregator_on_its_own_machine_refuses_a_controller(start, ports):
+    cli("split", write(street()), "--out", "apart", "--port", ports)
+    file = Path("apart/agents/homes/agent.toml")
+    rule = {"name": "homes", "kind": f"{CONTROL}:Threshold", "limit": 50}
+    write(tomllib.loads(file.read_text(encoding="utf-8")) | {"agents": [rule]}, file)
+    start("iso", "apart/iso", "--no-report")
+    for name in ("plant", "homes", "engine"):
+        start("agent", f"apart/agents/{name}")
+    said = start("aggregator", "apart/aggregators/street").ends(2)
+    assert "cannot hold a controller or an agent with feedback; let 'homes' bid" in said
 
 
 def test_compose_keeps_members_off_the_isos_network():

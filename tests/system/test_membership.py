@@ -104,6 +104,36 @@ def test_a_newcomer_joins_a_run_with_no_clock_and_it_resumes(pilot):
         assert supply == pytest.approx(-power["a"][t] - power["new"][t], abs=1e-4)
 
 
+@pytest.mark.slow
+def test_members_come_and_go_on_an_ac_feeder(pilot):
+    document = unclocked()
+    line = {"name": "line", "from_bus": "head", "to_bus": "end", "resistance": 0.01}
+    network = {"buses": ["head", "end"], "lines": [line | {"reactance": 0.01}]}
+    document["network"] = network | {"power_flow": "ac", "base_power": 10}
+    grid, old = document["agents"]
+    grid["bus"] = "head"
+    old |= {"bus": "end", "power_factor": 0.9, "reactive": 0.3}
+    pilot.split(document).start_all().goes_on(1)
+    for name, factor in (("new", 0.9), ("other", 0.8)):
+        pilot.invite(NEW | {"name": name, "bus": "end"})
+        cli("admit", ISO, name, "--replace", "--power-factor", factor, "--", key_of(name))
+    assert "would change the AC model" in pilot.start("other").ends(2)
+    pilot.start("new")
+    pilot.parties["iso"].says("'new' has joined")
+    pilot.goes_on(2)
+    pilot.parties["iso"].kill()
+    cli("revoke", ISO, "a")
+    pilot.start("iso")
+    until(lambda: pilot.state("new") == "connected")
+    pilot.goes_on(2)
+    finished(pilot, "grid", "new")
+    # The newcomer draws reactive power by its own factor, beside the fixed draw that was left.
+    drawn = complex(2, 0.3 + 2 * (1 / 0.9**2 - 1) ** 0.5) / 10
+    voltage = column("voltages", "voltage", bus="end")[-1]
+    losses = 10 * 0.01 * abs(drawn / voltage) ** 2
+    assert [*by_agent()["grid"].values()][-1] == pytest.approx(2 + losses, abs=1e-5)
+
+
 def test_members_come_and_go_in_a_live_market(pilot):
     pilot.split(live(4, 0.2, GRID, room("a"), endless=True)).start_all().goes_on(2)
     pilot.invite(room("b", 18))

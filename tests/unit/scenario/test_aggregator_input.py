@@ -62,6 +62,28 @@ def test_what_cannot_work_is_refused_by_name(mode, features, member, words):
         scenario(market)
 
 
+@pytest.mark.parametrize(
+    ("features", "words"),
+    [
+        (["controller"], "cannot hold a controller"),
+        (["feedback"], "an agent with feedback; let 'farmhouse' bid"),
+        (["on/off devices"], "cannot hold on/off devices"),
+        (["network", "retail"], "'estate' at 'a', 'estate' at 'b'"),
+    ],
+)
+def test_members_that_it_cannot_serve_are_refused_by_name(features, words):
+    market = market_with("plan", *features)
+    market["aggregators"] = [{"name": "lane", "members": [market["agents"][3]["name"]]}]
+    with pytest.raises(InputError, match=f"aggregator 'lane'.*{re.escape(words)}"):
+        scenario(market)
+
+
+def test_a_member_with_reactive_power_is_refused_under_ac():
+    market = market_with("plan", "ac") | {"aggregators": [{"name": "end", "members": ["village"]}]}
+    with pytest.raises(InputError, match="the ISO must know an agent's reactive power"):
+        scenario(market)
+
+
 def test_a_live_market_is_refused_by_name():
     market = street(mode="greedy", clock_speed=3600, price_cap=500, price_floor=-50)
     with pytest.raises(InputError, match="aggregator 'street': a live market may settle"):
