@@ -11,15 +11,17 @@ from support import ROOT, need_module
 import gridbid
 from gridbid import api
 
-EXAMPLES = {test.name: test for test in doctest.DocTestFinder().find(api) if test.examples}
+MODULES = api.scenarios, api.results, api.runs, api.studies, api.environments
+FOUND = (test for module in MODULES for test in doctest.DocTestFinder().find(module, "api"))
+EXAMPLES = {test.name.removeprefix("api."): test for test in FOUND if test.examples}
 
 
 def test_every_public_function_and_method_has_an_example():
-    public = [name for name in gridbid.__all__ if getattr(gridbid, name).__module__ == api.__name__]
+    public = [*api.__all__]
     for owner in (gridbid.Scenario, gridbid.Result):
         methods = [k for k, v in vars(owner).items() if callable(v) and not k.startswith("_")]
         public += [f"{owner.__name__}.{name}" for name in methods]
-    assert {f"{api.__name__}.{name}" for name in public} <= EXAMPLES.keys()
+    assert {*public} <= EXAMPLES.keys()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
