@@ -33,6 +33,7 @@ nav:
       - who-pays.md
       - market-power-tutorial.md
       - split.md
+      - tariff-study.md
   - Using it:
       - scenarios.md
       - series.md
@@ -41,6 +42,7 @@ nav:
       - storage.md
       - heat-pumps.md
       - sites.md
+      - on-off-devices.md
       - flexibility.md
       - converters.md
       - security.md

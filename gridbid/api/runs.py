@@ -5,7 +5,7 @@ import weakref
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gridbid.api.results import NotClearedError, Result
 from gridbid.api.scenarios import Place, Scenario, draft_and_settings
@@ -17,9 +17,6 @@ from gridbid.runs import runner
 from gridbid.runs.launcher import Quiet
 from gridbid.scenario import building
 from protocol.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 def run(

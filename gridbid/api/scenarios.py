@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from agent_client.control.authoring import Controller
 from agent_client.custom.authoring import Agent
@@ -17,9 +17,6 @@ from gridbid.importers.zones import with_zones
 from gridbid.scenario import building, plant_lists, saving
 from gridbid.scenario.document import Draft
 from protocol.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 Place = str | PathLike[str]
 

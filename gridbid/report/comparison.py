@@ -127,6 +127,8 @@ def _bars(
         "redispatch_cost": (f"Cost of redispatch{money}", "The ISO pays it."),
         "uplift": (f"Uplift{money}", "Make-whole payments to committed units."),
         "mean_bill": (f"Mean bill{money}", "Of a site, with its network charges."),
+        "overload_periods": ("Periods with an overload", "Of any branch."),
+        "low_voltage_periods": ("Periods with a low voltage", "Below the limit of any bus."),
         "degree_hours": ("Discomfort (degree-hours)", "Outside the bands, over all rooms."),
     }
     for key in [key for key in keys if key.startswith("reserve_price_")][:MAX_QUANTITIES]:

@@ -10,6 +10,7 @@ from iso_server.stages import MODES
 from protocol.errors import listing
 
 Row = dict[str, Any]  # Of comparison.csv, whose columns depend on what was swept.
+CASE = "case"  # In a study, the key of a listed case's own name.
 MAX_PLACES = 8
 # Where all prices are zero, nothing larger shows that these are rounding.
 LEAST_AMOUNT, LEAST_RATE = 1e-9, 1e-12
@@ -134,10 +135,12 @@ def violation(found: Violations, summary: Summary) -> str:
     worst, periods = found.worst, counted(found.periods, "period")
     if found.kind == "overload":
         count = f"{found.elements:,} branch{'es are' if found.elements > 1 else ' is'}"
+        flow, limit = (power(value, summary, 4) for value in (worst.value, worst.limit or 0))
+        if summary.voltage:  # Under AC, a rating is one of apparent power.
+            flow, limit = (text.replace("W", "VA") for text in (flow, limit))
         return (
             f"{count} overloaded, in {periods}. The worst is {worst.name!r} in period "
-            f"{worst.period}, with {power(worst.value, summary, 4)} against a limit of "
-            f"{power(worst.limit or 0, summary, 4)}."
+            f"{worst.period}, with {flow} against a limit of {limit}."
         )
     way = "low" if found.kind == "low_voltage" else "high"
     return (
@@ -198,6 +201,8 @@ def _labels(rows: Sequence[Row]) -> list[str]:
 
 def run_names(rows: Sequence[Row]) -> list[str]:
     labels = _labels(rows)
+    if len(rows) > 1 and len({row.get(CASE) for row in rows}) == len(rows):
+        labels = [CASE]  # Its own name says enough.
     return [", ".join(f"{key} = {row.get(key)!s:.60}" for key in labels) for row in rows]
 
 

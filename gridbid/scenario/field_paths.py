@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from fnmatch import fnmatchcase
 from itertools import chain, combinations
 from typing import Any
 
@@ -16,6 +15,7 @@ from gridbid.files.validation import suggest
 from gridbid.scenario.aggregators import AggregatorTable
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import FleetTable
+from gridbid.scenario.name_patterns import matches
 from gridbid.scenario.plants import fields_of
 from gridbid.scenario.sites import SiteTable, device_names
 from iso_server.network.topology import Interface, Line, Link
@@ -105,13 +105,13 @@ class _Names:
     def _matching(self, pattern: str) -> list[Keys]:
         """The agents, branches and reserves with such a name, or else those in such a group."""
         by, _, group = pattern.partition(".")
-        members = (own for name, own in self._groups(by).items() if _matches(name, group))
+        members = (own for name, own in self._groups(by).items() if matches(name, group))
         return self._with_name(pattern) or list(chain.from_iterable(members))
 
     def _with_name(self, pattern: str) -> list[Keys]:
         prefix = next((prefix for prefix in self._lists if pattern.startswith(prefix)), "")
         places = self._lists[prefix] if prefix else chain.from_iterable(self._lists.values())
-        return [own for own in places if _matches(self._name(own), pattern.removeprefix(prefix))]
+        return [own for own in places if matches(self._name(own), pattern.removeprefix(prefix))]
 
     def _holders(self, place: Keys, field: str) -> list[Keys]:
         """A fleet or a site passes on to its devices any field that is not its own."""
@@ -132,7 +132,7 @@ class _Names:
             listed = enumerate(tables_at(self._document, (*place, parts[0])), 1)
             return [item for number, item in listed if parts[1] in ("*", str(number))]
         if "*" in parts[-1] and isinstance(offers := at(self._document, (*place, parts[0])), dict):
-            return [(*place, parts[0], name) for name in offers if _matches(name, parts[1])]
+            return [(*place, parts[0], name) for name in offers if matches(name, parts[1])]
         return [] if "*" in parts[-1] else [(*place, *parts)]
 
     def _listed_owners(self, key: str) -> list[Keys]:
@@ -143,7 +143,7 @@ class _Names:
         if not (own and pattern) or table in self._tables or self._with_name(table):
             return []
         names = {place: self._name(place) for place in tables_at(self._document, ("owners",))}
-        if not (found := [place for place, name in names.items() if _matches(name, pattern)]):
+        if not (found := [place for place, name in names.items() if matches(name, pattern)]):
             listed = suggest(pattern, names.values()) if names else "add a table with its name"
             raise InputError(f"cannot set {key!r}: [[owners]] does not list {pattern!r}; {listed}")
         return found
@@ -197,11 +197,6 @@ class _Names:
             f"cannot set {key!r}: write NAME.FIELD, for an agent, a branch or a reserve, or for "
             f"market, network, emissions or uncertainty; {advice}"
         )
-
-
-def _matches(name: object, pattern: str) -> bool:
-    """A * stands for any text, and no other sign is special."""
-    return fnmatchcase(str(name), re.sub(r"[?[]", r"[\g<0>]", pattern))
 
 
 def locate(document: Table, keys: Sequence[str]) -> dict[str, list[Keys]]:

@@ -71,7 +71,9 @@ class Varying(Strict):
     choice: list[Number] | None = Field(None, min_length=1, description="Drawn from this list.")
     each: Number | list[Number] | None = Field(None, description="One number, or one a device.")
     within: Pair | None = Field(None, description="Clips it to [low, high].")
-    of: Any = Field(None, description="Multiplies it by another field, by name, or by a series.")
+    of: Any = Field(
+        None, description="Multiplies it by a series, or by the field or profile so named."
+    )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -166,14 +168,14 @@ class BatchReader:
                 f"has {len(varying.each)} values for {count} {self._noun}s; give one each"
             )
         column, other = varying.column(count, seed), varying.of
-        if isinstance(other, str):
+        if isinstance(other, str) and (other in self._given or other not in self._context.profiles):
             known = other in self._given and other not in seen
             other = (
                 self._value(self._given[other], in_field(other), (*seen, other)) if known else None
             )
             if not isinstance(other, int | float | np.ndarray):
                 raise where.inside("of").error(
-                    f"{varying.of!r} must name another field with a number"
+                    f"{varying.of!r} must name a profile, or another field with a number"
                 )
         if other is None or isinstance(other, int | float | np.ndarray):
             self._columns.append(column * (1 if other is None else other))

@@ -14,6 +14,7 @@ from gridbid.scenario.field_values import put
 from gridbid.scenario.fleet_tables import table_spec
 from gridbid.scenario.fleets import FleetTable
 from gridbid.scenario.plants import fields_of
+from gridbid.scenario.site_buses import with_buses
 from gridbid.scenario.sites import SiteTable
 from protocol.errors import InputError, Place, in_file, listing
 
@@ -107,4 +108,12 @@ def expanded(draft: Draft) -> Draft:
                 agents += _agents(table, number, draft.folder, where, notes)
             else:
                 agents.append(table)
+        for number, table in enumerate(agents):
+            if (
+                isinstance(table, dict)
+                and table.get("kind") == "site"
+                and isinstance(table.get("bus"), dict)
+            ):
+                where = in_file(draft.source).item("agent", number, table.get("name"))
+                agents[number] = with_buses(table, agents, where)
     return replace(draft, document=draft.document | {"agents": agents}, notes=notes)

@@ -15,6 +15,7 @@ from agent_client.model.series import Context
 from gridbid.files.validation import check_keys, suggest, validated
 from gridbid.scenario.document import Table
 from gridbid.scenario.fleets import MAX_DEVICES, BatchReader
+from gridbid.scenario.site_buses import BusesOf
 from protocol.errors import Place
 from protocol.market import Bus, Name, Strict
 
@@ -44,8 +45,10 @@ BARRED = {
 class SiteList(Strict):
     """The keys of a site's table that say which sites there are, and what each holds."""
 
-    bus: Bus | Annotated[list[Bus], Field(min_length=1)] | None = Field(
-        None, description="Where it connects. Many sites take the buses of a list in turn."
+    bus: Bus | Annotated[list[Bus], Field(min_length=1)] | BusesOf | None = Field(
+        None,
+        description="Where it connects. Many sites take the buses of a list in turn, or with "
+        '`{ of = "load-*" }`, those of the agents with such names.',
     )
     count: int | None = Field(
         None, ge=1, le=MAX_DEVICES, description="So many sites, which bid as one at each bus."

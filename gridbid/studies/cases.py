@@ -27,7 +27,6 @@ from protocol.errors import InputError, Keys
 
 MAX_CASES = 10_000
 CAP, PRICE = "emissions.cap", "emissions.price"
-CASE = "case"  # The key of a listed case's own name.
 UNCHANGED = "unchanged"  # Its label for a field that only other cases set.
 ONE_ZONE = "one-zone"  # The zonal design, without the scenario's zones.
 DESIGNS = (*get_args(Design), ONE_ZONE)
@@ -159,7 +158,7 @@ def sweep(
     if not 0 < (count := len(listed_cases) * prod(map(len, values.values()))) <= MAX_CASES:
         raise InputError(f"this sweep has {count:,} runs; give 1 to {MAX_CASES:,}")
     draft, watcher = plant_lists.expanded(draft), watcher or Quiet()
-    given = [{key: case[key] for key in case if key != CASE} for case in listed_cases]
+    given = [{key: case[key] for key in case if key != wording.CASE} for case in listed_cases]
     located = [
         _located(draft, {k: [v] for k, v in own.items()} | dict(values), flags) for own in given
     ]
@@ -173,7 +172,9 @@ def sweep(
     uncapped = _Uncapped(flags, watcher, options or runner.Options())
     runs: list[Case] = []
     for number, (case, own, places) in enumerate(zip(listed_cases, given, located, strict=True), 1):
-        labels = {key: case.get(key, str(number) if key == CASE else UNCHANGED) for key in keys}
+        labels = {
+            key: case.get(key, str(number) if key == wording.CASE else UNCHANGED) for key in keys
+        }
         for chosen in product(*values.values()):
             point = dict(zip(values, chosen, strict=True))
             built = _swept(draft, own | point, places, flags, uncapped)
@@ -188,7 +189,7 @@ def _case_keys(listed: Sequence[Mapping[str, Any]], values: Mapping[str, Any]) -
     keys = dict.fromkeys(key for case in listed for key in case)
     for key in keys.keys() & values.keys():
         raise InputError(f"{key} is both swept and set by a case; keep one of the two")
-    return sorted(keys, key=lambda key: key != CASE)
+    return sorted(keys, key=lambda key: key != wording.CASE)
 
 
 def _located(draft: Draft, values: Mapping[str, Sequence[Any]], flags: Mapping[str, Any]) -> Places:

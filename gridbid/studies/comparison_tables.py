@@ -11,7 +11,7 @@ from gridbid.results.paths import estimate
 from gridbid.results.settlement_table import OF_PATHS, TABLE
 from gridbid.results.summary import StudySummary, Summary
 from gridbid.results.tables import Tables, records, safe
-from gridbid.results.voltages import OVERLOAD
+from gridbid.results.voltages import HIGH, LOW, OVERLOAD
 from gridbid.scenario.document import BuiltScenario
 from gridbid.studies.cases import Case
 from protocol.errors import InputError
@@ -68,16 +68,14 @@ def _further_figures(summary: Summary, folder: Path) -> Row:
     if voltage := summary.voltage:
         own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
     if summary.voltage or summary.violations:
-        overloads = (each.periods for each in summary.violations if each.kind == OVERLOAD)
-        own["overloaded_periods"] = sum(overloads)
+        broken = {each.kind: each.periods for each in summary.violations}
+        kinds = (OVERLOAD, LOW, HIGH) if summary.voltage else (OVERLOAD,)
+        own |= {f"{kind}_periods": broken.get(kind, 0) for kind in kinds}
     if cut := summary.cut:
         own |= {"demand_cut": cut.demand, "supply_cut": cut.supply}
     own["congestion_rent"] = summary.congestion_rent
     if losses := summary.losses:
         own |= {"losses": losses.energy, "loss_surplus": losses.surplus}
-    if voltage := summary.voltage:
-        own |= {"lowest_voltage": voltage.lowest.value, "highest_voltage": voltage.highest.value}
-    own |= {f"{broken.kind}_periods": broken.periods for broken in summary.violations}
     if moved := summary.redispatch:
         own |= {"redispatch_cost": moved.cost, "redispatch_energy": moved.energy}
     if (units := summary.commitment) and units.rules:

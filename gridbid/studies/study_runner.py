@@ -155,8 +155,7 @@ def run_cases(
 def _labelled(cases: Sequence[Case], notes: Sequence[list[str]]) -> Iterator[str]:
     """A note that only some runs have is prefixed with the name of its run."""
     common = set.intersection(*map(set, notes))
-    for case, own in zip(cases, notes, strict=True):
-        label = wording.run_name(case.labels)
+    for label, own in zip(wording.run_names([case.labels for case in cases]), notes, strict=True):
         yield from (note if note in common else f"{label}: {note}" for note in own)
 
 

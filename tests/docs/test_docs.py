@@ -17,7 +17,7 @@ from protocol import codec, messages
 from protocol.products import Product
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-APART = ("paper.md", "split.md")  # Each has a test of its own.
+APART = ("paper.md", "split.md", "tariff-study.md")  # Each has a test of its own.
 QUICK = ("formulation.md", "emissions.md")
 
 
@@ -66,6 +66,18 @@ def test_the_tutorial_on_splitting_a_zone():
         found = -float(row["welfare"]) / 1e6, float(row["mean_price"])
         found += (float(row["congestion_rent"]) / 1e6,)
         assert found == pytest.approx([*map(float, figures)], abs=0.011)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_the_tutorial_on_tariffs():
+    follow(page := ROOT / "docs/tariff-study.md")
+    quoted = re.findall(
+        r"(?m)^\| [a-z -]+ \| (-\S+) \| (\S+) \| (\S+) \| (\d) \|", page.read_text()
+    )
+    keys = "welfare", "mean_bill", "lowest_voltage", "overload_periods"
+    for row, figures in zip(rows("comparison", "tariffs"), quoted, strict=True):
+        assert [float(row[key]) for key in keys] == pytest.approx([*map(float, figures)], rel=1e-3)
 
 
 def follow(page):

@@ -196,7 +196,7 @@ def test_a_sweep_compares_tariffs_with_the_market():
     tariff, market = summary()["comparison"]
     assert (tariff["status"], market["status"]) == ("cleared", "cleared")
     assert tariff["mean_bill"] == near(4 * 0.3 + 6 * 0.1 + 2 * 0.3 + 0.6)
-    assert (tariff["overloaded_periods"], market["overloaded_periods"]) == (1, 0)
+    assert (tariff["overload_periods"], market["overload_periods"]) == (1, 0)
 
 
 def test_the_iso_gets_a_bid_for_each_bus_and_nothing_of_the_sites(monkeypatch):

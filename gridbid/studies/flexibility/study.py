@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from numbers import Real
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from gridbid.results.tables import Tables
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting
 from gridbid.scenario.document import BuiltScenario
+from gridbid.scenario.name_patterns import matches
 from gridbid.studies import cases, comparison_tables
 from gridbid.studies.flexibility.findings import TABLES, Findings
 from gridbid.studies.flexibility.window import End, in_words, periods_of
@@ -75,7 +75,7 @@ def _measured(scenario: BuiltScenario, patterns: Sequence[str]) -> list[Particip
     names = {agent.name for agent in scenario.agents}
     chosen = set[str]()
     for pattern in patterns:
-        found = {pattern} & names or {name for name in names if fnmatchcase(name, pattern)}
+        found = {pattern} & names or {name for name in names if matches(name, pattern)}
         if not found:
             raise InputError(f"there is no agent {pattern!r}; {suggest(pattern, sorted(names))}")
         chosen |= found

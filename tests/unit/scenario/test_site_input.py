@@ -4,7 +4,7 @@ import copy
 from pathlib import Path
 
 import pytest
-from support import in_process
+from support import in_process, rows
 from support.site_markets import home
 
 from gridbid.scenario import field_paths
@@ -22,6 +22,25 @@ def read(text, **fields):
     document["agents"][0]["bus"] = "1"
     lines = [{"name": bus, "from_bus": "1", "to_bus": bus, "reactance": 0.1} for bus in ("2", "03")]
     return in_process.scenario(document | {"network": {"buses": ["1", "2", "03"], "lines": lines}})
+
+
+def spread(pattern):
+    devices = [{"kind": "load", "demand": {"each": [1, 2, 3], "of": "shape"}}]
+    document = home(count=3, bus={"of": pattern}, devices=devices)
+    document["agents"][0]["bus"] = "1"
+    places = {"shop [a]": "3", "shop [b]": "2", "shop [c]": "3", "mill": "1"}
+    document["agents"] += [LOAD | {"name": name, "bus": bus} for name, bus in places.items()]
+    lines = [{"name": bus, "from_bus": "1", "to_bus": bus, "reactance": 0.1} for bus in "23"]
+    document |= {"network": {"buses": [*"123"], "lines": lines}, "profiles": {"shape": [1, 0, 2]}}
+    return in_process.scenario(document)
+
+
+def test_sites_take_the_buses_of_other_agents_and_scale_a_profile():
+    in_process.results(spread("shop [*"))
+    found = [(row["bus"], float(row["imported"])) for row in rows("sites")]
+    assert found == [("3", pytest.approx(3)), ("3", pytest.approx(9)), ("2", pytest.approx(6))]
+    with pytest.raises(InputError, match="no agent at a bus has a name like 'mil'; did you mean"):
+        spread("mil")
 
 
 @pytest.mark.parametrize(
