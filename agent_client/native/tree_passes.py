@@ -8,8 +8,8 @@ from protocol.arrays import Floats, Ints
 
 def _reach(stage: Any) -> tuple[float, float]:
     """How far the controls can raise the state, and how far they can lower it."""
-    up = stage.up_gain * stage.up_limit
-    return max(up, 0.0), stage.spill + stage.down_gain * stage.down_limit - min(up, 0.0)
+    up, fall = stage.up_gain * stage.up_limit, stage.spill + stage.down_gain * stage.down_limit
+    return (0.0, fall - up) if stage.up_gain < 0.0 else (up, fall)
 
 
 def tighten(stages: Stages, start: Floats, parent: Ints) -> bool:

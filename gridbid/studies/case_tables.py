@@ -5,7 +5,7 @@ from typing import Any
 
 from gridbid.series.tables.agent_rows import column_values
 from gridbid.series.tables.sheets import check_formulas, folded, open_sheet
-from gridbid.studies.cases import CASE
+from gridbid.report.wording import CASE
 
 
 def read_cases(path: Path) -> list[dict[str, Any]]:

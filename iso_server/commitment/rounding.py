@@ -11,7 +11,6 @@ from protocol.arrays import Codes, Flags, Floats
 # The ISO is not told units' minimum times, so it tries spells of these lengths in turn.
 SPELLS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 LEAST_PERIODS = 30
-PATIENCE = 100  # Rounds of diving, before the rounding is tried.
 
 
 def is_cycling(fractional: Flags) -> bool:

@@ -65,8 +65,6 @@ class Search:
         self._hull_duals = np.zeros(0)
         self._tight: Relaxation | None = None  # If there is one, it gives the branches' bounds.
         self._deepest: tuple[Node, Relaxed] | None = None  # Of those split since the last dive.
-        # If units cycle: the hull, and the round after which it is rounded if no dive has ended.
-        self._cycling: tuple[Relaxed, int] | None = None
         self._random = np.random.default_rng(0)
         relaxation.on_mix = self._consider
 
@@ -109,7 +107,7 @@ class Search:
             return
         self._open, self._hull_duals = [Node(hull.bound, 0, (), hull.duals)], hull.duals
         if rounding.is_cycling(hull.mix.fractional):
-            self._cycling = hull, self._rounds.count + rounding.PATIENCE
+            self._round(hull)
         self._dive(self._relaxation.free.copy(), hull, 0.0)
         lead = 0.0  # Of the rounds spent on branching over those spent on diving.
         began, misses = self._rounds.count, 0
@@ -129,7 +127,7 @@ class Search:
     def _round(self, hull: Relaxed) -> None:
         """Dispatch the rounding with the shortest spells that the units can keep."""
         assert hull.mix
-        rounds, most, self._cycling = self._rounds, self._rounds.most, None
+        rounds, most = self._rounds, self._rounds.most
         rounds.most = (rounds.count + most) // 2  # The dive may yet need the rest.
         with suppress(SearchEndedError):
             for spell in rounding.SPELLS:
@@ -214,8 +212,6 @@ class Search:
             retreats += len(outcomes) > 1
             _, step, counts, found = min(outcomes, key=lambda outcome: outcome[0])
             told = step.told
-            if self._cycling and not self.best and self._rounds.count > self._cycling[1]:
-                self._round(self._cycling[0])
 
     def _neighbourhood(self, hull: Mix) -> Codes:
         """The best commitment, with some periods, some units or everything set free."""

@@ -129,7 +129,7 @@ def test_sites_at_several_buses_take_no_feedback():
 
 @pytest.mark.parametrize("period", [0, 1])
 def test_an_on_off_heat_pump_starts_when_its_room_is_found_cold(period):
-    room = {"heating": 1, "retention": 1, "outdoor_temperature": 5, "max_power": 2, "on_off": True}
+    room = {"heating": 1, "retention": 1, "heat_gain": 0, "max_power": 2, "on_off": True}
     room |= {"initial_temperature": 21, "setpoint": 21, "discomfort_cost": 99}
     run(market().add("own", "thermal_load", **room, feedback=giving({period: {"temperature": 19}})))
     assert power() == [-2 * (t == period) for t in range(3)]
@@ -159,14 +159,14 @@ def test_a_state_beyond_the_limits_is_brought_as_near_as_it_can_be():
 def test_every_series_of_every_kind_can_be_revised_to_what_it_was(seed):
     built = in_process.scenario(random_market(seed))
     for agent in built.agents:
-        for ending, batch in measuring._batches(agent):
+        for label, batch in measuring._batches(agent):
             for name, series in measuring.device_series(batch.stacked).items():
                 if series.table.shape[1:] == (1, 1):
-                    reading = {name + ending: series.table[:1, 0, 0]}
+                    reading = {label.of(name): series.table[:1, 0, 0]}
                     found = measuring.updated(
                         Measurement(), reading, agent, {}, (0, 0), built.market
                     )
-                    assert list(found.forecasts) == [name + ending]
+                    assert list(found.forecasts) == [label.of(name)]
 
 
 @pytest.mark.parametrize(

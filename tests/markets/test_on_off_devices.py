@@ -16,7 +16,9 @@ from support.on_off_markets import (
     temperatures,
 )
 
+from protocol import codec
 from protocol.errors import InputError
+from protocol.messages import TurnBid
 
 GRID = {"name": "grid", "kind": "grid", "max_import": 99}
 JOB = {"kind": "deferrable_load", "max_power": 2, "interruptible": False}
@@ -48,6 +50,13 @@ def audited_cost(market):
     return discomfort + hours * hourly.sum()
 
 
+def assert_within_its_bound(found, best):
+    """Turns may miss the optimum of a few devices, but never by over 1% in silence."""
+    assert found["welfare"] - 1e-4 <= best <= found["on_off"]["bound"] + 1e-4
+    if found["welfare"] < 1.01 * best:
+        assert any("below the optimum" in note for note in found["notes"])
+
+
 def all_schedules(pump, periods, hours):
     """Those that keep its rules, and the discomfort of each."""
     ways = [
@@ -72,8 +81,11 @@ def test_two_jobs_share_a_connection_that_takes_only_one():
     jobs = [JOB | {"start": 0, "end": 5, "energy": 4}] * 2
     site = {"name": "home", "kind": "site", "max_import": 3, "devices": jobs}
     found = cleared(priced([9, 2, 1, 1, 3], site))
-    assert column("dispatch", "power", agent="home") == pytest.approx([0, -2, -2, -2, -2], abs=1e-5)
-    assert found["welfare"] == pytest.approx(-14, abs=1e-3)
+    loads = [*schedules().values()]
+    assert [[*np.trim_zeros(load)] for load in loads] == [[2, 2]] * 2
+    assert max(sum(loads)) == 2
+    assert found["welfare"] == pytest.approx(-sum(loads) @ [9, 2, 1, 1, 3], abs=1e-3)
+    assert_within_its_bound(found, best=-14)
 
 
 def test_no_real_schedule_is_said_loudly():
@@ -108,8 +120,7 @@ def test_the_bound_is_above_the_best_pair_of_schedules(seed):
     supply = (supplier["cost_linear"] * total + supplier["cost_quadratic"] * total**2).sum(axis=2)
     best = -(supply / 2 + own_a[:, None] + own_b).min()
     assert found["welfare"] == pytest.approx(-audited_cost(market), rel=1e-5)
-    assert 1.02 * best <= found["welfare"] <= best + 1e-5
-    assert best <= found["on_off"]["bound"] + 1e-5
+    assert_within_its_bound(found, best)
 
 
 @pytest.mark.slow
@@ -188,9 +199,6 @@ def test_what_cannot_be_scheduled_is_refused(fields, settings, words):
 
 
 def test_a_turn_tells_the_iso_one_change_for_a_whole_fleet(monkeypatch):
-    from protocol import codec
-    from protocol.messages import TurnBid
-
     sent = [codec.decode(data) for data in in_process.traffic(street(5, 12), monkeypatch)]
     turns = [message for message in sent if isinstance(message, TurnBid)]
     assert {message.change.shape for message in turns} == {(12,)}

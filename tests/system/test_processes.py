@@ -45,10 +45,10 @@ PUBLIC_KEYS = {
     "bid": {"run", "seq", "quantity", "price", "slope", "unrest", "standing"},
     "ack": {"run", "seq"},
     "welcome": {"run", "journal", "market", "agents", "rows", "grace"},
-    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices", "standing"},
+    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices", "standing", "reviews", "metering"},
     "prices": {"run", "seq", "prices", "scale", "pace", "mix", "firm", "repeat"},
     "award": {"run", "seq", "cleared"},
-    "end": {"run", "seq", "status", "steps"},
+    "end": {"run", "seq", "status", "steps", "metering"},
     "alive": set(),
 }
 

@@ -40,7 +40,7 @@ def test_a_single_bus_has_one_balance_and_no_limits():
 class LimitedExports(DcGrid):
     """The first bus may inject at most 100, which is no line's limit."""
 
-    def __init__(self, network):
+    def __init__(self, network, connections):
         super().__init__(network)
         self.bidding_lines = None
 
