@@ -27,6 +27,7 @@ validation:
 
 nav:
   - Overview: index.md # The README, which hooks.py adds.
+  - contents.md
   - Getting started:
       - tutorial.md
       - study.md
@@ -87,4 +88,6 @@ nav:
       - protocol.md
       - performance.md
       - limits.md
+      - assumptions.md
+      - sizes.md
       - architecture.md
