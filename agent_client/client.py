@@ -74,14 +74,15 @@ def take_part(
             import_module("agent_client.bidding.host")
             for message in connection:
                 if isinstance(message, Welcome):
-                    _check_welcome(config, message)
+                    check_welcome(message, config.names, config.market)
                     if owner and owner.journal != message.journal:
                         raise InputError("the ISO has begun a new run; start this agent again")
                     journal = journal or open_journal(message.journal)
-                    owner = claim(journal, config, message.journal)
+                    live = "live" in (message.needs or ())
+                    owner = claim(journal, config, message.journal, live=live)
                     host = config.host(message.rows, journal, message.rules or NO_RULES)
                     host.joining = not {"joining", "live"}.isdisjoint(message.needs or ())
-                    if live := "live" in (message.needs or ()):
+                    if live:
                         import_module("agent_client.preload").warm_up()  # No auction would wait.
                         connection.stored(journal.count(LedgerEntry))
                     log.info("joined the market")
@@ -92,6 +93,7 @@ def take_part(
                     if message.terms.step == due or (message.first and not due):
                         host.accept(message)
                         connection.stored(message.terms.step + 1)
+                        _log_award(message)
                 elif reply := host.answer(message):
                     plain = host.plain_rounds
                     connection.reply(reply, plain.answer if plain else None)
@@ -107,18 +109,26 @@ def take_part(
     raise AssertionError("a link never runs dry")
 
 
-def _check_welcome(config: HostConfig, welcome: Welcome) -> None:
-    if welcome.agents != (names := config.names):
+def _log_award(settled: Settled) -> None:
+    """With several agents or buses, it gives their total power and their mean price."""
+    slots, late = settled.terms.slots, ", on its last plan" * bool(settled.late)
+    price = settled.prices.reshape(-1, len(slots))[:, 0].mean()
+    figures = slots.period[0], round(settled.power.sum(), 6) + 0, round(price, 6) + 0, late
+    log.info("period %d: a power of %.5g at a price of %.5g%s", *figures)
+
+
+def check_welcome(welcome: Welcome, names: list[str], market: Market) -> None:
+    if welcome.agents != names:
         raise InputError(
             f"the ISO admitted this key as {listing(welcome.agents)}, not {listing(names)}; "
             "make the names agree"
         )
     for field, theirs in welcome.market:
-        if theirs != getattr(config.market, field):
+        if theirs != getattr(market, field):
             raise InputError(f"the ISO's market has another {field}: {theirs}; make the two agree")
 
 
-def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
+def claim(journal: Journal, config: HostConfig, run: str, *, live: bool = False) -> LedgerHeader:
     """Marks the journal as these agents' for the run of this name, unless it is another's."""
     owner = LedgerHeader(
         journal=run,
@@ -135,11 +145,30 @@ def claim(journal: Journal, config: HostConfig, run: str) -> LedgerHeader:
         journal.write(0, owner)
     elif earlier.journal != owner.journal:
         raise InputError(f"{journal.path} belongs to another run; choose another --out")
-    elif earlier.model_copy(update={"groups": owner.groups}) != owner:
-        raise InputError(
-            f"the data of {listing(owner.agents)} changed since this run began, so it cannot be "
-            "resumed; undo the change, or begin a new run. Give revised forecasts as `feedback`"
-        )
-    elif earlier != owner:  # Labels have no bearing on bids, so a resumed run takes the new ones.
+    elif earlier != owner:
+        # Labels have no bearing on bids, so a resumed run takes the new ones.
+        if earlier.model_copy(update={"groups": owner.groups}) != owner:
+            _check_change(journal, config, earlier, live=live)
         journal.write(0, owner)
     return owner
+
+
+def _check_change(
+    journal: Journal, config: HostConfig, earlier: LedgerHeader, *, live: bool
+) -> None:
+    """A live market cannot begin again, so a member may change if no stored state rules it out."""
+    changed = f"the data of {listing(config.names)} changed since this run began"
+    if not live:
+        raise InputError(
+            f"{changed}, so it cannot be resumed; undo the change, or begin a new run. Give "
+            "revised forecasts as `feedback`"
+        )
+    controllers = all(each.is_controller() for each in config.members)
+    same_kind = earlier.kinds == [each.label() for each in config.members]
+    if journal.count(LedgerEntry) and not (controllers and same_kind):
+        raise InputError(
+            f"{changed}, and its stored state is that of the old model; undo the change, or choose "
+            "a new --out, which takes the new model through all of its past awards. Give revised "
+            "forecasts as `feedback`"
+        )
+    log.warning("%s; it goes on with the new data", changed)

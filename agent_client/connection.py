@@ -102,8 +102,9 @@ class IsoConnection:
                 raise ParticipantLostError("the ISO refuses this agent: its key has been revoked")
             if event != zmq.EVENT_CONNECTED:
                 raise InputError(
-                    "the ISO has not admitted this agent's key; "
-                    "ask its operator to run `gridbid admit` with the public key"
+                    "the ISO has not admitted this agent's key; ask its operator to run `gridbid "
+                    "admit` with the public key. If that key was revoked, first make a new one "
+                    "with `gridbid keygen --overwrite`"
                 )
             self._retry = None
 

@@ -12,6 +12,7 @@ import numpy as np
 from agent_client.bidding.group_bidder import GroupBidder
 from agent_client.bidding.price_rounds import PriceRounds
 from agent_client.bidding.prices import MarketPrices
+from agent_client.solvers.held_subproblem import HeldSubproblem
 from protocol.arrays import Floats, Ints
 from protocol.messages import Award, Open, Settled
 from protocol.rules import after_cut
@@ -46,6 +47,8 @@ def follow(rounds: PriceRounds, settled: Settled) -> None:
     rounds.scale, layout = settled.scale, rounds.layout
     for rows, bidder in zip(layout.rows, rounds.bidders, strict=True):
         assert isinstance(bidder, GroupBidder), "a live market allows no pools"
+        if isinstance(bidder.subproblem, HeldSubproblem):
+            continue  # A controller is told its award, and has no model to follow it.
         wanted, sizes = settled.power[rows], bidder.energy.size
         if not (same_prices and np.array_equal(bidder.bid_power[:, 0], wanted)):
             _approach(bidder, rounds.prices.at(layout.buses[rows]), settled.scale, wanted)

@@ -1,10 +1,11 @@
 """One agent with its controller, its source of feedback, or both."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from protocol.metering import MAX_BACKLOG
 log = logging.getLogger("gridbid")
 
 HALVINGS = 14
+T = TypeVar("T")
 
 
 class AgentLoop:
@@ -48,6 +50,7 @@ class AgentLoop:
             assert code
             self._source = Hook(code)
         self._unmetered: list[int] = []
+        self._last_faults: dict[str, int] = {}  # By sensor, the period.
         self._revised, self._warned_in = agent, -2
 
     def restore(self, state: AgentState) -> None:
@@ -72,9 +75,23 @@ class AgentLoop:
 
     def read_meter(self, now: Moment) -> dict[int, float]:
         """By period, the energy that has become known of those that are over."""
-        asked = {t: self._source.meter(t, now) for t in self._unmetered if t < now.under_way}
+        over = (period for period in self._unmetered if period < now.under_way)
+        asked = {t: self._tried("meter", partial(self._source.meter, t, now), now) for t in over}
         found = {period: energy for period, energy in asked.items() if energy is not None}
         self._unmetered = [period for period in self._unmetered if period not in found]
+        return found
+
+    def _tried(self, sensor: str, read: Callable[[], T], now: Moment) -> T | None:
+        """A live agent must go on bidding, so there a sensor's fault is only a missing reading."""
+        try:
+            found = read()
+        except InputError as error:
+            if not now.live:
+                raise
+            if self._last_faults.get(sensor, -2) < now.period - 1:
+                log.warning("%s; it goes without that reading for as long as this lasts", error)
+            self._last_faults[sensor] = now.period
+            return None
         return found
 
     def _state_sizes(self) -> dict[str, int]:
@@ -90,6 +107,11 @@ class AgentLoop:
 
     def measure(self, now: Moment, before: Measurement, last_start: Floats | None) -> Measurement:
         """`before` has the forecasts that were revised earlier, from this period on."""
+        return (
+            self._tried("measure", partial(self._measured, now, before, last_start), now) or before
+        )
+
+    def _measured(self, now: Moment, before: Measurement, last_start: Floats | None) -> Measurement:
         if (reading := self._source.measure(now)) is None:
             return before
         period = now.period

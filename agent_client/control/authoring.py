@@ -20,6 +20,8 @@ class Award:
     hours: float
     power: float
     price: float
+    past: bool = False
+    """In a live market, it was settled while the agent was away, and a later award follows."""
 
     @property
     def energy(self) -> float:

@@ -187,7 +187,7 @@ class ClosedLoop(ControlLoop):
         self._settled = None
         if settled.metered:
             self._deliveries.recorded(settled.terms.step)
-        self._deliveries.tell(settled.terms.step + 1)
+        self._deliveries.tell(settled.terms.step + 1, past=settled.plan is None)
         self._deliveries.save()
 
     def ended(self, call: End) -> None:

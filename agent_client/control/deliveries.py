@@ -59,7 +59,7 @@ class Deliveries:
         self._step = step
         self.tell(step, metering=not live)
         if live and under_way is not None:
-            self._read_meters(Moment(step, under_way))
+            self._read_meters(Moment(step, under_way, live=True))
 
     def _restore(self) -> None:
         saved = self._latest(LoopState)
@@ -77,7 +77,7 @@ class Deliveries:
         if step >= self._step:
             self._recorded, self._readings = step, []
 
-    def tell(self, step: int, *, metering: bool = False) -> None:
+    def tell(self, step: int, *, metering: bool = False, past: bool = False) -> None:
         """With `metering`, each period is over as soon as its agents have heard their awards."""
         assert self._heard is not None
         if not self._heard < (awarded := self._journal.count(Delivery) - 1) < step:
@@ -87,7 +87,7 @@ class Deliveries:
         power, prices = (table.reshape(len(self._loops), -1) for table in (due.power, due.prices))
         for slot, period in enumerate(due.periods.tolist()):
             for loop, own, price in zip(self._loops, power[:, slot], prices[:, slot], strict=True):
-                loop.hear(Award(period, float(due.hours[slot]), float(own), float(price)))
+                loop.hear(Award(period, float(due.hours[slot]), float(own), float(price), past))
             if metering:
                 self._read_meters(Moment(period + 1, period + 1))
 
@@ -105,7 +105,8 @@ class Deliveries:
                 loop.restore(AgentState())
         if last and last.period == period:
             return last.model_copy(update={"path": terms.path})
-        now, found = Moment(period, period if terms.under_way is None else terms.under_way), {}
+        under_way = period if terms.under_way is None else terms.under_way
+        now, found = Moment(period, under_way, live=terms.gate is not None), {}
         passed = period - last.period if last else 0
         for loop in self._loops:
             earlier = last.by_agent[loop.agent.name] if last else Measurement()

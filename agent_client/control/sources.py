@@ -23,10 +23,11 @@ WRITING_SECONDS = 0.2  # How long a file that was just written is given to becom
 
 
 class Moment(NamedTuple):
-    """Unless the market is live, the two are the same."""
+    """Unless the market is live, the two periods are the same."""
 
     period: int  # Whose auction comes next.
     under_way: int  # Those before it are over.
+    live: bool = False
 
 
 class Reading(NamedTuple):
@@ -57,7 +58,7 @@ def _energy(value: Any) -> float | None:
 
 
 class Hook:
-    """A mistake in the user's code stops the run, as it does in any other of their classes."""
+    """A mistake in the user's code raises InputError, as it does in their other classes."""
 
     def __init__(self, code: UserCode) -> None:
         self._code, self.state, self.restore = code, code.state, code.restore

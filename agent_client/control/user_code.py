@@ -13,6 +13,7 @@ from agent_client.strategies.watchdog import Watchdog
 from protocol.errors import InputError, Place
 
 T = TypeVar("T")
+_GIVEN = "given fields"  # Saved beside the attributes, none of which can have this name.
 
 
 class UserCode:
@@ -36,7 +37,7 @@ class UserCode:
         return self._where.error(f"{self._source.filename}: {self._source.name}.{method} {cause}")
 
     def restore(self, state: bytes | None) -> None:
-        """Make the object anew, with any attributes that were saved."""
+        """Make the object anew with its saved attributes. A field given a new value keeps that."""
 
         def made(_: object) -> Any:
             found, fields = self._source.load(), copy.deepcopy(dict(self._fields))
@@ -45,14 +46,20 @@ class UserCode:
             if own is not found:
                 taken = inspect.signature(found.__init__).parameters
                 found.__init__(own, **{k: v for k, v in fields.items() if k in taken})
-            vars(own).update(pickle.loads(state) if state else {})
+            saved = pickle.loads(state) if state else {}
+            then, now = saved.pop(_GIVEN, {}), self._given()
+            vars(own).update({k: v for k, v in saved.items() if then.get(k) == now.get(k)})
             return own
 
         self._object = self.call(made)
 
+    def _given(self) -> dict[str, str]:
+        return {name: repr(value) for name, value in self._fields.items()}
+
     def state(self) -> bytes:
         """An attribute that cannot be saved, such as a socket, is left for `__init__` to make."""
-        state, refused = self.call(lambda own: _pickled(vars(own), self._unsaved))
+        given = {_GIVEN: self._given()}
+        state, refused = self.call(lambda own: _pickled(vars(own) | given, self._unsaved))
         for name in refused:
             self._unsaved.add(name)
             logging.getLogger("gridbid").warning(

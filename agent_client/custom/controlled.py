@@ -24,6 +24,9 @@ class Controlled(Custom):
         """It always does, but by holding that schedule, which needs no group of kept agents."""
         return False
 
+    def is_controller(self) -> bool:
+        return True
+
     @property
     def in_control_loop(self) -> bool:
         return True

@@ -130,6 +130,9 @@ class Participant(Identity):
         on_forecasts = any(each.actual is not None for each in self.series().values())
         return on_forecasts or self.feedback is not None
 
+    def is_controller(self) -> bool:
+        return False
+
     @property
     def in_control_loop(self) -> bool:
         """Whether it has a controller or feedback, and so needs a group of its own."""

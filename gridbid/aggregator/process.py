@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 
+from agent_client.client import check_welcome
 from agent_client.connection import Address, IsoConnection
 from gridbid.aggregator import refusals
 from gridbid.aggregator.config import AggregatorConfig, of_aggregator
@@ -13,7 +14,7 @@ from iso_server.transport.bid_collector import AgentHost
 from iso_server.transport.peers import LostError, RejoinedError, SocketTransport
 from iso_server.transport.sockets import ServerSockets
 from protocol import codec
-from protocol.errors import InputError, ParticipantLostError, listing
+from protocol.errors import InputError, ParticipantLostError
 from protocol.journal import Journal
 from protocol.messages import Call, End, Welcome
 from protocol.rules import NO_RULES
@@ -84,7 +85,9 @@ class _MembersSide:
 
     def _join(self, welcome: Welcome) -> None:
         config = self._config
-        _check_welcome(config, welcome)
+        check_welcome(welcome, [config.aggregator.name], config.market)
+        for refusal in refusals.of_market(config.aggregator, welcome.needs or ()):
+            raise refusal
         if self._first:
             if self._first.journal != welcome.journal:
                 raise InputError("the ISO has begun a new run; start this aggregator again")
@@ -116,16 +119,3 @@ class _MembersSide:
             return
         relay.end("interrupted", relay.committed)
         raise ParticipantLostError(f"{name}: {error}")
-
-
-def _check_welcome(config: AggregatorConfig, welcome: Welcome) -> None:
-    if welcome.agents != [name := config.aggregator.name]:
-        raise InputError(
-            f"the ISO admitted this key as {listing(welcome.agents)}, not {name!r}; "
-            "make the names agree"
-        )
-    for field, theirs in welcome.market:
-        if theirs != getattr(config.market, field):
-            raise InputError(f"the ISO's market has another {field}: {theirs}; make the two agree")
-    for refusal in refusals.of_market(config.aggregator, welcome.needs or ()):
-        raise refusal

@@ -90,6 +90,11 @@ def iso(
             f"this system's limit on open files is too low for {agents} agents; raise it"
         )
     allow_files(MAX_AGENTS)  # As far as it can, for those who are admitted later.
+    if (live_address or "").endswith((f":{operator.port}", f":{operator.port + 1}")):
+        raise InputError(
+            f"--live-address: the market itself uses ports {operator.port} and "
+            f"{operator.port + 1}; choose another"
+        )
     results, warnings = operator.results(out, resume=resume, overwrite=overwrite)
     show_log()
     config = operator.config
@@ -105,7 +110,7 @@ def iso(
             f"ports {operator.port} and {operator.port + 1}."
         )
         if config.settings.is_live:
-            say("The market is live. Ctrl-C stops it, and writes its results.")
+            say("This is a live market. Ctrl-C stops it, and writes its results.")
         on_status = page.update if page else None
         summary = operator.serve(results, grace, display.progress, warnings, on_status)
         if page:

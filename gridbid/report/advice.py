@@ -147,8 +147,8 @@ def _infeasible(summary: Summary) -> Iterator[str]:
     if (first := summary.shortfalls[0]).limit:
         yield (
             "To keep these limits, power would have to be added or removed as unbalanced.csv "
-            "shows. Add flexibility, give loads a `value`, or widen the limits. To see every "
-            "overload and voltage of this market, add --no-enforce-limits."
+            "shows. Connect less load, add flexibility, give loads a `value`, or widen the limits. "
+            "To see every overload and voltage of this market, add --no-enforce-limits."
         )
         return
     if first.outage is not None:

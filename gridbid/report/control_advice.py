@@ -41,5 +41,6 @@ def control_notes(summary: Summary) -> Iterator[str]:
         if gaps := found.unmetered_periods:
             yield (
                 f"The meters of {listing(list(gaps))} lack "
-                f"{counted(sum(gaps.values()), 'reading')}. Those periods are settled as awarded."
+                f"{counted(sum(gaps.values()), 'reading')}. A period with no reading is settled as "
+                "awarded."
             )

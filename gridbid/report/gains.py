@@ -95,7 +95,8 @@ def sides(rows: Iterable[Row]) -> Iterator[tuple[int, list[Row], list[Row]]]:
         noise = 1e-5 * max(abs(row["surplus"]) for row in own)
         large = [row for row in own if abs(row["surplus_change"]) > noise]
         small = sum(row["surplus_change"] for row in own[len(large) :])
-        own = own if large and abs(small) > noise else large
+        least = 1e-3 * noise if large and abs(small) > noise else noise
+        own = [row for row in own if abs(row["surplus_change"]) > least]
         gainers = [row for row in own if row["surplus_change"] > 0]
         yield run, gainers, [row for row in own if row["surplus_change"] < 0]
 

@@ -10,6 +10,15 @@ from iso_server.stages import MODES
 from protocol.errors import listing
 
 Row = dict[str, Any]  # Of comparison.csv, whose columns depend on what was swept.
+# The columns of a study that come first. Those after the welfare are of homes on a feeder.
+_LEADING = (
+    "status",
+    "welfare",
+    "mean_bill",
+    "lowest_voltage",
+    "overload_periods",
+    "low_voltage_periods",
+)
 CASE = "case"  # In a study, the key of a listed case's own name.
 MAX_PLACES = 8
 # Where all prices are zero, nothing larger shows that these are rounding.
@@ -81,6 +90,10 @@ def power(value: float, summary: Summary, digits: int = 6) -> str:
     return f"{value:.{digits}g} {summary.market.power_unit or ''}".strip()
 
 
+def apparent_power(value: float, summary: Summary, digits: int = 6) -> str:
+    return power(value, summary, digits).replace("W", "VA")
+
+
 def power_hours(value: float, summary: Summary) -> str:
     unit = summary.market.power_unit
     return f"{value:.6g} {unit}h" if unit else f"{value:.6g} in power times hours"
@@ -125,7 +138,7 @@ def _ac_limits(summary: Summary) -> str:
             way = "low" if kind == "low_voltage" else "high"
             what, amount = f"the voltage at bus {bus} is too {way}", f"{most:.2g} per unit"
         else:
-            what, amount = f"the branch {branch!r} is overloaded", power(most, summary, 3)
+            what, amount = f"the branch {branch!r} is overloaded", apparent_power(most, summary, 3)
         up_to = "up to " * (len(periods) > 1)
         places.append(f"{what} in {_periods(periods)}, by {up_to}about {amount}")
     return "; ".join(places[:MAX_PLACES]) + ", and more" * (len(places) > MAX_PLACES)
@@ -135,9 +148,8 @@ def violation(found: Violations, summary: Summary) -> str:
     worst, periods = found.worst, counted(found.periods, "period")
     if found.kind == "overload":
         count = f"{found.elements:,} branch{'es are' if found.elements > 1 else ' is'}"
-        flow, limit = (power(value, summary, 4) for value in (worst.value, worst.limit or 0))
-        if summary.voltage:  # Under AC, a rating is one of apparent power.
-            flow, limit = (text.replace("W", "VA") for text in (flow, limit))
+        rated = apparent_power if summary.voltage else power
+        flow, limit = (rated(value, summary, 4) for value in (worst.value, worst.limit or 0))
         return (
             f"{count} overloaded, in {periods}. The worst is {worst.name!r} in period "
             f"{worst.period}, with {flow} against a limit of {limit}."
@@ -214,7 +226,7 @@ def run_name(row: Row) -> str:
 def shown_runs(rows: list[Row]) -> list[Row]:
     """A comparison's rows for a reader: no empty column, no rounding noise, and reserves last."""
     labels, figures = _labels(rows), list(dropwhile(lambda key: key != "status", rows[0]))
-    figures.sort(key=lambda key: key.startswith("reserve_price_"))
+    figures.sort(key=lambda key: (key.startswith("reserve_price_"), key not in _LEADING))
     keys = labels + [key for key in figures if any(row[key] is not None for row in rows)]
 
     def shown(row: Row, key: str) -> Any:

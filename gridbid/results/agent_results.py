@@ -162,7 +162,7 @@ def write_own_results(folder: ResultFolder, party: str, notes: Iterable[str]) ->
                 notes = [*notes, warning(rooms)]
             if not shed_is_whole:
                 totals.pop("shed", None)
-            keys = [key for key in [*_ORDER, *totals] if key in totals]
+            keys = [key for key in dict.fromkeys([*_ORDER, *totals]) if key in totals]
             figures: dict[str, Any] = {key: totals[key].sum().item() for key in keys}
             if journal.read(Aggregation):
                 keys = [key for key in keys if key not in ("utility", "regret", "surplus")]

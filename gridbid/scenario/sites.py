@@ -128,11 +128,10 @@ def read_site(table: Table, context: Context, where: Place) -> Site:
     name = validated(MeterFields, owner, where, context).name
     names = _site_names(listed, name, where)
     count, seed = len(names), f"{listed.seed}/{name}"
+    if len(buses) > 1 and not (listed.count or listed.names):
+        raise where.inside("bus").error(f"lists {len(buses)} buses for 1 site; add a count")
     if len(buses) > count:
-        raise where.inside("bus").error(
-            f"lists {len(buses)} buses for {count} site{'s' * (count > 1)}; raise count, or list "
-            "fewer"
-        )
+        buses = [buses[row * len(buses) // count] for row in range(count)]
     labels = device_names(listed.devices)
     for twice in (label for label in labels if labels.count(label) > 1):
         raise where.inside("devices").error(f"two are called {twice!r}; rename one")

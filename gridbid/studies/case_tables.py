@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from gridbid.report.wording import CASE
 from gridbid.series.tables.agent_rows import column_values
 from gridbid.series.tables.sheets import check_formulas, folded, open_sheet
-from gridbid.report.wording import CASE
 
 
 def read_cases(path: Path) -> list[dict[str, Any]]:

@@ -143,6 +143,9 @@ class LiveSession(MarketSession):
             outcome = self._commit(terms, outcome, warm)
             self._awards.add(outcome, warm)
             self._hosts.send_awards()
+            assert outcome.closure
+            settled = step, outcome.closure.result, round(outcome.prices.mean(), 6) + 0
+            log.info("period %d is settled (%s), at a mean price of %.5g", *settled)
             yield outcome
 
     def _end(self, ending: RunStatus) -> None:

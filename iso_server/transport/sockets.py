@@ -29,7 +29,7 @@ class _Roster:
             return True
         self._refused += 1
         if self._refused & (self._refused - 1) == 0:
-            log.warning("refused the unknown key %s", key.decode())
+            log.warning("refused the unknown key %s, which may be a revoked one", key.decode())
         return False
 
 

@@ -154,6 +154,8 @@ def assert_settled_once(tolerance=1e-5, folder="out"):
     checked = []
     for results in Path("apart/agents").glob("*/results/dispatch.csv"):
         ((name, own),) = by_agent(folder=results.parent).items()
+        header = results.with_name("settlement.csv").read_text().splitlines()[0].split(",")
+        assert len(header) == len(set(header))
         assert [*own] == [*range(min(own), max(own) + 1)], name
         assert own.items() <= power[name].items(), name
         if (found := summary(results.parent))["status"] == "cleared":  # It was there at the end.

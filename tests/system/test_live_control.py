@@ -1,6 +1,7 @@
 """Controllers and feedback in a live market. No test depends on how fast the machine is."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,46 @@ def test_a_controller_joins_is_killed_and_hears_every_award(pilot):
     assert on_time
     assert all((period, power[period]) in asked for period in on_time)
     assert found["controllers"]["unsettled_agents"] == ["pump"]
+
+
+MENDED = """
+import gridbid
+class Pump(gridbid.Controller):
+    power: float = 1
+    heard: int = 0
+    def schedule(self, prices):
+        return [-self.power] * {length}
+    def measure(self, period):
+        return {{"heard": float("")}}
+    def awarded(self, award):
+        self.heard += 1
+        print("heard", award.period, award.past, self.heard, flush=True)
+"""
+
+
+def test_a_controller_is_mended_and_retuned_while_the_market_runs(pilot):
+    """Its sensor never works, which does not stop it."""
+    pilot.split(live(4, 0.3, GRID, room("a"), endless=True))
+    pilot.start_all().goes_on(1)
+    pilot.invite({"name": "pump", "kind": "pump.py:Pump"})
+    folder = Path("apart/agents/pump")
+    (folder / "pump.py").write_text(MENDED.format(length=99))
+    assert "returned 99 values" in pilot.start("pump").ends(2)
+    (folder / "pump.py").write_text(MENDED.format(length="len(prices)"))
+    (first := pilot.start("pump")).says("a power of -1 ")
+    first.kill()
+    pilot.goes_on(3)
+    with (folder / "agent.toml").open("a") as file:
+        file.write("power = 2\n")
+    (second := pilot.start("pump")).says("a power of -2 ")
+    pilot.stop("grid", "a", "pump")
+    assert second.output.count("goes without that reading") == 1
+    assert "it goes on with the new data" in second.output
+    assert "nearest that it can run" not in second.output
+    heard = re.findall(r"heard (\d+) (\w+) (\d+)", second.output)
+    assert (heard[0][1], heard[-1][1]) == ("True", "False")
+    since = min(by_agent(folder=folder / "results")["pump"])
+    assert all(int(count) == int(period) - since + 1 for period, _, count in heard)
 
 
 def test_every_period_is_metered_once_through_a_restart_of_the_iso(pilot):

@@ -45,7 +45,8 @@ PUBLIC_KEYS = {
     "bid": {"run", "seq", "quantity", "price", "slope", "unrest", "standing"},
     "ack": {"run", "seq"},
     "welcome": {"run", "journal", "market", "agents", "rows", "grace"},
-    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices", "standing", "reviews", "metering"},
+    "open": {"run", "seq", "terms", "prices", "scale", "tail_prices"}
+    | {"standing", "reviews", "metering"},
     "prices": {"run", "seq", "prices", "scale", "pace", "mix", "firm", "repeat"},
     "award": {"run", "seq", "cleared"},
     "end": {"run", "seq", "status", "steps", "metering"},

@@ -121,7 +121,7 @@ def test_the_page_shows_the_clock_the_members_and_missed_deadlines(pilot, browse
 
 @pytest.mark.slow
 def test_a_market_that_is_stopped_before_its_first_period(pilot):
-    pilot.split(live(6, 1, GRID)).start("iso", "--report").says("The market is live")
+    pilot.split(live(6, 1, GRID)).start("iso", "--report").says("This is a live market")
     until(lambda: pilot.state("grid") == "waiting")
     pilot.parties["iso"].process.terminate()
     assert "stopped after 0 periods" in pilot.parties["iso"].ends()

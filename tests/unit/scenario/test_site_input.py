@@ -24,9 +24,9 @@ def read(text, **fields):
     return in_process.scenario(document | {"network": {"buses": ["1", "2", "03"], "lines": lines}})
 
 
-def spread(pattern):
-    devices = [{"kind": "load", "demand": {"each": [1, 2, 3], "of": "shape"}}]
-    document = home(count=3, bus={"of": pattern}, devices=devices)
+def spread(pattern, count=3):
+    devices = [{"kind": "load", "demand": {"each": [1, 2, 3][:count], "of": "shape"}}]
+    document = home(count=count, bus={"of": pattern}, devices=devices)
     document["agents"][0]["bus"] = "1"
     places = {"shop [a]": "3", "shop [b]": "2", "shop [c]": "3", "mill": "1"}
     document["agents"] += [LOAD | {"name": name, "bus": bus} for name, bus in places.items()]
@@ -41,6 +41,10 @@ def test_sites_take_the_buses_of_other_agents_and_scale_a_profile():
     assert found == [("3", pytest.approx(3)), ("3", pytest.approx(9)), ("2", pytest.approx(6))]
     with pytest.raises(InputError, match="no agent at a bus has a name like 'mil'; did you mean"):
         spread("mil")
+
+
+def test_fewer_sites_than_buses_are_spread_along_the_list():
+    assert spread("*", count=2).agents[1].site_buses == ["1", "3"]
 
 
 @pytest.mark.parametrize(
