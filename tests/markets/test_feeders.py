@@ -234,3 +234,14 @@ def test_a_fleet_has_one_connection():
     homes["power_factor"] = 0.8
     with pytest.raises(InputError, match="belongs to the whole fleet"):
         in_process.scenario(market)
+
+
+def test_a_cable_that_is_full_at_both_ends_leaves_no_price_free():
+    """Its two ends' limits differ only by its charging, and the engine is at the margin."""
+    market = two_ends(0.6, ratings="current")
+    market["network"]["lines"][0] |= {"limit": 0.5, "reactance": 0.05, "charging": 2e-6}
+    market["agents"][1]["reactive"] = 0.2
+    market["agents"].append(ENGINE | {"cost_quadratic": 10, "power_factor": 0.9})
+    _, found = cleared(market)
+    assert column("flows", "loading") == pytest.approx([1])
+    assert "price_not_unique" not in found

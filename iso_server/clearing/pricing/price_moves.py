@@ -15,6 +15,7 @@ from protocol.arrays import Flags, Floats
 PINNED_WEIGHT = 1e8
 PASSIVE_WEIGHT = 1e-4  # Of a bus where no one trades, whose price only follows the others'.
 NO_SHADOW_PRICE = 10  # Times the tolerance, as a share of the slot's largest price.
+HUGE_STEP = 100  # Of a dual, times the move in prices.
 RANK = 1e-7  # Sensitivities are at most about 1, so a smaller singular value is rounding.
 
 
@@ -104,7 +105,11 @@ class PriceMoves:
             return np.zeros(len(wanted))
         duals = np.linalg.lstsq(rows.T, prices, rcond=RANK)[0]
         zero = NO_SHADOW_PRICE * auction.context.config.settings.tolerance * np.abs(prices).max()
-        sign[duals * sign > zero] = 0  # Such a dual may move either way.
+        # The two ends of an AC branch give almost one row. A move along their difference takes
+        # huge steps in both duals, so one of them is zero before any price has really moved.
+        huge = np.abs(step) > HUGE_STEP * np.abs(wanted).max()
+        spent = huge & ((duals + step / HUGE_STEP) * sign < 0)
+        sign[(duals * sign > zero) & ~spent] = 0  # Such a dual may move either way.
         while (wrong := step * sign < -RANK * np.abs(wanted).max()).any():
             rows, sign = rows[~wrong], sign[~wrong]
             step = _closest(rows, wanted, pinned, weight)
