@@ -392,6 +392,6 @@ def market_with(mode, *features):
         each.setdefault("bus", "a")
         if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel", "backup"):
             each["redispatch"] = False
-    if "zones" in market.get("network", {}) and {"network", "ac", "ignored limits"} & {*features}:
-        market["network"]["zones"]["north"] = [bus for bus in ("b", "end") if bus in buses(market)]
+    if "zones" in market.get("network", {}) and "b" in buses(market):
+        market["network"]["zones"]["north"] = [b for b in ("b", "c", "end") if b in buses(market)]
     return market

@@ -4,6 +4,7 @@ import atexit
 import json
 import re
 import subprocess
+import tomllib
 import urllib.request
 from contextlib import suppress
 from functools import cache
@@ -13,7 +14,6 @@ from pathlib import Path
 import psutil
 import pytest
 
-from gridbid.files.toml_writer import as_toml
 from support import alive, cli, rows, summary, support_program, until, write
 
 GRID = {"name": "grid", "kind": "grid", "price": 0.3, "max_import": 1000, "max_export": 1000}
@@ -96,9 +96,9 @@ class Pilot:
         """Admits it, and completes its folder as its owner would."""
         folder, bus = f"apart/agents/{agent['name']}", ["--bus", agent.get("bus")]
         cli("invite", "apart/iso", agent["name"], "--out", folder, *bus * ("bus" in agent))
-        own = {key: value for key, value in agent.items() if key not in ("name", "bus")}
-        with Path(folder, "agent.toml").open("a") as file:
-            file.write(as_toml(own, versioned=False))
+        document = tomllib.loads((file := Path(folder, "agent.toml")).read_text(encoding="utf-8"))
+        document["agents"][0] |= agent
+        write(document, file)
 
     @property
     def url(self):

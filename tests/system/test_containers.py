@@ -215,15 +215,18 @@ def test_the_pilot_admits_a_member_and_outlasts_its_iso(podman):
     iso, own = "pilot_iso_1", "/srv/own/parties/iso"
 
     def says(text, times=1):
-        until(lambda: time.sleep(1) or podman("podman", "logs", iso).count(text) >= times, 240)
+        try:
+            until(lambda: time.sleep(1) or podman("podman", "logs", iso).count(text) >= times, 120)
+        except AssertionError:
+            pytest.fail("".join(podman("podman", "logs", name) for name in (iso, "pilot_grid_1")))
 
-    says(", round")
+    says("is settled")
     podman("podman", "exec", iso, "gridbid", "admit", own, "heater", "/srv/board/heater.key")
     says("'heater' has joined")
     podman("podman", "kill", iso)
     podman("podman", "start", iso)
     says("the gate of period", 2)
-    says(", round", podman("podman", "logs", iso).count(", round") + 2)
+    says("is settled", podman("podman", "logs", iso).count("is settled") + 2)
     podman("podman", "stop", "--time=120", iso)
     assert podman("podman", "wait", iso, "pilot_grid_1", "pilot_heater_1").split()[-3:] == ["0"] * 3
     podman("podman", "cp", f"{iso}:{own}/results", "results")

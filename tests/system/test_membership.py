@@ -117,7 +117,7 @@ def test_members_come_and_go_on_an_ac_feeder(pilot):
     for name, factor in (("new", 0.9), ("other", 0.8)):
         pilot.invite(NEW | {"name": name, "bus": "end"})
         cli("admit", ISO, name, "--replace", "--power-factor", factor, "--", key_of(name))
-    assert "would change the AC model" in pilot.start("other").ends(2)
+    assert "would change the AC model" in pilot.start("other").ends(4)
     pilot.start("new")
     pilot.parties["iso"].says("'new' has joined")
     pilot.goes_on(2)
