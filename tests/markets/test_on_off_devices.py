@@ -97,7 +97,9 @@ def test_no_real_schedule_is_said_loudly():
     assert "could run at part load" in found["reason"]
 
 
-@pytest.mark.parametrize("seed", seeds(quick=2, slow=6, campaign=100))
+@pytest.mark.parametrize(
+    "seed", [*seeds(quick=1, slow=6, campaign=100), pytest.param(47, id="idle")]
+)
 def test_one_heat_pump_finds_the_best_of_all_its_schedules(seed):
     pump = one_of(heat_pumps(1, 12, seed, min_up_hours=1, min_down_hours=1.5), 0)
     prices = np.random.default_rng(seed).uniform(0.05, 0.4, 12)
@@ -106,7 +108,8 @@ def test_one_heat_pump_finds_the_best_of_all_its_schedules(seed):
     (load,) = schedules().values()
     cost = audit_pump(pump, load, 0.5) + load @ prices / 2
     assert -found["welfare"] == pytest.approx(cost, rel=1e-5)
-    assert cost <= (discomfort + loads @ prices / 2).min() * 1.005
+    assert cost == pytest.approx((discomfort + loads @ prices / 2).min(), rel=1e-3)
+    assert found["on_off"]["gap"] < 0.01
 
 
 @pytest.mark.parametrize("seed", seeds(quick=1, slow=3, campaign=40))

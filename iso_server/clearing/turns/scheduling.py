@@ -12,6 +12,7 @@ import numpy as np
 from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import Auction
 from iso_server.clearing.feasibility import infeasibility
+from iso_server.clearing.pricing.price_choice import choose_prices
 from iso_server.clearing.turns.outlook import LoadLimits, PriceImpact
 from iso_server.transport.turn_collector import call_turn
 
@@ -23,10 +24,21 @@ MOST_REPAIRS, MOST_FAILED_REPAIRS = 30, 3  # Cycles of turns in a pass, and pass
 LEAST_ROUNDS, PATIENCE = 300, 3  # Before a proof is tried; the second, of the relaxed rounds.
 # A limit asks for this share of the proved excess, so that a load which just fits is not ruled out.
 EXCESS_SHARE = 0.98
+FAR_ABOVE = 10  # Times the price scale.
+
+
+def _at_highest_prices(relaxed: Auction) -> Auction:
+    """Where a price is not unique, as when no one trades, more load would pay its highest value."""
+    opening, prices = relaxed.opening, relaxed.prices[: relaxed.context.buses]
+    relaxed.opening = replace(opening, preferred=prices + FAR_ABOVE * relaxed.scale)
+    relaxed, _ = choose_prices(relaxed)
+    relaxed.opening = opening
+    return relaxed
 
 
 class Scheduling:
     def __init__(self, relaxed: Auction) -> None:
+        relaxed = _at_highest_prices(relaxed)
         self._relaxed, self._context = relaxed, relaxed.context
         self._takers = sorted(relaxed.collector.turn_takers.items())
         rows = np.array([row for row, _ in self._takers])
@@ -75,6 +87,8 @@ class Scheduling:
         warm, opening = self._warm, self._relaxed.opening
         terms = opening.terms.model_copy(update={"schedules": number})
         opening = replace(opening, terms=terms, prices=warm.wire_prices(), scale=warm.scale)
+        if opening.preferred is None:  # A price that falls to zero would only loosen the bound.
+            opening = replace(opening, preferred=self._relaxed.prices[: self._context.buses])
         return auction_with_search(self._context, replace(opening, warm=True))
 
     def _is_short(self, auction: Auction) -> bool:
