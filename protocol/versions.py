@@ -50,7 +50,7 @@ def _journal_2(record: Document, kind: str) -> Document:
 
 
 def _with_optional_fields(record: Document, _: str) -> Document:
-    """Versions 3 to 6 only add such fields, for shedding, outages, support and grids in turn."""
+    """Versions 3 to 6 only add such fields, and in 6 the records of live markets and feedback."""
     return record
 
 

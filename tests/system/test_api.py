@@ -100,6 +100,8 @@ def test_each_example_clears_and_fits_the_schema(path):
         "4": 3 * 48,
         "4-pools": 10 * 24,
         "5": 4 * 24,
+        "6": 5 * 12,
+        "6-zones": 3 * 12,
     }.items(),
 )
 def test_stored_results_open_and_an_interrupted_run_resumes(version, dispatched):
