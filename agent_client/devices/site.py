@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from agent_client.devices.base import Device, Identity, Magnitude, field_error
-from agent_client.devices.fleet import Batch, Fleet
+from agent_client.devices.fleet import Fleet
 from agent_client.devices.limits import Limits
 from agent_client.devices.offer_tables import SeriesTable
 from agent_client.model.series import ZERO, OptionalSeries, Series, SeriesValues, first_flagged
@@ -103,7 +103,9 @@ class Site(MeterFields, Fleet):
     def only(self, rows: Ints) -> Self:
         """Some of its sites, which share a bus."""
         fields = {name: _rows_of(value, rows) for name, value in self if "site_" not in name}
-        fields["batches"] = [Batch(len(rows), _rows_of(b.stacked, rows)) for b in self.batches]
+        fields["batches"] = [
+            replace(b, count=len(rows), stacked=_rows_of(b.stacked, rows)) for b in self.batches
+        ]
         for name in ("site_names", "site_buses"):
             fields[name] = [getattr(self, name)[row] for row in rows.tolist()]
         return self.model_construct(**fields | {"bus": fields["site_buses"][0]})

@@ -1,12 +1,13 @@
 """A scenario with the offers that strategies made on one path, as if it had stated them."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Batch, Fleet
+from agent_client.devices.site import Site
 from agent_client.model.series import SeriesValues
 from gridbid.scenario.document import BuiltScenario
 from protocol.arrays import Floats
@@ -20,7 +21,20 @@ def with_offers(scenario: BuiltScenario, made: Mapping[str, Fields]) -> BuiltSce
     return replace(scenario, agents=agents) if made else scenario
 
 
+@dataclass(frozen=True)
+class _Restated(Batch):
+    """A batch of sites keeps a row for each site, so its devices take the offers one by one."""
+
+    fields: Fields
+
+    def __iter__(self) -> Iterator[Device]:
+        return (_device(each, self.fields) for each in super().__iter__())
+
+
 def _agent(agent: Participant, fields: Fields) -> Participant:
+    if isinstance(agent, Site):
+        restated = [_Restated(batch.count, batch.stacked, fields) for batch in agent.batches]
+        return agent.model_copy(update={"batches": restated})
     if isinstance(agent, Fleet):
         batches = [Batch(1, _device(each, fields)) for batch in agent.batches for each in batch]
         return agent.model_copy(update={"batches": batches})

@@ -68,7 +68,8 @@ class AcFlows:
         energy = prices[circuit.slacks[self.island]]
         loss, of_voltage = energy * by_slot(ac.loss_factors), by_slot(ac.voltage_prices)
         rest = prices - energy - loss - of_voltage
-        rest[np.abs(rest) <= ROUNDING * np.abs(prices).max(axis=0)] = 0
+        noise = rest * (np.abs(rest) <= ROUNDING * np.abs(prices).max(axis=0))
+        rest, loss = rest - noise, loss + noise
         parts = {"energy": energy, "congestion": rest, "loss": loss}
         parts |= {"voltage": of_voltage, "reactive_price": by_slot(ac.reactive_prices)}
 

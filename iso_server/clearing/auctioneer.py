@@ -172,7 +172,7 @@ class Auctioneer:
         solver, network = auction.balance_solver.of_energy(), self._config.network
         found: dict[str, Any] = {} if solver.losses is None else {"losses": solver.losses[:, :kept]}
         if self.context.is_ac:
-            found["ac"] = _ac_outcome(solver, kept)
+            found["ac"] = ac_outcome(solver.grid, solver, kept)
         if network and (network.contingencies or network.interfaces):
             slot, keys, duals = solver.shadow_prices()
             noise = self._config.settings.tolerance * auction.scale
@@ -219,11 +219,15 @@ class Auctioneer:
         )
 
 
-def _ac_outcome(solver: BalanceSolver, kept: int) -> AcOutcome:
+def ac_outcome(grid: GridModel, solver: BalanceSolver | None, kept: int) -> AcOutcome:
+    """The voltages of `grid`, and the parts of the prices that `solver` found, if any did."""
     from iso_server.network.ac.balance import AcBalance  # It needs SciPy.
+    from iso_server.network.ac.grid import AcGrid
 
-    assert isinstance(solver, AcBalance)
-    voltage, parts = solver.grid.voltage[:kept].T, solver.price_parts()
+    assert isinstance(grid, AcGrid)
+    if not isinstance(solver, AcBalance):
+        solver = AcBalance(grid, np.zeros(0, np.int64), elastic=False)
+    voltage, parts = grid.voltage[:kept].T, solver.price_parts()
     return AcOutcome(
         voltages=np.abs(voltage),
         angles=np.angle(voltage),

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from iso_server.clearing.admm.price_update import LEAST_SCALE
 from iso_server.clearing.admm.residuals import Residuals
 from iso_server.clearing.allowance_search import auction_with_search
 from iso_server.clearing.auction import TRACED_PRICES, Auction, Opening
-from iso_server.clearing.auctioneer import Auctioneer, Held
+from iso_server.clearing.auctioneer import Auctioneer, Held, ac_outcome
 from iso_server.clearing.context import OnRound
 from iso_server.clearing.price_limits import sides
 from iso_server.clearing.schedule_search import RevisedError, ScheduleSearch
@@ -22,6 +23,7 @@ from iso_server.config import Admission, IsoConfig
 from iso_server.live.balancing import Room, balanced
 from iso_server.live.kept_plans import LiveCollector, Plans
 from iso_server.live.transport import GateClosedError, LateError, LiveTransport
+from iso_server.network.balance import BalanceSolver
 from iso_server.records import GateClosure, Outcome, WarmStart
 from protocol.arrays import Flags, Floats
 from protocol.errors import InputError
@@ -36,6 +38,7 @@ class _Round(NamedTuple):
     scale: float
     residuals: Residuals
     number: int
+    solver: BalanceSolver  # As it was then, for the parts of its prices.
 
 
 @dataclass
@@ -68,7 +71,7 @@ class _Attempt:
     def keep_latest(self) -> None:
         auction = self.auction
         latest = auction.bids, auction.prices.copy(), auction.scale, auction.residuals
-        self.best = _Round(*latest, len(auction.trace))
+        self.best = _Round(*latest, len(auction.trace), copy(auction.balance_solver.of_energy()))
 
 
 class _Result(NamedTuple):
@@ -187,7 +190,8 @@ class LiveAuctioneer(Auctioneer):
         prices, scale, trace = opening.prices, opening.scale, np.zeros((0, 3 + TRACED_PRICES))
         power, flows, bid = plans.power.copy(), np.zeros(links), np.zeros(agents, bool)
         room = Room(*[plans.power[:, 0]] * len(Room._fields))
-        if attempt and (best := attempt.best):
+        best = attempt.best if attempt else None
+        if attempt and best:
             prices, scale, bid = best.prices, best.scale, attempt.bidding
             power, flows = (
                 best.bids.quantity[:agents].copy(),
@@ -217,7 +221,8 @@ class LiveAuctioneer(Auctioneer):
             power=self._live.delivered(power[:, :1], share[:, None]),
             link_flows=found.link_flows,
             surplus=found.surplus,
-            losses=found.losses,
+            losses=None if context.is_ac else found.losses,
+            ac=ac_outcome(found.grid, best.solver if best else None, 1) if context.is_ac else None,
             rounds=context.rounds,
             trace=trace,
             absent=[],
@@ -226,7 +231,7 @@ class LiveAuctioneer(Auctioneer):
         moved = float(np.abs(found.power - room.power).sum())
         facts |= {"moved": moved, "prices": prices, "scale": scale}
         facts["cut_share"] = share if share.any() else None
-        revision = attempt.revision if attempt and attempt.best else None
+        revision = attempt.revision if attempt and best else None
         return _Result(outcome, _next_start(opening, prices, scale), power, bid, facts, revision)
 
 

@@ -38,6 +38,7 @@ class Balanced(NamedTuple):
     power: Floats  # By agent, before the cut.
     cut_share: Floats  # By bus, as `protocol.rules.after_cut` takes it.
     link_flows: Floats
+    grid: GridModel  # Its tangent at these awards.
     losses: Floats | None  # By bus.
     surplus: Floats  # By bus: what no award at all can balance, such as a link's least flow.
 
@@ -119,7 +120,7 @@ def balanced(grid: GridModel, bus: Ints, room: Room, link_flows: Floats) -> Bala
     start = np.bincount(bus, room.power, buses) + links @ flows
     unit = float(np.abs(room.power).sum() or np.abs(greatest - least).sum()) or 1.0
     injection, losses, held = start[:, None], None, dict[tuple[int, float], None]()
-    chosen, count = 0 * moves.cost, -1
+    chosen, count, taken = 0 * moves.cost, -1, 0 * injection
     for _ in range(MAX_PASSES):
         rows = [grid.balance(0)]
         if held:
@@ -144,7 +145,5 @@ def balanced(grid: GridModel, bus: Ints, room: Room, link_flows: Floats) -> Bala
     cut, traded = short - over, sides(power[:, None], bus, buses)[..., 0]
     share = np.clip(cut / np.maximum(np.where(cut > 0, *traded), 1e-200), -1, 1)
     surplus = np.zeros(buses)
-    surplus[grid.islands.argmax(axis=1)] = grid.islands @ (
-        injection[:, 0] - (0 if losses is None else losses)
-    )
-    return Balanced(power, share, flows + more - less, losses, surplus)
+    surplus[grid.islands.argmax(axis=1)] = grid.islands @ (injection - taken)[:, 0]
+    return Balanced(power, share, flows + more - less, grid, losses, surplus)

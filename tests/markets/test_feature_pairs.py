@@ -153,3 +153,8 @@ def test_each_pair_of_features(pair):
     for mode in NAMES[first:] + NAMES[:first]:
         if not (wanted := wanted - clears_or_is_refused(mode, *pair)):
             break
+
+
+@pytest.mark.parametrize("feature", ["sites", "retail"])
+def test_the_check_gives_each_site_the_offers_that_its_strategy_made(feature):
+    assert clears_or_is_refused("two-settlement", feature, "strategies")

@@ -5,7 +5,7 @@ Auctions get so few rounds that they close on their best one, however fast the m
 
 import numpy as np
 import pytest
-from support import campaign_size, cli, grid_audit, pair, rows, run, write
+from support import campaign_size, cli, feeders, grid_audit, pair, rows, run, write
 from support.feature_markets import FEATURES, market_with
 from support.pilot import LIMITS, assert_settled_once, by_agent, live
 
@@ -20,7 +20,7 @@ REFUSED = {
     "energy limit": "max_energy",
     "unequal periods": "period_minutes",
 }
-SAMPLE = ["losses", "contingencies", "converter", "fleet", "owners"]
+SAMPLE = ["losses", "ac", "contingencies", "converter", "fleet", "owners"]
 OTHERS = [name for name in FEATURES if name not in (*REFUSED, *SAMPLE)]
 
 
@@ -38,7 +38,12 @@ def test_the_best_round_is_balanced_and_can_be_run(feature):
     assert found["live"]["periods"] == 4
     assert found["live"]["best_round"]
     assert not found["live"]["unbalanced"]
-    if "network" in market:
+    if feature == "ac":
+        feeders.assert_physical(market)
+    elif feature == "ignored limits":
+        worst, _ = grid_audit.audit(market)
+        assert max(worst["balance"], worst["flows"]) < 1e-5 < worst["limits"]
+    elif "network" in market:
         grid_audit.assert_physical(market)
     else:
         assert_settled_once()

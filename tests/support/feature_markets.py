@@ -86,7 +86,7 @@ def zones(market, design, **settings):
 
 
 def zonal(market, rng):
-    """`market_with` keeps every schedule but those of three plants, which can mend the rest."""
+    """`market_with` keeps every schedule but those of a few plants, which can mend the rest."""
     zones(market, "zonal")
     border = {"from_zone": "east", "to_zone": "west", "limit": series(rng, 15, 30)}
     market["network"]["borders"] = [border]
@@ -388,9 +388,11 @@ def market_with(mode, *features):
         }
         table["members"] = [name for name in table["members"] if name not in owned - {"backup"}]
         agent(market, "backup").pop("owner", None)
+    movable = ["gas", "hydro", "diesel", "backup"]
+    movable += ["coal"] * bool({"losses", "contingencies"} & {*features})  # It overloads the mesh.
     for each in market["agents"] if "network" in market else ():
         each.setdefault("bus", "a")
-        if "zonal" in features and each["name"] not in ("gas", "hydro", "diesel", "backup"):
+        if "zonal" in features and each["name"] not in movable:
             each["redispatch"] = False
     if "zones" in market.get("network", {}) and "b" in buses(market):
         market["network"]["zones"]["north"] = [b for b in ("b", "c", "end") if b in buses(market)]

@@ -63,6 +63,11 @@ def _check(scenario: BuiltScenario, options: runner.Options) -> None:
             f"flexibility starts from one set of prices, and a {scenario.settings.design} design "
             "has two; use --design nodal"
         )
+    for aggregator in scenario.aggregators:
+        raise InputError(
+            f"flexibility asks each agent for its bids, and the aggregator {aggregator.name!r} "
+            "hides its members from the ISO; remove [[aggregators]] for this study"
+        )
     if options.resume:
         raise InputError("flexibility holds a single auction, so it has nothing to --resume")
 
