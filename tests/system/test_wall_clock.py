@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import cli, column, rows, run, summary, until, write
+from support.feeders import two_ends
 from support.pilot import GRID, assert_settled_once, by_agent, live, room
 
 PRICES = [0.1, 0.1, 0.4, 0.4, 0.2, 0.5]
@@ -82,6 +83,29 @@ def test_real_time_runs_on_while_the_iso_is_down(pilot):
     assert found["live"]["longest_delay"] > 0.5
     assert len(assert_settled_once()) == 2
     assert any("kept the last plans" in note for note in summary("apart/iso/results")["notes"])
+
+
+@pytest.mark.slow
+def test_kept_plans_obey_an_ac_power_flow(pilot):
+    """In its first periods, which have passed, no one has a plan."""
+    feeder, began = two_ends(), datetime.now(UTC) - timedelta(seconds=1)
+    market = {"endless": True, "clock_speed": 1, "step_minutes": 0.25 / 60, "price_cap": 900}
+    document = live(6, 1, *feeder["agents"], start=began.isoformat(), **market)
+    pilot.split(document | {"network": feeder["network"]}).start_all()
+    until(lambda: pilot.status().get("counts") == {"connected": 2})
+    pilot.goes_on(3)
+    pilot.parties["iso"].kill()
+    time.sleep(0.5)
+    pilot.start("iso")
+    until(lambda: pilot.status().get("counts") == {"connected": 2})
+    assert pilot.stop("upstream", "town")["live"]["unbalanced"] == 0
+    power, voltages = by_agent(), column("voltages", "voltage", bus="b")
+    kept = [int(row["period"]) for row in rows("gates") if row["result"] == "kept plans"]
+    assert {round(power["town"][t], 3) for t in kept} == {0, -0.475}
+    for t in kept:
+        sent = power["upstream"][t]
+        assert -power["town"][t] == pytest.approx(sent - 0.1 * sent**2, abs=1e-5)
+        assert voltages[t] == pytest.approx(1 - 0.1 * sent, abs=1e-5)
 
 
 @pytest.mark.slow
