@@ -13,7 +13,8 @@ from gridbid.report.wording import (
     violation,
 )
 from gridbid.results import comfort
-from gridbid.results.summary import CommitmentTotals, GateTotals, Summary, TiedPeriods, TiedPrices
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import CommitmentTotals, GateTotals, TiedPeriods, TiedPrices
 from iso_server.config import DEFAULT_GAP
 from protocol.errors import listing
 

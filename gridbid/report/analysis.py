@@ -11,7 +11,8 @@ from gridbid.report.data import ResultTables
 from gridbid.report.market import by_period, unit
 from gridbid.report.parts import Part, Table, decimals_for
 from gridbid.results import groups, load_prices
-from gridbid.results.summary import MarketFacts, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import MarketFacts
 from gridbid.results.tables import plain
 from protocol.arrays import Floats, Ints
 

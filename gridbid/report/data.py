@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gridbid.report.wording import LEAST_RATE
-from gridbid.results.summary import MarketFacts
+from gridbid.results.summary_entries import MarketFacts
 from gridbid.results.tables import Places, SlotTable, Written, plain, records
 from protocol.arrays import Floats, Ints
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from gridbid.report.wording import counted, money, number, power, power_hours, share, stage_words
-from gridbid.results.summary import (
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import (
     Backtest,
     CommitmentTotals,
     Estimate,
     GateTotals,
-    Summary,
     TwoSettlementTotals,
 )
 

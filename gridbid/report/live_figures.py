@@ -9,7 +9,8 @@ import numpy as np
 
 from gridbid.report import wording
 from gridbid.report.charts import block_for, in_blocks
-from gridbid.results.summary import CentralCheck, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import CentralCheck
 from iso_server.status import ClockStatus, LatestRound, LiveStatus
 
 MOST_NAMED = 300  # Agents in each state.

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from itertools import dropwhile, takewhile
 from typing import Any, NamedTuple
 
-from gridbid.results.summary import AnySummary, Shortfall, Summary, Violations
+from gridbid.results.summary import AnySummary, Summary
+from gridbid.results.summary_entries import Shortfall, Violations
 from iso_server.stages import MODES
 from protocol.errors import listing
 

@@ -10,7 +10,8 @@ from gridbid.results.aggregated import Aggregated
 from gridbid.results.ledgers import Private
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages import STAGES, Stages
-from gridbid.results.summary import AggregatorTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import AggregatorTotals
 from gridbid.results.tables import safe
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.transfers import TransferKind

@@ -8,7 +8,7 @@ import numpy as np
 from agent_client.ledger import RoomsEntry
 from agent_client.model.comfort import Comfort
 from gridbid.results.failures import MAX_LISTED
-from gridbid.results.summary import ComfortTotals
+from gridbid.results.summary_entries import ComfortTotals
 from protocol.arrays import Codes
 from protocol.errors import listing
 

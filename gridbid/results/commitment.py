@@ -4,7 +4,8 @@ import numpy as np
 
 from gridbid.results.outages import OutageTable
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Certificate, CommitmentTotals, RuleTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Certificate, CommitmentTotals, RuleTotals
 from gridbid.results.tables import Labels, safe
 from iso_server.records import NO_COST, CommitmentOutcome, Outcome
 from protocol.arrays import Floats

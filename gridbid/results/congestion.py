@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import LossTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import LossTotals
 from gridbid.results.tables import safe
 
 MOST_CONGESTED = 3

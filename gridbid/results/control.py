@@ -7,7 +7,8 @@ import numpy as np
 
 from gridbid.results.failures import MAX_LISTED
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import ControllerTotals, MeteredTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import ControllerTotals, MeteredTotals
 from gridbid.results.tables import Places, Tables
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.imbalance import imbalances

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import Run
-from gridbid.results.summary import Certificate, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Certificate
 from iso_server.clearing.auction import TRACED_PRICES
 from iso_server.records import Outcome
 

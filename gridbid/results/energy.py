@@ -4,7 +4,8 @@ import numpy as np
 
 from gridbid.results.comfort import ComfortResults
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Probed, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Probed
 
 
 class EnergyResults:

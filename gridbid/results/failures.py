@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import Run
-from gridbid.results.summary import FailedAuction, Shortfall, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import FailedAuction, Shortfall
 from gridbid.results.voltages import HIGH, LOW, OVERLOAD
 from iso_server.records import Outcome
 from protocol.products import ALLOWANCES

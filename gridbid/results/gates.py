@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import GateTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import GateTotals
 from iso_server.records import RunHeader
 
 GATE_TABLES = ["gates", "late"]

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Backtest, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Backtest
 from protocol.arrays import Floats
 
 TABLE = "backtest"

@@ -4,7 +4,8 @@ import numpy as np
 
 from gridbid.results.aggregated import Aggregated
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import MemberChanges, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import MemberChanges
 from gridbid.results.tables import safe
 from iso_server.records import Members, Outcome, RunHeader
 from protocol.arrays import Floats

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import CutTotals, PartySurpluses, Summary, SupportTotals
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import CutTotals, PartySurpluses, SupportTotals
 from gridbid.settlement.transfers import Party, TransferKind
 from protocol.arrays import Floats
 

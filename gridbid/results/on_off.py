@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent_client.ledger import OnOffEntry
-from gridbid.results.summary import OnOffTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import OnOffTotals
 from gridbid.results.tables import Places, Tables, safe
 
 TABLE = "on_off"

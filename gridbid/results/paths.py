@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Estimate, PathMeans, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Estimate, PathMeans
 
 
 def estimate(values: list[float]) -> Estimate:

@@ -4,7 +4,8 @@ import numpy as np
 
 from gridbid.results.failures import MAX_LISTED
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Summary, TiedPeriods, TiedPrices
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import TiedPeriods, TiedPrices
 from iso_server.clearing.admm.residuals import TINY_SHARE
 from iso_server.stages.redispatch import ZONAL
 from protocol.arrays import Floats

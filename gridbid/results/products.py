@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import EmissionsTotals, ReserveTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import EmissionsTotals, ReserveTotals
 from gridbid.results.tables import safe
 from gridbid.settlement.transfers import Party
 from protocol.arrays import Floats

@@ -6,7 +6,8 @@ import numpy as np
 
 from gridbid.results.grid_state import GridState
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import BindingOutage, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import BindingOutage
 from gridbid.results.tables import safe
 from iso_server.network.topology import Network
 from iso_server.records import GridLimits

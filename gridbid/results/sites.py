@@ -9,7 +9,8 @@ import numpy as np
 from agent_client.devices.converter import terminals
 from agent_client.devices.site import Site
 from agent_client.ledger import SITE_FIGURES, SiteNames
-from gridbid.results.summary import SiteBillTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import SiteBillTotals
 from gridbid.results.tables import Tables, plain, records, safe
 from gridbid.scenario.document import BuiltScenario
 from gridbid.settlement.awards import SiteFigures

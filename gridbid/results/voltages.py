@@ -3,7 +3,8 @@
 import numpy as np
 
 from gridbid.results.run import ClearedAuction, Run
-from gridbid.results.summary import Extreme, Summary, Violations, VoltageTotals
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import Extreme, Violations, VoltageTotals
 from gridbid.results.tables import safe
 from iso_server.network.topology import Network
 from protocol.arrays import Floats

@@ -32,7 +32,8 @@ from gridbid.results.products import PRODUCT_TABLES, ProductResults
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.sites import SiteTotals
 from gridbid.results.stages import STAGES, Stages
-from gridbid.results.summary import LostAgent, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import LostAgent
 from gridbid.results.tables import Tables, Written
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.imbalance import MeterBook

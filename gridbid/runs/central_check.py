@@ -11,7 +11,8 @@ from pathlib import Path
 from gridbid.results import offers_table
 from gridbid.results.offers_table import MadeOffers
 from gridbid.results.sites import RetailPower, retail_power
-from gridbid.results.summary import CentralCheck, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import CentralCheck
 from gridbid.runs.fork_server import ForkServer
 from gridbid.runs.jobs import Tell, Warned
 from gridbid.runs.launcher import Watcher

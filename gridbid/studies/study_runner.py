@@ -13,7 +13,8 @@ from gridbid.report.wording import Row
 from gridbid.results import resuming, signatures
 from gridbid.results.folder import SUMMARY, ResultFolder, existing, read_summary
 from gridbid.results.settlement_table import OF_PATHS, TABLE
-from gridbid.results.summary import MarketFacts, StudySummary, Summary
+from gridbid.results.summary import StudySummary, Summary
+from gridbid.results.summary_entries import MarketFacts
 from gridbid.results.tables import Tables
 from gridbid.runs import runner
 from gridbid.runs.fork_server import ForkServer

@@ -9,7 +9,8 @@ from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.security import CONTINGENCIES, INTERFACES
 from gridbid.results.stages.base import StageMap, StageResults
 from gridbid.results.stages.two_settlement import DayAheadResults, RealTimeResults
-from gridbid.results.summary import RedispatchTotals, Summary
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import RedispatchTotals
 from gridbid.results.zones import ZONE_TABLES, ZoneTables
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards

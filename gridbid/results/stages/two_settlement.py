@@ -6,7 +6,8 @@ from typing import Any
 
 from gridbid.results.run import ClearedAuction, Run
 from gridbid.results.stages.base import AuctionRecord, StageMap, StageResults
-from gridbid.results.summary import Summary, TwoSettlementTotals
+from gridbid.results.summary import Summary
+from gridbid.results.summary_entries import TwoSettlementTotals
 from gridbid.settlement.accounts import Accounts
 from gridbid.settlement.awards import Awards
 from gridbid.settlement.transfers import TransferKind, at_market_prices

@@ -14,7 +14,8 @@ from gridbid.report import write_report
 from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder
 from gridbid.results.run import ClearedAuction
-from gridbid.results.summary import Flexibility, MarketFacts, StudySummary, Summary
+from gridbid.results.summary import Flexibility, StudySummary, Summary
+from gridbid.results.summary_entries import MarketFacts
 from gridbid.results.tables import Tables
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting

@@ -12,7 +12,8 @@ from gridbid.files.validation import suggest
 from gridbid.report import wording, write_report
 from gridbid.results import resuming
 from gridbid.results.folder import ResultFolder
-from gridbid.results.summary import MarketFacts, MarketPowerSearch, StudySummary
+from gridbid.results.summary import MarketPowerSearch, StudySummary
+from gridbid.results.summary_entries import MarketFacts
 from gridbid.results.tables import Tables
 from gridbid.runs import runner
 from gridbid.runs.launcher import Noting, Quiet
