@@ -18,7 +18,7 @@ from iso_server.clearing.context import AuctionContext
 from iso_server.transport.bid_collector import Schedule
 from protocol.arrays import Floats
 
-# The search takes about a thousand rounds, so restarts get their chance first.
+# The search takes a thousand rounds or two, so restarts get their chance first.
 STALLS, FIRST_ROUND = 2, 800
 NARROW = 0.1  # Of the price.
 FIRST_RISE = 0.03  # Of the price scale, from a price near zero.
@@ -53,7 +53,8 @@ def _search(auction: Auction, tolerance: float, most: int) -> bool:
     """Search, if the auction has stalled for long enough. False if the prices diverge."""
     if auction.restarts.stalls < STALLS or len(auction.trace) < FIRST_ROUND:
         return True
-    auction.on_stall = None
+    auction.on_stall, auction.counted_from = None, len(auction.trace)
+    most += auction.counted_from
     ends = _bracket(auction, tolerance, most)
     if not ends or len(auction.trace) + HALVINGS * (2 * DRIFT_ROUNDS + 1) >= most:
         _fix(auction, None)

@@ -98,6 +98,7 @@ class Auction:
         self.settled: Callable[[], bool] = lambda: False  # A further reason to stop, in a proof.
         # Given the tolerance and the most rounds, it may hold rounds of its own before a restart.
         self.on_stall: Callable[[float, int], bool] | None = None
+        self.counted_from = 0  # The round from which a search in `on_stall` counted them afresh.
         self._noise = 0.0
         self._loop_links: LoopLinks | None = None
         self._steady_until = 0  # Before this round, slopes stay as they are.
@@ -203,9 +204,10 @@ class Auction:
                 if self.restarts.stalls and not self._loop_links:
                     self._take_over_loop_links()
                 if self.on_stall and self.restarts.stalls:
-                    rounds = len(self.trace)
+                    rounds, counted_from = len(self.trace), self.counted_from
                     if not self.on_stall(tolerance, most):
                         return False
+                    most += self.counted_from - counted_from
                     if len(self.trace) > rounds:
                         continue
             elif max(self.residuals.imbalance, self.residuals.gap) <= tolerance and not self.probes:
@@ -343,8 +345,8 @@ class Auction:
         context, terms = self.context, self.opening.terms
         if in_loops(context.grid) and terms.costs and not self.balance_solver.lines:
             solver = context.balance_solver(self.iso_bidders, terms, self.requirements)
-            links = self.iso_bidders[0]
-            self._loop_links = LoopLinks(context.grid, links, self.bid_rows.count, solver)
+            links = self.iso_bidders[0], self.bid_rows.count
+            self._loop_links = LoopLinks(context.grid, *links, solver, len(terms.slots))
 
     def _with_iso_bids(self, bids: Bids, prices: Floats, parameters: RoundParameters) -> Bids:
         if not self.iso_bidders:

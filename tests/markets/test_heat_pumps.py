@@ -42,6 +42,8 @@ def test_no_mode_breaks_a_hard_limit_or_beats_the_plan(seed, mode):
     document = market_of_homes(seed)
     best = in_process.clear(in_process.scenario(document))[1]
     window = {"lookahead": 2} if "lookahead" in mode else {}
+    if mode == "two-settlement":
+        window["day_ahead_step_minutes"] = document["market"]["step_minutes"]
     found = in_process.results(in_process.scenario(document, mode=mode, **window))
     assert found["status"] == "cleared"
     assert found["welfare"] <= best + 1e-5 * abs(best)

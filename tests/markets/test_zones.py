@@ -252,6 +252,12 @@ def test_any_devices_on_any_grid_in_zones(seed):
     if mode == "plan":
         moved, scale = found["redispatch"], max(found["turnover"], abs(found["welfare"]))
         left = moved["zonal_welfare"] - moved["cost"]
+        for reserve in market.get("reserves", ()):  # A shortage costs welfare, and no one is paid.
+            before, after = (
+                sum(column(f"{stage}reserve_prices", "shortage", reserve=reserve["name"]))
+                for stage in ("zonal_", "")
+            )
+            left -= reserve["shortage_cost"] * (after - before)
         assert left == pytest.approx(found["welfare"], abs=1e-6 * scale)
 
 
