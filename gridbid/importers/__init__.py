@@ -88,7 +88,7 @@ def read(
     if given and path.exists():
         raise in_file(source).error(
             f"--{next(iter(given)).replace('_', '-')} chooses from a folder in RTS-GMLC's layout, "
-            "which this is not; drop it"
+            "or from the profiles of a SimBench or pandapower grid, which this is not; drop it"
         )
     if path.is_dir() or suffix == ".nc":
         from gridbid.importers.pypsa import reader as pypsa_network
