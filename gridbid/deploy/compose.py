@@ -137,5 +137,6 @@ def files(folders: Sequence[str], above: Mapping[str, str]) -> dict[str, bytes]:
         f'[project]\nname = "gridbid"\nversion = "{metadata.version("gridbid")}"\n'
         f'dependencies = {inline(needs)}\nscripts = {{ gridbid = "gridbid.cli:main" }}\n\n'
         f"[tool.hatch.build.targets.wheel]\npackages = {inline(list(PACKAGES))}\n"
+        'force-include = { Dockerfile = "gridbid/deploy/Dockerfile" }\n'  # `split` reads it.
     )
     return image | {_COMPOSE: text(folders, above=above).encode(), _PROJECT: project.encode()}
