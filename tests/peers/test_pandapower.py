@@ -35,7 +35,10 @@ def assert_no_dearer_than_runopp(net, cost):
     net.ext_grid[["min_q_mvar", "max_q_mvar"]] = -999.0, 999.0
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     tight = dict.fromkeys(["PDIPM_GRADTOL", "PDIPM_COMPTOL", "PDIPM_COSTTOL"], 1e-8)
-    pp.runopp(net, init="pf", numba=False, OPF_VIOLATION=1e-7, **tight)
+    try:
+        pp.runopp(net, init="pf", numba=False, OPF_VIOLATION=1e-7, **tight)
+    except pp.OPFNotConverged:  # Which start it converges from depends on the machine's rounding.
+        pp.runopp(net, init="flat", numba=False, OPF_VIOLATION=1e-7, **tight)
     assert -2e-3 <= (cost - net.res_cost) / abs(net.res_cost) <= 1e-4
 
 
