@@ -21,6 +21,7 @@ from gridbid.results.books import books_for
 from gridbid.results.folder import ResultFolder, existing
 from gridbid.results.notes import Notes
 from gridbid.results.summary import AgentSummary
+from gridbid.runs.tuning import collect_as_usual
 from gridbid.scenario.agents import AgentReader
 from gridbid.scenario.building import check_sections, public_part
 from gridbid.scenario.compatibility import agent_notes
@@ -123,6 +124,7 @@ class Member:
         return agent_notes(self.config.market, self.config.members)
 
     def _bid(self, open_journal: Callable[[str], Journal], wait: float) -> None:
+        collect_as_usual()
         client.take_part(self.config, self.iso, open_journal, wait)
 
     def _results(self, out: Path | None, run: str) -> tuple[ResultFolder, bool]:

@@ -4,6 +4,7 @@ An ordinary session waits for every agent to write an award down before it commi
 wait, so its own journal is the record, and a member that was away catches up from there.
 """
 
+import gc
 import logging
 import time
 from collections import Counter
@@ -125,6 +126,7 @@ class LiveSession(MarketSession):
         """Every period is committed once, in order. One whose gate has passed keeps its plans."""
         single_bus.warm_up()
         balancing.warm_up()
+        gc.freeze()  # So that a collection visits only what the periods leave.
         self._clock = clock = self._started()
         needed = 0.0  # Seconds from the end of bidding to the result, in recent auctions.
         for _, planned in coming or self.schedule():
@@ -146,6 +148,7 @@ class LiveSession(MarketSession):
             assert outcome.closure
             settled = step, outcome.closure.result, round(outcome.prices.mean(), 6) + 0
             log.info("period %d is settled (%s), at a mean price of %.5g", *settled)
+            gc.collect()  # Each change of members leaves a cycle, which holds a whole auction.
             yield outcome
 
     def _end(self, ending: RunStatus) -> None:
