@@ -32,7 +32,11 @@ class ConicSolver:
             found = self._solve(linear, quadratic, modest, costs=costs)
             if found.solved and np.abs(found.x).max() < np.sqrt(FAR) * modest:
                 return found
-        return self._solve(linear, quadratic, step, costs=costs)
+        found = self._solve(linear, quadratic, step, costs=costs)
+        if found.solved or found.status in ("infeasible", "unbounded") or step >= modest:
+            return found
+        # In units of a tiny step, its limits can be too far away for the solver.
+        return self._solve(linear, quadratic, np.sqrt(step * modest), costs=costs)
 
     def _solve(self, linear: Floats, quadratic: Floats, step: float, *, costs: bool) -> Solution:
         data, columns, centre = self._data, self._columns, self.centre
