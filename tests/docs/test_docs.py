@@ -63,7 +63,7 @@ def test_the_tutorial_on_splitting_a_zone():
     follow(page := ROOT / "docs/split.md")
     quoted = re.findall(r"(?m)^\| `[\w-]+` \| (\S+) million \| (\S+) \| (\S+)", page.read_text())
     for row, figures in zip(rows("comparison", "split"), quoted, strict=True):
-        found = -float(row["welfare"]) / 1e6, float(row["mean_price"])
+        found = -float(row["welfare"]) / 1e6, float(row["price_mean"])
         found += (float(row["congestion_rent"]) / 1e6,)
         assert found == pytest.approx([*map(float, figures)], abs=0.011)
 
