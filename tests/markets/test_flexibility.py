@@ -87,6 +87,7 @@ def test_heat_pumps_move_as_their_own_optimum_does(seed, uncertain):
     document = market_of_homes(seed, uncertain=uncertain)
     for room in (*document["agents"][2]["devices"], *document["agents"][3:]):
         room["discomfort_cost"] = room["discomfort_cost"] or 0.05  # So that the optimum is unique.
+    document["market"]["tolerance"] = 1e-8  # Where it is nearly flat, the default leaves 0.2%.
     built, periods = in_process.scenario(document), document["market"]["periods"]
     first, end = periods // 3, periods // 2 + 1
     study(document, (first, end), prices=[-0.1, 0.02, 0.4], out="out")
