@@ -7,7 +7,6 @@ import numpy as np
 
 from agent_client.devices import Device, Participant
 from agent_client.devices.fleet import Batch, Fleet
-from agent_client.devices.site import Site
 from agent_client.model.series import SeriesValues
 from gridbid.scenario.document import BuiltScenario
 from protocol.arrays import Floats
@@ -23,7 +22,7 @@ def with_offers(scenario: BuiltScenario, made: Mapping[str, Fields]) -> BuiltSce
 
 @dataclass(frozen=True)
 class _Restated(Batch):
-    """A batch of sites keeps a row for each site, so its devices take the offers one by one."""
+    """Its devices take the offers one by one, so that a batch keeps its rows, as sites need."""
 
     fields: Fields
 
@@ -32,12 +31,9 @@ class _Restated(Batch):
 
 
 def _agent(agent: Participant, fields: Fields) -> Participant:
-    if isinstance(agent, Site):
+    if isinstance(agent, Fleet):
         restated = [_Restated(batch.count, batch.stacked, fields) for batch in agent.batches]
         return agent.model_copy(update={"batches": restated})
-    if isinstance(agent, Fleet):
-        batches = [Batch(1, _device(each, fields)) for batch in agent.batches for each in batch]
-        return agent.model_copy(update={"batches": batches})
     assert isinstance(agent, Device)
     return _device(agent, fields)
 

@@ -41,11 +41,11 @@ def offered_model(
     """Its model, with the utility that its offers state in place of the true one."""
     if isinstance(agent, Site):
         return site_model(agent, tree, scenario.market, partial(offered_model, scenario, tree=tree))
-    if not any(part.offer or part.support for part in agent.parts()):
-        return agent.model(tree, products)
     if isinstance(agent, Fleet):
         devices = (device for batch in agent.batches for device in batch)
         return summed([offered_model(scenario, device, tree, products) for device in devices])
+    if not any(part.offer or part.support for part in agent.parts()):
+        return agent.model(tree, products)
     assert isinstance(agent, Device)
     model, offer, support = (
         agent.withholding().model(tree, products),
