@@ -104,14 +104,8 @@ class HostTurns:
         market = np.zeros((len(bidder.subproblem.tree), MARKET_COLUMNS))
         market[:, 0] = -bidder.inputs[0][place]
         market[:, -1] = bool(call.repair)
-        market[:slots, :-1] = np.column_stack(sent) * [
-            1,
-            1,
-            -1,
-            1,
-            -1,
-            1,
-        ]  # The kernel counts load.
+        # The kernel counts load.
+        market[:slots, :-1] = np.column_stack(sent) * [1, 1, -1, 1, -1, 1]
         load, ask = bidder.subproblem.take_turn(place, market)
         return TurnBid(run=call.run, seq=call.seq, change=-load[:slots], ask=ask)
 
